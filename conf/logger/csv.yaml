@@ -1,0 +1,2 @@
+# No tracker: history.csv and metrics.json in the run directory hold the numbers.
+kind: csv

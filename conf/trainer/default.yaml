@@ -1,0 +1,6 @@
+accelerator: cpu        # or cuda, for the neural solvers
+devices: 1              # processes that share the galerkin solver's samples
+threads: null           # per process; null leaves it to torch
+checkpoint_seconds: 10  # the first step is always saved; 0 saves every step
+keep_checkpoints: 5     # the newest ones
+progress_bar: true

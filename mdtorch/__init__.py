@@ -1,0 +1,24 @@
+"""Mirror descent for stochastic control with constrained actions and an exit boundary."""
+
+from mdtorch import actions, domains, problems
+from mdtorch.api import load, solve
+from mdtorch.errors import DivergedError, InputError, MdtorchError, StorageError
+from mdtorch.mirror import mirror_descent
+from mdtorch.problem import Problem
+from mdtorch.solution import Solution
+
+__version__ = "0.1.0"
+__all__ = [
+    "DivergedError",
+    "InputError",
+    "MdtorchError",
+    "Problem",
+    "Solution",
+    "StorageError",
+    "actions",
+    "domains",
+    "load",
+    "mirror_descent",
+    "problems",
+    "solve",
+]

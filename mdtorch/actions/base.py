@@ -1,0 +1,97 @@
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from mdtorch.calculus import dot
+from mdtorch.errors import InputError
+
+
+class Choice(NamedTuple):
+    """One action per row, held both ways: `primal` = ∇ψ*(`dual`)."""
+
+    dual: Tensor
+    primal: Tensor
+
+    def rows(self, index: Tensor | slice) -> "Choice":
+        return Choice(self.dual[index], self.primal[index])
+
+    def where(self, keep: Tensor, other: "Choice") -> "Choice":
+        return Choice(*(torch.where(keep[:, None], a, b) for a, b in zip(self, other, strict=True)))
+
+
+class ActionSet(nn.Module, ABC):
+    """A convex set with a potential ψ. Calling the module applies the mirror map ∇ψ*.
+
+    Dual and primal points have `size` coordinates and physical actions have `dim`; the two
+    differ for `Finite` alone. `radii` are the primal set's half-widths. Every method works in
+    the precision and on the device of its argument.
+    """
+
+    effort = 1.0  # the cost of `resolve`, relative to that of a closed form
+
+    def __init__(self, radii: Tensor) -> None:
+        super().__init__()
+        self.radii = radii
+        self.size = self.dim = len(radii)
+
+    @abstractmethod
+    def forward(self, z: Tensor) -> Tensor:
+        """∇ψ*(z): a point of the set, for any z."""
+
+    @abstractmethod
+    def potential(self, a: Tensor) -> Tensor:
+        """ψ(a)."""
+
+    @abstractmethod
+    def dual(self, a: Tensor) -> Tensor:
+        """∇ψ(a), the inverse of the mirror map."""
+
+    @abstractmethod
+    def contains(self, a: Tensor) -> Tensor:
+        """Whether each point lies in the closed set."""
+
+    @abstractmethod
+    def resolve(self, y: Tensor, stiffness: Tensor) -> Choice:
+        """Solve z + stiffness ⊙ ∇ψ*(z) = y: the implicit mirror step of a quadratic."""
+
+    def conjugate(self, z: Tensor) -> Tensor:
+        """ψ*(z)."""
+        choice = self.choose(z.double())
+        return (dot(choice.dual, choice.primal) - self.potential_of(choice)).to(z)
+
+    def divergence(self, z: Tensor, z_from: Tensor) -> Tensor:
+        """The Bregman divergence D_ψ(∇ψ*(z), ∇ψ*(z_from)), accurate where actions saturate."""
+        return self.bregman(self.choose(z.double()), self.choose(z_from.double())).to(z)
+
+    def project(self, a: Tensor) -> Tensor:
+        """The nearest point of the set."""
+        raise InputError(
+            f"{type(self).__name__} actions have no Euclidean projection. Use a mirror update"
+        )
+
+    def choose(self, z: Tensor) -> Choice:
+        return Choice(z, self(z))
+
+    def lift(self, a: Tensor) -> Choice:
+        """A point of the closed set, moved in by a rounding error so that it has a dual."""
+        inner = torch.lerp(a, self(a.new_zeros(1, self.size)), 16 * torch.finfo(a.dtype).eps)
+        return Choice(self.dual(inner), inner)
+
+    def potential_of(self, choice: Choice) -> Tensor:
+        """ψ(choice.primal). Sets override it to use the dual, which keeps its digits."""
+        return self.potential(choice.primal)
+
+    def bregman(self, choice: Choice, origin: Choice) -> Tensor:
+        rise = self.potential_of(choice) - self.potential_of(origin)
+        return (rise - dot(origin.dual, choice.primal - origin.primal)).clamp(min=0)
+
+    def action(self, primal: Tensor) -> Tensor:
+        """The physical action that a primal point stands for."""
+        return primal
+
+    def sample(self, n: int) -> Tensor:
+        """Physical actions spread from the middle of the set to its edge."""
+        spread = 3 * torch.randn(n, self.size, dtype=torch.float64)
+        return self(spread / self.radii)

@@ -1,0 +1,23 @@
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mdtorch import checks
+from mdtorch.actions.simplex import Simplex
+
+
+class Finite(Simplex):
+    """A list of actions, of shape (count, dim). A policy is a probability for each of them."""
+
+    def __init__(self, points: Any) -> None:
+        given = checks.as_tensor(points, "points: expected numbers of shape (count, dim)")
+        table = checks.array("points", given[:, None] if given.ndim == 1 else given, "count", "dim")
+        super().__init__(len(table))
+        self.points, self.dim = table, table.shape[1]
+
+    def action(self, primal: Tensor) -> Tensor:
+        return self.points.to(primal)[primal.argmax(-1)]
+
+    def sample(self, n: int) -> Tensor:
+        return self.points[torch.randperm(max(n, self.size))[:n] % self.size]

@@ -1,0 +1,63 @@
+import torch
+from torch import Tensor
+
+from mdtorch import checks, loops
+from mdtorch.actions.base import ActionSet, Choice
+
+
+class Simplex(ActionSet):
+    """Weights that are non-negative and sum to 1, under the entropy ψ(a) = Σ a log a.
+
+    The mirror map is the softmax and the Bregman divergence is the Kullback-Leibler one.
+    """
+
+    def __init__(self, dim: int) -> None:
+        super().__init__(torch.full((checks.integer("dim", dim, at_most=10**5),), 0.5).double())
+
+    def forward(self, z: Tensor) -> Tensor:
+        return z.softmax(-1)
+
+    def potential(self, a: Tensor) -> Tensor:
+        return torch.xlogy(a, a).sum(-1)
+
+    def potential_of(self, choice: Choice) -> Tensor:
+        return (choice.primal * choice.dual.log_softmax(-1)).sum(-1)
+
+    def conjugate(self, z: Tensor) -> Tensor:
+        return z.logsumexp(-1)
+
+    def dual(self, a: Tensor) -> Tensor:
+        return a.log()
+
+    def bregman(self, choice: Choice, origin: Choice) -> Tensor:
+        ratio = choice.dual.log_softmax(-1) - origin.dual.log_softmax(-1)
+        return (choice.primal * ratio).sum(-1).clamp(min=0)
+
+    def contains(self, a: Tensor) -> Tensor:
+        return (a >= 0).all(-1) & ((a.sum(-1) - 1).abs() <= 1e-5)
+
+    def resolve(self, y: Tensor, stiffness: Tensor) -> Choice:
+        """Newton's method on the shift of y that makes the weights sum to 1, from below."""
+        target, stiff = y.double(), stiffness.double()
+        target = target - (target - stiff).amax(-1, keepdim=True)
+        for count in range(1, 50):
+            # z + stiff · eᶻ = target is convex in z, and this start lies above its root.
+            z = torch.minimum(target, (target.clamp(min=1) / stiff).log())
+            for _ in range(5):
+                pull = stiff * z.exp()
+                z = z - (z + pull - target) / (1 + pull)
+            weights = z.exp()
+            excess = weights.sum(-1, keepdim=True) - 1
+            if loops.settled("simplex", count, excess < 1e-9):
+                break
+            target = target - excess / (weights / (1 + stiff * weights)).sum(-1, keepdim=True)
+        return self.choose(z.to(y))
+
+    def project(self, a: Tensor) -> Tensor:
+        """Lower every weight by one threshold, found by sorting in O(p log p), and cut at 0."""
+        count = torch.arange(1, self.size + 1).to(a)
+        thresholds = (a.sort(-1, descending=True).values.cumsum(-1) - 1) / count
+        return (a - thresholds.amax(-1, keepdim=True)).clamp(min=0)
+
+    def sample(self, n: int) -> Tensor:
+        return self(2 * torch.randn(n, self.size, dtype=torch.float64))

@@ -1,0 +1,61 @@
+"""Derivatives of functions that treat each row of their argument separately."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+RowFunction = Callable[[Tensor], Tensor]
+
+
+def dot(left: Tensor, right: Tensor) -> Tensor:
+    """Row-wise inner product."""
+    product = left * right
+    if product.shape[-1] > 8:
+        return product.sum(-1)
+    # Torch's reduction over a short last axis is several times slower than adding the columns.
+    first, *rest = product.unbind(-1)
+    return sum(rest, first)
+
+
+def differentiate(output: Tensor, x: Tensor, *, again: bool = False) -> Tensor:
+    """The gradient of `output.sum()`, which is zero where `output` ignores `x`."""
+    if not output.requires_grad:
+        return torch.zeros_like(x)
+    return torch.autograd.grad(
+        output.sum(), x, create_graph=again, retain_graph=True, materialize_grads=True
+    )[0]
+
+
+@torch.enable_grad()
+def value_and_gradient(function: RowFunction, x: Tensor) -> tuple[Tensor, Tensor]:
+    x = x.detach().requires_grad_()
+    value = function(x)
+    return value.detach(), differentiate(value, x)
+
+
+@torch.enable_grad()
+def with_curvature(
+    function: RowFunction, x: Tensor, sigma: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A function's value, gradient and ½Tr(σσᵀ∇²), for `sigma` of shape (n or 1, d, m)."""
+    x = x.detach().requires_grad_()
+    value = function(x)
+    gradient = differentiate(value, x, again=True)
+    trace = x.new_zeros(len(x))
+    if gradient.requires_grad:
+        for column in sigma.unbind(-1):
+            along = column.expand_as(x)
+            (bend,) = torch.autograd.grad(
+                gradient, x, along, retain_graph=True, materialize_grads=True
+            )
+            trace += dot(bend.detach(), along)
+    return value.detach(), gradient.detach(), trace / 2
+
+
+@torch.enable_grad()
+def gradient_and_hessian(function: RowFunction, x: Tensor) -> tuple[Tensor, Tensor]:
+    x = x.detach().requires_grad_()
+    gradient = differentiate(function(x), x, again=True)
+    rows = [differentiate(entry, x) for entry in gradient.unbind(-1)]
+    return gradient.detach(), torch.stack(rows, -2)

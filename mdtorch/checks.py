@@ -1,0 +1,102 @@
+"""Checks on users' arguments. Each returns the cleaned value, or says what was wrong with it."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mdtorch.errors import InputError
+
+MAX_DIM = 256
+
+
+def number(
+    name: str,
+    value: Any,
+    *,
+    above: float = -math.inf,
+    at_least: float = -math.inf,
+    at_most: float = math.inf,
+) -> float:
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if real and math.isfinite(value) and above < value and at_least <= value <= at_most:
+        return float(value)
+    bounds = {"above": above, "at least": at_least, "at most": at_most}
+    limits = [f"{word} {bound:g}" for word, bound in bounds.items() if math.isfinite(bound)]
+    raise InputError(f"{name}: expected {', '.join(['a finite number', *limits])}; got {value!r}")
+
+
+def integer(name: str, value: Any, *, at_least: int = 1, at_most: int = 10**12) -> int:
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if real and at_least <= value <= at_most and value == int(value):
+        return int(value)
+    raise InputError(
+        f"{name}: expected a whole number from {at_least} to {at_most:,}; got {value!r}"
+    )
+
+
+def dimension(name: str, value: Any) -> int:
+    return integer(name, value, at_most=MAX_DIM)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{name}: expected true or false; got {value!r}")
+    return value
+
+
+def option(name: str, value: Any, choices: Collection[str]) -> str:
+    if isinstance(value, str) and value in choices:
+        return value
+    close = difflib.get_close_matches(str(value), list(choices), n=1)
+    hint = f". Did you mean {close[0]!r}?" if close else ""
+    raise InputError(f"{name}: expected one of {', '.join(choices)}; got {value!r}{hint}")
+
+
+def array(name: str, value: Any, *shape: int | str) -> Tensor:
+    """A finite float64 tensor. A letter in `shape` stands for any positive length."""
+    expected = f"{name}: expected finite numbers of shape {describe(shape)}"
+    tensor = as_tensor(value, expected).detach().cpu().double().clone()
+    fits = tensor.ndim == len(shape) and all(
+        size > 0 if isinstance(want, str) else size == want
+        for size, want in zip(tensor.shape, shape, strict=True)
+    )
+    if not fits:
+        empty = ", which is empty" if tensor.numel() == 0 else ""
+        raise InputError(f"{expected}; got shape {describe(tensor.shape)}{empty}")
+    if not tensor.isfinite().all():
+        raise InputError(f"{expected}; got {tensor[~tensor.isfinite()][0].item()} among them")
+    return tensor
+
+
+def as_tensor(value: Any, expected: str) -> Tensor:
+    if isinstance(value, Tensor):
+        return value
+    try:
+        given = np.asarray(value)
+        return torch.from_numpy(given.astype("f4" if given.dtype == "f4" else "f8", order="C"))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{expected}; got {value!r}") from error
+
+
+def bounds(low: Any, high: Any) -> tuple[Tensor, Tensor]:
+    """The centre and the half-widths of a box that is not empty."""
+    lower = array("low", low, "d")
+    upper = array("high", high, dimension("the length of low", len(lower)))
+    if not (lower < upper).all():
+        raise InputError(
+            "low, high: expected low < high in every coordinate, or the box is empty; "
+            f"got low={lower.tolist()} and high={upper.tolist()}"
+        )
+    return (lower + upper) / 2, (upper - lower) / 2
+
+
+def describe(shape: Collection[int | str]) -> str:
+    return f"({', '.join(map(str, shape))}{',' if len(shape) == 1 else ''})"

@@ -1,0 +1,25 @@
+"""Two solutions of one problem, side by side."""
+
+from mdtorch import storage
+from mdtorch.evaluation.points import relative, sample_states
+from mdtorch.randomness import seeded
+from mdtorch.solution import Solution
+
+
+def compare(first: Solution, second: Solution, seed: int = 0) -> dict[str, float]:
+    """The distance of `first` from `second`, over the whole domain and horizon.
+
+    Returns:
+        value, action: relative L² distances.
+        value_max: the largest difference between the values.
+    """
+    storage.require_same(first.problem, storage.fingerprint(second.problem))
+    with seeded(seed):
+        t, x = first.problem.sample_times(20_000), sample_states(first.problem, 20_000)
+    value, action = second.value(t, x), second.action(t, x)
+    difference = first.value(t, x) - value
+    return {
+        "value": relative(difference, value),
+        "value_max": float(difference.abs().max()),
+        "action": relative(first.action(t, x) - action, action),
+    }

@@ -1,0 +1,95 @@
+"""The true value of the `disc` problem in any dimension, from its one-dimensional form.
+
+V depends on r = |x| alone and solves Vₜ + σ²/2 (V_rr + (d−1)/r V_r) + min_a H = 0. This uses
+second-order differences on radii that crowd towards the boundary and towards the centre, BDF2
+on times that crowd towards T with Richardson extrapolation, and policy iteration in each step. It shares no code with the
+solvers that it judges.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy.interpolate import RectBivariateSpline
+from scipy.linalg import solve_banded
+from torch import Tensor
+
+from mdtorch.errors import DivergedError
+
+
+def disc_value(
+    dim: int,
+    radius: float,
+    bound: float,
+    sigma: float,
+    horizon: float,
+    control_cost: float,
+    terminal_cost: float,
+    tau: float,
+    cells: int = 1600,
+    steps: int = 400,
+) -> Callable[[Tensor, Tensor], Tensor] | None:
+    """V*(t, x), differentiable once in x; or None if the noise is too weak for this grid."""
+    r = radius * (1 - np.cos(np.linspace(0, np.pi, cells + 1))) / 2
+    if bound * np.diff(r).max() > 2 * sigma**2:
+        return None
+    below, above = np.diff(r)[:-1], np.diff(r)[1:]
+    first = np.stack([-above / below, above / below - below / above, below / above]) / (
+        below + above
+    )
+    second = 2 * np.stack([1 / below, -1 / below - 1 / above, 1 / above]) / (below + above)
+    noise = sigma**2 / 2 * (second + (dim - 1) / r[1:-1] * first)
+
+    def level(value: np.ndarray, gain: float, known: np.ndarray) -> np.ndarray:
+        """Solve (gain − Lᵘ) V = known + f for the best u, starting from a guess."""
+        bands = np.zeros((3, cells + 1))
+        centre = dim * sigma**2 / r[1] ** 2  # by symmetry the Laplacian there is d V_rr
+        bands[1, 0], bands[0, 1], bands[1, -1] = gain + centre, -centre, gain
+        for _ in range(60):
+            slope = first[0] * value[:-2] + first[1] * value[1:-1] + first[2] * value[2:]
+            action, cost = _best_action(slope, bound, control_cost, tau)
+            rows = -(noise + action * first)
+            bands[2, :-2], bands[1, 1:-1], bands[0, 2:] = rows[0], rows[1] + gain, rows[2]
+            previous, value = value, solve_banded((1, 1), bands, known + np.pad(cost, 1))
+            if np.abs(value - previous).max() <= 1e-5 * np.abs(value).max():
+                return value
+        raise DivergedError("the radial reference did not converge")
+
+    def march(left: np.ndarray) -> np.ndarray:
+        values, change, last_dt = [terminal_cost * r**2], 0 * r, np.inf
+        for dt in np.diff(left):
+            growth = dt / last_dt
+            gain = (1 + 2 * growth) / (1 + growth) / dt
+            known = gain * values[-1] + growth**2 / (1 + growth) / dt * change
+            values.append(level(values[-1] + growth * change, gain, known))
+            change, last_dt = values[-1] - values[-2], dt
+        return np.array(values)
+
+    left = horizon * np.linspace(0, 1, 2 * steps + 1) ** 2
+    spline = RectBivariateSpline(left[::2], r, (4 * march(left)[::2] - march(left[::2])) / 3)
+
+    def exact(t: Tensor, x: Tensor) -> Tensor:
+        length = x.norm(dim=-1)
+        where = (horizon - t).detach().numpy(), length.detach().numpy()
+        level, slope = (torch.from_numpy(spline.ev(*where, dy=k)).to(x) for k in (0, 1))
+        return level + slope * (length - length.detach())
+
+    return exact
+
+
+def _best_action(
+    slope: np.ndarray, bound: float, control_cost: float, tau: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The radial action that minimises a·slope + c a² − τ log(1 − a²/bound²), and its cost."""
+    push = np.abs(slope)
+    if tau == 0:
+        size = np.minimum(push / max(2 * control_cost, 1e-300), bound)
+        return -np.sign(slope) * size, control_cost * size**2
+    # Either cost alone gives too large an action, and from above Newton's method is monotone.
+    size = push * bound**2 / (tau + np.hypot(tau, push * bound))
+    size = np.minimum(size, push / max(2 * control_cost, 1e-300))
+    for _ in range(12):
+        room = bound**2 - size**2
+        excess = 2 * size * (control_cost + tau / room) - push
+        size = size - excess / (2 * control_cost + 2 * tau * (bound**2 + size**2) / room**2)
+    return -np.sign(slope) * size, control_cost * size**2 - tau * np.log1p(-((size / bound) ** 2))

@@ -1,0 +1,86 @@
+"""The cost of a policy, by Monte Carlo."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from mdtorch import checks
+from mdtorch.calculus import dot
+from mdtorch.errors import InputError
+from mdtorch.evaluation.points import model_of
+from mdtorch.randomness import seeded
+from mdtorch.simulation import time_grid, walk
+from mdtorch.solution import Solution
+
+
+@dataclass(frozen=True)
+class Costs:
+    """The cost of each simulated path. Subtract two from one seed to compare their policies."""
+
+    samples: Tensor
+
+    @property
+    def mean(self) -> float:
+        return float(self.samples.mean())
+
+    @property
+    def standard_error(self) -> float:
+        return float(self.samples.std()) / len(self.samples) ** 0.5
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """A confidence interval for the mean. It leaves out the bias of the time step."""
+        level = checks.number("level", level, above=0, at_most=1)
+        half = float(ndtri((1 + level) / 2)) * self.standard_error
+        return self.mean - half, self.mean + half
+
+    def __sub__(self, other: "Costs") -> "Costs":
+        return Costs(self.samples - other.samples)
+
+
+@torch.no_grad()
+def simulate(
+    solution: Solution,
+    x: Any = None,
+    t: float = 0.0,
+    *,
+    paths: int = 8192,
+    steps: int = 100,
+    graded: bool = True,
+    seed: int = 0,
+    control_variate: bool | Solution = True,
+) -> Costs:
+    """Simulate a solution's policy by Euler-Maruyama, with a correction for exits between steps.
+
+    Args:
+        x: one state, or states to take in turn. The default is the problem's start.
+        graded: shorten the first and last steps, rather than keep them equal.
+        control_variate: subtract ∫∇V·σ dW, which has mean zero and carries most of the noise.
+            Pass another solution to use its V.
+    """
+    problem = model_of(solution)
+    paths, steps = checks.integer("paths", paths, at_least=2), checks.integer("steps", steps)
+    start = torch.tensor([checks.number("t", t, at_least=0, at_most=problem.horizon)])
+    guide = solution if control_variate is True else control_variate
+    with seeded(checks.integer("seed", seed, at_least=0)):
+        states = problem.sample_start(paths) if x is None else _cycle(solution, x, paths)
+        total = torch.zeros(paths, dtype=torch.float64)
+        grid = time_grid(problem, start, steps, graded)
+        for step in walk(problem, solution.choice_at, states.float(), grid):
+            cost = step.duration * step.cost + step.stopping * step.stop_cost
+            if isinstance(guide, Solution):
+                cost = cost - step.weight * dot(guide.slope_at(step.t, step.x), step.shock)
+            total.index_add_(0, step.rows, cost.double())
+    return Costs(total)
+
+
+def _cycle(solution: Solution, x: Any, paths: int) -> Tensor:
+    domain = solution.problem.domain
+    states = checks.array(
+        "x", torch.atleast_2d(checks.as_tensor(x, "x: expected states")), "k", domain.dim
+    )
+    if not domain.contains(states).all():
+        raise InputError("x: expected states inside the domain; got one on or beyond its boundary")
+    return states[torch.arange(paths) % len(states)]

@@ -1,0 +1,40 @@
+"""Loops that stop when their numbers settle, in a form that can still be traced for export."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from torch import Tensor
+
+_longest: ContextVar[dict[str, int] | None] = ContextVar("longest", default=None)
+_tracing = ContextVar("tracing", default=False)
+
+
+def tracing() -> bool:
+    return _tracing.get()
+
+
+def settled(loop: str, rounds_done: int, done: Tensor) -> bool:
+    """Whether a loop may stop, given which of its rows are `done`."""
+    longest = _longest.get()
+    if longest is not None:
+        if tracing():
+            return rounds_done >= longest.get(loop, sys.maxsize)
+        longest[loop] = max(longest.get(loop, 0), rounds_done)
+    return bool(done.all())
+
+
+@contextmanager
+def unrolled(rehearsal: Callable[[], object]) -> Iterator[None]:
+    """A trace cannot look at values, so give each loop the most rounds that `rehearsal` took."""
+    counts = _longest.set({})
+    try:
+        rehearsal()
+        flag = _tracing.set(True)
+        try:
+            yield
+        finally:
+            _tracing.reset(flag)
+    finally:
+        _longest.reset(counts)

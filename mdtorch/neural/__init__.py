@@ -1,0 +1,1 @@
+"""Mesh-free solvers: networks for V and Z, trained by mirror descent."""

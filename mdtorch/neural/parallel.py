@@ -1,0 +1,34 @@
+"""Sharing a batch between processes. With one process, each function changes nothing."""
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+def _size() -> int:
+    return dist.get_world_size() if dist.is_initialized() else 1
+
+
+def shard(rows: Tensor) -> Tensor:
+    """This process's rows of a batch that every process drew alike."""
+    size = _size()
+    return rows if size == 1 else rows[: len(rows) // size * size][dist.get_rank() :: size]
+
+
+def gather(rows: Tensor) -> Tensor:
+    """The shards put back together, in their first order."""
+    if _size() == 1:
+        return rows
+    parts = [torch.empty_like(rows, memory_format=torch.contiguous_format) for _ in range(_size())]
+    dist.all_gather(parts, rows.contiguous())
+    return torch.stack(parts, 1).flatten(0, 1)
+
+
+def count(rows: Tensor) -> int:
+    return len(rows) * _size()
+
+
+def total(part: Tensor) -> Tensor:
+    if _size() > 1:
+        dist.all_reduce(part)
+    return part

@@ -1,0 +1,36 @@
+"""Reproducible random numbers that leave the caller's own stream alone."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+@contextmanager
+def seeded(*key: int) -> Iterator[None]:
+    """Draw from the stream named by `key`, such as (seed, iteration, rank).
+
+    Keyed streams mean that a checkpoint needs no random state. Draws happen on the CPU.
+    """
+    before = torch.get_rng_state()
+    torch.default_generator.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
+    try:
+        yield
+    finally:
+        torch.set_rng_state(before)
+
+
+def directions(n: int, dim: int) -> Tensor:
+    """Uniform unit vectors."""
+    return torch.nn.functional.normalize(torch.randn(n, dim, dtype=torch.float64), dim=-1)
+
+
+def uniform(*shape: int) -> Tensor:
+    return torch.rand(shape, dtype=torch.float64)
+
+
+def log_uniform(n: int, finest: float) -> Tensor:
+    """Numbers in (0, 1) with an equal share in every octave above `finest`."""
+    return finest * ((1 + 1 / finest) ** uniform(n) - 1)

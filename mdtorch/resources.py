@@ -1,0 +1,25 @@
+"""Refuses work that cannot fit in memory, before it starts."""
+
+import math
+import os
+from pathlib import Path
+
+from mdtorch.errors import InputError
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    if needed > (available := _memory()):
+        raise InputError(
+            f"{what} needs about {needed / 1e9:,.1f} GB, and there are {available / 1e9:.1f} GB. {remedy}"
+        )
+
+
+def _memory() -> float:
+    """The machine's memory in bytes, or a container's share of it."""
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    try:
+        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return physical

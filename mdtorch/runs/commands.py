@@ -1,0 +1,103 @@
+"""Commands that use saved runs: evaluate, plot, compare and export."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import NoReturn
+
+from mdtorch import api, exporting
+from mdtorch.errors import InputError
+from mdtorch.evaluation.accuracy import ValueFunction
+from mdtorch.runs import figures, summary
+from mdtorch.runs.directory import RunDirectory
+from mdtorch.runs.experiments.compare import side_by_side
+from mdtorch.runs.report import Report, save_figures
+from mdtorch.solution import Solution
+
+
+def evaluate(options: argparse.Namespace) -> None:
+    """Simulate a run's policy, and print its estimated and true errors."""
+    solution = api.load(options.run, trust=options.trust)
+    metrics = summary.summarise(solution, _true_value(options, solution))
+    print(json.dumps(metrics, indent=2) if options.json else Report(metrics))
+
+
+def plot(options: argparse.Namespace) -> None:
+    """Draw a run's value, policy and convergence."""
+    drawn = figures.overview(api.load(options.run, trust=options.trust), options.time)
+    folder = options.out or _run_directory(options.run).path / "plots"
+    print(*save_figures(drawn, folder), sep="\n")
+
+
+def compare(options: argparse.Namespace) -> None:
+    """Set two runs of one problem side by side."""
+    paths = [options.run, options.other]
+    pair = [api.load(path, trust=options.trust) for path in paths]
+    seconds = [RunDirectory(path).read_metrics().get("solve_seconds") for path in paths]
+    names = [f"{path.resolve().name} ({one.kind})" for path, one in zip(paths, pair, strict=True)]
+    report = Report()
+    side_by_side(pair, names, seconds, _true_value(options, pair[0]), report)
+    out = RunDirectory(
+        options.out or _run_directory(options.run).path / f"against-{options.other.resolve().name}"
+    )
+    report.write(out)
+    print(f"{report}\n\nfiles: {out.path}")
+
+
+def export(options: argparse.Namespace) -> None:
+    """Write a run's policy as .pt2 or .onnx, or its values and actions on a grid as .npz."""
+    solution = api.load(options.run, trust=options.trust)
+    exporting.export(
+        solution,
+        options.file,
+        points=options.points,
+        times=options.times,
+        overwrite=options.overwrite,
+    )
+    print(options.file)
+
+
+NAMES = {command.__name__: command for command in (evaluate, plot, compare, export)}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`")
+
+
+def run(arguments: list[str]) -> None:
+    name, *rest = arguments
+    parser = _Parser(f"mdtorch {name}", description=NAMES[name].__doc__)
+    add = parser.add_argument
+    add("run", type=Path, help="a run directory or a checkpoint")
+    add("--trust", action="store_true", help="import the problem that the run names")
+    if name == "evaluate":
+        add("--json", action="store_true", help="print JSON rather than a table")
+    if name == "plot":
+        add("--time", type=float, action="append", help="a time to draw; may be repeated")
+    if name == "compare":
+        add("other", type=Path, help="the run to measure against")
+    if name in ("plot", "compare"):
+        add("--out", type=Path, help="the directory to write; by default one inside the run")
+    if name == "export":
+        add("file", type=Path, help="its suffix chooses the format")
+        add("--points", type=int, help="grid points along each axis, for .npz (101)")
+        add("--times", type=int, help="grid times, for .npz (11)")
+        add("--overwrite", action="store_true", help="replace the file if it exists")
+    NAMES[name](parser.parse_args(["--trust" if word == "trust=true" else word for word in rest]))
+
+
+def _run_directory(path: Path) -> RunDirectory:
+    return RunDirectory(
+        path if path.is_dir() else path.parent.parent if path.suffix == ".ckpt" else path.parent
+    )
+
+
+def _true_value(options: argparse.Namespace, solution: Solution) -> ValueFunction | None:
+    directory = _run_directory(options.run)
+    if not directory.config_file.exists():
+        return None
+    target = directory.read_config()[0].problem.get("reference")
+    return summary.true_value(
+        summary.find_reference(target, trusted=options.trust), solution.problem.recipe
+    )

@@ -1,0 +1,99 @@
+"""The checked form of a run's configuration."""
+
+import dataclasses
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+from mdtorch import checks
+from mdtorch.context import assign, require_counts, settings_from
+from mdtorch.errors import InputError
+
+NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|\.?inf|\.?nan)", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class TrainerConfig:
+    accelerator: str = "cpu"
+    devices: int = 1
+    threads: int | None = None
+    checkpoint_seconds: float = 10.0
+    keep_checkpoints: int = 5
+    progress_bar: bool = True
+
+    def __post_init__(self) -> None:
+        require_counts(self, devices=(1, 256), threads=(1, 1024), keep_checkpoints=(2, 10**6))
+        checks.number("checkpoint_seconds", self.checkpoint_seconds, at_least=0)
+        checks.flag("progress_bar", self.progress_bar)
+
+
+@dataclass(frozen=True)
+class LoggerConfig:
+    kind: str = "csv"
+    project: str = "mdtorch"
+    entity: str | None = None
+    name: str | None = None
+    group: str | None = None
+    mode: str = "auto"
+    timeout: float = 15.0
+
+    def __post_init__(self) -> None:
+        checks.option("logger.kind", self.kind, ("wandb", "csv"))
+        checks.option("logger.mode", self.mode, ("auto", "online", "offline"))
+        checks.number("logger.timeout", self.timeout, above=0)
+        for key in ("project", "entity", "name", "group"):
+            if getattr(self, key) is not None:
+                assign(self, **{key: str(getattr(self, key))})
+
+
+@dataclass(frozen=True)
+class RunConfig:
+    problem: dict[str, Any]
+    solver: dict[str, Any]
+    trainer: TrainerConfig
+    logger: LoggerConfig
+    seed: int = 0
+    evaluate: bool = True
+    experiment: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def parse(cls, tree: dict[str, Any]) -> "RunConfig":
+        tree = {key: value for key, value in tree.items() if value is not None}
+        for group in ("problem", "solver", "trainer", "logger"):
+            if not isinstance(tree.get(group), dict):
+                raise InputError(f"{group}: expected a group of settings; got {tree.get(group)!r}")
+        logger = settings_from(LoggerConfig, tree.pop("logger"), "logger")
+        tree = _read_numbers(tree)
+        trainer = settings_from(TrainerConfig, tree.pop("trainer"), "trainer")
+        checks.flag("evaluate", tree.get("evaluate", True))
+        return settings_from(cls, {**tree, "trainer": trainer, "logger": logger}, "top-level")
+
+    def as_tree(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    @property
+    def recipe(self) -> dict[str, Any]:
+        return {key: value for key, value in self.problem.items() if key != "reference"}
+
+    @property
+    def solver_name(self) -> str:
+        return str(self.solver.get("name"))
+
+    @property
+    def solver_settings(self) -> dict[str, Any]:
+        return {key: value for key, value in self.solver.items() if key != "name"}
+
+
+def _read_numbers(node: Any) -> Any:
+    """YAML leaves `-.5`, `inf` and some exponents as text."""
+    if isinstance(node, dict):
+        return {key: _read_numbers(value) for key, value in node.items()}
+    if isinstance(node, list):
+        return [_read_numbers(item) for item in node]
+    if isinstance(node, str) and NUMBER.fullmatch(text := node.strip().replace("\u2212", "-")):
+        return float(re.sub(r"\.(?=inf|nan)", "", text.lower()))
+    if isinstance(node, str) and re.fullmatch(r"[+-]?\d+,\d+", node.strip()):
+        raise InputError(
+            f"{node!r} has a comma in a number. Write decimals with a point, as in 0.5"
+        )
+    return node

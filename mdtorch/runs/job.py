@@ -1,0 +1,121 @@
+"""One run, from a checked configuration to a finished directory."""
+
+import os
+import sys
+import time
+import uuid
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from mdtorch import api, recipes, storage
+from mdtorch.context import Context
+from mdtorch.errors import DivergedError
+from mdtorch.runs import experiments, figures, summary
+from mdtorch.runs.config import RunConfig
+from mdtorch.runs.directory import RunDirectory
+from mdtorch.runs.progress import RunMonitor
+from mdtorch.runs.report import Report
+from mdtorch.runs.tracking import Tracker
+
+WORKER_RUN = "MDTORCH_WORKER_RUN"  # tells the processes that Lightning starts which run to join
+
+
+class Job:
+    """Building one checks all of the input, before any file is written."""
+
+    def __init__(self, config: RunConfig, directory: RunDirectory, *, trusted: bool) -> None:
+        self.config, self.directory = config, directory
+        self.reference = summary.find_reference(config.problem.get("reference"), trusted=trusted)
+        self.problem = recipes.build(config.recipe, trusted=trusted)
+        self.solver = api.prepare(
+            self.problem, config.solver_name, config.solver_settings, self.context()
+        )
+        self.experiment = experiments.choose(config.experiment)
+        self.experiment.check(self.problem, config)
+        if config.trainer.threads:
+            torch.set_num_threads(config.trainer.threads)
+
+    def context(self, **extra: Any) -> Context:
+        trainer = self.config.trainer
+        return Context(self.config.seed, trainer.accelerator, trainer.devices, **extra)
+
+    def run(self, run_id: str) -> dict[str, Any]:
+        directory = self.directory
+        tracker, failed = Tracker(self.config, directory.path, run_id), True
+        try:
+            report = self._solve(RunMonitor(directory, tracker, self.config.trainer))
+            tracker.publish(report.metrics, report.write(directory), report.tables)
+            directory.write_metrics("finished", report.metrics)
+            where = [
+                f"files: {directory.path}",
+                *([f"wandb: {tracker.location}"] if tracker.location else []),
+            ]
+            print(f"\n{report}\n", *where, sep="\n")
+            failed = False
+        finally:
+            tracker.finish(failed)
+        if warning := summary.doubts(report.metrics):
+            print(warning, file=sys.stderr)
+        return report.metrics
+
+    def _solve(self, monitor: RunMonitor) -> Report:
+        directory, began = self.directory, time.perf_counter()
+        checkpoint = directory.latest_checkpoint()
+        if checkpoint:
+            storage.require_same(self.problem, checkpoint["fingerprint"])
+        os.environ[WORKER_RUN] = str(directory.path.resolve())
+        try:
+            with monitor.watching():
+                solution = self.solver(self.context(monitor=monitor, checkpoint=checkpoint))
+        except DivergedError as error:
+            monitor.save()
+            directory.write_metrics("diverged", {"reason": str(error)})
+            kept = directory.checkpoints()
+            raise DivergedError(
+                f"{error}. The last sound state is {kept[-1]}" if kept else str(error)
+            ) from error
+        finally:
+            del os.environ[WORKER_RUN]
+        seconds = time.perf_counter() - began
+        solution.save(directory.path, overwrite=True)
+        directory.write_table(
+            "history.csv", [{"iteration": k, **row} for k, row in enumerate(solution.history, 1)]
+        )
+
+        report = Report(
+            {"solve_seconds": seconds, **solution.diagnostics}, figures=figures.overview(solution)
+        )
+        exact = None
+        if self.config.evaluate:
+            exact = summary.true_value(self.reference, self.problem.recipe)
+            report.metrics |= summary.summarise(solution, exact)
+        self.experiment.run(experiments.Subject(self.config, solution, exact), report)
+        return report
+
+
+def start(config: RunConfig, path: str | Path) -> dict[str, Any]:
+    job = Job(config, RunDirectory(path), trusted=True)
+    # A wandb sweep agent names the run that it expects.
+    run_id = (
+        "WANDB_SWEEP_ID" in os.environ and os.environ.get("WANDB_RUN_ID") or uuid.uuid4().hex[:12]
+    )
+    job.directory.create(config, run_id)
+    return job.run(run_id)
+
+
+def resume(path: str | Path, *, trusted: bool) -> None:
+    directory = RunDirectory(path)
+    config, run_id = directory.read_config()
+    if directory.read_metrics().get("status") == "finished":
+        print(f"{directory.path} has already finished, and is left as it is")
+        return
+    Job(config, directory, trusted=trusted).run(run_id)
+
+
+def work(path: str) -> None:
+    """Be one of the other processes of a run: train in step with the first, and write nothing."""
+    directory = RunDirectory(path)
+    job = Job(directory.read_config()[0], directory, trusted=True)  # as the first process did
+    job.solver(job.context(checkpoint=directory.latest_checkpoint()))

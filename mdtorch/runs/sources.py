@@ -1,0 +1,98 @@
+"""Lets Hydra read users' config files as people save them, ahead of the shipped ones."""
+
+import codecs
+import unicodedata
+from pathlib import Path
+from typing import Any, ClassVar
+
+import yaml
+from hydra.core.config_search_path import ConfigSearchPath
+from hydra.core.object_type import ObjectType
+from hydra.core.plugins import Plugins
+from hydra.plugins.config_source import ConfigResult, ConfigSource
+from hydra.plugins.search_path_plugin import SearchPathPlugin
+from omegaconf import DictConfig, OmegaConf
+
+from mdtorch.errors import InputError
+
+SUFFIXES = (".yaml", ".yml")
+_PACKAGE = Path(__file__).resolve().parents[1]
+SHIPPED = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+
+class UserSource(ConfigSource):
+    """A directory of YAML files in UTF-8 or UTF-16, with either suffix."""
+
+    @staticmethod
+    def scheme() -> str:
+        return "user"
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        file, *others = self._files(config_path)
+        if others:
+            raise InputError(f"both {file} and {others[0]} exist. Remove one of them")
+        text = _decode(file)
+        try:
+            config = OmegaConf.create(text)
+        except yaml.YAMLError as error:
+            raise InputError(f"{file} is not valid YAML: {' '.join(str(error).split())}") from error
+        if not isinstance(config, DictConfig):
+            raise InputError(f"{file}: expected lines of `key: value`; got a list")
+        header = self._get_header_dict(text)
+        return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", config, header)
+
+    def available(self) -> bool:
+        return self.is_group("")
+
+    def is_group(self, config_path: str) -> bool:
+        return Path(self.path, config_path).is_dir()
+
+    def is_config(self, config_path: str) -> bool:
+        return bool(self._files(config_path))
+
+    def _files(self, config_path: str) -> list[Path]:
+        stem = config_path.removesuffix(".yaml").removesuffix(".yml")
+        return [file for suffix in SUFFIXES if (file := Path(self.path, stem + suffix)).is_file()]
+
+    def list(self, config_path: str, results_filter: ObjectType | None) -> Any:
+        entries = list(Path(self.path, config_path).iterdir())
+        groups = {entry.name for entry in entries if entry.is_dir()}
+        configs = {entry.stem for entry in entries if entry.suffix in SUFFIXES}
+        wanted = {ObjectType.GROUP: groups, ObjectType.CONFIG: configs, None: groups | configs}
+        return sorted(wanted[results_filter])
+
+
+class UserFirst(SearchPathPlugin):
+    """Hydra itself would let a shipped file win over the user's file of the same name."""
+
+    directory: ClassVar[Path | None] = None
+
+    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        if self.directory is not None:
+            search_path.prepend("command-line", f"{UserSource.scheme()}://{self.directory}")
+
+
+def search_first(directory: str | None) -> None:
+    if directory is not None and not Path(directory).is_dir():
+        raise InputError(f"--config-dir: {directory} is not a directory")
+    UserFirst.directory = None if directory is None else Path(directory).resolve()
+    for plugin in (UserSource, UserFirst):
+        Plugins.instance().register(plugin)
+
+
+def _decode(file: Path) -> str:
+    raw = file.read_bytes()
+    encoding = "utf-8-sig"
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif 0 in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise InputError(
+            f"{file}, line {line}: this is not UTF-8 or UTF-16. Save it as UTF-8"
+        ) from error
+    text = "".join(" " if unicodedata.category(letter) == "Zs" else letter for letter in text)
+    return "\n".join(text.splitlines()) + "\n"
