@@ -1,0 +1,9 @@
+# Finite differences in up to three dimensions. Null means: derive it from the problem.
+name: fdm
+scheme: fitted            # second order with a cut boundary; or upwind, the paper's
+points: null              # along each side of the domain's bounding box
+steps: null               # in time
+update: policy_iteration  # or soft_policy_iteration, mirror_descent, projected_gradient
+iterations: null          # updates of the whole policy; null runs policy iteration to its fixed point
+eta: null                 # the step of mirror_descent and projected_gradient
+extrapolate: null         # Richardson extrapolation; null uses it when points = 4k + 1 and steps = 4m

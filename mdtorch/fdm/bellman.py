@@ -1,0 +1,85 @@
+"""The Bellman equation on a grid, solved backwards from T."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions.base import Choice
+from mdtorch.errors import DivergedError
+from mdtorch.fdm import linear
+from mdtorch.fdm.mesh import Mesh
+from mdtorch.fdm.stencil import Stencil
+from mdtorch.hamiltonian import Hamiltonian
+from mdtorch.mirror import minimise
+
+
+class Level:
+    """The equation at one time: (gain + discount − Lᵘ) V = known + f."""
+
+    def __init__(
+        self, mesh: Mesh, stencil: Stencil, time: float, gain: float, known: Tensor
+    ) -> None:
+        self.problem, self.stencil, self.gain, self.known = mesh.problem, stencil, gain, known
+        self.x = mesh.grid.nodes
+        self.t = torch.full_like(known, time)
+        self.edge = self.problem.exit_cost(self.t[stencil.cut_rows], stencil.cut_points)
+
+    def evaluate(self, policy: Choice, guess: Tensor) -> Tensor:
+        problem = self.problem
+        drift, cost = problem.coefficients(self.t, self.x, policy)
+        system = self.stencil.system(
+            drift, self.gain + problem.discount, self.known + cost, self.edge
+        )
+        dim = problem.domain.dim
+        return linear.solve(*system, guess, direct=dim == 1 or (dim == 2 and problem.stationary))
+
+    def hamiltonian(self, values: Tensor) -> Hamiltonian:
+        return Hamiltonian.of(
+            self.problem, self.t, self.x, self.stencil.gradient(values, self.edge)
+        )
+
+    def optimise(self, guess: Tensor) -> Tensor:
+        """Policy iteration. It converges quadratically, so a small change ends it."""
+        stationary, values = self.problem.stationary, guess
+        for _ in range(60 if stationary else 8):
+            policy = minimise(self.hamiltonian(values), len(values))
+            before, values = values, self.evaluate(policy, values)
+            change = float(
+                (values - before).norm() / (values - values.mean()).norm().clamp(min=1e-30)
+            )
+            if change < (1e-6 if stationary else 1e-3):
+                return values
+        if change > 0.01:
+            raise DivergedError(
+                f"policy iteration still changes the value by {change:.1%} at t = {self.t[0]:.3g}. "
+                "Raise points or steps"
+            )
+        return values
+
+
+def march(
+    mesh: Mesh, solve_level: Callable[[int, Level, Tensor], Tensor]
+) -> Iterator[tuple[Level, Tensor]]:
+    """Yield each level with its values, which `solve_level(number, level, guess)` finds.
+
+    Levels are numbered from 1 at the first step before T. Steps are BDF2 for the fitted scheme
+    and implicit Euler for the paper's.
+    """
+    problem, x = mesh.problem, mesh.grid.nodes
+    values = problem.terminal_cost(x)
+    change, last_dt, stencil = torch.zeros_like(values), float("inf"), None
+    for number in range(1, mesh.steps + 1):
+        time = float(mesh.times[number])
+        sigma = problem.diffusion(torch.full_like(values, time), x)
+        if stencil is None or not torch.equal(sigma, stencil.sigma):
+            stencil = Stencil(mesh.grid, sigma, mesh.fitted)
+        dt = float("inf") if problem.stationary else float(mesh.times[number - 1]) - time
+        growth = dt / last_dt if mesh.fitted and number > 1 else 0.0
+        gain = (1 + 2 * growth) / (1 + growth) / dt
+        level = Level(
+            mesh, stencil, time, gain, gain * values + growth**2 / (1 + growth) / dt * change
+        )
+        solved = solve_level(number, level, values + growth * change)
+        values, change, last_dt = solved, solved - values, dt
+        yield level, values

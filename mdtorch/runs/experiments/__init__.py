@@ -1,0 +1,25 @@
+"""Studies that follow a run's solve, and add their tables and figures to its report."""
+
+from typing import Any
+
+from mdtorch import checks
+from mdtorch.context import settings_from
+from mdtorch.runs.experiments.base import Experiment, Subject
+from mdtorch.runs.experiments.compare import Compare
+from mdtorch.runs.experiments.paper import Paper
+from mdtorch.runs.experiments.trajectories import Trajectories
+
+__all__ = ["Experiment", "Subject", "choose"]
+EXPERIMENTS: dict[str, type[Experiment]] = {
+    "compare": Compare,
+    "paper": Paper,
+    "trajectories": Trajectories,
+}
+
+
+def choose(config: dict[str, Any]) -> Experiment:
+    if not config:
+        return Experiment()
+    settings = dict(config)
+    name = checks.option("experiment.name", settings.pop("name", None), EXPERIMENTS)
+    return settings_from(EXPERIMENTS[name], settings, "experiment")

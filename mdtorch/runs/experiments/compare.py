@@ -1,0 +1,79 @@
+"""One solver against another."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import CenteredNorm
+
+from mdtorch import api, evaluation
+from mdtorch.context import Context
+from mdtorch.errors import InputError
+from mdtorch.evaluation.accuracy import ValueFunction
+from mdtorch.problem import Problem
+from mdtorch.runs import figures
+from mdtorch.runs.config import RunConfig
+from mdtorch.runs.experiments.base import Experiment, Subject
+from mdtorch.runs.report import Report
+from mdtorch.runs.slices import Plane
+from mdtorch.runs.summary import simulated_cost
+from mdtorch.solution import Solution
+from mdtorch.task import Task
+
+
+@dataclass(frozen=True)
+class Compare(Experiment):
+    other: Any = None
+
+    def check(self, problem: Task, config: RunConfig) -> None:
+        self._solver(problem)
+
+    def run(self, subject: Subject, report: Report) -> None:
+        began = time.perf_counter()
+        second = self._solver(subject.solution.problem)(Context(subject.config.seed))
+        seconds = [report.metrics["solve_seconds"], time.perf_counter() - began]
+        names = [subject.solution.kind, second.kind]
+        side_by_side([subject.solution, second], names, seconds, subject.exact, report)
+
+    def _solver(self, problem: Task) -> Callable[[Context], Solution]:
+        if not isinstance(self.other, dict):
+            raise InputError(f"experiment.other: expected a solver's settings; got {self.other!r}")
+        settings = dict(self.other)
+        return api.prepare(problem, settings.pop("name", None), settings, Context())
+
+
+def side_by_side(
+    pair: list[Solution],
+    names: list[str],
+    seconds: list[float | None],
+    exact: ValueFunction | None,
+    report: Report,
+) -> None:
+    report.metrics |= {f"distance/{key}": value for key, value in evaluation.compare(*pair).items()}
+    rows: list[dict[str, Any]] = []
+    for solution, name, spent in zip(pair, names, seconds, strict=True):
+        rows.append({"solution": name, "seconds": spent})
+        if isinstance(solution.problem, Problem):
+            rows[-1] |= simulated_cost(solution)
+            rows[-1]["estimated_error"] = evaluation.estimate_error(solution)["value"]
+        if exact is not None:
+            errors = evaluation.errors(solution, exact)
+            rows[-1] |= {f"{key}_error": errors[key] for key in ("value", "action")}
+    report.tables["comparison"] = rows
+
+    plane = Plane.of(pair[0].problem, 0.0, 160)
+    values = [plane.values(solution) for solution in pair]
+    figure, axes = figures.panels(2, 3)
+    for column, (solution, name) in enumerate(zip(pair, names, strict=True)):
+        scale = figures.colour_scale(np.ma.stack(values))
+        figures.draw_map(axes[column], plane, values[column], f"Value: {name}", norm=scale)
+        figures.draw_policy(axes[3 + column], solution, 0.0, f"Policy: {name}")
+    difference = values[0] - values[1]
+    figures.draw_map(
+        axes[2], plane, difference, "Difference of values", cmap="RdBu_r", norm=CenteredNorm()
+    )
+    apart = np.ma.sqrt(((plane.actions(pair[0]) - plane.actions(pair[1])) ** 2).sum(0))
+    figures.draw_map(axes[5], plane, apart, "Distance between actions", cmap="magma", norm=None)
+    report.figures["comparison"] = figure

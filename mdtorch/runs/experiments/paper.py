@@ -1,0 +1,152 @@
+"""The paper's numerical section: mirror descent against projected gradient on one grid."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+
+from mdtorch import api, checks, evaluation
+from mdtorch.context import Context, Monitor, Snapshot, require_counts
+from mdtorch.errors import InputError
+from mdtorch.evaluation.points import model_of, relative
+from mdtorch.problem import Problem
+from mdtorch.runs import figures
+from mdtorch.runs.config import RunConfig
+from mdtorch.runs.experiments.base import Experiment, Subject
+from mdtorch.runs.experiments.trajectories import draw_paths
+from mdtorch.runs.report import Report
+from mdtorch.solution import Solution
+from mdtorch.task import Task
+
+MEASURES = {
+    "max_distance": "L∞ distance",
+    "relative_distance": "Relative L² distance",
+    "return_gap": "Return gap",
+}
+
+
+@dataclass(frozen=True)
+class Paper(Experiment):
+    iterations: int = 256
+    paths: int = 8192
+    steps: int = 100
+    start: Any = (3.5, 0.0)
+    seed: int = 42
+
+    def check(self, problem: Task, config: RunConfig) -> None:
+        require_counts(
+            self, iterations=(1, 10**6), paths=(2, 10**8), steps=(1, 10**6), seed=(0, 2**63)
+        )
+        settings = config.solver
+        if (
+            settings["name"] != "fdm"
+            or settings["update"] != "mirror_descent"
+            or not isinstance(problem, Problem)
+        ):
+            raise InputError(
+                "experiment: the paper's study needs solver=fdm_paper. Drop the override"
+            )
+        if not problem.domain.contains(checks.array("start", self.start, problem.domain.dim)[None]):
+            raise InputError(f"experiment.start: expected a state in the domain; got {self.start}")
+        evaluation.lqr_baseline(problem)
+
+    def run(self, subject: Subject, report: Report) -> None:
+        problem, grid = model_of(subject.solution), subject.config.solver_settings
+        greedy = "soft_policy_iteration" if problem.tau else "policy_iteration"
+        best = api.solve(
+            problem, "fdm", **{**grid, "update": greedy, "eta": None, "iterations": 25}
+        )
+        least = self._costs(best, best)
+        t, x = _nodes(problem, grid["points"], grid["steps"])
+        target, rows = best.value(t, x), []
+
+        def measure(update: str, iteration: int, solution: Solution) -> None:
+            error, gap = solution.value(t, x) - target, self._costs(solution, best) - least
+            distances = float(error.abs().max()), relative(error, target), gap.mean
+            rows.append(
+                {
+                    "update": update,
+                    "iteration": iteration,
+                    **dict(zip(MEASURES, distances, strict=True)),
+                    "gap_error": 1.96 * gap.standard_error,
+                }
+            )
+
+        for update in ("mirror_descent", "projected_gradient"):
+            settings = {**grid, "update": update, "iterations": self.iterations}
+            context = Context(monitor=_AtPowersOfTwo(problem, update, measure))
+            api.prepare(problem, "fdm", settings, context)(context)
+
+        baseline = evaluation.lqr_baseline(problem)
+        policies = {
+            "mirror descent": subject.solution,
+            greedy.replace("_", " "): best,
+            "LQR, cut to the set": baseline,
+        }
+        returns = {name: self._costs(policy, best) for name, policy in policies.items()}
+        report.tables["convergence"] = rows
+        report.tables["returns"] = [
+            {
+                "policy": name,
+                "own_value": float(policy.value(0.0, self.start)),
+                "simulated_cost": returns[name].mean,
+                "error": 1.96 * returns[name].standard_error,
+                "above_baseline": (returns[name] - returns["LQR, cut to the set"]).mean,
+            }
+            for name, policy in policies.items()
+        ]
+        report.metrics["fixed_point_last_change"] = best.history[-1]["largest_change"]
+        report.figures["rates"] = _draw_rates(rows)
+        report.figures["paths"] = draw_paths(
+            {"mirror descent": subject.solution, "LQR": baseline}, self.start, self.steps, self.seed
+        )
+
+    def _costs(self, solution: Solution, guide: Solution) -> evaluation.Costs:
+        return evaluation.simulate(
+            solution,
+            self.start,
+            paths=self.paths,
+            steps=self.steps,
+            graded=False,
+            seed=self.seed,
+            control_variate=guide,
+        )
+
+
+class _AtPowersOfTwo(Monitor):
+    def __init__(self, problem: Problem, update: str, measure: Any) -> None:
+        self.problem, self.update, self.measure = problem, update, measure
+
+    def report(
+        self, step: int, total: int, metrics: dict[str, float], snapshot: Snapshot | None = None
+    ) -> None:
+        if snapshot and (step.bit_count() == 1 or step == total):
+            self.measure(self.update, step, api.from_record(snapshot(), self.problem))
+
+
+def _nodes(
+    problem: Problem, points: int | None, steps: int | None
+) -> tuple[torch.Tensor, torch.Tensor]:
+    domain, steps = problem.domain, steps or 20
+    unit = torch.cartesian_prod(*[torch.linspace(-1, 1, points or 101).double()] * domain.dim)
+    x = domain.centre + domain.radii * unit.view(-1, domain.dim)
+    x = x[(domain.walls(x) > 1e-6).all(-1)]
+    return torch.arange(steps).double().repeat_interleave(
+        len(x)
+    ) * problem.horizon / steps, x.repeat(steps, 1)
+
+
+def _draw_rates(rows: list[dict[str, Any]]) -> Figure:
+    figure, panels = figures.panels(1, 3)
+    for axes, (key, title) in zip(panels, MEASURES.items(), strict=True):
+        for update in dict.fromkeys(row["update"] for row in rows):
+            points = [(row["iteration"], row[key]) for row in rows if row["update"] == update]
+            axes.plot(*zip(*points, strict=True), "o-", label=update.replace("_", " "))
+        axes.set(xscale="log", xlabel="iteration", title=title)
+        if key == "return_gap":  # it can be negative: the grid's optimum is not the true one
+            axes.set_yscale("symlog", linthresh=1e-3)
+        else:
+            axes.set_yscale("log")
+    panels[0].legend()
+    return figure
