@@ -1,8 +1,9 @@
 """Mirror descent for stochastic control with constrained actions and an exit boundary."""
 
-from mdtorch import actions, domains, problems
+from mdtorch import actions, domains, evaluation, problems
 from mdtorch.api import load, solve
 from mdtorch.errors import DivergedError, InputError, MdtorchError, StorageError
+from mdtorch.exporting import export
 from mdtorch.mirror import mirror_descent
 from mdtorch.problem import Problem
 from mdtorch.solution import Solution
@@ -17,6 +18,8 @@ __all__ = [
     "StorageError",
     "actions",
     "domains",
+    "evaluation",
+    "export",
     "load",
     "mirror_descent",
     "problems",

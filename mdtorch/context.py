@@ -20,6 +20,9 @@ class Monitor:
     ) -> None:
         """Called after each step. `snapshot()` returns a checkpoint of that moment."""
 
+    def forget(self) -> None:
+        """The last snapshot must not be used any more."""
+
 
 @dataclass(frozen=True)
 class Context:

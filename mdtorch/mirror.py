@@ -16,7 +16,7 @@ LONGEST_STEP = 1e6  # η times the range of H: the step ends within a millionth 
 ROUNDS = 12
 
 
-def explicit_step(hamiltonian: Hamiltonian, choice: Choice, eta: float) -> Choice:
+def explicit_step(hamiltonian: Hamiltonian, choice: Choice, eta: Tensor | float) -> Choice:
     """The paper's step, with ∇ₐH taken at the current action. It is stable for small η alone."""
     return hamiltonian.actions.choose(choice.dual - eta * hamiltonian.gradient(choice))
 

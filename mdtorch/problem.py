@@ -75,8 +75,11 @@ class Problem(Task):
             terminal_cost = lambda x: self.exit_cost(x.new_zeros(len(x)), x)  # noqa: E731
         self.exit_cost: Callable[[Tensor, Tensor], Tensor] = lambda t, x: self.terminal_cost(x)
         if exit_cost is not None:
-            self.exit_cost = CheckedFunction("exit_cost(t, x)", exit_cost, (t, x), [])
+            self.exit_cost = checked = CheckedFunction("exit_cost(t, x)", exit_cost, (t, x), [])
+            for index in (0, 1):
+                checked.require_gradient((t, x), index)
         self.terminal_cost = CheckedFunction("terminal_cost(x)", terminal_cost, (x,), [])
+        self.terminal_cost.require_gradient((x,), 0)
 
         self.start = start if start is None or callable(start) else self._check_states(start)
         with seeded(0):

@@ -84,7 +84,8 @@ class Solution(ABC):
         return value_and_gradient(lambda t: self.value_at(t, x), t)[1] + dot(drift, slope) + trace
 
     def action_at(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.problem.actions.action(self.choice_at(t, x).primal).to(x)
+        actions = self.problem.actions
+        return actions.action(actions.narrow(self.choice_at(t, x).primal, x))
 
     def clip(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         task = self.problem

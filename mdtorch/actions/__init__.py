@@ -1,9 +1,23 @@
 """Bounded convex sets of actions. Each set is also its own mirror map."""
 
 from mdtorch.actions.ball import Ball
+from mdtorch.actions.barrier import Barrier
 from mdtorch.actions.base import ActionSet
 from mdtorch.actions.box import Box
+from mdtorch.actions.ellipsoid import Ellipsoid
 from mdtorch.actions.finite import Finite
+from mdtorch.actions.polytope import Polytope
+from mdtorch.actions.product import Product
 from mdtorch.actions.simplex import Simplex
 
-__all__ = ["ActionSet", "Ball", "Box", "Finite", "Simplex"]
+__all__ = [
+    "ActionSet",
+    "Ball",
+    "Barrier",
+    "Box",
+    "Ellipsoid",
+    "Finite",
+    "Polytope",
+    "Product",
+    "Simplex",
+]

@@ -71,6 +71,19 @@ class ActionSet(nn.Module, ABC):
             f"{type(self).__name__} actions have no Euclidean projection. Use a mirror update"
         )
 
+    def confine(self, a: Tensor) -> Tensor:
+        """The nearest point of the set, or for a set that cannot project, a point near it."""
+        return self.project(a)
+
+    def narrow(self, a: Tensor, like: Tensor) -> Tensor:
+        """Points of the set in the precision of `like`, and still inside after rounding."""
+        return a.to(like) if a.dtype == like.dtype else self.project(a.to(like))
+
+    def bounding_box(self) -> tuple[Tensor, Tensor]:
+        """The least and the greatest value of each coordinate."""
+        centre = self(torch.zeros_like(self.radii))
+        return centre - self.radii, centre + self.radii
+
     def choose(self, z: Tensor) -> Choice:
         return Choice(z, self(z))
 

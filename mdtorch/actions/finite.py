@@ -19,5 +19,12 @@ class Finite(Simplex):
     def action(self, primal: Tensor) -> Tensor:
         return self.points.to(primal)[primal.argmax(-1)]
 
+    def nearest(self, a: Tensor) -> Tensor:
+        """The index of the point nearest to each physical action."""
+        return torch.cdist(a, self.points.to(a)).argmin(1)
+
+    def bounding_box(self) -> tuple[Tensor, Tensor]:
+        return self.points.amin(0), self.points.amax(0)
+
     def sample(self, n: int) -> Tensor:
         return self.points[torch.randperm(max(n, self.size))[:n] % self.size]

@@ -59,5 +59,11 @@ class Simplex(ActionSet):
         thresholds = (a.sort(-1, descending=True).values.cumsum(-1) - 1) / count
         return (a - thresholds.amax(-1, keepdim=True)).clamp(min=0)
 
+    def narrow(self, a: Tensor, like: Tensor) -> Tensor:
+        return a.to(like)
+
+    def bounding_box(self) -> tuple[Tensor, Tensor]:
+        return 0 * self.radii, 2 * self.radii
+
     def sample(self, n: int) -> Tensor:
         return self(2 * torch.randn(n, self.size, dtype=torch.float64))

@@ -3,5 +3,6 @@
 from mdtorch.domains.ball import Ball
 from mdtorch.domains.base import Domain
 from mdtorch.domains.box import Box
+from mdtorch.domains.level_set import LevelSet
 
-__all__ = ["Ball", "Box", "Domain"]
+__all__ = ["Ball", "Box", "Domain", "LevelSet"]

@@ -10,7 +10,14 @@ from torch import Tensor
 
 from mdtorch import checks
 from mdtorch.calculus import dot
-from mdtorch.evaluation.points import model_of, sample_points, sample_starts
+from mdtorch.evaluation.held import estimate_held
+from mdtorch.evaluation.points import (
+    model_of,
+    resolved_mean,
+    sample_points,
+    sample_starts,
+    squared_mean,
+)
 from mdtorch.hamiltonian import Hamiltonian
 from mdtorch.mirror import minimise
 from mdtorch.problem import Problem
@@ -37,6 +44,8 @@ def estimate_error(
         points = max(128, int(1024 / work))
     points = checks.integer("points", points, at_least=16)
     with seeded(seed):
+        if solution.hold is not None:
+            return estimate_held(solution, points // 2)
         value = _value_error(solution, problem, points)
         return {"value": value, "regret": _regret(solution, problem, points)}
 
@@ -69,12 +78,8 @@ def value_defect(
 
 def _value_error(solution: Solution, problem: Problem, n: int, repeats: int = 4) -> float:
     t, x = (part.to(solution.precision) for part in sample_points(problem, n))
-    samples = (
-        value_defect(solution, t.repeat(repeats), x.repeat(repeats, 1)).view(repeats, n).double()
-    )
-    # Products of different paths estimate e² without adding the paths' own variance.
-    squares = (samples.sum(0).square() - samples.square().sum(0)) / (repeats * (repeats - 1))
-    return float((_resolved_mean(squares) / solution.value_at(t, x).square().mean()).sqrt())
+    samples = value_defect(solution, t.repeat(repeats), x.repeat(repeats, 1)).view(repeats, n)
+    return float((squared_mean(samples) / solution.value_at(t, x).square().mean()).sqrt())
 
 
 def _regret(solution: Solution, problem: Problem, n: int) -> float:
@@ -89,7 +94,7 @@ def _regret(solution: Solution, problem: Problem, n: int) -> float:
     slope = solution.slope_at(t, x)
     hamiltonian = Hamiltonian.of(problem, t, x, slope)
     gap = hamiltonian(solution.choice_at(t, x)) - hamiltonian(minimise(hamiltonian, n))
-    rate = gap.mean().clamp(min=0) + _resolved_mean(_unseen_gap(solution, problem, t, x, slope))
+    rate = gap.mean().clamp(min=0) + resolved_mean(_unseen_gap(solution, problem, t, x, slope))
     return float(rate * time_spent.sum() / solution.value_at(zero, starts).abs().sum())
 
 
@@ -119,8 +124,3 @@ def _unseen_gap(
     ahead, behind = value_defect(solution, t.repeat(4), ends, copies=2).chunk(2)
     first, second = ((ahead - behind) / (2 * half) * length[:, 0]).double().chunk(2)
     return first * second / 2
-
-
-def _resolved_mean(samples: Tensor) -> Tensor:
-    """The mean of a positive quantity, but no less than the samples can tell from zero."""
-    return torch.maximum(samples.mean(), samples.std() / len(samples) ** 0.5)

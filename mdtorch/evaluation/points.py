@@ -1,5 +1,6 @@
 """The points on which solutions are judged."""
 
+import torch
 from torch import Tensor
 
 from mdtorch.errors import InputError
@@ -33,3 +34,15 @@ def model_of(solution: Solution) -> Problem:
 def relative(error: Tensor, truth: Tensor) -> float:
     """The relative L² error."""
     return float(error.norm() / truth.norm().clamp(min=1e-30))
+
+
+def resolved_mean(samples: Tensor) -> Tensor:
+    """The mean of a positive quantity, but no less than the samples can tell from zero."""
+    return torch.maximum(samples.mean(), samples.std() / len(samples) ** 0.5)
+
+
+def squared_mean(samples: Tensor) -> Tensor:
+    """The mean over columns of E[column]². Products of different rows leave out the variance."""
+    samples, repeats = samples.double(), len(samples)
+    products = samples.sum(0).square() - samples.square().sum(0)
+    return resolved_mean(products / (repeats * (repeats - 1)))

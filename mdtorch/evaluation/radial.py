@@ -26,8 +26,8 @@ def disc_value(
     control_cost: float,
     terminal_cost: float,
     tau: float,
-    cells: int = 1600,
-    steps: int = 400,
+    cells: int = 2400,
+    steps: int = 300,
 ) -> Callable[[Tensor, Tensor], Tensor] | None:
     """V*(t, x), differentiable once in x; or None if the noise is too weak for this grid."""
     r = radius * (1 - np.cos(np.linspace(0, np.pi, cells + 1))) / 2

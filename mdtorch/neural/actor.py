@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from mdtorch.actions import ActionSet, Finite
 from mdtorch.actions.base import Choice
 from mdtorch.neural import parallel
+from mdtorch.neural.basis import ActionBasis
 from mdtorch.neural.fitting import Residual
 from mdtorch.neural.mlp import MLP
 
@@ -23,7 +24,7 @@ class Actor(nn.Module):
     def __init__(self, actions: ActionSet, features: int, width: int, depth: int) -> None:
         super().__init__()
         self.mirror_map = actions
-        basis = action_basis(actions).float() if isinstance(actions, Finite) else None
+        basis = ActionBasis(actions, degree=2).table if isinstance(actions, Finite) else None
         self.register_buffer("basis", basis, persistent=False)
         self.mlp = MLP(features, width, depth, actions.size if basis is None else basis.shape[1])
 
@@ -50,12 +51,3 @@ class Actor(nn.Module):
         if self.basis is not None:
             return primal @ self.basis.to(primal)
         return primal / self.mirror_map.radii.to(primal)
-
-
-def action_basis(actions: Finite) -> Tensor:
-    """Indicators for a few points; for many, their coordinates and the squares of those."""
-    if actions.size <= 2 * actions.dim + 8:
-        return torch.eye(actions.size, dtype=torch.float64)
-    centred = actions.points - actions.points.mean(0)
-    unit = centred / centred.abs().amax(0).clamp(min=1e-30)
-    return torch.cat([unit, unit.square()], 1)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mdtorch import resources
 from mdtorch.neural import parallel
 from mdtorch.neural.least_squares import damped_solver
 from mdtorch.neural.mlp import MLP
@@ -17,7 +18,7 @@ class RobustLoss:
     """Pseudo-Huber: squares up to `medians` times the median residual, and linear beyond."""
 
     def __init__(self, residuals: Tensor, medians: float) -> None:
-        self.knee = medians * parallel.gather(residuals.detach()).abs().median() + 1e-15
+        self.knee = medians * (parallel.gather(residuals.detach()).abs().median() + 1e-15)
 
     def __call__(self, residuals: Tensor) -> Tensor:
         """Each residual's loss, which is its square where it is small."""
@@ -33,8 +34,15 @@ class RobustLoss:
 class GaussNewton(torch.optim.Optimizer):
     """Levenberg-Marquardt steps, each with a correction for the curvature along it."""
 
-    def __init__(self, network: MLP, medians: float = 3.0, least_damping: float = 1e-8) -> None:
+    def __init__(
+        self,
+        network: MLP,
+        medians: float = 3.0,
+        least_damping: float = 1e-8,
+        least_evenness: float = 1e-4,
+    ) -> None:
         super().__init__([network.weights], {"damping": 1.0})
+        self.least_evenness = least_evenness
         self.network, self.medians, self.least_damping = network, medians, least_damping
 
     @torch.no_grad()
@@ -49,7 +57,7 @@ class GaussNewton(torch.optim.Optimizer):
         trust = loss.stretch(values).rsqrt()
         jacobian *= trust[:, None]
         # Early steps treat all weights alike, which keeps the network smooth while it is far off.
-        evenness = max(1e-4, 10 ** (-12 * progress))
+        evenness = max(self.least_evenness, 10 ** (-12 * progress))
         solve, group["damping"] = damped_solver(jacobian, group["damping"], evenness)
         start = weights.clone()
 
@@ -103,6 +111,19 @@ def fitter(network: MLP, settings: Any, **robustness: float) -> Fitter:
     if settings.optimizer == "adam":
         return Adam(network, settings.learning_rate or 1e-2)
     return GaussNewton(network, **robustness)
+
+
+def require_fit(
+    rows: int, inputs: int, width: int, depth: int, channels: int, jacobian: bool = True
+) -> None:
+    """Refuse a batch and a network whose step would not fit in memory."""
+    weights = width * (inputs + 12 + depth * width)
+    needed = 4 * rows * channels * (2 * inputs + 6 * depth * width)
+    if jacobian:
+        needed += 12 * rows * weights + 24 * min(rows, weights) ** 2
+    resources.require_memory(
+        needed, f"a step with {rows:,} points and {weights:,} weights", "Lower batch_size or width"
+    )
 
 
 def _step_length(progress: float) -> float:

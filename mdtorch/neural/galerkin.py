@@ -13,7 +13,7 @@ from mdtorch.hamiltonian import Hamiltonian
 from mdtorch import scales
 from mdtorch.neural.actor import Actor
 from mdtorch.neural.bellman import BellmanCritic
-from mdtorch.neural.fitting import fitter
+from mdtorch.neural.fitting import fitter, require_fit
 from mdtorch.neural.model import Model, NeuralSolution
 from mdtorch.neural.value import ValueNetwork
 from mdtorch.problem import Problem
@@ -49,12 +49,18 @@ class Settings:
 
     def complete(self, problem: Problem, context: Context) -> "Settings":
         adam, dim = self.optimizer == "adam", problem.domain.dim
-        return dataclasses.replace(
+        chosen = dataclasses.replace(
             self,
             iterations=self.iterations or (3000 if adam else 120),
             batch_size=self.batch_size or (512 if adam else 2000),
             width=self.width or (48 if adam else 20 if dim <= 3 else 24),
         )
+        assert chosen.batch_size and chosen.width
+        noises = problem.diffusion(*problem.examples()[:2]).shape[2]
+        require_fit(
+            chosen.batch_size, dim, chosen.width, chosen.depth, noises + 2, jacobian=not adam
+        )
+        return chosen
 
 
 class GalerkinModel(Model):

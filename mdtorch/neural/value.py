@@ -44,12 +44,12 @@ class ValueNetwork(nn.Module):
     def head(self, inputs: Inputs[Field]) -> Field:
         scales, output = self.scales, self.mlp(inputs.features)
         level, share = output[:, 0:1], output[:, 1:2]
-        steepness = ((output[:, 2:3] * (1 / K("RB", 3.0))).tanh() * K("RB", 3.0)).exp() * (
+        steepness = ((output[:, 2:3] * (1 / K("RB", 5.0))).tanh() * K("RB", 5.0)).exp() * (
             -K("RX", 1.0) / scales.boundary_layer
         )
         mask = product((inputs.walls * steepness).expm1() * steepness.expm1().reciprocal())
         if not self.problem.stationary:
-            pace = ((output[:, 3:4] * (1 / K("RB", 3.0))).tanh() * K("RB", 3.0)).exp() * (
+            pace = ((output[:, 3:4] * (1 / K("RB", 5.0))).tanh() * K("RB", 5.0)).exp() * (
                 K("RT", 1.0) / scales.terminal_layer
             )
             mask = mask * inputs.left * (pace + 1) * (inputs.left * pace + 1).reciprocal()

@@ -1,8 +1,24 @@
 """The gallery: ready-made problems, each a function of its parameters."""
 
+from mdtorch.problems.bounded_1d import bounded_1d
 from mdtorch.problems.disc import disc, disc_finite
 from mdtorch.problems.linear_quadratic import linear_quadratic
+from mdtorch.problems.liquidation import liquidation
 from mdtorch.problems.manufactured import manufactured
+from mdtorch.problems.obstacle import obstacle
+from mdtorch.problems.published import han_jentzen_e, zhou_eikonal, zhou_lqr
 from mdtorch.problems.vortex import vortex
 
-__all__ = ["disc", "disc_finite", "linear_quadratic", "manufactured", "vortex"]
+__all__ = [
+    "bounded_1d",
+    "disc",
+    "disc_finite",
+    "han_jentzen_e",
+    "linear_quadratic",
+    "liquidation",
+    "manufactured",
+    "obstacle",
+    "vortex",
+    "zhou_eikonal",
+    "zhou_lqr",
+]

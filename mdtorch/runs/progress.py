@@ -41,6 +41,9 @@ class RunMonitor(Monitor):
         if self.signal_number:
             raise self._interruption()
 
+    def forget(self) -> None:
+        self.unsaved = None
+
     def save(self) -> None:
         if self.unsaved:
             (step, snapshot), self.unsaved = self.unsaved, None

@@ -12,7 +12,11 @@ from mdtorch.solution import Solution
 
 OWN_REFERENCES = {
     "mdtorch.evaluation.radial.disc_value",
+    "mdtorch.problems.bounded_1d.bounded_1d_value",
     "mdtorch.problems.manufactured.manufactured_value",
+    "mdtorch.problems.published.han_jentzen_e_value",
+    "mdtorch.problems.published.zhou_eikonal_value",
+    "mdtorch.problems.published.zhou_lqr_value",
 }
 DOUBTFUL = 0.1  # an estimated relative error above this gets a warning
 
@@ -40,7 +44,8 @@ def summarise(solution: Solution, exact: ValueFunction | None) -> dict[str, floa
     problem, metrics = solution.problem, dict(solution.diagnostics)
     if not isinstance(problem, Problem):
         return metrics
-    metrics |= simulated_cost(solution)
+    if solution.hold is None:  # a learner has already reported its episodes' cost
+        metrics |= simulated_cost(solution)
     metrics |= _prefixed("estimated_error", evaluation.estimate_error(solution))
     if exact is not None:
         metrics |= _prefixed("error", evaluation.errors(solution, exact))

@@ -1,0 +1,124 @@
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mdtorch import checks
+from mdtorch.actions import newton
+from mdtorch.actions.base import ActionSet, Choice
+from mdtorch.calculus import gradient_and_hessian, value_and_gradient
+from mdtorch.errors import DivergedError, InputError
+from mdtorch.functions import CheckedFunction
+
+
+class NewtonSet(ActionSet):
+    """A set whose mirror map has no closed form. A subclass gives the barrier and a point inside.
+
+    The work is in float64: on a face, Z is huge across the face, and the action depends on its
+    small remainder along it.
+    """
+
+    effort = 12.0
+
+    def __init__(self, inside: Tensor) -> None:
+        super().__init__(torch.ones_like(inside))
+        zero = torch.zeros(1, self.size, dtype=torch.float64)
+        self.centre = inside[None]
+        self.centre = self._solve(zero, zero)
+        reach = torch.linalg.inv(self.derivatives(self.centre)[1][0]).diagonal().sqrt()
+        extremes = self._solve(
+            1e6 * torch.cat([-torch.diag(1 / reach), torch.diag(1 / reach)]), zero
+        )
+        self.low, self.high = extremes.aminmax(dim=0)
+        self.radii = (self.high - self.low) / 2
+        self._rounding = 4 * self.size**0.5 * (1 + float((self.centre.abs() / self.radii).max()))
+
+    def derivatives(self, a: Tensor) -> tuple[Tensor, Tensor]:
+        """∇ψ and ∇²ψ."""
+        return gradient_and_hessian(self.potential, a)
+
+    def dual(self, a: Tensor) -> Tensor:
+        return value_and_gradient(self.potential, a.double())[1].to(a)
+
+    def contains(self, a: Tensor) -> Tensor:
+        nearer = torch.lerp(
+            a.double(), self.centre.to(a.device), 1e-12
+        )  # ψ is infinite on the edge
+        return self.potential(nearer).isfinite()
+
+    def confine(self, a: Tensor) -> Tensor:
+        stiffness = (1e8 / self.radii.square().max()).to(a).expand_as(a)
+        return torch.where(
+            self.contains(a)[:, None],
+            a,
+            self.narrow(self.resolve(stiffness * a, stiffness).primal, a),
+        )
+
+    def bounding_box(self) -> tuple[Tensor, Tensor]:
+        return self.low, self.high
+
+    def forward(self, z: Tensor) -> Tensor:
+        flat = z.reshape(-1, self.size).double()
+        a = self._solve(flat.detach(), torch.zeros_like(flat))
+        if flat.requires_grad and torch.is_grad_enabled():
+            # By the implicit function theorem, da = (∇²ψ)⁻¹ dz.
+            a = a + newton.solve(self.derivatives(a)[1], flat - flat.detach())
+        return self.narrow(a, z).reshape(z.shape)
+
+    def choose(self, z: Tensor) -> Choice:
+        return super().choose(z.double())
+
+    def resolve(self, y: Tensor, stiffness: Tensor) -> Choice:
+        a = self._solve(y.double(), stiffness.double())
+        return Choice(y - stiffness * a, a)
+
+    def narrow(self, a: Tensor, like: Tensor) -> Tensor:
+        if like.dtype == torch.float64:
+            return a.to(like)
+        return torch.lerp(a, self.centre.to(a), self._rounding * torch.finfo(like.dtype).eps).to(
+            like
+        )
+
+    def _solve(self, y: Tensor, stiffness: Tensor) -> Tensor:
+        with torch.no_grad():
+            return newton.follow_path(
+                self.derivatives, self.centre.to(y), y, stiffness.expand_as(y)
+            )
+
+
+class Barrier(NewtonSet):
+    """The bounded convex set on which your own self-concordant `barrier` is finite.
+
+    Args:
+        barrier: maps actions (n, p) to (n,). Sums of −log(concave slack) are the usual kind.
+        inside: any point strictly inside the set.
+    """
+
+    effort = 30.0
+
+    def __init__(self, barrier: Callable[[Tensor], Tensor], inside: Any) -> None:
+        point = checks.array("inside", inside, "p")
+        examples = [point.repeat(checks.dimension("the length of inside", len(point)) + 7, 1)]
+        checked = CheckedFunction("barrier(a), at `inside`", barrier, examples, [])
+        if torch.float64 not in checked.precisions:
+            raise InputError("barrier(a): expected a function that accepts float64. Use .to(a)")
+        self.barrier = checked
+        refusal = InputError(
+            "barrier(a): expected a strictly convex function that is infinite on the boundary of "
+            "a bounded set; Newton's method found that it is not"
+        )
+        if torch.linalg.eigvalsh(self.derivatives(point[None])[1][0])[0] <= 0:
+            raise refusal
+        try:
+            super().__init__(point)
+        except (DivergedError, torch.linalg.LinAlgError) as error:
+            raise refusal from error
+        if (
+            not self.radii.isfinite().all()
+            or self.contains(self.centre + 3 * torch.diag(self.radii)).any()
+        ):
+            raise refusal
+
+    def potential(self, a: Tensor) -> Tensor:
+        return self.barrier(a.reshape(-1, a.shape[-1])).view(a.shape[:-1])

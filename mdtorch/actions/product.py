@@ -1,0 +1,73 @@
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions.base import ActionSet, Choice
+from mdtorch.actions.finite import Finite
+from mdtorch.errors import InputError
+
+
+class Product(ActionSet):
+    """Actions made of one action from each of several sets, side by side. Their potentials add."""
+
+    def __init__(self, *factors: Any) -> None:
+        sets = list(
+            factors[0] if len(factors) == 1 and isinstance(factors[0], list | tuple) else factors
+        )
+        if not sets or not all(
+            isinstance(one, ActionSet) and not isinstance(one, Finite) for one in sets
+        ):
+            got = ", ".join(type(one).__name__ for one in sets) or "none"
+            raise InputError(f"factors: expected one or more action sets, none Finite; got {got}")
+        super().__init__(torch.cat([one.radii for one in sets]))
+        self.factors: list[ActionSet] = sets
+        self.effort = sum(one.effort for one in sets)
+
+    def forward(self, z: Tensor) -> Tensor:
+        return torch.cat(self._each(lambda one, z: one(z), z), -1)
+
+    def choose(self, z: Tensor) -> Choice:
+        return _side_by_side(self._each(lambda one, z: one.choose(z), z))
+
+    def potential(self, a: Tensor) -> Tensor:
+        return torch.stack(self._each(lambda one, a: one.potential(a), a)).sum(0)
+
+    def potential_of(self, choice: Choice) -> Tensor:
+        return torch.stack(
+            self._each(lambda one, z, a: one.potential_of(Choice(z, a)), *choice)
+        ).sum(0)
+
+    def dual(self, a: Tensor) -> Tensor:
+        return torch.cat(self._each(lambda one, a: one.dual(a), a), -1)
+
+    def contains(self, a: Tensor) -> Tensor:
+        return torch.stack(self._each(lambda one, a: one.contains(a), a)).all(0)
+
+    def project(self, a: Tensor) -> Tensor:
+        return torch.cat(self._each(lambda one, a: one.project(a), a), -1)
+
+    def confine(self, a: Tensor) -> Tensor:
+        return torch.cat(self._each(lambda one, a: one.confine(a), a), -1)
+
+    def narrow(self, a: Tensor, like: Tensor) -> Tensor:
+        return torch.cat(self._each(lambda one, a: one.narrow(a, like), a), -1)
+
+    def resolve(self, y: Tensor, stiffness: Tensor) -> Choice:
+        return _side_by_side(self._each(lambda one, y, k: one.resolve(y, k), y, stiffness))
+
+    def bounding_box(self) -> tuple[Tensor, Tensor]:
+        lows, highs = zip(*(one.bounding_box() for one in self.factors), strict=True)
+        return torch.cat(lows), torch.cat(highs)
+
+    def sample(self, n: int) -> Tensor:
+        return torch.cat([one.sample(n) for one in self.factors], -1)
+
+    def _each(self, function: Callable[..., Any], *tensors: Tensor) -> list[Any]:
+        sizes = [one.size for one in self.factors]
+        return list(map(function, self.factors, *(tensor.split(sizes, -1) for tensor in tensors)))
+
+
+def _side_by_side(parts: list[Choice]) -> Choice:
+    return Choice(*(torch.cat(side, -1) for side in zip(*parts, strict=True)))

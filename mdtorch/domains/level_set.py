@@ -1,0 +1,80 @@
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mdtorch import checks
+from mdtorch.calculus import dot, value_and_gradient
+from mdtorch.domains.base import Domain
+from mdtorch.domains.box import Box
+from mdtorch.errors import InputError
+from mdtorch.functions import CheckedFunction
+from mdtorch.randomness import directions, seeded
+
+PROBES = 2**15
+
+
+class LevelSet(Domain):
+    """The states where your `function` is positive, which must lie within a box.
+
+    Args:
+        function: maps states (n, d) to (n,), or to (n, k) for a region with k separate walls,
+            such as a room and an obstacle. Each is smooth, and has a slope where it is zero.
+        low, high: the corners of a box around the region.
+    """
+
+    def __init__(self, function: Callable[[Tensor], Tensor], low: Any, high: Any) -> None:
+        self.box = Box(low, high)
+        super().__init__(self.box.centre, self.box.radii)
+        with seeded(0):
+            x = self.box.sample(PROBES)
+            self.function = CheckedFunction("function(x)", function, [x[:509]], None)
+            self.function.require_gradient([x[:509]], 0)
+            levels = self.function(x).reshape(PROBES, -1)
+            inside = (levels > 0).all(1)
+            self.share = float(inside.double().mean())
+            if self.share < 1e-3:
+                raise InputError(
+                    f"function(x): expected it to be positive on part of the box; it is on {self.share:.2%}. "
+                    "Check its sign (positive inside), or tighten low and high"
+                )
+            self.peaks = levels[inside].amax(0)
+            beyond = self.centre + 1.001 * (self.box.nearest_boundary(x) - self.centre)
+            if (leaks := beyond[self.contains(beyond)]).numel():
+                raise InputError(
+                    "low, high: expected a box around the region, but the function is positive at "
+                    f"{leaks[0].numpy().round(3)}. Widen the box, or add the box's walls to the function"
+                )
+
+    def walls(self, x: Tensor) -> Tensor:
+        levels = self.function(x)
+        return (levels[:, None] if levels.ndim == 1 else levels) / self.peaks.to(x)
+
+    def sample(self, n: int) -> Tensor:
+        found = torch.empty(0, self.dim, dtype=torch.float64)
+        while len(found) < n:
+            x = self.box.sample(min(int(1.2 * (n - len(found)) / self.share) + 16, 2**20))
+            found = torch.cat([found, x[self.contains(x)]])
+        return found[:n]
+
+    def sample_all_depths(self, n: int) -> Tensor:
+        return self.sample(n)
+
+    def boundary_from(self, x: Tensor) -> Tensor:
+        """Where a ray in a random direction first leaves."""
+        stride = directions(len(x), self.dim) * self.radii * (self.dim**0.5 / 16)
+        last = x
+        for _ in range(33):
+            last = torch.where(self.contains(last + stride)[:, None], last + stride, last)
+        return last + stride * self.crossing(last, last + stride)[:, None]
+
+    def nearest_boundary(self, x: Tensor) -> Tensor:
+        """Newton's method on the lowest wall."""
+        x, radii = self.box.clip(x) + 1e-6 * self.radii.to(x), self.radii.to(x)
+        for _ in range(8):
+            level, slope = value_and_gradient(lambda x: self.walls(x).amin(1), x)
+            slope = slope * radii
+            move = slope * (level / (dot(slope, slope) + 1e-20))[:, None]
+            x = x - radii * move * (0.25 * dot(move, move).rsqrt()).clamp(max=1)[:, None]
+        return x

@@ -1,0 +1,60 @@
+"""What the model-free learners share: their budget, their replay and their score."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions import Finite
+from mdtorch.randomness import seeded
+from mdtorch.simulation import Policy
+from mdtorch.simulator import Behaviour, Simulator, Transitions
+
+
+def remember(replay: Transitions | None, fresh: Transitions, capacity: int) -> Transitions:
+    """The newest `capacity` transitions. The old ones are untouched, so a checkpoint can share them."""
+    if replay is None or len(fresh.t) >= capacity:
+        return Transitions.join([fresh.rows(slice(-capacity, None))])
+    return Transitions.join([replay.rows(slice(len(fresh.t) - capacity, None)), fresh])
+
+
+def draw(replay: Transitions, n: int) -> Transitions:
+    return replay.rows(torch.randint(len(replay.t), (n,)))
+
+
+def gather(simulator: Simulator, behaviour: Behaviour, wanted: int) -> Transitions:
+    """Exactly `wanted` transitions, of episodes that may end early."""
+    parts, count, length = [], 0, float(simulator.steps)
+    while count < wanted:
+        fresh, totals = simulator.play(behaviour, math.ceil((wanted - count) / length))
+        parts.append(fresh)
+        count, length = count + len(fresh.t), len(fresh.t) / len(totals)
+    return Transitions.join(parts).rows(slice(wanted))
+
+
+@torch.no_grad()
+def episode_costs(simulator: Simulator, policy: Policy, episodes: int, seed: int = 0) -> Tensor:
+    """What `solution.action` costs in each of some fresh episodes, without the penalty."""
+
+    def behaviour(t: Tensor, x: Tensor) -> Tensor:
+        primal = policy(t, simulator.domain.clip(x)).primal
+        return primal.argmax(-1) if isinstance(simulator.actions, Finite) else primal.to(x)
+
+    with seeded(seed, 2):
+        sizes = [min(4096, episodes - done) for done in range(0, episodes, 4096)]
+        return torch.cat([simulator.play(behaviour, size)[1] for size in sizes])
+
+
+def score_on_the_way(simulator: Simulator, policy: Policy, transitions: int) -> float:
+    """The mean cost for a learning curve: of few episodes, and of the same ones each time."""
+    episodes = max(16, min(1024, transitions // simulator.steps // 100))
+    return float(episode_costs(simulator, policy, episodes).mean())
+
+
+def final_score(simulator: Simulator, policy: Policy, transitions: int) -> dict[str, float]:
+    """The mean cost and its 95% error, from a tenth as many episodes as training used."""
+    costs = episode_costs(simulator, policy, max(64, transitions // simulator.steps // 10), seed=1)
+    return {
+        "cost": float(costs.mean()),
+        "cost_error": 1.96 * float(costs.std()) / len(costs) ** 0.5,
+    }

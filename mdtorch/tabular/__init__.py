@@ -1,0 +1,1 @@
+"""The paper's model-free actor-critic, on tables."""

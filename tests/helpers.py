@@ -1,0 +1,79 @@
+import contextlib
+import io
+import json
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import torch
+
+import mdtorch as md
+from mdtorch import recipes
+from mdtorch.runs.cli import main
+
+ROOT = Path(__file__).resolve().parents[1]
+TINY = ["solver.iterations=3", "solver.batch_size=200", "solver.width=6", "evaluate=false"]
+QUICK = {"iterations": 35, "batch_size": 800, "width": 12}
+
+
+def make_problem(**changes):
+    arguments = {
+        "domain": md.domains.Ball(dim=2, radius=1.0),
+        "actions": md.actions.Ball(dim=2, radius=1.0),
+        "horizon": 1.0,
+        "drift": lambda t, x, a: a,
+        "diffusion": 0.7,
+        "running_cost": lambda t, x, a: 0.5 * a.square().sum(-1),
+        "terminal_cost": lambda x: (x - 0.2).square().sum(-1),
+    }
+    return md.Problem(**{**arguments, **changes})
+
+
+def true_value(problem, maker):
+    arguments = {key: value for key, value in problem.recipe.items() if key != "_target_"}
+    return recipes.locate(f"mdtorch.{maker}")(**arguments)
+
+
+def manufactured(**arguments):
+    problem = md.problems.manufactured(**arguments)
+    return problem, true_value(problem, "problems.manufactured.manufactured_value")
+
+
+def points(problem, n=2000):
+    return problem.sample_times(n), problem.domain.sample(n)
+
+
+def error_beyond_data(solution, exact):
+    t, x = points(solution.problem)
+    truth = exact(t, x)
+    return float(
+        (solution.value(t, x) - truth).norm() / (truth - solution.problem.terminal_cost(x)).norm()
+    )
+
+
+def relative(value, truth):
+    return float(torch.as_tensor(value - truth).norm() / torch.as_tensor(truth).norm())
+
+
+def run(*arguments):
+    """The command line, in this process."""
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        code = main([str(argument) for argument in arguments])
+    return SimpleNamespace(returncode=code, stdout=out.getvalue(), stderr=err.getvalue())
+
+
+def command(*arguments):
+    return [sys.executable, str(ROOT / "train.py"), *map(str, arguments)]
+
+
+def run_apart(*arguments, **options):
+    """The command line, in a process of its own."""
+    return subprocess.run(
+        command(*arguments), capture_output=True, text=True, timeout=300, **options
+    )
+
+
+def metrics(directory):
+    return json.loads((Path(directory) / "metrics.json").read_text())

@@ -1,0 +1,86 @@
+import math
+
+import pytest
+import torch
+from helpers import make_problem, manufactured
+
+import mdtorch as md
+from mdtorch.evaluation import compare, errors, estimate_error, lqr_baseline, simulate
+
+
+def test_exits_between_steps_are_counted():
+    """Uncontrolled, the mean time to leave (−1, 1) from 0 is 1/σ². Unseen exits would add 20%."""
+    problem = make_problem(
+        domain=md.domains.Box([-1], [1]),
+        actions=md.actions.Ball(1, 1.0),
+        horizon=math.inf,
+        drift=lambda t, x, a: 0 * a,
+        diffusion=1.0,
+        running_cost=lambda t, x, a: 1 + 0 * t,
+        terminal_cost=lambda x: 0 * x[:, 0],
+    )
+    solution = md.solve(problem, "fdm", points=33)
+    costs = simulate(solution, [0.0], paths=20_000, steps=150, graded=False, control_variate=False)
+    assert costs.mean == pytest.approx(1.0, abs=0.02)
+
+
+def test_the_baseline_is_the_riccati_solution_and_costs_what_it_says():
+    problem = md.problems.disc(radius=20, bound=50, control_cost=1, terminal_cost=1)
+    baseline, x = lqr_baseline(problem), [1.0, 2.0]
+    truth = 5 / 2 + 2 * math.log(2)
+    assert baseline.value(0, x) == pytest.approx(truth, rel=1e-5)
+    assert baseline.action(0, x).tolist() == pytest.approx([-0.5, -1.0], rel=1e-5)
+    plain, guided = (
+        simulate(baseline, x, paths=2000, steps=200, control_variate=flag) for flag in (False, True)
+    )
+    low, high = plain.interval(0.999)
+    assert low < truth < high
+    assert guided.mean == pytest.approx(truth, rel=5e-3)
+    assert guided.standard_error < plain.standard_error / 5
+
+
+def test_the_baseline_obeys_the_constraint_and_refuses_other_problems():
+    assert lqr_baseline(md.problems.disc()).action(0.99, [3.0, 4.0]).tolist() == pytest.approx(
+        [-6, -8]
+    )
+    assert lqr_baseline(md.problems.disc_finite()).action(0, [3.1, -0.8]).tolist() == [-3, 1]
+    with pytest.raises(md.InputError, match="LQR baseline needs"):
+        lqr_baseline(md.problems.vortex())
+
+
+def test_common_random_numbers_separate_close_policies(disc_solution):
+    baseline = lqr_baseline(disc_solution.problem)
+    ours, theirs = (
+        simulate(one, [4.7, 0.0], paths=2000, control_variate=False)
+        for one in (disc_solution, baseline)
+    )
+    assert (theirs - ours).interval()[0] > 0
+    ours, theirs = (
+        simulate(one, [1.0, 0.0], paths=500, control_variate=False)
+        for one in (disc_solution, baseline)
+    )
+    assert (theirs - ours).standard_error < ours.standard_error / 3
+
+
+def test_the_learned_value_is_what_the_policy_costs(disc_solution):
+    costs = simulate(disc_solution, [3.5, 0.0], paths=500, steps=500)
+    assert costs.mean == pytest.approx(0.25115, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"iterations": 6}, {"iterations": 15}, {"iterations": 8, "eta": 0.2}]
+)
+def test_the_estimate_is_near_the_true_error(settings):
+    problem, exact = manufactured()
+    solution = md.solve(problem, batch_size=500, width=10, **settings)
+    estimate, truth = estimate_error(solution), errors(solution, exact)
+    assert 1 / 2 < estimate["regret"] / truth["regret"] < 2
+    if "eta" not in settings:  # only then is the policy's own value close to the optimal one
+        assert 1 / 2 < estimate["value"] / truth["value"] < 2
+
+
+def test_only_solutions_of_one_problem_are_compared(disc_solution):
+    with pytest.raises(md.InputError, match="differs"):
+        compare(disc_solution, lqr_baseline(md.problems.disc(sigma=2)))
+    with pytest.raises(md.InputError, match="inside the domain"):
+        simulate(disc_solution, torch.tensor([6.0, 0.0]))
