@@ -21,7 +21,7 @@ hydra:
     dir: multirun/${now:%Y%m%d-%H%M%S}
   callbacks:
     summary:
-      _target_: mdtorch.runs.launch.SweepSummary
+      _target_: mdtorch.runs.sweep.SweepSummary
   help:
     template: |
       mdtorch solves stochastic control problems with constrained actions by mirror descent.

@@ -20,8 +20,8 @@ class Monitor:
     ) -> None:
         """Called after each step. `snapshot()` returns a checkpoint of that moment."""
 
-    def forget(self) -> None:
-        """The last snapshot must not be used any more."""
+    def diverged(self, step: int, last_sound: Snapshot) -> None:
+        """Called before a solver raises `DivergedError`, with the state to keep."""
 
 
 @dataclass(frozen=True)

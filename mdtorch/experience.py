@@ -12,7 +12,7 @@ from mdtorch.simulator import Behaviour, Simulator, Transitions
 
 
 def remember(replay: Transitions | None, fresh: Transitions, capacity: int) -> Transitions:
-    """The newest `capacity` transitions. The old ones are untouched, so a checkpoint can share them."""
+    """The newest `capacity` transitions. `replay` is untouched, so a checkpoint can share it."""
     if replay is None or len(fresh.t) >= capacity:
         return Transitions.join([fresh.rows(slice(-capacity, None))])
     return Transitions.join([replay.rows(slice(len(fresh.t) - capacity, None)), fresh])

@@ -61,7 +61,7 @@ def _write_policy(solution: Solution, suffix: str, content: io.BytesIO) -> None:
             warnings.simplefilter("ignore")
             # The policy differentiates the value, so trace it down to plain operations first.
             with loops.unrolled(lambda: policy(*_rehearsal_points(solution))):
-                graph = make_fx(policy, tracing_mode="symbolic", _allow_non_fake_inputs=True)(
+                graph = make_fx(policy, {torch.ops.aten.clamp.default: _clamp}, tracing_mode="symbolic", _allow_non_fake_inputs=True)(
                     *example
                 )
             graph.graph.eliminate_dead_code()
@@ -71,7 +71,7 @@ def _write_policy(solution: Solution, suffix: str, content: io.BytesIO) -> None:
                 torch.export.save(program, content)
             else:
                 model = torch.onnx.export(
-                    program, input_names=["t", "x"], output_names=["action"], verbose=False
+                    program, input_names=["time", "state"], output_names=["action"], verbose=False
                 )
                 assert model is not None
                 content.write(model.model_proto.SerializeToString())
@@ -83,6 +83,12 @@ def _write_policy(solution: Solution, suffix: str, content: io.BytesIO) -> None:
         ) from error
     finally:
         logging.disable(logging.NOTSET)
+
+
+def _clamp(x: Tensor, min: float | None = None, max: float | None = None) -> Tensor:
+    """The ONNX exporter fails on a clamp that mixes a whole number with a float."""
+    x = x if min is None else torch.maximum(x, x.new_full((), min))
+    return x if max is None else torch.minimum(x, x.new_full((), max))
 
 
 def _rehearsal_points(solution: Solution) -> tuple[Tensor, Tensor]:

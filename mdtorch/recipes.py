@@ -18,8 +18,9 @@ def build(recipe: Any, *, trusted: bool) -> Task:
     foreign = [target for target in _targets(recipe) if target not in GALLERY]
     if foreign and not trusted:
         raise InputError(
-            f"this run's problem is built by {foreign[0]!r}, which is not part of mdtorch. Pass the "
-            "problem in (problem=...), or if you trust the run, let it be imported (trust=true)"
+            f"this run's problem is built by {foreign[0]!r}, which is not part of mdtorch. If "
+            "you trust the run, let that be imported: --trust, trust=true when resuming, or "
+            "trust=True in Python, where you can also pass problem=..."
         )
     task = _instantiate(recipe)
     if not isinstance(task, Task):

@@ -10,7 +10,8 @@ from mdtorch.errors import InputError
 def require_memory(needed: float, what: str, remedy: str) -> None:
     if needed > (available := _memory()):
         raise InputError(
-            f"{what} needs about {needed / 1e9:,.1f} GB, and there are {available / 1e9:.1f} GB. {remedy}"
+            f"{what} needs about {needed / 1e9:,.1f} GB, "
+            f"and there are {available / 1e9:.1f} GB. {remedy}"
         )
 
 

@@ -58,9 +58,11 @@ def measure(problem: Problem) -> Scales:
         max(min(defect * time, reach if reach > 0 else math.inf), _rms(gap)) or data_range or 1.0
     )
 
-    # Drift overtakes noise after σ²/b², and the boundary data is used up after value/defect.
+    # The data is used up after value/defect. Drift overtakes noise after σ²/b², which can be sooner,
+    # but under weak noise that is no longer the time over which V changes.
     speed = (drift.square() / spread.clamp(min=1e-6 * float(spread.max()) + 1e-30)).mean(1)
-    terminal_layer = 1 / (1 + time * max(float(speed.median()), defect / value))
+    pace = defect / value
+    terminal_layer = 1 / (1 + time * min(max(float(speed.median()), pace), 16 * pace))
 
     boundary_layer, wall_noise = _boundary_layer(problem, t, edge, value)
     last = torch.full_like(t, 0 if problem.stationary else problem.horizon)

@@ -43,18 +43,24 @@ def scatter(sigma: Tensor, noise: Tensor) -> Tensor:
     return noise @ sigma[0].T if len(sigma) == 1 else (sigma @ noise[..., None])[..., 0]
 
 
-def exit_chance(domain: Domain, before: Tensor, after: Tensor, sigma: Tensor, dt: Tensor) -> Tensor:
-    """The chance that a Brownian bridge between two states touched the boundary.
+def exit_chance(
+    domain: Domain, before: Tensor, after: Tensor, edge: Tensor, sigma: Tensor, dt: Tensor
+) -> Tensor:
+    """The chance that a Brownian bridge between two states touched the boundary near `edge`.
 
     Looking at the ends of steps alone would miss exits, with an error of order √dt.
     """
 
-    def distances(x: Tensor) -> Tensor:
+    def steepness(x: Tensor) -> Tensor:
         spread = domain.wall_derivatives(x, sigma)[0] @ (sigma[0] if len(sigma) == 1 else sigma)
-        return domain.walls(x).clamp(min=0) / (dot(spread, spread).sqrt() + 1e-15)
+        return dot(spread, spread).sqrt()
 
-    exponent = 2 * distances(before) * distances(after) / dt[:, None].clamp(min=1e-30)
-    return 1 - (-torch.expm1(-exponent)).prod(-1)
+    # A wall's level over its mean slope on the way out is the distance, in units of the noise.
+    at_edge = steepness(edge) + 1e-15
+    first, last = (
+        2 * domain.walls(x).clamp(min=0) / (steepness(x) + at_edge) for x in (before, after)
+    )
+    return 1 - (-torch.expm1(-2 * first * last / dt[:, None].clamp(min=1e-30))).prod(-1)
 
 
 def walk(
@@ -78,10 +84,10 @@ def walk(
         shock = scatter(sigma, noise) * dt.sqrt()[:, None]
         after = x + drift * dt[:, None] + shock
 
-        leaving = exit_chance(domain, x, after, sigma, dt)
+        stop_state = domain.nearest_boundary(after)
+        leaving = exit_chance(domain, x, after, stop_state, sigma, dt)
         decay = torch.exp(-problem.discount * dt / 2)
         stop_time = t if problem.stationary else t + dt / 2
-        stop_state = domain.nearest_boundary(after)
         staying = weight * decay.square() * (1 - leaving)
         yield Step(
             *(rows, t, x, dt, choice, drift, cost, sigma, shock, weight),

@@ -45,7 +45,7 @@ def write(path: Path, record: dict[str, Any]) -> None:
 def write_solution(directory: Path, record: dict[str, Any], overwrite: bool) -> None:
     if (directory / SOLUTION_FILE).exists() and not overwrite:
         raise StorageError(
-            f"{directory} already holds a solution. Choose another directory, or pass overwrite=True"
+            f"{directory} already holds a solution. Choose another, or pass overwrite=True"
         )
     write(directory / SOLUTION_FILE, record)
 

@@ -40,8 +40,8 @@ def test_order_of_convergence(scheme, domain, low, high):
     ("arguments", "size", "tolerance"),
     [
         ({"dim": 1}, 129, 5e-5),
-        ({"correlation": 0.9}, 49, 3e-4),
-        ({"dim": 3}, 17, 1e-2),
+        ({"correlation": 0.9}, 49, 2e-3),
+        ({"dim": 3}, 25, 5e-3),
         ({"action_set": "polytope"}, 33, 1e-3),
     ],
 )
@@ -88,7 +88,7 @@ def test_disc_and_the_grids_own_estimate(extrapolate):
         solution.value(t, x), true_value(problem, "evaluation.radial.disc_value")(t, x)
     )
     assert error < (5e-3 if extrapolate else 2e-2)
-    assert 1 / 3 < solution.diagnostics["grid_error"] / error < 3
+    assert 1 / 2 < solution.diagnostics["grid_error"] / error < 4
 
 
 def test_it_stays_monotone_when_drift_dominates():

@@ -83,7 +83,7 @@ def test_other_units_give_the_same_accuracy(disc_solution):
     ("settings", "tolerance"),
     [
         ({"optimizer": "adam", "iterations": 400, "batch_size": 200, "width": 16}, 5e-2),
-        ({**QUICK, "eta": 0.7}, 1e-2),
+        ({**QUICK, "eta": 2.0}, 1e-2),
     ],
 )
 def test_the_other_optimiser_and_the_fixed_step(settings, tolerance):

@@ -40,7 +40,7 @@ def gaps(problem, eta, iterations):
 def test_without_a_penalty_the_value_falls_and_the_gap_is_of_order_one_over_s():
     gap = gaps(line(0.0), eta=1.0, iterations=160)
     assert (gap.diff(dim=0) < 1e-7).all()
-    scaled = gap.mean(1) * torch.arange(1, 161)
+    scaled = (gap.mean(1) * torch.arange(1, 161)).tolist()
     assert scaled[159] == pytest.approx(scaled[79], rel=0.15)
 
 

@@ -4,7 +4,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mdtorch import checks
 from mdtorch.calculus import dot, value_and_gradient
 from mdtorch.domains.base import Domain
 from mdtorch.domains.box import Box
@@ -36,7 +35,8 @@ class LevelSet(Domain):
             self.share = float(inside.double().mean())
             if self.share < 1e-3:
                 raise InputError(
-                    f"function(x): expected it to be positive on part of the box; it is on {self.share:.2%}. "
+                    "function(x): expected it to be positive on part of the box; it is on "
+                    f"{self.share:.2%} of it. "
                     "Check its sign (positive inside), or tighten low and high"
                 )
             self.peaks = levels[inside].amax(0)
@@ -44,7 +44,7 @@ class LevelSet(Domain):
             if (leaks := beyond[self.contains(beyond)]).numel():
                 raise InputError(
                     "low, high: expected a box around the region, but the function is positive at "
-                    f"{leaks[0].numpy().round(3)}. Widen the box, or add the box's walls to the function"
+                    f"{leaks[0].numpy().round(3)}. Widen the box, or add walls to the function"
                 )
 
     def walls(self, x: Tensor) -> Tensor:

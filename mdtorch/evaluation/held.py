@@ -16,7 +16,7 @@ CANDIDATES = 24
 
 
 def estimate_held(solution: Solution, n: int) -> dict[str, float]:
-    """The value's error at the start by rollouts, and the regret by looking one step ahead with V."""
+    """V's error at the start by rollouts, and the regret by looking one step ahead with V."""
     simulator = ProblemSimulator(model_of(solution), solution.hold)
     starts = simulator.reset(n)
     x, rows, total = starts.repeat(REPEATS, 1), torch.arange(n * REPEATS), torch.zeros(n * REPEATS)

@@ -2,8 +2,8 @@
 
 V depends on r = |x| alone and solves Vₜ + σ²/2 (V_rr + (d−1)/r V_r) + min_a H = 0. This uses
 second-order differences on radii that crowd towards the boundary and towards the centre, BDF2
-on times that crowd towards T with Richardson extrapolation, and policy iteration in each step. It shares no code with the
-solvers that it judges.
+on times that crowd towards T with Richardson extrapolation, and policy iteration in each step.
+It shares no code with the solvers that it judges.
 """
 
 from collections.abc import Callable

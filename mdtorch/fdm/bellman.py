@@ -39,18 +39,19 @@ class Level:
             self.problem, self.t, self.x, self.stencil.gradient(values, self.edge)
         )
 
-    def optimise(self, guess: Tensor) -> Tensor:
+    def optimise(self, guess: Tensor, strict: bool) -> Tensor:
         """Policy iteration. It converges quadratically, so a small change ends it."""
         stationary, values = self.problem.stationary, guess
-        for _ in range(60 if stationary else 8):
-            policy = minimise(self.hamiltonian(values), len(values))
-            before, values = values, self.evaluate(policy, values)
+        for count in range(80 if stationary else 16):
+            solved = self.evaluate(minimise(self.hamiltonian(values), len(values)), values)
             change = float(
-                (values - before).norm() / (values - values.mean()).norm().clamp(min=1e-30)
+                (solved - values).norm() / (solved - solved.mean()).norm().clamp(min=1e-30)
             )
             if change < (1e-6 if stationary else 1e-3):
-                return values
-        if change > 0.01:
+                return solved
+            # Where the grid hardly resolves a layer, the policy can cycle; averaging stops that.
+            values = solved if count < (20 if stationary else 4) else (solved + values) / 2
+        if strict and change > 0.01:
             raise DivergedError(
                 f"policy iteration still changes the value by {change:.1%} at t = {self.t[0]:.3g}. "
                 "Raise points or steps"

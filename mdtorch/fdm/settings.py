@@ -58,8 +58,8 @@ class Settings:
         nested = points % 4 == 1 and points > 16 and (steps % 4 == 0 or problem.stationary)
         if self.extrapolate and not (accurate and nested):
             raise InputError(
-                "extrapolate: it needs the fitted scheme, no `iterations`, points = 4k + 1 ≥ 17 and "
-                f"steps = 4m; got {points} points and {steps} steps"
+                "extrapolate: it needs the fitted scheme, no `iterations`, points = 4k + 1 ≥ 17 "
+                f"and steps = 4m; got {points} points and {steps} steps"
             )
         size, nodes = problem.actions.size, (points + 4) ** dim
         per_level = 48 + (0 if iterations is None else 40 * size)

@@ -1,7 +1,5 @@
 """The finite-difference solver."""
 
-import functools
-
 import torch
 from torch import Tensor
 
@@ -38,10 +36,13 @@ def solve(problem: Problem, settings: Settings, context: Context) -> GridSolutio
 
 def _optimise(meshes: list[Mesh], context: Context) -> GridSolution:
     """The optimum on each mesh from coarse to fine; their differences give the error."""
+    finest = meshes[-1].grid.nodes
     total, done, tables = sum(mesh.steps for mesh in meshes), 0, []
     for mesh in meshes:
         values = []
-        for _, solved in march(mesh, lambda _, level, guess: level.optimise(guess)):
+        for _, solved in march(
+            mesh, lambda _, level, guess: level.optimise(guess, level.x is finest)
+        ):
             values.append(solved)
             if (done := done + 1) < total:
                 context.monitor.report(done, total, {})
@@ -87,9 +88,9 @@ def _distance(rough: GridSolution, fine: GridSolution) -> float:
 
 
 def _sweep(mesh: Mesh, settings: Settings, context: Context) -> GridSolution:
-    """The paper's Algorithm 2: evaluate a table of actions over the whole horizon, then update it."""
+    """The paper's Algorithm 2: evaluate a table of actions at all times, then update it."""
     problem, x, total = mesh.problem, mesh.grid.nodes, settings.iterations or 0
-    update = functools.partial(UPDATES[settings.update], eta=settings.eta)  # type: ignore[call-arg]
+    update, eta = UPDATES[settings.update], settings.eta or 0.0
     policy = [
         Choice(*(part.expand(len(x), -1) for part in problem.reference(time.expand(len(x)), x)))
         for time in mesh.times[1:]
@@ -117,7 +118,8 @@ def _sweep(mesh: Mesh, settings: Settings, context: Context) -> GridSolution:
     levels = evaluate()
     for iteration in range(len(history) + 1, total + 1):
         policy = [
-            update(level.hamiltonian(v), u) for (level, v), u in zip(levels, policy, strict=True)
+            update(level.hamiltonian(v), u, eta)
+            for (level, v), u in zip(levels, policy, strict=True)
         ]
         before, levels = levels, evaluate()
         change = max(

@@ -90,8 +90,8 @@ class EnvSimulator(Simulator):
         if isinstance(self.actions, actions.Finite):
             action = self.actions.points[action]
         # Copies whose episode is over still have to be given an action.
-        batch = action[:1].repeat(self.env.num_envs, 1).index_copy_(0, running, action)
-        batch = batch.numpy().astype(space.dtype).reshape(-1, *space.shape)
+        padded = action[:1].repeat(self.env.num_envs, 1).index_copy_(0, running, action)
+        batch = padded.numpy().astype(space.dtype).reshape(-1, *space.shape)
         observations, reward, terminated, truncated, info = self.env.step(batch)
         states, ended = self._states(observations), np.logical_or(terminated, truncated)
         if self.autoreset is AutoresetMode.SAME_STEP:

@@ -16,7 +16,7 @@ LOG_REACH = 7.0  # Z runs over decades, up to sinh(7) = 548 inverse radii
 class Actor(nn.Module):
     """Maps features of (t, x) to Z, with the action set's mirror map as the output layer.
 
-    For finite actions Z is a combination of a few smooth functions of the action's point.
+    For many finite actions Z is a combination of a few smooth functions of the action's point.
     """
 
     basis: Tensor | None
@@ -26,10 +26,13 @@ class Actor(nn.Module):
         self.mirror_map = actions
         basis = ActionBasis(actions, degree=2).table if isinstance(actions, Finite) else None
         self.register_buffer("basis", basis, persistent=False)
+        self.one_logit_each = basis is not None and basis.shape[1] == actions.size
         self.mlp = MLP(features, width, depth, actions.size if basis is None else basis.shape[1])
 
     def forward(self, features: Tensor) -> Choice:
         output = self.mlp(features)
+        if self.one_logit_each:
+            return self.mirror_map.choose(LOG_REACH * output)
         spread = (LOG_REACH * (output / LOG_REACH).tanh()).sinh()
         if self.basis is not None:
             return self.mirror_map.choose(spread @ self.basis.T.to(spread))
@@ -40,14 +43,18 @@ class Actor(nn.Module):
 
         Each point contributes one coordinate, so the fit costs the same in any dimension.
         """
-        wanted = self._coordinates(target.primal)
-        column = parallel.shard(torch.randint(wanted.shape[1], (parallel.count(wanted), 1)))
-        column = column.to(wanted.device)
-        return lambda: (
-            (self._coordinates(self(features).primal) - wanted).gather(1, column)[:, 0].to(features)
-        )
+        column = torch.randint(self.mlp.shapes[-1][0], (parallel.count(features), 1))
+        column = parallel.shard(column).to(features.device)
+        if self.one_logit_each:
+            # A softmax that is sure of the wrong action has no gradient left, so fit Z itself.
+            dual = (target.primal + 1e-4).log()
+            wanted = dual - dual.mean(1, keepdim=True)
+            return lambda: (self(features).dual - wanted).gather(1, column)[:, 0] / LOG_REACH
 
-    def _coordinates(self, primal: Tensor) -> Tensor:
-        if self.basis is not None:
-            return primal @ self.basis.to(primal)
-        return primal / self.mirror_map.radii.to(primal)
+        def residual() -> Tensor:
+            difference = (self(features).primal - target.primal).to(features)
+            if self.basis is None:
+                return (difference / self.mirror_map.radii.to(features)).gather(1, column)[:, 0]
+            return (difference @ self.basis.to(features)).gather(1, column)[:, 0]
+
+        return residual

@@ -10,7 +10,6 @@ from mdtorch.actions import Finite
 from mdtorch.hamiltonian import Hamiltonian
 from mdtorch.neural.actor import Actor
 from mdtorch.neural.basis import ActionBasis
-from mdtorch.neural.knobs import K
 from mdtorch.neural.mlp import MLP
 from mdtorch.neural.model import Model
 from mdtorch.task import Task
@@ -30,11 +29,12 @@ class AdvantageModel(Model):
         self.task, self.dt = task, blueprint["dt"]
         self.cost_level, self.cost_scale = blueprint["cost_level"], blueprint["cost_scale"]
         self.basis, self.exit_basis = (
-            ActionBasis(task.actions, K("DEG", 8)),
+            ActionBasis(task.actions),
             ActionBasis(task.actions, degree=2),
         )
+        width, depth = blueprint["value"]
         inputs = self.features(*task.examples()[:2]).shape[1]
-        self.carrying_on = MLP(inputs, *blueprint["value"], outputs=3 + self.basis.size)
+        self.carrying_on = MLP(inputs, width, depth, outputs=3 + self.basis.size)
         self.exit_chance = MLP(inputs, 10, 2, outputs=1 + self.exit_basis.size)
         self.exit_cost = MLP(inputs, 8, 2, outputs=1 + self.exit_basis.size)
         self.actor = Actor(task.actions, inputs, 16, 2)
@@ -46,16 +46,17 @@ class AdvantageModel(Model):
         wall = domain.walls(x).clamp(min=0).prod(-1, keepdim=True)
         clocks = [left, later / (later + 1), later / (later + 4)]
         return torch.cat(
-            [K("XS", 2.0) * domain.to_unit(domain.clip(x)), 2 * torch.cat([wall, *clocks], 1) - 1],
+            [2 * domain.to_unit(domain.clip(x)), 2 * torch.cat([wall, *clocks], 1) - 1],
             1,
         )
 
     def value_and_advantage(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """If the episode carries on: V, and the coefficients of q · dt in the action's basis."""
         output = self.carrying_on(features)
-        scaled = (K("GA", 6.0) * (output[:, :1] / 3).tanh()).exp() * output[:, 2:]
-        value = self.cost_level + self.cost_scale * K("VS", 0.1) * (output[:, 1] + scaled[:, 0])
-        return value, self.cost_scale * K("VS", 0.1) * K("QS", 0.3) * scaled[:, 1:]
+        # One output is a gain, since V steepens a hundredfold in the last steps before T.
+        scaled = (6 * (output[:, :1] / 3).tanh()).exp() * output[:, 2:]
+        value = self.cost_level + 0.1 * self.cost_scale * (output[:, 1] + scaled[:, 0])
+        return value, 0.03 * self.cost_scale * scaled[:, 1:]
 
     def exit_log_odds(self, features: Tensor) -> Tensor:
         """A constant and coefficients in `exit_basis`, relative to `exit_odds`."""

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import ActionSet, Finite
-from mdtorch.neural.knobs import K
 
-MOST_TERMS = 20
+MOST_TERMS = 14
 
 
 class ActionBasis:
@@ -17,7 +16,7 @@ class ActionBasis:
     polynomials in the action, of the highest degree (up to `degree`) that keeps them few.
     """
 
-    def __init__(self, actions: ActionSet, degree: int = 8) -> None:
+    def __init__(self, actions: ActionSet, degree: int = 6) -> None:
         p = actions.dim
         self.table: Tensor | None = None  # the basis at each finite action
         low, high = actions.bounding_box()
@@ -36,9 +35,9 @@ class ActionBasis:
         ).T
         self.size = len(terms)
         # High degrees start out small, so they grow only where the data asks for them.
-        self.priors = torch.tensor([K("PR", 0.2) ** max(len(term) - 2, 0) for term in terms])
+        self.priors = torch.tensor([0.2 ** max(len(term) - 2, 0) for term in terms])
         if isinstance(actions, Finite):
-            few = actions.size <= MOST_TERMS + 12
+            few = actions.size <= 32
             self.table = (
                 torch.eye(actions.size).double() if few else self._polynomials(actions.points)
             )
@@ -55,7 +54,7 @@ class ActionBasis:
         return self._polynomials(primal) if self.table is None else primal @ self.table.to(primal)
 
     def combine(self, coefficients: Tensor, a: Tensor | None) -> Tensor:
-        """At one continuous action a row, (n, 1); or with None at every finite action, (n, count)."""
+        """At each row's continuous action, (n, 1); or with None at all finite ones, (n, count)."""
         if self.table is not None:
             return coefficients @ self.table.T.to(coefficients)
         assert a is not None

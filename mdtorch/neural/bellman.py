@@ -7,11 +7,11 @@ from torch import Tensor
 
 from mdtorch.actions.base import Choice
 from mdtorch.calculus import dot
+from mdtorch.errors import DivergedError
 from mdtorch.hamiltonian import Hamiltonian
 from mdtorch.neural import parallel
 from mdtorch.neural.critic import Batch, Critic
-from mdtorch.neural.fitting import Fitter, fitter
-from mdtorch.neural.knobs import K
+from mdtorch.neural.fitting import Fitter, Residual, fitter
 from mdtorch.neural.sampling import Sampler
 from mdtorch.neural.value import ValueNetwork
 from mdtorch.simulation import Policy
@@ -30,25 +30,36 @@ class BellmanCritic(Critic):
         t, x = map(parallel.shard, self.sampler(policy))
         slope = self.network.slope(t, x)
         hamiltonian = Hamiltonian.of(self.network.problem, t, x, slope)
-        return Batch(self.network.inputs(t, x).features, hamiltonian, (t, x, slope))
+        return Batch(self.network.features(t, x), hamiltonian, (t, x, slope))
 
     def fit(
         self, batch: Batch, policy: Choice, fitters: list[Fitter], progress: float
     ) -> dict[str, float]:
         network, problem, (t, x, slope) = self.network, self.network.problem, batch.data
         drift, cost = problem.coefficients(t, x, policy)
-        inputs, weight = network.jets(t, x, drift), self._weights(drift, slope)
+        columns, rows = (t, x, drift, cost, self._weights(drift, slope)), network.chunk_rows(t, x)
+        residuals = map(self._residual, *(column.split(rows) for column in columns))
+        loss = fitters[0].fit(*residuals, progress=progress)
+        # The weights grow with V, so the loss alone would hide a blow-up.
+        scales, size = network.scales, parallel.gather(network(t, x) - network.scales.data_low).abs().median()
+        if size > 1e4 * (scales.value + scales.data_range):
+            raise DivergedError(f"the value grew to {size:.3g}")
+        return {"critic_loss": loss}
+
+    def _residual(
+        self, t: Tensor, x: Tensor, drift: Tensor, cost: Tensor, weight: Tensor
+    ) -> Residual:
+        """The weighted Bellman residual LV − ρV + f, as a function of the network's weights."""
+        network, inputs = self.network, self.network.jets(t, x, drift)
 
         def residual() -> Tensor:
             value = network.head(inputs)
-            return weight * (value.rate[:, 0] - problem.discount * value.value[:, 0] + cost)
+            return weight * (value.rate[:, 0] - network.problem.discount * value.value[:, 0] + cost)
 
-        return {"critic_loss": fitters[0].fit(residual, progress)}
+        return residual
 
     def _weights(self, drift: Tensor, slope: Tensor) -> Tensor:
         """One over the size of the equation's terms, so that layers do not drown the interior."""
         scales, transport = self.network.scales, dot(drift, slope).abs()
         on_paths = parallel.gather(transport)[self.sampler.fresh :].median()
-        return torch.reciprocal(
-            transport + K("WF", 5.0) * on_paths + K("WM", 1e-3) * scales.value / scales.time
-        )
+        return torch.reciprocal(transport + 4 * on_paths + 1e-3 * scales.value / scales.time)

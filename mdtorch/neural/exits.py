@@ -10,7 +10,6 @@ from mdtorch import experience
 from mdtorch.calculus import dot
 from mdtorch.neural.advantage import AdvantageModel
 from mdtorch.neural.fitting import Fitter, GaussNewton
-from mdtorch.neural.knobs import K
 from mdtorch.simulator import Transitions
 
 KEPT = 2**16
@@ -31,7 +30,7 @@ class ExitRecord(nn.Module):
         self.counts = {"exits": 0, "others": 0}
 
     def fitters(self) -> list[Fitter]:
-        chance = GaussNewton(self.model.exit_chance, medians=math.inf, least_damping=K("XD", 1e-3))
+        chance = GaussNewton(self.model.exit_chance, medians=math.inf, least_damping=1e-3)
         return [chance, GaussNewton(self.model.exit_cost, medians=math.inf, least_damping=1e-2)]
 
     def add(self, fresh: Transitions, exited: Tensor) -> None:
@@ -57,14 +56,14 @@ class ExitRecord(nn.Module):
             return dot(model.exit_log_odds(features), terms).sigmoid()
 
         # With these weights a Gauss-Newton step is a step of logistic regression.
-        weight = (chance() * (1 - chance()) + K("XE", 1e-3)).rsqrt()
-        fitters[0].fit(lambda: weight * (chance() - exited), progress)
+        weight = (chance() * (1 - chance()) + 1e-3).rsqrt()
+        fitters[0].fit(lambda: weight * (chance() - exited), progress=progress)
         paid, features_at_exit = exits.cost - model.cost_level, features[:BATCH]
         fitters[1].fit(
             lambda: (
                 (dot(model.exit_charge(features_at_exit), terms[:BATCH]) - paid) / model.cost_scale
             ),
-            progress,
+            progress=progress,
         )
 
     def get_extra_state(self) -> dict[str, Any]:

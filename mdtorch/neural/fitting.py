@@ -1,6 +1,6 @@
 """The two ways to fit a network to residuals: damped Gauss-Newton, and Adam."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -46,10 +46,10 @@ class GaussNewton(torch.optim.Optimizer):
         self.network, self.medians, self.least_damping = network, medians, least_damping
 
     @torch.no_grad()
-    def fit(self, residual: Residual, progress: float) -> float:
-        """Take one step, and return the root of the loss before it."""
+    def fit(self, *chunks: Residual, progress: float) -> float:
+        """Take one step on all the residuals, and return the root of the loss before it."""
         group, weights = self.param_groups[0], self.network.weights
-        values, jacobian = self.network.linearise(residual)
+        values, jacobian = map(_join, zip(*map(self.network.linearise, chunks), strict=True))
         loss = RobustLoss(values, self.medians)
         before = loss.mean(values)
         if not before < torch.inf:
@@ -63,7 +63,7 @@ class GaussNewton(torch.optim.Optimizer):
 
         def try_step(step: Tensor) -> Tensor:
             weights.copy_(start + step)
-            return residual()
+            return _join([chunk() for chunk in chunks])
 
         step = -_step_length(progress) * solve(trust * values)
         expected = values + jacobian @ step / trust
@@ -94,8 +94,8 @@ class Adam(torch.optim.Adam):
         self.network, self.learning_rate, self.medians = network, learning_rate, medians
 
     @torch.enable_grad()
-    def fit(self, residual: Residual, progress: float) -> float:
-        values, weights = residual(), self.network.weights
+    def fit(self, *chunks: Residual, progress: float) -> float:
+        values, weights = _join([chunk() for chunk in chunks]), self.network.weights
         loss = RobustLoss(values, self.medians)
         (gradient,) = torch.autograd.grad(loss(values).sum() / parallel.count(values), weights)
         weights.grad = parallel.total(gradient)
@@ -118,12 +118,17 @@ def require_fit(
 ) -> None:
     """Refuse a batch and a network whose step would not fit in memory."""
     weights = width * (inputs + 12 + depth * width)
-    needed = 4 * rows * channels * (2 * inputs + 6 * depth * width)
-    if jacobian:
-        needed += 12 * rows * weights + 24 * min(rows, weights) ** 2
+    if jacobian:  # the jets go through the layers in chunks
+        needed = 50 * rows * channels + 12 * rows * weights + 24 * min(rows, weights) ** 2
+    else:
+        needed = 4 * rows * channels * (12 + 4 * depth * width)
     resources.require_memory(
         needed, f"a step with {rows:,} points and {weights:,} weights", "Lower batch_size or width"
     )
+
+
+def _join(parts: Sequence[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
 
 
 def _step_length(progress: float) -> float:

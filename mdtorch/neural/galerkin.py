@@ -1,16 +1,17 @@
 """The default solver: networks for V and Z, fitted to the Bellman equation of a known model."""
 
 import dataclasses
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from mdtorch import checks
+from mdtorch import checks, scales
 from mdtorch.context import Context, require_counts
 from mdtorch.errors import InputError
 from mdtorch.hamiltonian import Hamiltonian
-from mdtorch import scales
 from mdtorch.neural.actor import Actor
 from mdtorch.neural.bellman import BellmanCritic
 from mdtorch.neural.fitting import fitter, require_fit
@@ -75,7 +76,7 @@ class GalerkinModel(Model):
         return self.network(t, x)
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.network.inputs(t, x).features
+        return self.network.features(t, x)
 
     def hamiltonian(self, t: Tensor, x: Tensor) -> Hamiltonian:
         return Hamiltonian.of(self.network.problem, t, x, self.network.slope(t, x))
@@ -87,7 +88,8 @@ class GalerkinSolution(NeuralSolution):
 
     def generator_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
         network = self.model.network
-        return network.head(network.jets(t, x, drift)).rate[:, 0]
+        chunks = zip(*(part.split(network.chunk_rows(t, x)) for part in (t, x, drift)), strict=True)
+        return torch.cat([network.head(network.jets(*chunk)).rate[:, 0] for chunk in chunks])
 
 
 def solve(problem: Problem, settings: Settings, context: Context) -> NeuralSolution:
@@ -107,7 +109,14 @@ def solve(problem: Problem, settings: Settings, context: Context) -> NeuralSolut
         critic = BellmanCritic(model.network, settings)
     actor_fitter = fitter(model.actor.mlp, settings, least_damping=1e-5)
     solution = GalerkinSolution(problem, model)
-    return train(solution, critic, actor_fitter, context, settings.iterations, settings.tolerance)
+    train(solution, critic, actor_fitter, context, settings.iterations, settings.tolerance)
+    if len(solution.history) >= 50 and (loss := solution.history[-1]["critic_loss"]) > 0.1:
+        warnings.warn(
+            f"the Bellman residual is still {loss:.0%} of the equation's terms, so training has not "
+            "converged. Check the solution with evaluation.estimate_error",
+            stacklevel=3,
+        )
+    return solution
 
 
 def restore(problem: Problem, state: dict[str, Any]) -> NeuralSolution:

@@ -55,6 +55,9 @@ class Jet:
     def __neg__(self) -> "Jet":
         return self * -1.0
 
+    def linear(self, weight: Tensor) -> "Jet":
+        return Jet(self.value @ weight.T, self.noise @ weight.T, self.rate @ weight.T)
+
     def exp(self) -> "Jet":
         value = self.value.exp()
         return self._compose(value, value, value)
@@ -62,10 +65,6 @@ class Jet:
     def expm1(self) -> "Jet":
         slope = self.value.exp()
         return self._compose(self.value.expm1(), slope, slope)
-
-    def log(self) -> "Jet":
-        inverse = self.value.reciprocal()
-        return self._compose(self.value.log(), inverse, -inverse.square())
 
     def reciprocal(self) -> "Jet":
         inverse = self.value.reciprocal()

@@ -14,12 +14,13 @@ from mdtorch.neural.advantage import AdvantageModel
 from mdtorch.neural.critic import Batch, Critic
 from mdtorch.neural.exits import ExitRecord
 from mdtorch.neural.fitting import Fitter, GaussNewton
-from mdtorch.neural.knobs import K
 from mdtorch.neural.mlp import MLP
 from mdtorch.simulation import Policy
 from mdtorch.simulator import Simulator, Transitions
 
 REPLAY = 2**18
+AIMLESS = 0.04
+MEDIANS = 3.0
 SMALL_BATCH = 2048  # enough for the fits whose targets have little noise
 
 
@@ -39,12 +40,11 @@ class MartingaleCritic(Critic):
         self.rounds = 0
 
     def fitters(self) -> list[Fitter]:
-        # A robust loss would be biased by skewed noise, so only gross outliers are tamed.
         value = GaussNewton(
             self.model.carrying_on,
-            medians=K("KN", 30.0),
-            least_damping=K("LD", 1e-4),
-            least_evenness=K("EV", 1e-4),
+            medians=MEDIANS,
+            least_damping=1e-6,
+            least_evenness=1e-3,
         )
         return [
             value,
@@ -55,8 +55,15 @@ class MartingaleCritic(Critic):
     def collect(self, policy: Policy, progress: float) -> Batch:
         self.rounds += 1
         wanted = self._spent(self.rounds) - self._spent(self.rounds - 1)
-        fresh = experience.gather(
-            self.simulator, lambda t, x: self._explore(t, x, progress), wanted
+        # A few aimless episodes keep V honest about the places that the policy avoids.
+        aimless = max(1, int(AIMLESS * wanted))
+        fresh = Transitions.join(
+            [
+                experience.gather(self.simulator, self.simulator.at_random, aimless),
+                experience.gather(
+                    self.simulator, lambda t, x: self._explore(t, x, progress), wanted - aimless
+                ),
+            ]
         )
         exited = fresh.done & (fresh.next_t < self.simulator.horizon - self.simulator.dt / 2)
         self.exits.add(fresh, exited)
@@ -64,9 +71,7 @@ class MartingaleCritic(Critic):
             recent = max(min(REPLAY, self._spent(self.rounds) // 2), wanted)
             self.replay = experience.remember(self.replay, fresh.rows(~exited), recent)
         # Early on the targets move fast and small batches keep up; late, noise is what matters.
-        rows = max(
-            16, int(self.settings.batch_size * (K("N0", 0.3) + (1 - K("N0", 0.3)) * progress**2))
-        )
+        rows = max(16, int(self.settings.batch_size * (0.3 + 0.7 * progress**2)))
         sample = experience.draw(self.replay or fresh, rows)
         t, x = sample.t[:SMALL_BATCH], sample.x[:SMALL_BATCH]
         return Batch(self.model.features(t, x), self.model.hamiltonian(t, x), sample)
@@ -90,11 +95,12 @@ class MartingaleCritic(Critic):
         setting = torch.cat([features, centred.norm(dim=1, keepdim=True)], 1)
         size = (td_error().abs() + 1e-6).log()
         relative = (size - size.mean())[:SMALL_BATCH]
-        fitters[1].fit(lambda: self.spread(setting[:SMALL_BATCH])[:, 0] - relative, 0.85)
-        expected = (size.mean() + K("WP", 1.0) * self.spread(setting)[:, 0].clamp(-6, 6)).exp()
-        weight = torch.reciprocal(expected + K("WF", 0.3) * expected.median())
-        fitters[0].medians = K("KN", 3.0) * K("KG", 10.0) ** max(0, (progress - 0.6) / 0.4)
-        fitters[0].fit(lambda: weight * td_error(), K("PM", 0.85) * progress)
+        fitters[1].fit(lambda: self.spread(setting[:SMALL_BATCH])[:, 0] - relative, progress=0.6)
+        expected = (size.mean() + self.spread(setting)[:, 0].clamp(-6, 6)).exp()
+        weight = torch.reciprocal(expected + 5 * expected.median())
+        # A robust loss steadies the early fits, but skewed noise biases it, so it fades out.
+        fitters[0].medians = MEDIANS * 10 ** min(max(0, 4 * progress - 1), 1)
+        fitters[0].fit(lambda: weight * td_error(), progress=progress)
         self.exits.fit(fitters[2:], progress)
 
         metrics = {
@@ -123,10 +129,10 @@ class MartingaleCritic(Critic):
         """Move from the actor's action towards a random one, usually not far. The set is convex."""
         actions, n = self.simulator.actions, len(t)
         usual = actions.action(self.model.actor(self.model.features(t, x)).primal).to(x)
-        reach = torch.rand(n, 1) ** (K("E0", 0.7) + K("E1", 1.5) * progress)
+        reach = torch.rand(n, 1) ** (0.7 + 1.2 * progress)
         action = torch.lerp(usual, actions.sample(n).to(x), reach)
         if not isinstance(actions, Finite):
-            return action
+            return actions.narrow(action.double(), x)
         # A chance of any point at all, since the nearest may never be an end of the list.
-        nearest = torch.cdist(action, actions.points.to(x)).argmin(1)
+        nearest = actions.nearest(action)
         return torch.where(torch.rand(n) < 0.05, torch.randint(actions.size, (n,)), nearest)

@@ -1,6 +1,7 @@
 """A small tanh network that carries jets and yields per-point Jacobians."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -26,14 +27,29 @@ class MLP(nn.Module):
                 0.3 * gain * torch.randn(rows),
             ]
         self.weights = nn.Parameter(torch.cat(parts).float())
-        self._tape: list[tuple[Tensor, Tensor]] | None = None
+        self._tape: list[tuple[Any, Tensor]] | None = None
 
-    def forward(self, features: Field) -> Field:
-        if isinstance(features, Tensor):
-            return self._run(features.to(self.weights), torch.tanh).to(features)
-        channels = torch.cat([features.value[None], features.noise, features.rate[None]])
-        output = self._run(channels, _TanhOfJet.apply)
-        value, noise, rate = output.split([1, len(output) - 2, 1])
+    def forward(self, *blocks: Field) -> Field:
+        """The inputs come in `blocks` of columns. A jet's noise may have one row for all points,
+        as the coordinates' does under a constant σ, which spares d² numbers a point.
+        """
+        sizes = [size for rows, columns in self.shapes for size in (rows * columns, rows)]
+        parts = self.weights.split(sizes)
+        first, *layers = zip(map(Tensor.view, parts[::2], self.shapes), parts[1::2], strict=True)
+        if isinstance(blocks[0], Tensor):
+            hidden = torch.cat(blocks, 1).to(self.weights)
+            for index, (weight, bias) in enumerate([first, *layers]):
+                given = hidden.tanh() if index else hidden
+                hidden = self._note(given, nn.functional.linear(given, weight, bias))
+            return hidden.to(blocks[0])
+
+        columns = first[0].split([block.shape[1] for block in blocks], 1)
+        jet = functools.reduce(Jet.__add__, map(Jet.linear, blocks, columns)) + first[1]
+        channels = self._note(blocks, torch.cat([jet.value[None], jet.noise, jet.rate[None]]))
+        for weight, bias in layers:
+            given = _TanhOfJet.apply(channels)
+            channels = self._note(given, _ShiftValue.apply(given @ weight.T, bias))
+        value, noise, rate = channels.split([1, len(channels) - 2, 1])
         return Jet(value[0], noise, rate[0])
 
     @torch.enable_grad()
@@ -43,33 +59,42 @@ class MLP(nn.Module):
         `residual` must call this network once, and its row i must use the network's row i alone.
         Then one backward pass gives every row's sensitivity to every layer's output.
         """
-        self._tape = tape = []
+        tape: list[tuple[Any, Tensor]] = []
+        self._tape = tape
         try:
             values = residual()
         finally:
             self._tape = None
         sensitivities = torch.autograd.grad(values.sum(), [output for _, output in tape])
-        blocks = []
-        for (given, _), sensitivity in zip(tape, sensitivities, strict=True):
-            if given.ndim == 2:
-                given, sensitivity = given[None], sensitivity[None]
-            outer = torch.bmm(sensitivity.permute(1, 2, 0), given.detach().transpose(0, 1))
-            blocks += [outer.flatten(1), sensitivity[0]]
-        return values.detach(), torch.cat(blocks, 1)
+        with torch.no_grad():
+            columns = [
+                part
+                for (given, _), sensitivity in zip(tape, sensitivities, strict=True)
+                for part in _layer_jacobian(given, sensitivity)
+            ]
+            return values.detach(), torch.cat(columns, 1)
 
-    def _run(self, hidden: Tensor, activation: Callable[[Tensor], Tensor]) -> Tensor:
-        sizes = [size for rows, columns in self.shapes for size in (rows * columns, rows)]
-        parts = self.weights.split(sizes)
-        for index, shape in enumerate(self.shapes):
-            given = activation(hidden) if index else hidden
-            weight, bias = parts[2 * index].view(shape), parts[2 * index + 1]
-            if given.ndim == 2:
-                hidden = nn.functional.linear(given, weight, bias)
-            else:
-                hidden = _ShiftValue.apply(given @ weight.T, bias)
-            if self._tape is not None:
-                self._tape.append((given, hidden))
-        return hidden
+    def _note(self, given: Any, output: Tensor) -> Tensor:
+        if self._tape is not None:
+            self._tape.append((given, output))
+        return output
+
+
+def _layer_jacobian(given: Tensor | Sequence[Jet], sensitivity: Tensor) -> tuple[Tensor, Tensor]:
+    """For a layer's weights and its biases: the sum over channels of sensitivity ⊗ input."""
+    if not isinstance(given, Tensor):
+        outer = torch.cat([_block_jacobian(block, sensitivity) for block in given], 2)
+        return outer.flatten(1), sensitivity[0]
+    if given.ndim == 2:
+        return (sensitivity[:, :, None] * given[:, None]).flatten(1), sensitivity
+    return torch.bmm(sensitivity.permute(1, 2, 0), given.transpose(0, 1)).flatten(1), sensitivity[0]
+
+
+def _block_jacobian(block: Jet, sensitivity: Tensor) -> Tensor:
+    noise = block.noise[:, 0] if block.noise.shape[1] == 1 else block.noise.transpose(0, 1)
+    outer = sensitivity[1:-1].permute(1, 2, 0) @ noise
+    outer.addcmul_(sensitivity[0, :, :, None], block.value[:, None])
+    return outer.addcmul_(sensitivity[-1, :, :, None], block.rate[:, None])
 
 
 class _ShiftValue(torch.autograd.Function):
@@ -87,13 +112,13 @@ class _ShiftValue(torch.autograd.Function):
 
 
 class _TanhOfJet(torch.autograd.Function):
-    """`Jet.tanh` on stacked channels, with a backward pass that touches each channel twice."""
+    """`Jet.tanh` on stacked channels, with a backward pass written out for speed."""
 
     @staticmethod
     def forward(ctx: Any, given: Tensor) -> Tensor:
         value = given[0].tanh()
         slope = 1 - value.square()
-        variation = _channel_dot(given[1:-1], given[1:-1])
+        variation = given[1:-1].square().sum(0)
         output = given * slope
         output[0] = value
         output[-1] -= value * slope * variation
@@ -106,14 +131,6 @@ class _TanhOfJet(torch.autograd.Function):
         bend = -2 * value * slope
         result = grad * slope
         result[1:-1].addcmul_(given[1:-1], grad[-1] * bend)
-        result[0] += bend * _channel_dot(grad[1:], given[1:])
+        result[0] += bend * (grad[1:] * given[1:]).sum(0)
         result[0] += grad[-1] * variation * slope * (2 - 3 * slope)
         return result
-
-
-def _channel_dot(left: Tensor, right: Tensor) -> Tensor:
-    """Σ over the first axis, without a temporary as large as the arguments."""
-    total = left[0] * right[0]
-    for one, other in zip(left[1:], right[1:], strict=True):
-        total.addcmul_(one, other)
-    return total

@@ -32,7 +32,7 @@ class MirrorDescent(lightning.LightningModule):
             # Z ← Z − η ∇ₐH at each point, then the actor learns the result.
             improved = model.mirror_step(batch.hamiltonian, model.actor(batch.features))
             mismatch = model.actor.mismatch(batch.features, improved)
-            actor_loss = self.actor_fitter.fit(mismatch, 0.0 if model.eta else progress)
+            actor_loss = self.actor_fitter.fit(mismatch, progress=0.0 if model.eta else progress)
             # V ← the value of the improved policy.
             metrics = critic.fit(batch, improved, self.critic_fitters, progress)
         return {**metrics, "actor_loss": actor_loss}

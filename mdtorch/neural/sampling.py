@@ -1,17 +1,12 @@
 """Where the Bellman residual is evaluated."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor, nn
 
-from mdtorch.actions.base import Choice
-from mdtorch.neural.knobs import K
-from mdtorch.scales import Scales
 from mdtorch.problem import Problem
 from mdtorch.randomness import log_uniform, uniform
-
-Policy = Callable[[Tensor, Tensor], Choice]
+from mdtorch.scales import Scales
+from mdtorch.simulation import Policy, scatter
 
 
 class Sampler(nn.Module):
@@ -26,7 +21,7 @@ class Sampler(nn.Module):
     def __init__(self, problem: Problem, scales: Scales, batch_size: int) -> None:
         super().__init__()
         self.problem, self.scales = problem, scales
-        particles = int(batch_size * (K("PP", 0.25) if problem.start is None else 0.6))
+        particles = int(batch_size * (0.3 if problem.start is None else 0.6))
         self.fresh = batch_size - particles
         self.register_buffer("t", problem.sample_times(particles).float())
         self.register_buffer("x", problem.sample_start(particles).float())
@@ -40,8 +35,8 @@ class Sampler(nn.Module):
         if self.problem.stationary:
             return torch.zeros(n)
         left = torch.where(
-            uniform(n) < K("PT", 0.5),
-            log_uniform(n, self.scales.terminal_layer * K("ST", 0.5)),
+            uniform(n) < 0.5,
+            log_uniform(n, self.scales.terminal_layer / 3),
             uniform(n),
         )
         return self.scales.time * (1 - left)
@@ -49,12 +44,12 @@ class Sampler(nn.Module):
     def _states(self, n: int) -> Tensor:
         domain, kind = self.problem.domain, uniform(n, 1)
         inner = domain.sample_all_depths(n)
-        depth = log_uniform(n, self.scales.boundary_layer * K("SX", 0.5))[:, None]
+        depth = log_uniform(n, self.scales.boundary_layer / 2)[:, None]
         near = torch.lerp(domain.boundary_from(inner), inner, depth)
         x = torch.where(
-            kind < K("PX", 0.4),
+            kind < 0.4,
             near,
-            torch.where(kind < K("PX", 0.4) + K("PU", 0.35), domain.sample(n), inner),
+            torch.where(kind < 0.7, domain.sample(n), inner),
         )
         return torch.where(domain.contains(x)[:, None], x, inner)
 
@@ -68,7 +63,7 @@ class Sampler(nn.Module):
             * (0.5 + uniform(n).to(t))
         )
         sigma = problem.diffusion(t, x)
-        shock = (sigma @ torch.randn(n, sigma.shape[2], 1).to(x))[..., 0]
+        shock = scatter(sigma, torch.randn(n, sigma.shape[2]).to(x))
         drift = problem.coefficients(t, x, policy(t, x))[0]
         x = x + drift * dt[:, None] + shock * dt.sqrt()[:, None]
         if problem.stationary:

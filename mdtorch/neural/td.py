@@ -25,8 +25,8 @@ class Settings:
     transitions: int = 2_000_000
     dt: float | None = None
     iterations: int | None = None
-    batch_size: int = 5000
-    width: int = 18
+    batch_size: int | None = None
+    width: int | None = None
     depth: int = 3
     eta: float | None = None
 
@@ -45,15 +45,18 @@ class Settings:
     def complete(self, task: Task, context: Context) -> "Settings":
         context.require_one_process("td")
         simulator = simulator_for(task, self.dt)
-        require_fit(self.batch_size, task.domain.dim, self.width, self.depth, channels=1)
+        # Larger batches average out more noise, but many finite actions make each row dear.
+        batch_size = self.batch_size or (12_000 if task.actions.size > 100 else 24_000)
+        width = self.width or min(8 + 4 * task.domain.dim, 24)
+        require_fit(batch_size, task.domain.dim, width, self.depth, channels=1)
         # A value travels back about one time step in an iteration.
-        iterations = self.iterations or max(150, 4 * simulator.steps)
+        iterations = self.iterations or max(180, 4 * simulator.steps)
         if self.transitions < 2 * iterations * simulator.steps:
             raise InputError(
-                f"transitions: {iterations} iterations with episodes of {simulator.steps} steps need "
+                f"transitions: {iterations} iterations on episodes of {simulator.steps} steps need "
                 f"at least {2 * iterations * simulator.steps:,}. Raise it, or lower iterations"
             )
-        return dataclasses.replace(self, iterations=iterations)
+        return dataclasses.replace(self, iterations=iterations, batch_size=batch_size, width=width)
 
 
 class TDSolution(NeuralSolution):

@@ -50,6 +50,7 @@ def train(
             "problem's functions are finite on the whole domain, or shorten eta or learning_rate"
         )
         failure.solution = solution
+        context.monitor.diverged(len(solution.history), supervisor.snapshot)
         raise failure from error
     finally:
         solution.model.cpu()

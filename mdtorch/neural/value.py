@@ -1,6 +1,5 @@
 """A value network that takes the boundary and terminal data exactly."""
 
-import math
 from typing import Generic, NamedTuple
 
 import torch
@@ -8,15 +7,18 @@ from torch import Tensor, nn
 
 from mdtorch.calculus import value_and_gradient, with_curvature
 from mdtorch.neural.jet import Field, Jet, join, product
-from mdtorch.neural.knobs import K
 from mdtorch.neural.mlp import MLP
-from mdtorch.scales import Scales, extended_data
 from mdtorch.problem import Problem
+from mdtorch.scales import Scales, extended_data
+
+COORDINATE_SCALE = 1.5
+LOG_RANGE = 5.0  # a layer may be e⁵ times wider or thinner than its measured width
 
 
 class Inputs(NamedTuple, Generic[Field]):
     """All that V needs of a batch of points, apart from the weights."""
 
+    coordinates: Field
     features: Field
     left: Field  # the time to go, as a fraction of the horizon
     walls: Field
@@ -26,13 +28,13 @@ class Inputs(NamedTuple, Generic[Field]):
 class ValueNetwork(nn.Module):
     """V = G + m (N − G), where G extends the data and the mask m vanishes where they are given.
 
-    The network supplies N, and also the local widths of the mask's two layers.
+    The network supplies N, as a level plus a share of G, and the local widths of m's two layers.
     """
 
     def __init__(self, problem: Problem, scales: Scales, width: int, depth: int) -> None:
         super().__init__()
         self.problem, self.scales = problem, scales
-        self.feature_count = self.inputs(*problem.examples()[:2]).features.shape[1]
+        self.feature_count = self.features(*problem.examples()[:2]).shape[1]
         self.mlp = MLP(self.feature_count, width, depth, outputs=4)
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
@@ -41,40 +43,33 @@ class ValueNetwork(nn.Module):
     def slope(self, t: Tensor, x: Tensor) -> Tensor:
         return value_and_gradient(lambda x: self(t, x), x)[1]
 
+    def features(self, t: Tensor, x: Tensor) -> Tensor:
+        return join(self.inputs(t, x)[:2])
+
     def head(self, inputs: Inputs[Field]) -> Field:
-        scales, output = self.scales, self.mlp(inputs.features)
+        scales, output = self.scales, self.mlp(inputs.coordinates, inputs.features)
         level, share = output[:, 0:1], output[:, 1:2]
-        steepness = ((output[:, 2:3] * (1 / K("RB", 5.0))).tanh() * K("RB", 5.0)).exp() * (
-            -K("RX", 1.0) / scales.boundary_layer
-        )
-        mask = product((inputs.walls * steepness).expm1() * steepness.expm1().reciprocal())
+        sharpening = ((output[:, 2:4] * (1 / LOG_RANGE)).tanh() * LOG_RANGE).exp()
+        decay = sharpening[:, 0:1] * (-1 / scales.boundary_layer)
+        mask = product((inputs.walls * decay).expm1() * decay.expm1().reciprocal())
         if not self.problem.stationary:
-            pace = ((output[:, 3:4] * (1 / K("RB", 5.0))).tanh() * K("RB", 5.0)).exp() * (
-                K("RT", 1.0) / scales.terminal_layer
-            )
+            pace = sharpening[:, 1:2] * (1 / scales.terminal_layer)
             mask = mask * inputs.left * (pace + 1) * (inputs.left * pace + 1).reciprocal()
         excess = inputs.data - scales.data_low
-        return inputs.data + mask * (
-            level * (scales.value * K("VS", 1.0)) + (share * K("SH", 1.0) - 1) * excess
-        )
+        return inputs.data + mask * (level * scales.value + (share - 1) * excess)
 
     def inputs(self, t: Tensor, x: Tensor) -> Inputs[Tensor]:
         domain = self.problem.domain
-        return self._assemble(
-            domain.to_unit(x),
-            self._left(t),
-            domain.walls(x).clamp(min=0),
-            self._data(t, x)[:, None],
-        )
+        walls, data = domain.walls(x).clamp(min=0), self._data(t, x)[:, None]
+        return self._assemble(domain.to_unit(x), self._left(t), walls, data)
 
     def jets(self, t: Tensor, x: Tensor, drift: Tensor) -> Inputs[Jet]:
         """The same inputs as jets, so that `head` yields LV in one forward pass."""
         problem, domain = self.problem, self.problem.domain
-        sigma, radii = problem.diffusion(t, x), domain.radii.to(x)
-        unit_noise = (sigma / radii[:, None]).permute(2, 0, 1).expand(-1, len(x), -1)
-        unit = Jet(domain.to_unit(x), unit_noise, drift / radii)
-        left = self._left(t)
-        clock = Jet(left, 0 * unit_noise[..., :1], torch.full_like(left, -1 / problem.horizon))
+        sigma, radii, left = problem.diffusion(t, x), domain.radii.to(x), self._left(t)
+        unit = Jet(domain.to_unit(x), (sigma / radii[:, None]).permute(2, 0, 1), drift / radii)
+        silence = left.new_zeros(sigma.shape[2], len(x), 1)
+        clock = Jet(left, silence, torch.full_like(left, -1 / problem.horizon))
         walls = Jet.of(
             domain.walls(x).clamp(min=0), *domain.wall_derivatives(x, sigma), drift, sigma
         )
@@ -84,20 +79,19 @@ class ValueNetwork(nn.Module):
         data = Jet.of(value[:, None], slope[:, None], rest[:, None], drift, sigma)
         return self._assemble(unit, clock, walls, data)
 
+    def chunk_rows(self, t: Tensor, x: Tensor) -> int:
+        """How many points' jets to take at once, for a layer to stay within the cache."""
+        channels = self.problem.diffusion(t[:1], x[:1]).shape[2] + 2
+        return max(64, 2**21 // (channels * self.mlp.shapes[0][0]))
+
     def _assemble(self, unit: Field, left: Field, walls: Field, data: Field) -> Inputs[Field]:
         scales = self.scales
-        features = [unit * K("XS", 1.5), product(walls) * 2 - 1]
-        if K("GF", 1):
-            features.append(((data - scales.data_low) * (2 / scales.data_range) - 1) * K("GS", 1.0))
-        for width in _ladder(scales.boundary_layer * K("LX", 1.0)):
-            features.append(product(_saturate(walls, width)) * 2 - 1)
+        features = [product(walls), (data - scales.data_low) * (1 / scales.data_range)]
+        features += [product(_saturate(walls, width)) for width in _ladder(scales.boundary_layer)]
         if not self.problem.stationary:
-            features.append(left * 2 - 1)
-            features += [
-                _saturate(left, width) * 2 - 1
-                for width in _ladder(scales.terminal_layer * K("LT", 1.0))
-            ]
-        return Inputs(join(features), left, walls, data)
+            features.append(left)
+            features += [_saturate(left, width) for width in _ladder(scales.terminal_layer)]
+        return Inputs(unit * COORDINATE_SCALE, join(features) * 2 - 1, left, walls, data)
 
     def _left(self, t: Tensor) -> Tensor:
         return 1 - t[:, None] / self.problem.horizon
@@ -108,8 +102,7 @@ class ValueNetwork(nn.Module):
 
 def _ladder(finest: float) -> list[float]:
     """Three widths in geometric steps from the finest layer up to the whole."""
-    n = K("NL", 3)
-    return [finest ** (1 - k / n) for k in range(n)]
+    return [finest ** (k / 3) for k in (3, 2, 1)]
 
 
 def _saturate(distance: Field, width: float) -> Field:

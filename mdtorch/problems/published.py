@@ -35,7 +35,7 @@ def han_jentzen_e(dim: int = 100) -> Problem:
 
 def han_jentzen_e_value(dim: int) -> Any:
     """V = −log E[2 / (1 + |x + √2 W|²)], written as an integral over one variable."""
-    log_u = torch.linspace(-18, 4, 221, dtype=torch.float64)
+    log_u = torch.linspace(-26, 4, 201, dtype=torch.float64)
 
     def value(t: Tensor, x: Tensor) -> Tensor:
         # 1/(1 + r) = ∫ exp(−u(1 + r)) du, and the Gaussian mean of exp(−ur) is in closed form.

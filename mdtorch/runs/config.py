@@ -63,6 +63,8 @@ class RunConfig:
             if not isinstance(tree.get(group), dict):
                 raise InputError(f"{group}: expected a group of settings; got {tree.get(group)!r}")
         logger = settings_from(LoggerConfig, tree.pop("logger"), "logger")
+        if logger.kind == "csv" and logger != LoggerConfig():
+            raise InputError("logger: csv has no settings. Drop them, or use logger=wandb")
         tree = _read_numbers(tree)
         trainer = settings_from(TrainerConfig, tree.pop("trainer"), "trainer")
         checks.flag("evaluate", tree.get("evaluate", True))

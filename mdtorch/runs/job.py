@@ -70,7 +70,6 @@ class Job:
             with monitor.watching():
                 solution = self.solver(self.context(monitor=monitor, checkpoint=checkpoint))
         except DivergedError as error:
-            monitor.save()
             directory.write_metrics("diverged", {"reason": str(error)})
             kept = directory.checkpoints()
             raise DivergedError(

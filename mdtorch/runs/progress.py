@@ -41,8 +41,9 @@ class RunMonitor(Monitor):
         if self.signal_number:
             raise self._interruption()
 
-    def forget(self) -> None:
-        self.unsaved = None
+    def diverged(self, step: int, last_sound: Snapshot) -> None:
+        self.unsaved = step, last_sound
+        self.save()
 
     def save(self) -> None:
         if self.unsaved:
@@ -52,7 +53,7 @@ class RunMonitor(Monitor):
 
     @contextmanager
     def watching(self) -> Iterator[None]:
-        """A signal waits for the end of the step, when the state is whole. A second one does not."""
+        """A signal waits for the end of the step, when the state is whole, unless repeated."""
 
         def note(number: int, _: object) -> None:
             impatient, self.signal_number = self.signal_number, number

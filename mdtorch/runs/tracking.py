@@ -21,10 +21,14 @@ class Tracker:
             return
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
         os.environ.setdefault("WANDB_SILENT", "true")
+        import wandb
+
         for mode in _modes(config.logger.mode):
             with self._guard(f"could not start {mode}"):
                 self._start(config, directory, run_id, mode)
                 break
+            with self._guard("could not reset"):
+                wandb.teardown()  # or the failed start would keep the run's id
 
     @property
     def location(self) -> str | None:

@@ -46,7 +46,7 @@ class Settings:
         context.require_one_process("tabular")
         if not isinstance(task.actions, Finite):
             raise InputError(
-                f"actions: tabular needs Finite ones; got {type(task.actions).__name__}. Use solver=td"
+                f"actions: expected Finite; got {type(task.actions).__name__}. Use solver=td"
             )
         steps, dim, size = simulator_for(task, self.dt).steps, task.domain.dim, task.actions.size
         # Enough transitions for each pair of a cell and an action; odd, so a cell is central.

@@ -45,7 +45,6 @@ def solve(task: Task, settings: Settings, context: Context) -> TabularSolution:
             for _ in range(settings.gradient_steps):
                 error = learner.update(experience.draw(replay, settings.batch_size), index / rounds)
         if not (math.isfinite(error) and learner.duals.amax(-1).isfinite().all()):
-            context.monitor.forget()  # the tables change in place, so the last snapshot is spoilt
             raise DivergedError(f"the tables diverged in round {index + 1}. Lower alpha or eta")
         metrics = {"critic_loss": error, "transitions": float(spent)}
         if (index + 1) % max(1, rounds // 20) == 0:

@@ -4,6 +4,7 @@ from typing import Any
 
 from mdtorch import checks
 from mdtorch.context import settings_from
+from mdtorch.errors import InputError
 from mdtorch.runs.experiments.base import Experiment, Subject
 from mdtorch.runs.experiments.compare import Compare
 from mdtorch.runs.experiments.paper import Paper
@@ -20,6 +21,11 @@ EXPERIMENTS: dict[str, type[Experiment]] = {
 def choose(config: dict[str, Any]) -> Experiment:
     if not config:
         return Experiment()
+    if "name" not in config:
+        raise InputError(
+            f"experiment: it has no name, so {', '.join(config)} would have no effect. To change a "
+            "run's own settings, begin the file with the line `# @package _global_`"
+        )
     settings = dict(config)
-    name = checks.option("experiment.name", settings.pop("name", None), EXPERIMENTS)
+    name = checks.option("experiment.name", settings.pop("name"), EXPERIMENTS)
     return settings_from(EXPERIMENTS[name], settings, "experiment")

@@ -51,7 +51,9 @@ def side_by_side(
     exact: ValueFunction | None,
     report: Report,
 ) -> None:
-    report.metrics |= {f"distance/{key}": value for key, value in evaluation.compare(*pair).items()}
+    report.metrics |= {
+        f"distance/{key}": value for key, value in evaluation.compare(pair[0], pair[1]).items()
+    }
     rows: list[dict[str, Any]] = []
     for solution, name, spent in zip(pair, names, seconds, strict=True):
         rows.append({"solution": name, "seconds": spent})

@@ -54,9 +54,8 @@ class Paper(Experiment):
     def run(self, subject: Subject, report: Report) -> None:
         problem, grid = model_of(subject.solution), subject.config.solver_settings
         greedy = "soft_policy_iteration" if problem.tau else "policy_iteration"
-        best = api.solve(
-            problem, "fdm", **{**grid, "update": greedy, "eta": None, "iterations": 25}
-        )
+        settings: dict[str, Any] = {**grid, "update": greedy, "eta": None, "iterations": 25}
+        best = api.solve(problem, "fdm", **settings)
         least = self._costs(best, best)
         t, x = _nodes(problem, grid["points"], grid["steps"])
         target, rows = best.value(t, x), []

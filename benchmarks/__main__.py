@@ -1,0 +1,27 @@
+"""Run benchmarks by name. Each prints a table and writes it under outputs/benchmarks."""
+
+import argparse
+
+from benchmarks import evidence, kernels, model_free, peers, runs
+from benchmarks.harness import publish
+
+BENCHMARKS = {
+    "galerkin": runs.galerkin,
+    "dimensions": runs.dimensions,
+    "fdm": runs.fdm,
+    "experiments": runs.experiments,
+    "estimate": evidence.estimate,
+    "rollouts": evidence.rollouts,
+    "model_free": model_free.learners,
+    "baselines": model_free.baselines,
+    "peers": peers.race,
+    "generator": kernels.generator,
+    "scaling": kernels.scaling,
+    "latency": kernels.latency,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="+", choices=BENCHMARKS)
+    for name in parser.parse_args().names:
+        publish(name, BENCHMARKS[name]())

@@ -1,0 +1,84 @@
+"""Timing of whole commands and of single calls."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import mdtorch as md
+from mdtorch import api, recipes
+from mdtorch.context import Context, Monitor
+from mdtorch.runs.directory import RunDirectory
+from mdtorch.runs.report import format_table
+
+OUT = Path("outputs/benchmarks")
+REFERENCES = {
+    "disc": "mdtorch.evaluation.radial.disc_value",
+    "manufactured": "mdtorch.problems.manufactured.manufactured_value",
+}
+
+
+def publish(name, rows):
+    done = []
+    for row in rows:
+        done.append(row)
+        RunDirectory(OUT).write_table(f"{name}.csv", done)
+    print(f"\n{name}\n{format_table(done)}", flush=True)
+
+
+def command(overrides):
+    """Run the command line. Returns its directory, and its metrics with its time and memory."""
+    directory = OUT / "runs" / overrides.replace("=", "-").replace(" ", "_")
+    shutil.rmtree(directory, ignore_errors=True)
+    arguments = [sys.executable, "-m", "mdtorch", *overrides.split(), f"hydra.run.dir={directory}"]
+    began = time.perf_counter()
+    process = subprocess.Popen(
+        arguments, stdout=subprocess.DEVNULL, env={**os.environ, "WANDB_MODE": "offline"}
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"mdtorch {overrides} failed")
+    cost = {"seconds": round(time.perf_counter() - began, 1), "GB": round(usage.ru_maxrss / 1e6, 2)}
+    return directory, {**cost, **json.loads((directory / "metrics.json").read_text())}
+
+
+def seconds(function, repeats=3):
+    """The least time of a call, after one to warm up."""
+    times = []
+    for _ in range(repeats + 1):
+        began = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - began)
+    return min(times[1:])
+
+
+def with_truth(name, **arguments):
+    problem = getattr(md.problems, name)(**arguments)
+    given = {key: value for key, value in problem.recipe.items() if key != "_target_"}
+    return problem, recipes.locate(REFERENCES[name])(**given)
+
+
+def checkpoints(problem, solver="galerkin", wanted=lambda step, total: True, **settings):
+    """Solve, and return (step, seconds of solving so far, solution) at the wanted steps."""
+    records = []
+
+    class Recorder(Monitor):
+        def report(self, step, total, metrics, snapshot=None):
+            if snapshot and wanted(step, total):
+                record = {**snapshot(), "training": None}
+                records.append(
+                    (
+                        step,
+                        time.perf_counter() - began,
+                        {**record, "history": list(record["history"])},
+                    )
+                )
+
+    context = Context(monitor=Recorder())
+    start = api.prepare(problem, solver, settings, context)
+    began = time.perf_counter()
+    start(context)
+    return [(step, spent, api.from_record(record, problem)) for step, spent, record in records]

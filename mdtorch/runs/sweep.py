@@ -1,0 +1,81 @@
+"""The table at the end of a sweep."""
+
+from pathlib import Path
+from typing import Any, ClassVar
+
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig
+
+from mdtorch.errors import StorageError
+from mdtorch.runs.directory import RunDirectory
+from mdtorch.runs.report import format_table
+
+SHOWN = (
+    "run",
+    "overrides",
+    "status",
+    "solve_seconds",
+    "cost",
+    "error/value",
+    "estimated_error/value",
+)
+
+
+class Abort(BaseException):
+    """Carries an error out through Hydra, which would print an `Exception`, or only warn of it."""
+
+
+class SweepSummary(Callback):
+    """Guards an earlier sweep's directory, and gathers the jobs into one table at the end."""
+
+    failures: ClassVar[int] = 0
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        self.root = Path(config.hydra.sweep.dir)
+        if (self.root / "multirun.yaml").exists():
+            message = f"{self.root} already holds a sweep. Choose another hydra.sweep.dir"
+            raise Abort(StorageError(message))
+
+    def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
+        paths = {
+            file.parent
+            for name in ("config.yaml", "metrics.json")
+            for file in self.root.glob(f"*/{name}")
+        }
+        runs = [
+            RunDirectory(path) for path in sorted(paths, key=lambda path: (len(path.name), path))
+        ]
+        settings = [
+            _flatten(run.read_config()[0].as_tree()) if run.config_file.exists() else {}
+            for run in runs
+        ]
+        varied = [
+            key
+            for key in dict.fromkeys(key for row in settings for key in row)
+            if len({str(row[key]) for row in settings if key in row}) > 1
+            and not key.startswith("logger.")
+        ]
+        rows = [
+            {
+                "run": run.path.name,
+                "overrides": " ".join(f"{key}={row[key]}" for key in varied if key in row),
+                "status": "unfinished",
+                **run.read_metrics(),
+            }
+            for run, row in zip(runs, settings, strict=True)
+        ]
+        SweepSummary.failures = sum(row["status"] != "finished" for row in rows)
+        if rows:
+            RunDirectory(self.root).write_table("summary.csv", rows)
+            shown = [{key: row[key] for key in SHOWN if key in row} for row in rows]
+            print(f"\n{format_table(shown)}")
+            print(f"\nsummary: {self.root / 'summary.csv'}")
+
+
+def _flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in tree.items():
+        flat |= (
+            _flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        )
+    return flat

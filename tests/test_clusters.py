@@ -1,0 +1,193 @@
+"""Tracking, sweeps, several processes and installation."""
+
+import csv
+import json
+import os
+import socket
+import struct
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import pytest
+import yaml
+from helpers import ROOT, TINY, metrics, points, relative, run, run_apart
+from wandb.proto.wandb_internal_pb2 import Record
+
+import mdtorch as md
+
+BLOCK, HEADER = 32768, 7
+
+
+def wandb_records(directory):
+    """Read back the client's transaction logs, which are in LevelDB's log format."""
+    records = []
+    for file in sorted(Path(directory).glob("wandb/offline-run-*/*.wandb")):
+        content, at, pending = file.read_bytes(), HEADER, b""
+        while at + HEADER <= len(content):
+            if BLOCK - at % BLOCK < HEADER:
+                at += BLOCK - at % BLOCK
+                continue
+            _, length, kind = struct.unpack_from("<IHB", content, at)
+            pending, at = (
+                pending + content[at + HEADER : at + HEADER + length],
+                at + HEADER + length,
+            )
+            if kind in (1, 4):  # a whole record, or the last piece of one
+                records.append(Record.FromString(pending))
+                pending = b""
+    return records
+
+
+def values(items):
+    return {item.key or "/".join(item.nested_key): json.loads(item.value_json) for item in items}
+
+
+def started(directory):
+    return [record.run for record in wandb_records(directory) if record.HasField("run")]
+
+
+def test_wandb_gets_the_config_losses_errors_and_figures_and_resumes_the_same_run():
+    environment = {
+        key: value
+        for key, value in os.environ.items()
+        if key not in ("WANDB_MODE", "WANDB_API_KEY")
+    }
+    environment["NETRC"] = os.devnull  # so nobody is logged in, and it must choose offline itself
+    done = run_apart(
+        *TINY,
+        "evaluate=true",
+        "seed=4",
+        "hydra.run.dir=run",
+        env=environment,
+        stdin=subprocess.DEVNULL,
+    )
+    assert done.returncode == 0
+    records = wandb_records("run")
+    assert values(started("run")[0].config.update)["seed"] == 4
+    history = [values(record.history.item) for record in records if record.HasField("history")]
+    assert [row["critic_loss"] for row in history[:3]] == [
+        row["critic_loss"] for row in md.load("run").history
+    ]
+    assert any(key.startswith("figures/policy") for key in history[-1])
+    summary = {
+        key: value for record in records for key, value in values(record.summary.update).items()
+    }
+    assert summary["error/value"] == metrics("run")["error/value"]
+
+    Path("run/metrics.json").unlink()
+    assert run_apart("resume=run").returncode == 0
+    first, second = started("run")
+    assert first.run_id == second.run_id
+
+
+def test_an_unreachable_tracker_does_not_stop_a_run():
+    with socket.socket() as silent:  # accepts connections on loopback, and never answers
+        silent.bind(("127.0.0.1", 0))
+        silent.listen()
+        address = f"http://127.0.0.1:{silent.getsockname()[1]}"
+        environment = {
+            **os.environ,
+            "WANDB_MODE": "online",
+            "WANDB_API_KEY": "0" * 40,
+            "WANDB_BASE_URL": address,
+        }
+        done = run_apart(*TINY, "logger.timeout=2", "hydra.run.dir=run", env=environment)
+    assert done.returncode == 0
+    assert "wandb could not start online" in done.stderr
+    assert started("run")
+
+
+@pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])
+def test_a_sweep_gives_one_tracked_run_a_job_and_one_table(launcher):
+    Path("conf/problem").mkdir(parents=True)
+    Path("conf/problem/mine.yml").write_text("defaults: [disc, _self_]\nradius: 4\n")
+    done = run_apart(
+        "--multirun",
+        "--config-dir=conf",
+        "problem=mine",
+        "seed=1,2",
+        *TINY,
+        "hydra.sweep.dir=sweep",
+        f"hydra/launcher={launcher}",
+    )
+    assert done.returncode == 0, done.stderr
+    with open("sweep/summary.csv") as file:
+        assert [(row["overrides"], row["status"]) for row in csv.DictReader(file)] == [
+            ("seed=1", "finished"),
+            ("seed=2", "finished"),
+        ]
+    (first,), (second,) = started("sweep/0"), started("sweep/1")
+    assert first.run_id != second.run_id
+    assert first.run_group == second.run_group == "sweep"
+    assert md.load("sweep/1").problem.domain.radius == 4
+
+
+def test_one_bad_job_does_not_cost_a_sweep_its_table():
+    sweep = ["--multirun", "problem.tau=0,-1,0.1", *TINY, "logger=csv", "hydra.sweep.dir=sweep"]
+    done = run(*sweep)
+    assert done.returncode != 0
+    assert "tau" in done.stderr
+    with open("sweep/summary.csv") as file:
+        assert [row["status"] for row in csv.DictReader(file)] == ["finished", "failed", "finished"]
+    assert "already holds a sweep" in run(*sweep).stderr
+
+
+def test_the_wandb_sweep_file_names_real_settings():
+    sweep = yaml.safe_load((ROOT / "examples" / "wandb_sweep.yaml").read_text())
+    chosen = [f"{key}={option['values'][0]}" for key, option in sweep["parameters"].items()]
+    assert run(sweep["command"][3], *chosen, "solver.iterations=1", "logger=csv").returncode == 0
+    assert sweep["metric"]["name"] in metrics(next(Path("outputs").iterdir()))
+
+
+@pytest.mark.parametrize(
+    "more", ["solver.batch_size=400", "solver.batch_size=100", "solver.optimizer=adam"]
+)
+def test_two_processes_take_the_steps_of_one(more):
+    settings = [*TINY, more, "logger=csv"]
+    done = run_apart(*settings, "trainer.devices=2", "hydra.run.dir=two")
+    assert (done.returncode, done.stderr) == (0, "")
+    run(*settings, "hydra.run.dir=one")
+    one, two = md.load("one"), md.load("two")
+    t, x = points(one.problem)
+    assert relative(two.value(t, x), one.value(t, x)) < 1e-4
+    assert two.history[-1] == pytest.approx(one.history[-1], rel=1e-3)
+
+
+def test_importing_starts_nothing_heavy():
+    check = "import sys, mdtorch; print([*{'hydra', 'wandb', 'lightning'} & {*sys.modules}])"
+    assert subprocess.check_output([sys.executable, "-c", check], text=True) == "[]\n"
+
+
+def test_an_installed_wheel_runs_outside_the_checkout():
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", os.getcwd()],
+        cwd=ROOT,
+        check=True,
+        capture_output=True,
+    )
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", "new"], check=True)
+    install = [
+        "--python",
+        "new/bin/python",
+        "install",
+        "--no-deps",
+        "--no-index",
+        *Path().glob("*.whl"),
+    ]
+    subprocess.run([sys.executable, "-m", "pip", *install], check=True, capture_output=True)
+    # The dependencies are borrowed. A path added like this does not bring the editable install.
+    (packages,) = Path("new").glob("lib/*/site-packages")
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    subprocess.run(
+        ["new/bin/mdtorch", *TINY, "logger=csv", "hydra.run.dir=run"],
+        check=True,
+        capture_output=True,
+    )
+    where = subprocess.check_output(
+        ["new/bin/python", "-c", "import mdtorch; print(mdtorch.__file__)"], text=True
+    )
+    assert Path(where).parent.resolve() == (packages / "mdtorch").resolve()
+    assert (packages / "mdtorch" / "py.typed").exists()
+    assert metrics("run")["status"] == "finished"

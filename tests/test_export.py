@@ -1,0 +1,59 @@
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from helpers import ROOT, points
+
+import mdtorch as md
+
+FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
+TINY = {"iterations": 4, "batch_size": 200, "width": 5, "depth": 2}
+SOLUTIONS = {
+    "ball": lambda: md.load(FIXTURES / "galerkin"),
+    "grid": lambda: md.load(FIXTURES / "fdm"),
+    "td": lambda: md.load(FIXTURES / "td"),
+    "table": lambda: md.load(FIXTURES / "tabular"),
+    "box": lambda: md.solve(md.problems.manufactured(), **TINY),
+    "finite": lambda: md.solve(md.problems.disc_finite(points=3), **TINY),
+    "polytope": lambda: md.solve(md.problems.obstacle(), **TINY),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "suffix"),
+    [
+        *((name, ".pt2") for name in SOLUTIONS),
+        *((name, ".onnx") for name in ("ball", "box", "finite", "td")),
+    ],
+)
+def test_an_exported_policy_gives_the_same_feasible_actions(name, suffix):
+    solution = SOLUTIONS[name]()
+    md.export(solution, f"policy{suffix}")
+    if suffix == ".pt2":
+        policy = torch.export.load("policy.pt2").module()
+    else:
+        session = onnxruntime.InferenceSession("policy.onnx")
+
+        def policy(t, x):
+            return torch.from_numpy(session.run(None, {"time": t.numpy(), "state": x.numpy()})[0])
+
+    actions = solution.problem.actions
+    for n in (1, 300):
+        t, x = (1.1 * part.float() for part in points(solution.problem, n))
+        found = policy(t, x)
+        torch.testing.assert_close(found, solution.action(t, x), rtol=0, atol=5e-3)
+        assert isinstance(actions, md.actions.Finite) or actions.contains(found).all()
+
+
+def test_a_grid_of_values_and_actions():
+    solution = md.load(FIXTURES / "galerkin")
+    md.export(solution, "grid.npz", points=5, times=3)
+    grid = np.load("grid.npz")
+    assert grid["x"][3, 1].tolist() == [2.5, -2.5]
+    assert grid["inside"].sum() == 9
+    assert grid["value"][1, 3, 1] == pytest.approx(solution.value(0.5, [2.5, -2.5]), rel=1e-4)
+    assert grid["action"].shape == (3, 5, 5, 2)
+    with pytest.raises(md.StorageError, match="exists"):
+        md.export(solution, "grid.npz")
+    with pytest.raises(md.InputError, match="suffix"):
+        md.export(solution, "grid.csv")
