@@ -39,9 +39,9 @@ def generator():
 
 
 def one_step(dim, batch):
-    steps = checkpoints(md.problems.manufactured(dim=dim), iterations=4, batch_size=batch)
+    steps = checkpoints(md.problems.manufactured(dim=dim), iterations=3, batch_size=batch)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    return {"step_seconds": (steps[-1][1] - steps[0][1]) / 3, "GB": memory}
+    return {"step_seconds": (steps[-1][1] - steps[0][1]) / 2, "GB": memory}
 
 
 def scaling():
@@ -50,7 +50,7 @@ def scaling():
         for batch in (2000, 20_000):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
                 yield {"dim": dim, "batch": batch, **fresh.submit(one_step, dim, batch).result()}
-    size = "solver.batch_size=8000 solver.iterations=40 evaluate=false logger=csv"
+    size = "solver.batch_size=8000 solver.iterations=25 evaluate=false logger=csv"
     for processes, threads in ((1, 1), (2, 1), (1, 2)):
         metrics = command(f"{size} trainer.devices={processes} trainer.threads={threads}")[1]
         yield {

@@ -44,7 +44,7 @@ def learners():
     for overrides, optimum in cases:
         directory, metrics = command(overrides)
         solution = md.load(directory)
-        episodes = 100_000 if optimum != DISC_RL_OPTIMUM else 20_000  # exits are rare and costly
+        episodes = 60_000 if optimum != DISC_RL_OPTIMUM else 16_000  # exits are rare and costly
         costs = episode_costs(
             ProblemSimulator(solution.problem), solution.choice_at, episodes, seed=7
         )

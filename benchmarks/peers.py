@@ -9,7 +9,7 @@ from mdtorch.randomness import seeded
 from mdtorch.runs.figures import panels
 from mdtorch.runs.report import save_figures
 
-PEER_SECONDS = 45
+PEER_SECONDS = 30
 CASES = [("disc", 2), ("disc", 10), ("manufactured", 2), ("manufactured", 10)]
 
 
@@ -31,7 +31,7 @@ def curves(name, dim):
         )
         return [(spent, score(solution.value)) for _, spent, solution in found]
 
-    results = {"Gauss-Newton": stages(5), "Adam": stages(100, optimizer="adam", iterations=1200)}
+    results = {"Gauss-Newton": stages(5), "Adam": stages(100, optimizer="adam", iterations=700)}
     results["DeepXDE"] = deep_xde.train(problem, PEER_SECONDS, score)
     for points in (33, 65, 129) if dim == 2 else ():
         began = time.perf_counter()

@@ -82,7 +82,7 @@ def _default_size(problem: Problem, accurate: bool) -> tuple[int, int]:
     scales = measure(problem)
     effort = 1 + actions.size / 150 if isinstance(actions, Finite) else actions.effort
     shrink = effort ** (-1 / (dim + 1))
-    cells, steps = {1: (4096, 1024), 2: (288, 176), 3: (48, 64)}[dim]
+    cells, steps = {1: (4096, 1024), 2: (256, 160), 3: (48, 64)}[dim]
     cells_wanted = min(max(8 / scales.boundary_layer, 0.6 * cells), shrink * cells)
     steps_wanted = min(max(30 / scales.terminal_layer**0.5, 0.5 * steps), shrink * steps)
     return 4 * max(4, round(cells_wanted / 4)) + 1, 4 * max(4, round(steps_wanted / 4))

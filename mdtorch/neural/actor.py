@@ -21,9 +21,11 @@ class Actor(nn.Module):
 
     basis: Tensor | None
 
-    def __init__(self, actions: ActionSet, features: int, width: int, depth: int) -> None:
+    def __init__(
+        self, actions: ActionSet, features: int, width: int, depth: int, rows: int = 10**9
+    ) -> None:
         super().__init__()
-        self.mirror_map = actions
+        self.mirror_map, self.rows = actions, rows  # it learns from so many points of a batch
         basis = ActionBasis(actions, degree=2).table if isinstance(actions, Finite) else None
         self.register_buffer("basis", basis, persistent=False)
         self.one_logit_each = basis is not None and basis.shape[1] == actions.size
@@ -43,6 +45,8 @@ class Actor(nn.Module):
 
         Each point contributes one coordinate, so the fit costs the same in any dimension.
         """
+        mine = slice(len(parallel.shard(torch.arange(min(self.rows, parallel.count(features))))))
+        features, target = features[mine], target.rows(mine)
         column = torch.randint(self.mlp.shapes[-1][0], (parallel.count(features), 1))
         column = parallel.shard(column).to(features.device)
         if self.one_logit_each:

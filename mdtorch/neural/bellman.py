@@ -41,7 +41,10 @@ class BellmanCritic(Critic):
         residuals = map(self._residual, *(column.split(rows) for column in columns))
         loss = fitters[0].fit(*residuals, progress=progress)
         # The weights grow with V, so the loss alone would hide a blow-up.
-        scales, size = network.scales, parallel.gather(network(t, x) - network.scales.data_low).abs().median()
+        scales, size = (
+            network.scales,
+            parallel.gather(network(t, x) - network.scales.data_low).abs().median(),
+        )
         if size > 1e4 * (scales.value + scales.data_range):
             raise DivergedError(f"the value grew to {size:.3g}")
         return {"critic_loss": loss}

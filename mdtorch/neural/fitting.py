@@ -117,7 +117,7 @@ def require_fit(
     rows: int, inputs: int, width: int, depth: int, channels: int, jacobian: bool = True
 ) -> None:
     """Refuse a batch and a network whose step would not fit in memory."""
-    weights = width * (inputs + 12 + depth * width)
+    weights = width * (2 * inputs + 12 + depth * width)
     if jacobian:  # the jets go through the layers in chunks
         needed = 50 * rows * channels + 12 * rows * weights + 24 * min(rows, weights) ** 2
     else:

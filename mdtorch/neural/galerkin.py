@@ -52,7 +52,7 @@ class Settings:
         adam, dim = self.optimizer == "adam", problem.domain.dim
         chosen = dataclasses.replace(
             self,
-            iterations=self.iterations or (3000 if adam else 120),
+            iterations=self.iterations or (3000 if adam else 120 if dim <= 16 else 80),
             batch_size=self.batch_size or (512 if adam else 2000),
             width=self.width or (48 if adam else 20 if dim <= 3 else 24),
         )
@@ -101,7 +101,7 @@ def solve(problem: Problem, settings: Settings, context: Context) -> NeuralSolut
         "scales": dataclasses.asdict(scales.measure(problem)),
         "value": size,
         # Under the adaptive step the actor only supplies a starting point, so it can be small.
-        "actor": size if settings.eta else [12, 2],
+        "actor": size if settings.eta else [12, 2, 768],
         "eta": settings.eta,
     }
     with seeded(context.seed):

@@ -81,7 +81,29 @@ class Jet:
         return Jet(value, slope * self.noise, slope * self.rate + bend * variation / 2)
 
 
+@dataclass(frozen=True)
+class Squares(Jet):
+    """The squares of a jet whose noise is the same at every point, kept for a linear layer alone.
+
+    Their noise is `noise` (m, 1, k) times `gain` (n, k). Multiplied out it would hold m·k numbers
+    a point.
+    """
+
+    gain: Tensor
+
+    def linear(self, weight: Tensor) -> Jet:
+        noise = (self.gain[:, None] * weight) @ self.noise[:, 0].T
+        return Jet(self.value @ weight.T, noise.permute(2, 0, 1), self.rate @ weight.T)
+
+
 Field = TypeVar("Field", Tensor, Jet)
+
+
+def squares(field: Field) -> Field:
+    if isinstance(field, Tensor) or field.noise.shape[1] > 1:
+        return field * field
+    rate = 2 * field.value * field.rate + field.noise.square().sum(0)
+    return Squares(field.value.square(), field.noise, rate, 2 * field.value)
 
 
 def join(parts: Sequence[Field]) -> Field:

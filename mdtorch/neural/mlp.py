@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mdtorch.neural.jet import Field, Jet
+from mdtorch.neural.jet import Field, Jet, Squares
 
 
 class MLP(nn.Module):
@@ -44,7 +44,8 @@ class MLP(nn.Module):
             return hidden.to(blocks[0])
 
         columns = first[0].split([block.shape[1] for block in blocks], 1)
-        jet = functools.reduce(Jet.__add__, map(Jet.linear, blocks, columns)) + first[1]
+        terms = (block.linear(weight) for block, weight in zip(blocks, columns, strict=True))
+        jet = functools.reduce(Jet.__add__, terms) + first[1]
         channels = self._note(blocks, torch.cat([jet.value[None], jet.noise, jet.rate[None]]))
         for weight, bias in layers:
             given = _TanhOfJet.apply(channels)
@@ -93,6 +94,8 @@ def _layer_jacobian(given: Tensor | Sequence[Jet], sensitivity: Tensor) -> tuple
 def _block_jacobian(block: Jet, sensitivity: Tensor) -> Tensor:
     noise = block.noise[:, 0] if block.noise.shape[1] == 1 else block.noise.transpose(0, 1)
     outer = sensitivity[1:-1].permute(1, 2, 0) @ noise
+    if isinstance(block, Squares):
+        outer *= block.gain[:, None]
     outer.addcmul_(sensitivity[0, :, :, None], block.value[:, None])
     return outer.addcmul_(sensitivity[-1, :, :, None], block.rate[:, None])
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from mdtorch.calculus import value_and_gradient, with_curvature
-from mdtorch.neural.jet import Field, Jet, join, product
+from mdtorch.neural.jet import Field, Jet, join, product, squares
 from mdtorch.neural.mlp import MLP
 from mdtorch.problem import Problem
 from mdtorch.scales import Scales, extended_data
@@ -18,8 +18,7 @@ LOG_RANGE = 5.0  # a layer may be e⁵ times wider or thinner than its measured 
 class Inputs(NamedTuple, Generic[Field]):
     """All that V needs of a batch of points, apart from the weights."""
 
-    coordinates: Field
-    features: Field
+    features: list[Field]  # blocks of the network's input
     left: Field  # the time to go, as a fraction of the horizon
     walls: Field
     data: Field
@@ -44,10 +43,10 @@ class ValueNetwork(nn.Module):
         return value_and_gradient(lambda x: self(t, x), x)[1]
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
-        return join(self.inputs(t, x)[:2])
+        return join(self.inputs(t, x).features)
 
     def head(self, inputs: Inputs[Field]) -> Field:
-        scales, output = self.scales, self.mlp(inputs.coordinates, inputs.features)
+        scales, output = self.scales, self.mlp(*inputs.features)
         level, share = output[:, 0:1], output[:, 1:2]
         sharpening = ((output[:, 2:4] * (1 / LOG_RANGE)).tanh() * LOG_RANGE).exp()
         decay = sharpening[:, 0:1] * (-1 / scales.boundary_layer)
@@ -91,7 +90,10 @@ class ValueNetwork(nn.Module):
         if not self.problem.stationary:
             features.append(left)
             features += [_saturate(left, width) for width in _ladder(scales.terminal_layer)]
-        return Inputs(unit * COORDINATE_SCALE, join(features) * 2 - 1, left, walls, data)
+        blocks = [unit * COORDINATE_SCALE, join(features) * 2 - 1]
+        if self.problem.domain.dim > 3:  # a tanh layer would need a unit or two for each square
+            blocks.append(squares(blocks[0]))
+        return Inputs(blocks, left, walls, data)
 
     def _left(self, t: Tensor) -> Tensor:
         return 1 - t[:, None] / self.problem.horizon
