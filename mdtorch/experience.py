@@ -29,7 +29,8 @@ def gather(simulator: Simulator, behaviour: Behaviour, wanted: int) -> Transitio
         fresh, totals = simulator.play(behaviour, math.ceil((wanted - count) / length))
         parts.append(fresh)
         count, length = count + len(fresh.t), len(fresh.t) / len(totals)
-    return Transitions.join(parts).rows(slice(wanted))
+    # The surplus goes at random, or it would always be the last steps.
+    return Transitions.join(parts).rows(torch.randperm(count)[:wanted])
 
 
 @torch.no_grad()

@@ -49,17 +49,12 @@ def measure(problem: Problem) -> Scales:
 
     gap = problem.exit_cost(t, edge) - problem.terminal_cost(edge)
     data_range = float(data.max() - data.min())
-    reach = (
-        data_range
-        + time * _rms(cost.clamp(max=cost.median()))
-        + _rms(problem.discount * time * data)
-    )
-    value = (
-        max(min(defect * time, reach if reach > 0 else math.inf), _rms(gap)) or data_range or 1.0
-    )
+    # Following the data costs defect · time, but V need not exceed the data and a cheap policy.
+    cheap = time * (_rms(cost.clamp(max=cost.median())) + _rms(problem.discount * data))
+    value = max(min(defect * time, data_range + cheap or math.inf), _rms(gap)) or data_range or 1.0
 
-    # The data is used up after value/defect. Drift overtakes noise after σ²/b², which can be sooner,
-    # but under weak noise that is no longer the time over which V changes.
+    # The data is used up after value/defect. Drift overtakes noise after σ²/b², which can be
+    # sooner, but under weak noise that is no longer the time over which V changes.
     speed = (drift.square() / spread.clamp(min=1e-6 * float(spread.max()) + 1e-30)).mean(1)
     pace = defect / value
     terminal_layer = 1 / (1 + time * min(max(float(speed.median()), pace), 16 * pace))

@@ -19,8 +19,8 @@ from mdtorch.simulation import Policy
 from mdtorch.simulator import Simulator, Transitions
 
 REPLAY = 2**18
-AIMLESS = 0.04
-MEDIANS = 3.0
+AIMLESS = 0.04  # the share of transitions from random play
+MEDIANS = 3.0  # where the loss first turns robust
 SMALL_BATCH = 2048  # enough for the fits whose targets have little noise
 
 
@@ -41,10 +41,7 @@ class MartingaleCritic(Critic):
 
     def fitters(self) -> list[Fitter]:
         value = GaussNewton(
-            self.model.carrying_on,
-            medians=MEDIANS,
-            least_damping=1e-6,
-            least_evenness=1e-3,
+            self.model.carrying_on, medians=MEDIANS, least_damping=1e-6, least_evenness=1e-3
         )
         return [
             value,
@@ -80,6 +77,7 @@ class MartingaleCritic(Critic):
         self, batch: Batch, policy: Choice, fitters: list[Fitter], progress: float
     ) -> dict[str, float]:
         model, simulator, sample = self.model, self.simulator, batch.data
+        value_fitter, spread_fitter, *exit_fitters = fitters
         features = model.features(sample.t, sample.x)
         policy = model.actor(features)  # it has just learned the improved policy, and is smooth
         onward = torch.where(sample.done, 0, model.value(sample.next_t, sample.next_x))
@@ -95,13 +93,13 @@ class MartingaleCritic(Critic):
         setting = torch.cat([features, centred.norm(dim=1, keepdim=True)], 1)
         size = (td_error().abs() + 1e-6).log()
         relative = (size - size.mean())[:SMALL_BATCH]
-        fitters[1].fit(lambda: self.spread(setting[:SMALL_BATCH])[:, 0] - relative, progress=0.6)
+        spread_fitter.fit(lambda: self.spread(setting[:SMALL_BATCH])[:, 0] - relative, progress=0.6)
         expected = (size.mean() + self.spread(setting)[:, 0].clamp(-6, 6)).exp()
         weight = torch.reciprocal(expected + 5 * expected.median())
         # A robust loss steadies the early fits, but skewed noise biases it, so it fades out.
-        fitters[0].medians = MEDIANS * 10 ** min(max(0, 4 * progress - 1), 1)
-        fitters[0].fit(lambda: weight * td_error(), progress=progress)
-        self.exits.fit(fitters[2:], progress)
+        value_fitter.medians = MEDIANS * 10 ** min(max(0, 4 * progress - 1), 1)
+        value_fitter.fit(lambda: weight * td_error(), progress=progress)
+        self.exits.fit(exit_fitters, progress)
 
         metrics = {
             "critic_loss": float(size.mean().exp()),
@@ -117,10 +115,8 @@ class MartingaleCritic(Critic):
         return {"rounds": self.rounds, "replay": self.replay and list(self.replay)}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        self.rounds, self.replay = (
-            state["rounds"],
-            state["replay"] and Transitions(*state["replay"]),
-        )
+        self.rounds = state["rounds"]
+        self.replay = state["replay"] and Transitions(*state["replay"])
 
     def _spent(self, rounds: int) -> int:
         return int(self.settings.transitions * rounds // self.settings.iterations)

@@ -34,11 +34,8 @@ class Sampler(nn.Module):
     def _times(self, n: int) -> Tensor:
         if self.problem.stationary:
             return torch.zeros(n)
-        left = torch.where(
-            uniform(n) < 0.5,
-            log_uniform(n, self.scales.terminal_layer / 3),
-            uniform(n),
-        )
+        late = uniform(n) < 0.5
+        left = torch.where(late, log_uniform(n, self.scales.terminal_layer / 3), uniform(n))
         return self.scales.time * (1 - left)
 
     def _states(self, n: int) -> Tensor:
@@ -46,28 +43,21 @@ class Sampler(nn.Module):
         inner = domain.sample_all_depths(n)
         depth = log_uniform(n, self.scales.boundary_layer / 2)[:, None]
         near = torch.lerp(domain.boundary_from(inner), inner, depth)
-        x = torch.where(
-            kind < 0.4,
-            near,
-            torch.where(kind < 0.7, domain.sample(n), inner),
-        )
+        x = torch.where(kind < 0.4, near, torch.where(kind < 0.7, domain.sample(n), inner))
         return torch.where(domain.contains(x)[:, None], x, inner)
 
     def _advance(self, policy: Policy) -> None:
         problem, scales, t, x = self.problem, self.scales, self.t, self.x
         n = len(t)
         left = 1 - t / problem.horizon
-        dt = (
-            scales.time
-            * (0.3 * (left + scales.terminal_layer)).clamp(max=0.06)
-            * (0.5 + uniform(n).to(t))
-        )
+        stride = scales.time * (0.3 * (left + scales.terminal_layer)).clamp(max=0.06)
+        dt = stride * (0.5 + uniform(n).to(t))  # uneven, so that particles share no grid of times
         sigma = problem.diffusion(t, x)
         shock = scatter(sigma, torch.randn(n, sigma.shape[2]).to(x))
         drift = problem.coefficients(t, x, policy(t, x))[0]
         x = x + drift * dt[:, None] + shock * dt.sqrt()[:, None]
         if problem.stationary:
-            running = uniform(n).to(t) > 0.03
+            running = uniform(n).to(t) > 0.03  # a path that never leaves must still start afresh
         else:
             t = t + dt
             running = t < problem.horizon

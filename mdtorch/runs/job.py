@@ -48,11 +48,9 @@ class Job:
             report = self._solve(RunMonitor(directory, tracker, self.config.trainer))
             tracker.publish(report.metrics, report.write(directory), report.tables)
             directory.write_metrics("finished", report.metrics)
-            where = [
-                f"files: {directory.path}",
-                *([f"wandb: {tracker.location}"] if tracker.location else []),
-            ]
-            print(f"\n{report}\n", *where, sep="\n")
+            print(f"\n{report}\n\nfiles: {directory.path}")
+            if tracker.location:
+                print(f"wandb: {tracker.location}")
             failed = False
         finally:
             tracker.finish(failed)
@@ -97,9 +95,8 @@ class Job:
 def start(config: RunConfig, path: str | Path) -> dict[str, Any]:
     job = Job(config, RunDirectory(path), trusted=True)
     # A wandb sweep agent names the run that it expects.
-    run_id = (
-        "WANDB_SWEEP_ID" in os.environ and os.environ.get("WANDB_RUN_ID") or uuid.uuid4().hex[:12]
-    )
+    expected = os.environ.get("WANDB_RUN_ID") if "WANDB_SWEEP_ID" in os.environ else None
+    run_id = expected or uuid.uuid4().hex[:12]
     job.directory.create(config, run_id)
     return job.run(run_id)
 

@@ -26,9 +26,8 @@ class Learner:
 
     def behave(self, t: Tensor, x: Tensor) -> Tensor:
         chances = self.duals[self.cells(t, x)].softmax(-1).cumsum(-1)
-        return torch.searchsorted(chances, torch.rand(len(t), 1))[:, 0].clamp(
-            max=chances.shape[1] - 1
-        )
+        drawn = torch.searchsorted(chances, torch.rand(len(t), 1))[:, 0]
+        return drawn.clamp(max=chances.shape[1] - 1)
 
     def update(self, batch: Transitions, progress: float) -> float:
         """One step of the critic and one of the actor. Returns the mean size of the TD errors."""
@@ -62,12 +61,8 @@ class Learner:
             offset = hamiltonian(policy)
             self.advantages[visited] = centred = rates - offset[:, None]
             self.values[visited] += offset * dt
-            step = eta / (
-                (policy.primal * centred.abs()).sum(-1, keepdim=True)
-                + 0.01 * centred.abs().mean(-1, keepdim=True)
-                + eta * simulator.tau
-                + 1e-20
-            )
+            spread = (policy.primal * centred.abs()).sum(-1) + 0.01 * centred.abs().mean(-1)
+            step = eta / (spread[:, None] + eta * simulator.tau + 1e-20)
         duals = explicit_step(hamiltonian, policy, step).dual
         self.duals[visited] = duals - duals.amax(-1, keepdim=True)
         self.targets.lerp_(self.values, settings.polyak)
