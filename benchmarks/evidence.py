@@ -15,7 +15,10 @@ def estimate():
             )
             row = {"problem": name, "iteration": step}
             for key in guess:
-                row |= {key: truth[key], f"{key}_ratio": guess[key] / truth[key]}
+                row |= {
+                    key: truth[key],
+                    f"{key}_ratio": guess[key] / truth[key] if truth[key] else None,
+                }
             yield row
 
 

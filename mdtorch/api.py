@@ -39,7 +39,7 @@ def solve(
         problem: a `Problem`, or for the model-free solvers also a `Simulator`.
         solver: "galerkin" (mesh-free), "fdm" (a grid), or the model-free "td" and "tabular".
         seed: the same seed gives the same result.
-        accelerator: "cpu" or "cuda", for the neural solvers.
+        accelerator: "cpu" or "cuda", for galerkin.
         devices: the number of processes that share the galerkin solver's samples.
         settings: the solver's own, as in `conf/solver`. Defaults are derived from the problem.
     """

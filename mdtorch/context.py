@@ -5,6 +5,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+import numpy as np
+import torch
+
 from mdtorch import checks
 from mdtorch.errors import InputError
 
@@ -36,12 +39,14 @@ class Context:
         assign(self, seed=checks.integer("seed", self.seed, at_least=0, at_most=2**63))
         assign(self, devices=checks.integer("devices", self.devices, at_most=256))
         checks.option("accelerator", self.accelerator, ("cpu", "cuda"))
+        if self.accelerator == "cuda" and (found := torch.cuda.device_count()) < self.devices:
+            raise InputError(f"accelerator: {found} CUDA devices are present. Use cpu, or fewer")
 
-    def require_one_process(self, solver: str, *, on_cpu: bool = True) -> None:
-        if self.devices != 1 or (on_cpu and self.accelerator != "cpu"):
+    def require_one_process(self, solver: str) -> None:
+        if (self.accelerator, self.devices) != ("cpu", 1):
             raise InputError(
-                f"devices, accelerator: the {solver} solver runs in one process"
-                f"{' on the CPU' if on_cpu else ''}. Leave them at their defaults"
+                f"devices, accelerator: the {solver} solver runs in one process on the CPU. "
+                "Leave them at their defaults"
             )
 
 
@@ -50,7 +55,8 @@ def settings_from(kind: type[Settings], given: Mapping[str, Any], owner: str) ->
     names = [entry.name for entry in dataclasses.fields(kind)]  # type: ignore[arg-type]
     for key in given:
         checks.option(f"{owner} setting", key, names)
-    return kind(**given)
+    # NumPy's scalars would end up in saved files, which hold plain numbers alone.
+    return kind(**{k: v.item() if isinstance(v, np.generic) else v for k, v in given.items()})
 
 
 def assign(frozen: object, **values: Any) -> None:

@@ -54,7 +54,9 @@ class Hamiltonian:
         """The rate and its gradient."""
         if isinstance(self.rate, Tensor):
             return dot(self.rate, primal), self.rate
-        return value_and_gradient(self.rate, primal)
+        rate, slope = value_and_gradient(self.rate, primal)
+        # At the tip of a cost such as √(a·a) autograd gives NaN, where 0 is a subgradient.
+        return rate, torch.where(slope.isnan() & ~rate.isnan()[:, None], 0, slope)
 
     def penalty(self, choice: Choice) -> Tensor | float:
         return self.tau * self.actions.bregman(choice, self.reference) if self.tau else 0.0

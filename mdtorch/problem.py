@@ -82,8 +82,8 @@ class Problem(Task):
         self.terminal_cost.require_gradient((x,), 0)
 
         self.start = start if start is None or callable(start) else self._check_states(start)
-        with seeded(0):
-            self._check_states(self.sample_start(EXAMPLES), EXAMPLES)
+        if not torch.equal(*(seeded(0)(self.sample_start)(8) for _ in range(2))):
+            raise InputError("start(n): expected it to draw with torch, so that a seed fixes it")
 
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
         """σ of shape (n, d, m), or (1, d, m) when it is constant."""
@@ -107,13 +107,14 @@ class Problem(Task):
             return self.domain.sample(n)
         if isinstance(self.start, Tensor):
             return self.start[torch.randint(len(self.start), (n,))]
-        drawn = checks.array("start(n)", self.start(n), n, self.domain.dim)
-        inside = drawn[self.domain.contains(drawn)]
-        if 2 * len(inside) < n and n >= EXAMPLES or not len(inside):
+        count = max(n, EXAMPLES)
+        drawn = checks.array("start(n)", self.start(count), count, self.domain.dim)
+        inside = drawn[self.domain.contains(drawn)]  # the tails are cut at the boundary
+        if 10 * len(inside) < count:
             raise InputError(
-                f"start(n): expected states inside the domain; got {n - len(inside)} of {n} outside"
+                f"start(n): expected states inside the domain; got {len(inside)} of {count} inside"
             )
-        return inside[torch.arange(n) % len(inside)]  # the tails are cut at the boundary
+        return inside[torch.randperm(max(n, len(inside)))[:n] % len(inside)]
 
     @cached_property
     def action_curvature(self) -> Tensor:
@@ -132,9 +133,9 @@ class Problem(Task):
             return level * torch.eye(dim, dtype=torch.float64)[None]
         return checks.array("diffusion", given, dim, "m")[None]
 
-    def _check_states(self, states: Any, count: int | str = "k") -> Tensor:
+    def _check_states(self, states: Any) -> Tensor:
         given = checks.as_tensor(states, "start: expected a state, states or a function")
-        table = checks.array("start", torch.atleast_2d(given), count, self.domain.dim)
+        table = checks.array("start", torch.atleast_2d(given), "k", self.domain.dim)
         outside = table[~self.domain.contains(table)]
         if len(outside):
             raise InputError(f"start: expected states inside the domain; got {outside[0].tolist()}")

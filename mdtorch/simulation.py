@@ -37,6 +37,11 @@ class Step(NamedTuple):
     stop_state: Tensor
     stop_cost: Tensor
 
+    @property
+    def unfinished(self) -> Tensor:
+        """The weight of paths that are still running when the times run out."""
+        return (self.weight - self.stopping) * (not self.dt.any())
+
 
 def scatter(sigma: Tensor, noise: Tensor) -> Tensor:
     """σ · noise, row by row."""
@@ -101,12 +106,15 @@ def walk(
         rows, x, weight = rows[running], after[running], staying[running]
         if not len(rows):
             return
-    # What survives the last step stops where it is, in a step of no length.
+    # A last step of no length. At T the survivors stop; without a horizon they would go on.
     t, still = times[-1, rows] * (not problem.stationary), torch.zeros_like(x)
-    none, choice = torch.zeros_like(t), choice.rows(running)
-    sigma = problem.diffusion(t, x)
+    none, choice, sigma = torch.zeros_like(t), choice.rows(running), problem.diffusion(t, x)
     yield Step(
-        *(rows, t, x, none, choice, still, none, sigma, still, weight, none, weight, t, x),
+        *(rows, t, x, none, choice, still, none, sigma, still, weight),
+        duration=none,
+        stopping=none if problem.stationary else weight,
+        stop_time=t,
+        stop_state=x,
         stop_cost=problem.terminal_cost(x),
     )
 
@@ -129,9 +137,9 @@ def time_grid(
 
 
 def typical_duration(problem: Problem) -> float:
-    """The horizon, or else the time that noise takes to leave, cut short by the discount."""
-    if not problem.stationary:
-        return problem.horizon
-    t, x, _ = problem.examples()
-    spread = problem.diffusion(t, x).square().sum(2) / problem.domain.radii.square()
-    return 1 / (float(spread.sum(1).mean()) + problem.discount + 1e-30)
+    """The time that noise or drift takes to cross the domain, cut short by the discount."""
+    t, x, a = problem.examples()
+    radii = problem.domain.radii
+    spread = (problem.diffusion(t, x).square().sum(2) / radii.square()).sum(1).mean()
+    speed = (problem.drift(t, x, a) / radii).norm(dim=1).mean()
+    return 1 / (float(spread + speed) + problem.discount + 1e-30)

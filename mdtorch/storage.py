@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mdtorch.actions import Finite
 from mdtorch.errors import InputError, StorageError
 from mdtorch.problem import Problem
 from mdtorch.task import Task
@@ -81,12 +82,14 @@ def fingerprint(task: Task, points: list[Tensor] | None = None) -> dict[str, Any
     z = torch.linspace(-1, 2, task.actions.size, dtype=torch.float64)[None]
     answers = {
         "domain": task.domain.walls(x),
-        "actions": task.actions.action(task.actions(z)),
+        "actions": task.actions(torch.cat([z, -z])),
         "horizon": torch.tensor(task.horizon),
         "tau": torch.tensor(task.tau),
         "discount": torch.tensor(task.discount),
         "reference_policy": task.reference(t, x).primal,
     }
+    if isinstance(task.actions, Finite):
+        answers["actions"] = task.actions.points
     if isinstance(task, Problem):
         answers["drift"] = task.drift(t, x, a)
         answers["diffusion"] = task.diffusion(t, x)

@@ -104,6 +104,7 @@ def test_help_shows_the_problems_the_solvers_and_examples(capsys):
         ("evaluate nowhere", "nowhere does not exist"),
         ("problem=liquidation problem.assets=5 experiment=compare", "3 dimensions"),
         ("problem._target_=missing.make", "cannot import"),
+        ("problem.reference=math.sqrt", "reference: expected"),
         ("solver=fdm trainer.devices=2", "one process"),
         ("logger=csv +logger.project=x", "csv"),
     ],

@@ -84,3 +84,23 @@ def test_only_solutions_of_one_problem_are_compared(disc_solution):
         compare(disc_solution, lqr_baseline(md.problems.disc(sigma=2)))
     with pytest.raises(md.InputError, match="inside the domain"):
         simulate(disc_solution, torch.tensor([6.0, 0.0]))
+
+
+def test_paths_that_never_leave_are_not_charged_for_leaving():
+    problem = make_problem(
+        domain=md.domains.Box([-1], [1]),
+        actions=md.actions.Ball(1, 4.0),
+        horizon=math.inf,
+        discount=0.1,
+        running_cost=lambda t, x, a: 0.01 * a[:, 0] ** 2 + x[:, 0] ** 2,
+        terminal_cost=lambda x: 10 + 0 * x[:, 0],
+    )
+    solution = md.solve(problem, "fdm", points=401)
+    value = solution.value(0, [0.0])
+    assert simulate(solution, [0.0], paths=500, steps=400).mean == pytest.approx(value, rel=0.02)
+    assert estimate_error(solution)["value"] < 0.02
+
+
+def test_weak_noise_does_not_stretch_the_steps():
+    solution = md.solve(md.problems.bounded_1d(sigma=0.01), "fdm", points=401)
+    assert simulate(solution, [0.5], paths=100).mean == pytest.approx(0.5, abs=0.03)

@@ -165,3 +165,9 @@ def test_a_failed_linear_solve_is_reported_and_redone(monkeypatch):
         assert md.solve(problem, "fdm", **grid).value(0, [0, 0]) == pytest.approx(
             expected, rel=1e-4
         )
+
+
+def test_a_constant_value():
+    problem = make_problem(terminal_cost=lambda x: 5 + 0 * x[:, 0])
+    assert md.solve(problem, "fdm", points=17, steps=8).value(0, [0.3, 0]) == pytest.approx(5)
+    assert md.solve(problem, iterations=20, width=5).value(0, [0.3, 0]) == pytest.approx(5, 1e-4)

@@ -137,3 +137,17 @@ def test_a_registered_environment_brings_its_horizon():
 def test_refusals(changes, steps, words):
     with pytest.raises(md.InputError, match=words):
         from_env(type("Odd", (Counter,), changes), steps, copies=2)
+
+
+def test_single_environments_take_no_spare_steps():
+    taken = []
+
+    class Counted(Counter):
+        observation_space = spaces.Box(0, 3, (1,))
+
+        def step(self, action):
+            taken.append(action)
+            return super().step(action)
+
+    steps, _ = from_env(Counted, steps=3).play(lambda t, x: torch.arange(len(t)), 3)
+    assert len(taken) == len(steps.t) == 7

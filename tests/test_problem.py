@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 from helpers import make_problem, points
@@ -38,6 +39,7 @@ from mdtorch.mirror import explicit_step, minimise
         ({"reference_policy": lambda t, x: 3 * x}, "reference_policy.*inside"),
         ({"start": [2.0, 0.0]}, "start.*inside"),
         ({"start": lambda n: torch.zeros(n, 3)}, r"start.*\(509, 2\)"),
+        ({"start": lambda n: np.random.rand(n, 2) / 2}, "start.*torch"),
         ({"horizon": math.inf, "exit_cost": lambda t, x: t}, "terminal_cost.*never paid"),
     ],
 )
@@ -129,3 +131,15 @@ def test_finite_actions_settle_on_the_gibbs_policy_around_the_reference():
         choice = explicit_step(hamiltonian, choice, 1.0)
     torch.testing.assert_close(choice.primal, gibbs)
     torch.testing.assert_close(minimise(hamiltonian, 50).primal, gibbs, rtol=0, atol=1e-4)
+
+
+def test_a_cost_with_a_tip_at_the_centre_does_not_pin_the_action():
+    problem = make_problem(running_cost=lambda t, x, a: 0.1 * a.square().sum(-1).sqrt())
+    hamiltonian, slope = hamiltonian_of(problem)
+    least = (0.1 - slope.norm(dim=1)).clamp(max=0)
+    torch.testing.assert_close(hamiltonian(minimise(hamiltonian, 50)), least, rtol=0, atol=1e-3)
+
+
+def test_a_random_start_is_cut_at_the_boundary():
+    problem = make_problem(start=lambda n: torch.randn(n, 2))
+    assert all(problem.domain.contains(problem.sample_start(1)) for _ in range(30))

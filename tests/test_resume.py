@@ -118,3 +118,11 @@ def test_a_full_disk_stops_the_run_and_it_resumes_later(monkeypatch):
     assert "No space left" in done.stderr
     assert run("resume=part").returncode == 0
     assert_same("whole", "part")
+
+
+def test_a_sweeps_job_that_is_started_again_resumes():
+    sweep = ["--multirun", *SOLVERS["gauss-newton"], *COMMON]
+    run(*sweep, "hydra.sweep.dir=whole")
+    unfinish("whole/0", "again/0", 3)
+    assert run(*sweep, "hydra.sweep.dir=again").returncode == 0
+    assert_same("whole/0", "again/0")

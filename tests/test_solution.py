@@ -148,3 +148,13 @@ def test_a_full_disk_spares_the_file_that_was_there(solution, monkeypatch):
         solution.save("run", overwrite=True)
     assert os.listdir("run") == ["solution.pt"]
     assert md.load("run").value(0, [1, 1]) == solution.value(0, [1, 1])
+
+
+def test_numpy_settings_are_saved_as_plain_numbers():
+    md.solve(md.problems.disc(), iterations=np.int64(1), width=4, eta=np.float64(0.01)).save("run")
+    assert md.load("run").model.eta == 0.01
+
+
+def test_other_finite_actions_are_another_problem():
+    with pytest.raises(md.InputError, match="differs.*actions"):
+        md.load(FIXTURES / "tabular", md.problems.disc_finite(3, bound=9, sigma=0.1, tau=1e-12))

@@ -1,4 +1,4 @@
-accelerator: cpu        # or cuda, for the neural solvers
+accelerator: cpu        # or cuda, for galerkin
 devices: 1              # processes that share the galerkin solver's samples
 threads: null           # per process; null leaves it to torch
 checkpoint_seconds: 10  # the first step is always saved; 0 saves every step

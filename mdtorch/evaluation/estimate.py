@@ -63,7 +63,8 @@ def value_defect(
         residual = solution.generator_at(step.t, step.x, step.drift, step.sigma) + step.cost
         if problem.discount:
             residual = residual - problem.discount * solution.value_at(step.t, step.x)
-        defect = residual * (step.weight * (step.dt + carried[step.rows]) / 2)
+        # The closing step has no policy, and so no residual.
+        defect = residual * step.weight * (step.dt + carried[step.rows]) * (step.dt > 0) / 2
         ending = step.stopping > 1e-6
         if ending.any():
             when, where = step.stop_time[ending].double(), step.stop_state[ending].double()
@@ -73,7 +74,8 @@ def value_defect(
             defect[ending] += step.stopping[ending] * (due - solution.value_at(when, where)).to(x)
         total.index_add_(0, step.rows, defect)
         carried[step.rows] = step.dt
-    return total
+    # Paths that outlast the walk would go on gathering residual at the same rate.
+    return total / (1 - step.unfinished.sum() / len(x)).clamp(min=0.01)
 
 
 def _value_error(solution: Solution, problem: Problem, n: int, repeats: int = 4) -> float:

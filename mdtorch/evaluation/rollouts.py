@@ -72,6 +72,8 @@ def simulate(
             cost = step.duration * step.cost + step.stopping * step.stop_cost
             if isinstance(guide, Solution):
                 cost = cost - step.weight * dot(guide.slope_at(step.t, step.x), step.shock)
+            if step.unfinished.any():
+                cost = cost + step.unfinished * solution.value_at(step.t, step.x)
             total.index_add_(0, step.rows, cost.double())
     return Costs(total)
 

@@ -44,9 +44,8 @@ class Level:
         stationary, values = self.problem.stationary, guess
         for count in range(80 if stationary else 16):
             solved = self.evaluate(minimise(self.hamiltonian(values), len(values)), values)
-            change = float(
-                (solved - values).norm() / (solved - solved.mean()).norm().clamp(min=1e-30)
-            )
+            size = (solved - solved.mean()).norm() + 1e-7 * solved.norm() + 1e-30
+            change = float((solved - values).norm() / size)
             if change < (1e-6 if stationary else 1e-3):
                 return solved
             # Where the grid hardly resolves a layer, the policy can cycle; averaging stops that.

@@ -8,11 +8,12 @@ import gymnasium
 import numpy as np
 import torch
 from gymnasium import spaces
-from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
+from gymnasium.vector import VectorEnv
 from torch import Tensor
 
 from mdtorch import actions, checks, domains
 from mdtorch.errors import InputError
+from mdtorch.gym.players import Copies, Players, Vector
 from mdtorch.randomness import seeded
 from mdtorch.simulator import Outcome, Simulator
 
@@ -37,34 +38,27 @@ def from_env(
     Args:
         env: an environment to copy, a function that makes one, or a vector environment.
         steps: the horizon. The default is the environment's `max_episode_steps`.
-        copies: how many single environments step together; 256 by default.
+        copies: the most single environments to keep at once; 1,024 by default.
     """
+    players: Players
     if isinstance(env, VectorEnv):
         if copies is not None:
             raise InputError("copies: a vector environment has its own number. Drop it")
-        vector, spec = (
-            env,
-            env.spec or getattr(getattr(env.unwrapped, "envs", [None])[0], "spec", None),
-        )
+        players = Vector(env)
     elif isinstance(env, gymnasium.Env) or callable(env):
         make: Any = (lambda: copy.deepcopy(env)) if isinstance(env, gymnasium.Env) else env
-        count = checks.integer("copies", 256 if copies is None else copies, at_most=10**6)
-        vector, spec = SyncVectorEnv([make] * count), make().spec
+        players = Copies(make, checks.integer("copies", 1024 if copies is None else copies))
     else:
         raise InputError(f"env: expected a Gymnasium environment or its maker; got {env!r}")
-    steps = getattr(spec, "max_episode_steps", None) if steps is None else steps
+    steps = getattr(players.spec, "max_episode_steps", None) if steps is None else steps
     if steps is None:
         raise InputError("steps: the environment has no max_episode_steps, so give the horizon")
-    return EnvSimulator(vector, steps, dt, tau=tau, discount=discount)
+    return EnvSimulator(players, steps, dt, tau=tau, discount=discount)
 
 
 class EnvSimulator(Simulator):
-    """Resets all copies together, and ignores a copy from the end of its episode on."""
-
-    def __init__(self, env: VectorEnv, steps: int, dt: float, **penalty: float) -> None:
-        self.env = env
-        self.autoreset = AutoresetMode(env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
-        seen = env.single_observation_space
+    def __init__(self, players: Players, steps: int, dt: float, **penalty: float) -> None:
+        self.players, seen = players, players.observation_space
         if not isinstance(seen, spaces.Box):
             raise InputError(
                 f"observation space: expected a Box; got {seen}. Wrap the environment in "
@@ -72,41 +66,24 @@ class EnvSimulator(Simulator):
             )
         low, high = seen.low.ravel().astype(float), seen.high.ravel().astype(float)
         unit_box = domains.Box(np.zeros(len(low)), np.ones(len(low)))
-        super().__init__(unit_box, _action_set(env.single_action_space), steps, dt, **penalty)
+        super().__init__(unit_box, _action_set(players.action_space), steps, dt, **penalty)
         if max(-low.min(), high.max()) > UNBOUNDED:
             least, most = self._range_of_states()
-            low, high = (
-                np.where(low < -UNBOUNDED, least, low),
-                np.where(high > UNBOUNDED, most, high),
-            )
+            low = np.where(low < -UNBOUNDED, least, low)
+            high = np.where(high > UNBOUNDED, most, high)
         self.domain = domains.Box(low, np.where(high > low, high, low + 1))
 
     def reset(self, episodes: int) -> Tensor:
-        observations, _ = self.env.reset(seed=int(torch.randint(2**30, ())))
-        return self._states(observations)[:episodes]
+        return _rows(self.players.reset(episodes, seed=int(torch.randint(2**30, ()))))
 
     def step(self, running: Tensor, t: Tensor, x: Tensor, action: Tensor) -> Outcome:
-        space: Any = self.env.single_action_space
+        space: Any = self.players.action_space
         if isinstance(self.actions, actions.Finite):
             action = self.actions.points[action]
-        # Copies whose episode is over still have to be given an action.
-        padded = action[:1].repeat(self.env.num_envs, 1).index_copy_(0, running, action)
-        batch = padded.numpy().astype(space.dtype).reshape(-1, *space.shape)
-        observations, reward, terminated, truncated, info = self.env.step(batch)
-        states, ended = self._states(observations), np.logical_or(terminated, truncated)
-        if self.autoreset is AutoresetMode.SAME_STEP:
-            for index in np.flatnonzero(ended):
-                states[index] = torch.tensor(np.ravel(info["final_obs"][index]))
-        elif self.autoreset is AutoresetMode.DISABLED and ended.any():
-            self.env.reset(options={"reset_mask": ended})
-        cost = -torch.tensor(np.asarray(reward), dtype=torch.float32)
-        done, cut = (torch.tensor(np.asarray(flags, bool)) for flags in (terminated, truncated))
-        return Outcome(cost[running], states[running], done[running], cut[running])
-
-    def _states(self, observations: Any) -> Tensor:
-        return torch.tensor(np.asarray(observations), dtype=torch.float32).reshape(
-            self.env.num_envs, -1
-        )
+        batch = action.numpy().astype(space.dtype).reshape(-1, *space.shape)
+        states, rewards, *flags = self.players.step(running.numpy(), batch)
+        done, cut = (torch.tensor(np.asarray(flag, bool)) for flag in flags)
+        return Outcome(-_rows(rewards)[:, 0], _rows(states), done, cut)
 
     def _range_of_states(self) -> tuple[np.ndarray, np.ndarray]:
         """Half as wide again as what random play visits."""
@@ -114,6 +91,10 @@ class EnvSimulator(Simulator):
             seen = self.play(self.at_random, 256)[0]
         least, most = torch.cat([seen.x, seen.next_x]).double().aminmax(dim=0)
         return (least - (most - least) / 4).numpy(), (most + (most - least) / 4).numpy()
+
+
+def _rows(values: Any) -> Tensor:
+    return torch.tensor(np.asarray(values), dtype=torch.float32).reshape(len(values), -1)
 
 
 def _action_set(space: spaces.Space) -> actions.ActionSet:

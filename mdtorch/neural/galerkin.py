@@ -112,8 +112,8 @@ def solve(problem: Problem, settings: Settings, context: Context) -> NeuralSolut
     train(solution, critic, actor_fitter, context, settings.iterations, settings.tolerance)
     if len(solution.history) >= 50 and (loss := solution.history[-1]["critic_loss"]) > 0.1:
         warnings.warn(
-            f"the Bellman residual is still {loss:.0%} of the equation's terms, so training has not "
-            "converged. Check the solution with evaluation.estimate_error",
+            f"the Bellman residual is still {loss:.0%} of the equation's terms, so training has "
+            "not converged. Check the solution with evaluation.estimate_error",
             stacklevel=3,
         )
     return solution

@@ -21,6 +21,7 @@ from mdtorch.simulator import Simulator, Transitions
 REPLAY = 2**18
 AIMLESS = 0.04  # the share of transitions from random play
 MEDIANS = 3.0  # where the loss first turns robust
+NOISE = 3e-3  # as a share of the costs: a converged fit of noiseless data errs well below this
 SMALL_BATCH = 2048  # enough for the fits whose targets have little noise
 
 
@@ -96,8 +97,10 @@ class MartingaleCritic(Critic):
         spread_fitter.fit(lambda: self.spread(setting[:SMALL_BATCH])[:, 0] - relative, progress=0.6)
         expected = (size.mean() + self.spread(setting)[:, 0].clamp(-6, 6)).exp()
         weight = torch.reciprocal(expected + 5 * expected.median())
-        # A robust loss steadies the early fits, but skewed noise biases it, so it fades out.
-        value_fitter.medians = MEDIANS * 10 ** min(max(0, 4 * progress - 1), 1)
+        # A robust loss speeds the fit up, but skewed noise biases it. So it fades out, in so far
+        # as the errors stay large enough to be noise.
+        noisy = min(1.0, float(size.mean().exp()) / NOISE) ** 2
+        value_fitter.medians = MEDIANS * (1 + 9 * noisy * min(max(0, 4 * progress - 1), 1))
         value_fitter.fit(lambda: weight * td_error(), progress=progress)
         self.exits.fit(exit_fitters, progress)
 

@@ -1,12 +1,25 @@
 """Sharing a batch between processes. With one process, each function changes nothing."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+_processes = ContextVar("processes", default=1)
+_size = _processes.get
 
-def _size() -> int:
-    return dist.get_world_size() if dist.is_initialized() else 1
+
+@contextmanager
+def among(processes: int) -> Iterator[None]:
+    """Share only when asked: a process group may outlive a solve, or belong to the user."""
+    before = _processes.set(processes)
+    try:
+        yield
+    finally:
+        _processes.reset(before)
 
 
 def shard(rows: Tensor) -> Tensor:

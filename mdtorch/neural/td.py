@@ -46,11 +46,13 @@ class Settings:
         context.require_one_process("td")
         simulator = simulator_for(task, self.dt)
         # Larger batches average out more noise, but many finite actions make each row dear.
-        batch_size = self.batch_size or (12_000 if task.actions.size > 100 else 24_000)
+        batch_size = self.batch_size or (8000 if task.actions.size > 100 else 24_000)
         width = self.width or min(8 + 4 * task.domain.dim, 24)
         require_fit(batch_size, task.domain.dim, width, self.depth, channels=1)
-        # A value travels back about one time step in an iteration.
-        iterations = self.iterations or max(180, 4 * simulator.steps)
+        # A value travels back about one time step in an iteration; small batches need more.
+        iterations = self.iterations or max(
+            170, 4 * simulator.steps, 2_200_000 // max(batch_size, 8000)
+        )
         if self.transitions < 2 * iterations * simulator.steps:
             raise InputError(
                 f"transitions: {iterations} iterations on episodes of {simulator.steps} steps need "

@@ -17,7 +17,8 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from mdtorch.context import Context
-from mdtorch.errors import DivergedError, InputError
+from mdtorch.errors import DivergedError
+from mdtorch.neural import parallel
 from mdtorch.neural.critic import Critic
 from mdtorch.neural.fitting import Fitter
 from mdtorch.neural.model import NeuralSolution
@@ -34,14 +35,12 @@ def train(
     iterations: int,
     tolerance: float = 0.0,
 ) -> NeuralSolution:
-    if context.accelerator == "cuda" and torch.cuda.device_count() < context.devices:
-        raise InputError(f"accelerator: {context.devices} CUDA devices are not present. Use cpu")
     module = MirrorDescent(solution.model, critic, actor_fitter, iterations, context.seed)
     supervisor = Supervisor(solution, module, context, tolerance)
     remaining = range(len(solution.history), iterations)
     try:
         if remaining and not supervisor.converged():
-            with _quiet_lightning():
+            with _quiet_lightning(), parallel.among(context.devices):
                 _trainer(context, supervisor).fit(module, remaining)
     except DivergedError as error:
         supervisor.restore(supervisor.last_good)

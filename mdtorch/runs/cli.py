@@ -17,8 +17,6 @@ NOISE = ("See https://", "Config search path", "Set the environment", "full_key:
 
 def main(arguments: list[str] | None = None) -> int:
     """Returns the exit code: 2 for bad input, 1 for a failed run, 128 + n after signal n."""
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
     try:
         _dispatch(sys.argv[1:] if arguments is None else arguments)
     except KeyboardInterrupt:
@@ -33,7 +31,10 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def _dispatch(arguments: list[str]) -> None:
-    if job.WORKER_RUN in os.environ and os.environ.get("LOCAL_RANK", "0") != "0":
+    worker = job.WORKER_RUN in os.environ and os.environ.get("LOCAL_RANK", "0") != "0"
+    if worker or {"--trust", "trust=true"} & {argument.lower() for argument in arguments}:
+        sys.path.append(os.getcwd())  # not otherwise: it may be someone else's run directory
+    if worker:
         job.work(os.environ[job.WORKER_RUN])
     elif arguments and arguments[0] in commands.NAMES:
         commands.run(arguments)

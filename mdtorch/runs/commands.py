@@ -99,5 +99,5 @@ def _true_value(options: argparse.Namespace, solution: Solution) -> ValueFunctio
         return None
     target = directory.read_config()[0].problem.get("reference")
     return summary.true_value(
-        summary.find_reference(target, trusted=options.trust), solution.problem.recipe
+        summary.find_reference(target, trusted=options.trust), solution.problem
     )

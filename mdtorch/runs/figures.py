@@ -8,6 +8,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from mdtorch import checks
+from mdtorch.errors import InputError
 from mdtorch.runs.slices import Plane
 from mdtorch.solution import Solution
 
@@ -20,6 +21,8 @@ def panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
 def overview(solution: Solution, times: list[float] | None = None) -> dict[str, Figure]:
     task = solution.problem
     timeless = task.stationary or task.domain.dim == 1  # in 1D, time is an axis of the picture
+    if timeless and times:
+        raise InputError("time: these pictures already show every time. Drop it")
     times = times or ([0.0] if timeless else [0.0, 0.9 * task.horizon])
     times = [checks.number("time", time, at_least=0, at_most=task.horizon) for time in times]
     value, value_axes = panels(1, len(times))

@@ -27,13 +27,14 @@ class Job:
 
     def __init__(self, config: RunConfig, directory: RunDirectory, *, trusted: bool) -> None:
         self.config, self.directory = config, directory
-        self.reference = summary.find_reference(config.problem.get("reference"), trusted=trusted)
+        reference = summary.find_reference(config.problem.get("reference"), trusted=trusted)
         self.problem = recipes.build(config.recipe, trusted=trusted)
         self.solver = api.prepare(
             self.problem, config.solver_name, config.solver_settings, self.context()
         )
         self.experiment = experiments.choose(config.experiment)
         self.experiment.check(self.problem, config)
+        self.exact = summary.true_value(reference, self.problem) if config.evaluate else None
         if config.trainer.threads:
             torch.set_num_threads(config.trainer.threads)
 
@@ -41,7 +42,7 @@ class Job:
         trainer = self.config.trainer
         return Context(self.config.seed, trainer.accelerator, trainer.devices, **extra)
 
-    def run(self, run_id: str) -> dict[str, Any]:
+    def run(self, run_id: str) -> None:
         directory = self.directory
         tracker, failed = Tracker(self.config, directory.path, run_id), True
         try:
@@ -56,13 +57,13 @@ class Job:
             tracker.finish(failed)
         if warning := summary.doubts(report.metrics):
             print(warning, file=sys.stderr)
-        return report.metrics
 
     def _solve(self, monitor: RunMonitor) -> Report:
-        directory, began = self.directory, time.perf_counter()
+        directory = self.directory
         checkpoint = directory.latest_checkpoint()
         if checkpoint:
             storage.require_same(self.problem, checkpoint["fingerprint"])
+            monitor.began -= checkpoint["seconds"]
         os.environ[WORKER_RUN] = str(directory.path.resolve())
         try:
             with monitor.watching():
@@ -75,7 +76,7 @@ class Job:
             ) from error
         finally:
             del os.environ[WORKER_RUN]
-        seconds = time.perf_counter() - began
+        seconds = time.monotonic() - monitor.began
         solution.save(directory.path, overwrite=True)
         directory.write_table(
             "history.csv", [{"iteration": k, **row} for k, row in enumerate(solution.history, 1)]
@@ -84,21 +85,27 @@ class Job:
         report = Report(
             {"solve_seconds": seconds, **solution.diagnostics}, figures=figures.overview(solution)
         )
-        exact = None
         if self.config.evaluate:
-            exact = summary.true_value(self.reference, self.problem.recipe)
-            report.metrics |= summary.summarise(solution, exact)
-        self.experiment.run(experiments.Subject(self.config, solution, exact), report)
+            report.metrics |= summary.summarise(solution, self.exact)
+        self.experiment.run(experiments.Subject(self.config, solution, self.exact), report)
         return report
 
 
-def start(config: RunConfig, path: str | Path) -> dict[str, Any]:
+def start(config: RunConfig, path: str | Path) -> None:
     job = Job(config, RunDirectory(path), trusted=True)
     # A wandb sweep agent names the run that it expects.
     expected = os.environ.get("WANDB_RUN_ID") if "WANDB_SWEEP_ID" in os.environ else None
     run_id = expected or uuid.uuid4().hex[:12]
     job.directory.create(config, run_id)
-    return job.run(run_id)
+    job.run(run_id)
+
+
+def start_or_resume(config: RunConfig, path: str | Path) -> None:
+    directory = RunDirectory(path)
+    if directory.config_file.exists() and directory.read_config()[0] == config:
+        resume(path, trusted=True)
+    else:
+        start(config, path)
 
 
 def resume(path: str | Path, *, trusted: bool) -> None:

@@ -51,8 +51,12 @@ def run_job(composed: DictConfig) -> None:
             raise InputError(
                 "trainer.devices: a sweep's jobs have one process each. Use a launcher"
             )
-        job.start(config, path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
-    except (MdtorchError, OmegaConfBaseException) as error:
+        # A scheduler may start a sweep's job again after stopping it.
+        begin = job.start_or_resume if sweeping else job.start
+        begin(config, path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+    except Exception as error:
+        if not sweeping and not isinstance(error, MdtorchError | OmegaConfBaseException):
+            raise
         if not sweeping or isinstance(error, Interrupted):
             with contextlib.suppress(OSError):
                 path.rmdir()  # only if the refusal left it empty

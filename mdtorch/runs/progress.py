@@ -27,6 +27,7 @@ class RunMonitor(Monitor):
         self.directory, self.tracker, self.config = directory, tracker, config
         self.bar: tqdm | None = None
         self.unsaved: tuple[int, Snapshot] | None = None
+        self.began = time.monotonic()
         self.saved_at, self.signal_number = -float("inf"), 0
 
     def report(
@@ -48,7 +49,8 @@ class RunMonitor(Monitor):
     def save(self) -> None:
         if self.unsaved:
             (step, snapshot), self.unsaved = self.unsaved, None
-            self.directory.save_checkpoint(step, snapshot(), self.config.keep_checkpoints)
+            record = {**snapshot(), "seconds": time.monotonic() - self.began}
+            self.directory.save_checkpoint(step, record, self.config.keep_checkpoints)
             self.saved_at = time.monotonic()
 
     @contextmanager

@@ -6,9 +6,11 @@ from mdtorch import evaluation, recipes
 from mdtorch.errors import InputError
 from mdtorch.evaluation.accuracy import ValueFunction
 from mdtorch.evaluation.points import model_of
+from mdtorch.functions import CheckedFunction
 from mdtorch.problem import Problem
 from mdtorch.randomness import seeded
 from mdtorch.solution import Solution
+from mdtorch.task import Task
 
 OWN_REFERENCES = {
     "mdtorch.evaluation.radial.disc_value",
@@ -33,11 +35,20 @@ def find_reference(target: Any, *, trusted: bool) -> Any:
     return recipes.locate(target)
 
 
-def true_value(maker: Any, recipe: dict[str, Any] | None) -> ValueFunction | None:
-    if maker is None or recipe is None:
+def true_value(maker: Any, task: Task) -> ValueFunction | None:
+    if maker is None or task.recipe is None:
         return None
-    exact: ValueFunction | None = maker(**{k: v for k, v in recipe.items() if k != "_target_"})
-    return exact
+    try:
+        exact = maker(**{key: value for key, value in task.recipe.items() if key != "_target_"})
+    except TypeError as error:
+        raise InputError(
+            f"reference: expected a function of the problem's arguments; {error}"
+        ) from error
+    if exact is None:
+        return None
+    checked = CheckedFunction("the reference's V(t, x)", exact, task.examples()[:2], [])
+    checked.require_gradient(task.examples()[:2], 1)
+    return checked
 
 
 def summarise(solution: Solution, exact: ValueFunction | None) -> dict[str, float]:

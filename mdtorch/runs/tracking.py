@@ -97,6 +97,7 @@ class Tracker:
         )
         # A resumed run repeats its last iterations, which wandb's own step would refuse.
         self.run.define_metric("*", step_metric="iteration")
+        self.run.define_metric("cost", step_metric="transitions")
 
     @contextmanager
     def _guard(self, what: str) -> Iterator[None]:
