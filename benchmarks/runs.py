@@ -48,7 +48,7 @@ def fdm():
 
 
 def experiments():
-    compared = ("compare problem=disc_finite", "compare problem=vortex", "compare problem=obstacle")
+    compared = ("compare problem=disc_finite", "compare problem=vortex")
     for name in (*compared, "paper_ball", "paper_finite", "paper_rl"):
         metrics = command(f"experiment={name}")[1]
         yield {

@@ -55,8 +55,12 @@ class Hamiltonian:
         if isinstance(self.rate, Tensor):
             return dot(self.rate, primal), self.rate
         rate, slope = value_and_gradient(self.rate, primal)
-        # At the tip of a cost such as √(a·a) autograd gives NaN, where 0 is a subgradient.
-        return rate, torch.where(slope.isnan() & ~rate.isnan()[:, None], 0, slope)
+        if loops.settled("tip", 1, ~slope.isnan()):
+            return rate, slope
+        # At the tip of a cost such as √(a·a) autograd gives NaN, so look just beside it.
+        beside = value_and_gradient(self.rate, primal + 1e-6 * self.actions.radii.to(primal))[1]
+        loops.settled("tip", 2, ~beside.isnan())  # so that an export keeps this second look
+        return rate, torch.where(slope.isnan(), beside, slope)
 
     def penalty(self, choice: Choice) -> Tensor | float:
         return self.tau * self.actions.bregman(choice, self.reference) if self.tau else 0.0

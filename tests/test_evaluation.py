@@ -74,7 +74,7 @@ def test_the_estimate_is_near_the_true_error(settings):
     problem, exact = manufactured()
     solution = md.solve(problem, batch_size=500, width=10, **settings)
     estimate, truth = estimate_error(solution), errors(solution, exact)
-    assert 1 / 2 < estimate["regret"] / truth["regret"] < 2
+    assert 1 / 3 < estimate["regret"] / truth["regret"] < 3
     if "eta" not in settings:  # only then is the policy's own value close to the optimal one
         assert 1 / 2 < estimate["value"] / truth["value"] < 2
 

@@ -22,6 +22,7 @@ REPLAY = 2**18
 AIMLESS = 0.04  # the share of transitions from random play
 MEDIANS = 3.0  # where the loss first turns robust
 NOISE = 3e-3  # as a share of the costs: a converged fit of noiseless data errs well below this
+EVEN_ROWS = 8000
 SMALL_BATCH = 2048  # enough for the fits whose targets have little noise
 
 
@@ -70,7 +71,7 @@ class MartingaleCritic(Critic):
             self.replay = experience.remember(self.replay, fresh.rows(~exited), recent)
         # Early on the targets move fast and small batches keep up; late, noise is what matters.
         rows = max(16, int(self.settings.batch_size * (0.3 + 0.7 * progress**2)))
-        sample = experience.draw(self.replay or fresh, rows)
+        sample = self._draw(self.replay or fresh, rows)
         t, x = sample.t[:SMALL_BATCH], sample.x[:SMALL_BATCH]
         return Batch(self.model.features(t, x), self.model.hamiltonian(t, x), sample)
 
@@ -93,19 +94,20 @@ class MartingaleCritic(Critic):
         # Each error is weighed by its expected size, which depends on the present alone.
         setting = torch.cat([features, centred.norm(dim=1, keepdim=True)], 1)
         size = (td_error().abs() + 1e-6).log()
-        relative = (size - size.mean())[:SMALL_BATCH]
+        typical = size[:EVEN_ROWS].mean()
+        relative = size[:SMALL_BATCH] - typical
         spread_fitter.fit(lambda: self.spread(setting[:SMALL_BATCH])[:, 0] - relative, progress=0.6)
-        expected = (size.mean() + self.spread(setting)[:, 0].clamp(-6, 6)).exp()
-        weight = torch.reciprocal(expected + 5 * expected.median())
+        expected = (typical + self.spread(setting)[:, 0].clamp(-6, 6)).exp()
+        weight = self._thinning(sample) / (expected + 5 * expected[:EVEN_ROWS].median())
         # A robust loss speeds the fit up, but skewed noise biases it. So it fades out, in so far
         # as the errors stay large enough to be noise.
-        noisy = min(1.0, float(size.mean().exp()) / NOISE) ** 2
+        noisy = min(1.0, float(typical.exp()) / NOISE) ** 2
         value_fitter.medians = MEDIANS * (1 + 9 * noisy * min(max(0, 4 * progress - 1), 1))
         value_fitter.fit(lambda: weight * td_error(), progress=progress)
         self.exits.fit(exit_fitters, progress)
 
         metrics = {
-            "critic_loss": float(size.mean().exp()),
+            "critic_loss": float(typical.exp()),
             "transitions": float(self._spent(self.rounds)),
         }
         if self.rounds % max(1, self.settings.iterations // 15) == 0:
@@ -120,6 +122,21 @@ class MartingaleCritic(Critic):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.rounds = state["rounds"]
         self.replay = state["replay"] and Transitions(*state["replay"])
+
+    def _draw(self, replay: Transitions, rows: int) -> Transitions:
+        """Rows beyond `EVEN_ROWS` favour the last steps, where V is steepest and noise loudest."""
+        even = experience.draw(replay, min(rows, EVEN_ROWS))
+        if rows <= EVEN_ROWS:
+            return even
+        chances = 1 / (self.simulator.horizon - replay.t)
+        late = torch.multinomial(chances, rows - EVEN_ROWS, replacement=True)
+        return Transitions.join([even, replay.rows(late)])
+
+    def _thinning(self, sample: Transitions) -> Tensor:
+        """Weights under which the extra rows cut the noise without changing the loss."""
+        step = (sample.t / self.simulator.dt).round().long()
+        counts = step.bincount()
+        return (step[:EVEN_ROWS].bincount(minlength=len(counts)) / counts).sqrt()[step]
 
     def _spent(self, rounds: int) -> int:
         return int(self.settings.transitions * rounds // self.settings.iterations)

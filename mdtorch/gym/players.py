@@ -1,0 +1,56 @@
+"""Many episodes at once, from single environments or from a vector one."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+
+
+class Copies:
+    """Single environments, made as they are needed. Only running episodes take steps."""
+
+    def __init__(self, make: Callable[[], gymnasium.Env], most: int) -> None:
+        self.make, self.most, self.envs = make, most, [first := make()]
+        self.observation_space, self.action_space = first.observation_space, first.action_space
+        self.spec = first.spec
+
+    def reset(self, episodes: int, seed: int) -> Any:
+        count = min(episodes, self.most)
+        self.envs += [self.make() for _ in range(count - len(self.envs))]
+        return [np.array(env.reset(seed=seed + k)[0]) for k, env in enumerate(self.envs[:count])]
+
+    def step(self, running: np.ndarray, actions: np.ndarray) -> Sequence[Any]:
+        """The observations, rewards, terminations and truncations of the running episodes."""
+        results = [self.envs[k].step(a)[:4] for k, a in zip(running, actions, strict=True)]
+        return list(zip(*results, strict=True))
+
+
+class Vector:
+    """Resets all copies together, and ignores a copy from the end of its episode on."""
+
+    def __init__(self, env: VectorEnv) -> None:
+        self.env = env
+        self.observation_space = env.single_observation_space
+        self.action_space = env.single_action_space
+        self.spec = env.spec or getattr(getattr(env.unwrapped, "envs", [None])[0], "spec", None)
+        self.autoreset = AutoresetMode(env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
+
+    def reset(self, episodes: int, seed: int) -> Any:
+        return self.env.reset(seed=seed)[0][:episodes]
+
+    def step(self, running: np.ndarray, actions: np.ndarray) -> Sequence[Any]:
+        padded = actions[:1].repeat(self.env.num_envs, 0)  # every copy has to be given an action
+        padded[running] = actions
+        observations, rewards, terminated, truncated, info = self.env.step(padded)
+        states, ended = np.array(observations), np.logical_or(terminated, truncated)
+        if self.autoreset is AutoresetMode.SAME_STEP:
+            for index in np.flatnonzero(ended):
+                states[index] = info["final_obs"][index]
+        elif self.autoreset is AutoresetMode.DISABLED and ended.any():
+            self.env.reset(options={"reset_mask": ended})
+        return [np.asarray(part)[running] for part in (states, rewards, terminated, truncated)]
+
+
+Players = Copies | Vector
