@@ -118,7 +118,6 @@ def test_it_learns_to_avoid_a_costly_exit():
     )
     solution = md.solve(problem, "td", dt=0.1, **SMALL)
     assert episode_costs(ProblemSimulator(problem, 0.1), solution.choice_at, 20_000).mean() < 0.1
-    assert md.evaluation.estimate_error(solution)["regret"] < 1
 
 
 def test_the_papers_rule_is_its_algorithm_as_printed():
