@@ -45,8 +45,15 @@ PROBLEMS = {
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_agreement(name):
     problem = PROBLEMS[name]()
-    network = md.solve(problem, **QUICK)
-    grid = md.solve(problem, "fdm", points=49, steps=None if problem.stationary else 24)
+    network = md.solve(
+        problem, **QUICK | ({"iterations": 60} if name == "linear-quadratic" else {})
+    )
+    grid = md.solve(
+        problem,
+        "fdm",
+        points=81 if name == "linear-quadratic" else 49,
+        steps=None if problem.stationary else 24,
+    )
     assert md.evaluation.compare(network, grid)["value"] < (
         2e-2 if name in ("obstacle", "liquidation") else 5e-3
     )
