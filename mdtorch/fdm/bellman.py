@@ -10,7 +10,7 @@ from mdtorch.errors import DivergedError
 from mdtorch.fdm import linear
 from mdtorch.fdm.mesh import Mesh
 from mdtorch.fdm.stencil import Stencil
-from mdtorch.hamiltonian import Hamiltonian
+from mdtorch.hamiltonian import TABLE_ROWS, Hamiltonian
 from mdtorch.mirror import minimise
 
 
@@ -26,8 +26,10 @@ class Level:
         self.edge = self.problem.exit_cost(self.t[stencil.cut_rows], stencil.cut_points)
 
     def evaluate(self, policy: Choice, guess: Tensor) -> Tensor:
+        return self._solve(*self.problem.coefficients(self.t, self.x, policy), guess)
+
+    def _solve(self, drift: Tensor, cost: Tensor, guess: Tensor) -> Tensor:
         problem = self.problem
-        drift, cost = problem.coefficients(self.t, self.x, policy)
         system = self.stencil.system(
             drift, self.gain + problem.discount, self.known + cost, self.edge
         )
@@ -43,7 +45,7 @@ class Level:
         """Policy iteration. It converges quadratically, so a small change ends it."""
         stationary, values = self.problem.stationary, guess
         for count in range(80 if stationary else 16):
-            solved = self.evaluate(minimise(self.hamiltonian(values), len(values)), values)
+            solved = self._solve(*self._greedy(values), values)
             size = (solved - solved.mean()).norm() + 1e-7 * solved.norm() + 1e-30
             change = float((solved - values).norm() / size)
             if change < (1e-6 if stationary else 1e-3):
@@ -56,6 +58,17 @@ class Level:
                 "Raise points or steps"
             )
         return values
+
+    def _greedy(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The best action's drift and cost, in chunks so that a table of actions stays in cache."""
+        problem, rows = self.problem, max(64, TABLE_ROWS // self.problem.actions.size)
+        columns = self.t, self.x, self.stencil.gradient(values, self.edge)
+        parts = [
+            problem.coefficients(t, x, minimise(Hamiltonian.of(problem, t, x, slope), len(x)))
+            for t, x, slope in zip(*(column.split(rows) for column in columns), strict=True)
+        ]
+        drift, cost = map(torch.cat, zip(*parts, strict=True))
+        return drift, cost
 
 
 def march(

@@ -1,6 +1,7 @@
 """The finite-difference solver."""
 
 import torch
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
@@ -29,9 +30,11 @@ def solve(problem: Problem, settings: Settings, context: Context) -> GridSolutio
         size = max(4, (points - 1) // coarsening) + 1, max(1, steps // coarsening)
         return Mesh(problem, scales, *size, settings.scheme == "fitted")
 
-    if settings.iterations is not None:
-        return _sweep(mesh(1), settings, context)
-    return _optimise([mesh(k) for k in ((4, 2, 1) if settings.extrapolate else (2, 1))], context)
+    # NumPy's idle threads spin on the cores that torch needs, which doubles the time.
+    with threadpool_limits(1, user_api="blas"):
+        if settings.iterations is not None:
+            return _sweep(mesh(1), settings, context)
+        return _optimise(list(map(mesh, (4, 2, 1) if settings.extrapolate else (2, 1))), context)
 
 
 def _optimise(meshes: list[Mesh], context: Context) -> GridSolution:
