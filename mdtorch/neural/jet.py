@@ -34,6 +34,10 @@ class Jet:
     def shape(self) -> torch.Size:
         return self.value.shape
 
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.value.dtype
+
     def __add__(self, other: "Jet | Tensor | float") -> "Jet":
         if isinstance(other, Jet):
             return Jet(self.value + other.value, self.noise + other.noise, self.rate + other.rate)

@@ -34,14 +34,14 @@ class MLP(nn.Module):
         as the coordinates' does under a constant σ, which spares d² numbers a point.
         """
         sizes = [size for rows, columns in self.shapes for size in (rows * columns, rows)]
-        parts = self.weights.split(sizes)
+        parts = self.weights.to(blocks[0].dtype).split(sizes)
         first, *layers = zip(map(Tensor.view, parts[::2], self.shapes), parts[1::2], strict=True)
         if isinstance(blocks[0], Tensor):
-            hidden = torch.cat(blocks, 1).to(self.weights)
+            hidden = torch.cat(blocks, 1)
             for index, (weight, bias) in enumerate([first, *layers]):
-                given = hidden.tanh() if index else hidden
+                given = _tanh(hidden) if index else hidden
                 hidden = self._note(given, nn.functional.linear(given, weight, bias))
-            return hidden.to(blocks[0])
+            return hidden
 
         columns = first[0].split([block.shape[1] for block in blocks], 1)
         terms = (block.linear(weight) for block, weight in zip(blocks, columns, strict=True))
@@ -79,6 +79,11 @@ class MLP(nn.Module):
         if self._tape is not None:
             self._tape.append((given, output))
         return output
+
+
+def _tanh(x: Tensor) -> Tensor:
+    """Torch's own goes through MKL, which takes four times as long on some processors."""
+    return (2 * x).sigmoid_().mul(2).sub_(1)
 
 
 def _layer_jacobian(given: Tensor | Sequence[Jet], sensitivity: Tensor) -> tuple[Tensor, Tensor]:
@@ -119,7 +124,7 @@ class _TanhOfJet(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, given: Tensor) -> Tensor:
-        value = given[0].tanh()
+        value = _tanh(given[0])
         slope = 1 - value.square()
         variation = given[1:-1].square().sum(0)
         output = given * slope
