@@ -13,6 +13,8 @@ from mdtorch.errors import DivergedError
 from mdtorch.hamiltonian import Hamiltonian
 
 LONGEST_STEP = 1e6  # η times the range of H: the step ends within a millionth of H's minimum
+EXACT_STEP = 1e8  # long enough to measure that last millionth
+FAR = 1e3  # from a Z beyond this, in inverse radii, a step must be longer to forget its start
 ROUNDS = 12
 
 
@@ -38,9 +40,11 @@ def implicit_step(
     actions, tau = hamiltonian.actions, hamiltonian.tau
     radii, tiny = actions.radii.to(start.primal), 1e-30
 
+    remoteness = (dot(start.dual.abs(), radii) / FAR).clamp(min=1)
+
     def target(slope: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
         """Z before the resolvent, and η/(1 + ητ): the penalty is implicit too."""
-        inverse_eta = (span / length + tiny)[:, None]
+        inverse_eta = (span / (length * remoteness) + tiny)[:, None]
         pull = inverse_eta * start.dual + tau * hamiltonian.reference.dual - slope
         return pull / (inverse_eta + tau), 1 / (inverse_eta + tau)
 
@@ -74,10 +78,12 @@ def implicit_step(
     return best
 
 
-def minimise(hamiltonian: Hamiltonian, n: int, guess: Choice | None = None) -> Choice:
+def minimise(
+    hamiltonian: Hamiltonian, n: int, guess: Choice | None = None, length: float = LONGEST_STEP
+) -> Choice:
     """The greedy action at each of the `n` points: one long step from the reference policy."""
     start = Choice(*(part.expand(n, -1) for part in hamiltonian.reference))
-    return implicit_step(hamiltonian, start, rounds=3 * ROUNDS, guess=guess)
+    return implicit_step(hamiltonian, start, length, 3 * ROUNDS, guess)
 
 
 def mirror_descent(

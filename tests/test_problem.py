@@ -7,7 +7,8 @@ from helpers import make_problem, points
 
 import mdtorch as md
 from mdtorch.hamiltonian import Hamiltonian
-from mdtorch.mirror import explicit_step, minimise
+from mdtorch.mirror import explicit_step, implicit_step, minimise
+from mdtorch.randomness import directions
 
 
 @pytest.mark.parametrize(
@@ -115,6 +116,15 @@ def test_the_implicit_step_beats_a_search(cost, actions, tau):
         [hamiltonian(tries.rows(torch.full((50,), k))) for k in range(300)]
     ).amin(0)
     assert (hamiltonian(minimise(hamiltonian, 50)) - searched).max() < 1e-4
+
+
+@pytest.mark.parametrize("dim", [2, 100])
+def test_the_adaptive_step_forgets_a_saturated_start_in_any_dimension(dim):
+    problem = md.problems.disc(dim=dim)
+    x, slope = problem.domain.sample(20), 0.5 * directions(20, dim)
+    start = problem.actions.choose(54 * torch.randn(20, dim).double().sign())  # an actor's limit
+    action = implicit_step(Hamiltonian.of(problem, 0 * x[:, 0], x, slope), start).primal
+    assert (action + 20 * slope).norm(dim=1).max() < 2e-3 * problem.actions.radius
 
 
 def test_finite_actions_settle_on_the_gibbs_policy_around_the_reference():
