@@ -2,10 +2,11 @@
 
 import pytest
 import torch
-from helpers import manufactured, points, true_value
+from helpers import manufactured, points, relative, true_value
 
 import mdtorch as md
 from mdtorch.calculus import dot, value_and_gradient, with_curvature
+from mdtorch.evaluation.radial import disc_value
 from mdtorch.hamiltonian import Hamiltonian
 from mdtorch.mirror import minimise
 
@@ -62,11 +63,19 @@ def test_radial_reference_has_the_known_values_of_disc():
     )
 
 
+def test_radial_reference_has_converged_in_its_layers():
+    problem = md.problems.disc()
+    arguments = {key: value for key, value in problem.recipe.items() if key != "_target_"}
+    usual, finer = disc_value(**arguments), disc_value(**arguments, cells=3200, steps=600)
+    t, x = points(problem, 20_000)
+    assert relative(usual(t, x), finer(t, x)) < 1e-6
+
+
 @pytest.mark.parametrize("dim", [1, 10])
 def test_radial_reference_is_the_riccati_solution_when_nothing_binds(dim):
     problem = md.problems.disc(dim=dim, radius=12, bound=30, control_cost=1, terminal_cost=1)
     t, x = torch.rand(50).double(), 0.5 * torch.randn(50, dim).double()
     riccati = dot(x, x) / (2 - t) + dim * (2 - t).log()
     torch.testing.assert_close(
-        true_value(problem, "evaluation.radial.disc_value")(t, x), riccati, rtol=1e-4, atol=1e-5
+        true_value(problem, "evaluation.radial.disc_value")(t, x), riccati, rtol=1e-6, atol=1e-6
     )

@@ -2,10 +2,11 @@
 
 V depends on r = |x| alone and solves Vₜ + σ²/2 (V_rr + (d−1)/r V_r) + min_a H = 0. This uses
 second-order differences on radii that crowd towards the boundary and towards the centre, BDF2
-on times that crowd towards T with Richardson extrapolation, and policy iteration in each step.
-It shares no code with the solvers that it judges.
+on times that crowd towards T, policy iteration in each step, and Richardson extrapolation from
+a grid twice as fine. It shares no code with the solvers that it judges.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -30,9 +31,34 @@ def disc_value(
     steps: int = 300,
 ) -> Callable[[Tensor, Tensor], Tensor] | None:
     """V*(t, x), differentiable once in x; or None if the noise is too weak for this grid."""
-    r = radius * (1 - np.cos(np.linspace(0, np.pi, cells + 1))) / 2
-    if bound * np.diff(r).max() > 2 * sigma**2:
+    r = radius * (1 - np.cos(np.linspace(0, np.pi, 2 * cells + 1))) / 2
+    if bound * np.diff(r[::2]).max() > 2 * sigma**2:
         return None
+    left = horizon * np.linspace(0, 1, 2 * steps + 1) ** 2
+    best = functools.partial(_best_action, bound=bound, control_cost=control_cost, tau=tau)
+    fine, coarse = (
+        _march(r[::k], left[::k], terminal_cost * r[::k] ** 2, dim, sigma, best) for k in (1, 2)
+    )
+    spline = RectBivariateSpline(left[::2], r[::2], (4 * fine[::2, ::2] - coarse) / 3)
+
+    def exact(t: Tensor, x: Tensor) -> Tensor:
+        length = x.norm(dim=-1)
+        where = (horizon - t).detach().numpy(), length.detach().numpy()
+        level, slope = (torch.from_numpy(spline.ev(*where, dy=k)).to(x) for k in (0, 1))
+        return level + slope * (length - length.detach())
+
+    return exact
+
+
+def _march(
+    r: np.ndarray,
+    left: np.ndarray,
+    data: np.ndarray,
+    dim: int,
+    sigma: float,
+    best_action: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+) -> np.ndarray:
+    """V at the times to go `left` and the radii `r`."""
     below, above = np.diff(r)[:-1], np.diff(r)[1:]
     first = np.stack([-above / below, above / below - below / above, below / above]) / (
         below + above
@@ -42,12 +68,12 @@ def disc_value(
 
     def level(value: np.ndarray, gain: float, known: np.ndarray) -> np.ndarray:
         """Solve (gain − Lᵘ) V = known + f for the best u, starting from a guess."""
-        bands = np.zeros((3, cells + 1))
+        bands = np.zeros((3, len(r)))
         centre = dim * sigma**2 / r[1] ** 2  # by symmetry the Laplacian there is d V_rr
         bands[1, 0], bands[0, 1], bands[1, -1] = gain + centre, -centre, gain
         for _ in range(60):
             slope = first[0] * value[:-2] + first[1] * value[1:-1] + first[2] * value[2:]
-            action, cost = _best_action(slope, bound, control_cost, tau)
+            action, cost = best_action(slope)
             rows = -(noise + action * first)
             bands[2, :-2], bands[1, 1:-1], bands[0, 2:] = rows[0], rows[1] + gain, rows[2]
             previous, value = value, solve_banded((1, 1), bands, known + np.pad(cost, 1))
@@ -55,26 +81,14 @@ def disc_value(
                 return value
         raise DivergedError("the radial reference did not converge")
 
-    def march(left: np.ndarray) -> np.ndarray:
-        values, change, last_dt = [terminal_cost * r**2], 0 * r, np.inf
-        for dt in np.diff(left):
-            growth = dt / last_dt
-            gain = (1 + 2 * growth) / (1 + growth) / dt
-            known = gain * values[-1] + growth**2 / (1 + growth) / dt * change
-            values.append(level(values[-1] + growth * change, gain, known))
-            change, last_dt = values[-1] - values[-2], dt
-        return np.array(values)
-
-    left = horizon * np.linspace(0, 1, 2 * steps + 1) ** 2
-    spline = RectBivariateSpline(left[::2], r, (4 * march(left)[::2] - march(left[::2])) / 3)
-
-    def exact(t: Tensor, x: Tensor) -> Tensor:
-        length = x.norm(dim=-1)
-        where = (horizon - t).detach().numpy(), length.detach().numpy()
-        level, slope = (torch.from_numpy(spline.ev(*where, dy=k)).to(x) for k in (0, 1))
-        return level + slope * (length - length.detach())
-
-    return exact
+    values, change, last_dt = [data], 0 * r, np.inf
+    for dt in np.diff(left):
+        growth = dt / last_dt
+        gain = (1 + 2 * growth) / (1 + growth) / dt
+        known = gain * values[-1] + growth**2 / (1 + growth) / dt * change
+        values.append(level(values[-1] + growth * change, gain, known))
+        change, last_dt = values[-1] - values[-2], dt
+    return np.array(values)
 
 
 def _best_action(
