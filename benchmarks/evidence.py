@@ -1,25 +1,79 @@
 """How good and how quick the evidence is."""
 
+import torch
+
 import mdtorch as md
 from benchmarks.harness import checkpoints, seconds, with_truth
+from mdtorch.evaluation.accuracy import true_regret
+from mdtorch.evaluation.points import squared_mean, weighted_points, weighted_starts
+from mdtorch.experience import episode_costs
+from mdtorch.randomness import seeded
+from mdtorch.simulator import ProblemSimulator
+
+NETWORKS = [
+    ("disc", {}),
+    ("disc", {"tau": 0.1}),
+    ("disc", {"dim": 10}),
+    ("disc", {"dim": 50}),
+    ("manufactured", {}),
+    ("manufactured", {"dim": 10}),
+    ("zhou_eikonal", {"dim": 5}),
+    ("bounded_1d", {}),
+]
+GRIDS = [{"points": 65, "steps": 40}, {"points": 129, "steps": 80}, {}]
+DISC_RL_OPTIMUM = 0.13085
 
 
 def estimate():
     """Estimated over true error, from early to final checkpoints."""
-    for name in ("disc", "manufactured"):
-        problem, exact = with_truth(name)
-        for step, _, solution in checkpoints(problem, wanted=lambda k, n: k in (5, 15, n // 2, n)):
-            guess, truth = (
-                md.evaluation.estimate_error(solution),
-                md.evaluation.errors(solution, exact),
-            )
-            row = {"problem": name, "iteration": step}
-            for key in guess:
-                row |= {
-                    key: truth[key],
-                    f"{key}_ratio": guess[key] / truth[key] if truth[key] else None,
-                }
-            yield row
+    for name, arguments in NETWORKS:
+        problem, exact = with_truth(name, **arguments)
+        for step, _, solution in checkpoints(problem, wanted=_early_to_final):
+            yield _ratios(f"{name} {arguments or ''}", step, solution, *_truth(solution, exact))
+
+    problem, exact = with_truth("disc")
+    for step, _, solution in checkpoints(problem, wanted=_early_to_final, eta=0.005):
+        # Here the regret dwarfs V's distance from the policy's cost, and hides it from the measure.
+        yield _ratios("disc, eta 0.005", step, solution, None, _truth(solution, exact)[1])
+    for grid in GRIDS:
+        solution = md.solve(problem, "fdm", **grid)
+        yield _ratios("disc, fdm", solution.mesh.grid.points, solution, *_truth(solution, exact))
+
+    problem = md.problems.disc_finite(sigma=0.1, tau=1e-12)
+    for step, _, solution in checkpoints(problem, "td", lambda k, n: k in (n // 10, n // 2, n)):
+        cost = episode_costs(ProblemSimulator(problem), solution.choice_at, 100_000).mean()
+        yield _ratios("disc_rl, td", step, solution, None, float(cost) / DISC_RL_OPTIMUM - 1)
+
+
+def _early_to_final(step, total):
+    return step in (5, 15, total // 2, total)
+
+
+@torch.no_grad()
+def _truth(solution, exact, n=2048):
+    """The distance from V to V^u = V* + regret, and the regret, both on many fine paths."""
+    with seeded(1):
+        t, x, weights = weighted_points(solution.problem, exact, n)
+        regrets = true_regret(solution, exact, t.repeat(2), x.repeat(2, 1), steps=50).view(2, n)
+        value = solution.value_at(t, x)
+        square = squared_mean((exact(t, x) + regrets - value) * weights.sqrt())
+        distance = (square / (weights * value.square()).mean()).sqrt()
+
+        t, x, weights = weighted_starts(solution.problem, exact, n)
+        regret = weights @ true_regret(solution, exact, t, x, steps=200)
+        return float(distance), float(regret / (weights @ exact(t, x).abs()))
+
+
+def _ratios(case, stage, solution, value, regret):
+    guess = md.evaluation.estimate_error(solution)
+    return {
+        "case": case,
+        "stage": stage,
+        "value": value,
+        "value_ratio": value and guess["value"] / value,
+        "regret": regret,
+        "regret_ratio": guess["regret"] / regret,
+    }
 
 
 def rollouts():

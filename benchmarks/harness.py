@@ -18,6 +18,8 @@ OUT = Path("outputs/benchmarks")
 REFERENCES = {
     "disc": "mdtorch.evaluation.radial.disc_value",
     "manufactured": "mdtorch.problems.manufactured.manufactured_value",
+    "zhou_eikonal": "mdtorch.problems.published.zhou_eikonal_value",
+    "bounded_1d": "mdtorch.problems.bounded_1d.bounded_1d_value",
 }
 
 

@@ -1,8 +1,10 @@
-"""Refuses work that cannot fit in memory, before it starts."""
+"""Memory: refusing work that cannot fit in it, and keeping it at hand."""
 
 import math
 import os
 from pathlib import Path
+
+import torch
 
 from mdtorch.errors import InputError
 
@@ -13,6 +15,14 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
             f"{what} needs about {needed / 1e9:,.1f} GB, "
             f"and there are {available / 1e9:.1f} GB. {remedy}"
         )
+
+
+def keep_heap() -> None:
+    """Once it has freed one large block, glibc stops handing smaller ones back to the system.
+
+    Without this, a loop over mid-sized tensors spends a third of its time on page faults.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8)
 
 
 def _memory() -> float:

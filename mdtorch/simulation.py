@@ -10,6 +10,7 @@ from mdtorch.actions.base import Choice
 from mdtorch.calculus import dot
 from mdtorch.domains import Domain
 from mdtorch.problem import Problem
+from mdtorch.resources import keep_heap
 
 Policy = Callable[[Tensor, Tensor], Choice]
 
@@ -77,6 +78,7 @@ def walk(
     The noise does not depend on the policy, so one seed gives common random numbers. If `x`
     stacks several `copies` of a batch, they all get the same noise.
     """
+    keep_heap()
     n, domain = len(x), problem.domain
     rows, weight, times = torch.arange(n), x.new_ones(n), times.to(x).expand(-1, n)
     for index in range(len(times) - 1):
@@ -102,8 +104,8 @@ def walk(
             stop_state=stop_state,
             stop_cost=problem.exit_cost(stop_time, stop_state),
         )
-        running = staying > 1e-7
-        rows, x, weight = rows[running], after[running], staying[running]
+        running = (staying > 1e-7).nonzero()[:, 0]
+        rows, x, weight = (part.index_select(0, running) for part in (rows, after, staying))
         if not len(rows):
             return
     # A last step of no length. At T the survivors stop; without a horizon they would go on.

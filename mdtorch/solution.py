@@ -78,6 +78,10 @@ class Solution(ABC):
     def slope_at(self, t: Tensor, x: Tensor) -> Tensor:
         return value_and_gradient(lambda x: self.value_at(t, x), x)[1]
 
+    def choice_and_slope_at(self, t: Tensor, x: Tensor) -> tuple[Choice, Tensor]:
+        """A policy that is built on ∇V overrides this, to find it once."""
+        return self.choice_at(t, x), self.slope_at(t, x)
+
     def generator_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
         """LV = ∂ₜV + b·∇V + ½Tr(σσᵀ∇²V)."""
         _, slope, trace = with_curvature(lambda x: self.value_at(t, x), x, sigma)

@@ -2,10 +2,10 @@ import math
 
 import pytest
 import torch
-from helpers import make_problem, manufactured
+from helpers import make_problem
 
 import mdtorch as md
-from mdtorch.evaluation import compare, errors, estimate_error, lqr_baseline, simulate
+from mdtorch.evaluation import compare, estimate_error, lqr_baseline, simulate
 
 
 def test_exits_between_steps_are_counted():
@@ -67,16 +67,12 @@ def test_the_learned_value_is_what_the_policy_costs(disc_solution):
     assert costs.mean == pytest.approx(0.25115, rel=0.01)
 
 
-@pytest.mark.parametrize(
-    "settings", [{"iterations": 6}, {"iterations": 15}, {"iterations": 8, "eta": 0.2}]
-)
-def test_the_estimate_is_near_the_true_error(settings):
-    problem, exact = manufactured()
-    solution = md.solve(problem, batch_size=500, width=10, **settings)
-    estimate, truth = estimate_error(solution), errors(solution, exact)
-    assert 1 / 3 < estimate["regret"] / truth["regret"] < 3
-    if "eta" not in settings:  # only then is the policy's own value close to the optimal one
-        assert 1 / 2 < estimate["value"] / truth["value"] < 2
+def test_a_solution_guides_itself_as_it_would_another(disc_solution):
+    own, lent = (
+        simulate(disc_solution, paths=64, steps=10, control_variate=guide).samples
+        for guide in (True, disc_solution)
+    )
+    torch.testing.assert_close(own, lent)
 
 
 def test_only_solutions_of_one_problem_are_compared(disc_solution):

@@ -1,19 +1,23 @@
 """Errors against a known value function."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
+from mdtorch.actions.base import Choice
 from mdtorch.calculus import value_and_gradient
-from mdtorch.evaluation.points import model_of, relative, sample_points, sample_starts
+from mdtorch.evaluation.defect import visits
+from mdtorch.evaluation.points import (
+    ValueFunction,
+    model_of,
+    relative,
+    sample_points,
+    weighted_starts,
+)
 from mdtorch.hamiltonian import Hamiltonian
-from mdtorch.mirror import minimise
+from mdtorch.mirror import EXACT_STEP, minimise
+from mdtorch.problem import Problem
 from mdtorch.randomness import seeded
-from mdtorch.simulation import time_grid, walk
 from mdtorch.solution import Solution
-
-ValueFunction = Callable[[Tensor, Tensor], Tensor]
 
 
 @torch.no_grad()
@@ -28,28 +32,37 @@ def errors(solution: Solution, exact: ValueFunction, seed: int = 0) -> dict[str,
         regret: the mean of V^u − V* over the start states, relative to that of |V*|.
     """
     problem = model_of(solution)
-
-    def optimum(t: Tensor, x: Tensor) -> tuple[Tensor, Hamiltonian]:
-        value, slope = value_and_gradient(lambda x: exact(t, x), x)
-        return value, Hamiltonian.of(problem, t, x, slope)
-
     with seeded(seed):
         t, x = sample_points(problem, 20_000 if problem.actions.size <= 20 else 4000)
-        value, hamiltonian = optimum(t, x)
-        action = problem.actions.action(minimise(hamiltonian, len(x)).primal)
-        error = solution.value(t, x) - value
-
-        # The performance difference lemma: regret is the excess of H along the policy's paths.
-        starts, regret = sample_starts(problem, 256), 0.0
-        zero = starts.new_zeros(len(starts))
-        for step in walk(problem, solution.choice_at, starts, time_grid(problem, zero, 50)):
-            hamiltonian = optimum(step.t, step.x)[1]
-            excess = hamiltonian(step.choice) - hamiltonian(minimise(hamiltonian, len(step.x)))
-            regret += float(step.duration @ excess.to(step.x))
+        value, best = exact(t, x), _optimum(problem, exact, t, x)[1]
+        error, action = solution.value(t, x) - value, problem.actions.action(best.primal)
+        zero, starts, weights = weighted_starts(problem, exact, len(x) // 40)
+        regret = weights @ true_regret(solution, exact, zero, starts)
     return {
         "value": relative(error, value),
         "value_beyond_data": relative(error, value - problem.terminal_cost(x)),
         "pointwise": float((error / value).abs().nan_to_num().mean()),
         "action": relative(solution.action(t, x) - action, action) if action.any() else 0.0,
-        "regret": max(regret, 0.0) / float(exact(zero, starts).abs().sum()),
+        "regret": float(regret.clamp(min=0) / (weights @ exact(zero, starts).abs())),
     }
+
+
+def true_regret(
+    solution: Solution, exact: ValueFunction, t: Tensor, x: Tensor, steps: int = 100
+) -> Tensor:
+    """One path's sample of V^u − V* from each point.
+
+    By the performance difference lemma that is the excess of H at ∇V* along the policy's paths.
+    """
+    problem, total = model_of(solution), x.new_zeros(len(x))
+    for step, time_spent in visits(solution, solution.choice_at, t, x, steps=steps):
+        hamiltonian, best = _optimum(problem, exact, step.t, step.x)
+        total.index_add_(0, step.rows, time_spent * (hamiltonian(step.choice) - hamiltonian(best)))
+    return total
+
+
+def _optimum(
+    problem: Problem, exact: ValueFunction, t: Tensor, x: Tensor
+) -> tuple[Hamiltonian, Choice]:
+    hamiltonian = Hamiltonian.of(problem, t, x, value_and_gradient(lambda x: exact(t, x), x)[1])
+    return hamiltonian, minimise(hamiltonian, len(x), length=EXACT_STEP)

@@ -39,10 +39,11 @@ def estimate_held(solution: Solution, n: int) -> dict[str, float]:
         if not len(x):
             break
     value = solution.value_at(torch.zeros(n), starts)
-    error = squared_mean(total.view(REPEATS, n) - value)
+    costs = total.view(REPEATS, n)
+    error = squared_mean(costs - value)
     return {
-        "value": float((error / value.square().mean()).sqrt()),
-        "regret": regret / float(value.abs().mean()),
+        "value": float((error / value.square().mean()) ** 0.5),
+        "regret": regret / float(costs.mean(0).abs().mean()),
     }
 
 

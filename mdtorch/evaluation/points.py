@@ -1,12 +1,19 @@
 """The points on which solutions are judged."""
 
+import math
+from collections.abc import Callable
+
 import torch
+from scipy.special import erfcx
 from torch import Tensor
 
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem
+from mdtorch.randomness import uniform
 from mdtorch.solution import Solution
 from mdtorch.task import Task
+
+ValueFunction = Callable[[Tensor, Tensor], Tensor]
 
 
 def sample_states(task: Task, n: int) -> Tensor:
@@ -25,6 +32,39 @@ def sample_points(task: Task, n: int) -> tuple[Tensor, Tensor]:
     return task.sample_times(n), sample_states(task, n)
 
 
+def weighted_starts(
+    problem: Problem, value: ValueFunction, n: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Times, states and weights for a mean over the start, which rare costly states can rule."""
+    x = sample_starts(problem, 16 * n)
+    return _favour_large(value, x.new_zeros(len(x)), x, n, power=1)
+
+
+def weighted_points(task: Task, value: ValueFunction, n: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The same for a mean square over the points of `sample_points`."""
+    return _favour_large(value, *sample_points(task, 16 * n), n, power=2)
+
+
+def _favour_large(
+    value: ValueFunction, t: Tensor, x: Tensor, n: int, power: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    chosen, weights = resample(torch.ones_like(t) / len(t), value(t, x).abs() ** power, n)
+    return t[chosen], x[chosen], weights
+
+
+def resample(mass: Tensor, promise: Tensor, n: int) -> tuple[Tensor, Tensor]:
+    """Indices i and weights w such that the mean of w · f[i] estimates Σ mass · f.
+
+    Two thirds of the draws follow `promise`, a guess at |f|. The rest cover for a wrong guess.
+    """
+    typical = mass @ promise / mass.sum()
+    favour = 1 + 2 * (promise / typical).nan_to_num(posinf=0)
+    odds = (mass * favour).cumsum(0)
+    evenly = (torch.arange(n) + uniform(n)) * (odds[-1] / n)
+    chosen = torch.searchsorted(odds, evenly).clamp(max=len(odds) - 1)
+    return chosen, odds[-1] / favour[chosen]
+
+
 def model_of(solution: Solution) -> Problem:
     if not isinstance(solution.problem, Problem):
         raise InputError("this needs a Problem's drift and costs, which a simulator does not have")
@@ -36,13 +76,19 @@ def relative(error: Tensor, truth: Tensor) -> float:
     return float(error.norm() / truth.norm().clamp(min=1e-30))
 
 
-def resolved_mean(samples: Tensor) -> Tensor:
-    """The mean of a positive quantity, but no less than the samples can tell from zero."""
-    return torch.maximum(samples.mean(), samples.std() / len(samples) ** 0.5)
+def standard_error(samples: Tensor) -> float:
+    return float(samples.std()) / len(samples) ** 0.5
 
 
-def squared_mean(samples: Tensor) -> Tensor:
+def positive_mean(mean: float, noise: float) -> float:
+    """The best guess at a positive quantity. A `mean` lost in its `noise` gives about the noise."""
+    if not noise > 0:
+        return max(mean, 0.0)
+    return mean + noise * math.sqrt(2 / math.pi) / float(erfcx(-mean / noise / math.sqrt(2)))
+
+
+def squared_mean(samples: Tensor) -> float:
     """The mean over columns of E[column]². Products of different rows leave out the variance."""
     samples, repeats = samples.double(), len(samples)
-    products = samples.sum(0).square() - samples.square().sum(0)
-    return resolved_mean(products / (repeats * (repeats - 1)))
+    products = (samples.sum(0).square() - samples.square().sum(0)) / (repeats * (repeats - 1))
+    return positive_mean(float(products.mean()), standard_error(products))

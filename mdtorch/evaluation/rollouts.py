@@ -8,9 +8,10 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from mdtorch import checks
+from mdtorch.actions.base import Choice
 from mdtorch.calculus import dot
 from mdtorch.errors import InputError
-from mdtorch.evaluation.points import model_of
+from mdtorch.evaluation.points import model_of, standard_error
 from mdtorch.randomness import seeded
 from mdtorch.simulation import time_grid, walk
 from mdtorch.solution import Solution
@@ -28,7 +29,7 @@ class Costs:
 
     @property
     def standard_error(self) -> float:
-        return float(self.samples.std()) / len(self.samples) ** 0.5
+        return standard_error(self.samples)
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """A confidence interval for the mean. It leaves out the bias of the time step."""
@@ -63,15 +64,25 @@ def simulate(
     problem = model_of(solution)
     paths, steps = checks.integer("paths", paths, at_least=2), checks.integer("steps", steps)
     start = torch.tensor([checks.number("t", t, at_least=0, at_most=problem.horizon)])
-    guide = solution if control_variate is True else control_variate
+    slopes: list[Tensor] = []  # the control variate's ∇V at the step in hand
+
+    def policy(t: Tensor, x: Tensor) -> Choice:
+        if control_variate is True:
+            choice, slope = solution.choice_and_slope_at(t, x)
+            slopes.append(slope)
+            return choice
+        if isinstance(control_variate, Solution):
+            slopes.append(control_variate.slope_at(t, x))
+        return solution.choice_at(t, x)
+
     with seeded(checks.integer("seed", seed, at_least=0)):
         states = problem.sample_start(paths) if x is None else _cycle(solution, x, paths)
         total = torch.zeros(paths, dtype=torch.float64)
         grid = time_grid(problem, start, steps, graded)
-        for step in walk(problem, solution.choice_at, states.float(), grid):
+        for step in walk(problem, policy, states.float(), grid):
             cost = step.duration * step.cost + step.stopping * step.stop_cost
-            if isinstance(guide, Solution):
-                cost = cost - step.weight * dot(guide.slope_at(step.t, step.x), step.shock)
+            if slopes:
+                cost = cost - step.weight * dot(slopes.pop(), step.shock)
             if step.unfinished.any():
                 cost = cost + step.unfinished * solution.value_at(step.t, step.x)
             total.index_add_(0, step.rows, cost.double())

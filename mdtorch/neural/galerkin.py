@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mdtorch import checks, scales
+from mdtorch.actions.base import Choice
 from mdtorch.context import Context, require_counts
 from mdtorch.errors import InputError
 from mdtorch.hamiltonian import Hamiltonian
@@ -85,6 +86,11 @@ class GalerkinModel(Model):
 class GalerkinSolution(NeuralSolution):
     kind = "galerkin"
     model: GalerkinModel
+
+    def choice_and_slope_at(self, t: Tensor, x: Tensor) -> tuple[Choice, Tensor]:
+        model = self.model
+        slope = model.network.slope(t, x)
+        return model.policy(t, x, Hamiltonian.of(model.network.problem, t, x, slope)), slope
 
     def generator_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
         network = self.model.network

@@ -36,10 +36,12 @@ class Model(nn.Module, ABC):
             return implicit_step(hamiltonian, choice)
         return explicit_step(hamiltonian, choice, self.eta)
 
-    def policy(self, t: Tensor, x: Tensor) -> Choice:
+    def policy(self, t: Tensor, x: Tensor, hamiltonian: Hamiltonian | None = None) -> Choice:
         """The actor's choice, then the adaptive step, which removes the actor's fitting error."""
         choice = self.actor(self.features(t, x))
-        return choice if self.eta else self.mirror_step(self.hamiltonian(t, x), choice)
+        return (
+            choice if self.eta else self.mirror_step(hamiltonian or self.hamiltonian(t, x), choice)
+        )
 
 
 class NeuralSolution(Solution):

@@ -4,8 +4,7 @@ from typing import Any
 
 from mdtorch import evaluation, recipes
 from mdtorch.errors import InputError
-from mdtorch.evaluation.accuracy import ValueFunction
-from mdtorch.evaluation.points import model_of
+from mdtorch.evaluation.points import ValueFunction, model_of
 from mdtorch.functions import CheckedFunction
 from mdtorch.problem import Problem
 from mdtorch.randomness import seeded

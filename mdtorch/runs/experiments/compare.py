@@ -11,7 +11,8 @@ from matplotlib.colors import CenteredNorm
 from mdtorch import api, evaluation
 from mdtorch.context import Context
 from mdtorch.errors import InputError
-from mdtorch.evaluation.accuracy import ValueFunction
+from mdtorch.evaluation.estimate import estimate_value_error
+from mdtorch.evaluation.points import ValueFunction
 from mdtorch.problem import Problem
 from mdtorch.runs import figures
 from mdtorch.runs.config import RunConfig
@@ -59,7 +60,7 @@ def side_by_side(
         rows.append({"solution": name, "seconds": spent})
         if isinstance(solution.problem, Problem):
             rows[-1] |= simulated_cost(solution)
-            rows[-1]["estimated_error"] = evaluation.estimate_error(solution)["value"]
+            rows[-1]["estimated_error"] = estimate_value_error(solution)
         if exact is not None:
             errors = evaluation.errors(solution, exact)
             rows[-1] |= {f"{key}_error": errors[key] for key in ("value", "action")}

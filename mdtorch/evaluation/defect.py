@@ -1,0 +1,76 @@
+"""The defect e = V^u − V of a value function, which is its residual summed along u's paths."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from mdtorch.evaluation.points import model_of
+from mdtorch.randomness import uniform
+from mdtorch.simulation import Policy, Step, time_grid, walk
+from mdtorch.solution import Solution
+
+PAIR_STEPS = 24  # more pairs are worth more than finer ones
+
+
+def defect(
+    solution: Solution, policy: Policy, t: Tensor, x: Tensor, steps: int, copies: int = 1
+) -> Tensor:
+    """One path's sample of e from each point. Stacked `copies` of a batch share their noise."""
+    problem, total = model_of(solution), x.new_zeros(len(x))
+    for step, time_spent in visits(solution, policy, t, x, steps, copies):
+        part = residual(solution, step) * time_spent
+        ending = step.stopping > 1e-6
+        if ending.any():
+            when, where = step.stop_time[ending].double(), step.stop_state[ending].double()
+            if step.dt.any():  # V is steep there, so float32 is not near enough to the boundary
+                where = problem.domain.nearest_boundary(where)
+            due = problem.exit_cost(when, where) if step.dt.any() else problem.terminal_cost(where)
+            part[ending] += step.stopping[ending] * (due - solution.value_at(when, where)).to(x)
+        total.index_add_(0, step.rows, part)
+    # Paths that outlast the walk would go on gathering residual at the same rate.
+    return total / (1 - step.unfinished.sum() / len(x)).clamp(min=0.01)
+
+
+def defect_slopes(
+    solution: Solution,
+    policy: Policy,
+    t: Tensor,
+    x: Tensor,
+    along: Tensor,
+    reach: Tensor,
+    repeats: int,
+) -> Tensor:
+    """Samples (repeats, k, n) of ∇e · `along` (k, n, d), from pairs of paths with one noise.
+
+    The pairs start `reach` to either side. Lengths are in units of the domain's radii.
+    """
+    domain = solution.problem.domain
+    scale = reach / (along.double().norm(dim=-1).to(x) + 1e-30)
+    offset = along * scale[..., None] * domain.radii.to(x)
+    ends = torch.cat([x + offset, x - offset]).repeat(1, repeats, 1)
+    starts = t.repeat(len(ends) * repeats), domain.clip(ends.flatten(0, 1))
+    samples = defect(solution, policy, *starts, PAIR_STEPS, copies=len(ends))
+    ahead, behind = samples.view(2, len(along), repeats, len(x))
+    return (ahead - behind).transpose(0, 1) / (2 * scale)
+
+
+def visits(
+    solution: Solution, policy: Policy, t: Tensor, x: Tensor, steps: int, copies: int = 1
+) -> Iterator[tuple[Step, Tensor]]:
+    """The steps of a policy's paths, each with its weight in the trapezoid rule for ∫ dt."""
+    problem = model_of(solution)
+    # Each path has its own times, so that the rule's errors average out between paths.
+    offsets = uniform(len(x) // copies).repeat(copies) - 0.5
+    grid, last_dt = time_grid(problem, t, steps, offsets=offsets), x.new_zeros(len(x))
+    for step in walk(problem, policy, x, grid, copies):
+        # The closing step has no policy, and so nothing to add up.
+        yield step, step.weight * (step.dt + last_dt[step.rows]) * (step.dt > 0) / 2
+        last_dt[step.rows] = step.dt
+
+
+def residual(solution: Solution, step: Step) -> Tensor:
+    """The Bellman residual LV − ρV + f under the step's action."""
+    rate = solution.generator_at(step.t, step.x, step.drift, step.sigma) + step.cost
+    discount = solution.problem.discount
+    return rate - discount * solution.value_at(step.t, step.x) if discount else rate
