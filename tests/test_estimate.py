@@ -65,6 +65,55 @@ def test_regret_of_a_policy_that_ignores_its_value_is_found():
     assert estimate_error(solution, 64)["regret"] == pytest.approx(regret, rel=0.01)
 
 
+def test_a_best_policy_with_a_wrong_value_has_little_regret():
+    problem, exact = regulator(1)
+    solution = Written(problem, lambda t, x: exact(t, x) + 0.5 * (1 - t) * x[:, 0], None)
+    solution.choice_at = lambda t, x: problem.actions.lift(-x / (2 - t[:, None]))
+    greedy_regret = 0.5**2 / 12 / (0.5 + math.log(2))
+    assert estimate_error(solution)["regret"] < 0.3 * greedy_regret
+
+
+def test_regret_is_relative_to_the_cost_and_not_to_a_shifted_value():
+    problem, exact = regulator(2)
+    solution = Written(
+        problem, lambda t, x: exact(t, x).float() + 20, lambda slope: 0.1 - slope / 2
+    )
+    regret = 2 * 0.1**2 / (1 + 2 * math.log(2))
+    assert estimate_error(solution, 64)["regret"] == pytest.approx(regret, rel=0.02)
+    assert errors(solution, lambda t, x: exact(t, x).float())["regret"] == pytest.approx(
+        regret, 0.01
+    )
+
+
+def test_paths_that_outlast_the_walk_go_on_gathering_regret():
+    """V* = 3x² + 3σ²/ρ far inside the walls, and an action that is 0.1 off loses 0.01/ρ."""
+    problem = make_problem(
+        domain=md.domains.Box([-2], [2]),
+        actions=md.actions.Ball(1, 8.0),
+        horizon=math.inf,
+        discount=0.02,
+        diffusion=0.5,
+        running_cost=lambda t, x, a: a[:, 0] ** 2 + (9 + 3 * 0.02) * x[:, 0] ** 2,
+        terminal_cost=lambda x: 3 * x[:, 0] ** 2 + 37.5,
+        start=[0.0],
+    )
+
+    def exact(t, x):
+        return problem.terminal_cost(x)
+
+    solution, regret = Written(problem, exact, lambda slope: 0.1 - slope / 2), 0.01 / 0.02 / 37.5
+    assert errors(solution, exact)["regret"] == pytest.approx(regret, rel=0.02)
+    estimate = estimate_error(solution, 64)
+    assert estimate == pytest.approx({"value": regret, "regret": regret}, rel=0.05)
+
+
+def test_a_fine_grid_is_not_blamed_for_rounding():
+    solution = md.solve(md.problems.bounded_1d(), "fdm")
+    estimate, truth = estimate_error(solution, 256), errors(solution, bounded_1d_value(1.0, 0.7))
+    assert 1 / 2 < estimate["regret"] / truth["regret"] < 2
+    assert estimate["value"] < 3 * truth["value"]
+
+
 def test_a_policy_a_millionth_short_of_the_edge_has_a_measurable_regret():
     exact, slower = (bounded_1d_value(bound, 0.7) for bound in (1.0, 1 - 1e-6))
     solution = Written(md.problems.bounded_1d(), slower, lambda slope: (1e-6 - 1) * slope.sign())
@@ -98,6 +147,15 @@ def test_held_actions_are_judged_against_their_own_cost():
     estimate = estimate_error(solution, 128)
     assert estimate["value"] == pytest.approx((5 - cost) / 5, rel=0.01)
     assert estimate["regret"] == pytest.approx(1 / 8 / cost, rel=0.2)
+
+
+def test_episodes_that_cost_nothing_have_a_finite_estimate():
+    problem = make_problem(
+        running_cost=lambda t, x, a: 0 * t, terminal_cost=lambda x: 0 * x[:, 0], start=[0.0, 0.0]
+    )
+    solution = Written(problem, lambda t, x: 0 * x[:, 0], torch.zeros_like)
+    solution.hold = 0.25
+    assert estimate_error(solution, 16) == {"value": 0, "regret": 0}
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,9 @@ def errors(solution: Solution, exact: ValueFunction, seed: int = 0) -> dict[str,
         "value_beyond_data": relative(error, value - problem.terminal_cost(x)),
         "pointwise": float((error / value).abs().nan_to_num().mean()),
         "action": relative(solution.action(t, x) - action, action) if action.any() else 0.0,
-        "regret": float(regret.clamp(min=0) / (weights @ exact(zero, starts).abs())),
+        "regret": float(
+            regret.clamp(min=0) / (weights * exact(zero, starts).abs()).sum().clamp(min=1e-30)
+        ),
     }
 
 

@@ -17,19 +17,11 @@ def defect(
     solution: Solution, policy: Policy, t: Tensor, x: Tensor, steps: int, copies: int = 1
 ) -> Tensor:
     """One path's sample of e from each point. Stacked `copies` of a batch share their noise."""
-    problem, total = model_of(solution), x.new_zeros(len(x))
+    total = x.new_zeros(len(x))
     for step, time_spent in visits(solution, policy, t, x, steps, copies):
-        part = residual(solution, step) * time_spent
-        ending = step.stopping > 1e-6
-        if ending.any():
-            when, where = step.stop_time[ending].double(), step.stop_state[ending].double()
-            if step.dt.any():  # V is steep there, so float32 is not near enough to the boundary
-                where = problem.domain.nearest_boundary(where)
-            due = problem.exit_cost(when, where) if step.dt.any() else problem.terminal_cost(where)
-            part[ending] += step.stopping[ending] * (due - solution.value_at(when, where)).to(x)
+        part = residual(solution, step) * time_spent + shortfall(solution, step)
         total.index_add_(0, step.rows, part)
-    # Paths that outlast the walk would go on gathering residual at the same rate.
-    return total / (1 - step.unfinished.sum() / len(x)).clamp(min=0.01)
+    return total
 
 
 def defect_slopes(
@@ -63,10 +55,23 @@ def visits(
     # Each path has its own times, so that the rule's errors average out between paths.
     offsets = uniform(len(x) // copies).repeat(copies) - 0.5
     grid, last_dt = time_grid(problem, t, steps, offsets=offsets), x.new_zeros(len(x))
+    times, alive = grid.mean(1).tolist(), []
     for step in walk(problem, policy, x, grid, copies):
+        alive.append(float(step.weight.sum()))
+        stretch = _stretch(times, alive) if problem.stationary else 1.0
         # The closing step has no policy, and so nothing to add up.
-        yield step, step.weight * (step.dt + last_dt[step.rows]) * (step.dt > 0) / 2
+        yield step, step.weight * (step.dt + last_dt[step.rows]) * (step.dt > 0) * (stretch / 2)
         last_dt[step.rows] = step.dt
+
+
+def _stretch(times: list[float], alive: list[float]) -> float:
+    """Paths that outlast the walk would repeat its last steps, as they die out at a steady rate."""
+    now, settled, late = len(alive) - 1, len(times) // 2, 3 * len(times) // 4
+    if now < late:
+        return 1.0
+    window = (times[-1] + times[-2] - times[late] - times[late - 1]) / 2
+    survival = (alive[now] / alive[settled]) ** (window / (times[now] - times[settled]))
+    return 1 / max(1 - survival, 1e-3)
 
 
 def residual(solution: Solution, step: Step) -> Tensor:
@@ -74,3 +79,15 @@ def residual(solution: Solution, step: Step) -> Tensor:
     rate = solution.generator_at(step.t, step.x, step.drift, step.sigma) + step.cost
     discount = solution.problem.discount
     return rate - discount * solution.value_at(step.t, step.x) if discount else rate
+
+
+def shortfall(solution: Solution, step: Step) -> Tensor:
+    """What the paths that stop in this step are charged beyond V, times their weight."""
+    problem, extra, ending = model_of(solution), torch.zeros_like(step.t), step.stopping > 1e-6
+    if ending.any():
+        when, where = step.stop_time[ending].double(), step.stop_state[ending].double()
+        if step.dt.any():  # V is steep there, so float32 is not near enough to the boundary
+            where = problem.domain.nearest_boundary(where)
+        due = problem.exit_cost(when, where) if step.dt.any() else problem.terminal_cost(where)
+        extra[ending] = step.stopping[ending] * (due - solution.value_at(when, where)).to(extra)
+    return extra

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.evaluation.defect import residual, visits
-from mdtorch.evaluation.points import model_of
+from mdtorch.evaluation.defect import residual, shortfall, visits
+from mdtorch.evaluation.points import model_of, resample
 from mdtorch.hamiltonian import Hamiltonian
 from mdtorch.mirror import EXACT_STEP, minimise
 from mdtorch.randomness import directions
@@ -27,9 +27,14 @@ class Places(NamedTuple):
     x: Tensor
     slope: Tensor
     nudge: Tensor
-    residual: Tensor
+    defect: Tensor  # this step's share of V^û − V, where û is the greedy policy
     gap: Tensor  # H at the solution's own action, less H at the greedy one
     promise: Tensor  # a guess at how much V's error misleads the policy
+
+    def draw(self, n: int, favouring: Tensor, dtype: torch.dtype) -> tuple["Places", Tensor]:
+        """Some places, with weights that make a mean over them an integral along the paths."""
+        chosen, weights = resample(self.time_spent, favouring, n)
+        return Places(self.path[chosen], *(part[chosen].to(dtype) for part in self[1:])), weights
 
 
 class Greedy:
@@ -57,7 +62,8 @@ class Greedy:
         slope = slope * self.problem.domain.radii
         nudge = NUDGE * _above_median(slope.norm(dim=1)) + 1e-20
         promise = _above_median(rate.abs()) * self._sensitivity(t, x, slope, nudge).sqrt()
-        return Places(step.rows, time_spent, t, x, slope, nudge, rate, gap, promise)
+        defect = rate * time_spent + shortfall(solution, step)
+        return Places(step.rows, time_spent, t, x, slope, nudge, defect, gap, promise)
 
     def _sensitivity(self, t: Tensor, x: Tensor, slope: Tensor, nudge: Tensor) -> Tensor:
         """How fast the drift turns with the slope. The long probes find switches that are near."""

@@ -42,8 +42,8 @@ def estimate_held(solution: Solution, n: int) -> dict[str, float]:
     costs = total.view(REPEATS, n)
     error = squared_mean(costs - value)
     return {
-        "value": float((error / value.square().mean()) ** 0.5),
-        "regret": regret / float(costs.mean(0).abs().mean()),
+        "value": float((error / value.square().mean().clamp(min=1e-30)) ** 0.5),
+        "regret": regret / (float(costs.mean(0).abs().mean()) or float(value.abs().mean()) or 1.0),
     }
 
 

@@ -48,7 +48,7 @@ def weighted_points(task: Task, value: ValueFunction, n: int) -> tuple[Tensor, T
 def _favour_large(
     value: ValueFunction, t: Tensor, x: Tensor, n: int, power: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    chosen, weights = resample(torch.ones_like(t) / len(t), value(t, x).abs() ** power, n)
+    chosen, weights = resample(torch.ones_like(t) / len(t), value(t, x).to(t).abs() ** power, n)
     return t[chosen], x[chosen], weights
 
 

@@ -1,8 +1,8 @@
 """How much more than the optimum a policy costs, estimated from its own value function.
 
-By the performance difference lemma, the regret is the Hamiltonian gap at ∇V^u = ∇V + ∇e, summed
-along optimal paths. The greedy policy's paths stand in for those. Part of the gap can be seen at
-∇V; the rest is hidden by V's defect e, and takes further paths to find.
+The regret V^u − V* is what û, the greedy policy for V, would save, plus û's own regret. By the
+performance difference lemma each is a gap in the Hamiltonian, summed along û's paths. The gaps are
+at the slopes of the policies' true costs, which differ from ∇V by those of their defects e.
 """
 
 import math
@@ -13,7 +13,7 @@ from torch import Tensor
 from mdtorch.calculus import dot
 from mdtorch.evaluation.defect import defect_slopes
 from mdtorch.evaluation.greedy import Greedy, Places
-from mdtorch.evaluation.points import positive_mean, resample, standard_error, weighted_starts
+from mdtorch.evaluation.points import positive_mean, standard_error, weighted_starts
 from mdtorch.problem import Problem
 from mdtorch.solution import Solution
 
@@ -29,11 +29,11 @@ def estimate_regret(solution: Solution, n: int) -> float:
     zero, starts, weights = weighted_starts(greedy.problem, solution.value_at, n // 2)
     places = greedy.survey(zero, starts)
     # An early V can be far from any policy's cost, so correct it before dividing by it.
-    defects = places.time_spent * places.residual
-    size = weights @ solution.value_at(zero, starts).index_add(0, places.path, defects).abs()
+    value = solution.value_at(zero, starts).to(starts)
+    size = weights @ value.index_add(0, places.path, places.defect).abs()
     share = weights / size.clamp(min=1e-30)
     places = places._replace(time_spent=places.time_spent * share[places.path])
-    seen = max(float(places.time_spent @ places.gap), 0.0)
+    saving = _saving(greedy, places, n // 2)
 
     # A quick look is enough when little is hidden. Effort counts places times their repeats.
     batch = min(n, BATCH)
@@ -43,7 +43,7 @@ def estimate_regret(solution: Solution, n: int) -> float:
         spent, total = spent + effort, total + effort * float(hidden.mean())
         variance += (effort * standard_error(hidden)) ** 2
         noise = variance**0.5 / spent
-        regret = seen + positive_mean(total / spent, noise)
+        regret = max(saving + positive_mean(total / spent, noise), noise)
         if not noise > PRECISION * (batch / n) ** 0.5 * regret:
             break
         # A product of two means is found best when the noise of each is as large as its signal.
@@ -51,15 +51,26 @@ def estimate_regret(solution: Solution, n: int) -> float:
     return regret
 
 
-def _hidden_gap(greedy: Greedy, places: Places, n: int, repeats: int) -> tuple[Tensor, float]:
-    """Samples whose mean is the hidden gap summed over the places, and that sum with its noise.
+def _saving(greedy: Greedy, places: Places, n: int) -> float:
+    """V^u − V^û: the gap seen at ∇V, and what ∇e adds to it along the difference of the drifts."""
+    solution, problem = greedy.solution, greedy.problem
+    some, weights = places.draw(n, places.gap.abs().sqrt(), solution.precision)
+    t, x = some.t, some.x
+    own = problem.coefficients(t, x, solution.choice_at(t, x))[0] / problem.domain.radii.to(x)
+    lag = (own - greedy.drift(t, x, some.slope))[None]
+    reach = _reach(greedy, t, x, torch.nn.functional.normalize(lag, dim=2))
+    extra = defect_slopes(solution, solution.choice_at, t, x, lag, reach, repeats=1)
+    return float(places.time_spent @ places.gap + (weights * extra).mean())
 
-    By the trapezoid rule the gap is ½∇e·δb, where δb is how far ∇e turns the greedy drift. One
+
+def _hidden_gap(greedy: Greedy, places: Places, n: int, repeats: int) -> tuple[Tensor, float]:
+    """Samples whose mean is V^û − V*, and what that mean would be with its noise left in.
+
+    By the trapezoid rule û's gap is ½∇e·δb, where δb is how far ∇e turns the greedy drift. One
     set of paths gives δb and another gives ∇e along it, or their noise would count as gap.
     """
     solution, domain = greedy.solution, greedy.problem.domain
-    chosen, weights = resample(places.time_spent, places.promise, n)
-    places = Places(*(column[chosen].to(solution.precision) for column in places))
+    places, weights = places.draw(n, places.promise, solution.precision)
     t, x, slope, nudge = places.t, places.x, places.slope, places.nudge
 
     # ∇e has a part along ∇V, and the rest, for which one random direction stands in.

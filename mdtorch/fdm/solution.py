@@ -24,7 +24,9 @@ class GridSolution(Solution):
 
     def __init__(self, mesh: Mesh, table: Tensor, policy: Tensor | None = None) -> None:
         super().__init__(mesh.problem)
-        self.mesh, self.table, self.policy = mesh, table.float(), policy
+        # Rounding would swamp the second differences of a very fine grid, whose table is small.
+        fine = mesh.problem.domain.dim == 1 or mesh.problem.stationary
+        self.mesh, self.table, self.policy = mesh, table.double() if fine else table.float(), policy
         padded = interpolation.pad(self.table).view(-1, *mesh.grid.shape)
         self._spline = interpolation.spline_coefficients(padded)
 

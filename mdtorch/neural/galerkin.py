@@ -126,7 +126,4 @@ def solve(problem: Problem, settings: Settings, context: Context) -> NeuralSolut
 
 
 def restore(problem: Problem, state: dict[str, Any]) -> NeuralSolution:
-    with seeded(0):
-        model = GalerkinModel(problem, state["blueprint"])
-    model.load_state_dict(state["weights"])
-    return GalerkinSolution(problem, model.requires_grad_(False))
+    return GalerkinSolution.restore(GalerkinModel, problem, state)

@@ -37,7 +37,7 @@ class MLP(nn.Module):
         parts = self.weights.to(blocks[0].dtype).split(sizes)
         first, *layers = zip(map(Tensor.view, parts[::2], self.shapes), parts[1::2], strict=True)
         if isinstance(blocks[0], Tensor):
-            hidden = torch.cat(blocks, 1)
+            hidden = torch.cat(blocks, 1).to(blocks[0])
             for index, (weight, bias) in enumerate([first, *layers]):
                 given = _tanh(hidden) if index else hidden
                 hidden = self._note(given, nn.functional.linear(given, weight, bias))

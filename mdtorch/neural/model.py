@@ -1,7 +1,8 @@
 """A policy made of networks, and the solution that holds one."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 from torch import Tensor, nn
 
@@ -9,6 +10,7 @@ from mdtorch.actions.base import Choice
 from mdtorch.hamiltonian import Hamiltonian
 from mdtorch.mirror import explicit_step, implicit_step
 from mdtorch.neural.actor import Actor
+from mdtorch.randomness import seeded
 from mdtorch.solution import Solution
 from mdtorch.task import Task
 
@@ -48,6 +50,14 @@ class NeuralSolution(Solution):
     def __init__(self, problem: Task, model: Model) -> None:
         super().__init__(problem)
         self.model = model
+
+    @classmethod
+    def restore(cls, build: Callable[..., Model], task: Task, state: dict[str, Any]) -> Self:
+        """The inverse of `state`, where `build(task, blueprint)` makes the model."""
+        with seeded(0):
+            model = build(task, state["blueprint"])
+        model.load_state_dict(state["weights"])
+        return cls(task, model.requires_grad_(False))
 
     def value_at(self, t: Tensor, x: Tensor) -> Tensor:
         return self.model.value(t, x)

@@ -95,10 +95,7 @@ def solve(task: Task, settings: Settings, context: Context) -> NeuralSolution:
 
 
 def restore(task: Task, state: dict[str, Any]) -> NeuralSolution:
-    with seeded(0):
-        model = AdvantageModel(task, state["blueprint"])
-    model.load_state_dict(state["weights"])
-    return TDSolution(task, model.requires_grad_(False))
+    return TDSolution.restore(AdvantageModel, task, state)
 
 
 def _cost_sizes(simulator: Simulator) -> tuple[float, float]:

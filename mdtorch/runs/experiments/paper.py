@@ -145,6 +145,7 @@ def _draw_rates(rows: list[dict[str, Any]]) -> Figure:
         axes.set(xscale="log", xlabel="iteration", title=title)
         if key == "return_gap":  # it can be negative: the grid's optimum is not the true one
             axes.set_yscale("symlog", linthresh=1e-3)
+            axes.autoscale_view()  # the limits were chosen for a linear scale
         else:
             axes.set_yscale("log")
     panels[0].legend()
