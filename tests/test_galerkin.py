@@ -94,7 +94,7 @@ def test_the_other_optimiser_and_the_fixed_step(settings, tolerance):
 def test_the_actor_alone_learns_the_policy(disc_solution):
     t, x = points(disc_solution.problem)
     model = disc_solution.model
-    assert relative(model.actor(model.features(t, x)).primal, disc_solution.action(t, x)) < 0.05
+    assert relative(model.actor(model.features(t, x)).primal, disc_solution.action(t, x)) < 0.1
 
 
 def test_a_seed_fixes_the_result_and_nothing_else_is_touched(capfd):

@@ -33,17 +33,16 @@ def estimate_regret(solution: Solution, n: int) -> float:
     size = weights @ value.index_add(0, places.path, places.defect).abs()
     share = weights / size.clamp(min=1e-30)
     places = places._replace(time_spent=places.time_spent * share[places.path])
-    saving = _saving(greedy, places, n // 2)
+    seen = float(places.time_spent @ places.gap)
 
     # A quick look is enough when little is hidden. Effort counts places times their repeats.
-    batch = min(n, BATCH)
-    repeats, spent, total, variance = 2, 0, 0.0, 0.0
+    batch, repeats, lag, hidden = min(n, BATCH), 2, _Tally(), _Tally()
     for effort in (batch // 2, *[4 * batch] * (3 * n // batch)):
-        hidden, with_noise = _hidden_gap(greedy, places, max(effort // repeats, 8), repeats)
-        spent, total = spent + effort, total + effort * float(hidden.mean())
-        variance += (effort * standard_error(hidden)) ** 2
-        noise = variance**0.5 / spent
-        regret = max(saving + positive_mean(total / spent, noise), noise)
+        lag.add(_lag_gap(greedy, places, effort // 2), effort)
+        gaps, with_noise = _hidden_gap(greedy, places, max(effort // repeats, 8), repeats)
+        hidden.add(gaps, effort)
+        noise = math.hypot(lag.noise, hidden.noise)
+        regret = max(seen + lag.mean + positive_mean(hidden.mean, hidden.noise), noise)
         if not noise > PRECISION * (batch / n) ** 0.5 * regret:
             break
         # A product of two means is found best when the noise of each is as large as its signal.
@@ -51,16 +50,28 @@ def estimate_regret(solution: Solution, n: int) -> float:
     return regret
 
 
-def _saving(greedy: Greedy, places: Places, n: int) -> float:
-    """V^u − V^û: the gap seen at ∇V, and what ∇e adds to it along the difference of the drifts."""
+class _Tally:
+    """A mean over batches of samples, each counted by the effort that it took."""
+
+    def __init__(self) -> None:
+        self.effort, self.mean, self.noise = 0, 0.0, 0.0
+
+    def add(self, samples: Tensor, effort: int) -> None:
+        self.effort += effort
+        share = effort / self.effort
+        self.mean += share * (float(samples.mean()) - self.mean)
+        self.noise = math.hypot((1 - share) * self.noise, share * standard_error(samples))
+
+
+def _lag_gap(greedy: Greedy, places: Places, n: int) -> Tensor:
+    """Samples of what V^u − V^û has beyond the gap seen at ∇V: ∇e along the drifts' difference."""
     solution, problem = greedy.solution, greedy.problem
     some, weights = places.draw(n, places.gap.abs().sqrt(), solution.precision)
     t, x = some.t, some.x
     own = problem.coefficients(t, x, solution.choice_at(t, x))[0] / problem.domain.radii.to(x)
     lag = (own - greedy.drift(t, x, some.slope))[None]
     reach = _reach(greedy, t, x, torch.nn.functional.normalize(lag, dim=2))
-    extra = defect_slopes(solution, solution.choice_at, t, x, lag, reach, repeats=1)
-    return float(places.time_spent @ places.gap + (weights * extra).mean())
+    return weights * defect_slopes(solution, solution.choice_at, t, x, lag, reach, repeats=1)[0, 0]
 
 
 def _hidden_gap(greedy: Greedy, places: Places, n: int, repeats: int) -> tuple[Tensor, float]:
@@ -97,14 +108,16 @@ def _reach(greedy: Greedy, t: Tensor, x: Tensor, axes: Tensor) -> Tensor:
     """Half the length of a difference, as a share of the domain's radii.
 
     It is short in a boundary layer. It is long on a ridge that the policy flees on both sides,
-    for paths part company there, and a short difference between them is mostly noise.
+    for paths part company there, and a short difference between them is mostly noise. Where
+    ridges are common, paths from other points meet them too.
     """
     problem, radii = greedy.problem, greedy.problem.domain.radii.to(x)
     ends = x + 2 * RIDGE_REACH * radii * torch.cat([axes, -axes])
     points = t.repeat(len(ends)), problem.domain.clip(ends.flatten(0, 1))
     ahead, behind = (problem.coefficients(*points, greedy(*points))[0] / radii).view(2, *axes.shape)
     parting = dot(ahead - behind, axes) / (ahead.norm(dim=2) + behind.norm(dim=2) + 1e-30)
-    reach = (RIDGE_REACH * parting.amax(0)).clamp(min=REACH)
+    ridge = parting.amax(0).clamp(min=0)
+    reach = (RIDGE_REACH * ridge.maximum(ridge.mean())).clamp(min=REACH)
     return reach.minimum(problem.domain.walls(x).amin(1) / 8).clamp(min=1e-5)
 
 
