@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.hamiltonian import Hamiltonian
+from mdtorch.hamiltonian import TABLE_ROWS, Hamiltonian
 from mdtorch.mirror import explicit_step
 from mdtorch.simulator import Simulator, Transitions
 from mdtorch.tabular.settings import Settings
@@ -49,24 +49,30 @@ class Learner:
             entry_error = (entry_error - alpha * mean_error[owner]) / dt**2
         self.advantages.view(-1)[entries] -= alpha * dt * entry_error
 
-        actions, rates = simulator.actions, self.advantages[visited]
-        policy: Choice = actions.choose(self.duals[visited])
+        # In chunks, so that the rows of the tables stay in cache.
+        for cells in visited.split(max(1, TABLE_ROWS // simulator.actions.size)):
+            self._mirror_step(cells, eta)
+        self.targets.lerp_(self.values, settings.polyak)
+        return float(error.abs().mean())
+
+    def _mirror_step(self, visited: Tensor, eta: float) -> None:
+        simulator, actions = self.simulator, self.simulator.actions
+        rates = self.advantages.index_select(0, visited)
+        policy: Choice = actions.choose(self.duals.index_select(0, visited))
         reference = simulator.reference(self.t[visited], self.x[visited])
         hamiltonian = Hamiltonian(
             actions, rates, torch.zeros(actions.size), simulator.tau, reference
         )
         step: Tensor | float = eta
-        if scaled:
+        if self.settings.rule == "scaled":
             # Any V fits if q absorbs the difference. Centring q under the policy pins it.
             offset = hamiltonian(policy)
             self.advantages[visited] = centred = rates - offset[:, None]
-            self.values[visited] += offset * dt
+            self.values[visited] += offset * simulator.dt
             spread = (policy.primal * centred.abs()).sum(-1) + 0.01 * centred.abs().mean(-1)
             step = eta / (spread[:, None] + eta * simulator.tau + 1e-20)
         duals = explicit_step(hamiltonian, policy, step).dual
         self.duals[visited] = duals - duals.amax(-1, keepdim=True)
-        self.targets.lerp_(self.values, settings.polyak)
-        return float(error.abs().mean())
 
 
 def _means(index: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
