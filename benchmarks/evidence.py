@@ -46,7 +46,7 @@ def estimate():
 
 
 def _early_to_final(step, total):
-    return step in (5, 15, total // 2, total)
+    return step in (1, 5, 15, total // 2, total)
 
 
 @torch.no_grad()

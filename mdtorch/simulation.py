@@ -37,11 +37,12 @@ class Step(NamedTuple):
     stop_time: Tensor
     stop_state: Tensor
     stop_cost: Tensor
+    closing: bool = False  # a zero dt does not tell, for short steps can round to that too
 
     @property
     def unfinished(self) -> Tensor:
         """The weight of paths that are still running when the times run out."""
-        return (self.weight - self.stopping) * (not self.dt.any())
+        return (self.weight - self.stopping) * self.closing
 
 
 def scatter(sigma: Tensor, noise: Tensor) -> Tensor:
@@ -118,6 +119,7 @@ def walk(
         stop_time=t,
         stop_state=x,
         stop_cost=problem.terminal_cost(x),
+        closing=True,
     )
 
 
@@ -132,10 +134,10 @@ def time_grid(
     if offsets is not None:
         share = share + offsets / steps * ((share > 0) & (share < 1))
     if problem.stationary:
-        return start + 6 * typical_duration(problem) * (share**2.5 if graded else share)
+        return 0 * start + 6 * typical_duration(problem) * (share**2.5 if graded else share)
     if graded:
         share = share**3 * (10 - 15 * share + 6 * share**2)
-    return start + (problem.horizon - start) * share
+    return start + (problem.horizon - start).clamp(min=0) * share
 
 
 def typical_duration(problem: Problem) -> float:

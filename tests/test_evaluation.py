@@ -6,6 +6,7 @@ from helpers import make_problem
 
 import mdtorch as md
 from mdtorch.evaluation import compare, estimate_error, lqr_baseline, simulate
+from mdtorch.simulation import time_grid
 
 
 def test_exits_between_steps_are_counted():
@@ -100,3 +101,23 @@ def test_paths_that_never_leave_are_not_charged_for_leaving():
 def test_weak_noise_does_not_stretch_the_steps():
     solution = md.solve(md.problems.bounded_1d(sigma=0.01), "fdm", points=401)
     assert simulate(solution, [0.5], paths=100).mean == pytest.approx(0.5, abs=0.03)
+
+
+@pytest.mark.parametrize(("t", "steps"), [(0.0, 1500), (0.99999, 100), (1.0, 10)])
+def test_steps_too_short_for_the_clock_cost_nothing(t, steps):
+    """Graded steps near T round to no length, and must not pass for the end of the path."""
+    problem = md.problems.disc(radius=20, bound=50, control_cost=1, terminal_cost=1)
+    costs = simulate(lqr_baseline(problem), [1.0, 2.0], t, paths=200, steps=steps)
+    assert costs.mean == pytest.approx(5 / (2 - t) + 2 * math.log(2 - t), rel=5e-3)
+
+
+def test_the_clock_does_not_matter_without_a_horizon():
+    solution = md.solve(md.problems.bounded_1d(), "fdm", points=33)
+    early, late = (simulate(solution, [0.5], t, paths=50, steps=20).samples for t in (0, 1e9))
+    torch.testing.assert_close(late, early)
+
+
+def test_a_start_rounded_past_the_horizon_takes_no_negative_steps():
+    start = torch.tensor([0.1]).double()
+    assert start > 0.1
+    assert time_grid(make_problem(horizon=0.1), start, 5).diff(dim=0).eq(0).all()

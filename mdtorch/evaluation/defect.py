@@ -86,8 +86,8 @@ def shortfall(solution: Solution, step: Step) -> Tensor:
     problem, extra, ending = model_of(solution), torch.zeros_like(step.t), step.stopping > 1e-6
     if ending.any():
         when, where = step.stop_time[ending].double(), step.stop_state[ending].double()
-        if step.dt.any():  # V is steep there, so float32 is not near enough to the boundary
+        if not step.closing:  # V is steep there, so float32 is not near enough to the boundary
             where = problem.domain.nearest_boundary(where)
-        due = problem.exit_cost(when, where) if step.dt.any() else problem.terminal_cost(where)
+        due = problem.terminal_cost(where) if step.closing else problem.exit_cost(when, where)
         extra[ending] = step.stopping[ending] * (due - solution.value_at(when, where)).to(extra)
     return extra
