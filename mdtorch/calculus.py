@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 RowFunction = Callable[[Tensor], Tensor]
+ValueFunction = Callable[[Tensor, Tensor], Tensor]
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
@@ -51,6 +52,12 @@ def with_curvature(
             )
             trace += dot(bend.detach(), along)
     return value.detach(), gradient.detach(), trace / 2
+
+
+def generator(value: ValueFunction, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
+    """∂ₜ + b·∇ + ½Tr(σσᵀ∇²), applied to a function of (t, x)."""
+    _, slope, trace = with_curvature(lambda x: value(t, x), x, sigma)
+    return value_and_gradient(lambda t: value(t, x), t)[1] + dot(drift, slope) + trace
 
 
 @torch.enable_grad()

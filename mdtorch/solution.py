@@ -12,7 +12,7 @@ from torch import Tensor
 from mdtorch import checks, storage
 from mdtorch.actions import Finite
 from mdtorch.actions.base import Choice
-from mdtorch.calculus import dot, value_and_gradient, with_curvature
+from mdtorch.calculus import generator, value_and_gradient
 from mdtorch.errors import InputError
 from mdtorch.task import Task
 
@@ -84,8 +84,7 @@ class Solution(ABC):
 
     def generator_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
         """LV = ∂ₜV + b·∇V + ½Tr(σσᵀ∇²V)."""
-        _, slope, trace = with_curvature(lambda x: self.value_at(t, x), x, sigma)
-        return value_and_gradient(lambda t: self.value_at(t, x), t)[1] + dot(drift, slope) + trace
+        return generator(self.value_at, t, x, drift, sigma)
 
     def action_at(self, t: Tensor, x: Tensor) -> Tensor:
         actions = self.problem.actions

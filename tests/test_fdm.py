@@ -5,8 +5,8 @@ import torch
 from helpers import error_beyond_data, make_problem, manufactured, points, relative, true_value
 
 import mdtorch as md
-from mdtorch.calculus import dot, value_and_gradient, with_curvature
-from mdtorch.fdm import linear, selling
+from mdtorch.calculus import dot, generator, value_and_gradient, with_curvature
+from mdtorch.fdm import interpolation, linear, selling
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
@@ -171,3 +171,31 @@ def test_a_constant_value():
     problem = make_problem(terminal_cost=lambda x: 5 + 0 * x[:, 0])
     assert md.solve(problem, "fdm", points=17, steps=8).value(0, [0.3, 0]) == pytest.approx(5)
     assert md.solve(problem, iterations=20, width=5).value(0, [0.3, 0]) == pytest.approx(5, 1e-4)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_the_tables_own_derivatives_are_autograds(dim):
+    box = md.domains.Box([-1.0] * dim, [0.5, 1.0, 2.0][:dim])
+    problem = make_problem(domain=box, actions=md.actions.Ball(dim, 1.0))
+    solution = md.solve(problem, "fdm", points=9, steps=4)
+    t, x = points(problem, 50)
+    drift, sigma = torch.randn_like(x), torch.randn(50, dim, 2).to(x)
+    torch.testing.assert_close(solution.slope_at(t, x), md.Solution.slope_at(solution, t, x))
+    torch.testing.assert_close(
+        solution.generator_at(t, x, drift, sigma),
+        generator(solution.value_at, t, x, drift, sigma),
+    )
+
+
+def test_the_spline_reproduces_a_quadratic_up_to_its_edges():
+    def quadratic(x):
+        return x[:, 0] ** 2 - 3 * x[:, 0] * x[:, 1] + 2 * x[:, 1] ** 2
+
+    nodes = torch.cartesian_prod(torch.arange(5.0), torch.arange(7.0)).double()
+    coefficients = interpolation.spline_coefficients(quadratic(nodes).view(5, 7))
+    x = torch.rand(100, 2).double() * torch.tensor([4, 6])
+    value, slope, hessian = interpolation.spline(coefficients, x, order=2)
+    bend = x.new_tensor([[2, -3], [-3, 4]])
+    torch.testing.assert_close(
+        (value, slope, hessian), (quadratic(x), x @ bend, bend.expand(100, 2, 2))
+    )

@@ -4,10 +4,9 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.calculus import value_and_gradient
+from mdtorch.calculus import ValueFunction, value_and_gradient
 from mdtorch.evaluation.defect import visits
 from mdtorch.evaluation.points import (
-    ValueFunction,
     model_of,
     relative,
     sample_points,

@@ -1,19 +1,17 @@
 """The points on which solutions are judged."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from scipy.special import erfcx
 from torch import Tensor
 
+from mdtorch.calculus import ValueFunction
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem
 from mdtorch.randomness import uniform
 from mdtorch.solution import Solution
 from mdtorch.task import Task
-
-ValueFunction = Callable[[Tensor, Tensor], Tensor]
 
 
 def sample_states(task: Task, n: int) -> Tensor:

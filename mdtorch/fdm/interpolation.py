@@ -1,33 +1,46 @@
 """Reading a table between its nodes."""
 
+import math
+
 import torch
 from torch import Tensor
+
+# Six times the cubic B-spline's four pieces, as coefficients of 1, u, u² and u³.
+PIECES = ((1, -3, 3, -1), (4, 0, -6, 3), (1, 3, 3, -3), (0, 0, 0, 1))
 
 
 def spline_coefficients(table: Tensor) -> Tensor:
     """Coefficients whose B-spline matches the table to fourth order, with no global solve."""
+    table = table.clone()
     for axis in range(table.ndim):
-        table = table - pad(table, axis).diff(2, axis) / 6
+        rows = table.movedim(axis, 0)
+        bend = torch.add(rows[2:], rows[1:-1], alpha=-2).add_(rows[:-2]).div_(6)
+        rows[1:-1] -= bend
+        rows[0] -= bend[0]
+        rows[-1] -= bend[-1]
     return table
 
 
-def spline(coefficients: Tensor, coordinates: Tensor) -> Tensor:
-    """A cubic B-spline, which is twice differentiable, at coordinates (n, coefficients.ndim)."""
+def spline(coefficients: Tensor, coordinates: Tensor, order: int = 0) -> list[Tensor]:
+    """A cubic B-spline at coordinates (n, axes): up to `order`, its value, gradient and Hessian."""
     index, fractions = _cell(coefficients, coordinates, range(-1, 3))
-    values = coefficients.flatten()[index].to(coordinates)
-    for u in reversed(fractions.unbind(1)):
-        rest = 1 - u
-        weights = torch.stack(
-            [rest**3, 4 - 3 * u * u * (2 - u), 4 - 3 * rest * rest * (1 + u), u**3]
-        )
-        values = (values.reshape(-1, 4, u.shape[0]) * (weights / 6)).sum(1)
-    return values[0]
+    values = _read(coefficients.flatten(), index).to(coordinates)[None]
+    for u in fractions.unbind(1):
+        slabs, weights = values.unflatten(1, (4, 1, -1)), _pieces(u, order)[:, :, None]
+        values = slabs[:, 0] * weights[0]
+        for node in range(1, 4):
+            values = torch.addcmul(values, slabs[:, node], weights[node])
+        values = values.flatten(0, 1)
+    # The digits of a row's number, in base order + 1, count its derivatives along each axis.
+    once = torch.tensor([(order + 1) ** axis for axis in reversed(range(coefficients.ndim))])
+    rows = (once.new_zeros(()), once, once + once[:, None])[: order + 1]
+    return [_read(values[:, 0], row).movedim(-1, 0) for row in rows]
 
 
 def linear(table: Tensor, coordinates: Tensor) -> Tensor:
     """Multilinear interpolation of vectors, which stays inside a convex set."""
     index, fractions = _cell(table[..., 0], coordinates, range(2))
-    values = table.flatten(0, -2)[index].to(coordinates)
+    values = _read(table.flatten(0, -2), index).to(coordinates)
     for u in reversed(fractions.unbind(1)):
         values = torch.lerp(values[0::2], values[1::2], u[:, None])
     return values[0]
@@ -51,6 +64,22 @@ def refine(table: Tensor, axis: int) -> Tensor:
     fine[0::2] = wide[1:-1]
     fine[1::2] = (9 * (wide[1:-2] + wide[2:-1]) - wide[:-3] - wide[3:]) / 16
     return fine.movedim(0, axis)
+
+
+def _pieces(u: Tensor, order: int) -> Tensor:
+    """The weights (4, order + 1, n) of four nodes in a spline and in its derivatives."""
+    terms = [
+        [math.perm(power + k, k) * (*piece, 0, 0)[power + k] / 6 for power in range(4)]
+        for piece in PIECES
+        for k in range(order + 1)
+    ]
+    powers = torch.stack([torch.ones_like(u), u, u * u, u * u * u])
+    return (u.new_tensor(terms) @ powers).unflatten(0, (4, -1))
+
+
+def _read(table: Tensor, index: Tensor) -> Tensor:
+    """`table[index]`, but twice as fast."""
+    return table.index_select(0, index.flatten()).view(index.shape + table.shape[1:])
 
 
 def _cell(table: Tensor, coordinates: Tensor, reach: range) -> tuple[Tensor, Tensor]:

@@ -47,6 +47,10 @@ class Mesh:
                 mask = mask * -torch.expm1(-wall / self.scales.boundary_layer)
         return mask
 
+    def assemble(self, t: Tensor, x: Tensor, reduced: Tensor) -> Tensor:
+        """V from W."""
+        return self.data(t, x) + self.mask(x) * reduced
+
     def reduce(self, values: list[Tensor]) -> Tensor:
         """W on the whole grid, (steps + 1, nodes), from V at the unknowns of levels 1 to steps."""
         x, grid = self.grid.nodes, self.grid

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import NoReturn
 
 from mdtorch import api, exporting
+from mdtorch.calculus import ValueFunction
 from mdtorch.errors import InputError
-from mdtorch.evaluation.accuracy import ValueFunction
 from mdtorch.runs import figures, summary
 from mdtorch.runs.directory import RunDirectory
 from mdtorch.runs.experiments.compare import side_by_side

@@ -3,8 +3,9 @@
 from typing import Any
 
 from mdtorch import evaluation, recipes
+from mdtorch.calculus import ValueFunction
 from mdtorch.errors import InputError
-from mdtorch.evaluation.points import ValueFunction, model_of
+from mdtorch.evaluation.points import model_of
 from mdtorch.functions import CheckedFunction
 from mdtorch.problem import Problem
 from mdtorch.randomness import seeded

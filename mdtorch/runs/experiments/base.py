@@ -1,6 +1,6 @@
 from dataclasses import dataclass
 
-from mdtorch.evaluation.points import ValueFunction
+from mdtorch.calculus import ValueFunction
 from mdtorch.runs.config import RunConfig
 from mdtorch.runs.report import Report
 from mdtorch.solution import Solution

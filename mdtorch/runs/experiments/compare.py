@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.colors import CenteredNorm
 
 from mdtorch import api, evaluation
+from mdtorch.calculus import ValueFunction
 from mdtorch.context import Context
 from mdtorch.errors import InputError
 from mdtorch.evaluation.estimate import estimate_value_error
-from mdtorch.evaluation.points import ValueFunction
 from mdtorch.problem import Problem
 from mdtorch.runs import figures
 from mdtorch.runs.config import RunConfig
