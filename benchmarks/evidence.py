@@ -4,8 +4,8 @@ import torch
 
 import mdtorch as md
 from benchmarks.harness import checkpoints, seconds, with_truth
-from mdtorch.evaluation.accuracy import true_regret
-from mdtorch.evaluation.points import squared_mean, weighted_points, weighted_starts
+from mdtorch.evaluation.accuracy import relative_regret, true_regret
+from mdtorch.evaluation.points import squared_mean, weighted_points
 from mdtorch.experience import episode_costs
 from mdtorch.randomness import seeded
 from mdtorch.simulator import ProblemSimulator
@@ -13,6 +13,7 @@ from mdtorch.simulator import ProblemSimulator
 NETWORKS = [
     ("disc", {}),
     ("disc", {"tau": 0.1}),
+    ("disc", {"sigma": 0.5}),
     ("disc", {"dim": 10}),
     ("disc", {"dim": 50}),
     ("manufactured", {}),
@@ -20,6 +21,8 @@ NETWORKS = [
     ("zhou_eikonal", {"dim": 5}),
     ("bounded_1d", {}),
 ]
+# Their policies jump. A fine grid stands in for the truth, and is good enough for the regret alone.
+JUMPING = [("obstacle", {}), ("disc_finite", {"points": 7})]
 GRIDS = [{"points": 65, "steps": 40}, {"points": 129, "steps": 80}, {}]
 DISC_RL_OPTIMUM = 0.13085
 
@@ -31,10 +34,16 @@ def estimate():
         for step, _, solution in checkpoints(problem, wanted=_early_to_final):
             yield _ratios(f"{name} {arguments or ''}", step, solution, *_truth(solution, exact))
 
+    for name, arguments in JUMPING:
+        problem = getattr(md.problems, name)(**arguments)
+        exact = md.solve(problem, "fdm", points=321, steps=200).value_at
+        for step, _, solution in checkpoints(problem, wanted=_early_to_final):
+            yield _ratios(name, step, solution, None, _true_regret(solution, exact))
+
     problem, exact = with_truth("disc")
     for step, _, solution in checkpoints(problem, wanted=_early_to_final, eta=0.005):
         # Here the regret dwarfs V's distance from the policy's cost, and hides it from the measure.
-        yield _ratios("disc, eta 0.005", step, solution, None, _truth(solution, exact)[1])
+        yield _ratios("disc, eta 0.005", step, solution, None, _true_regret(solution, exact))
     for grid in GRIDS:
         solution = md.solve(problem, "fdm", **grid)
         yield _ratios("disc, fdm", solution.mesh.grid.points, solution, *_truth(solution, exact))
@@ -58,10 +67,13 @@ def _truth(solution, exact, n=2048):
         value = solution.value_at(t, x)
         square = squared_mean((exact(t, x) + regrets - value) * weights.sqrt())
         distance = (square / (weights * value.square()).mean()).sqrt()
+    return float(distance), _true_regret(solution, exact)
 
-        t, x, weights = weighted_starts(solution.problem, exact, n)
-        regret = weights @ true_regret(solution, exact, t, x, steps=200)
-        return float(distance), float(regret / (weights @ exact(t, x).abs()))
+
+@torch.no_grad()
+def _true_regret(solution, exact):
+    with seeded(1):
+        return relative_regret(solution, exact, 2048, steps=200)
 
 
 def _ratios(case, stage, solution, value, regret):

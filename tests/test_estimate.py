@@ -9,6 +9,9 @@ from helpers import make_problem, manufactured
 import mdtorch as md
 from mdtorch.evaluation import errors, estimate_error
 from mdtorch.evaluation.points import positive_mean, resample
+from mdtorch.evaluation.radial import disc_value
+from mdtorch.evaluation.rival import second_opinion
+from mdtorch.evaluation.value import value_error
 from mdtorch.problems.bounded_1d import bounded_1d_value
 
 
@@ -169,6 +172,53 @@ def test_the_estimate_follows_the_true_error_through_training(settings):
     assert 1 / 2 < estimate["regret"] / truth["regret"] < 2
     if "eta" not in settings:  # only then is the policy's own value close to the optimal one
         assert 1 / 2 < estimate["value"] / truth["value"] < 2
+
+
+@pytest.fixture(scope="module")
+def first_step():
+    """After one iteration V is so rough that its own verdict on the regret is far off."""
+    problem = md.problems.disc(sigma=0.5)
+    exact = disc_value(**{k: v for k, v in problem.recipe.items() if k != "_target_"})
+    solution = md.solve(problem, iterations=1)
+    return solution, errors(solution, exact)["regret"]
+
+
+def test_a_rough_value_gets_a_second_opinion_and_is_left_as_it_was(first_step):
+    solution, regret = first_step
+    before, stream = solution.value(0.0, [1.0, 2.0]), torch.get_rng_state()
+    assert 1 / 1.5 < estimate_error(solution, 512)["regret"] / regret < 1.5
+    assert solution.value(0.0, [1.0, 2.0]) == before and len(solution.history) == 1
+    assert torch.equal(torch.get_rng_state(), stream)
+
+
+def test_a_rival_that_diverges_is_done_without(first_step, monkeypatch):
+    monkeypatch.setattr("mdtorch.neural.training.BLOW_UP", 0.0)
+    assert first_step[0].rival(seed=1) is None
+    assert 0 < estimate_error(first_step[0], 32)["regret"] < math.inf
+
+
+def tilted(tilt, axis):
+    """Greedy for a V that is tilted along one axis, so that it loses tilt²/12."""
+    problem, exact = regulator(2)
+    return Written(
+        problem, lambda t, x: exact(t, x) + tilt * (1 - t) * x[:, axis], lambda slope: -slope / 2
+    )
+
+
+@pytest.mark.parametrize("rival_tilt", [0.0, 0.01, 0.03])
+def test_the_gap_to_a_rival_is_shared_by_the_size_of_each_error(rival_tilt):
+    solution = tilted(0.01, axis=0)
+    solution.rival = lambda seed: tilted(rival_tilt, axis=1)
+    with torch.no_grad():
+        opinion = second_opinion(solution, value_error(solution, 256), 256)
+    assert opinion.regret == pytest.approx(0.01**2 / 12 / (1 + 2 * math.log(2)), rel=0.1)
+
+
+def test_a_rival_with_the_same_fault_does_not_hide_it():
+    solution = tilted(0.5, axis=0)
+    solution.rival = lambda seed: solution
+    regret = 0.5**2 / 12 / (1 + 2 * math.log(2))
+    assert estimate_error(solution)["regret"] == pytest.approx(regret, rel=0.3)
 
 
 def test_an_action_without_effect_has_no_regret():

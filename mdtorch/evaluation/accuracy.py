@@ -6,12 +6,7 @@ from torch import Tensor
 from mdtorch.actions.base import Choice
 from mdtorch.calculus import ValueFunction, value_and_gradient
 from mdtorch.evaluation.defect import visits
-from mdtorch.evaluation.points import (
-    model_of,
-    relative,
-    sample_points,
-    weighted_starts,
-)
+from mdtorch.evaluation.points import model_of, relative, sample_points, weighted_starts
 from mdtorch.hamiltonian import Hamiltonian
 from mdtorch.mirror import EXACT_STEP, minimise
 from mdtorch.problem import Problem
@@ -35,21 +30,26 @@ def errors(solution: Solution, exact: ValueFunction, seed: int = 0) -> dict[str,
         t, x = sample_points(problem, 20_000 if problem.actions.size <= 20 else 4000)
         value, best = exact(t, x), _optimum(problem, exact, t, x)[1]
         error, action = solution.value(t, x) - value, problem.actions.action(best.primal)
-        zero, starts, weights = weighted_starts(problem, exact, len(x) // 40)
-        regret = weights @ true_regret(solution, exact, zero, starts)
+        regret = relative_regret(solution, exact, len(x) // 40)
     return {
         "value": relative(error, value),
         "value_beyond_data": relative(error, value - problem.terminal_cost(x)),
         "pointwise": float((error / value).abs().nan_to_num().mean()),
         "action": relative(solution.action(t, x) - action, action) if action.any() else 0.0,
-        "regret": float(
-            regret.clamp(min=0) / (weights * exact(zero, starts).abs()).sum().clamp(min=1e-30)
-        ),
+        "regret": regret,
     }
 
 
+def relative_regret(solution: Solution, exact: ValueFunction, n: int, steps: int = 100) -> float:
+    """The mean of V^u − V* over `n` start states, relative to that of |V*|."""
+    zero, starts, weights = weighted_starts(model_of(solution), exact, n)
+    regret = weights @ true_regret(solution, exact, zero, starts, steps)
+    size = (weights * exact(zero, starts).abs()).sum()
+    return float(regret.clamp(min=0) / size.clamp(min=1e-30))
+
+
 def true_regret(
-    solution: Solution, exact: ValueFunction, t: Tensor, x: Tensor, steps: int = 100
+    solution: Solution, exact: ValueFunction, t: Tensor, x: Tensor, steps: int
 ) -> Tensor:
     """One path's sample of V^u − V* from each point.
 

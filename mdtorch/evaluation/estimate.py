@@ -3,16 +3,18 @@
 import torch
 
 from mdtorch import checks
-from mdtorch.evaluation.defect import defect
 from mdtorch.evaluation.held import estimate_held
-from mdtorch.evaluation.points import model_of, squared_mean, weighted_points
+from mdtorch.evaluation.points import model_of
 from mdtorch.evaluation.regret import estimate_regret
+from mdtorch.evaluation.rival import second_opinion
+from mdtorch.evaluation.value import value_error
 from mdtorch.problem import Problem
 from mdtorch.randomness import seeded
 from mdtorch.solution import Solution
 
-STEPS = 40
-REPEATS = 4
+# After so few iterations, or with so large an error, V is too rough to judge its own policy.
+YOUNG, ROUGH = 20, 0.01
+DECISIVE = 0.8  # the blame when a rival has half the solution's error
 
 
 @torch.no_grad()
@@ -30,7 +32,8 @@ def estimate_error(
     with seeded(seed):
         if solution.hold is not None:
             return estimate_held(solution, n // 2)
-        return {"value": _value_error(solution, n), "regret": estimate_regret(solution, n)}
+        error = value_error(solution, n)
+        return {"value": error, "regret": _regret(solution, error, n)}
 
 
 @torch.no_grad()
@@ -39,7 +42,7 @@ def estimate_value_error(solution: Solution) -> float:
     if solution.hold is not None:
         return estimate_error(solution)["value"]
     with seeded(0):
-        return _value_error(solution, _affordable(model_of(solution)))
+        return value_error(solution, _affordable(model_of(solution)))
 
 
 def _affordable(problem: Problem) -> int:
@@ -49,8 +52,13 @@ def _affordable(problem: Problem) -> int:
     return max(128, int(1024 / work))
 
 
-def _value_error(solution: Solution, n: int) -> float:
-    t, x, weights = weighted_points(solution.problem, solution.value_at, n)
-    samples = defect(solution, solution.choice_at, t.repeat(REPEATS), x.repeat(REPEATS, 1), STEPS)
-    size = (weights * solution.value_at(t, x).square()).mean().clamp(min=1e-60)
-    return float((squared_mean(samples.view(REPEATS, n) * weights.sqrt()) / size).sqrt())
+def _regret(solution: Solution, error: float, n: int) -> float:
+    """V's own verdict, or a rival's where V is rough or its verdict is lost in noise."""
+    rough = len(solution.history) <= YOUNG or error > ROUGH
+    opinion = second_opinion(solution, error, n) if rough else None
+    if opinion and opinion.blame > DECISIVE:
+        return opinion.regret
+    regret, noise = estimate_regret(solution, n)
+    if noise > regret / 2 and (opinion := opinion or second_opinion(solution, error, n)):
+        return min(regret, opinion.regret)
+    return regret
