@@ -59,6 +59,6 @@ def _regret(solution: Solution, error: float, n: int) -> float:
     if opinion and opinion.blame > DECISIVE:
         return opinion.regret
     regret, noise = estimate_regret(solution, n)
-    if noise > regret / 2 and (opinion := opinion or second_opinion(solution, error, n)):
+    if noise > regret / 3 and (opinion := opinion or second_opinion(solution, error, n)):
         return min(regret, opinion.regret)
     return regret
