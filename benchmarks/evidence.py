@@ -48,8 +48,11 @@ def estimate():
         solution = md.solve(problem, "fdm", **grid)
         yield _ratios("disc, fdm", solution.mesh.grid.points, solution, *_truth(solution, exact))
 
+    solution = md.solve(problem, "fdm", scheme="upwind", points=101, steps=100)
+    yield _ratios("disc, upwind", 101, solution, *_truth(solution, exact))
+
     problem = md.problems.disc_finite(sigma=0.1, tau=1e-12)
-    for step, _, solution in checkpoints(problem, "td", lambda k, n: k in (n // 10, n // 2, n)):
+    for step, _, solution in checkpoints(problem, "td", lambda k, n: k in (1, n // 10, n // 2, n)):
         cost = episode_costs(ProblemSimulator(problem), solution.choice_at, 100_000).mean()
         yield _ratios("disc_rl, td", step, solution, None, float(cost) / DISC_RL_OPTIMUM - 1)
 

@@ -23,7 +23,7 @@ class Solution(ABC):
     Tensors give tensors and anything else gives NumPy arrays. A time outside [0, T] or a state
     outside the domain is first moved to the nearest point inside or on the boundary.
 
-    `rival` and the methods that end in `_at` are the solvers' side, and have no checks.
+    The methods that end in `_at` are the solvers' side: batches of tensors, with no checks.
     """
 
     kind: ClassVar[str]
@@ -85,10 +85,6 @@ class Solution(ABC):
     def generator_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
         """LV = ∂ₜV + b·∇V + ½Tr(σσᵀ∇²V)."""
         return generator(self.value_at, t, x, drift, sigma)
-
-    def rival(self, seed: int) -> "Solution | None":
-        """An independent solve, for the error estimate. None if this solver has none to offer."""
-        return None
 
     def action_at(self, t: Tensor, x: Tensor) -> Tensor:
         actions = self.problem.actions

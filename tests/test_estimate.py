@@ -10,7 +10,7 @@ import mdtorch as md
 from mdtorch.evaluation import errors, estimate_error
 from mdtorch.evaluation.points import positive_mean, resample
 from mdtorch.evaluation.radial import disc_value
-from mdtorch.evaluation.rival import second_opinion
+from mdtorch.evaluation.rival import find_rival, second_opinion
 from mdtorch.evaluation.value import value_error
 from mdtorch.problems.bounded_1d import bounded_1d_value
 
@@ -34,6 +34,22 @@ class Written(md.Solution):
         raise NotImplementedError
 
 
+def offer(monkeypatch, rival):
+    for user in ("estimate", "held"):
+        monkeypatch.setattr(f"mdtorch.evaluation.{user}.find_rival", lambda *_: rival)
+
+
+@pytest.fixture
+def alone(monkeypatch):
+    """No second opinion, so that V's own verdict is what is tested."""
+    offer(monkeypatch, None)
+
+
+def disc(**arguments):
+    problem = md.problems.disc(**arguments)
+    return problem, disc_value(**{k: v for k, v in problem.recipe.items() if k != "_target_"})
+
+
 def regulator(dim):
     """Neither limit binds, so V* is the Riccati solution and the best action is −∇V*/2."""
     problem = make_problem(
@@ -48,7 +64,7 @@ def regulator(dim):
 
 
 @pytest.mark.parametrize(("dim", "tilt"), [(1, 0.5), (2, 1e-4), (6, 1e-2)])
-def test_regret_that_the_value_hides_is_found(dim, tilt):
+def test_regret_that_the_value_hides_is_found(alone, dim, tilt):
     """The policy is greedy for a tilted V, so it errs by tilt·(1 − t)/2 and loses tilt²/12."""
     problem, exact = regulator(dim)
     solution = Written(
@@ -61,14 +77,14 @@ def test_regret_that_the_value_hides_is_found(dim, tilt):
     assert errors(solution, exact)["regret"] == pytest.approx(regret / optimum, rel=0.01)
 
 
-def test_regret_of_a_policy_that_ignores_its_value_is_found():
+def test_regret_of_a_policy_that_ignores_its_value_is_found(alone):
     problem, exact = regulator(2)
     solution = Written(problem, exact, lambda slope: 0.1 - slope / 2)
     regret = 2 * 0.1**2 / (1 + 2 * math.log(2))
     assert estimate_error(solution, 64)["regret"] == pytest.approx(regret, rel=0.01)
 
 
-def test_a_best_policy_with_a_wrong_value_has_little_regret():
+def test_a_best_policy_with_a_wrong_value_has_little_regret(alone):
     problem, exact = regulator(1)
     solution = Written(problem, lambda t, x: exact(t, x) + 0.5 * (1 - t) * x[:, 0], None)
     solution.choice_at = lambda t, x: problem.actions.lift(-x / (2 - t[:, None]))
@@ -76,7 +92,7 @@ def test_a_best_policy_with_a_wrong_value_has_little_regret():
     assert estimate_error(solution)["regret"] < 0.3 * greedy_regret
 
 
-def test_regret_is_relative_to_the_cost_and_not_to_a_shifted_value():
+def test_regret_is_relative_to_the_cost_and_not_to_a_shifted_value(alone):
     problem, exact = regulator(2)
     solution = Written(
         problem, lambda t, x: exact(t, x).float() + 20, lambda slope: 0.1 - slope / 2
@@ -126,7 +142,7 @@ def test_a_policy_a_millionth_short_of_the_edge_has_a_measurable_regret():
     assert estimate_error(solution)["regret"] == pytest.approx(regret, rel=0.1)
 
 
-def test_regret_of_a_misplaced_switch_is_found():
+def test_regret_of_a_misplaced_switch_is_found(alone):
     exact = bounded_1d_value(1.0, 0.7)
     solution = Written(
         md.problems.bounded_1d(),
@@ -136,7 +152,7 @@ def test_regret_of_a_misplaced_switch_is_found():
     assert 1 / 2 < estimate_error(solution)["regret"] / errors(solution, exact)["regret"] < 2
 
 
-def test_held_actions_are_judged_against_their_own_cost():
+def test_held_actions_are_judged_against_their_own_cost(alone):
     """With g = x and f = a²/2, the action −1 saves 1/2 in a unit of time, and −1/2 saves 3/8."""
     problem = make_problem(
         domain=md.domains.Box([-9], [9]),
@@ -150,6 +166,27 @@ def test_held_actions_are_judged_against_their_own_cost():
     estimate = estimate_error(solution, 128)
     assert estimate["value"] == pytest.approx((5 - cost) / 5, rel=0.01)
     assert estimate["regret"] == pytest.approx(1 / 8 / cost, rel=0.2)
+
+
+def test_a_held_policy_that_costs_many_times_the_optimum_is_told_so():
+    """With g = x and f = a²/2, from x = 1 the action −1 costs 1/2 and the action 2 costs 5."""
+    problem = make_problem(
+        domain=md.domains.Box([-9], [9]),
+        actions=md.actions.Box([-2], [2]),
+        terminal_cost=lambda x: x[:, 0],
+        diffusion=0.1,
+        start=[1.0],
+    )
+    solution = Written(problem, lambda t, x: x[:, 0] + 4 * (1 - t), lambda slope: 2 * slope)
+    solution.hold = 0.1
+    assert estimate_error(solution, 128)["regret"] == pytest.approx(9, rel=0.03)
+
+
+def test_a_coarse_grid_gets_a_second_opinion():
+    problem, exact = disc()
+    solution = md.solve(problem, "fdm", scheme="upwind", points=31, steps=20)
+    ratio = estimate_error(solution, 512)["regret"] / errors(solution, exact)["regret"]
+    assert 1 / 1.5 < ratio < 1.5
 
 
 def test_episodes_that_cost_nothing_have_a_finite_estimate():
@@ -177,8 +214,7 @@ def test_the_estimate_follows_the_true_error_through_training(settings):
 @pytest.fixture(scope="module")
 def first_step():
     """After one iteration V is so rough that its own verdict on the regret is far off."""
-    problem = md.problems.disc(sigma=0.5)
-    exact = disc_value(**{k: v for k, v in problem.recipe.items() if k != "_target_"})
+    problem, exact = disc(sigma=0.5)
     solution = md.solve(problem, iterations=1)
     return solution, errors(solution, exact)["regret"]
 
@@ -193,7 +229,7 @@ def test_a_rough_value_gets_a_second_opinion_and_is_left_as_it_was(first_step):
 
 def test_a_rival_that_diverges_is_done_without(first_step, monkeypatch):
     monkeypatch.setattr("mdtorch.neural.training.BLOW_UP", 0.0)
-    assert first_step[0].rival(seed=1) is None
+    assert find_rival(first_step[0]) is None
     assert 0 < estimate_error(first_step[0], 32)["regret"] < math.inf
 
 
@@ -207,21 +243,20 @@ def tilted(tilt, axis):
 
 @pytest.mark.parametrize("rival_tilt", [0.0, 0.01, 0.03])
 def test_the_gap_to_a_rival_is_shared_by_the_size_of_each_error(rival_tilt):
-    solution = tilted(0.01, axis=0)
-    solution.rival = lambda seed: tilted(rival_tilt, axis=1)
+    solution, rival = tilted(0.01, axis=0), tilted(rival_tilt, axis=1)
     with torch.no_grad():
-        opinion = second_opinion(solution, value_error(solution, 256), 256)
+        opinion = second_opinion(solution, rival, value_error(solution, 256), 256)
     assert opinion.regret == pytest.approx(0.01**2 / 12 / (1 + 2 * math.log(2)), rel=0.1)
 
 
-def test_a_rival_with_the_same_fault_does_not_hide_it():
+def test_a_rival_with_the_same_fault_does_not_hide_it(monkeypatch):
     solution = tilted(0.5, axis=0)
-    solution.rival = lambda seed: solution
+    offer(monkeypatch, solution)
     regret = 0.5**2 / 12 / (1 + 2 * math.log(2))
     assert estimate_error(solution)["regret"] == pytest.approx(regret, rel=0.3)
 
 
-def test_an_action_without_effect_has_no_regret():
+def test_an_action_without_effect_has_no_regret(alone):
     problem = make_problem(drift=lambda t, x, a: 0 * a)
     solution = Written(problem, lambda t, x: problem.terminal_cost(x), torch.zeros_like)
     estimate = estimate_error(solution, 16)

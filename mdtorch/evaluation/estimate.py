@@ -6,7 +6,7 @@ from mdtorch import checks
 from mdtorch.evaluation.held import estimate_held
 from mdtorch.evaluation.points import model_of
 from mdtorch.evaluation.regret import estimate_regret
-from mdtorch.evaluation.rival import second_opinion
+from mdtorch.evaluation.rival import BRIEF, find_rival, second_opinion
 from mdtorch.evaluation.value import value_error
 from mdtorch.problem import Problem
 from mdtorch.randomness import seeded
@@ -15,6 +15,7 @@ from mdtorch.solution import Solution
 # After so few iterations, or with so large an error, V is too rough to judge its own policy.
 YOUNG, ROUGH = 20, 0.01
 DECISIVE = 0.8  # the blame when a rival has half the solution's error
+NEGLIGIBLE = 1e-5  # a regret that is not worth a second solve
 
 
 @torch.no_grad()
@@ -54,11 +55,12 @@ def _affordable(problem: Problem) -> int:
 
 def _regret(solution: Solution, error: float, n: int) -> float:
     """V's own verdict, or a rival's where V is rough or its verdict is lost in noise."""
-    rough = len(solution.history) <= YOUNG or error > ROUGH
-    opinion = second_opinion(solution, error, n) if rough else None
-    if opinion and opinion.blame > DECISIVE:
-        return opinion.regret
+    young = getattr(solution, "kind", None) == "galerkin" and len(solution.history) <= YOUNG
+    if (young or error > ROUGH) and (rival := find_rival(solution, BRIEF)):
+        opinion = second_opinion(solution, rival, error, n)
+        if opinion.blame > DECISIVE:
+            return opinion.regret
     regret, noise = estimate_regret(solution, n)
-    if noise > regret / 3 and (opinion := opinion or second_opinion(solution, error, n)):
-        return min(regret, opinion.regret)
+    if regret > NEGLIGIBLE and noise > regret / 3 and (rival := find_rival(solution)):
+        return min(regret, second_opinion(solution, rival, error, n).regret)
     return regret

@@ -1,50 +1,72 @@
 """The error estimate for a policy that holds each action for a time step."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from mdtorch.actions import Finite
-from mdtorch.evaluation.points import model_of, squared_mean
+from mdtorch.evaluation.points import model_of, squared_mean, standard_error
+from mdtorch.evaluation.rival import BRIEF, find_rival
 from mdtorch.randomness import seeded
 from mdtorch.simulator import ProblemSimulator
 from mdtorch.solution import Solution
 
 REPEATS = 16
 CANDIDATES = 24
+ROUGH = 0.1  # beyond an error of this size, a look ahead with V misses much of the regret
 
 
 def estimate_held(solution: Solution, n: int) -> dict[str, float]:
     """V's error at the start by rollouts, and the regret by looking one step ahead with V."""
     simulator = ProblemSimulator(model_of(solution), solution.hold)
     starts = simulator.reset(n)
-    x, rows, total = starts.repeat(REPEATS, 1), torch.arange(n * REPEATS), torch.zeros(n * REPEATS)
-    regret = 0.0
+    gains = []
+
+    def look_ahead(weight: float, t: Tensor, x: Tensor, action: Tensor) -> None:
+        some = torch.randint(len(x), (32,))
+        gains.append(weight * _gain(solution, simulator, t[some], x[some], action[some]))
+
+    costs = _play(solution, simulator, starts, look_ahead)
+    value = solution.value_at(torch.zeros(n), starts)
+    error = float((squared_mean(costs - value) / value.square().mean().clamp(min=1e-30)) ** 0.5)
+    regret = sum(gains) / (_size(costs) or float(value.abs().mean()) or 1.0)
+
+    if max(error, regret) > ROUGH and (rival := find_rival(solution, BRIEF)):
+        better = _play(rival, simulator, starts)
+        saving = (costs - better).mean(0)
+        surely = float(saving.mean()) - 2 * standard_error(saving)
+        regret = max(regret, surely / (_size(better) or 1.0))
+    return {"value": error, "regret": regret}
+
+
+def _size(costs: Tensor) -> float:
+    return float(costs.mean(0).abs().mean())
+
+
+def _play(
+    solution: Solution,
+    simulator: ProblemSimulator,
+    starts: Tensor,
+    watch: Callable[[float, Tensor, Tensor, Tensor], None] = lambda *step: None,
+) -> Tensor:
+    """The costs of REPEATS episodes from each start. `watch` sees each step and its weight."""
+    x = starts.repeat(REPEATS, 1)
+    rows, total = torch.arange(len(x)), torch.zeros(len(x))
     for k in range(simulator.steps):
-        t, decay = (
-            torch.full((len(x),), k * simulator.dt),
-            math.exp(-simulator.discount * k * simulator.dt),
-        )
+        t = torch.full((len(x),), k * simulator.dt)
+        decay = math.exp(-simulator.discount * k * simulator.dt)
         choice = solution.choice_at(t, x)
         finite = isinstance(simulator.actions, Finite)
         action = torch.multinomial(choice.primal, 1)[:, 0] if finite else choice.primal.float()
-        some = torch.randint(len(x), (32,))
-        regret += (
-            decay * len(x) / len(total) * _gain(solution, simulator, t[some], x[some], action[some])
-        )
+        watch(decay * len(x) / len(total), t, x, action)
         outcome = simulator.step(rows, t, x, action)
         total[rows] += decay * (outcome.cost + simulator.dt * simulator.penalty(t, x, choice))
         rows, x = rows[~outcome.done], outcome.x[~outcome.done]
         if not len(x):
             break
-    value = solution.value_at(torch.zeros(n), starts)
-    costs = total.view(REPEATS, n)
-    error = squared_mean(costs - value)
-    return {
-        "value": float((error / value.square().mean().clamp(min=1e-30)) ** 0.5),
-        "regret": regret / (float(costs.mean(0).abs().mean()) or float(value.abs().mean()) or 1.0),
-    }
+    return total.view(REPEATS, -1)
 
 
 def _gain(

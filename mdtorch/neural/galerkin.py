@@ -11,7 +11,7 @@ from torch import Tensor
 from mdtorch import checks, scales
 from mdtorch.actions.base import Choice
 from mdtorch.context import Context, require_counts
-from mdtorch.errors import DivergedError, InputError
+from mdtorch.errors import InputError
 from mdtorch.hamiltonian import Hamiltonian
 from mdtorch.neural.actor import Actor
 from mdtorch.neural.bellman import BellmanCritic
@@ -97,30 +97,8 @@ class GalerkinSolution(NeuralSolution):
         chunks = zip(*(part.split(network.chunk_rows(t, x)) for part in (t, x, drift)), strict=True)
         return torch.cat([network.head(network.jets(*chunk)).rate[:, 0] for chunk in chunks])
 
-    def rival(self, seed: int) -> NeuralSolution | None:
-        problem, context = self.model.network.problem, Context(seed)
-        try:
-            usual = Settings().complete(problem, context)
-            assert usual.iterations
-            enough = min(max(3 * len(self.history), 25), usual.iterations)
-            with torch.enable_grad():
-                return _fit(problem, dataclasses.replace(usual, iterations=enough), context)
-        except (InputError, DivergedError):  # the defaults do not fit in memory, or fail here
-            return None
-
 
 def solve(problem: Problem, settings: Settings, context: Context) -> NeuralSolution:
-    solution = _fit(problem, settings, context)
-    if len(solution.history) >= 50 and (loss := solution.history[-1]["critic_loss"]) > 0.1:
-        warnings.warn(
-            f"the Bellman residual is still {loss:.0%} of the equation's terms, so training has "
-            "not converged. Check the solution with evaluation.estimate_error",
-            stacklevel=3,
-        )
-    return solution
-
-
-def _fit(problem: Problem, settings: Settings, context: Context) -> NeuralSolution:
     from mdtorch.neural.training import train  # Lightning is slow to import, and `load` needs none
 
     assert settings.iterations and settings.width
@@ -137,7 +115,14 @@ def _fit(problem: Problem, settings: Settings, context: Context) -> NeuralSoluti
         critic = BellmanCritic(model.network, settings)
     actor_fitter = fitter(model.actor.mlp, settings, least_damping=1e-5)
     solution = GalerkinSolution(problem, model)
-    return train(solution, critic, actor_fitter, context, settings.iterations, settings.tolerance)
+    train(solution, critic, actor_fitter, context, settings.iterations, settings.tolerance)
+    if len(solution.history) >= 50 and (loss := solution.history[-1]["critic_loss"]) > 0.1:
+        warnings.warn(
+            f"the Bellman residual is still {loss:.0%} of the equation's terms, so training has "
+            "not converged. Check the solution with evaluation.estimate_error",
+            stacklevel=3,
+        )
+    return solution
 
 
 def restore(problem: Problem, state: dict[str, Any]) -> NeuralSolution:
