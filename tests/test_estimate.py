@@ -241,12 +241,18 @@ def tilted(tilt, axis):
     )
 
 
-@pytest.mark.parametrize("rival_tilt", [0.0, 0.01, 0.03])
+@pytest.mark.parametrize("rival_tilt", [0.0, 0.01, 0.015])
 def test_the_gap_to_a_rival_is_shared_by_the_size_of_each_error(rival_tilt):
     solution, rival = tilted(0.01, axis=0), tilted(rival_tilt, axis=1)
     with torch.no_grad():
         opinion = second_opinion(solution, rival, value_error(solution, 256), 256)
     assert opinion.regret == pytest.approx(0.01**2 / 12 / (1 + 2 * math.log(2)), rel=0.1)
+
+
+def test_a_poor_rival_does_not_vouch_for_a_solution():
+    with torch.no_grad():
+        opinion = second_opinion(tilted(0.01, axis=0), tilted(0.03, axis=1), own_error=0.0, n=64)
+    assert opinion.regret > 0.01**2 / 12 / (1 + 2 * math.log(2))
 
 
 def test_a_rival_with_the_same_fault_does_not_hide_it(monkeypatch):

@@ -13,6 +13,7 @@ from mdtorch.evaluation.value import value_error
 from mdtorch.solution import Solution
 
 BRIEF = 25  # iterations that are enough to outdo a rough solution
+LEAST_BLAME = 0.25  # a rival cannot vouch for a solution that is much better than itself
 
 
 class Opinion(NamedTuple):
@@ -36,4 +37,5 @@ def second_opinion(solution: Solution, rival: Solution, own_error: float, n: int
     Two independent errors add up in the gap, and each counts by its square.
     """
     blame = own_error**2 / max(own_error**2 + value_error(rival, n) ** 2, 1e-60)
+    blame = max(blame, LEAST_BLAME)
     return Opinion(blame * relative_regret(solution, rival.value_at, n), blame)
