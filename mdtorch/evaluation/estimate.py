@@ -40,10 +40,11 @@ def estimate_error(
 @torch.no_grad()
 def estimate_value_error(solution: Solution) -> float:
     """The `value` of `estimate_error`, without the cost of its `regret`."""
-    if solution.hold is not None:
-        return estimate_error(solution)["value"]
+    n = _affordable(model_of(solution))
     with seeded(0):
-        return value_error(solution, _affordable(model_of(solution)))
+        if solution.hold is not None:
+            return estimate_held(solution, n // 2, ask_rival=False)["value"]
+        return value_error(solution, n)
 
 
 def _affordable(problem: Problem) -> int:

@@ -18,7 +18,7 @@ CANDIDATES = 24
 ROUGH = 0.1  # beyond an error of this size, a look ahead with V misses much of the regret
 
 
-def estimate_held(solution: Solution, n: int) -> dict[str, float]:
+def estimate_held(solution: Solution, n: int, ask_rival: bool = True) -> dict[str, float]:
     """V's error at the start by rollouts, and the regret by looking one step ahead with V."""
     simulator = ProblemSimulator(model_of(solution), solution.hold)
     starts = simulator.reset(n)
@@ -33,7 +33,7 @@ def estimate_held(solution: Solution, n: int) -> dict[str, float]:
     error = float((squared_mean(costs - value) / value.square().mean().clamp(min=1e-30)) ** 0.5)
     regret = sum(gains) / (_size(costs) or float(value.abs().mean()) or 1.0)
 
-    if max(error, regret) > ROUGH and (rival := find_rival(solution, BRIEF)):
+    if ask_rival and max(error, regret) > ROUGH and (rival := find_rival(solution, BRIEF)):
         better = _play(rival, simulator, starts)
         saving = (costs - better).mean(0)
         surely = float(saving.mean()) - 2 * standard_error(saving)
