@@ -4,12 +4,11 @@ import math
 
 import pytest
 import torch
-from helpers import make_problem, manufactured
+from helpers import make_problem, manufactured, true_value
 
 import mdtorch as md
 from mdtorch.evaluation import errors, estimate_error
 from mdtorch.evaluation.points import positive_mean, resample
-from mdtorch.evaluation.radial import disc_value
 from mdtorch.evaluation.rival import find_rival, second_opinion
 from mdtorch.evaluation.value import value_error
 from mdtorch.problems.bounded_1d import bounded_1d_value
@@ -47,7 +46,17 @@ def alone(monkeypatch):
 
 def disc(**arguments):
     problem = md.problems.disc(**arguments)
-    return problem, disc_value(**{k: v for k, v in problem.recipe.items() if k != "_target_"})
+    return problem, true_value(problem, "evaluation.radial.disc_value")
+
+
+def ramp(start):
+    return make_problem(
+        domain=md.domains.Box([-9], [9]),
+        actions=md.actions.Box([-2], [2]),
+        terminal_cost=lambda x: x[:, 0],
+        diffusion=0.1,
+        start=[start],
+    )
 
 
 def regulator(dim):
@@ -63,13 +72,18 @@ def regulator(dim):
     return problem, lambda t, x: x.square().sum(-1) / (2 - t) + dim * (2 - t).log()
 
 
+def tilted(tilt, axis, dim=2):
+    """Greedy for a V that is tilted along one axis, so that it loses tilt²/12."""
+    problem, exact = regulator(dim)
+    return Written(
+        problem, lambda t, x: exact(t, x) + tilt * (1 - t) * x[:, axis], lambda slope: -slope / 2
+    )
+
+
 @pytest.mark.parametrize(("dim", "tilt"), [(1, 0.5), (2, 1e-4), (6, 1e-2)])
 def test_regret_that_the_value_hides_is_found(alone, dim, tilt):
     """The policy is greedy for a tilted V, so it errs by tilt·(1 − t)/2 and loses tilt²/12."""
-    problem, exact = regulator(dim)
-    solution = Written(
-        problem, lambda t, x: exact(t, x) + tilt * (1 - t) * x[:, 0], lambda slope: -slope / 2
-    )
+    solution, exact = tilted(tilt, axis=0, dim=dim), regulator(dim)[1]
     optimum, regret = dim * (0.5 + math.log(2)), tilt**2 / 12
     estimate = estimate_error(solution)
     assert estimate["regret"] == pytest.approx(regret / optimum, rel=0.3)
@@ -154,13 +168,7 @@ def test_regret_of_a_misplaced_switch_is_found(alone):
 
 def test_held_actions_are_judged_against_their_own_cost(alone):
     """With g = x and f = a²/2, the action −1 saves 1/2 in a unit of time, and −1/2 saves 3/8."""
-    problem = make_problem(
-        domain=md.domains.Box([-9], [9]),
-        actions=md.actions.Box([-2], [2]),
-        terminal_cost=lambda x: x[:, 0],
-        diffusion=0.1,
-        start=[2.0],
-    )
+    problem = ramp(start=2.0)
     solution = Written(problem, lambda t, x: x[:, 0] + 3 * (1 - t), lambda slope: -slope / 2)
     solution.hold, cost = 0.1, 2 - 3 / 8
     estimate = estimate_error(solution, 128)
@@ -170,13 +178,7 @@ def test_held_actions_are_judged_against_their_own_cost(alone):
 
 def test_a_held_policy_that_costs_many_times_the_optimum_is_told_so():
     """With g = x and f = a²/2, from x = 1 the action −1 costs 1/2 and the action 2 costs 5."""
-    problem = make_problem(
-        domain=md.domains.Box([-9], [9]),
-        actions=md.actions.Box([-2], [2]),
-        terminal_cost=lambda x: x[:, 0],
-        diffusion=0.1,
-        start=[1.0],
-    )
+    problem = ramp(start=1.0)
     solution = Written(problem, lambda t, x: x[:, 0] + 4 * (1 - t), lambda slope: 2 * slope)
     solution.hold = 0.1
     assert estimate_error(solution, 128)["regret"] == pytest.approx(9, rel=0.03)
@@ -231,14 +233,6 @@ def test_a_rival_that_diverges_is_done_without(first_step, monkeypatch):
     monkeypatch.setattr("mdtorch.neural.training.BLOW_UP", 0.0)
     assert find_rival(first_step[0]) is None
     assert 0 < estimate_error(first_step[0], 32)["regret"] < math.inf
-
-
-def tilted(tilt, axis):
-    """Greedy for a V that is tilted along one axis, so that it loses tilt²/12."""
-    problem, exact = regulator(2)
-    return Written(
-        problem, lambda t, x: exact(t, x) + tilt * (1 - t) * x[:, axis], lambda slope: -slope / 2
-    )
 
 
 @pytest.mark.parametrize("rival_tilt", [0.0, 0.01, 0.015])
