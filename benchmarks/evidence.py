@@ -39,6 +39,8 @@ def estimate():
         exact = md.solve(problem, "fdm", points=321, steps=200).value_at
         for step, _, solution in checkpoints(problem, wanted=_early_to_final):
             yield _ratios(name, step, solution, None, _true_regret(solution, exact))
+        solution = md.solve(problem, "fdm")
+        yield _ratios(name, "fdm", solution, None, _true_regret(solution, exact))
 
     problem, exact = with_truth("disc")
     for step, _, solution in checkpoints(problem, wanted=_early_to_final, eta=0.005):
