@@ -7,7 +7,7 @@ import time
 
 import torch
 
-from mdtorch.calculus import dot
+from mdtorch.support.calculus import dot
 
 os.environ["DDE_BACKEND"] = "pytorch"
 import deepxde as dde  # noqa: E402

@@ -4,11 +4,11 @@ import torch
 
 import mdtorch as md
 from benchmarks.harness import checkpoints, seconds, with_truth
+from mdtorch.control.episodes import ProblemSimulator
+from mdtorch.control.scoring import episode_costs
 from mdtorch.evaluation.accuracy import relative_regret, true_regret
 from mdtorch.evaluation.points import squared_mean, weighted_points
-from mdtorch.experience import episode_costs
-from mdtorch.randomness import seeded
-from mdtorch.simulator import ProblemSimulator
+from mdtorch.support.randomness import seeded
 
 NETWORKS = [
     ("disc", {}),

@@ -9,10 +9,12 @@ import time
 from pathlib import Path
 
 import mdtorch as md
-from mdtorch import api, recipes
-from mdtorch.context import Context, Monitor
+from mdtorch import api
+from mdtorch.problems import recipes
 from mdtorch.runs.directory import RunDirectory
 from mdtorch.runs.report import format_table
+from mdtorch.solvers import registry
+from mdtorch.solvers.interface import Context, Monitor
 
 OUT = Path("outputs/benchmarks")
 REFERENCES = {
@@ -63,7 +65,7 @@ def with_truth(name, **arguments):
     return problem, recipes.locate(REFERENCES[name])(**given)
 
 
-def checkpoints(problem, solver="galerkin", wanted=lambda step, total: True, **settings):
+def checkpoints(problem, name="galerkin", wanted=lambda step, total: True, **settings):
     """Solve, and return (step, seconds of solving so far, solution) at the wanted steps."""
     records = []
 
@@ -80,7 +82,7 @@ def checkpoints(problem, solver="galerkin", wanted=lambda step, total: True, **s
                 )
 
     context = Context(monitor=Recorder())
-    start = api.prepare(problem, solver, settings, context)
+    solver = registry.prepare(problem, name, settings, context)
     began = time.perf_counter()
-    start(context)
+    solver.solve(context)
     return [(step, spent, api.from_record(record, problem)) for step, spent, record in records]

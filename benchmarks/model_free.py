@@ -8,10 +8,10 @@ from scipy.special import i0e
 
 import mdtorch as md
 from benchmarks.harness import OUT, checkpoints, command
-from mdtorch.experience import episode_costs
-from mdtorch.runs.figures import panels
+from mdtorch.control.episodes import ProblemSimulator
+from mdtorch.control.scoring import episode_costs
+from mdtorch.outputs.figures import panels
 from mdtorch.runs.report import save_figures
-from mdtorch.simulator import ProblemSimulator
 
 DISC_RL = {"sigma": 0.1, "tau": 1e-12}
 DISC_RL_OPTIMUM = 0.13085

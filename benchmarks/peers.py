@@ -5,9 +5,9 @@ import time
 import mdtorch as md
 from benchmarks.harness import OUT, checkpoints, with_truth
 from mdtorch.evaluation.points import relative, sample_points
-from mdtorch.randomness import seeded
-from mdtorch.runs.figures import panels
+from mdtorch.outputs.figures import panels
 from mdtorch.runs.report import save_figures
+from mdtorch.support.randomness import seeded
 
 PEER_SECONDS = 30
 CASES = [("disc", 2), ("disc", 10), ("manufactured", 2), ("manufactured", 10)]

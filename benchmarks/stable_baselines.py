@@ -7,9 +7,9 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 import mdtorch as md
+from mdtorch.control.episodes import ProblemSimulator
 from mdtorch.gym import ProblemVectorEnv
-from mdtorch.randomness import seeded
-from mdtorch.simulator import ProblemSimulator
+from mdtorch.support.randomness import seeded
 
 
 class Adapter(VecEnv):

@@ -2,9 +2,9 @@
 
 from mdtorch import actions, domains, evaluation, problems
 from mdtorch.api import load, solve
+from mdtorch.control.mirror import mirror_descent
 from mdtorch.errors import DivergedError, InputError, MdtorchError, StorageError
-from mdtorch.exporting import export
-from mdtorch.mirror import mirror_descent
+from mdtorch.outputs.exporting import export
 from mdtorch.problem import Problem
 from mdtorch.solution import Solution
 

@@ -1,27 +1,15 @@
 """`solve` and `load`, the two ways to get a solution."""
 
-import functools
-import importlib
-from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
-from mdtorch import checks, recipes, storage
-from mdtorch.context import Context, settings_from
 from mdtorch.errors import InputError, StorageError
-from mdtorch.problem import Problem
-from mdtorch.solution import Solution
-from mdtorch.task import Task
-
-# Each module has `Settings`, `NEEDS_MODEL`, `solve` and `restore`, and is imported on first use.
-SOLVERS = {
-    "galerkin": "mdtorch.neural.galerkin",
-    "fdm": "mdtorch.fdm.solver",
-    "td": "mdtorch.neural.td",
-    "tabular": "mdtorch.tabular.solver",
-}
+from mdtorch.problem.task import Task
+from mdtorch.problems import recipes
+from mdtorch.solution import Solution, storage
+from mdtorch.solvers import registry
+from mdtorch.solvers.interface import Context
 
 
 def solve(
@@ -44,19 +32,7 @@ def solve(
         settings: the solver's own, as in `conf/solver`. Defaults are derived from the problem.
     """
     context = Context(seed, accelerator, devices)
-    return prepare(problem, solver, settings, context)(context)
-
-
-def prepare(
-    problem: Task, solver: str, settings: Mapping[str, Any], context: Context
-) -> Callable[[Context], Solution]:
-    """Refuse a bad request at once, or return the function that carries it out."""
-    module = _module(solver)
-    if not isinstance(problem, Problem if module.NEEDS_MODEL else Task):
-        remedy = ". Use td or tabular without a model" if isinstance(problem, Task) else ""
-        raise InputError(f"problem: expected a Problem; got {type(problem).__name__}{remedy}")
-    chosen = settings_from(module.Settings, settings, solver).complete(problem, context)
-    return functools.partial(module.solve, problem, chosen)
+    return registry.prepare(problem, solver, settings, context).solve(context)
 
 
 def load(
@@ -89,11 +65,7 @@ def from_record(record: dict[str, Any], problem: Task | None, *, trust: bool = F
             )
         problem = recipes.build(record["recipe"], trusted=trust)
     storage.require_same(problem, record["fingerprint"])
-    solution: Solution = _module(record["kind"]).restore(problem, record["state"])
+    solution = registry.find(record["kind"]).restore(problem, record["state"])
     solution.history, solution.diagnostics = record["history"], record["diagnostics"]
     solution.hold = record["hold"]
     return solution
-
-
-def _module(solver: str) -> ModuleType:
-    return importlib.import_module(SOLVERS[checks.option("solver", solver, SOLVERS)])

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import torch
 
 import mdtorch as md
-from mdtorch import recipes
+from mdtorch.problems import recipes
 from mdtorch.runs.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -3,9 +3,9 @@ import math
 import torch
 from torch import Tensor
 
-from mdtorch import checks
 from mdtorch.actions import round as unit
 from mdtorch.actions.base import ActionSet, Choice
+from mdtorch.support import checks
 
 
 class Ball(ActionSet):

@@ -4,12 +4,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mdtorch import checks
 from mdtorch.actions import newton
 from mdtorch.actions.base import ActionSet, Choice
-from mdtorch.calculus import gradient_and_hessian, value_and_gradient
 from mdtorch.errors import DivergedError, InputError
-from mdtorch.functions import CheckedFunction
+from mdtorch.support import checks
+from mdtorch.support.calculus import gradient_and_hessian, value_and_gradient
+from mdtorch.support.checked_function import CheckedFunction
 
 
 class NewtonSet(ActionSet):

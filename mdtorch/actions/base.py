@@ -4,8 +4,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mdtorch.calculus import dot
 from mdtorch.errors import InputError
+from mdtorch.support.calculus import dot
 
 
 class Choice(NamedTuple):

@@ -3,11 +3,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mdtorch import checks
 from mdtorch.actions import round as unit
 from mdtorch.actions.barrier import NewtonSet
 from mdtorch.actions.base import Choice
 from mdtorch.errors import InputError
+from mdtorch.support import checks
 
 
 class Ellipsoid(NewtonSet):

@@ -3,8 +3,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mdtorch import checks
 from mdtorch.actions.simplex import Simplex
+from mdtorch.support import checks
 
 
 class Finite(Simplex):

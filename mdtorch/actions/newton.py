@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from mdtorch import loops
-from mdtorch.calculus import dot
 from mdtorch.errors import DivergedError
+from mdtorch.support import loops
+from mdtorch.support.calculus import dot
 
 Derivatives = Callable[[Tensor], tuple[Tensor, Tensor]]
 MAX_ROUNDS = 400

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mdtorch import checks
 from mdtorch.actions.barrier import NewtonSet
 from mdtorch.errors import InputError
+from mdtorch.support import checks
 
 
 class Polytope(NewtonSet):

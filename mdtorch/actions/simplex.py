@@ -1,8 +1,8 @@
 import torch
 from torch import Tensor
 
-from mdtorch import checks, loops
 from mdtorch.actions.base import ActionSet, Choice
+from mdtorch.support import checks, loops
 
 
 class Simplex(ActionSet):

@@ -1,4 +1,4 @@
-"""Regions that the state must not leave."""
+"""Regions of states. A path stops when it leaves its region."""
 
 from mdtorch.domains.ball import Ball
 from mdtorch.domains.base import Domain

@@ -3,10 +3,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mdtorch import checks
-from mdtorch.calculus import dot
 from mdtorch.domains.base import Domain
-from mdtorch.randomness import directions, uniform
+from mdtorch.support import checks
+from mdtorch.support.calculus import dot
+from mdtorch.support.randomness import directions, uniform
 
 
 class Ball(Domain):

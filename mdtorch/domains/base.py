@@ -3,8 +3,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from mdtorch.calculus import with_curvature
-from mdtorch.randomness import uniform
+from mdtorch.support.calculus import with_curvature
+from mdtorch.support.randomness import uniform
 
 
 class Domain(ABC):

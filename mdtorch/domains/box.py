@@ -3,9 +3,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mdtorch import checks
 from mdtorch.domains.base import Domain
-from mdtorch.randomness import uniform
+from mdtorch.support import checks
+from mdtorch.support.randomness import uniform
 
 
 class Box(Domain):

@@ -4,12 +4,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mdtorch.calculus import dot, value_and_gradient
 from mdtorch.domains.base import Domain
 from mdtorch.domains.box import Box
 from mdtorch.errors import InputError
-from mdtorch.functions import CheckedFunction
-from mdtorch.randomness import directions, seeded
+from mdtorch.support.calculus import dot, value_and_gradient
+from mdtorch.support.checked_function import CheckedFunction
+from mdtorch.support.randomness import directions, seeded
 
 PROBES = 2**15
 

@@ -4,14 +4,14 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.calculus import ValueFunction, value_and_gradient
+from mdtorch.control.hamiltonian import Hamiltonian
+from mdtorch.control.mirror import EXACT_STEP, minimise
 from mdtorch.evaluation.defect import visits
 from mdtorch.evaluation.points import model_of, relative, sample_points, weighted_starts
-from mdtorch.hamiltonian import Hamiltonian
-from mdtorch.mirror import EXACT_STEP, minimise
 from mdtorch.problem import Problem
-from mdtorch.randomness import seeded
 from mdtorch.solution import Solution
+from mdtorch.support.calculus import ValueFunction, value_and_gradient
+from mdtorch.support.randomness import seeded
 
 
 @torch.no_grad()

@@ -1,9 +1,8 @@
 """Two solutions of one problem, side by side."""
 
-from mdtorch import storage
 from mdtorch.evaluation.points import relative, sample_states
-from mdtorch.randomness import seeded
-from mdtorch.solution import Solution
+from mdtorch.solution import Solution, storage
+from mdtorch.support.randomness import seeded
 
 
 def compare(first: Solution, second: Solution, seed: int = 0) -> dict[str, float]:

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from mdtorch.control.paths import Policy, Step, time_grid, walk
 from mdtorch.evaluation.points import model_of
-from mdtorch.randomness import uniform
-from mdtorch.simulation import Policy, Step, time_grid, walk
 from mdtorch.solution import Solution
+from mdtorch.support.randomness import uniform
 
 PAIR_STEPS = 24  # more pairs are worth more than finer ones
 

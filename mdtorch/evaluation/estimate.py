@@ -2,20 +2,14 @@
 
 import torch
 
-from mdtorch import checks
 from mdtorch.evaluation.held import estimate_held
 from mdtorch.evaluation.points import model_of
 from mdtorch.evaluation.regret import estimate_regret
-from mdtorch.evaluation.rival import BRIEF, find_rival, second_opinion
 from mdtorch.evaluation.value import value_error
 from mdtorch.problem import Problem
-from mdtorch.randomness import seeded
 from mdtorch.solution import Solution
-
-# After so few iterations, or with so large an error, V is too rough to judge its own policy.
-YOUNG, ROUGH = 20, 0.01
-DECISIVE = 0.8  # the blame when a rival has half the solution's error
-NEGLIGIBLE = 1e-5  # a regret that is not worth a second solve
+from mdtorch.support import checks
+from mdtorch.support.randomness import seeded
 
 
 @torch.no_grad()
@@ -33,8 +27,7 @@ def estimate_error(
     with seeded(seed):
         if solution.hold is not None:
             return estimate_held(solution, n // 2)
-        error = value_error(solution, n)
-        return {"value": error, "regret": _regret(solution, error, n)}
+        return {"value": value_error(solution, n), "regret": estimate_regret(solution, n)}
 
 
 @torch.no_grad()
@@ -43,7 +36,7 @@ def estimate_value_error(solution: Solution) -> float:
     n = _affordable(model_of(solution))
     with seeded(0):
         if solution.hold is not None:
-            return estimate_held(solution, n // 2, ask_rival=False)["value"]
+            return estimate_held(solution, n // 2)["value"]
         return value_error(solution, n)
 
 
@@ -52,16 +45,3 @@ def _affordable(problem: Problem) -> int:
     actions = problem.actions
     work = max(problem.domain.dim / 8, actions.size / 200, actions.effort / 4, 1)
     return max(128, int(1024 / work))
-
-
-def _regret(solution: Solution, error: float, n: int) -> float:
-    """V's own verdict, or a rival's where V is rough or its verdict is lost in noise."""
-    young = getattr(solution, "kind", None) == "galerkin" and len(solution.history) <= YOUNG
-    if (young or error > ROUGH) and (rival := find_rival(solution, BRIEF)):
-        opinion = second_opinion(solution, rival, error, n)
-        if opinion.blame > DECISIVE:
-            return opinion.regret
-    regret, noise = estimate_regret(solution, n)
-    if regret > NEGLIGIBLE and noise > regret / 3 and (rival := find_rival(solution)):
-        return min(regret, second_opinion(solution, rival, error, n).regret)
-    return regret

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from mdtorch.calculus import dot
 from mdtorch.evaluation.defect import defect_slopes
 from mdtorch.evaluation.greedy import Greedy, Places
 from mdtorch.problem import Problem
+from mdtorch.support.calculus import dot
 
 REACH, RIDGE_REACH = 0.003, 0.06
 

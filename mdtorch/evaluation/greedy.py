@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
+from mdtorch.control.hamiltonian import Hamiltonian
+from mdtorch.control.mirror import EXACT_STEP, minimise
+from mdtorch.control.paths import Step
 from mdtorch.evaluation.defect import residual, shortfall, visits
 from mdtorch.evaluation.points import model_of, resample
-from mdtorch.hamiltonian import Hamiltonian
-from mdtorch.mirror import EXACT_STEP, minimise
-from mdtorch.randomness import directions
-from mdtorch.simulation import Step
 from mdtorch.solution import Solution
+from mdtorch.support.randomness import directions
 
 STEPS = 80
 NUDGE = 0.05  # a relative change in ∇V that is small, yet often moves a policy that jumps

@@ -7,18 +7,16 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Finite
-from mdtorch.evaluation.points import model_of, squared_mean, standard_error
-from mdtorch.evaluation.rival import BRIEF, find_rival
-from mdtorch.randomness import seeded
-from mdtorch.simulator import ProblemSimulator
+from mdtorch.control.episodes import ProblemSimulator
+from mdtorch.evaluation.points import model_of, squared_mean
 from mdtorch.solution import Solution
+from mdtorch.support.randomness import seeded
 
 REPEATS = 16
 CANDIDATES = 24
-ROUGH = 0.1  # beyond an error of this size, a look ahead with V misses much of the regret
 
 
-def estimate_held(solution: Solution, n: int, ask_rival: bool = True) -> dict[str, float]:
+def estimate_held(solution: Solution, n: int) -> dict[str, float]:
     """V's error at the start by rollouts, and the regret by looking one step ahead with V."""
     simulator = ProblemSimulator(model_of(solution), solution.hold)
     starts = simulator.reset(n)
@@ -32,12 +30,6 @@ def estimate_held(solution: Solution, n: int, ask_rival: bool = True) -> dict[st
     value = solution.value_at(torch.zeros(n), starts)
     error = float((squared_mean(costs - value) / value.square().mean().clamp(min=1e-30)) ** 0.5)
     regret = sum(gains) / (_size(costs) or float(value.abs().mean()) or 1.0)
-
-    if ask_rival and max(error, regret) > ROUGH and (rival := find_rival(solution, BRIEF)):
-        better = _play(rival, simulator, starts)
-        saving = (costs - better).mean(0)
-        surely = float(saving.mean()) - 2 * standard_error(saving)
-        regret = max(regret, surely / (_size(better) or 1.0))
     return {"value": error, "regret": regret}
 
 
@@ -49,7 +41,7 @@ def _play(
     solution: Solution,
     simulator: ProblemSimulator,
     starts: Tensor,
-    watch: Callable[[float, Tensor, Tensor, Tensor], None] = lambda *step: None,
+    watch: Callable[[float, Tensor, Tensor, Tensor], None],
 ) -> Tensor:
     """The costs of REPEATS episodes from each start. `watch` sees each step and its weight."""
     x = starts.repeat(REPEATS, 1)

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from mdtorch.actions import Finite
 from mdtorch.actions.base import Choice
-from mdtorch.calculus import dot, gradient_and_hessian
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem
 from mdtorch.solution import Solution
+from mdtorch.support.calculus import dot, gradient_and_hessian
 
 
 class LQRPolicy(Solution):

@@ -6,12 +6,12 @@ import torch
 from scipy.special import erfcx
 from torch import Tensor
 
-from mdtorch.calculus import ValueFunction
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem
-from mdtorch.randomness import uniform
+from mdtorch.problem.task import Task
 from mdtorch.solution import Solution
-from mdtorch.task import Task
+from mdtorch.support.calculus import ValueFunction
+from mdtorch.support.randomness import uniform
 
 
 def sample_states(task: Task, n: int) -> Tensor:

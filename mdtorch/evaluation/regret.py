@@ -19,8 +19,8 @@ BATCH = 1024
 MOST_REPEATS = 64
 
 
-def estimate_regret(solution: Solution, n: int) -> tuple[float, float]:
-    """The mean regret at the start, relative to the value's size there, and its standard error."""
+def estimate_regret(solution: Solution, n: int) -> float:
+    """The mean regret at the start, relative to the value's size there."""
     greedy = Greedy(solution)
     zero, starts, weights = weighted_starts(greedy.problem, solution.value_at, n // 2)
     places = greedy.survey(zero, starts)
@@ -43,7 +43,7 @@ def estimate_regret(solution: Solution, n: int) -> tuple[float, float]:
             break
         # A product of two means is found best when the noise of each is as large as its signal.
         repeats = 2 * max(1, math.ceil(min(repeats * with_noise / regret, MOST_REPEATS) / 2))
-    return regret, noise
+    return regret
 
 
 class _Tally:

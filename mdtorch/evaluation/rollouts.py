@@ -7,14 +7,14 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from mdtorch import checks
 from mdtorch.actions.base import Choice
-from mdtorch.calculus import dot
+from mdtorch.control.paths import time_grid, walk
 from mdtorch.errors import InputError
 from mdtorch.evaluation.points import model_of, standard_error
-from mdtorch.randomness import seeded
-from mdtorch.simulation import time_grid, walk
 from mdtorch.solution import Solution
+from mdtorch.support import checks
+from mdtorch.support.calculus import dot
+from mdtorch.support.randomness import seeded
 
 
 @dataclass(frozen=True)

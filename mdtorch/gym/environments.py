@@ -10,12 +10,12 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from torch import Tensor
 
-from mdtorch import checks
 from mdtorch.actions import Finite
+from mdtorch.control.episodes import ProblemSimulator
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem
-from mdtorch.randomness import seeded
-from mdtorch.simulator import ProblemSimulator
+from mdtorch.support import checks
+from mdtorch.support.randomness import seeded
 
 
 class ProblemVectorEnv(VectorEnv):

@@ -11,11 +11,12 @@ from gymnasium import spaces
 from gymnasium.vector import VectorEnv
 from torch import Tensor
 
-from mdtorch import actions, checks, domains
+from mdtorch import actions, domains
+from mdtorch.control.episodes import Outcome, Simulator
 from mdtorch.errors import InputError
 from mdtorch.gym.players import Copies, Players, Vector
-from mdtorch.randomness import seeded
-from mdtorch.simulator import Outcome, Simulator
+from mdtorch.support import checks
+from mdtorch.support.randomness import seeded
 
 UNBOUNDED = 1e30  # Gymnasium's own environments write infinity as the largest float
 

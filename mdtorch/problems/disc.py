@@ -2,9 +2,10 @@
 
 import torch
 
-from mdtorch import actions, checks, domains
+from mdtorch import actions, domains
 from mdtorch.problem import Problem
 from mdtorch.problems.registry import gallery
+from mdtorch.support import checks
 
 
 def _steering(

@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mdtorch import actions, checks, domains
+from mdtorch import actions, domains
 from mdtorch.problem import Problem
 from mdtorch.problems.registry import gallery
+from mdtorch.support import checks
 
 
 @gallery

@@ -8,9 +8,9 @@ import sys
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
-from mdtorch import checks
 from mdtorch.errors import InputError, MdtorchError
 from mdtorch.runs import commands, job, launch
+from mdtorch.support import checks
 
 NOISE = ("See https://", "Config search path", "Set the environment", "full_key:", "object_type=")
 

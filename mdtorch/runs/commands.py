@@ -5,14 +5,15 @@ import json
 from pathlib import Path
 from typing import NoReturn
 
-from mdtorch import api, exporting
-from mdtorch.calculus import ValueFunction
+from mdtorch import api
 from mdtorch.errors import InputError
-from mdtorch.runs import figures, summary
+from mdtorch.outputs import exporting, figures
+from mdtorch.runs import summary
 from mdtorch.runs.directory import RunDirectory
 from mdtorch.runs.experiments.compare import side_by_side
 from mdtorch.runs.report import Report, save_figures
 from mdtorch.solution import Solution
+from mdtorch.support.calculus import ValueFunction
 
 
 def evaluate(options: argparse.Namespace) -> None:

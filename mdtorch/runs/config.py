@@ -5,9 +5,9 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
-from mdtorch import checks
-from mdtorch.context import assign, require_counts, settings_from
 from mdtorch.errors import InputError
+from mdtorch.support import checks
+from mdtorch.support.settings import assign, require_counts, settings_from
 
 NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|\.?inf|\.?nan)", re.IGNORECASE)
 

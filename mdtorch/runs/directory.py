@@ -10,9 +10,9 @@ from typing import Any
 
 import yaml
 
-from mdtorch import storage
 from mdtorch.errors import StorageError
 from mdtorch.runs.config import RunConfig
+from mdtorch.solution import storage
 
 
 class RunDirectory:

@@ -9,15 +9,18 @@ from typing import Any
 
 import torch
 
-from mdtorch import api, recipes, storage
-from mdtorch.context import Context
 from mdtorch.errors import DivergedError
-from mdtorch.runs import experiments, figures, summary
+from mdtorch.outputs import figures
+from mdtorch.problems import recipes
+from mdtorch.runs import experiments, summary
 from mdtorch.runs.config import RunConfig
 from mdtorch.runs.directory import RunDirectory
 from mdtorch.runs.progress import RunMonitor
 from mdtorch.runs.report import Report
 from mdtorch.runs.tracking import Tracker
+from mdtorch.solution import storage
+from mdtorch.solvers import registry
+from mdtorch.solvers.interface import Context
 
 WORKER_RUN = "MDTORCH_WORKER_RUN"  # tells the processes that Lightning starts which run to join
 
@@ -29,7 +32,7 @@ class Job:
         self.config, self.directory = config, directory
         reference = summary.find_reference(config.problem.get("reference"), trusted=trusted)
         self.problem = recipes.build(config.recipe, trusted=trusted)
-        self.solver = api.prepare(
+        self.solver = registry.prepare(
             self.problem, config.solver_name, config.solver_settings, self.context()
         )
         self.experiment = experiments.choose(config.experiment)
@@ -67,7 +70,7 @@ class Job:
         os.environ[WORKER_RUN] = str(directory.path.resolve())
         try:
             with monitor.watching():
-                solution = self.solver(self.context(monitor=monitor, checkpoint=checkpoint))
+                solution = self.solver.solve(self.context(monitor=monitor, checkpoint=checkpoint))
         except DivergedError as error:
             directory.write_metrics("diverged", {"reason": str(error)})
             kept = directory.checkpoints()
@@ -121,4 +124,4 @@ def work(path: str) -> None:
     """Be one of the other processes of a run: train in step with the first, and write nothing."""
     directory = RunDirectory(path)
     job = Job(directory.read_config()[0], directory, trusted=True)  # as the first process did
-    job.solver(job.context(checkpoint=directory.latest_checkpoint()))
+    job.solver.solve(job.context(checkpoint=directory.latest_checkpoint()))

@@ -9,11 +9,11 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
-from mdtorch.context import Monitor, Snapshot
 from mdtorch.errors import MdtorchError
 from mdtorch.runs.config import TrainerConfig
 from mdtorch.runs.directory import RunDirectory
 from mdtorch.runs.tracking import Tracker
+from mdtorch.solvers.interface import Monitor, Snapshot
 
 
 class Interrupted(MdtorchError):

@@ -7,8 +7,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from mdtorch import storage
 from mdtorch.runs.directory import RunDirectory
+from mdtorch.solution import storage
 
 
 @dataclass

@@ -2,15 +2,16 @@
 
 from typing import Any
 
-from mdtorch import evaluation, recipes
-from mdtorch.calculus import ValueFunction
+from mdtorch import evaluation
 from mdtorch.errors import InputError
 from mdtorch.evaluation.points import model_of
-from mdtorch.functions import CheckedFunction
 from mdtorch.problem import Problem
-from mdtorch.randomness import seeded
+from mdtorch.problem.task import Task
+from mdtorch.problems import recipes
 from mdtorch.solution import Solution
-from mdtorch.task import Task
+from mdtorch.support.calculus import ValueFunction
+from mdtorch.support.checked_function import CheckedFunction
+from mdtorch.support.randomness import seeded
 
 OWN_REFERENCES = {
     "mdtorch.evaluation.radial.disc_value",

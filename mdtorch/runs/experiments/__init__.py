@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from mdtorch import checks
-from mdtorch.context import settings_from
 from mdtorch.errors import InputError
 from mdtorch.runs.experiments.base import Experiment, Subject
 from mdtorch.runs.experiments.compare import Compare
 from mdtorch.runs.experiments.paper import Paper
 from mdtorch.runs.experiments.trajectories import Trajectories
+from mdtorch.support import checks
+from mdtorch.support.settings import settings_from
 
 __all__ = ["Experiment", "Subject", "choose"]
 EXPERIMENTS: dict[str, type[Experiment]] = {

@@ -1,10 +1,10 @@
 from dataclasses import dataclass
 
-from mdtorch.calculus import ValueFunction
+from mdtorch.problem.task import Task
 from mdtorch.runs.config import RunConfig
 from mdtorch.runs.report import Report
 from mdtorch.solution import Solution
-from mdtorch.task import Task
+from mdtorch.support.calculus import ValueFunction
 
 
 @dataclass(frozen=True)

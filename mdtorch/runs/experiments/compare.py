@@ -1,27 +1,27 @@
 """One solver against another."""
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib.colors import CenteredNorm
 
-from mdtorch import api, evaluation
-from mdtorch.calculus import ValueFunction
-from mdtorch.context import Context
+from mdtorch import evaluation
 from mdtorch.errors import InputError
 from mdtorch.evaluation.estimate import estimate_value_error
+from mdtorch.outputs import figures
+from mdtorch.outputs.slices import Plane
 from mdtorch.problem import Problem
-from mdtorch.runs import figures
+from mdtorch.problem.task import Task
 from mdtorch.runs.config import RunConfig
 from mdtorch.runs.experiments.base import Experiment, Subject
 from mdtorch.runs.report import Report
-from mdtorch.runs.slices import Plane
 from mdtorch.runs.summary import simulated_cost
 from mdtorch.solution import Solution
-from mdtorch.task import Task
+from mdtorch.solvers import registry
+from mdtorch.solvers.interface import Context, Solver
+from mdtorch.support.calculus import ValueFunction
 
 
 @dataclass(frozen=True)
@@ -33,16 +33,16 @@ class Compare(Experiment):
 
     def run(self, subject: Subject, report: Report) -> None:
         began = time.perf_counter()
-        second = self._solver(subject.solution.problem)(Context(subject.config.seed))
+        second = self._solver(subject.solution.problem).solve(Context(subject.config.seed))
         seconds = [report.metrics["solve_seconds"], time.perf_counter() - began]
         names = [subject.solution.kind, second.kind]
         side_by_side([subject.solution, second], names, seconds, subject.exact, report)
 
-    def _solver(self, problem: Task) -> Callable[[Context], Solution]:
+    def _solver(self, problem: Task) -> Solver[Any]:
         if not isinstance(self.other, dict):
             raise InputError(f"experiment.other: expected a solver's settings; got {self.other!r}")
         settings = dict(self.other)
-        return api.prepare(problem, settings.pop("name", None), settings, Context())
+        return registry.prepare(problem, settings.pop("name", None), settings, Context())
 
 
 def side_by_side(

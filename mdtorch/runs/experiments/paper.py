@@ -6,18 +6,21 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
-from mdtorch import api, checks, evaluation
-from mdtorch.context import Context, Monitor, Snapshot, require_counts
+from mdtorch import api, evaluation
 from mdtorch.errors import InputError
 from mdtorch.evaluation.points import model_of, relative
+from mdtorch.outputs import figures
 from mdtorch.problem import Problem
-from mdtorch.runs import figures
+from mdtorch.problem.task import Task
 from mdtorch.runs.config import RunConfig
 from mdtorch.runs.experiments.base import Experiment, Subject
 from mdtorch.runs.experiments.trajectories import draw_paths
 from mdtorch.runs.report import Report
 from mdtorch.solution import Solution
-from mdtorch.task import Task
+from mdtorch.solvers import registry
+from mdtorch.solvers.interface import Context, Monitor, Snapshot
+from mdtorch.support import checks
+from mdtorch.support.settings import require_counts
 
 MEASURES = {
     "max_distance": "L∞ distance",
@@ -75,7 +78,7 @@ class Paper(Experiment):
         for update in ("mirror_descent", "projected_gradient"):
             settings = {**grid, "update": update, "iterations": self.iterations}
             context = Context(monitor=_AtPowersOfTwo(problem, update, measure))
-            api.prepare(problem, "fdm", settings, context)(context)
+            registry.prepare(problem, "fdm", settings, context).solve(context)
 
         baseline = evaluation.lqr_baseline(problem)
         policies = {

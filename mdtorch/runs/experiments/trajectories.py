@@ -6,20 +6,20 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
-from mdtorch import checks
-from mdtorch.context import require_counts
+from mdtorch.control.paths import time_grid, walk
 from mdtorch.errors import InputError
 from mdtorch.evaluation.points import model_of
+from mdtorch.outputs import figures
+from mdtorch.outputs.slices import Plane
 from mdtorch.problem import Problem
-from mdtorch.randomness import seeded
-from mdtorch.runs import figures
+from mdtorch.problem.task import Task
 from mdtorch.runs.config import RunConfig
 from mdtorch.runs.experiments.base import Experiment, Subject
 from mdtorch.runs.report import Report
-from mdtorch.runs.slices import Plane
-from mdtorch.simulation import time_grid, walk
 from mdtorch.solution import Solution
-from mdtorch.task import Task
+from mdtorch.support import checks
+from mdtorch.support.randomness import seeded
+from mdtorch.support.settings import require_counts
 
 PATHS = 4
 

@@ -1,0 +1,1 @@
+"""The mathematics that solvers share: Hamiltonian, mirror step, paths, episodes and scales."""

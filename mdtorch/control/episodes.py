@@ -1,0 +1,144 @@
+"""Episodes of transitions: all that a model-free learner ever sees."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions import ActionSet, Finite
+from mdtorch.control.paths import scatter
+from mdtorch.domains import Domain
+from mdtorch.errors import InputError
+from mdtorch.problem import Problem
+from mdtorch.problem.task import Task
+from mdtorch.support import checks
+
+# From (t, x) to a physical action (n, p), or for finite actions to the point's index (n,).
+Behaviour = Callable[[Tensor, Tensor], Tensor]
+DEFAULT_STEPS = 20
+
+
+class Outcome(NamedTuple):
+    """`cost` is all that the step cost. `done` ends the problem; `cut` only ends the episode."""
+
+    cost: Tensor
+    x: Tensor
+    done: Tensor
+    cut: Tensor
+
+
+class Transitions(NamedTuple):
+    t: Tensor
+    x: Tensor
+    action: Tensor
+    cost: Tensor
+    next_t: Tensor
+    next_x: Tensor
+    done: Tensor
+
+    def rows(self, index: Tensor | slice) -> "Transitions":
+        return Transitions(*(column[index] for column in self))
+
+    @staticmethod
+    def join(parts: "list[Transitions]") -> "Transitions":
+        return Transitions(*(torch.cat(columns) for columns in zip(*parts, strict=True)))
+
+
+class Simulator(Task, ABC):
+    """A task known only by trying it: episodes of at most `steps` actions, each held for `dt`."""
+
+    def __init__(
+        self, domain: Domain, actions: ActionSet, steps: int, dt: float, **penalty: Any
+    ) -> None:
+        self.steps, self.dt = checks.integer("steps", steps), checks.number("dt", dt, above=0)
+        super().__init__(domain, actions, self.steps * self.dt, **penalty)
+
+    @abstractmethod
+    def reset(self, episodes: int) -> Tensor:
+        """Begin up to this many episodes, and return their states. Seed from torch's generator."""
+
+    @abstractmethod
+    def step(self, running: Tensor, t: Tensor, x: Tensor, action: Tensor) -> Outcome:
+        """Advance the episodes numbered in `running`."""
+
+    def at_random(self, t: Tensor, x: Tensor) -> Tensor:
+        if isinstance(self.actions, Finite):
+            return torch.randint(self.actions.size, (len(t),))
+        return self.actions.narrow(self.actions.sample(len(t)), x)
+
+    def play(self, behaviour: Behaviour, episodes: int) -> tuple[Transitions, Tensor]:
+        """Whole episodes: their transitions, and the discounted cost of each."""
+        parts, totals = [], []
+        while episodes > 0:
+            x = self.reset(episodes)
+            running, total, episodes = (
+                torch.arange(len(x)),
+                torch.zeros(len(x)).double(),
+                episodes - len(x),
+            )
+            for k in range(self.steps):
+                t = torch.full((len(x),), k * self.dt)
+                action = behaviour(t, x)
+                cost, after, done, cut = self.step(running, t, x, action)
+                if not (cost.isfinite().all() and after.isfinite().all()):
+                    raise InputError(
+                        f"the simulator gave a NaN or infinite cost or state in step {k + 1}"
+                    )
+                done = done | (k + 1 == self.steps)
+                parts.append(Transitions(t, x, action, cost, t + self.dt, after, done))
+                total[running] += cost * (-self.discount * t).exp()
+                running, x = running[~(done | cut)], after[~(done | cut)]
+                if not len(running):
+                    break
+            totals.append(total)
+        return Transitions.join(parts), torch.cat(totals)
+
+
+class ProblemSimulator(Simulator):
+    """A `Problem` in discrete time: Euler steps, which end at T or at a state outside the domain.
+
+    The terminal or exit cost is charged at that last state, as part of the last step's cost.
+    """
+
+    def __init__(self, problem: Problem, dt: float | None = None) -> None:
+        if problem.stationary:
+            raise InputError("horizon: episodes need a finite one. Use solver=galerkin or fdm")
+        dt = problem.horizon / DEFAULT_STEPS if dt is None else checks.number("dt", dt, above=0)
+        steps = round(problem.horizon / dt)
+        if abs(steps * dt - problem.horizon) > 1e-6 * problem.horizon:
+            raise InputError(
+                f"dt: expected the horizon {problem.horizon:g} over a whole number; got {dt:g}"
+            )
+        super().__init__(
+            problem.domain, problem.actions, steps, dt, tau=problem.tau, discount=problem.discount
+        )
+        self.reference_policy, self._problem = problem.reference_policy, problem
+
+    def reset(self, episodes: int) -> Tensor:
+        return self._problem.sample_start(episodes).float()
+
+    def step(self, running: Tensor, t: Tensor, x: Tensor, action: Tensor) -> Outcome:
+        problem, dt = self._problem, self.dt
+        a = self.actions.points.to(x)[action] if isinstance(self.actions, Finite) else action
+        sigma = problem.diffusion(t, x)
+        shock = scatter(sigma, torch.randn(len(x), sigma.shape[2]).to(x))
+        after = x + problem.drift(t, x, a) * dt + shock * dt**0.5
+        outside, late = ~self.domain.contains(after), t > self.horizon - 1.5 * dt
+        final = torch.zeros_like(t)
+        if (ending := late & ~outside).any():
+            final[ending] = problem.terminal_cost(after[ending])
+        if outside.any():
+            final[outside] = problem.exit_cost(t[outside] + dt, after[outside])
+        cost = problem.running_cost(t, x, a) * dt + final * torch.tensor(-self.discount * dt).exp()
+        return Outcome(cost, after, outside | late, torch.zeros_like(late))
+
+
+def simulator_for(task: Task, dt: float | None) -> Simulator:
+    if isinstance(task, Problem):
+        return ProblemSimulator(task, dt)
+    assert isinstance(task, Simulator)
+    if dt not in (None, task.dt):
+        raise InputError(f"dt: this simulator has its own, {task.dt:g}. Drop the setting")
+    return task

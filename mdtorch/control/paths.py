@@ -1,0 +1,149 @@
+"""Euler-Maruyama paths that stop at the boundary."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions.base import Choice
+from mdtorch.domains import Domain
+from mdtorch.problem import Problem
+from mdtorch.support.calculus import dot
+from mdtorch.support.memory import keep_heap
+
+Policy = Callable[[Tensor, Tensor], Choice]
+
+
+class Step(NamedTuple):
+    """One step of the paths numbered in `rows`, which are those that still run.
+
+    `weight` is the chance of having survived so far, times the discount. `stopping` is the part
+    of it that ends in this step, at `stop_state` and `stop_time`, for `stop_cost`.
+    """
+
+    rows: Tensor
+    t: Tensor
+    x: Tensor
+    dt: Tensor
+    choice: Choice
+    drift: Tensor
+    cost: Tensor
+    sigma: Tensor
+    shock: Tensor
+    weight: Tensor
+    duration: Tensor  # the weighted time spent in the step, by which to multiply a rate
+    stopping: Tensor
+    stop_time: Tensor
+    stop_state: Tensor
+    stop_cost: Tensor
+    closing: bool = False  # a zero dt does not tell, for short steps can round to that too
+
+    @property
+    def unfinished(self) -> Tensor:
+        """The weight of paths that are still running when the times run out."""
+        return (self.weight - self.stopping) * self.closing
+
+
+def scatter(sigma: Tensor, noise: Tensor) -> Tensor:
+    """σ · noise, row by row."""
+    return noise @ sigma[0].T if len(sigma) == 1 else (sigma @ noise[..., None])[..., 0]
+
+
+def exit_chance(
+    domain: Domain, before: Tensor, after: Tensor, edge: Tensor, sigma: Tensor, dt: Tensor
+) -> Tensor:
+    """The chance that a Brownian bridge between two states touched the boundary near `edge`.
+
+    Looking at the ends of steps alone would miss exits, with an error of order √dt.
+    """
+
+    def steepness(x: Tensor) -> Tensor:
+        spread = domain.wall_derivatives(x, sigma)[0] @ (sigma[0] if len(sigma) == 1 else sigma)
+        return dot(spread, spread).sqrt()
+
+    # A wall's level over its mean slope on the way out is the distance, in units of the noise.
+    at_edge = steepness(edge) + 1e-15
+    first, last = (
+        2 * domain.walls(x).clamp(min=0) / (steepness(x) + at_edge) for x in (before, after)
+    )
+    return 1 - (-torch.expm1(-2 * first * last / dt[:, None].clamp(min=1e-30))).prod(-1)
+
+
+def walk(
+    problem: Problem, policy: Policy, x: Tensor, times: Tensor, copies: int = 1
+) -> Iterator[Step]:
+    """Follow a policy from states `x` over each path's own `times`, (steps + 1, n or 1).
+
+    An exit between steps takes its share of a path's weight rather than ending it at random.
+    The noise does not depend on the policy, so one seed gives common random numbers. If `x`
+    stacks several `copies` of a batch, they all get the same noise.
+    """
+    keep_heap()
+    n, domain = len(x), problem.domain
+    rows, weight, times = torch.arange(n), x.new_ones(n), times.to(x).expand(-1, n)
+    for index in range(len(times) - 1):
+        clock, dt = times[index, rows], (times[index + 1] - times[index])[rows]
+        t = 0 * clock if problem.stationary else clock
+        choice = policy(t, x)
+        drift, cost = problem.coefficients(t, x, choice)
+        sigma = problem.diffusion(t, x)
+        noise = torch.randn(n // copies, sigma.shape[2]).to(x)[rows % (n // copies)]
+        shock = scatter(sigma, noise) * dt.sqrt()[:, None]
+        after = x + drift * dt[:, None] + shock
+
+        stop_state = domain.nearest_boundary(after)
+        leaving = exit_chance(domain, x, after, stop_state, sigma, dt)
+        decay = torch.exp(-problem.discount * dt / 2)
+        stop_time = t if problem.stationary else t + dt / 2
+        staying = weight * decay.square() * (1 - leaving)
+        yield Step(
+            *(rows, t, x, dt, choice, drift, cost, sigma, shock, weight),
+            duration=weight * decay * (1 - leaving / 2) * dt,
+            stopping=weight * decay * leaving,
+            stop_time=stop_time,
+            stop_state=stop_state,
+            stop_cost=problem.exit_cost(stop_time, stop_state),
+        )
+        running = (staying > 1e-7).nonzero()[:, 0]
+        rows, x, weight = (part.index_select(0, running) for part in (rows, after, staying))
+        if not len(rows):
+            return
+    # A last step of no length. At T the survivors stop; without a horizon they would go on.
+    t, still = times[-1, rows] * (not problem.stationary), torch.zeros_like(x)
+    none, choice, sigma = torch.zeros_like(t), choice.rows(running), problem.diffusion(t, x)
+    yield Step(
+        *(rows, t, x, none, choice, still, none, sigma, still, weight),
+        duration=none,
+        stopping=none if problem.stationary else weight,
+        stop_time=t,
+        stop_state=x,
+        stop_cost=problem.terminal_cost(x),
+        closing=True,
+    )
+
+
+def time_grid(
+    problem: Problem, start: Tensor, steps: int, graded: bool = True, offsets: Tensor | None = None
+) -> Tensor:
+    """Times (steps + 1, n). Graded ones crowd near T, and near a start that may lie in a layer.
+
+    `offsets` (n,) move each path's inner times by that fraction of a step.
+    """
+    share = torch.linspace(0, 1, steps + 1, dtype=torch.float64)[:, None]
+    if offsets is not None:
+        share = share + offsets / steps * ((share > 0) & (share < 1))
+    if problem.stationary:
+        return 0 * start + 6 * typical_duration(problem) * (share**2.5 if graded else share)
+    if graded:
+        share = share**3 * (10 - 15 * share + 6 * share**2)
+    return start + (problem.horizon - start).clamp(min=0) * share
+
+
+def typical_duration(problem: Problem) -> float:
+    """The time that noise or drift takes to cross the domain, cut short by the discount."""
+    t, x, a = problem.examples()
+    radii = problem.domain.radii
+    spread = (problem.diffusion(t, x).square().sum(2) / radii.square()).sum(1).mean()
+    speed = (problem.drift(t, x, a) / radii).norm(dim=1).mean()
+    return 1 / (float(spread + speed) + problem.discount + 1e-30)

@@ -1,0 +1,115 @@
+"""The sizes of a problem's layers and values, measured from its own functions."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mdtorch.control.hamiltonian import Hamiltonian
+from mdtorch.control.mirror import minimise
+from mdtorch.problem import Problem
+from mdtorch.support.calculus import dot, with_curvature
+from mdtorch.support.randomness import seeded
+
+PROBES = 1024
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Each scale follows a change of units, so the networks see the same problem in any."""
+
+    time: float  # the horizon, or a typical time to exit without one
+    terminal_layer: float  # as a fraction of `time`
+    boundary_layer: float  # as a value of the walls
+    value: float  # how far V lies from the boundary data
+    data_low: float  # the least of the boundary data
+    data_range: float
+    wall_noise: list[float]  # |σᵀ∇φ| on each wall
+    data_jumps: bool  # whether the exit and terminal costs disagree where they meet
+
+
+@torch.no_grad()
+def measure(problem: Problem) -> Scales:
+    with seeded(0):
+        domain = problem.domain
+        t, x = problem.sample_times(PROBES), domain.sample_all_depths(PROBES)
+        edge = domain.boundary_from(x)
+
+    sigma = problem.diffusion(t, x)
+    data, slope, trace = with_curvature(problem.terminal_cost, x, sigma)
+    drift, cost = _greedy(problem, t, x, slope)
+    defect = _rms(trace + dot(drift, slope) + cost - problem.discount * data)
+
+    spread = sigma.square().sum(2)
+    crossing = float(
+        ((spread / domain.radii.square()).sum(1) + (drift / domain.radii).norm(dim=1)).mean()
+    )
+    time = 1 / max(crossing + problem.discount, 1e-30) if problem.stationary else problem.horizon
+
+    gap = problem.exit_cost(t, edge) - problem.terminal_cost(edge)
+    data_range = float(data.max() - data.min())
+    # Following the data costs defect · time, but V need not exceed the data and a cheap policy.
+    cheap = time * (_rms(cost.clamp(max=cost.median())) + _rms(problem.discount * data))
+    value = max(min(defect * time, data_range + cheap or math.inf), _rms(gap)) or data_range or 1.0
+
+    # The data is used up after value/defect. Drift overtakes noise after σ²/b², which can be
+    # sooner, but under weak noise that is no longer the time over which V changes.
+    speed = (drift.square() / spread.clamp(min=1e-6 * float(spread.max()) + 1e-30)).mean(1)
+    pace = defect / value
+    terminal_layer = 1 / (1 + time * min(max(float(speed.median()), pace), 16 * pace))
+
+    boundary_layer, wall_noise = _boundary_layer(problem, t, edge, value)
+    last = torch.full_like(t, 0 if problem.stationary else problem.horizon)
+    jump = _rms(problem.exit_cost(last, edge) - problem.terminal_cost(edge))
+    return Scales(
+        time=time,
+        terminal_layer=max(terminal_layer, 1e-3),
+        boundary_layer=max(boundary_layer, 1e-4),
+        value=value,
+        data_low=float(data.min()),
+        data_range=max(data_range, _rms(gap)) or value,
+        wall_noise=wall_noise,
+        data_jumps=jump > 1e-4 * value,
+    )
+
+
+def extended_data(problem: Problem, scales: Scales, t: Tensor, x: Tensor) -> Tensor:
+    """G(t, x): the exit cost on the boundary, the terminal cost at T, and smooth in between."""
+    if not problem.has_exit_cost or problem.stationary:
+        return problem.terminal_cost(x)
+    gap = problem.terminal_cost(x) - problem.exit_cost(torch.full_like(t, problem.horizon), x)
+    if scales.data_jumps:
+        # The jump spreads inwards as it would under the heat equation.
+        left = (problem.horizon - t).clamp(min=1e-12 * problem.horizon)
+        reach = (2 * left[:, None]).sqrt() * x.new_tensor(scales.wall_noise) + 1e-12
+        for spread in (problem.domain.walls(x).clamp(min=0) / reach).erf().unbind(1):
+            gap = gap * spread
+    return problem.exit_cost(t, x) + gap
+
+
+def _boundary_layer(
+    problem: Problem, t: Tensor, edge: Tensor, value: float
+) -> tuple[float, list[float]]:
+    """The width σ²/2b at which noise balances the inward drift that such a layer provokes."""
+    sigma = problem.diffusion(t, edge)
+    normals = problem.domain.wall_derivatives(edge, sigma)[0]
+    wall = problem.domain.walls(edge).abs().argmin(1)
+    normal = normals[torch.arange(len(edge)), wall]
+    variance = (normal[:, None] @ sigma)[:, 0].square().sum(-1)
+    width = torch.ones_like(t)
+    for _ in range(8):
+        inward = dot(_greedy(problem, t, edge, -value / width[:, None] * normal)[0], normal)
+        width = (variance / (2 * inward.abs() + 1e-30)).clamp(1e-6, 1)
+    noise = [
+        _rms(variance[wall == k].sqrt()) or _rms(variance.sqrt()) for k in range(normals.shape[1])
+    ]
+    return float(width.quantile(0.25)), noise
+
+
+def _greedy(problem: Problem, t: Tensor, x: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+    return problem.coefficients(t, x, minimise(Hamiltonian.of(problem, t, x, slope), len(x)))
+
+
+def _rms(values: Tensor) -> float:
+    return float(values.square().mean().sqrt().nan_to_num())

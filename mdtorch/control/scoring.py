@@ -1,0 +1,37 @@
+"""What a policy costs in whole episodes."""
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions import Finite
+from mdtorch.control.episodes import Simulator
+from mdtorch.control.paths import Policy
+from mdtorch.support.randomness import seeded
+
+
+@torch.no_grad()
+def episode_costs(simulator: Simulator, policy: Policy, episodes: int, seed: int = 0) -> Tensor:
+    """What `solution.action` costs in each of some fresh episodes, without the penalty."""
+
+    def behaviour(t: Tensor, x: Tensor) -> Tensor:
+        primal = policy(t, simulator.domain.clip(x)).primal
+        return primal.argmax(-1) if isinstance(simulator.actions, Finite) else primal.to(x)
+
+    with seeded(seed, 2):
+        sizes = [min(4096, episodes - done) for done in range(0, episodes, 4096)]
+        return torch.cat([simulator.play(behaviour, size)[1] for size in sizes])
+
+
+def score_on_the_way(simulator: Simulator, policy: Policy, transitions: int) -> float:
+    """The mean cost for a learning curve: of few episodes, and of the same ones each time."""
+    episodes = max(16, min(1024, transitions // simulator.steps // 100))
+    return float(episode_costs(simulator, policy, episodes).mean())
+
+
+def final_score(simulator: Simulator, policy: Policy, transitions: int) -> dict[str, float]:
+    """The mean cost and its 95% error, from a tenth as many episodes as training used."""
+    costs = episode_costs(simulator, policy, max(64, transitions // simulator.steps // 10), seed=1)
+    return {
+        "cost": float(costs.mean()),
+        "cost_error": 1.96 * float(costs.std()) / len(costs) ** 0.5,
+    }

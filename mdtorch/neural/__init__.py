@@ -1,1 +1,0 @@
-"""Mesh-free solvers: networks for V and Z, trained by mirror descent."""

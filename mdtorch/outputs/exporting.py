@@ -1,0 +1,123 @@
+"""Takes a solution out of mdtorch: as a traced policy, or as numbers on a grid."""
+
+import contextlib
+import importlib.util
+import io
+import logging
+import warnings
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.fx.experimental.proxy_tensor import make_fx
+
+from mdtorch.errors import InputError, StorageError
+from mdtorch.solution import Solution, storage
+from mdtorch.support import checks, loops, memory
+from mdtorch.support.randomness import seeded, uniform
+
+
+def export(
+    solution: Solution,
+    path: str | PathLike[str],
+    *,
+    points: int | None = None,
+    times: int | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a file whose suffix chooses its format.
+
+    `.pt2` (torch.export) and `.onnx` hold the policy: float32 t (n,) and x (n, d) give actions
+    (n, p), for any n. `.npz` holds values and actions at `times` times and `points` per axis.
+    """
+    file = Path(path)
+    suffix = checks.option("the file's suffix", file.suffix.lower(), (".pt2", ".onnx", ".npz"))
+    if file.exists() and not overwrite:
+        raise StorageError(f"{file} exists. Choose another name, or ask to overwrite it")
+    if suffix != ".npz" and (points, times) != (None, None):
+        raise InputError("points, times: only .npz has a grid. Drop them")
+    if suffix == ".onnx" and not importlib.util.find_spec("onnxscript"):
+        raise InputError("ONNX export needs the onnx extra: pip install '.[onnx]'")
+    content = io.BytesIO()
+    if suffix == ".npz":
+        np.savez_compressed(content, allow_pickle=False, **_on_grid(solution, points, times))
+    else:
+        _write_policy(solution, suffix, content)
+    storage.write_bytes(file, content.getvalue())
+
+
+def _write_policy(solution: Solution, suffix: str, content: io.BytesIO) -> None:
+    def policy(t: Tensor, x: Tensor) -> Tensor:
+        return solution.action_at(*solution.clip(t, x))
+
+    example = tuple(part.float() for part in solution.problem.examples()[:2])
+    batch = torch.export.Dim("batch")
+    shapes = ({0: batch}, {0: batch})
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings(), contextlib.redirect_stderr(io.StringIO()), torch.no_grad():
+            warnings.simplefilter("ignore")
+            # The policy differentiates the value, so trace it down to plain operations first.
+            with loops.unrolled(lambda: policy(*_rehearsal_points(solution))):
+                graph = make_fx(
+                    policy,
+                    {torch.ops.aten.clamp.default: _clamp},
+                    tracing_mode="symbolic",
+                    _allow_non_fake_inputs=True,
+                )(*example)
+            graph.graph.eliminate_dead_code()
+            graph.recompile()
+            program = torch.export.export(graph, example, dynamic_shapes=shapes)
+            if suffix == ".pt2":
+                torch.export.save(program, content)
+            else:
+                model = torch.onnx.export(
+                    program, input_names=["time", "state"], output_names=["action"], verbose=False
+                )
+                assert model is not None
+                content.write(model.model_proto.SerializeToString())
+    except Exception as error:
+        raise InputError(
+            f"the policy cannot be traced ({type(error).__name__}: {str(error).splitlines()[0]}). "
+            "Keep branches on tensors' values, len() and .item() out of the problem's functions, "
+            "or export to .npz"
+        ) from error
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+def _clamp(x: Tensor, min: float | None = None, max: float | None = None) -> Tensor:
+    """The ONNX exporter fails on a clamp that mixes a whole number with a float."""
+    x = x if min is None else torch.maximum(x, x.new_full((), min))
+    return x if max is None else torch.minimum(x, x.new_full((), max))
+
+
+def _rehearsal_points(solution: Solution) -> tuple[Tensor, Tensor]:
+    task, n = solution.problem, 4096
+    with seeded(0):
+        x = task.domain.sample_all_depths(n)
+        x = torch.lerp(task.domain.boundary_from(x), x, uniform(n, 1) ** 2)
+        return task.sample_times(n).float(), x.float()
+
+
+def _on_grid(solution: Solution, points: int | None, times: int | None) -> dict[str, np.ndarray]:
+    task, domain = solution.problem, solution.problem.domain
+    points = checks.integer("points", 101 if points is None else points, at_least=2)
+    times = checks.integer("times", (1 if task.stationary else 11) if times is None else times)
+    if domain.dim > 6:
+        raise InputError(f"a grid in {domain.dim} dimensions is too large. Export .pt2 or .onnx")
+    needed = 40 * times * points**domain.dim * (domain.dim + task.actions.dim)
+    memory.require_memory(needed, f"a grid of {points}^{domain.dim} points", "Lower points")
+    axes = domain.centre[:, None] + domain.radii[:, None] * torch.linspace(-1, 1, points).double()
+    x = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
+    t = np.linspace(0, 0 if task.stationary else task.horizon, times)
+    return {
+        "format_version": np.array(storage.FORMAT_VERSION),
+        "t": t,
+        "x": x.numpy(),
+        "inside": domain.contains(x.view(-1, domain.dim)).view(x.shape[:-1]).numpy(),
+        "value": np.stack([solution.value(time, x.numpy()) for time in t]),
+        "action": np.stack([solution.action(time, x.numpy()) for time in t]),
+    }

@@ -1,0 +1,86 @@
+"""What every solver may know, whether or not it has a model of the dynamics."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions.base import ActionSet, Choice
+from mdtorch.domains.base import Domain
+from mdtorch.errors import InputError
+from mdtorch.support import checks
+from mdtorch.support.checked_function import CheckedFunction
+from mdtorch.support.randomness import seeded, uniform
+
+EXAMPLES = 509  # a prime above every dimension, so that a transposed result cannot pass for right
+
+
+class Task:
+    """Where the state lives, what may be done, for how long, and how policies are penalised."""
+
+    def __init__(
+        self,
+        domain: Domain,
+        actions: ActionSet,
+        horizon: float,
+        tau: float = 0.0,
+        reference_policy: Any = None,
+        discount: float = 0.0,
+    ) -> None:
+        for name, given, kind in (("domain", domain, Domain), ("actions", actions, ActionSet)):
+            if not isinstance(given, kind):
+                raise InputError(
+                    f"{name}: expected a set from {kind.__module__.removesuffix('.base')}; "
+                    f"got {type(given).__module__}.{type(given).__name__}"
+                )
+        self.domain, self.actions = domain, actions
+        self.stationary = isinstance(horizon, float) and horizon == math.inf
+        self.horizon = math.inf if self.stationary else checks.number("horizon", horizon, above=0)
+        self.tau = checks.number("tau", tau, at_least=0)
+        self.discount = checks.number("discount", discount, at_least=0)
+        self.reference_policy = self._check_reference(reference_policy)
+        self.recipe: dict[str, Any] | None = None  # how to build it again, where that is known
+
+    def sample_times(self, n: int) -> Tensor:
+        """Uniform times. Without a horizon nothing depends on time, and it stays at 0."""
+        return uniform(n) * (0.0 if self.stationary else self.horizon)
+
+    def examples(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Fixed times, states and actions on which to try the user's functions."""
+        with seeded(0):
+            n = EXAMPLES
+            return self.sample_times(n), self.domain.sample(n), self.actions.sample(n)
+
+    def reference(self, t: Tensor, x: Tensor) -> Choice:
+        """The reference policy u⁰, with one row if it is the same everywhere."""
+        if isinstance(self.reference_policy, Choice):
+            return Choice(*(part.to(x) for part in self.reference_policy))
+        primal = self.reference_policy(t, x)
+        return Choice(self.actions.dual(primal), primal)
+
+    def penalty(self, t: Tensor, x: Tensor, choice: Choice) -> Tensor:
+        """τ D_ψ(u, u⁰)."""
+        if self.tau == 0:
+            return torch.zeros_like(t)
+        return self.tau * self.actions.bregman(choice, self.reference(t, x)).to(t)
+
+    def _check_reference(self, policy: Any) -> Choice | CheckedFunction:
+        actions = self.actions
+        if policy is None:
+            return actions.choose(torch.zeros(1, actions.size, dtype=torch.float64))
+        function = None
+        if callable(policy):
+            points = self.examples()[:2]
+            function = CheckedFunction("reference_policy(t, x)", policy, points, [actions.size])
+            primal = function(*points)
+        else:
+            primal = checks.array("reference_policy", policy, actions.size)[None]
+        dual = actions.dual(primal)
+        inside = actions.contains(primal) & dual.isfinite().all(-1)
+        if not inside.all():
+            raise InputError(
+                "reference_policy: expected a point strictly inside the action set (for Finite, "
+                f"positive probabilities that sum to 1); got {primal[~inside][0].tolist()}"
+            )
+        return function or Choice(dual, primal)

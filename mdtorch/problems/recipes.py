@@ -1,0 +1,74 @@
+"""Builds problems from plain data: `{"_target_": "module.function", argument: value, ...}`."""
+
+import functools
+import importlib
+import inspect
+from typing import Any
+
+from mdtorch.errors import InputError, MdtorchError
+from mdtorch.problem.task import Task
+from mdtorch.problems.registry import GALLERY
+from mdtorch.support import checks
+
+
+def build(recipe: Any, *, trusted: bool) -> Task:
+    """A `_target_` is code, so an untrusted recipe may name a problem of the gallery alone."""
+    if not isinstance(recipe, dict) or "_target_" not in recipe:
+        raise InputError("problem: expected a `_target_` that names a function which builds it")
+    foreign = [target for target in _targets(recipe) if target not in GALLERY]
+    if foreign and not trusted:
+        raise InputError(
+            f"this run's problem is built by {foreign[0]!r}, which is not part of mdtorch. If "
+            "you trust the run, let that be imported: --trust, trust=true when resuming, or "
+            "trust=True in Python, where you can also pass problem=..."
+        )
+    task = _instantiate(recipe)
+    if not isinstance(task, Task):
+        raise InputError(
+            f"problem: expected {recipe['_target_']} to return a Problem; got {type(task).__name__}"
+        )
+    task.recipe = {**(task.recipe or {}), **recipe} if not foreign else recipe
+    return task
+
+
+def locate(target: Any) -> Any:
+    module, _, name = str(target).rpartition(".")
+    try:
+        return GALLERY.get(target) or getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        raise InputError(
+            f"cannot import {target!r}: {error}. Check its spelling, and that its module is "
+            "installed or in the working directory"
+        ) from error
+
+
+def _targets(node: Any) -> list[str]:
+    if isinstance(node, list | tuple):
+        return [target for item in node for target in _targets(item)]
+    if not isinstance(node, dict):
+        return []
+    return ([str(node["_target_"])] if "_target_" in node else []) + _targets(list(node.values()))
+
+
+def _instantiate(node: Any) -> Any:
+    if isinstance(node, list):
+        return [_instantiate(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    arguments = {key: _instantiate(value) for key, value in node.items()}
+    if "_target_" not in arguments:
+        return arguments
+    target = arguments.pop("_target_")
+    function = locate(target)
+    if arguments.pop("_partial_", False):
+        return functools.partial(function, **arguments)
+    parameters = inspect.signature(function).parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        for key in arguments:
+            checks.option(f"argument of {target}", key, parameters)
+    try:
+        return function(**arguments)
+    except MdtorchError:
+        raise
+    except Exception as error:
+        raise InputError(f"{target} raised {type(error).__name__}: {error}") from error

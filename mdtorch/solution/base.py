@@ -1,0 +1,128 @@
+"""What every solver returns: a value function and a feedback policy."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions import Finite
+from mdtorch.actions.base import Choice
+from mdtorch.errors import InputError
+from mdtorch.problem.task import Task
+from mdtorch.solution import storage
+from mdtorch.support import checks
+from mdtorch.support.calculus import generator, value_and_gradient
+
+
+class Solution(ABC):
+    """Query it with times `t`, a number or (...,), and states `x`, (..., d).
+
+    Tensors give tensors and anything else gives NumPy arrays. A time outside [0, T] or a state
+    outside the domain is first moved to the nearest point inside or on the boundary.
+
+    The methods that end in `_at` are the solvers' side: batches of tensors, with no checks.
+    """
+
+    kind: ClassVar[str]
+    precision: ClassVar[torch.dtype] = torch.float32  # enough for its own accuracy
+
+    def __init__(self, problem: Task) -> None:
+        self.problem = problem
+        self.history: list[dict[str, float]] = []
+        self.diagnostics: dict[str, float] = {}
+        self.hold: float | None = None  # how long each action is held, if it was learned that way
+
+    def value(self, t: Any, x: Any) -> Any:
+        """The expected cost from (t, x) on."""
+        return self._query(self.value_at, t, x)
+
+    def action(self, t: Any, x: Any) -> Any:
+        """The action, always inside the set. For `Finite` actions, the most probable point."""
+        return self._query(self.action_at, t, x)
+
+    def probabilities(self, t: Any, x: Any) -> Any:
+        """The probability of each of the `Finite` actions."""
+        if not isinstance(self.problem.actions, Finite):
+            raise InputError("probabilities: only Finite actions have them. Use action(t, x)")
+        return self._query(lambda t, x: self.choice_at(t, x).primal.to(x), t, x)
+
+    def save(self, directory: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the solution into `directory`, for `mdtorch.load`."""
+        storage.write_solution(Path(directory), self.record(), overwrite)
+
+    def record(self) -> dict[str, Any]:
+        """Everything that `mdtorch.load` needs, as plain containers and tensors."""
+        return {
+            "kind": self.kind,
+            "state": self.state(),
+            "recipe": self.problem.recipe,
+            "fingerprint": storage.fingerprint(self.problem),
+            "history": self.history,
+            "diagnostics": self.diagnostics,
+            "hold": self.hold,
+        }
+
+    @abstractmethod
+    def value_at(self, t: Tensor, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def choice_at(self, t: Tensor, x: Tensor) -> Choice: ...
+
+    @abstractmethod
+    def state(self) -> dict[str, Any]:
+        """The solver's part of `record`."""
+
+    def slope_at(self, t: Tensor, x: Tensor) -> Tensor:
+        return value_and_gradient(lambda x: self.value_at(t, x), x)[1]
+
+    def choice_and_slope_at(self, t: Tensor, x: Tensor) -> tuple[Choice, Tensor]:
+        """A policy that is built on ∇V overrides this, to find it once."""
+        return self.choice_at(t, x), self.slope_at(t, x)
+
+    def generator_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
+        """LV = ∂ₜV + b·∇V + ½Tr(σσᵀ∇²V)."""
+        return generator(self.value_at, t, x, drift, sigma)
+
+    def action_at(self, t: Tensor, x: Tensor) -> Tensor:
+        actions = self.problem.actions
+        return actions.action(actions.narrow(self.choice_at(t, x).primal, x))
+
+    def clip(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        task = self.problem
+        return t.clamp(0, 0 if task.stationary else task.horizon), task.domain.clip(x)
+
+    @torch.no_grad()
+    def _query(self, field: Callable[[Tensor, Tensor], Tensor], t: Any, x: Any) -> Any:
+        dim = self.problem.domain.dim
+        states = checks.as_tensor(x, f"x: expected numbers of shape (..., {dim})")
+        if states.dtype not in (torch.float32, torch.float64):
+            states = states.float()
+        times = checks.as_tensor(t, "t: expected a number or an array").to(states)
+        if states.shape[-1:] != (dim,):
+            raise InputError(f"x: expected shape (..., {dim}); got {checks.describe(states.shape)}")
+        try:
+            batch = torch.broadcast_shapes(times.shape, states.shape[:-1])
+            if times.ndim > 1 and states.ndim == 2:  # a column of times would give an (n, n) table
+                raise RuntimeError
+        except RuntimeError:
+            raise InputError(
+                f"t: expected a number or shape {checks.describe(states.shape[:-1])}; "
+                f"got {checks.describe(times.shape)}"
+            ) from None
+        if times.isnan().any() or not states.isfinite().all():
+            raise InputError("t, x: expected finite numbers; got NaN or infinity")
+
+        rows = max(64, min(2**14, 2**21 // max(dim, self.problem.actions.size)))
+        with torch.inference_mode(False), torch.no_grad():  # the policy differentiates the value
+            times = times.expand(batch).reshape(-1).cpu().clone()
+            flat = states.expand(*batch, dim).reshape(-1, dim).cpu().clone()
+            if not len(flat):
+                times, flat = flat.new_zeros(1), self.problem.examples()[1][:1].to(flat)
+            chunks = zip(times.split(rows), flat.split(rows), strict=True)
+            result = torch.cat([field(*self.clip(*chunk)) for chunk in chunks])[: batch.numel()]
+        result = result.reshape(batch + result.shape[1:]).to(states)
+        return result if isinstance(x, Tensor) else result.numpy()

@@ -1,0 +1,122 @@
+"""Files that are written whole or not at all, and read without running any code."""
+
+import io
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions import Finite
+from mdtorch.errors import InputError, StorageError
+from mdtorch.problem import Problem
+from mdtorch.problem.task import Task
+
+FORMAT_VERSION = 1
+SOLUTION_FILE = "solution.pt"
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    """Write beside `path` and rename, so that a crash or a full disk spares the old file."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with partial.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise StorageError(
+            f"cannot write {path}: {error.strerror}. Earlier files are intact; "
+            "free some space or choose another directory"
+        ) from error
+
+
+def write(path: Path, record: dict[str, Any]) -> None:
+    buffer = io.BytesIO()
+    torch.save({"format_version": FORMAT_VERSION, **record}, buffer)
+    write_bytes(path, buffer.getvalue())
+
+
+def write_solution(directory: Path, record: dict[str, Any], overwrite: bool) -> None:
+    if (directory / SOLUTION_FILE).exists() and not overwrite:
+        raise StorageError(
+            f"{directory} already holds a solution. Choose another, or pass overwrite=True"
+        )
+    write(directory / SOLUTION_FILE, record)
+
+
+def read(path: Path) -> dict[str, Any]:
+    try:
+        record = torch.load(path, map_location="cpu", weights_only=True)
+        version = int(record["format_version"])
+    except Exception as error:
+        raise StorageError(
+            f"cannot read {path}: it is truncated, damaged or not an mdtorch file. "
+            "Use an earlier checkpoint, or a copy"
+        ) from error
+    require_readable(path, version)
+    return record
+
+
+def require_readable(path: Path, version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise NewerFormatError(
+            f"{path} has format version {version}, and this mdtorch reads up to version "
+            f"{FORMAT_VERSION}. Upgrade mdtorch"
+        )
+
+
+class NewerFormatError(StorageError):
+    """Unlike a damaged file, this is no reason to fall back on an earlier checkpoint."""
+
+
+def fingerprint(task: Task, points: list[Tensor] | None = None) -> dict[str, Any]:
+    """A task's answers at a few points, which tell it from another without storing its code."""
+    t, x, a = points = points or [part[:8].clone() for part in task.examples()]
+    z = torch.linspace(-1, 2, task.actions.size, dtype=torch.float64)[None]
+    answers = {
+        "domain": task.domain.walls(x),
+        "actions": task.actions(torch.cat([z, -z])),
+        "horizon": torch.tensor(task.horizon),
+        "tau": torch.tensor(task.tau),
+        "discount": torch.tensor(task.discount),
+        "reference_policy": task.reference(t, x).primal,
+    }
+    if isinstance(task.actions, Finite):
+        answers["actions"] = task.actions.points
+    if isinstance(task, Problem):
+        answers["drift"] = task.drift(t, x, a)
+        answers["diffusion"] = task.diffusion(t, x)
+        answers["running_cost"] = task.running_cost(t, x, a)
+        answers["terminal_cost"] = task.terminal_cost(x)
+        answers["exit_cost"] = task.exit_cost(t, x)
+    return {"points": points, "answers": {name: v.detach().clone() for name, v in answers.items()}}
+
+
+def require_same(task: Task, saved: dict[str, Any]) -> None:
+    """Refuse a task other than the one that was solved."""
+    _, x, a = saved["points"]
+    different = ["dimension"]
+    if (x.shape[1], a.shape[1]) == (task.domain.dim, task.actions.dim):
+        answers = fingerprint(task, saved["points"])["answers"]
+        different = [
+            name
+            for name, then in saved["answers"].items()
+            if name not in answers or not _close(answers[name], then)
+        ]
+    if different:
+        raise InputError(
+            f"problem: it differs from the one that was solved in its {', '.join(different)}. "
+            "Pass the original problem"
+        )
+
+
+def _close(now: Tensor, then: Tensor) -> bool:
+    tolerance = 1e-4 * float(then.abs().nan_to_num(posinf=0).max())
+    return now.shape == then.shape and torch.allclose(now.to(then), then, rtol=0, atol=tolerance)

@@ -1,0 +1,71 @@
+"""The nodes in space and time, and how values on them become a function."""
+
+import torch
+from torch import Tensor
+
+from mdtorch.control.scales import Scales, extended_data
+from mdtorch.errors import InputError
+from mdtorch.problem import Problem
+from mdtorch.solvers.fdm.grid import Grid
+
+
+class Mesh:
+    """`times` run from T down to 0. The fitted scheme crowds them into the terminal layer.
+
+    Tables hold W in V = G + mW, where G extends the boundary data and m is the shape of the
+    boundary layer. W is much smoother than V, and the boundary values come out exact.
+    """
+
+    def __init__(
+        self, problem: Problem, scales: Scales, points: int, steps: int, fitted: bool
+    ) -> None:
+        self.problem, self.scales, self.fitted = problem, scales, fitted
+        self.grid, self.steps = Grid(problem.domain, points), steps
+        if not len(self.grid.nodes):
+            raise InputError(f"points: no node of a grid of {points} lies in the domain. Raise it")
+        # The time to go is quadratic in the level, and `lead` sets the length of the first steps.
+        self.lead = 0.01 if scales.data_jumps else 2 * scales.terminal_layer
+        share = torch.linspace(0, 1, steps + 1, dtype=torch.float64)
+        if fitted:
+            share = share * (share + self.lead) / (1 + self.lead)
+        self.times = (0.0 if problem.stationary else problem.horizon) * (1 - share).clamp(min=0)
+
+    def level(self, t: Tensor) -> Tensor:
+        """The inverse of `times`, with fractions."""
+        share = 1 - t / self.problem.horizon
+        if self.fitted:
+            share = (share * (1 + self.lead) + self.lead**2 / 4).sqrt() - self.lead / 2
+        return share * self.steps
+
+    def data(self, t: Tensor, x: Tensor) -> Tensor:
+        return extended_data(self.problem, self.scales, t, x)
+
+    def mask(self, x: Tensor) -> Tensor:
+        mask = torch.ones_like(x[:, 0])
+        if self.fitted:  # the paper's scheme does not see the true boundary
+            for wall in self.problem.domain.walls(x).clamp(min=0).unbind(1):
+                mask = mask * -torch.expm1(-wall / self.scales.boundary_layer)
+        return mask
+
+    def assemble(self, t: Tensor, x: Tensor, reduced: Tensor) -> Tensor:
+        """V from W."""
+        return self.data(t, x) + self.mask(x) * reduced
+
+    def reduce(self, values: list[Tensor]) -> Tensor:
+        """W on the whole grid, (steps + 1, nodes), from V at the unknowns of levels 1 to steps."""
+        x, grid = self.grid.nodes, self.grid
+        mask = self.mask(x)
+        rows = [
+            (v - self.data(time.expand_as(v), x)) / mask
+            for time, v in zip(self.times[1:], values, strict=True)
+        ]
+        first = rows[0] if self.problem.stationary else torch.zeros_like(mask)
+        return self.complete(grid.spread(torch.stack([first, *rows])), degree=2)
+
+    def complete(self, table: Tensor, degree: int) -> Tensor:
+        """Fill in the nodes outside the domain, and those so near its edge that W is rounding."""
+        if not self.fitted:
+            return table
+        grid, known = self.grid, self.grid.inside.clone()
+        known[grid.inside] = (grid.domain.walls(grid.nodes) > 0.2 / grid.points).all(-1)
+        return grid.extrapolate(table, known, degree)

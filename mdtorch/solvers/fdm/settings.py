@@ -1,0 +1,94 @@
+"""The settings of the finite-difference solver, and the grids that it refuses."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+
+from mdtorch.actions import Finite
+from mdtorch.control.scales import measure
+from mdtorch.errors import InputError
+from mdtorch.problem import Problem
+from mdtorch.solvers.fdm.updates import STEPPED, UPDATES
+from mdtorch.support import checks, memory
+from mdtorch.support.settings import require_counts
+
+
+class Plan(NamedTuple):
+    """The settings that depend on the problem."""
+
+    points: int
+    steps: int
+    iterations: int | None
+    extrapolate: bool
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Documented in `conf/solver/fdm.yaml`. None means: derive it from the problem."""
+
+    scheme: str = "fitted"
+    points: int | None = None
+    steps: int | None = None
+    update: str = "policy_iteration"
+    iterations: int | None = None
+    eta: float | None = None
+    extrapolate: bool | None = None
+
+    def __post_init__(self) -> None:
+        require_counts(self, points=(5, 10**7), steps=(1, 10**7), iterations=(0, 10**7))
+        checks.option("scheme", self.scheme, ("fitted", "upwind"))
+        if checks.option("update", self.update, UPDATES) in STEPPED:
+            checks.number(f"eta, the step of {self.update}", self.eta, above=0)
+        elif self.eta is not None:
+            raise InputError(f"eta: {self.update} takes no step. Use {' or '.join(STEPPED)}")
+        if self.extrapolate is not None:
+            checks.flag("extrapolate", self.extrapolate)
+
+    def plan(self, problem: Problem) -> Plan:
+        dim = problem.domain.dim
+        if dim > 3:
+            raise InputError(
+                f"fdm solves up to 3 dimensions; in {dim}, even 50 points a side make about "
+                f"1e{dim * 1.699:.0f} nodes. Use solver=galerkin"
+            )
+        if self.update == "soft_policy_iteration" and problem.tau == 0:
+            raise InputError("update: soft_policy_iteration needs tau > 0. Use policy_iteration")
+        if self.update == "projected_gradient":
+            problem.actions.project(torch.zeros(1, problem.actions.size))  # not every set can
+        if problem.stationary and self.steps not in (None, 1):
+            raise InputError("steps: a problem without a horizon has no time steps. Drop it")
+
+        iterations = 30 if self.iterations is None and self.update in STEPPED else self.iterations
+        accurate = self.scheme == "fitted" and iterations is None
+        points, steps = _default_size(problem, accurate)
+        points, steps = self.points or points, 1 if problem.stationary else self.steps or steps
+        nested = points % 4 == 1 and points > 16 and (steps % 4 == 0 or problem.stationary)
+        if self.extrapolate and not (accurate and nested):
+            raise InputError(
+                "extrapolate: it needs the fitted scheme, no `iterations`, points = 4k + 1 ≥ 17 "
+                f"and steps = 4m; got {points} points and {steps} steps"
+            )
+        size, nodes = problem.actions.size, (points + 4) ** dim
+        per_level = 48 + (0 if iterations is None else 40 * size)
+        memory.require_memory(
+            nodes * (per_level * (steps + 3) + 500 * dim + 48 * size),
+            f"a grid of {points}^{dim} nodes and {steps} steps",
+            "Lower points or steps, or use solver=galerkin",
+        )
+        extrapolate = accurate and nested and self.extrapolate is not False
+        return Plan(points, steps, iterations, extrapolate)
+
+
+def _default_size(problem: Problem, accurate: bool) -> tuple[int, int]:
+    """Points and steps that resolve the problem's layers, within about half a minute's work."""
+    dim, actions = problem.domain.dim, problem.actions
+    if not accurate:
+        return {1: 401, 2: 101, 3: 25}[dim], 20
+    scales = measure(problem)
+    effort = 1 + actions.size / 150 if isinstance(actions, Finite) else actions.effort
+    shrink = effort ** (-1 / (dim + 1))
+    cells, steps = {1: (4096, 1024), 2: (256, 160), 3: (48, 64)}[dim]
+    cells_wanted = min(max(8 / scales.boundary_layer, 0.6 * cells), shrink * cells)
+    steps_wanted = min(max(30 / scales.terminal_layer**0.5, 0.5 * steps), shrink * steps)
+    return 4 * max(4, round(cells_wanted / 4)) + 1, 4 * max(4, round(steps_wanted / 4))

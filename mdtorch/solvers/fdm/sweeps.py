@@ -1,0 +1,56 @@
+"""A fixed number of updates to a table of actions."""
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions.base import Choice
+from mdtorch.solvers.fdm.bellman import Level, march
+from mdtorch.solvers.fdm.mesh import Mesh
+from mdtorch.solvers.fdm.settings import Settings
+from mdtorch.solvers.fdm.solution import GridSolution
+from mdtorch.solvers.fdm.updates import UPDATES
+from mdtorch.solvers.interface import Context
+
+
+def sweep(mesh: Mesh, settings: Settings, total: int, context: Context) -> GridSolution:
+    """The paper's Algorithm 2: evaluate a table of actions at all times, then update it."""
+    problem, x = mesh.problem, mesh.grid.nodes
+    update, eta = UPDATES[settings.update], settings.eta or 0.0
+    policy = [
+        Choice(*(part.expand(len(x), -1) for part in problem.reference(time.expand(len(x)), x)))
+        for time in mesh.times[1:]
+    ]
+    history: list[dict[str, float]] = []
+    if context.checkpoint:
+        history = list(context.checkpoint["history"])
+        policy = [Choice(*pair) for pair in context.checkpoint["training"]["policy"]]
+
+    def evaluate() -> list[tuple[Level, Tensor]]:
+        return list(
+            march(mesh, lambda number, level, guess: level.evaluate(policy[number - 1], guess))
+        )
+
+    def result() -> GridSolution:
+        actions = mesh.grid.spread(torch.stack([choice.primal.float() for choice in policy]))
+        actions = mesh.grid.extrapolate(actions, mesh.grid.inside, degree=0)
+        solution = GridSolution(mesh, mesh.reduce([values for _, values in levels]), actions)
+        solution.history = history
+        return solution
+
+    def snapshot() -> dict:
+        return {**result().record(), "training": {"policy": [list(choice) for choice in policy]}}
+
+    levels = evaluate()
+    for iteration in range(len(history) + 1, total + 1):
+        policy = [
+            update(level.hamiltonian(v), u, eta)
+            for (level, v), u in zip(levels, policy, strict=True)
+        ]
+        before, levels = levels, evaluate()
+        change = max(
+            float((new - old).abs().max())
+            for (_, new), (_, old) in zip(levels, before, strict=True)
+        )
+        history.append({"largest_change": change})
+        context.monitor.report(iteration, total, history[-1], snapshot)
+    return result()

@@ -1,0 +1,26 @@
+"""Ways to improve a table of actions, given the Hamiltonian of its value."""
+
+from collections.abc import Callable
+
+from mdtorch.actions.base import Choice
+from mdtorch.control.hamiltonian import Hamiltonian
+from mdtorch.control.mirror import explicit_step, minimise
+
+
+def policy_iteration(hamiltonian: Hamiltonian, policy: Choice, eta: float) -> Choice:
+    """Minimise H outright. With τ > 0 that is soft policy iteration."""
+    return minimise(hamiltonian, len(policy.primal), guess=policy)
+
+
+def projected_gradient(hamiltonian: Hamiltonian, policy: Choice, eta: float) -> Choice:
+    actions = hamiltonian.actions
+    return actions.lift(actions.project(policy.primal - eta * hamiltonian.gradient(policy)))
+
+
+UPDATES: dict[str, Callable[[Hamiltonian, Choice, float], Choice]] = {
+    "policy_iteration": policy_iteration,
+    "soft_policy_iteration": policy_iteration,
+    "mirror_descent": explicit_step,
+    "projected_gradient": projected_gradient,
+}
+STEPPED = ("mirror_descent", "projected_gradient")

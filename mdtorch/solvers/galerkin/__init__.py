@@ -1,0 +1,1 @@
+"""The default solver: networks for V and Z, fitted to the Bellman equation of a known model."""

@@ -1,0 +1,47 @@
+"""The networks of the mesh-free solver, and the solution that holds them."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions.base import Choice
+from mdtorch.control import scales
+from mdtorch.control.hamiltonian import Hamiltonian
+from mdtorch.problem import Problem
+from mdtorch.solvers.galerkin.value import ValueNetwork
+from mdtorch.solvers.neural.actor import Actor
+from mdtorch.solvers.neural.model import Model, NeuralSolution
+
+
+class GalerkinModel(Model):
+    def __init__(self, problem: Problem, blueprint: dict[str, Any]) -> None:
+        super().__init__(blueprint, blueprint["eta"])
+        self.network = ValueNetwork(
+            problem, scales.Scales(**blueprint["scales"]), *blueprint["value"]
+        )
+        self.actor = Actor(problem.actions, self.network.feature_count, *blueprint["actor"])
+
+    def value(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.network(t, x)
+
+    def features(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.network.features(t, x)
+
+    def hamiltonian(self, t: Tensor, x: Tensor) -> Hamiltonian:
+        return Hamiltonian.of(self.network.problem, t, x, self.network.slope(t, x))
+
+
+class GalerkinSolution(NeuralSolution):
+    kind = "galerkin"
+    model: GalerkinModel
+
+    def choice_and_slope_at(self, t: Tensor, x: Tensor) -> tuple[Choice, Tensor]:
+        model = self.model
+        slope = model.network.slope(t, x)
+        return model.policy(t, x, Hamiltonian.of(model.network.problem, t, x, slope)), slope
+
+    def generator_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
+        network = self.model.network
+        chunks = zip(*(part.split(network.chunk_rows(t, x)) for part in (t, x, drift)), strict=True)
+        return torch.cat([network.head(network.jets(*chunk)).rate[:, 0] for chunk in chunks])

@@ -1,0 +1,66 @@
+"""Where the Bellman residual is evaluated."""
+
+import torch
+from torch import Tensor, nn
+
+from mdtorch.control.paths import Policy, scatter
+from mdtorch.control.scales import Scales
+from mdtorch.problem import Problem
+from mdtorch.support.randomness import log_uniform, uniform
+
+
+class Sampler(nn.Module):
+    """Fresh points over the whole domain and in its layers, and particles that follow the policy.
+
+    Each particle takes a step per batch, so the paths cost no rollouts.
+    """
+
+    t: Tensor
+    x: Tensor
+
+    def __init__(self, problem: Problem, scales: Scales, batch_size: int) -> None:
+        super().__init__()
+        self.problem, self.scales = problem, scales
+        particles = int(batch_size * (0.3 if problem.start is None else 0.6))
+        self.fresh = batch_size - particles
+        self.register_buffer("t", problem.sample_times(particles).float())
+        self.register_buffer("x", problem.sample_start(particles).float())
+
+    def forward(self, policy: Policy) -> tuple[Tensor, Tensor]:
+        self._advance(policy)
+        t, x = self._times(self.fresh).to(self.t), self._states(self.fresh).to(self.x)
+        return torch.cat([t, self.t]), torch.cat([x, self.x])
+
+    def _times(self, n: int) -> Tensor:
+        if self.problem.stationary:
+            return torch.zeros(n)
+        late = uniform(n) < 0.5
+        left = torch.where(late, log_uniform(n, self.scales.terminal_layer / 3), uniform(n))
+        return self.scales.time * (1 - left)
+
+    def _states(self, n: int) -> Tensor:
+        domain, kind = self.problem.domain, uniform(n, 1)
+        inner = domain.sample_all_depths(n)
+        depth = log_uniform(n, self.scales.boundary_layer / 2)[:, None]
+        near = torch.lerp(domain.boundary_from(inner), inner, depth)
+        x = torch.where(kind < 0.4, near, torch.where(kind < 0.7, domain.sample(n), inner))
+        return torch.where(domain.contains(x)[:, None], x, inner)
+
+    def _advance(self, policy: Policy) -> None:
+        problem, scales, t, x = self.problem, self.scales, self.t, self.x
+        n = len(t)
+        left = 1 - t / problem.horizon
+        stride = scales.time * (0.3 * (left + scales.terminal_layer)).clamp(max=0.06)
+        dt = stride * (0.5 + uniform(n).to(t))  # uneven, so that particles share no grid of times
+        sigma = problem.diffusion(t, x)
+        shock = scatter(sigma, torch.randn(n, sigma.shape[2]).to(x))
+        drift = problem.coefficients(t, x, policy(t, x))[0]
+        x = x + drift * dt[:, None] + shock * dt.sqrt()[:, None]
+        if problem.stationary:
+            running = uniform(n).to(t) > 0.03  # a path that never leaves must still start afresh
+        else:
+            t = t + dt
+            running = t < problem.horizon
+        running &= problem.domain.contains(x)
+        self.t = torch.where(running, t, 0)
+        self.x = torch.where(running[:, None], x, problem.sample_start(n).to(x))

@@ -1,0 +1,40 @@
+"""The settings of the mesh-free solver."""
+
+from dataclasses import dataclass
+
+from mdtorch.errors import InputError
+from mdtorch.solvers.neural.fitting import Adam, Fitter, GaussNewton
+from mdtorch.solvers.neural.mlp import MLP
+from mdtorch.support import checks
+from mdtorch.support.settings import require_counts
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Documented in `conf/solver/galerkin.yaml`. None means: derive it from the problem."""
+
+    iterations: int | None = None
+    tolerance: float = 0.0
+    batch_size: int | None = None
+    width: int | None = None
+    depth: int = 3
+    optimizer: str = "gauss_newton"
+    learning_rate: float | None = None
+    eta: float | None = None
+
+    def __post_init__(self) -> None:
+        require_counts(
+            self, iterations=(1, 10**8), batch_size=(16, 10**7), width=(2, 1024), depth=(1, 16)
+        )
+        checks.number("tolerance", self.tolerance, at_least=0)
+        checks.option("optimizer", self.optimizer, ("gauss_newton", "adam"))
+        for name in ("learning_rate", "eta"):
+            if getattr(self, name) is not None:
+                checks.number(name, getattr(self, name), above=0)
+        if self.learning_rate is not None and self.optimizer != "adam":
+            raise InputError("learning_rate: Gauss-Newton has none. Set optimizer=adam, or drop it")
+
+    def fitter(self, network: MLP, least_damping: float = 1e-8) -> Fitter:
+        if self.optimizer == "adam":
+            return Adam(network, self.learning_rate or 1e-2)
+        return GaussNewton(network, least_damping=least_damping)

@@ -1,0 +1,112 @@
+"""A value network that takes the boundary and terminal data exactly."""
+
+from typing import Generic, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from mdtorch.control.scales import Scales, extended_data
+from mdtorch.problem import Problem
+from mdtorch.solvers.neural.jet import Field, Jet, join, product, squares
+from mdtorch.solvers.neural.mlp import MLP
+from mdtorch.support.calculus import value_and_gradient, with_curvature
+
+COORDINATE_SCALE = 1.5
+LOG_RANGE = 5.0  # a layer may be e⁵ times wider or thinner than its measured width
+
+
+class Inputs(NamedTuple, Generic[Field]):
+    """All that V needs of a batch of points, apart from the weights."""
+
+    features: list[Field]  # blocks of the network's input
+    left: Field  # the time to go, as a fraction of the horizon
+    walls: Field
+    data: Field
+
+
+class ValueNetwork(nn.Module):
+    """V = G + m (N − G), where G extends the data and the mask m vanishes where they are given.
+
+    The network supplies N, as a level plus a share of G, and the local widths of m's two layers.
+    """
+
+    def __init__(self, problem: Problem, scales: Scales, width: int, depth: int) -> None:
+        super().__init__()
+        self.problem, self.scales = problem, scales
+        self.feature_count = self.features(*problem.examples()[:2]).shape[1]
+        self.mlp = MLP(self.feature_count, width, depth, outputs=4)
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.head(self.inputs(t, x))[:, 0]
+
+    def slope(self, t: Tensor, x: Tensor) -> Tensor:
+        return value_and_gradient(lambda x: self(t, x), x)[1]
+
+    def features(self, t: Tensor, x: Tensor) -> Tensor:
+        return join(self.inputs(t, x).features)
+
+    def head(self, inputs: Inputs[Field]) -> Field:
+        scales, output = self.scales, self.mlp(*inputs.features)
+        level, share = output[:, 0:1], output[:, 1:2]
+        sharpening = ((output[:, 2:4] * (1 / LOG_RANGE)).tanh() * LOG_RANGE).exp()
+        decay = sharpening[:, 0:1] * (-1 / scales.boundary_layer)
+        mask = product((inputs.walls * decay).expm1() * decay.expm1().reciprocal())
+        if not self.problem.stationary:
+            pace = sharpening[:, 1:2] * (1 / scales.terminal_layer)
+            mask = mask * inputs.left * (pace + 1) * (inputs.left * pace + 1).reciprocal()
+        excess = inputs.data - scales.data_low
+        return inputs.data + mask * (level * scales.value + (share - 1) * excess)
+
+    def inputs(self, t: Tensor, x: Tensor) -> Inputs[Tensor]:
+        domain = self.problem.domain
+        walls, data = domain.walls(x).clamp(min=0), self._data(t, x)[:, None]
+        return self._assemble(domain.to_unit(x), self._left(t), walls, data)
+
+    def jets(self, t: Tensor, x: Tensor, drift: Tensor) -> Inputs[Jet]:
+        """The same inputs as jets, so that `head` yields LV in one forward pass."""
+        problem, domain = self.problem, self.problem.domain
+        sigma, radii, left = problem.diffusion(t, x), domain.radii.to(x), self._left(t)
+        unit = Jet(domain.to_unit(x), (sigma / radii[:, None]).permute(2, 0, 1), drift / radii)
+        silence = left.new_zeros(sigma.shape[2], len(x), 1)
+        clock = Jet(left, silence, torch.full_like(left, -1 / problem.horizon))
+        walls = Jet.of(
+            domain.walls(x).clamp(min=0), *domain.wall_derivatives(x, sigma), drift, sigma
+        )
+        value, slope, rest = with_curvature(lambda x: self._data(t, x), x, sigma)
+        if problem.has_exit_cost and not problem.stationary:
+            rest = rest + value_and_gradient(lambda t: self._data(t, x), t)[1]
+        data = Jet.of(value[:, None], slope[:, None], rest[:, None], drift, sigma)
+        return self._assemble(unit, clock, walls, data)
+
+    def chunk_rows(self, t: Tensor, x: Tensor) -> int:
+        """How many points' jets to take at once, for a layer to stay within the cache."""
+        channels = self.problem.diffusion(t[:1], x[:1]).shape[2] + 2
+        return max(64, 2**21 // (channels * self.mlp.shapes[0][0]))
+
+    def _assemble(self, unit: Field, left: Field, walls: Field, data: Field) -> Inputs[Field]:
+        scales = self.scales
+        features = [product(walls), (data - scales.data_low) * (1 / scales.data_range)]
+        features += [product(_saturate(walls, width)) for width in _ladder(scales.boundary_layer)]
+        if not self.problem.stationary:
+            features.append(left)
+            features += [_saturate(left, width) for width in _ladder(scales.terminal_layer)]
+        blocks = [unit * COORDINATE_SCALE, join(features) * 2 - 1]
+        if self.problem.domain.dim > 3:  # a tanh layer would need a unit or two for each square
+            blocks.append(squares(blocks[0]))
+        return Inputs(blocks, left, walls, data)
+
+    def _left(self, t: Tensor) -> Tensor:
+        return 1 - t[:, None] / self.problem.horizon
+
+    def _data(self, t: Tensor, x: Tensor) -> Tensor:
+        return extended_data(self.problem, self.scales, t, x)
+
+
+def _ladder(finest: float) -> list[float]:
+    """Three widths in geometric steps from the finest layer up to the whole."""
+    return [finest ** (k / 3) for k in (3, 2, 1)]
+
+
+def _saturate(distance: Field, width: float) -> Field:
+    """Rises from 0 to 1 as the distance does, but mostly within `width`."""
+    return distance * (distance + width).reciprocal() * (1 + width)

@@ -1,0 +1,1 @@
+"""What galerkin and td share: networks, jets, fitting and the Lightning module."""

@@ -1,0 +1,35 @@
+"""What the mirror descent loop asks of a critic."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from mdtorch.actions.base import Choice
+from mdtorch.control.hamiltonian import Hamiltonian
+from mdtorch.control.paths import Policy
+from mdtorch.solvers.neural.fitting import Fitter
+
+
+class Batch(NamedTuple):
+    """Points at which to improve the policy, with the current critic's view of them."""
+
+    features: Tensor
+    hamiltonian: Hamiltonian
+    data: Any = None
+
+
+class Critic(nn.Module, ABC):
+    @abstractmethod
+    def fitters(self) -> list[Fitter]:
+        """An optimiser for each of its networks."""
+
+    @abstractmethod
+    def collect(self, policy: Policy, progress: float) -> Batch:
+        """Draw the next batch."""
+
+    @abstractmethod
+    def fit(
+        self, batch: Batch, policy: Choice, fitters: list[Fitter], progress: float
+    ) -> dict[str, float]:
+        """Move towards the value of `policy`, and return metrics that include "critic_loss"."""

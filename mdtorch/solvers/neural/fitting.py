@@ -1,0 +1,129 @@
+"""The two ways to fit a network to residuals: damped Gauss-Newton, and Adam."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from mdtorch.solvers.neural import parallel
+from mdtorch.solvers.neural.least_squares import damped_solver
+from mdtorch.solvers.neural.mlp import MLP
+from mdtorch.support import memory
+
+Residual = Callable[[], Tensor]
+
+
+class RobustLoss:
+    """Pseudo-Huber: squares up to `medians` times the median residual, and linear beyond."""
+
+    def __init__(self, residuals: Tensor, medians: float) -> None:
+        self.knee = medians * (parallel.gather(residuals.detach()).abs().median() + 1e-15)
+
+    def __call__(self, residuals: Tensor) -> Tensor:
+        """Each residual's loss, which is its square where it is small."""
+        return 2 * residuals.square() / (1 + self.stretch(residuals))
+
+    def stretch(self, residuals: Tensor) -> Tensor:
+        return (1 + (residuals / self.knee).square()).sqrt()
+
+    def mean(self, residuals: Tensor) -> float:
+        return float(parallel.gather(self(residuals.detach())).mean())
+
+
+class GaussNewton(torch.optim.Optimizer):
+    """Levenberg-Marquardt steps, each with a correction for the curvature along it."""
+
+    def __init__(
+        self,
+        network: MLP,
+        medians: float = 3.0,
+        least_damping: float = 1e-8,
+        least_evenness: float = 1e-4,
+    ) -> None:
+        super().__init__([network.weights], {"damping": 1.0})
+        self.least_evenness = least_evenness
+        self.network, self.medians, self.least_damping = network, medians, least_damping
+
+    @torch.no_grad()
+    def fit(self, *chunks: Residual, progress: float) -> float:
+        """Take one step on all the residuals, and return the root of the loss before it."""
+        group, weights = self.param_groups[0], self.network.weights
+        values, jacobian = map(_join, zip(*map(self.network.linearise, chunks), strict=True))
+        loss = RobustLoss(values, self.medians)
+        before = loss.mean(values)
+        if not before < torch.inf:
+            return before
+        trust = loss.stretch(values).rsqrt()
+        jacobian *= trust[:, None]
+        # Early steps treat all weights alike, which keeps the network smooth while it is far off.
+        evenness = max(self.least_evenness, 10 ** (-12 * progress))
+        solve, group["damping"] = damped_solver(jacobian, group["damping"], evenness)
+        start = weights.clone()
+
+        def try_step(step: Tensor) -> Tensor:
+            weights.copy_(start + step)
+            return _join([chunk() for chunk in chunks])
+
+        step = -_step_length(progress) * solve(trust * values)
+        expected = values + jacobian @ step / trust
+        reached = try_step(step)
+        bent = step - solve(trust * (reached - expected))
+        after, bent_after = loss.mean(reached), loss.mean(try_step(bent))
+        best, after = (bent, bent_after) if bent_after < after else (step, after)
+
+        achieved = (before - after) / max(before - loss.mean(expected), 1e-30)
+        if achieved > 0.75:
+            group["damping"] = max(group["damping"] / 2.5, self.least_damping)
+        elif not achieved > 0.4:
+            group["damping"] = min(group["damping"] * 3, 1e3)
+        for shrink in (3, 9, 27):
+            if after < before:
+                break
+            best = step / shrink
+            after = loss.mean(try_step(best))
+        weights.copy_(start + best if after < before else start)
+        return float(before**0.5)
+
+
+class Adam(torch.optim.Adam):
+    """Torch's Adam on the same loss, with a rate that falls a hundredfold over the run."""
+
+    def __init__(self, network: MLP, learning_rate: float, medians: float = 3.0) -> None:
+        super().__init__([network.weights], lr=learning_rate, betas=(0.9, 0.99))
+        self.network, self.learning_rate, self.medians = network, learning_rate, medians
+
+    @torch.enable_grad()
+    def fit(self, *chunks: Residual, progress: float) -> float:
+        values, weights = _join([chunk() for chunk in chunks]), self.network.weights
+        loss = RobustLoss(values, self.medians)
+        (gradient,) = torch.autograd.grad(loss(values).sum() / parallel.count(values), weights)
+        weights.grad = parallel.total(gradient)
+        self.param_groups[0]["lr"] = self.learning_rate * 0.01 ** (progress**2)
+        self.step()
+        return float(loss.mean(values) ** 0.5)
+
+
+Fitter = GaussNewton | Adam
+
+
+def require_fit(
+    rows: int, inputs: int, width: int, depth: int, channels: int, jacobian: bool = True
+) -> None:
+    """Refuse a batch and a network whose step would not fit in memory."""
+    weights = width * (2 * inputs + 12 + depth * width)
+    if jacobian:  # the jets go through the layers in chunks
+        needed = 50 * rows * channels + 12 * rows * weights + 24 * min(rows, weights) ** 2
+    else:
+        needed = 4 * rows * channels * (12 + 4 * depth * width)
+    memory.require_memory(
+        needed, f"a step with {rows:,} points and {weights:,} weights", "Lower batch_size or width"
+    )
+
+
+def _join(parts: Sequence[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
+
+
+def _step_length(progress: float) -> float:
+    """Full steps at first. Short ones late on average out the noise of fresh samples."""
+    return min(1.0, 0.1 + 2.25 * (1 - progress))

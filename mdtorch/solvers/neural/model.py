@@ -1,0 +1,70 @@
+"""A policy made of networks, and the solution that holds one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
+
+from torch import Tensor, nn
+
+from mdtorch.actions.base import Choice
+from mdtorch.control.hamiltonian import Hamiltonian
+from mdtorch.control.mirror import explicit_step, implicit_step
+from mdtorch.problem.task import Task
+from mdtorch.solution import Solution
+from mdtorch.solvers.neural.actor import Actor
+from mdtorch.support.randomness import seeded
+
+
+class Model(nn.Module, ABC):
+    """The networks of a solver. `blueprint` holds the plain arguments that rebuild them."""
+
+    actor: Actor
+
+    def __init__(self, blueprint: dict[str, Any], eta: float | None) -> None:
+        super().__init__()
+        self.blueprint, self.eta = blueprint, eta
+
+    @abstractmethod
+    def value(self, t: Tensor, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def features(self, t: Tensor, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def hamiltonian(self, t: Tensor, x: Tensor) -> Hamiltonian: ...
+
+    def mirror_step(self, hamiltonian: Hamiltonian, choice: Choice) -> Choice:
+        if self.eta is None:
+            return implicit_step(hamiltonian, choice)
+        return explicit_step(hamiltonian, choice, self.eta)
+
+    def policy(self, t: Tensor, x: Tensor, hamiltonian: Hamiltonian | None = None) -> Choice:
+        """The actor's choice, then the adaptive step, which removes the actor's fitting error."""
+        choice = self.actor(self.features(t, x))
+        return (
+            choice if self.eta else self.mirror_step(hamiltonian or self.hamiltonian(t, x), choice)
+        )
+
+
+class NeuralSolution(Solution):
+    def __init__(self, problem: Task, model: Model) -> None:
+        super().__init__(problem)
+        self.model = model
+
+    @classmethod
+    def restore(cls, build: Callable[..., Model], task: Task, state: dict[str, Any]) -> Self:
+        """The inverse of `state`, where `build(task, blueprint)` makes the model."""
+        with seeded(0):
+            model = build(task, state["blueprint"])
+        model.load_state_dict(state["weights"])
+        return cls(task, model.requires_grad_(False))
+
+    def value_at(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.model.value(t, x)
+
+    def choice_at(self, t: Tensor, x: Tensor) -> Choice:
+        return self.model.policy(t, x)
+
+    def state(self) -> dict[str, Any]:
+        weights = {name: value.cpu().clone() for name, value in self.model.state_dict().items()}
+        return {"blueprint": self.model.blueprint, "weights": weights}

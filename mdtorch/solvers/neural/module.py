@@ -1,0 +1,38 @@
+"""Mirror descent as a Lightning module."""
+
+import lightning
+import torch
+from torch import Tensor
+
+from mdtorch.solvers.neural.critic import Critic
+from mdtorch.solvers.neural.fitting import Fitter
+from mdtorch.solvers.neural.model import Model
+from mdtorch.support.randomness import seeded
+
+
+class MirrorDescent(lightning.LightningModule):
+    """Alternates a mirror step on the dual variable with a fit of the critic."""
+
+    def __init__(
+        self, model: Model, critic: Critic, actor_fitter: Fitter, iterations: int, seed: int
+    ) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.model, self.critic, self.iterations, self.seed = model, critic, iterations, seed
+        self.actor_fitter, self.critic_fitters = actor_fitter, critic.fitters()
+
+    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
+        return [self.actor_fitter, *self.critic_fitters]
+
+    @torch.no_grad()
+    def training_step(self, iteration: Tensor) -> dict[str, float]:
+        model, critic, progress = self.model, self.critic, int(iteration) / self.iterations
+        with seeded(self.seed, 1, int(iteration)):
+            batch = critic.collect(model.policy, progress)
+            # Z ← Z − η ∇ₐH at each point, then the actor learns the result.
+            improved = model.mirror_step(batch.hamiltonian, model.actor(batch.features))
+            mismatch = model.actor.mismatch(batch.features, improved)
+            actor_loss = self.actor_fitter.fit(mismatch, progress=0.0 if model.eta else progress)
+            # V ← the value of the improved policy.
+            metrics = critic.fit(batch, improved, self.critic_fitters, progress)
+        return {**metrics, "actor_loss": actor_loss}

@@ -1,0 +1,145 @@
+"""Runs the Lightning loop: quietly, resumably, and stopping when it diverges."""
+
+import copy
+import logging
+import math
+import signal
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+
+from mdtorch.errors import DivergedError
+from mdtorch.solvers.interface import Context
+from mdtorch.solvers.neural import parallel
+from mdtorch.solvers.neural.critic import Critic
+from mdtorch.solvers.neural.fitting import Fitter
+from mdtorch.solvers.neural.model import NeuralSolution
+from mdtorch.solvers.neural.module import MirrorDescent
+
+BLOW_UP = 1e3  # a loss this many times the first one has diverged, even while it is finite
+
+
+def train(
+    solution: NeuralSolution,
+    critic: Critic,
+    actor_fitter: Fitter,
+    context: Context,
+    iterations: int,
+    tolerance: float = 0.0,
+) -> NeuralSolution:
+    module = MirrorDescent(solution.model, critic, actor_fitter, iterations, context.seed)
+    supervisor = Supervisor(solution, module, context, tolerance)
+    remaining = range(len(solution.history), iterations)
+    try:
+        if remaining and not supervisor.converged():
+            with _quiet_lightning(), parallel.among(context.devices):
+                _trainer(context, supervisor).fit(module, remaining)
+    except DivergedError as error:
+        supervisor.restore(supervisor.last_good)
+        failure = DivergedError(
+            f"training diverged in iteration {len(solution.history) + 1}: {error}. Check that the "
+            "problem's functions are finite on the whole domain, or shorten eta or learning_rate"
+        )
+        failure.solution = solution
+        context.monitor.diverged(len(solution.history), supervisor.snapshot)
+        raise failure from error
+    finally:
+        solution.model.cpu()
+    solution.model.requires_grad_(False)
+    return solution
+
+
+class Supervisor(lightning.Callback):
+    """Keeps the last sound state, and reports each iteration to the monitor.
+
+    It stands in for Lightning's checkpoints, whose write is not atomic and whose step count
+    depends on the number of optimisers.
+    """
+
+    def __init__(
+        self, solution: NeuralSolution, module: MirrorDescent, context: Context, tolerance: float
+    ) -> None:
+        self.solution, self.module, self.tolerance = solution, module, tolerance
+        self.monitor = context.monitor
+        if context.checkpoint:
+            self.restore(context.checkpoint["training"])
+            solution.history = list(context.checkpoint["history"])
+        self.last_good = self._capture()
+
+    def on_train_batch_end(self, trainer: Any, module: Any, metrics: Any, *_: Any) -> None:
+        history = self.solution.history
+        finite = all(map(math.isfinite, metrics.values()))
+        if not (finite and all(weights.isfinite().all() for weights in module.parameters())):
+            raise DivergedError("a loss or a weight is not finite")
+        if history and metrics["critic_loss"] > BLOW_UP * max(history[0]["critic_loss"], 1):
+            raise DivergedError(f"the critic's loss grew to {metrics['critic_loss']:.3g}")
+        history.append(metrics)
+        self.last_good = self._capture()
+        if trainer.is_global_zero:
+            self.monitor.report(len(history), module.iterations, metrics, self.snapshot)
+        trainer.should_stop = self.converged()
+
+    def converged(self) -> bool:
+        recent = self.solution.history[-5:]
+        return len(recent) == 5 and all(row["critic_loss"] < self.tolerance for row in recent)
+
+    def snapshot(self) -> dict[str, Any]:
+        return {**self.solution.record(), "training": self.last_good}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.module.load_state_dict(state["module"])
+        for fitter, saved in zip(self.module.configure_optimizers(), state["fitters"], strict=True):
+            fitter.load_state_dict(saved)
+
+    def _capture(self) -> dict[str, Any]:
+        module = {
+            name: value.clone() if isinstance(value, torch.Tensor) else value
+            for name, value in self.module.state_dict().items()
+        }
+        fitters = [fitter.state_dict() for fitter in self.module.configure_optimizers()]
+        return {"module": module, "fitters": copy.deepcopy(fitters)}
+
+
+def _trainer(context: Context, supervisor: Supervisor) -> lightning.Trainer:
+    return lightning.Trainer(
+        accelerator=context.accelerator,
+        devices=context.devices,
+        strategy=DDPStrategy(broadcast_buffers=False) if context.devices > 1 else "auto",
+        plugins=[LightningEnvironment()],  # or Slurm's variables would be read as ranks
+        callbacks=[supervisor],
+        max_epochs=1,
+        barebones=True,
+        use_distributed_sampler=False,
+    )
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Silence its banners, and undo its habit of turning signals into an ordinary exit."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels, interrupt = [logger.level for logger in loggers], signal.getsignal(signal.SIGINT)
+    for logger in loggers:
+        logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"lightning\.")
+            yield
+    except SIGTERMException:
+        raise SystemExit(128 + signal.SIGTERM) from None
+    except SystemExit as stop:
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            raise stop.__context__ from None
+        raise
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+        if interrupt is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, interrupt)

@@ -1,0 +1,33 @@
+"""The solvers, by the names that users and saved files give them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mdtorch.errors import InputError
+from mdtorch.problem.task import Task
+from mdtorch.solvers.fdm.solver import FiniteDifferences
+from mdtorch.solvers.galerkin.solver import Galerkin
+from mdtorch.solvers.interface import Context, Solver
+from mdtorch.solvers.tabular.solver import Tabular
+from mdtorch.solvers.td.solver import TemporalDifferences
+from mdtorch.support import checks
+from mdtorch.support.settings import settings_from
+
+SOLVERS: dict[str, type[Solver[Any]]] = {
+    "galerkin": Galerkin,
+    "fdm": FiniteDifferences,
+    "td": TemporalDifferences,
+    "tabular": Tabular,
+}
+
+
+def find(name: str) -> type[Solver[Any]]:
+    return SOLVERS[checks.option("solver", name, SOLVERS)]
+
+
+def prepare(task: Task, name: str, given: Mapping[str, Any], context: Context) -> Solver[Any]:
+    """Check a user's request, and return the solver that will carry it out."""
+    solver = find(name)
+    if not isinstance(task, Task):
+        raise InputError(f"problem: expected a Problem; got {type(task).__name__}")
+    return solver(task, settings_from(solver.settings_type, given, name), context)

@@ -1,0 +1,154 @@
+"""The model-free critic: fit V and q so that the TD errors are martingale increments."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions import Finite
+from mdtorch.actions.base import Choice
+from mdtorch.control.episodes import Simulator, Transitions
+from mdtorch.control.paths import Policy
+from mdtorch.control.replay import draw, gather, remember
+from mdtorch.control.scoring import score_on_the_way
+from mdtorch.solvers.neural.critic import Batch, Critic
+from mdtorch.solvers.neural.fitting import Fitter, GaussNewton
+from mdtorch.solvers.neural.mlp import MLP
+from mdtorch.solvers.td.exits import ExitRecord
+from mdtorch.solvers.td.model import AdvantageModel
+from mdtorch.solvers.td.settings import Budget
+from mdtorch.support.calculus import dot
+
+REPLAY = 2**18
+AIMLESS = 0.04  # the share of transitions from random play
+MEDIANS = 3.0  # where the loss first turns robust
+NOISE = 3e-3  # as a share of the costs: a converged fit of noiseless data errs well below this
+EVEN_ROWS = 8000
+SMALL_BATCH = 2048  # enough for the fits whose targets have little noise
+
+
+class MartingaleCritic(Critic):
+    """Regresses V + q·dt on cost + V′, with q centred under the policy.
+
+    V′ is held fixed in each fit. That makes the TD error orthogonal to the present, which is the
+    martingale condition; minimising its square through V′ too would be biased by the noise.
+    """
+
+    def __init__(self, model: AdvantageModel, simulator: Simulator, budget: Budget) -> None:
+        super().__init__()
+        self.model, self.simulator, self.budget = model, simulator, budget
+        self.spread = MLP(model.actor.mlp.shapes[0][1] + 1, 8, 2, outputs=1)  # log |TD error|
+        self.exits = ExitRecord(model, budget.transitions)
+        self.replay: Transitions | None = None
+        self.rounds = 0
+
+    def fitters(self) -> list[Fitter]:
+        value = GaussNewton(
+            self.model.carrying_on, medians=MEDIANS, least_damping=1e-6, least_evenness=1e-3
+        )
+        return [
+            value,
+            GaussNewton(self.spread, least_damping=1e-2, least_evenness=0.3),
+            *self.exits.fitters(),
+        ]
+
+    def collect(self, policy: Policy, progress: float) -> Batch:
+        self.rounds += 1
+        wanted = self._spent(self.rounds) - self._spent(self.rounds - 1)
+        # A few aimless episodes keep V honest about the places that the policy avoids.
+        aimless = max(1, int(AIMLESS * wanted))
+        fresh = Transitions.join(
+            [
+                gather(self.simulator, self.simulator.at_random, aimless),
+                gather(
+                    self.simulator, lambda t, x: self._explore(t, x, progress), wanted - aimless
+                ),
+            ]
+        )
+        exited = fresh.done & (fresh.next_t < self.simulator.horizon - self.simulator.dt / 2)
+        self.exits.add(fresh, exited)
+        if not exited.all():
+            recent = max(min(REPLAY, self._spent(self.rounds) // 2), wanted)
+            self.replay = remember(self.replay, fresh.rows(~exited), recent)
+        # Early on the targets move fast and small batches keep up; late, noise is what matters.
+        rows = max(16, int(self.budget.batch_size * (0.3 + 0.7 * progress**2)))
+        sample = self._draw(self.replay or fresh, rows)
+        t, x = sample.t[:SMALL_BATCH], sample.x[:SMALL_BATCH]
+        return Batch(self.model.features(t, x), self.model.hamiltonian(t, x), sample)
+
+    def fit(
+        self, batch: Batch, policy: Choice, fitters: list[Fitter], progress: float
+    ) -> dict[str, float]:
+        model, simulator, sample = self.model, self.simulator, batch.data
+        value_fitter, spread_fitter, *exit_fitters = fitters
+        features = model.features(sample.t, sample.x)
+        policy = model.actor(features)  # it has just learned the improved policy, and is smooth
+        onward = torch.where(sample.done, 0, model.value(sample.next_t, sample.next_x))
+        penalty = simulator.penalty(sample.t, sample.x, policy) * simulator.dt
+        target = sample.cost + penalty + math.exp(-simulator.discount * simulator.dt) * onward
+        centred = model.basis.at(sample.action) - model.basis.mean(policy.primal.float())
+
+        def td_error() -> Tensor:
+            value, advantage = model.value_and_advantage(features)
+            return (value + dot(advantage, centred) - target) / model.cost_scale
+
+        # Each error is weighed by its expected size, which depends on the present alone.
+        setting = torch.cat([features, centred.norm(dim=1, keepdim=True)], 1)
+        size = (td_error().abs() + 1e-6).log()
+        typical = size[:EVEN_ROWS].mean()
+        relative = size[:SMALL_BATCH] - typical
+        spread_fitter.fit(lambda: self.spread(setting[:SMALL_BATCH])[:, 0] - relative, progress=0.6)
+        expected = (typical + self.spread(setting)[:, 0].clamp(-6, 6)).exp()
+        weight = self._thinning(sample) / (expected + 5 * expected[:EVEN_ROWS].median())
+        # A robust loss speeds the fit up, but skewed noise biases it. So it fades out, in so far
+        # as the errors stay large enough to be noise.
+        noisy = min(1.0, float(typical.exp()) / NOISE) ** 2
+        value_fitter.medians = MEDIANS * (1 + 9 * noisy * min(max(0, 4 * progress - 1), 1))
+        value_fitter.fit(lambda: weight * td_error(), progress=progress)
+        self.exits.fit(exit_fitters, progress)
+
+        metrics = {
+            "critic_loss": float(typical.exp()),
+            "transitions": float(self._spent(self.rounds)),
+        }
+        if self.rounds % max(1, self.budget.iterations // 15) == 0:
+            metrics["cost"] = score_on_the_way(simulator, model.policy, self.budget.transitions)
+        return metrics
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"rounds": self.rounds, "replay": self.replay and list(self.replay)}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.rounds = state["rounds"]
+        self.replay = state["replay"] and Transitions(*state["replay"])
+
+    def _draw(self, replay: Transitions, rows: int) -> Transitions:
+        """Rows beyond `EVEN_ROWS` favour the last steps, where V is steepest and noise loudest."""
+        even = draw(replay, min(rows, EVEN_ROWS))
+        if rows <= EVEN_ROWS:
+            return even
+        chances = 1 / (self.simulator.horizon - replay.t)
+        late = torch.multinomial(chances, rows - EVEN_ROWS, replacement=True)
+        return Transitions.join([even, replay.rows(late)])
+
+    def _thinning(self, sample: Transitions) -> Tensor:
+        """Weights under which the extra rows cut the noise without changing the loss."""
+        step = (sample.t / self.simulator.dt).round().long()
+        counts = step.bincount()
+        return (step[:EVEN_ROWS].bincount(minlength=len(counts)) / counts).sqrt()[step]
+
+    def _spent(self, rounds: int) -> int:
+        return int(self.budget.transitions * rounds // self.budget.iterations)
+
+    def _explore(self, t: Tensor, x: Tensor, progress: float) -> Tensor:
+        """Move from the actor's action towards a random one, usually not far. The set is convex."""
+        actions, n = self.simulator.actions, len(t)
+        usual = actions.action(self.model.actor(self.model.features(t, x)).primal).to(x)
+        reach = torch.rand(n, 1) ** (0.7 + 1.2 * progress)
+        action = torch.lerp(usual, actions.sample(n).to(x), reach)
+        if not isinstance(actions, Finite):
+            return actions.narrow(action.double(), x)
+        # A chance of any point at all, since the nearest may never be an end of the list.
+        nearest = actions.nearest(action)
+        return torch.where(torch.rand(n) < 0.05, torch.randint(actions.size, (n,)), nearest)

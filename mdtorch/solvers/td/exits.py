@@ -1,0 +1,77 @@
+"""Learns how likely an exit is, and what it costs."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mdtorch.control.episodes import Transitions
+from mdtorch.control.replay import draw, remember
+from mdtorch.solvers.neural.fitting import Fitter, GaussNewton
+from mdtorch.solvers.td.model import AdvantageModel
+from mdtorch.support.calculus import dot
+
+KEPT = 2**16
+BATCH = 2048
+
+
+class ExitRecord(nn.Module):
+    """Every exit, and a thin sample of the other steps. Neither fit depends on the policy.
+
+    Batches hold as many exits as other steps. That shifts the log-odds by a known constant,
+    `exit_odds`, and changes nothing else.
+    """
+
+    def __init__(self, model: AdvantageModel, transitions: int) -> None:
+        super().__init__()
+        self.model, self.thinning = model, min(1.0, KEPT / transitions)
+        self.kept: dict[str, Transitions] = {}
+        self.counts = {"exits": 0, "others": 0}
+
+    def fitters(self) -> list[Fitter]:
+        chance = GaussNewton(self.model.exit_chance, medians=math.inf, least_damping=1e-3)
+        return [chance, GaussNewton(self.model.exit_cost, medians=math.inf, least_damping=1e-2)]
+
+    def add(self, fresh: Transitions, exited: Tensor) -> None:
+        others = ~exited & ~fresh.done
+        for name, rows, share in (("exits", exited, 1.0), ("others", others, self.thinning)):
+            chosen = rows & (torch.rand(len(rows)) < share)
+            if chosen.any():
+                kept = remember(self.kept.get(name), fresh.rows(chosen), 4 * KEPT)
+                self.kept = {**self.kept, name: kept}
+            self.counts = {**self.counts, name: self.counts[name] + int(rows.sum())}
+
+    def fit(self, fitters: list[Fitter], progress: float) -> None:
+        if "exits" not in self.kept:
+            return
+        model, exits = self.model, draw(self.kept["exits"], BATCH)
+        both = Transitions.join([exits, draw(self.kept.get("others", exits), BATCH)])
+        model.exit_odds.fill_(math.log(self.counts["exits"] / max(self.counts["others"], 1e-3)))
+        features = model.features(both.t, both.x)
+        terms = nn.functional.pad(model.exit_basis.at(both.action), (1, 0), value=1.0)
+        exited = (torch.arange(2 * BATCH) < BATCH).float()
+
+        def chance() -> Tensor:
+            return dot(model.exit_log_odds(features), terms).sigmoid()
+
+        # With these weights a Gauss-Newton step is a step of logistic regression.
+        weight = (chance() * (1 - chance()) + 1e-3).rsqrt()
+        fitters[0].fit(lambda: weight * (chance() - exited), progress=progress)
+        paid, features_at_exit = exits.cost - model.cost_level, features[:BATCH]
+        fitters[1].fit(
+            lambda: (
+                (dot(model.exit_charge(features_at_exit), terms[:BATCH]) - paid) / model.cost_scale
+            ),
+            progress=progress,
+        )
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {
+            "counts": self.counts,
+            "kept": {name: list(rows) for name, rows in self.kept.items()},
+        }
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.counts = state["counts"]
+        self.kept = {name: Transitions(*columns) for name, columns in state["kept"].items()}

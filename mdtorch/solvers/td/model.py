@@ -1,0 +1,104 @@
+"""The networks of the model-free solver."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions import Finite
+from mdtorch.control.hamiltonian import Hamiltonian
+from mdtorch.problem.task import Task
+from mdtorch.solvers.neural.actor import Actor
+from mdtorch.solvers.neural.basis import ActionBasis
+from mdtorch.solvers.neural.mlp import MLP
+from mdtorch.solvers.neural.model import Model
+
+
+class AdvantageModel(Model):
+    """V and the advantage rate q, each split into a part for carrying on and a part for exits.
+
+    An exit is rare and costly, so its share of a TD error is nearly all noise. It is learned as
+    a probability times a cost instead, and each of the two is a well-behaved regression.
+    """
+
+    exit_odds: Tensor  # the log-odds of an exit over all the experience; −inf before the first
+
+    def __init__(self, task: Task, blueprint: dict[str, Any]) -> None:
+        super().__init__(blueprint, blueprint["eta"])
+        self.task, self.dt = task, blueprint["dt"]
+        self.cost_level, self.cost_scale = blueprint["cost_level"], blueprint["cost_scale"]
+        self.basis, self.exit_basis = (
+            ActionBasis(task.actions),
+            ActionBasis(task.actions, degree=2),
+        )
+        width, depth = blueprint["value"]
+        inputs = self.features(*task.examples()[:2]).shape[1]
+        self.carrying_on = MLP(inputs, width, depth, outputs=3 + self.basis.size)
+        self.exit_chance = MLP(inputs, 10, 2, outputs=1 + self.exit_basis.size)
+        self.exit_cost = MLP(inputs, 8, 2, outputs=1 + self.exit_basis.size)
+        self.actor = Actor(task.actions, inputs, 16, 2)
+        self.register_buffer("exit_odds", torch.tensor(-math.inf))
+
+    def features(self, t: Tensor, x: Tensor) -> Tensor:
+        domain, left = self.task.domain, (1 - t / self.task.horizon)[:, None]
+        later = (left * (self.task.horizon / self.dt) - 1).clamp(min=0)  # steps after this one
+        wall = domain.walls(x).clamp(min=0).prod(-1, keepdim=True)
+        clocks = [left, later / (later + 1), later / (later + 4)]
+        return torch.cat(
+            [2 * domain.to_unit(domain.clip(x)), 2 * torch.cat([wall, *clocks], 1) - 1],
+            1,
+        )
+
+    def value_and_advantage(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        """If the episode carries on: V, and the coefficients of q · dt in the action's basis."""
+        output = self.carrying_on(features)
+        # One output is a gain, since V steepens a hundredfold in the last steps before T.
+        scaled = (6 * (output[:, :1] / 3).tanh()).exp() * output[:, 2:]
+        value = self.cost_level + 0.1 * self.cost_scale * (output[:, 1] + scaled[:, 0])
+        return value, 0.03 * self.cost_scale * scaled[:, 1:]
+
+    def exit_log_odds(self, features: Tensor) -> Tensor:
+        """A constant and coefficients in `exit_basis`, relative to `exit_odds`."""
+        return 4 * self.exit_chance(features)
+
+    def exit_charge(self, features: Tensor) -> Tensor:
+        """The same for the cost of a step that exits, relative to `cost_level`."""
+        return self.cost_scale * self.exit_cost(features)
+
+    def value(self, t: Tensor, x: Tensor) -> Tensor:
+        features = self.features(t, x)
+        primal = self.actor(features).primal.to(x)
+        value, advantage = self.value_and_advantage(features)
+        risk = self._exit_risk(t, features, value)
+        if isinstance(self.task.actions, Finite):
+            return value + (risk(None) * primal).sum(-1)
+        return value + risk(primal)[:, 0]
+
+    def hamiltonian(self, t: Tensor, x: Tensor) -> Hamiltonian:
+        """q is the Hamiltonian up to a term without the action, which no mirror step sees."""
+        task, features = self.task, self.features(t, x)
+        value, advantage = self.value_and_advantage(features)
+        risk = self._exit_risk(t, features, value)
+
+        def rate(a: Tensor | None) -> Tensor:
+            return (self.basis.combine(advantage, a) + risk(a)) / self.dt
+
+        learned = rate(None) if isinstance(task.actions, Finite) else lambda a: rate(a)[:, 0]
+        return Hamiltonian(
+            task.actions, learned, x.new_zeros(task.actions.size), task.tau, task.reference(t, x)
+        )
+
+    def _exit_risk(self, t: Tensor, features: Tensor, value: Tensor) -> Any:
+        """As a function of the action: the chance of an exit, times what it costs beyond V."""
+        odds, charge = self.exit_log_odds(features), self.exit_charge(features)
+        early = (t < self.task.horizon - 1.5 * self.dt)[:, None]  # the last step ends either way
+
+        def risk(a: Tensor | None) -> Tensor:
+            chance = (
+                self.exit_basis.combine(odds[:, 1:], a) + (odds[:, :1] + self.exit_odds)
+            ).sigmoid()
+            extra = self.exit_basis.combine(charge[:, 1:] * early, a)
+            return chance * (extra + early * (charge[:, :1] + self.cost_level - value[:, None]))
+
+        return risk

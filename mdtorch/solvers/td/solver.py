@@ -1,0 +1,74 @@
+"""The model-free solver: the same mirror descent, with a critic learned from transitions."""
+
+from typing import Any
+
+from mdtorch.control.episodes import Simulator, simulator_for
+from mdtorch.control.scoring import final_score
+from mdtorch.errors import InputError
+from mdtorch.problem.task import Task
+from mdtorch.solvers.interface import Context, Solver
+from mdtorch.solvers.neural.fitting import GaussNewton, require_fit
+from mdtorch.solvers.neural.model import NeuralSolution
+from mdtorch.solvers.td.critic import MartingaleCritic
+from mdtorch.solvers.td.model import AdvantageModel
+from mdtorch.solvers.td.settings import Budget, Settings
+from mdtorch.support.randomness import seeded
+
+
+class TDSolution(NeuralSolution):
+    kind = "td"
+
+
+class TemporalDifferences(Solver[Settings]):
+    settings_type = Settings
+
+    def __init__(self, task: Task, settings: Settings, context: Context) -> None:
+        context.require_one_process("td")
+        self.task, self.settings = task, settings
+        self.simulator = simulator_for(task, settings.dt)
+        # Larger batches average out more noise, but many finite actions make each row dear.
+        batch_size = settings.batch_size or (8000 if task.actions.size > 100 else 24_000)
+        self.width = settings.width or min(8 + 4 * task.domain.dim, 24)
+        require_fit(batch_size, task.domain.dim, self.width, settings.depth, channels=1)
+        # A value travels back about one time step in an iteration; small batches need more.
+        steps = self.simulator.steps
+        iterations = settings.iterations or max(170, 4 * steps, 2_200_000 // max(batch_size, 8000))
+        if settings.transitions < 2 * iterations * steps:
+            raise InputError(
+                f"transitions: {iterations} iterations on episodes of {steps} steps need "
+                f"at least {2 * iterations * steps:,}. Raise it, or lower iterations"
+            )
+        self.budget = Budget(settings.transitions, iterations, batch_size)
+
+    def solve(self, context: Context) -> TDSolution:
+        from mdtorch.solvers.neural.training import train  # Lightning is slow to import
+
+        simulator, budget = self.simulator, self.budget
+        with seeded(context.seed):
+            level, scale = _cost_sizes(simulator)
+            blueprint = {
+                "dt": simulator.dt,
+                "cost_level": level,
+                "cost_scale": scale,
+                "value": [self.width, self.settings.depth],
+                "eta": self.settings.eta,
+            }
+            model = AdvantageModel(self.task, blueprint)
+            critic = MartingaleCritic(model, simulator, budget)
+        solution = TDSolution(self.task, model)
+        solution.hold = simulator.dt
+        actor_fitter = GaussNewton(model.actor.mlp, least_damping=1e-4)
+        train(solution, critic, actor_fitter, context, budget.iterations)
+        solution.diagnostics = final_score(simulator, model.policy, budget.transitions)
+        return solution
+
+    @staticmethod
+    def restore(task: Task, state: dict[str, Any]) -> TDSolution:
+        return TDSolution.restore(AdvantageModel, task, state)
+
+
+def _cost_sizes(simulator: Simulator) -> tuple[float, float]:
+    """The least and the range of what episodes' last steps cost, and of their totals, at random."""
+    steps, totals = simulator.play(simulator.at_random, 32)
+    level = float(steps.cost[steps.done].min()) if steps.done.any() else 0.0
+    return level, float((totals - level).square().mean().sqrt()) or 1.0

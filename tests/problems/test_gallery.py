@@ -1,0 +1,81 @@
+"""The known answers are right: each solves its problem's HJB equation."""
+
+import pytest
+import torch
+from helpers import manufactured, points, relative, true_value
+
+import mdtorch as md
+from mdtorch.control.hamiltonian import Hamiltonian
+from mdtorch.control.mirror import minimise
+from mdtorch.evaluation.radial import disc_value
+from mdtorch.support.calculus import dot, value_and_gradient, with_curvature
+
+
+def assert_solves_hjb(problem, exact, x=None):
+    t, uniform = points(problem, 300)
+    x = uniform if x is None else x
+    value, slope, trace = with_curvature(lambda x: exact(t, x), x, problem.diffusion(t, x))
+    hamiltonian = Hamiltonian.of(problem, t, x, slope)
+    best = minimise(hamiltonian, len(x))
+    rate = value_and_gradient(lambda t: exact(t, x), t)[1]
+    assert (rate + trace + hamiltonian(best) - problem.discount * value).abs().max() < 2e-4
+    return best.primal
+
+
+@pytest.mark.parametrize("action_set", ["box", "ball", "polytope"])
+@pytest.mark.parametrize(("dim", "controls"), [(1, None), (2, None), (3, 2), (7, 9)])
+def test_manufactured(dim, controls, action_set):
+    problem, exact = manufactured(dim=dim, controls=controls, action_set=action_set)
+    best = assert_solves_hjb(problem, exact)
+    assert not problem.actions.contains(1.01 * best).all(), "the constraint should be active"
+    t, x = points(problem, 50)
+    edge = problem.domain.boundary_from(x)
+    torch.testing.assert_close(exact(t, edge), problem.terminal_cost(edge))
+    torch.testing.assert_close(exact(torch.ones_like(t), x), problem.terminal_cost(x))
+
+
+@pytest.mark.parametrize(
+    ("name", "module"),
+    [("zhou_lqr", "published"), ("zhou_eikonal", "published"), ("bounded_1d", "bounded_1d")],
+)
+def test_exit_problems(name, module):
+    problem = getattr(md.problems, name)()
+    exact = true_value(problem, f"problems.{module}.{name}_value")
+    assert_solves_hjb(problem, exact)
+    edge = problem.domain.boundary_from(problem.domain.sample(20))
+    torch.testing.assert_close(exact(0, edge), problem.terminal_cost(edge))
+
+
+def test_han_jentzen_e():
+    problem = md.problems.han_jentzen_e()
+    exact = true_value(problem, "problems.published.han_jentzen_e_value")
+    assert_solves_hjb(problem, exact, torch.randn(300, 100).double())
+    assert exact(torch.zeros(1).double(), torch.zeros(1, 100).double()).item() == pytest.approx(
+        4.590162, abs=1e-6
+    )
+
+
+def test_radial_reference_has_the_known_values_of_disc():
+    exact = true_value(md.problems.disc(), "evaluation.radial.disc_value")
+    x = torch.tensor([[0, 0], [3.5, 0], [0, 4.7], [5, 0]]).double()
+    assert exact(torch.zeros(4), x).tolist() == pytest.approx(
+        [0.12457, 0.25115, 0.4937, 50], rel=2e-4
+    )
+
+
+def test_radial_reference_has_converged_in_its_layers():
+    problem = md.problems.disc()
+    arguments = {key: value for key, value in problem.recipe.items() if key != "_target_"}
+    usual, finer = disc_value(**arguments), disc_value(**arguments, cells=3200, steps=600)
+    t, x = points(problem, 20_000)
+    assert relative(usual(t, x), finer(t, x)) < 1e-6
+
+
+@pytest.mark.parametrize("dim", [1, 10])
+def test_radial_reference_is_the_riccati_solution_when_nothing_binds(dim):
+    problem = md.problems.disc(dim=dim, radius=12, bound=30, control_cost=1, terminal_cost=1)
+    t, x = torch.rand(50).double(), 0.5 * torch.randn(50, dim).double()
+    riccati = dot(x, x) / (2 - t) + dim * (2 - t).log()
+    torch.testing.assert_close(
+        true_value(problem, "evaluation.radial.disc_value")(t, x), riccati, rtol=1e-6, atol=1e-6
+    )

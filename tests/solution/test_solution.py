@@ -1,0 +1,160 @@
+"""Queries, saving and loading."""
+
+import os
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, make_problem, points
+
+import mdtorch as md
+from mdtorch.solution import storage
+
+FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
+SOLVERS = ["galerkin", "fdm", "td", "tabular"]
+
+
+@pytest.fixture(params=SOLVERS)
+def solution(request):
+    return md.load(FIXTURES / request.param)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_saved_runs_of_format_1_still_give_their_answers(solver):
+    expected = np.load(FIXTURES / f"{solver}.npz")
+    t, x = expected["t"], expected["x"]
+    for path in (FIXTURES / solver, max((FIXTURES / solver / "checkpoints").iterdir())):
+        np.testing.assert_allclose(
+            md.load(path).value(t, x), expected["value"], rtol=1e-4, atol=1e-4
+        )
+        np.testing.assert_allclose(md.load(path).action(t, x), expected["action"], atol=1e-2)
+
+
+def test_results_take_the_form_of_the_query(solution):
+    x = torch.tensor([[0.5, 1.0], [-2.0, 0.3], [0.0, 0.0]])
+    values = solution.value(torch.full((3,), 0.2), x)
+    assert (values.shape, values.dtype) == ((3,), torch.float32)
+    as_array = solution.value(0.2, x.double().numpy())
+    assert (type(as_array), as_array.dtype) == (np.ndarray, np.float64)
+    np.testing.assert_allclose(as_array, values, rtol=1e-3, atol=1e-3)
+    assert solution.action(0, [1, 2]).shape == (2,)
+    assert solution.action(np.zeros((4, 1)), np.zeros((4, 5, 2))).shape == (4, 5, 2)
+    assert solution.value(0, np.zeros((0, 2))).shape == (0,)
+    with torch.inference_mode():
+        torch.testing.assert_close(solution.value(0.2, x.clone()), values)
+        assert solution.action(0.2, x.clone()).isfinite().all()
+
+
+def test_queries_outside_are_moved_to_the_nearest_point(solution):
+    for field in (solution.value, solution.action):
+        np.testing.assert_allclose(field(0.3, [30.0, 40.0]), field(0.3, [3.0, 4.0]), atol=1e-3)
+        np.testing.assert_array_equal(
+            field([-1, 7], [[1, 1], [1, 1]]), field([0, 1], [[1, 1], [1, 1]])
+        )
+
+
+@pytest.mark.parametrize(
+    ("t", "x", "words"),
+    [
+        (0, np.zeros((4, 3)), r"x.*\(\.\.\., 2\).*\(4, 3\)"),
+        (np.zeros(3), np.zeros((4, 2)), r"t.*\(4,\).*\(3,\)"),
+        (np.zeros((4, 1)), np.zeros((4, 2)), r"t.*\(4,\).*\(4, 1\)"),
+        (0, [np.nan, 0], "finite"),
+        (0, "here", "x: expected numbers"),
+    ],
+)
+def test_bad_queries_are_refused(t, x, words):
+    with pytest.raises(md.InputError, match=words):
+        md.load(FIXTURES / "galerkin").value(t, x)
+
+
+def test_finite_actions_give_the_most_probable_point():
+    solution = md.load(FIXTURES / "tabular")
+    t, x = points(solution.problem, 50)
+    chances = solution.probabilities(t, x)
+    torch.testing.assert_close(chances.sum(-1), torch.ones(50).double())
+    assert torch.equal(solution.action(t, x), solution.problem.actions.points[chances.argmax(-1)])
+    with pytest.raises(md.InputError, match="only Finite"):
+        md.load(FIXTURES / "galerkin").probabilities(t, x)
+
+
+def test_a_solution_survives_saving_and_moving(solution):
+    solution.save("first")
+    shutil.move("first", "second")
+    t, x = points(solution.problem, 50)
+    assert torch.equal(md.load("second").action(t, x), solution.action(t, x))
+    assert md.load("second").history == solution.history
+    with pytest.raises(md.StorageError, match="already holds"):
+        solution.save("second")
+
+
+def test_a_problem_written_in_python_is_passed_back_in():
+    solution = md.solve(make_problem(), "fdm", points=17, steps=4)
+    solution.save("run")
+    assert md.load("run", make_problem()).value(0, [0, 0]) == solution.value(0, [0, 0])
+    with pytest.raises(md.InputError, match="problem=problem"):
+        md.load("run")
+    with pytest.raises(md.InputError, match="differs.*diffusion"):
+        md.load("run", make_problem(diffusion=0.8))
+
+
+def rewrite(**changes):
+    record = storage.read(FIXTURES / "fdm" / "solution.pt")
+    os.mkdir("run")
+    torch.save({**record, **changes}, "run/solution.pt")
+
+
+@pytest.mark.parametrize(
+    "recipe",
+    [
+        {"_target_": "os.mkdir", "path": "made"},
+        {"_target_": "mdtorch.problems.disc", "tau": [{"_target_": "os.mkdir", "path": "made"}]},
+        {"_target_": "mdtorch.solution.storage.os.mkdir", "path": "made"},
+    ],
+)
+def test_loading_runs_no_target_of_its_own_accord(recipe):
+    rewrite(recipe=recipe)
+    with pytest.raises(md.InputError, match="not part of mdtorch"):
+        md.load("run")
+    assert not os.path.exists("made")
+
+
+def test_loading_unpickles_no_code():
+    class Maker:
+        def __reduce__(self):
+            return os.mkdir, ("made",)
+
+    rewrite(history=Maker())
+    with pytest.raises(md.StorageError, match="not an mdtorch file"):
+        md.load("run")
+    assert not os.path.exists("made")
+
+
+def test_a_newer_format_is_refused_by_name():
+    rewrite(format_version=99)
+    with pytest.raises(md.StorageError, match="version 99.*Upgrade"):
+        md.load("run")
+
+
+def test_a_full_disk_spares_the_file_that_was_there(solution, monkeypatch):
+    solution.save("run")
+
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(md.StorageError, match="No space left.*intact"):
+        solution.save("run", overwrite=True)
+    assert os.listdir("run") == ["solution.pt"]
+    assert md.load("run").value(0, [1, 1]) == solution.value(0, [1, 1])
+
+
+def test_numpy_settings_are_saved_as_plain_numbers():
+    md.solve(md.problems.disc(), iterations=np.int64(1), width=4, eta=np.float64(0.01)).save("run")
+    assert md.load("run").model.eta == 0.01
+
+
+def test_other_finite_actions_are_another_problem():
+    with pytest.raises(md.InputError, match="differs.*actions"):
+        md.load(FIXTURES / "tabular", md.problems.disc_finite(3, bound=9, sigma=0.1, tau=1e-12))

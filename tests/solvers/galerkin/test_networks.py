@@ -1,0 +1,84 @@
+"""The hand-written derivatives, against autograd."""
+
+import pytest
+import torch
+from helpers import make_problem, points
+
+import mdtorch as md
+from mdtorch.control.scales import measure
+from mdtorch.solvers.galerkin.value import ValueNetwork
+from mdtorch.solvers.neural.least_squares import damped_solver
+
+MIXING = torch.tensor([[0.5, 0.2, 0.1], [-0.3, 0.6, 0.0]]).double()
+PROBLEMS = {
+    "correlated and varying noise": lambda: make_problem(
+        diffusion=lambda t, x: MIXING * (1 + t + x[:, 0] ** 2)[:, None, None]
+    ),
+    "box": lambda: md.problems.manufactured(dim=3),
+    "level set and exit cost": md.problems.obstacle,
+    "jump in the data": lambda: make_problem(exit_cost=lambda t, x: 3 + t),
+    "no horizon": lambda: md.problems.zhou_lqr(dim=4),
+    "many dimensions": lambda: md.problems.manufactured(dim=12),
+}
+
+
+@pytest.fixture(params=PROBLEMS)
+def network(request):
+    problem = PROBLEMS[request.param]()
+    network = ValueNetwork(problem, measure(problem), width=5, depth=2).double()
+    torch.nn.init.normal_(network.mlp.weights, std=0.4)
+    return network
+
+
+def test_one_forward_pass_gives_the_generator(network):
+    t, x = points(network.problem, 6)
+    drift, sigma = torch.randn_like(x), network.problem.diffusion(t, x).expand(6, -1, -1)
+    jet = network.head(network.jets(t, x, drift))
+    for k in range(6):
+
+        def value(point):
+            return network(point[:1], point[None, 1:])[0]
+
+        point = torch.cat([t[k : k + 1], x[k]])
+        gradient = torch.autograd.functional.jacobian(value, point)
+        hessian = torch.autograd.functional.hessian(value, point)[1:, 1:]
+        rate = gradient[0] + drift[k] @ gradient[1:] + (sigma[k].T @ hessian @ sigma[k]).trace() / 2
+        torch.testing.assert_close(jet.value[k, 0], value(point))
+        torch.testing.assert_close(jet.noise[:, k, 0], gradient[1:] @ sigma[k])
+        torch.testing.assert_close(jet.rate[k, 0], rate)
+
+
+def test_per_point_jacobian_matches_finite_differences(network):
+    t, x = points(network.problem, 20)
+    inputs, weights = network.jets(t, x, torch.randn_like(x)), network.mlp.weights
+
+    def residual():
+        return network.head(inputs).rate[:, 0]
+
+    jacobian, step = network.mlp.linearise(residual)[1], 1e-6 * torch.randn_like(weights)
+    torch.testing.assert_close(jacobian.sum(0), torch.autograd.grad(residual().sum(), weights)[0])
+    with torch.no_grad():
+        weights += step
+        ahead = residual()
+        weights -= 2 * step
+        torch.testing.assert_close((ahead - residual()) / 2, jacobian @ step, rtol=1e-5, atol=1e-9)
+
+
+def test_boundary_and_terminal_values_are_exact_for_any_weights(network):
+    problem = network.problem
+    t, x = points(problem, 50)
+    edge = problem.domain.boundary_from(x)
+    torch.testing.assert_close(network(t, edge), problem.exit_cost(t, edge), rtol=0, atol=1e-7)
+    if not problem.stationary:
+        torch.testing.assert_close(network(0 * t + problem.horizon, x), problem.terminal_cost(x))
+
+
+@pytest.mark.parametrize("rows", [150, 400])
+def test_both_forms_solve_the_damped_normal_equations(rows):
+    jacobian, residual = torch.randn(rows, 300).double(), torch.randn(rows).double()
+    gram = jacobian.T @ jacobian
+    metric = torch.diag(gram.diagonal() + 0.1 * gram.diagonal().mean())
+    solve, _ = damped_solver(jacobian, 0.01, 0.1)
+    torch.testing.assert_close(
+        solve(residual), torch.linalg.solve(gram + 0.01 * metric, residual @ jacobian)
+    )
