@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -13,6 +14,7 @@ os.environ.update(
     GLOO_SOCKET_IFNAME="lo0" if os.uname().sysname == "Darwin" else "lo",
 )
 torch.set_num_threads(1)
+gc.set_threshold(100_000)  # torch's million objects make each full collection slow
 
 
 @pytest.fixture(autouse=True)
@@ -22,6 +24,12 @@ def isolated(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("CONFIG", "CACHE", "DATA"):
         monkeypatch.setenv(f"WANDB_{name}_DIR", str(tmp_path.parent / "wandb-home"))
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Drawing takes longer than a tiny run, so tests of something else leave it out."""
+    monkeypatch.setattr("mdtorch.outputs.figures.overview", lambda *_: {})
 
 
 @pytest.fixture(scope="session")

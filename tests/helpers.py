@@ -1,8 +1,12 @@
 import contextlib
 import io
 import json
+import multiprocessing
+import os
+import signal
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -64,15 +68,41 @@ def run(*arguments):
     return SimpleNamespace(returncode=code, stdout=out.getvalue(), stderr=err.getvalue())
 
 
-def command(*arguments):
-    return [sys.executable, str(ROOT / "train.py"), *map(str, arguments)]
+def run_fresh(*arguments):
+    """The command line in a new interpreter, for what depends on its start: that takes seconds."""
+    command = [sys.executable, str(ROOT / "train.py"), *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=300)
+
+
+class Apart:
+    """The command line in a process of its own, forked from one that has done the imports."""
+
+    def __init__(self, *arguments, env=os.environ):
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload(["mdtorch.runs.cli", "lightning", "torch._dynamo", "wandb"])
+        self.streams = Path(tempfile.mkdtemp(dir=Path.cwd().parent))
+        self.process = context.Process(
+            target=_be_the_command, args=(arguments, dict(env), self.streams)
+        )
+        self.process.start()
+
+    def result(self):
+        self.process.join(300)
+        stdout, stderr = ((self.streams / name).read_text() for name in "12")
+        return SimpleNamespace(returncode=self.process.exitcode, stdout=stdout, stderr=stderr)
+
+
+def _be_the_command(arguments, env, streams):
+    os.environ.clear()
+    os.environ.update(env)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    for number in (1, 2):
+        os.dup2(os.open(streams / str(number), os.O_WRONLY | os.O_CREAT), number)
+    sys.exit(main([str(argument) for argument in arguments]))
 
 
 def run_apart(*arguments, **options):
-    """The command line, in a process of its own."""
-    return subprocess.run(
-        command(*arguments), capture_output=True, text=True, timeout=300, **options
-    )
+    return Apart(*arguments, **options).result()
 
 
 def metrics(directory):

@@ -2,18 +2,21 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from helpers import ROOT, points
+from helpers import ROOT, make_problem, points
 
 import mdtorch as md
 
 FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
 TINY = {"iterations": 4, "batch_size": 200, "width": 5, "depth": 2}
+SQUARE = md.domains.Box([-1, -1], [1, 1])
 SOLUTIONS = {
     "ball": lambda: md.load(FIXTURES / "galerkin"),
     "grid": lambda: md.load(FIXTURES / "fdm"),
     "td": lambda: md.load(FIXTURES / "td"),
     "table": lambda: md.load(FIXTURES / "tabular"),
-    "box": lambda: md.solve(md.problems.manufactured(), **TINY),
+    "box": lambda: md.solve(
+        make_problem(domain=SQUARE, actions=md.actions.Box([-1, 0.1], [1, 0.7])), **TINY
+    ),
     "finite": lambda: md.solve(md.problems.disc_finite(points=3), **TINY),
     "polytope": lambda: md.solve(md.problems.obstacle(), **TINY),
 }

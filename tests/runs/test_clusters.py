@@ -12,10 +12,12 @@ from pathlib import Path
 
 import pytest
 import yaml
-from helpers import ROOT, TINY, metrics, points, relative, run, run_apart
+from helpers import ROOT, TINY, metrics, points, relative, run, run_apart, run_fresh
 from wandb.proto.wandb_internal_pb2 import Record
 
 import mdtorch as md
+
+pytestmark = pytest.mark.usefixtures("no_figures")
 
 BLOCK, HEADER = 32768, 7
 
@@ -61,7 +63,6 @@ def test_wandb_gets_the_config_losses_errors_and_figures_and_resumes_the_same_ru
         "seed=4",
         "hydra.run.dir=run",
         env=environment,
-        stdin=subprocess.DEVNULL,
     )
     assert done.returncode == 0
     records = wandb_records("run")
@@ -103,12 +104,13 @@ def test_an_unreachable_tracker_does_not_stop_a_run():
 def test_a_sweep_gives_one_tracked_run_a_job_and_one_table(launcher):
     Path("conf/problem").mkdir(parents=True)
     Path("conf/problem/mine.yml").write_text("defaults: [disc, _self_]\nradius: 4\n")
-    done = run_apart(
+    # A forked process would wait at its exit for joblib's idle workers.
+    done = (run_fresh if launcher == "joblib" else run_apart)(
         "--multirun",
         "--config-dir=conf",
         "problem=mine",
         "seed=1,2",
-        *TINY,
+        *("solver=fdm", "solver.points=9", "solver.steps=4", "evaluate=false"),
         "hydra.sweep.dir=sweep",
         f"hydra/launcher={launcher}",
     )
@@ -146,7 +148,7 @@ def test_the_wandb_sweep_file_names_real_settings():
 )
 def test_two_processes_take_the_steps_of_one(more):
     settings = [*TINY, more, "logger=csv"]
-    done = run_apart(*settings, "trainer.devices=2", "hydra.run.dir=two")
+    done = run_fresh(*settings, "trainer.devices=2", "hydra.run.dir=two")
     assert (done.returncode, done.stderr) == (0, "")
     run(*settings, "hydra.run.dir=one")
     one, two = md.load("one"), md.load("two")

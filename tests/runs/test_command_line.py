@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import yaml
-from helpers import ROOT, TINY, metrics, run, run_apart
+from helpers import ROOT, TINY, metrics, run, run_fresh
 
 import mdtorch as md
 from mdtorch.problems import recipes
@@ -21,7 +21,7 @@ SMALL_GRID = ["solver=fdm", "solver.points=17", "solver.steps=8"]
 
 
 def test_the_main_job_writes_its_run_and_makes_no_noise():
-    done = run_apart(
+    done = run_fresh(
         "solver.iterations=25",
         "solver.batch_size=600",
         "solver.width=10",
@@ -147,7 +147,7 @@ EXPERIMENT = "# @package _global_\n# Größe\nproblem:\n  tau: 1e-3\n  terminal_
         ("compare.yaml", EXPERIMENT.encode()),
     ],
 )
-def test_config_files_as_people_save_them(name, content):
+def test_config_files_as_people_save_them(name, content, no_figures):
     Path("conf/experiment").mkdir(parents=True)
     Path("conf/experiment", name).write_bytes(content)
     assert (

@@ -3,15 +3,16 @@
 import os
 import shutil
 import signal
-import subprocess
 import time
 from pathlib import Path
 
 import pytest
 import torch
-from helpers import ROOT, command, metrics, points, run
+from helpers import ROOT, Apart, metrics, points, run
 
 import mdtorch as md
+
+pytestmark = pytest.mark.usefixtures("no_figures")
 
 COMMON = [
     "logger=csv",
@@ -80,23 +81,17 @@ def test_checkpoints_of_format_1_can_be_resumed(name):
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
 def test_signals(number):
-    settings = [*GALERKIN, "solver.iterations=60", "logger=csv", "evaluate=false"]
-    process = subprocess.Popen(
-        command(*settings, "hydra.run.dir=part"),
-        stderr=subprocess.PIPE,
-        stdout=subprocess.DEVNULL,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    )
-    while process.poll() is None and not list(Path("part").glob("checkpoints/*.ckpt")):
+    settings = [*GALERKIN, "solver.iterations=25", "logger=csv", "evaluate=false"]
+    apart = Apart(*settings, "hydra.run.dir=part")
+    while apart.process.is_alive() and not list(Path("part").glob("checkpoints/*.ckpt")):
         time.sleep(0.01)
-    process.send_signal(number)
-    message = process.communicate(timeout=120)[1]
+    os.kill(apart.process.pid, number)
+    done = apart.result()
     if number == signal.SIGKILL:
-        assert process.returncode == -number
+        assert done.returncode == -number
     else:
-        assert process.returncode == 128 + number
-        assert message == f"error: stopped by {number.name}. Continue with resume=part\n"
+        assert done.returncode == 128 + number
+        assert done.stderr == f"error: stopped by {number.name}. Continue with resume=part\n"
     assert not Path("part/solution.pt").exists()
     assert run("resume=part").returncode == 0
     run(*settings, "hydra.run.dir=whole")
