@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks import evidence, kernels, model_free, peers, runs
+from benchmarks import evidence, field, kernels, model_free, peers, runs
 from benchmarks.harness import publish
 
 BENCHMARKS = {
@@ -10,6 +10,9 @@ BENCHMARKS = {
     "dimensions": runs.dimensions,
     "fdm": runs.fdm,
     "experiments": runs.experiments,
+    "field": field.defaults,
+    "field_fdm": field.grids,
+    "field_early": field.early,
     "estimate": evidence.estimate,
     "rollouts": evidence.rollouts,
     "model_free": model_free.learners,

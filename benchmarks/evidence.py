@@ -3,11 +3,11 @@
 import torch
 
 import mdtorch as md
-from benchmarks.harness import checkpoints, seconds, with_truth
+from benchmarks.harness import checkpoints, seconds, unchecked, with_truth
 from mdtorch.control.episodes import ProblemSimulator
 from mdtorch.control.scoring import episode_costs
 from mdtorch.evaluation.accuracy import relative_regret, true_regret
-from mdtorch.evaluation.points import squared_mean, weighted_points
+from mdtorch.evaluation.points import favour_large, sample_points, squared_mean
 from mdtorch.support.randomness import seeded
 
 NETWORKS = [
@@ -36,10 +36,10 @@ def estimate():
 
     for name, arguments in JUMPING:
         problem = getattr(md.problems, name)(**arguments)
-        exact = md.solve(problem, "fdm", points=321, steps=200).value_at
+        exact = unchecked(problem, "fdm", points=321, steps=200).value_at
         for step, _, solution in checkpoints(problem, wanted=_early_to_final):
             yield _ratios(name, step, solution, None, _true_regret(solution, exact))
-        solution = md.solve(problem, "fdm")
+        solution = unchecked(problem, "fdm")
         yield _ratios(name, "fdm", solution, None, _true_regret(solution, exact))
 
     problem, exact = with_truth("disc")
@@ -47,10 +47,10 @@ def estimate():
         # Here the regret dwarfs V's distance from the policy's cost, and hides it from the measure.
         yield _ratios("disc, eta 0.005", step, solution, None, _true_regret(solution, exact))
     for grid in GRIDS:
-        solution = md.solve(problem, "fdm", **grid)
+        solution = unchecked(problem, "fdm", **grid)
         yield _ratios("disc, fdm", solution.mesh.grid.points, solution, *_truth(solution, exact))
 
-    solution = md.solve(problem, "fdm", scheme="upwind", points=101, steps=100)
+    solution = unchecked(problem, "fdm", scheme="upwind", points=101, steps=100)
     yield _ratios("disc, upwind", 101, solution, *_truth(solution, exact))
 
     problem = md.problems.disc_finite(sigma=0.1, tau=1e-12)
@@ -67,7 +67,7 @@ def _early_to_final(step, total):
 def _truth(solution, exact, n=2048):
     """The distance from V to V^u = V* + regret, and the regret, both on many fine paths."""
     with seeded(1):
-        t, x, weights = weighted_points(solution.problem, exact, n)
+        t, x, weights = favour_large(exact, *sample_points(solution.problem, 16 * n), n)
         regrets = true_regret(solution, exact, t.repeat(2), x.repeat(2, 1), steps=50).view(2, n)
         value = solution.value_at(t, x)
         square = squared_mean((exact(t, x) + regrets - value) * weights.sqrt())
@@ -94,7 +94,7 @@ def _ratios(case, stage, solution, value, regret):
 
 
 def rollouts():
-    solution = md.solve(md.problems.disc(), iterations=20)
+    solution = unchecked(md.problems.disc(), iterations=20)
     for guided in (False, True):
         spent = seconds(
             lambda guided=guided: md.evaluation.simulate(solution, control_variate=guided)

@@ -1,5 +1,6 @@
 """Timing of whole commands and of single calls."""
 
+import functools
 import json
 import os
 import shutil
@@ -23,6 +24,7 @@ REFERENCES = {
     "zhou_eikonal": "mdtorch.problems.published.zhou_eikonal_value",
     "bounded_1d": "mdtorch.problems.bounded_1d.bounded_1d_value",
 }
+unchecked = functools.partial(md.solve, check=False)
 
 
 def publish(name, rows):

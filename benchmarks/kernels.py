@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 import torch
 
 import mdtorch as md
-from benchmarks.harness import checkpoints, command, seconds
+from benchmarks.harness import checkpoints, command, seconds, unchecked
 from mdtorch.solution import Solution
 
 
@@ -66,7 +66,7 @@ def latency():
     """The time to get the action for one state."""
     import onnxruntime
 
-    solution, t, x = md.solve(md.problems.disc(), iterations=20), torch.zeros(1), torch.ones(1, 2)
+    solution, t, x = unchecked(md.problems.disc(), iterations=20), torch.zeros(1), torch.ones(1, 2)
     with tempfile.TemporaryDirectory() as folder:
         md.export(solution, f"{folder}/policy.pt2")
         md.export(solution, f"{folder}/policy.onnx")

@@ -3,7 +3,7 @@
 import time
 
 import mdtorch as md
-from benchmarks.harness import OUT, checkpoints, with_truth
+from benchmarks.harness import OUT, checkpoints, unchecked, with_truth
 from mdtorch.evaluation.points import relative, sample_points
 from mdtorch.outputs.figures import panels
 from mdtorch.runs.report import save_figures
@@ -35,13 +35,13 @@ def curves(name, dim):
     results["DeepXDE"] = deep_xde.train(problem, PEER_SECONDS, score)
     for points in (33, 65, 129) if dim == 2 else ():
         began = time.perf_counter()
-        solution = md.solve(problem, "fdm", points=points, steps=points - 1)
+        solution = unchecked(problem, "fdm", points=points, steps=points - 1)
         results.setdefault("FDM", []).append((time.perf_counter() - began, score(solution.value)))
     return results
 
 
 def race():
-    md.solve(md.problems.disc(), iterations=1)  # imports are nobody's training time
+    unchecked(md.problems.disc(), iterations=1)  # imports are nobody's training time
     figure, panel = panels(2, 2)
     for axes, (name, dim) in zip(panel, CASES, strict=True):
         results = curves(name, dim)

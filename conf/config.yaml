@@ -9,7 +9,8 @@ defaults:
   - override hydra/job_logging: none
 
 seed: 0
-evaluate: true  # simulate the policy, estimate its error, and measure it where the answer is known
+accuracy: 1.0e-2  # the relative error that you can accept
+evaluate: true    # give a verdict, simulate the policy, and measure its error if the answer is known
 
 hydra:
   output_subdir: null  # the run writes its own config.yaml, after checking that the directory is free

@@ -3,13 +3,14 @@
 from mdtorch import actions, domains, evaluation, problems
 from mdtorch.api import load, solve
 from mdtorch.control.mirror import mirror_descent
-from mdtorch.errors import DivergedError, InputError, MdtorchError, StorageError
+from mdtorch.errors import AccuracyWarning, DivergedError, InputError, MdtorchError, StorageError
 from mdtorch.outputs.exporting import export
 from mdtorch.problem import Problem
 from mdtorch.solution import Solution
 
 __version__ = "0.1.0"
 __all__ = [
+    "AccuracyWarning",
     "DivergedError",
     "InputError",
     "MdtorchError",

@@ -1,15 +1,21 @@
 """`solve` and `load`, the two ways to get a solution."""
 
+import warnings
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from mdtorch.errors import InputError, StorageError
+from mdtorch.errors import AccuracyWarning, InputError, StorageError
+from mdtorch.evaluation import verdict
 from mdtorch.problem.task import Task
 from mdtorch.problems import recipes
-from mdtorch.solution import Solution, storage
+from mdtorch.solution import Solution, Verdict, storage
 from mdtorch.solvers import registry
-from mdtorch.solvers.interface import Context
+from mdtorch.solvers.interface import Context, Solver
+from mdtorch.support import checks
+
+Judge = Callable[[Solution], Verdict]
 
 
 def solve(
@@ -17,22 +23,43 @@ def solve(
     solver: str = "galerkin",
     seed: int = 0,
     *,
+    accuracy: float = verdict.ACCURACY,
+    check: bool = True,
     accelerator: str = "cpu",
     devices: int = 1,
     **settings: Any,
 ) -> Solution:
-    """Solve a problem and return its value function and policy. No files are written.
+    """Solve a problem and return its value function, policy and verdict. No files are written.
 
     Args:
         problem: a `Problem`, or for the model-free solvers also a `Simulator`.
         solver: "galerkin" (mesh-free), "fdm" (a grid), or the model-free "td" and "tabular".
         seed: the same seed gives the same result.
+        accuracy: the relative error that you can accept. Unless you fix the solver's budget, it
+            does up to four times its usual work to get there. If it does not, it warns.
+        check: without it there is no verdict, and so no more work and no warning.
         accelerator: "cpu" or "cuda", for galerkin.
         devices: the number of processes that share the galerkin solver's samples.
         settings: the solver's own, as in `conf/solver`. Defaults are derived from the problem.
     """
-    context = Context(seed, accelerator, devices)
-    return registry.prepare(problem, solver, settings, context).solve(context)
+    accuracy, context = verdict.require_accuracy(accuracy), Context(seed, accelerator, devices)
+    checks.flag("check", check)
+    plan = registry.prepare(problem, solver, settings, context)
+    if not check:
+        return plan.solve(context)
+    solution = solve_until_ok(plan, context, lambda attempt: verdict.check(attempt, accuracy))
+    if solution.verdict and not solution.verdict.ok:
+        warnings.warn(solution.verdict.reason, AccuracyWarning, stacklevel=2)
+    return solution
+
+
+def solve_until_ok(solver: Solver[Any], context: Context, judge: Judge) -> Solution:
+    """The first of the solver's attempts that is ok, or else its last."""
+    for solution in solver.attempts(context):
+        if (found := judge(solution)).ok:
+            break
+    solution.verdict = found
+    return solution
 
 
 def load(
@@ -68,4 +95,6 @@ def from_record(record: dict[str, Any], problem: Task | None, *, trust: bool = F
     solution = registry.find(record["kind"]).restore(problem, record["state"])
     solution.history, solution.diagnostics = record["history"], record["diagnostics"]
     solution.hold = record["hold"]
+    if saved := record.get("verdict"):  # format 1 has none
+        solution.verdict = Verdict(**saved)
     return solution

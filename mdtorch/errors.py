@@ -1,4 +1,4 @@
-"""Errors whose message is meant for the user. The command line prints them without a traceback."""
+"""Errors and warnings meant for the user. The command line prints them without a traceback."""
 
 
 class MdtorchError(Exception):
@@ -17,3 +17,7 @@ class DivergedError(MdtorchError, RuntimeError):
     """A solver whose numbers stopped making sense."""
 
     solution: object = None  # the last sound solution, where the solver has one
+
+
+class AccuracyWarning(UserWarning):
+    """A solution whose verdict is not ok."""

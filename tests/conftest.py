@@ -34,4 +34,4 @@ def no_figures(monkeypatch):
 
 @pytest.fixture(scope="session")
 def disc_solution():
-    return md.solve(md.problems.disc(), iterations=50, batch_size=1200, width=14)
+    return md.solve(md.problems.disc(), iterations=50, batch_size=1200, width=14, check=False)

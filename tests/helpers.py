@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import io
 import json
 import multiprocessing
@@ -19,6 +20,7 @@ from mdtorch.runs.cli import main
 ROOT = Path(__file__).resolve().parents[1]
 TINY = ["solver.iterations=3", "solver.batch_size=200", "solver.width=6", "evaluate=false"]
 QUICK = {"iterations": 35, "batch_size": 800, "width": 12}
+solve = functools.partial(md.solve, check=False)  # a verdict takes longer than a small solve
 
 
 def make_problem(**changes):

@@ -5,6 +5,7 @@ defaults:
   - override /solver: tabular
 
 solver:
+  transitions: 2000000
   rule: paper
   bins: 41
   collect: 5120  # four episodes in each of 64 environments; the paper does not give this

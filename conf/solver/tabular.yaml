@@ -1,6 +1,6 @@
 # Model-free, for finite actions: the paper's actor-critic on tables. Null means: derive it.
 name: tabular
-transitions: 2000000
+transitions: null  # null is 2,000,000, and more if the verdict asks for it
 dt: null           # how long an action is held; null is a twentieth of the horizon
 bins: null         # along each axis of the state
 rule: scaled       # centre q and scale the steps to it; or paper, the algorithm as printed

@@ -1,6 +1,6 @@
 # Model-free: networks for V, q and Z, learned from transitions. Null means: derive it.
 name: td
-transitions: 2000000
+transitions: null   # null is 2,000,000, and more if the verdict asks for it
 dt: null            # how long an action is held; null is a twentieth of the horizon
 iterations: null
 batch_size: null    # transitions in each fit at the end of the run; early fits use fewer

@@ -17,6 +17,9 @@ class Choice(NamedTuple):
     def rows(self, index: Tensor | slice) -> "Choice":
         return Choice(self.dual[index], self.primal[index])
 
+    def join(self, other: "Choice") -> "Choice":
+        return Choice(*(torch.cat(pair) for pair in zip(self, other, strict=True)))
+
     def where(self, keep: Tensor, other: "Choice") -> "Choice":
         return Choice(*(torch.where(keep[:, None], a, b) for a, b in zip(self, other, strict=True)))
 

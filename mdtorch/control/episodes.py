@@ -120,11 +120,16 @@ class ProblemSimulator(Simulator):
         return self._problem.sample_start(episodes).float()
 
     def step(self, running: Tensor, t: Tensor, x: Tensor, action: Tensor) -> Outcome:
+        return self.advance(t, x, action, self.shock(t, x))
+
+    def shock(self, t: Tensor, x: Tensor) -> Tensor:
+        sigma = self._problem.diffusion(t, x)
+        return scatter(sigma, torch.randn(len(x), sigma.shape[2]).to(x)) * self.dt**0.5
+
+    def advance(self, t: Tensor, x: Tensor, action: Tensor, shock: Tensor) -> Outcome:
         problem, dt = self._problem, self.dt
         a = self.actions.points.to(x)[action] if isinstance(self.actions, Finite) else action
-        sigma = problem.diffusion(t, x)
-        shock = scatter(sigma, torch.randn(len(x), sigma.shape[2]).to(x))
-        after = x + problem.drift(t, x, a) * dt + shock * dt**0.5
+        after = x + problem.drift(t, x, a) * dt + shock
         outside, late = ~self.domain.contains(after), t > self.horizon - 1.5 * dt
         final = torch.zeros_like(t)
         if (ending := late & ~outside).any():

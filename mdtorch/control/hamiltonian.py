@@ -26,6 +26,7 @@ class Hamiltonian:
     curvature: Tensor
     tau: float
     reference: Choice
+    terrain: "Terrain | None" = None  # where H may have kinks or several minima
 
     @classmethod
     def of(cls, problem: Problem, t: Tensor, x: Tensor, slope: Tensor) -> "Hamiltonian":
@@ -37,7 +38,9 @@ class Hamiltonian:
 
         actions, reference = problem.actions, problem.reference(t, x)
         if not isinstance(actions, Finite):
-            return cls(actions, rate, problem.action_curvature.to(x), problem.tau, reference)
+            terrain = problem.landmarks and Terrain(problem, t, x, slope, problem.landmarks)
+            curvature = problem.action_curvature.to(x)
+            return cls(actions, rate, curvature, problem.tau, reference, terrain)
         table = _tabulate(problem, actions.points.to(x), t, x, slope)
         return cls(actions, table, x.new_zeros(actions.size), problem.tau, reference)
 
@@ -64,6 +67,32 @@ class Hamiltonian:
 
     def penalty(self, choice: Choice) -> Tensor | float:
         return self.tau * self.actions.bregman(choice, self.reference) if self.tau else 0.0
+
+
+@dataclass(frozen=True)
+class Terrain:
+    """The means to look at H away from the action in hand."""
+
+    problem: Problem
+    t: Tensor
+    x: Tensor
+    slope: Tensor
+    landmarks: Choice
+
+    def heights(self) -> Tensor:
+        """H (n, count) at the landmarks, up to a constant in each row."""
+        problem, x, points = self.problem, self.x, self.landmarks.primal.to(self.x)
+        table = _tabulate(problem, points, self.t, x, self.slope)
+        if not problem.tau:
+            return table
+        potential = problem.actions.potential_of(self.landmarks).to(x)
+        return table + problem.tau * (potential - problem.reference(self.t, x).dual @ points.T)
+
+    def twice(self) -> Hamiltonian:
+        """H on two copies of the points, to descend from two starts at once."""
+        return Hamiltonian.of(
+            self.problem, *(torch.cat([part, part]) for part in (self.t, self.x, self.slope))
+        )
 
 
 def _tabulate(problem: Problem, points: Tensor, t: Tensor, x: Tensor, slope: Tensor) -> Tensor:

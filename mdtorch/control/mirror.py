@@ -1,13 +1,13 @@
 """The mirror step Z ← Z − η ∇ₐH, which every solver shares."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from mdtorch.actions.base import ActionSet, Choice
-from mdtorch.control.hamiltonian import Hamiltonian
+from mdtorch.control.hamiltonian import Hamiltonian, Terrain
 from mdtorch.errors import DivergedError
 from mdtorch.support import checks, loops
 from mdtorch.support.calculus import RowFunction, dot
@@ -16,6 +16,8 @@ LONGEST_STEP = 1e6  # η times the range of H: the step ends within a millionth 
 EXACT_STEP = 1e8  # long enough to measure that last millionth
 FAR = 1e3  # from a Z beyond this, in inverse radii, a step must be longer to forget its start
 ROUNDS = 12
+SEARCH_ROUNDS = 16
+TINY = 1e-30
 
 
 def explicit_step(hamiltonian: Hamiltonian, choice: Choice, eta: Tensor | float) -> Choice:
@@ -37,23 +39,16 @@ def implicit_step(
     the size of that Hessian by a secant. Rounds begin at `guess`, or else at `start`, and end
     when the quadratic predicts ∇ₐH.
     """
-    actions, tau = hamiltonian.actions, hamiltonian.tau
-    radii, tiny = actions.radii.to(start.primal), 1e-30
-
-    remoteness = (dot(start.dual.abs(), radii) / FAR).clamp(min=1)
-
-    def target(slope: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
-        """Z before the resolvent, and η/(1 + ητ): the penalty is implicit too."""
-        inverse_eta = (span / (length * remoteness) + tiny)[:, None]
-        pull = inverse_eta * start.dual + tau * hamiltonian.reference.dual - slope
-        return pull / (inverse_eta + tau), 1 / (inverse_eta + tau)
-
+    if hamiltonian.terrain is not None:
+        return _search(hamiltonian, hamiltonian.terrain, start, length, guess or start)
+    actions, target = hamiltonian.actions, _target(hamiltonian, start, length)
+    radii = actions.radii.to(start.primal)
     if isinstance(hamiltonian.rate, Tensor):
         excess = hamiltonian.rate - hamiltonian.rate.amin(-1, keepdim=True)
         return actions.choose(target(excess, excess.amax(-1))[0])
 
     bend = hamiltonian.curvature * radii.square()
-    shape = (bend / (bend.max() + tiny)).clamp(min=1e-4) / radii.square()
+    shape = (bend / (bend.max() + TINY)).clamp(min=1e-4) / radii.square()
     best = start if guess is None else guess
     rate, slope = hamiltonian.linearise(best.primal)
     lowest, size = rate + hamiltonian.penalty(best), bend.max().expand_as(rate)
@@ -71,7 +66,7 @@ def implicit_step(
         settled = settled | exact
         if loops.settled("mirror step", count, settled):
             break
-        secant = (dot(turn, move) / (dot(shape * move, move) + tiny)).abs()
+        secant = (dot(turn, move) / (dot(shape * move, move) + TINY)).abs()
         size = torch.where(better, secant, torch.maximum(secant, 2 * size))
         slope = torch.where(better[:, None], new_slope, slope)
         lowest = torch.where(better, value, lowest)
@@ -84,6 +79,69 @@ def minimise(
     """The greedy action at each of the `n` points: one long step from the reference policy."""
     start = Choice(*(part.expand(n, -1) for part in hamiltonian.reference))
     return implicit_step(hamiltonian, start, length, 3 * ROUNDS, guess)
+
+
+def _target(
+    hamiltonian: Hamiltonian, start: Choice, length: float
+) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
+    """From H's slope and range to Z before the resolvent, and η/(1 + ητ)."""
+    tau, radii = hamiltonian.tau, hamiltonian.actions.radii.to(start.primal)
+    remoteness = (dot(start.dual.abs(), radii) / FAR).clamp(min=1)
+
+    def target(slope: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
+        inverse_eta = (span / (length * remoteness) + TINY)[:, None]
+        pull = inverse_eta * start.dual + tau * hamiltonian.reference.dual - slope
+        return pull / (inverse_eta + tau), 1 / (inverse_eta + tau)
+
+    return target
+
+
+def _search(
+    hamiltonian: Hamiltonian, terrain: Terrain, start: Choice, length: float, guess: Choice
+) -> Choice:
+    """The implicit step for an H with kinks or several minima, from two landmarks far apart."""
+    heights, radii = terrain.heights(), hamiltonian.actions.radii.to(terrain.x)
+    landmarks = Choice(*(part.to(guess.primal) for part in terrain.landmarks))
+    lowest = landmarks.rows(heights.argmin(1))
+    first = guess.where(hamiltonian(guess) < hamiltonian(lowest), lowest)
+    here, there = first.primal.to(radii) / radii, landmarks.primal.to(radii) / radii
+    near = dot(here, here)[:, None] - 2 * here @ there.T + dot(there, there) < 0.1 * len(radii)
+    span = heights.amax(1) - heights.amin(1)
+    second = landmarks.rows((heights + 2 * near * span[:, None]).argmin(1))
+
+    twice, n = terrain.twice(), heights.shape[0]
+    target = _target(twice, start.join(start), length)
+    found, height = _creep(twice, target, first.join(second), torch.cat([span, span]))
+    return found.rows(slice(n)).where(height[:n] <= height[n:], found.rows(slice(n, None)))
+
+
+def _creep(
+    hamiltonian: Hamiltonian,
+    target: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
+    best: Choice,
+    span: Tensor,
+) -> tuple[Choice, Tensor]:
+    """Rounds that only go down. Each coordinate has its own curvature, which a kink drives up."""
+    actions = hamiltonian.actions
+    rate, slope = hamiltonian.linearise(best.primal)
+    lowest, radii = rate + hamiltonian.penalty(best), actions.radii.to(slope)
+    curvature = (span[:, None] / radii.square() + TINY).to(slope)
+    settled = torch.zeros_like(rate, dtype=torch.bool)
+    for count in range(1, SEARCH_ROUNDS + 1):
+        y, eta = target(slope - curvature * best.primal, span)
+        trial = actions.resolve(y, eta * curvature)
+        rate, new_slope = hamiltonian.linearise(trial.primal)
+        value, move = rate + hamiltonian.penalty(trial), trial.primal - best.primal
+        better = (value < lowest) & ~settled
+        best, lowest = trial.where(better, best), torch.where(better, value, lowest)
+        settled = settled | (dot(curvature * move, move) <= 1e-8 * span)
+        if loops.settled("search", count, settled):
+            break
+        secant = (new_slope - slope) * move / (move.square() + (1e-7 * radii).square())
+        least = curvature * torch.where(better, 0.4, 2.0)[:, None]
+        curvature = secant.maximum(least).minimum(30 * curvature)
+        slope = torch.where(better[:, None], new_slope, slope)
+    return best, lowest
 
 
 def mirror_descent(

@@ -6,6 +6,8 @@ import torch
 
 from mdtorch.control.episodes import Behaviour, Simulator, Transitions
 
+TRANSITIONS = 2_000_000  # a learner's budget, unless the user sets one
+
 
 def remember(replay: Transitions | None, fresh: Transitions, capacity: int) -> Transitions:
     """The newest `capacity` transitions. `replay` is untouched, so a checkpoint can share it."""

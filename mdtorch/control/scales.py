@@ -9,7 +9,7 @@ from torch import Tensor
 from mdtorch.control.hamiltonian import Hamiltonian
 from mdtorch.control.mirror import minimise
 from mdtorch.problem import Problem
-from mdtorch.support.calculus import dot, with_curvature
+from mdtorch.support.calculus import dot, value_and_gradient, with_curvature
 from mdtorch.support.randomness import seeded
 
 PROBES = 1024
@@ -27,6 +27,11 @@ class Scales:
     data_range: float
     wall_noise: list[float]  # |σᵀ∇φ| on each wall
     data_jumps: bool  # whether the exit and terminal costs disagree where they meet
+    # Format 1 lacks the rest, and these defaults rebuild its solutions.
+    rough: bool = False  # whether the data or a wall has a kink or a jump, and must stay out of V
+    rough_walls: tuple[int, ...] = ()
+    sharp: bool = False  # whether the equation has one anywhere, if only in the running cost
+    corner_width: float = 0.0  # how far the jump of `data_jumps` spreads in `time`, as a wall value
 
 
 @torch.no_grad()
@@ -55,6 +60,8 @@ def measure(problem: Problem) -> Scales:
 
     # The data is used up after value/defect. Drift overtakes noise after σ²/b², which can be
     # sooner, but under weak noise that is no longer the time over which V changes.
+    if not data_range:  # flat data provoke no drift, but the running cost will
+        drift = _greedy(problem, t, x, time * _running_slope(problem, t, x))[0]
     speed = (drift.square() / spread.clamp(min=1e-6 * float(spread.max()) + 1e-30)).mean(1)
     pace = defect / value
     terminal_layer = 1 / (1 + time * min(max(float(speed.median()), pace), 16 * pace))
@@ -62,6 +69,10 @@ def measure(problem: Problem) -> Scales:
     boundary_layer, wall_noise = _boundary_layer(problem, t, edge, value)
     last = torch.full_like(t, 0 if problem.stationary else problem.horizon)
     jump = _rms(problem.exit_cost(last, edge) - problem.terminal_cost(edge))
+    data_jumps, roughness = jump > 1e-4 * value, problem.roughness
+    rough = roughness.data or any(roughness.walls)
+    if roughness.data:
+        terminal_layer = 0.0
     return Scales(
         time=time,
         terminal_layer=max(terminal_layer, 1e-3),
@@ -70,8 +81,18 @@ def measure(problem: Problem) -> Scales:
         data_low=float(data.min()),
         data_range=max(data_range, _rms(gap)) or value,
         wall_noise=wall_noise,
-        data_jumps=jump > 1e-4 * value,
+        data_jumps=data_jumps,
+        rough=rough,
+        rough_walls=tuple(k for k, kinked in enumerate(roughness.walls) if kinked),
+        sharp=rough or roughness.rates or problem.landmarks is not None,
+        corner_width=min(wall_noise) * time**0.5 if data_jumps and not rough else 0.0,
     )
+
+
+def smooth_walls(problem: Problem, scales: Scales, x: Tensor) -> Tensor:
+    """The walls, with 1 in place of each that has a kink."""
+    walls = problem.domain.walls(x).clamp(min=0)
+    return walls.index_fill(1, torch.tensor(scales.rough_walls), 1) if scales.rough_walls else walls
 
 
 def extended_data(problem: Problem, scales: Scales, t: Tensor, x: Tensor) -> Tensor:
@@ -109,6 +130,11 @@ def _boundary_layer(
 
 def _greedy(problem: Problem, t: Tensor, x: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
     return problem.coefficients(t, x, minimise(Hamiltonian.of(problem, t, x, slope), len(x)))
+
+
+def _running_slope(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
+    usual = problem.usual_action(t, x)
+    return value_and_gradient(lambda x: problem.running_cost(t, x, usual), x)[1].nan_to_num()
 
 
 def _rms(values: Tensor) -> float:

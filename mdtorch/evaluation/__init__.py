@@ -5,5 +5,6 @@ from mdtorch.evaluation.comparison import compare
 from mdtorch.evaluation.estimate import estimate_error
 from mdtorch.evaluation.lqr import lqr_baseline
 from mdtorch.evaluation.rollouts import Costs, simulate
+from mdtorch.evaluation.verdict import check
 
-__all__ = ["Costs", "compare", "errors", "estimate_error", "lqr_baseline", "simulate"]
+__all__ = ["Costs", "check", "compare", "errors", "estimate_error", "lqr_baseline", "simulate"]

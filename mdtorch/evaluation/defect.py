@@ -1,93 +1,128 @@
-"""The defect e = V^u − V of a value function, which is its residual summed along u's paths."""
+"""The defect e = V^u − V: what the policy u really costs, less what V says that it costs.
+
+It is V's miss in each step, summed along u's paths.
+"""
 
 from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mdtorch.control.paths import Policy, Step, time_grid, walk
-from mdtorch.evaluation.points import model_of
+from mdtorch.control.paths import Step
+from mdtorch.control.visits import refinement, visits
+from mdtorch.evaluation.points import model_of, squared_mean
 from mdtorch.solution import Solution
 from mdtorch.support.randomness import uniform
 
+STEPS = 40
 PAIR_STEPS = 24  # more pairs are worth more than finer ones
+REPEATS = 4
+PROBE = 0.25  # how far the short step reaches, as a share of the noise in a path's step
 
 
-def defect(
-    solution: Solution, policy: Policy, t: Tensor, x: Tensor, steps: int, copies: int = 1
-) -> Tensor:
-    """One path's sample of e from each point. Stacked `copies` of a batch share their noise."""
-    total = x.new_zeros(len(x))
-    for step, time_spent in visits(solution, policy, t, x, steps, copies):
-        part = residual(solution, step) * time_spent + shortfall(solution, step)
-        total.index_add_(0, step.rows, part)
-    return total
+class Size(NamedTuple):
+    """The L² size of e, relative to that of V."""
+
+    total: float  # by short steps
+    residual: float  # as far as the Bellman residual shows it
 
 
-def defect_slopes(
-    solution: Solution,
-    policy: Policy,
-    t: Tensor,
-    x: Tensor,
-    along: Tensor,
-    reach: Tensor,
-    repeats: int,
-) -> Tensor:
-    """Samples (repeats, k, n) of ∇e · `along` (k, n, d), from pairs of paths with one noise.
+class Defect:
+    def __init__(self, solution: Solution) -> None:
+        self.solution, self.problem = solution, model_of(solution)
+        self.refinement = refinement(self.problem, solution.choice_at, PAIR_STEPS)
 
-    The pairs start `reach` to either side. Lengths are in units of the domain's radii.
-    """
-    domain = solution.problem.domain
-    scale = reach / (along.double().norm(dim=-1).to(x) + 1e-30)
-    offset = along * scale[..., None] * domain.radii.to(x)
-    ends = torch.cat([x + offset, x - offset]).repeat(1, repeats, 1)
-    starts = t.repeat(len(ends) * repeats), domain.clip(ends.flatten(0, 1))
-    samples = defect(solution, policy, *starts, PAIR_STEPS, copies=len(ends))
-    ahead, behind = samples.view(2, len(along), repeats, len(x))
-    return (ahead - behind).transpose(0, 1) / (2 * scale)
+    def visited(self, n: int) -> tuple[Tensor, Tensor]:
+        """Times and states where the policy goes from the start, in proportion to its stay."""
+        starts = self.problem.sample_start(n // 8)
+        walk = self._visits(0 * starts[:, 0], starts, PAIR_STEPS)
+        found = [(step.t, step.x, step.duration) for step, _ in walk]
+        t, x, stay = map(torch.cat, zip(*found, strict=True))
+        chosen = torch.multinomial(stay.nan_to_num() + 1e-300, n, replacement=True)
+        return t[chosen], x[chosen]
 
+    def sizes(self, *regions: tuple[Tensor, Tensor, Tensor]) -> list[Size]:
+        """For each region's times, states and weights, which are equally many."""
+        t, x, weights = map(torch.cat, zip(*regions, strict=True))
+        samples = x.new_zeros(2, REPEATS * len(x))
+        for step, time_spent in self._visits(t.repeat(REPEATS), x.repeat(REPEATS, 1), STEPS):
+            rate = self.residual(step)
+            rates = torch.stack([self._with_kinks(step, rate), rate])
+            samples.index_add_(1, step.rows, rates * time_spent + self.shortfall(step))
+        weights, values = (
+            row.view(len(regions), -1) for row in (weights, self.solution.value_at(t, x))
+        )
+        weights = weights / (weights * values.square()).mean(1, keepdim=True).clamp(min=1e-60)
+        samples = samples.view(2, REPEATS, len(regions), -1) * weights.sqrt()
+        return [Size(*(squared_mean(way) ** 0.5 for way in both)) for both in samples.unbind(2)]
 
-def visits(
-    solution: Solution, policy: Policy, t: Tensor, x: Tensor, steps: int, copies: int = 1
-) -> Iterator[tuple[Step, Tensor]]:
-    """The steps of a policy's paths, each with its weight in the trapezoid rule for ∫ dt."""
-    problem = model_of(solution)
-    # Each path has its own times, so that the rule's errors average out between paths.
-    offsets = uniform(len(x) // copies).repeat(copies) - 0.5
-    grid, last_dt = time_grid(problem, t, steps, offsets=offsets), x.new_zeros(len(x))
-    times, alive = grid.mean(1).tolist(), []
-    for step in walk(problem, policy, x, grid, copies):
-        alive.append(float(step.weight.sum()))
-        stretch = _stretch(times, alive) if problem.stationary else 1.0
-        # The closing step has no policy, and so nothing to add up.
-        yield step, step.weight * (step.dt + last_dt[step.rows]) * (step.dt > 0) * (stretch / 2)
-        last_dt[step.rows] = step.dt
+    def slopes(self, t: Tensor, x: Tensor, along: Tensor, reach: Tensor, repeats: int) -> Tensor:
+        """Samples (repeats, k, n) of ∇e · `along` (k, n, d), from pairs of paths with one noise.
 
+        The pairs start `reach` to either side. Lengths are in units of the domain's radii.
+        """
+        domain = self.problem.domain
+        scale = reach / (along.double().norm(dim=-1).to(x) + 1e-30)
+        offset = along * scale[..., None] * domain.radii.to(x)
+        ends = torch.cat([x + offset, x - offset]).repeat(1, repeats, 1)
+        t, x = t.repeat(len(ends) * repeats), domain.clip(ends.flatten(0, 1))
+        samples = x.new_zeros(len(x))
+        # A system that needs many more steps has forgotten its start well before their end.
+        for step, stay in islice(self._visits(t, x, PAIR_STEPS, len(ends)), 2 * PAIR_STEPS + 1):
+            samples.index_add_(0, step.rows, self.residual(step) * stay + self.shortfall(step))
+        ahead, behind = samples.view(2, len(along), repeats, -1)
+        return (ahead - behind).transpose(0, 1) / (2 * scale)
 
-def _stretch(times: list[float], alive: list[float]) -> float:
-    """Paths that outlast the walk would repeat its last steps, as they die out at a steady rate."""
-    now, settled, late = len(alive) - 1, len(times) // 2, 3 * len(times) // 4
-    if now < late:
-        return 1.0
-    window = (times[-1] + times[-2] - times[late] - times[late - 1]) / 2
-    survival = (alive[now] / alive[settled]) ** (window / (times[now] - times[settled]))
-    return 1 / max(1 - survival, 1e-3)
+    def residual(self, step: Step) -> Tensor:
+        """The Bellman residual LV − ρV + f under the step's action."""
+        solution, discount = self.solution, self.problem.discount
+        rate = solution.generator_at(step.t, step.x, step.drift, step.sigma) + step.cost
+        return rate - discount * solution.value_at(step.t, step.x) if discount else rate
 
+    def shortfall(self, step: Step) -> Tensor:
+        """What the paths that stop in this step are charged beyond V, times their weight."""
+        problem, extra, ending = self.problem, torch.zeros_like(step.t), step.stopping > 1e-6
+        if ending.any():
+            when, where = step.stop_time[ending].double(), step.stop_state[ending].double()
+            if not step.closing:  # V is steep there, so float32 is not near enough to the boundary
+                where = problem.domain.nearest_boundary(where)
+            due = problem.terminal_cost(where) if step.closing else problem.exit_cost(when, where)
+            excess = due - self.solution.value_at(when, where)
+            extra[ending] = step.stopping[ending] * excess.to(extra)
+        return extra
 
-def residual(solution: Solution, step: Step) -> Tensor:
-    """The Bellman residual LV − ρV + f under the step's action."""
-    rate = solution.generator_at(step.t, step.x, step.drift, step.sigma) + step.cost
-    discount = solution.problem.discount
-    return rate - discount * solution.value_at(step.t, step.x) if discount else rate
+    def _visits(
+        self, t: Tensor, x: Tensor, steps: int, copies: int = 1
+    ) -> Iterator[tuple[Step, Tensor]]:
+        return visits(self.problem, self.solution.choice_at, t, x, self.refinement * steps, copies)
 
+    def _with_kinks(self, step: Step, residual: Tensor) -> Tensor:
+        """The residual from V's values alone, which unlike its derivatives show a kink.
 
-def shortfall(solution: Solution, step: Step) -> Tensor:
-    """What the paths that stop in this step are charged beyond V, times their weight."""
-    problem, extra, ending = model_of(solution), torch.zeros_like(step.t), step.stopping > 1e-6
-    if ending.any():
-        when, where = step.stop_time[ending].double(), step.stop_state[ending].double()
-        if not step.closing:  # V is steep there, so float32 is not near enough to the boundary
-            where = problem.domain.nearest_boundary(where)
-        due = problem.terminal_cost(where) if step.closing else problem.exit_cost(when, where)
-        extra[ending] = step.stopping[ending] * (due - solution.value_at(when, where)).to(extra)
-    return extra
+        It costs four values for each noise, so with many noises it corrects a share of the points.
+        """
+        share = min(1.0, 2 / step.sigma.shape[2])
+        rows = ((uniform(len(step.x)) < share) & (step.dt > 0)).nonzero()[:, 0]
+        if not len(rows):
+            return residual
+        t, x, drift, dt = (part[rows] for part in (step.t, step.x, step.drift, step.dt))
+        sigma, here = step.sigma.expand(len(step.x), -1, -1)[rows], self.solution.value_at(t, x)
+        coarse, fine = (
+            (self._mean_after(t, x, drift, sigma, h) - here) / h
+            for h in (dt * reach**2 / sigma.shape[2] for reach in (PROBE, PROBE / 2))
+        )
+        rate = (4 * fine - coarse) / 3 + step.cost[rows] - self.problem.discount * here
+        return residual.index_add(0, rows, (rate - residual[rows]).nan_to_num() / share)
+
+    def _mean_after(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor, h: Tensor) -> Tensor:
+        """The mean of V after a time h, from two states for each noise; NaN if one is outside."""
+        problem, noises = self.problem, sigma.shape[2]
+        shocks = sigma.permute(2, 0, 1) * (noises * h).sqrt()[:, None]
+        after = (x + drift * h[:, None] + torch.cat([shocks, -shocks])).flatten(0, 1)
+        inside = problem.domain.contains(after)
+        after = torch.where(inside[:, None], after, x.repeat(2 * noises, 1))
+        later = (t if problem.stationary else t + h).repeat(2 * noises)
+        values = torch.where(inside, self.solution.value_at(later, after).to(x), torch.nan)
+        return values.view(2 * noises, -1).mean(0)

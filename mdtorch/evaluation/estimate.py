@@ -1,47 +1,97 @@
-"""An estimate of a solution's error that needs no reference."""
+"""Estimates of a solution's errors that need no reference."""
+
+from typing import NamedTuple
 
 import torch
 
-from mdtorch.evaluation.held import estimate_held
-from mdtorch.evaluation.points import model_of
-from mdtorch.evaluation.regret import estimate_regret
-from mdtorch.evaluation.value import value_error
+from mdtorch.control.episodes import ProblemSimulator, Simulator
+from mdtorch.evaluation.defect import Defect, Size
+from mdtorch.evaluation.held import BlindEpisodes, Episodes
+from mdtorch.evaluation.improvement import Improvement
+from mdtorch.evaluation.points import favour_large, model_of, sample_points
+from mdtorch.evaluation.regret import Regret, estimate_regret
 from mdtorch.problem import Problem
 from mdtorch.solution import Solution
 from mdtorch.support import checks
 from mdtorch.support.randomness import seeded
 
 
+class Findings(NamedTuple):
+    """Relative errors. A policy that holds its actions gets the two totals alone."""
+
+    defect: Size  # the larger of that at the start and that on the way
+    regret: Regret
+    action: float = 0.0
+
+    @classmethod
+    def of_episodes(cls, defect: float, regret: float) -> "Findings":
+        return cls(Size(defect, defect), Regret(regret, 0.0, 0.0, 0.0))
+
+
+@torch.no_grad()
+@seeded(0)
+def examine(solution: Solution) -> Findings:
+    """The errors where the policy goes from the start, or over the domain without one."""
+    if isinstance(solution.problem, Simulator):
+        blind = BlindEpisodes(solution, solution.problem)
+        return Findings.of_episodes(blind.calibration(), blind.rivalry())
+    problem = model_of(solution)
+    if solution.hold is not None:
+        episodes, n = _episodes(solution), _affordable(problem) // 2
+        return Findings.of_episodes(episodes.defect(*episodes.visited(n)), episodes.regret(n))
+
+    defect = Defect(solution)
+    improvement, n = Improvement(defect), _affordable(problem, defect.refinement)
+    regions = [sample_points(problem, 8 * n)]
+    if problem.start is not None:
+        regions.append(defect.visited(8 * n))
+    sizes = defect.sizes(*(favour_large(solution.value_at, *where, n // 2) for where in regions))
+    action = improvement.action_error(*(part[: n // 4] for part in regions[-1]))
+    return Findings(max(sizes), estimate_regret(improvement, n), action)
+
+
 @torch.no_grad()
 def estimate_error(
     solution: Solution, points: int | None = None, seed: int = 0
 ) -> dict[str, float]:
-    """Estimate two errors. More `points` give less sampling noise.
+    """Estimate two errors, at the start if there is one. More `points` give less sampling noise.
 
     Returns:
         value: the relative L² distance from V to the true cost of its policy.
         regret: the policy's mean cost above the optimum at the start, relative to the value there.
     """
-    problem = model_of(solution)
-    n = checks.integer("points", _affordable(problem) if points is None else points, at_least=16)
+    if points is not None:
+        points = checks.integer("points", points, at_least=16)
+    value, problem = estimate_value_error(solution, points, seed), model_of(solution)
     with seeded(seed):
         if solution.hold is not None:
-            return estimate_held(solution, n // 2)
-        return {"value": value_error(solution, n), "regret": estimate_regret(solution, n)}
+            regret = _episodes(solution).regret((points or _affordable(problem)) // 2)
+        else:
+            defect = Defect(solution)
+            n = points or _affordable(problem, defect.refinement)
+            regret = estimate_regret(Improvement(defect), n).total
+    return {"value": value, "regret": regret}
 
 
 @torch.no_grad()
-def estimate_value_error(solution: Solution) -> float:
+def estimate_value_error(solution: Solution, points: int | None = None, seed: int = 0) -> float:
     """The `value` of `estimate_error`, without the cost of its `regret`."""
-    n = _affordable(model_of(solution))
-    with seeded(0):
+    problem = model_of(solution)
+    with seeded(seed):
         if solution.hold is not None:
-            return estimate_held(solution, n // 2)["value"]
-        return value_error(solution, n)
+            episodes, n = _episodes(solution), (points or _affordable(problem)) // 2
+            return episodes.defect(torch.zeros(n), episodes.simulator.reset(n))
+        defect = Defect(solution)
+        n = points or _affordable(problem, defect.refinement)
+        region = favour_large(solution.value_at, *sample_points(problem, 16 * n), n)
+        return defect.sizes(region)[0].total
 
 
-def _affordable(problem: Problem) -> int:
+def _episodes(solution: Solution) -> Episodes:
+    return Episodes(solution, ProblemSimulator(model_of(solution), solution.hold))
+
+
+def _affordable(problem: Problem, refinement: int = 1) -> int:
     """As many points as take a few seconds."""
-    actions = problem.actions
-    work = max(problem.domain.dim / 8, actions.size / 200, actions.effort / 4, 1)
-    return max(128, int(1024 / work))
+    work = max(problem.domain.dim / 8, problem.actions.size / 200, problem.step_effort / 4, 1)
+    return max(128, int(1024 / work / refinement))

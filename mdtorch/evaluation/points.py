@@ -35,17 +35,13 @@ def weighted_starts(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Times, states and weights for a mean over the start, which rare costly states can rule."""
     x = sample_starts(problem, 16 * n)
-    return _favour_large(value, x.new_zeros(len(x)), x, n, power=1)
+    return favour_large(value, x.new_zeros(len(x)), x, n, power=1)
 
 
-def weighted_points(task: Task, value: ValueFunction, n: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The same for a mean square over the points of `sample_points`."""
-    return _favour_large(value, *sample_points(task, 16 * n), n, power=2)
-
-
-def _favour_large(
-    value: ValueFunction, t: Tensor, x: Tensor, n: int, power: int
+def favour_large(
+    value: ValueFunction, t: Tensor, x: Tensor, n: int, power: int = 2
 ) -> tuple[Tensor, Tensor, Tensor]:
+    """`n` of the points, with weights, for a mean of something that grows like |V| ** power."""
     chosen, weights = resample(torch.ones_like(t) / len(t), value(t, x).to(t).abs() ** power, n)
     return t[chosen], x[chosen], weights
 
@@ -61,6 +57,11 @@ def resample(mass: Tensor, promise: Tensor, n: int) -> tuple[Tensor, Tensor]:
     evenly = (torch.arange(n) + uniform(n)) * (odds[-1] / n)
     chosen = torch.searchsorted(odds, evenly).clamp(max=len(odds) - 1)
     return chosen, odds[-1] / favour[chosen]
+
+
+def typical_at_least(sizes: Tensor) -> Tensor:
+    """A local size that does not vanish where the quantity happens to cross zero."""
+    return sizes + sizes.median()
 
 
 def model_of(solution: Solution) -> Problem:

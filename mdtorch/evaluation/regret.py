@@ -1,49 +1,130 @@
-"""How much more than the optimum a policy costs, estimated from its own value function.
+"""How much more than the optimum a policy costs.
 
-The regret V^u − V* is what û, the greedy policy for V, would save, plus û's own regret. By the
-performance difference lemma each is a gap in the Hamiltonian, summed along û's paths. The gaps are
-at the slopes of the policies' true costs, which differ from ∇V by those of their defects e.
+By the performance difference lemma, that is how far its action is from minimising H at ∇V + ∇e,
+summed along the optimal paths. Those of the policy that is greedy for V stand in for them.
 """
 
 import math
+from itertools import islice
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from mdtorch.evaluation.gaps import hidden_gap, lag_gap
-from mdtorch.evaluation.greedy import Greedy
-from mdtorch.evaluation.points import positive_mean, standard_error, weighted_starts
-from mdtorch.solution import Solution
+from mdtorch.control.hamiltonian import Hamiltonian
+from mdtorch.control.paths import Step
+from mdtorch.control.visits import visits
+from mdtorch.evaluation.improvement import Improvement
+from mdtorch.evaluation.points import (
+    positive_mean,
+    resample,
+    standard_error,
+    typical_at_least,
+    weighted_starts,
+)
+from mdtorch.support.calculus import dot
 
+STEPS = 80
 PRECISION = 0.25  # the relative standard error at which sampling stops, for up to BATCH points
 BATCH = 1024
 MOST_REPEATS = 64
 
 
-def estimate_regret(solution: Solution, n: int) -> float:
-    """The mean regret at the start, relative to the value's size there."""
-    greedy = Greedy(solution)
-    zero, starts, weights = weighted_starts(greedy.problem, solution.value_at, n // 2)
-    places = greedy.survey(zero, starts)
-    # An early V can be far from any policy's cost, so correct it before dividing by it.
-    value = solution.value_at(zero, starts).to(starts)
-    size = weights @ value.index_add(0, places.path, places.defect).abs()
-    share = weights / size.clamp(min=1e-30)
-    places = places._replace(time_spent=places.time_spent * share[places.path])
-    seen = float(places.time_spent @ places.gap)
+class Regret(NamedTuple):
+    """Means at the start, relative to the value's size there."""
 
-    # A quick look is enough when little is hidden. Effort counts places times their repeats.
-    batch, repeats, lag, hidden = min(n, BATCH), 2, _Tally(), _Tally()
-    for effort in (batch // 2, *[4 * batch] * (3 * n // batch)):
-        lag.add(lag_gap(greedy, places, effort // 2), effort)
-        gaps, with_noise = hidden_gap(greedy, places, max(effort // repeats, 8), repeats)
+    total: float
+    noise: float
+    lag: float  # the part that V itself shows: the policy is not greedy for it
+    elsewhere: float  # the part that another minimum of H would save
+
+
+class Places(NamedTuple):
+    """Points on the greedy policy's paths."""
+
+    path: Tensor
+    time_spent: Tensor
+    t: Tensor
+    x: Tensor
+    slope: Tensor
+    nudge: Tensor
+    miss: Tensor  # this step's share of the greedy policy's cost beyond V
+    gap: Tensor  # H at the solution's own action, less H at the greedy one
+    promise: Tensor  # a guess at how much V's error misleads the policy
+
+    def draw(self, n: int, favouring: Tensor, dtype: torch.dtype) -> tuple["Places", Tensor]:
+        """Some places, with weights that make a mean over them an integral along the paths."""
+        chosen, weights = resample(self.time_spent, favouring, n)
+        return Places(self.path[chosen], *(part[chosen].to(dtype) for part in self[1:])), weights
+
+
+def estimate_regret(improvement: Improvement, n: int) -> Regret:
+    places = _survey(improvement, n // 2)
+    lag = float(places.time_spent @ places.gap)
+    some, weights = places.draw(n // 4, places.gap.abs(), torch.float64)
+    savings = improvement.search_widely(some.t, some.x, some.slope / improvement.radii)[1]
+    elsewhere = float((weights * savings).mean())
+
+    # A quick look is enough when ∇e adds little. Effort counts places times their repeats.
+    batch, repeats, hidden = min(n, BATCH), 2, _Tally()
+    for effort in (batch // 2, *[4 * batch] * (3 * n // max(batch, BATCH // 4))):
+        gaps, with_noise = _hidden_gaps(improvement, places, max(effort // repeats, 8), repeats)
         hidden.add(gaps, effort)
-        noise = math.hypot(lag.noise, hidden.noise)
-        regret = max(seen + lag.mean + positive_mean(hidden.mean, hidden.noise), noise)
-        if not noise > PRECISION * (batch / n) ** 0.5 * regret:
+        total = positive_mean(lag + elsewhere + hidden.mean, hidden.noise)
+        if not hidden.noise > PRECISION * (batch / n) ** 0.5 * total:
             break
         # A product of two means is found best when the noise of each is as large as its signal.
-        repeats = 2 * max(1, math.ceil(min(repeats * with_noise / regret, MOST_REPEATS) / 2))
-    return regret
+        repeats = 2 * max(1, math.ceil(min(repeats * with_noise / total, MOST_REPEATS) / 2))
+    return Regret(total, hidden.noise, lag, elsewhere)
+
+
+def _survey(improvement: Improvement, n: int) -> Places:
+    solution, defect = improvement.solution, improvement.defect
+
+    def inspect(step: Step, time_spent: Tensor) -> Places:
+        t, x = step.t, step.x
+        (own, slope), rate = solution.choice_and_slope_at(t, x), defect.residual(step)
+        hamiltonian = Hamiltonian.of(defect.problem, t, x, slope)
+        gap, slope = hamiltonian(own) - hamiltonian(step.choice), slope * improvement.radii
+        nudge = improvement.nudge(slope)
+        promise = typical_at_least(rate.abs()) * improvement.sensitivity(t, x, slope, nudge).sqrt()
+        miss = rate * time_spent + defect.shortfall(step)
+        return Places(step.rows, time_spent, t, x, slope, nudge, miss, gap, promise)
+
+    zero, starts, weights = weighted_starts(defect.problem, solution.value_at, n)
+    stride = max(1, defect.refinement // 2)
+    walk = visits(defect.problem, improvement.greedy, zero, starts, stride * STEPS)
+    found = [inspect(step, stride * stay) for step, stay in islice(walk, 0, None, stride)]
+    places = Places(*map(torch.cat, zip(*found, strict=True)))
+    # An early V can be far from any policy's cost, so correct it before dividing by it.
+    costs = solution.value_at(zero, starts).to(starts).index_add(0, places.path, places.miss)
+    share = weights / (weights @ costs.abs()).clamp(min=1e-30)
+    return places._replace(time_spent=places.time_spent * share[places.path])
+
+
+def _hidden_gaps(
+    improvement: Improvement, places: Places, n: int, repeats: int
+) -> tuple[Tensor, float]:
+    """Samples of what ∇e adds to the gap, and what their mean would be with its noise left in.
+
+    By the trapezoid rule that is ∇e along the policy's drift, less the mean of the greedy drifts
+    for ∇V and for ∇V + ∇e. Two sets of paths give the two ∇e, or their noise would count as gap.
+    """
+    solution = improvement.solution
+    places, weights = places.draw(n, places.promise, solution.precision)
+    t, x, slope = places.t, places.x, places.slope
+    correction, (turn, error) = (
+        improvement.correction(t, x, slope, repeats),
+        x.new_zeros(2, *x.shape),
+    )
+    for part, square in correction.parts():
+        # Tilt the slope by as much as this part is long without its noise, and scale the answer.
+        length = square.clamp(min=0).sqrt().maximum(places.nudge)
+        turn += improvement.turn(t, x, slope, part, length) * part.norm(dim=1, keepdim=True)
+        error += part
+    lag = improvement.drift(t, x, solution.choice_at(t, x)) - improvement.drift_at(t, x, slope)
+    gaps = improvement.defect.slopes(t, x, (lag + turn / 2)[None], correction.reach, repeats)
+    return weights * gaps.mean(0)[0], float((weights * dot(turn, error)).mean() / 2)
 
 
 class _Tally:

@@ -9,8 +9,10 @@ from torch import Tensor
 
 from mdtorch.actions import ActionSet, Finite
 from mdtorch.actions.base import Choice
+from mdtorch.actions.landmarks import landmarks
 from mdtorch.domains import Domain
 from mdtorch.errors import InputError
+from mdtorch.problem import regularity
 from mdtorch.problem.task import EXAMPLES, Task
 from mdtorch.support import checks
 from mdtorch.support.calculus import gradient_and_hessian
@@ -101,6 +103,10 @@ class Problem(Task):
         drift = torch.zeros_like(x).index_add_(0, row, weight[:, None] * self.drift(*used))
         return drift, penalty.index_add_(0, row, weight * self.running_cost(*used))
 
+    def usual_action(self, t: Tensor, x: Tensor) -> Tensor:
+        """The reference policy's physical action."""
+        return self.actions.action(self.reference(t, x).primal).expand(len(t), -1)
+
     def sample_start(self, n: int) -> Tensor:
         """States at t = 0: from `start`, or uniform without one."""
         if self.start is None:
@@ -122,6 +128,21 @@ class Problem(Task):
         t, x, a = self.examples()
         hessian = gradient_and_hessian(lambda a: self.running_cost(t, x, a), a)[1]
         return hessian.diagonal(dim1=1, dim2=2).abs().nanmedian(0).values.nan_to_num(posinf=0)
+
+    @cached_property
+    def roughness(self) -> regularity.Roughness:
+        return regularity.find_roughness(self)
+
+    @cached_property
+    def landmarks(self) -> Choice | None:
+        """Actions from which to seek H's minimum, if it may have kinks or several of them."""
+        plain = regularity.is_smooth_and_convex_in_the_action(self)
+        return None if plain else landmarks(self.actions)
+
+    @property
+    def step_effort(self) -> float:
+        """The work of a mirror step, where 1 is that of a closed form."""
+        return self.actions.effort * (1 if self.landmarks is None else 8)
 
     def _check_diffusion(self, diffusion: Any, t: Tensor, x: Tensor) -> Tensor | CheckedFunction:
         dim = self.domain.dim

@@ -7,8 +7,10 @@ from typing import NoReturn
 
 from mdtorch import api
 from mdtorch.errors import InputError
+from mdtorch.evaluation.verdict import ACCURACY, check
 from mdtorch.outputs import exporting, figures
 from mdtorch.runs import summary
+from mdtorch.runs.config import RunConfig
 from mdtorch.runs.directory import RunDirectory
 from mdtorch.runs.experiments.compare import side_by_side
 from mdtorch.runs.report import Report, save_figures
@@ -17,10 +19,18 @@ from mdtorch.support.calculus import ValueFunction
 
 
 def evaluate(options: argparse.Namespace) -> None:
-    """Simulate a run's policy, and print its estimated and true errors."""
+    """Simulate a run's policy, and print its errors and a fresh verdict."""
     solution = api.load(options.run, trust=options.trust)
-    metrics = summary.summarise(solution, _true_value(options, solution))
-    print(json.dumps(metrics, indent=2) if options.json else Report(metrics))
+    exact, config = _true_value(options, solution), _config(options)
+    accuracy = config.accuracy if config else ACCURACY
+    accuracy = accuracy if options.accuracy is None else options.accuracy
+    solution.verdict = check(solution, accuracy)
+    metrics = summary.summarise(solution, exact, accuracy)
+    if options.json:
+        print(json.dumps(metrics, indent=2))
+    else:
+        print(Report(metrics))
+        summary.announce(metrics)
 
 
 def plot(options: argparse.Namespace) -> None:
@@ -74,6 +84,7 @@ def run(arguments: list[str]) -> None:
     add("--trust", action="store_true", help="import the problem that the run names")
     if name == "evaluate":
         add("--json", action="store_true", help="print JSON rather than a table")
+        add("--accuracy", type=float, help="the relative error to judge by; by default the run's")
     if name == "plot":
         add("--time", type=float, action="append", help="a time to draw; may be repeated")
     if name == "compare":
@@ -94,11 +105,14 @@ def _run_directory(path: Path) -> RunDirectory:
     )
 
 
-def _true_value(options: argparse.Namespace, solution: Solution) -> ValueFunction | None:
+def _config(options: argparse.Namespace) -> RunConfig | None:
     directory = _run_directory(options.run)
-    if not directory.config_file.exists():
-        return None
-    target = directory.read_config()[0].problem.get("reference")
+    return directory.read_config()[0] if directory.config_file.exists() else None
+
+
+def _true_value(options: argparse.Namespace, solution: Solution) -> ValueFunction | None:
+    config = _config(options)
+    target = config and config.problem.get("reference")
     return summary.true_value(
         summary.find_reference(target, trusted=options.trust), solution.problem
     )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mdtorch.errors import InputError
+from mdtorch.evaluation.verdict import ACCURACY, require_accuracy
 from mdtorch.support import checks
 from mdtorch.support.settings import assign, require_counts, settings_from
 
@@ -53,6 +54,7 @@ class RunConfig:
     trainer: TrainerConfig
     logger: LoggerConfig
     seed: int = 0
+    accuracy: float = ACCURACY
     evaluate: bool = True
     experiment: dict[str, Any] = field(default_factory=dict)
 
@@ -68,6 +70,7 @@ class RunConfig:
         tree = _read_numbers(tree)
         trainer = settings_from(TrainerConfig, tree.pop("trainer"), "trainer")
         checks.flag("evaluate", tree.get("evaluate", True))
+        require_accuracy(tree.get("accuracy", ACCURACY))
         return settings_from(cls, {**tree, "trainer": trainer, "logger": logger}, "top-level")
 
     def as_tree(self) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """One run, from a checked configuration to a finished directory."""
 
 import os
-import sys
 import time
 import uuid
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any
 
 import torch
 
+from mdtorch import api, evaluation
 from mdtorch.errors import DivergedError
 from mdtorch.outputs import figures
 from mdtorch.problems import recipes
@@ -18,9 +18,9 @@ from mdtorch.runs.directory import RunDirectory
 from mdtorch.runs.progress import RunMonitor
 from mdtorch.runs.report import Report
 from mdtorch.runs.tracking import Tracker
-from mdtorch.solution import storage
+from mdtorch.solution import Solution, Verdict, storage
 from mdtorch.solvers import registry
-from mdtorch.solvers.interface import Context
+from mdtorch.solvers.interface import Context, Monitor
 
 WORKER_RUN = "MDTORCH_WORKER_RUN"  # tells the processes that Lightning starts which run to join
 
@@ -49,7 +49,7 @@ class Job:
         directory = self.directory
         tracker, failed = Tracker(self.config, directory.path, run_id), True
         try:
-            report = self._solve(RunMonitor(directory, tracker, self.config.trainer))
+            report = self._report(RunMonitor(directory, tracker, self.config.trainer))
             tracker.publish(report.metrics, report.write(directory), report.tables)
             directory.write_metrics("finished", report.metrics)
             print(f"\n{report}\n\nfiles: {directory.path}")
@@ -58,10 +58,19 @@ class Job:
             failed = False
         finally:
             tracker.finish(failed)
-        if warning := summary.doubts(report.metrics):
-            print(warning, file=sys.stderr)
+        summary.announce(report.metrics)
 
-    def _solve(self, monitor: RunMonitor) -> Report:
+    def solve(self, monitor: Monitor, checkpoint: dict[str, Any] | None) -> Solution:
+        def judge(attempt: Solution) -> Verdict:
+            with monitor.aside():
+                return evaluation.check(attempt, self.config.accuracy)
+
+        context = self.context(monitor=monitor, checkpoint=checkpoint)
+        if not self.config.evaluate:
+            return self.solver.solve(context)
+        return api.solve_until_ok(self.solver, context, judge)
+
+    def _report(self, monitor: RunMonitor) -> Report:
         directory = self.directory
         checkpoint = directory.latest_checkpoint()
         if checkpoint:
@@ -70,7 +79,7 @@ class Job:
         os.environ[WORKER_RUN] = str(directory.path.resolve())
         try:
             with monitor.watching():
-                solution = self.solver.solve(self.context(monitor=monitor, checkpoint=checkpoint))
+                solution = self.solve(monitor, checkpoint)
         except DivergedError as error:
             directory.write_metrics("diverged", {"reason": str(error)})
             kept = directory.checkpoints()
@@ -89,7 +98,7 @@ class Job:
             {"solve_seconds": seconds, **solution.diagnostics}, figures=figures.overview(solution)
         )
         if self.config.evaluate:
-            report.metrics |= summary.summarise(solution, self.exact)
+            report.metrics |= summary.summarise(solution, self.exact, self.config.accuracy)
         self.experiment.run(experiments.Subject(self.config, solution, self.exact), report)
         return report
 
@@ -124,4 +133,4 @@ def work(path: str) -> None:
     """Be one of the other processes of a run: train in step with the first, and write nothing."""
     directory = RunDirectory(path)
     job = Job(directory.read_config()[0], directory, trusted=True)  # as the first process did
-    job.solver.solve(job.context(checkpoint=directory.latest_checkpoint()))
+    job.solve(Monitor(), directory.latest_checkpoint())

@@ -46,6 +46,15 @@ class RunMonitor(Monitor):
         self.unsaved = step, last_sound
         self.save()
 
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        self.save()
+        if self.signal_number:
+            raise self._interruption()
+        paused = time.monotonic()
+        yield
+        self.began += time.monotonic() - paused
+
     def save(self) -> None:
         if self.unsaved:
             (step, snapshot), self.unsaved = self.unsaved, None

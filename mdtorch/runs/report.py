@@ -23,9 +23,11 @@ class Report:
         return save_figures(self.figures, directory.path / "figures")
 
     def __str__(self) -> str:
-        blocks = [
-            format_table([{"result": key, "value": value} for key, value in self.metrics.items()])
-        ]
+        """Sentences are left to the caller, who prints them last."""
+        shown = {
+            key: value for key, value in self.metrics.items() if not key.startswith("verdict/")
+        }
+        blocks = [format_table([{"result": key, "value": value} for key, value in shown.items()])]
         blocks += [format_table(rows) for rows in self.tables.values() if len(rows) <= 12]
         return "\n\n".join(block for block in blocks if block)
 

@@ -1,8 +1,11 @@
 """The evidence that goes with every solution."""
 
+import dataclasses
+import sys
 from typing import Any
 
 from mdtorch import evaluation
+from mdtorch.control.visits import refinement
 from mdtorch.errors import InputError
 from mdtorch.evaluation.points import model_of
 from mdtorch.problem import Problem
@@ -21,7 +24,6 @@ OWN_REFERENCES = {
     "mdtorch.problems.published.zhou_eikonal_value",
     "mdtorch.problems.published.zhou_lqr_value",
 }
-DOUBTFUL = 0.1  # an estimated relative error above this gets a warning
 
 
 def find_reference(target: Any, *, trusted: bool) -> Any:
@@ -52,40 +54,63 @@ def true_value(maker: Any, task: Task) -> ValueFunction | None:
     return checked
 
 
-def summarise(solution: Solution, exact: ValueFunction | None) -> dict[str, float]:
-    problem, metrics = solution.problem, dict(solution.diagnostics)
-    if not isinstance(problem, Problem):
-        return metrics
+def summarise(solution: Solution, exact: ValueFunction | None, accuracy: float) -> dict[str, Any]:
+    """The figures of a solution that has its verdict."""
+    verdict, metrics = solution.verdict, dict[str, Any](solution.diagnostics)
+    assert verdict is not None
     if solution.hold is None:  # a learner has already reported its episodes' cost
         metrics |= simulated_cost(solution)
-    metrics |= _prefixed("estimated_error", evaluation.estimate_error(solution))
+    metrics |= _prefixed("estimated_error", {"value": verdict.value, "regret": verdict.regret})
     if exact is not None:
         metrics |= _prefixed("error", evaluation.errors(solution, exact))
-    return metrics
+    if isinstance(solution.problem, Problem):
+        metrics["verdict/simulation"] = _agreement(solution, metrics, accuracy)
+    return metrics | _prefixed("verdict", dataclasses.asdict(verdict))
+
+
+def announce(metrics: dict[str, Any]) -> None:
+    """End a command's output with the verdict. A bad one also goes to a redirected stderr."""
+    if "verdict/reason" not in metrics:
+        return
+    sentences = [metrics[key] for key in ("verdict/simulation", "verdict/reason") if key in metrics]
+    if not metrics["verdict/ok"] and not (sys.stdout.isatty() and sys.stderr.isatty()):
+        print(f"warning: {sentences[-1]}", file=sys.stderr, flush=True)
+    print("", *sentences, sep="\n", flush=True)
 
 
 def simulated_cost(solution: Solution) -> dict[str, float]:
-    """The mean value at the start, beside what the policy costs from there and its 95% error."""
+    """The mean value at the start, beside what the policy costs from there and its errors."""
+    problem = model_of(solution)
     with seeded(0):
-        starts = model_of(solution).sample_start(1024)
-    costs = evaluation.simulate(solution, starts, paths=len(starts), steps=150)
+        starts = problem.sample_start(1024)
+    steps = 50 * max(3, refinement(problem, solution.choice_at, 25))
+    costs, coarse = (
+        evaluation.simulate(solution, starts, paths=len(starts), steps=count)
+        for count in (steps, steps // 2)
+    )
     excess = costs - evaluation.Costs(solution.value(0.0, starts))
     return {
         "start_value": costs.mean - excess.mean,
         "simulated_cost": costs.mean,
         "cost_error": 1.96 * excess.standard_error,
+        "cost_bias": abs(coarse.mean - costs.mean),
     }
 
 
-def doubts(metrics: dict[str, Any]) -> str | None:
-    estimate = metrics.get("estimated_error/value", 0.0)
-    if estimate <= DOUBTFUL:
-        return None
+def _agreement(solution: Solution, metrics: dict[str, Any], accuracy: float) -> str:
+    if solution.hold is None:
+        value, cost = metrics["start_value"], metrics["simulated_cost"]
+    else:
+        with seeded(0):
+            starts = model_of(solution).sample_start(4096)
+        value, cost = float(solution.value(0.0, starts).mean()), metrics["cost"]
+    blur = metrics["cost_error"] + metrics.get("cost_bias", 0.0)
+    agrees = abs(cost - value) <= blur + accuracy * abs(value)
     return (
-        f"warning: the estimated error of the value is {estimate:.0%}, so do not rely on this "
-        "solution. Train for longer or on a finer grid, and see docs/limits.md"
+        f"The simulated cost, {cost:.4g} ± {blur:.2g}, {'agrees' if agrees else 'does not agree'} "
+        f"with V at the start, {value:.4g}."
     )
 
 
-def _prefixed(prefix: str, metrics: dict[str, float]) -> dict[str, float]:
+def _prefixed(prefix: str, metrics: dict[str, Any]) -> dict[str, Any]:
     return {f"{prefix}/{key}": value for key, value in metrics.items()}

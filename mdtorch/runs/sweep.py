@@ -18,6 +18,7 @@ SHOWN = (
     "cost",
     "error/value",
     "estimated_error/value",
+    "verdict/ok",
 )
 
 

@@ -1,5 +1,6 @@
 """What every solver returns: a value function and a feedback policy."""
 
+import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from os import PathLike
@@ -14,6 +15,7 @@ from mdtorch.actions.base import Choice
 from mdtorch.errors import InputError
 from mdtorch.problem.task import Task
 from mdtorch.solution import storage
+from mdtorch.solution.verdict import Verdict
 from mdtorch.support import checks
 from mdtorch.support.calculus import generator, value_and_gradient
 
@@ -29,12 +31,14 @@ class Solution(ABC):
 
     kind: ClassVar[str]
     precision: ClassVar[torch.dtype] = torch.float32  # enough for its own accuracy
+    advice: ClassVar[str] = "V does not satisfy its equation closely enough; solve for longer."
 
     def __init__(self, problem: Task) -> None:
         self.problem = problem
         self.history: list[dict[str, float]] = []
         self.diagnostics: dict[str, float] = {}
         self.hold: float | None = None  # how long each action is held, if it was learned that way
+        self.verdict: Verdict | None = None
 
     def value(self, t: Any, x: Any) -> Any:
         """The expected cost from (t, x) on."""
@@ -64,6 +68,7 @@ class Solution(ABC):
             "history": self.history,
             "diagnostics": self.diagnostics,
             "hold": self.hold,
+            "verdict": self.verdict and dataclasses.asdict(self.verdict),
         }
 
     @abstractmethod

@@ -13,7 +13,7 @@ from mdtorch.errors import InputError, StorageError
 from mdtorch.problem import Problem
 from mdtorch.problem.task import Task
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SOLUTION_FILE = "solution.pt"
 
 

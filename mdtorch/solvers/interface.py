@@ -1,7 +1,8 @@
 """What every solver is, and the circumstances in which it runs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
@@ -16,6 +17,7 @@ from mdtorch.support.settings import assign
 
 Snapshot = Callable[[], dict[str, Any]]
 Settings = TypeVar("Settings")
+EFFORTS = (1, 2, 4)  # the work done by the end of each attempt, over that of the first
 
 
 class Monitor:
@@ -28,6 +30,10 @@ class Monitor:
 
     def diverged(self, step: int, last_sound: Snapshot) -> None:
         """Called before a solver raises `DivergedError`, with the state to keep."""
+
+    def aside(self) -> AbstractContextManager[None]:
+        """Encloses work between two attempts, which is not the solver's."""
+        return nullcontext()
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,11 @@ class Context:
         if self.accelerator == "cuda" and (found := torch.cuda.device_count()) < self.devices:
             raise InputError(f"accelerator: {found} CUDA devices are present. Use cpu, or fewer")
 
+    @property
+    def done(self) -> int:
+        """The number of iterations behind the checkpoint."""
+        return len(self.checkpoint["history"]) if self.checkpoint else 0
+
     def require_one_process(self, solver: str) -> None:
         if (self.accelerator, self.devices) != ("cpu", 1):
             raise InputError(
@@ -64,12 +75,25 @@ class Solver(ABC, Generic[Settings]):
     def __init__(self, task: Task, settings: Settings, context: Context) -> None: ...
 
     @abstractmethod
-    def solve(self, context: Context) -> Solution: ...
+    def attempts(self, context: Context) -> Iterator[Solution]:
+        """The solution as planned. Then, unless the user fixed the budget, better ones on demand.
+
+        A resumed solve leaves out the attempts that lie before its checkpoint.
+        """
+
+    def solve(self, context: Context) -> Solution:
+        return next(self.attempts(context))
 
     @staticmethod
     @abstractmethod
     def restore(task: Task, state: dict[str, Any]) -> Solution:
         """The inverse of `Solution.state`."""
+
+
+def efforts(context: Context, iterations: int, fixed: bool) -> list[int]:
+    """The attempts that remain, as multiples of a plan of so many iterations."""
+    allowed = EFFORTS[:1] if fixed else EFFORTS
+    return [k for k in allowed if k * iterations >= context.done or k == allowed[-1]]
 
 
 def require_model(task: Task) -> Problem:

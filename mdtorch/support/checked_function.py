@@ -79,18 +79,21 @@ class CheckedFunction:
             )
 
     def require_gradient(self, examples: Sequence[Tensor], index: int) -> None:
-        """Refuse a function that varies with one argument in a way autograd cannot see."""
-        tracked, shuffled = list(examples), list(examples)
+        """Refuse a function that has a slope in one argument which autograd cannot see.
+
+        A function made of steps has none, so a nudge changes it at hardly any point.
+        """
+        tracked, nudged = list(examples), list(examples)
         tracked[index] = examples[index].clone().requires_grad_()
-        shuffled[index] = examples[index].roll(1, 0)
-        expected = "smooth torch operations, which autograd can differentiate"
+        nudged[index] = torch.lerp(examples[index], examples[index].roll(1, 0), 1e-4)
+        expected = "torch operations, which autograd can differentiate"
         try:
             with torch.enable_grad():
                 result = self(*tracked)
         except RuntimeError as error:
             self._refuse(expected, f"RuntimeError: {error}")
-        if not result.requires_grad and not torch.equal(result, self(*shuffled)):
-            self._refuse(expected, "a result without a gradient. Avoid NumPy, detach and steps")
+        if not result.requires_grad and (result != self(*nudged)).double().mean() > 0.05:
+            self._refuse(expected, "a result without a gradient. Avoid NumPy and detach")
 
     def _refuse(self, expected: str, got: str) -> None:
         raise InputError(f"{self.signature}: expected {expected}; got {got}")

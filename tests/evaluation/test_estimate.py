@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from helpers import make_problem, manufactured
+from helpers import make_problem, manufactured, solve
 
 import mdtorch as md
 from mdtorch.evaluation import errors, estimate_error
@@ -123,7 +123,7 @@ def test_paths_that_outlast_the_walk_go_on_gathering_regret():
 
 
 def test_a_fine_grid_is_not_blamed_for_rounding():
-    solution = md.solve(md.problems.bounded_1d(), "fdm")
+    solution = solve(md.problems.bounded_1d(), "fdm")
     estimate, truth = estimate_error(solution, 256), errors(solution, bounded_1d_value(1.0, 0.7))
     assert 1 / 2 < estimate["regret"] / truth["regret"] < 2
     assert estimate["value"] < 3 * truth["value"]
@@ -173,7 +173,7 @@ def test_episodes_that_cost_nothing_have_a_finite_estimate():
 )
 def test_the_estimate_follows_the_true_error_through_training(settings):
     problem, exact = manufactured()
-    solution = md.solve(problem, batch_size=500, width=10, **settings)
+    solution = solve(problem, batch_size=500, width=10, **settings)
     estimate, truth = estimate_error(solution, 512), errors(solution, exact)
     assert 1 / 2 < estimate["regret"] / truth["regret"] < 2
     if "eta" not in settings:  # only then is the policy's own value close to the optimal one

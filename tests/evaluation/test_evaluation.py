@@ -2,7 +2,7 @@ import math
 
 import pytest
 import torch
-from helpers import make_problem
+from helpers import make_problem, solve
 
 import mdtorch as md
 from mdtorch.control.paths import time_grid
@@ -20,7 +20,7 @@ def test_exits_between_steps_are_counted():
         running_cost=lambda t, x, a: 1 + 0 * t,
         terminal_cost=lambda x: 0 * x[:, 0],
     )
-    solution = md.solve(problem, "fdm", points=33)
+    solution = solve(problem, "fdm", points=33)
     costs = simulate(solution, [0.0], paths=20_000, steps=150, graded=False, control_variate=False)
     assert costs.mean == pytest.approx(1.0, abs=0.02)
 
@@ -92,14 +92,14 @@ def test_paths_that_never_leave_are_not_charged_for_leaving():
         running_cost=lambda t, x, a: 0.01 * a[:, 0] ** 2 + x[:, 0] ** 2,
         terminal_cost=lambda x: 10 + 0 * x[:, 0],
     )
-    solution = md.solve(problem, "fdm", points=401)
+    solution = solve(problem, "fdm", points=401)
     value = solution.value(0, [0.0])
     assert simulate(solution, [0.0], paths=500, steps=400).mean == pytest.approx(value, rel=0.02)
     assert estimate_error(solution)["value"] < 0.02
 
 
 def test_weak_noise_does_not_stretch_the_steps():
-    solution = md.solve(md.problems.bounded_1d(sigma=0.01), "fdm", points=401)
+    solution = solve(md.problems.bounded_1d(sigma=0.01), "fdm", points=401)
     assert simulate(solution, [0.5], paths=100).mean == pytest.approx(0.5, abs=0.03)
 
 
@@ -112,7 +112,7 @@ def test_steps_too_short_for_the_clock_cost_nothing(t, steps):
 
 
 def test_the_clock_does_not_matter_without_a_horizon():
-    solution = md.solve(md.problems.bounded_1d(), "fdm", points=33)
+    solution = solve(md.problems.bounded_1d(), "fdm", points=33)
     early, late = (simulate(solution, [0.5], t, paths=50, steps=20).samples for t in (0, 1e9))
     torch.testing.assert_close(late, early)
 

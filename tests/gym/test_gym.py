@@ -7,7 +7,7 @@ import torch
 from gymnasium import spaces
 from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
-from helpers import ROOT
+from helpers import ROOT, solve
 
 import mdtorch as md
 from mdtorch.gym import ProblemEnv, ProblemVectorEnv, from_env
@@ -102,7 +102,7 @@ def best_thermostat_cost():
 def test_both_learners_solve_the_example():
     best = best_thermostat_cost()
     network = EXAMPLE["main"](transitions=50_000, iterations=50, batch_size=2500)
-    table = md.solve(
+    table = solve(
         from_env(EXAMPLE["Thermostat"](), steps=12, copies=64),
         "tabular",
         transitions=100_000,
@@ -118,7 +118,7 @@ def test_both_learners_solve_the_example():
 
 def test_a_registered_environment_brings_its_horizon():
     simulator = from_env(gymnasium.make("Pendulum-v1", max_episode_steps=5), copies=8)
-    solution = md.solve(simulator, "td", transitions=1000, iterations=2, batch_size=100)
+    solution = solve(simulator, "td", transitions=1000, iterations=2, batch_size=100)
     assert simulator.horizon == 5
     assert abs(solution.action(0, [1, 0, 0])[0]) <= 2
     solution.save("run")

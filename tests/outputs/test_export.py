@@ -2,7 +2,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from helpers import ROOT, make_problem, points
+from helpers import ROOT, make_problem, points, solve
 
 import mdtorch as md
 
@@ -14,11 +14,11 @@ SOLUTIONS = {
     "grid": lambda: md.load(FIXTURES / "fdm"),
     "td": lambda: md.load(FIXTURES / "td"),
     "table": lambda: md.load(FIXTURES / "tabular"),
-    "box": lambda: md.solve(
+    "box": lambda: solve(
         make_problem(domain=SQUARE, actions=md.actions.Box([-1, 0.1], [1, 0.7])), **TINY
     ),
-    "finite": lambda: md.solve(md.problems.disc_finite(points=3), **TINY),
-    "polytope": lambda: md.solve(md.problems.obstacle(), **TINY),
+    "finite": lambda: solve(md.problems.disc_finite(points=3), **TINY),
+    "polytope": lambda: solve(md.problems.obstacle(), **TINY),
 }
 
 

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, make_problem, points
+from helpers import ROOT, make_problem, points, solve
 
 import mdtorch as md
 from mdtorch.solution import storage
@@ -90,7 +90,7 @@ def test_a_solution_survives_saving_and_moving(solution):
 
 
 def test_a_problem_written_in_python_is_passed_back_in():
-    solution = md.solve(make_problem(), "fdm", points=17, steps=4)
+    solution = solve(make_problem(), "fdm", points=17, steps=4)
     solution.save("run")
     assert md.load("run", make_problem()).value(0, [0, 0]) == solution.value(0, [0, 0])
     with pytest.raises(md.InputError, match="problem=problem"):
@@ -151,7 +151,7 @@ def test_a_full_disk_spares_the_file_that_was_there(solution, monkeypatch):
 
 
 def test_numpy_settings_are_saved_as_plain_numbers():
-    md.solve(md.problems.disc(), iterations=np.int64(1), width=4, eta=np.float64(0.01)).save("run")
+    solve(md.problems.disc(), iterations=np.int64(1), width=4, eta=np.float64(0.01)).save("run")
     assert md.load("run").model.eta == 0.01
 
 

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from helpers import QUICK, make_problem, points
+from helpers import QUICK, make_problem, points, solve
 
 import mdtorch as md
 from mdtorch.actions import Barrier, Ellipsoid, Finite, Product, Simplex
@@ -45,10 +45,8 @@ PROBLEMS = {
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_agreement(name):
     problem = PROBLEMS[name]()
-    network = md.solve(
-        problem, **QUICK | ({"iterations": 60} if name == "linear-quadratic" else {})
-    )
-    grid = md.solve(
+    network = solve(problem, **QUICK | ({"iterations": 60} if name == "linear-quadratic" else {}))
+    grid = solve(
         problem,
         "fdm",
         points=81 if name == "linear-quadratic" else 49,

@@ -2,7 +2,7 @@ import math
 
 import pytest
 import torch
-from helpers import make_problem, relative
+from helpers import make_problem, relative, solve
 
 import mdtorch as md
 from mdtorch.control.episodes import Outcome, ProblemSimulator, Simulator
@@ -37,7 +37,7 @@ def test_transitions_are_all_that_a_learner_needs(solver, settings):
     assert not any(
         hasattr(corridor, name) for name in ("drift", "diffusion", "running_cost", "terminal_cost")
     )
-    solution = md.solve(corridor, solver, transitions=30_000, **settings)
+    solution = solve(corridor, solver, transitions=30_000, **settings)
     starts = [[-2], [-1], [0], [1], [2]]
     assert solution.value(0, starts).tolist() == pytest.approx([0, 0, 0, 1, 2], abs=0.1)
     assert solution.action(2, starts[1:4]).tolist() == [[1], [0], [-1]]
@@ -61,8 +61,8 @@ X = torch.linspace(-1.5, 1.5, 31)[:, None]
 def test_noise_does_not_bias_the_critic():
     """Here the noise in a TD error is ten times what an action changes."""
     problem = line()
-    learned = md.solve(problem, "td", dt=0.1, iterations=70, batch_size=40_000, width=6, depth=2)
-    truth = md.solve(problem, "fdm", points=201, steps=40)
+    learned = solve(problem, "td", dt=0.1, iterations=70, batch_size=40_000, width=6, depth=2)
+    truth = solve(problem, "fdm", points=201, steps=40)
     for t in (0.0, 0.5):
         assert relative(learned.value(t, X), truth.value(t, X)) < 0.06
         assert relative(learned.action(t, X), truth.action(t, X)) < 0.2
@@ -78,7 +78,7 @@ def test_an_advantage_that_is_not_quadratic():
     )
     a = torch.linspace(-2, 2, 4001)
     best = a[((a**2 - 1) ** 2 + a).argmin()]
-    solution = md.solve(problem, "td", dt=0.1, **SMALL)
+    solution = solve(problem, "td", dt=0.1, **SMALL)
     assert solution.action(0.2, X).numpy() == pytest.approx(float(best), abs=0.06)
 
 
@@ -98,7 +98,7 @@ def test_penalty_reference_policy_and_discount(solver, settings):
         reference_policy=prior,
         discount=0.5,
     )
-    solution, weights = md.solve(problem, solver, dt=0.25, **settings), prior * (-costs / tau).exp()
+    solution, weights = solve(problem, solver, dt=0.25, **settings), prior * (-costs / tau).exp()
     assert solution.probabilities(0, [0.0]).tolist() == pytest.approx(
         (weights / weights.sum()).tolist(), abs=0.02
     )
@@ -116,7 +116,7 @@ def test_it_learns_to_avoid_a_costly_exit():
         exit_cost=lambda t, x: 10 + 0 * t,
         start=[0.7],
     )
-    solution = md.solve(problem, "td", dt=0.1, **SMALL)
+    solution = solve(problem, "td", dt=0.1, **SMALL)
     assert episode_costs(ProblemSimulator(problem, 0.1), solution.choice_at, 20_000).mean() < 0.2
 
 
@@ -155,4 +155,4 @@ def test_the_papers_rule_is_its_algorithm_as_printed():
 )
 def test_refusals(problem, solver, settings, words):
     with pytest.raises(md.InputError, match=words):
-        md.solve(problem, solver, **settings)
+        solve(problem, solver, **settings)

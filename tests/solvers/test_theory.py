@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import make_problem
+from helpers import make_problem, solve
 
 import mdtorch as md
 from mdtorch import api
@@ -35,7 +35,7 @@ def gaps(problem, eta, iterations):
     context = Context(monitor=Recorder())
     settings = {**GRID, "update": "mirror_descent", "eta": eta, "iterations": iterations}
     registry.prepare(problem, "fdm", settings, context).solve(context)
-    return torch.stack(values) - md.solve(problem, "fdm", **GRID, iterations=15).value(0, X)
+    return torch.stack(values) - solve(problem, "fdm", **GRID, iterations=15).value(0, X)
 
 
 def test_without_a_penalty_the_value_falls_and_the_gap_is_of_order_one_over_s():
@@ -59,9 +59,7 @@ def test_performance_difference():
     """V^u − V^w = E^u ∫ H(∇V^w, u) − H(∇V^w, w) dt."""
     problem = line(0.1)
     u, w = (
-        md.solve(
-            problem, "fdm", points=101, steps=100, update="mirror_descent", eta=1.0, iterations=k
-        )
+        solve(problem, "fdm", points=101, steps=100, update="mirror_descent", eta=1.0, iterations=k)
         for k in (1, 8)
     )
     x, total = torch.full((4000, 1), 0.5).double(), 0.0

@@ -58,7 +58,7 @@ class Paper(Experiment):
         problem, grid = model_of(subject.solution), subject.config.solver_settings
         greedy = "soft_policy_iteration" if problem.tau else "policy_iteration"
         settings: dict[str, Any] = {**grid, "update": greedy, "eta": None, "iterations": 25}
-        best = api.solve(problem, "fdm", **settings)
+        best = api.solve(problem, "fdm", check=False, **settings)
         least = self._costs(best, best)
         t, x = _nodes(problem, grid["points"], grid["steps"])
         target, rows = best.value(t, x), []

@@ -24,6 +24,15 @@ class Level:
         self.x = mesh.grid.nodes
         self.t = torch.full_like(known, time)
         self.edge = self.problem.exit_cost(self.t[stencil.cut_rows], stencil.cut_points)
+        if self.problem.roughness.rates:
+            self.known = known + self._cost_between_nodes(mesh)
+
+    def _cost_between_nodes(self, mesh: Mesh) -> Tensor:
+        """What a jump in the running cost adds to a cell's mean, under the reference policy."""
+        problem, t = self.problem, self.t
+        usual = problem.usual_action(t, self.x)
+        means = mesh.grid.cell_means(lambda x: problem.running_cost(t, x, usual), samples=8)
+        return means - problem.running_cost(t, self.x, usual)
 
     def evaluate(self, policy: Choice, guess: Tensor) -> Tensor:
         return self._solve(*self.problem.coefficients(self.t, self.x, policy), guess)
@@ -80,7 +89,7 @@ def march(
     and implicit Euler for the paper's.
     """
     problem, x = mesh.problem, mesh.grid.nodes
-    values = problem.terminal_cost(x)
+    values = mesh.last_values()
     change, last_dt, stencil = torch.zeros_like(values), float("inf"), None
     for number in range(1, mesh.steps + 1):
         time = float(mesh.times[number])

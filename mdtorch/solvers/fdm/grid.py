@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.domains import Domain
+from mdtorch.support.calculus import RowFunction
 
 MARGIN = 2  # nodes beyond the box on each side, as far as cubic interpolation reaches
 
@@ -34,6 +35,18 @@ class Grid:
         """The number of the unknown at each node, or −1 where there is none."""
         numbers = torch.where(self.inside, self.inside.cumsum(0) - 1, -1)
         return numbers[(indices.clamp(0, self.shape[0] - 1) * self.strides).sum(-1)]
+
+    def cell_means(self, function: RowFunction, samples: int = 64) -> Tensor:
+        """The mean over each unknown's cell, which unlike the value at its node places a jump."""
+        sobol = torch.quasirandom.SobolEngine(self.domain.dim)
+        offsets = (sobol.draw(samples // 2, dtype=torch.float64) + 1 / samples) * self.spacing / 2
+        offsets[:, 1:] = 2 * offsets[:, 1:] - self.spacing[1:] / 2
+        total = torch.zeros_like(self.nodes[:, 0])
+        for offset in offsets:
+            ends = self.nodes + offset, self.nodes - offset
+            inside = (self.domain.contains(ends[0]) & self.domain.contains(ends[1]))[:, None]
+            total += sum(function(torch.where(inside, end, self.nodes)) for end in ends)
+        return total / samples
 
     def spread(self, values: Tensor) -> Tensor:
         """Put values (times, unknowns, ...) on the whole grid, with zeros outside the domain."""

@@ -13,7 +13,8 @@ class Mesh:
     """`times` run from T down to 0. The fitted scheme crowds them into the terminal layer.
 
     Tables hold W in V = G + mW, where G extends the boundary data and m is the shape of the
-    boundary layer. W is much smoother than V, and the boundary values come out exact.
+    boundary layer. W is much smoother than V, and the boundary values come out exact. Rough data
+    or walls would pass their kinks on to V in that way, so then the tables hold V itself.
     """
 
     def __init__(
@@ -24,7 +25,7 @@ class Mesh:
         if not len(self.grid.nodes):
             raise InputError(f"points: no node of a grid of {points} lies in the domain. Raise it")
         # The time to go is quadratic in the level, and `lead` sets the length of the first steps.
-        self.lead = 0.01 if scales.data_jumps else 2 * scales.terminal_layer
+        self.lead = 0.01 if scales.data_jumps or scales.rough else 2 * scales.terminal_layer
         share = torch.linspace(0, 1, steps + 1, dtype=torch.float64)
         if fitted:
             share = share * (share + self.lead) / (1 + self.lead)
@@ -38,14 +39,23 @@ class Mesh:
         return share * self.steps
 
     def data(self, t: Tensor, x: Tensor) -> Tensor:
+        if self.scales.rough:
+            return 0 * (t + x[:, 0])
         return extended_data(self.problem, self.scales, t, x)
 
     def mask(self, x: Tensor) -> Tensor:
         mask = torch.ones_like(x[:, 0])
-        if self.fitted:  # the paper's scheme does not see the true boundary
+        if (
+            self.fitted and not self.scales.rough
+        ):  # the paper's scheme does not see the true boundary
             for wall in self.problem.domain.walls(x).clamp(min=0).unbind(1):
                 mask = mask * -torch.expm1(-wall / self.scales.boundary_layer)
         return mask
+
+    def last_values(self) -> Tensor:
+        """V at T, or a first guess without a horizon."""
+        cost = self.problem.terminal_cost
+        return self.grid.cell_means(cost) if self.scales.rough else cost(self.grid.nodes)
 
     def assemble(self, t: Tensor, x: Tensor, reduced: Tensor) -> Tensor:
         """V from W."""
@@ -59,7 +69,8 @@ class Mesh:
             (v - self.data(time.expand_as(v), x)) / mask
             for time, v in zip(self.times[1:], values, strict=True)
         ]
-        first = rows[0] if self.problem.stationary else torch.zeros_like(mask)
+        last = self.last_values() if self.scales.rough else torch.zeros_like(mask)
+        first = rows[0] if self.problem.stationary else last
         return self.complete(grid.spread(torch.stack([first, *rows])), degree=2)
 
     def complete(self, table: Tensor, degree: int) -> Tensor:

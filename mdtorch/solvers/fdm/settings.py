@@ -1,5 +1,6 @@
 """The settings of the finite-difference solver, and the grids that it refuses."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -79,6 +80,19 @@ class Settings:
         extrapolate = accurate and nested and self.extrapolate is not False
         return Plan(points, steps, iterations, extrapolate)
 
+    def finer_plan(self, problem: Problem, work: float) -> Plan | None:
+        """A grid for `work` times the default's, unless the user fixed one or it would not fit."""
+        plan = self.plan(problem)
+        if self.points or self.steps or plan.iterations is not None:
+            return None
+        factor = work ** (1 / (problem.domain.dim + (not problem.stationary)))
+        points = 4 * int(factor * (plan.points - 1) / 4) + 1
+        steps = None if problem.stationary else 4 * int(factor * plan.steps / 4)
+        try:
+            return dataclasses.replace(self, points=points, steps=steps).plan(problem)
+        except InputError:
+            return None
+
 
 def _default_size(problem: Problem, accurate: bool) -> tuple[int, int]:
     """Points and steps that resolve the problem's layers, within about half a minute's work."""
@@ -86,7 +100,7 @@ def _default_size(problem: Problem, accurate: bool) -> tuple[int, int]:
     if not accurate:
         return {1: 401, 2: 101, 3: 25}[dim], 20
     scales = measure(problem)
-    effort = 1 + actions.size / 150 if isinstance(actions, Finite) else actions.effort
+    effort = 1 + actions.size / 150 if isinstance(actions, Finite) else problem.step_effort
     shrink = effort ** (-1 / (dim + 1))
     cells, steps = {1: (4096, 1024), 2: (256, 160), 3: (48, 64)}[dim]
     cells_wanted = min(max(8 / scales.boundary_layer, 0.6 * cells), shrink * cells)

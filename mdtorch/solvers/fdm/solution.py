@@ -20,6 +20,7 @@ class GridSolution(Solution):
 
     kind = "fdm"
     precision = torch.float64
+    advice = "The grid is too coarse in time or in space; raise steps or points."
 
     def __init__(self, mesh: Mesh, table: Tensor, policy: Tensor | None = None) -> None:
         super().__init__(mesh.problem)

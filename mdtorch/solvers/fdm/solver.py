@@ -1,5 +1,6 @@
 """The finite-difference solver."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -9,10 +10,10 @@ from mdtorch.control.scales import Scales, measure
 from mdtorch.problem.task import Task
 from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.solvers.fdm.optimum import optimise
-from mdtorch.solvers.fdm.settings import Settings
+from mdtorch.solvers.fdm.settings import Plan, Settings
 from mdtorch.solvers.fdm.solution import GridSolution
 from mdtorch.solvers.fdm.sweeps import sweep
-from mdtorch.solvers.interface import Context, Solver, require_model
+from mdtorch.solvers.interface import EFFORTS, Context, Solver, require_model
 
 
 class FiniteDifferences(Solver[Settings]):
@@ -23,9 +24,14 @@ class FiniteDifferences(Solver[Settings]):
         context.require_one_process("fdm")
         self.plan = settings.plan(self.problem)
 
+    def attempts(self, context: Context) -> Iterator[GridSolution]:
+        yield self._solve(self.plan, context)
+        if finer := self.settings.finer_plan(self.problem, work=EFFORTS[-1] - 1):
+            yield self._solve(finer, context)
+
     @torch.no_grad()
-    def solve(self, context: Context) -> GridSolution:
-        plan, scales = self.plan, measure(self.problem)
+    def _solve(self, plan: Plan, context: Context) -> GridSolution:
+        scales = measure(self.problem)
 
         def mesh(coarsening: int) -> Mesh:
             size = max(4, (plan.points - 1) // coarsening) + 1, max(1, plan.steps // coarsening)

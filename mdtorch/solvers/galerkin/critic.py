@@ -7,6 +7,7 @@ from mdtorch.actions.base import Choice
 from mdtorch.control.hamiltonian import Hamiltonian
 from mdtorch.control.paths import Policy
 from mdtorch.errors import DivergedError
+from mdtorch.solvers.galerkin.rough_points import rim_points
 from mdtorch.solvers.galerkin.sampling import Sampler
 from mdtorch.solvers.galerkin.settings import Settings
 from mdtorch.solvers.galerkin.value import ValueNetwork
@@ -14,6 +15,8 @@ from mdtorch.solvers.neural import parallel
 from mdtorch.solvers.neural.critic import Batch, Critic
 from mdtorch.solvers.neural.fitting import Fitter, Residual
 from mdtorch.support.calculus import dot
+
+RIM_SHARE, RIM_WEIGHT = 0.3, 25.0  # of the points that hold V to rough data
 
 
 class BellmanCritic(Critic):
@@ -36,9 +39,14 @@ class BellmanCritic(Critic):
     ) -> dict[str, float]:
         network, problem, (t, x, slope) = self.network, self.network.problem, batch.data
         drift, cost = problem.coefficients(t, x, policy)
-        columns, rows = (t, x, drift, cost, self._weights(drift, slope)), network.chunk_rows(t, x)
-        residuals = map(self._residual, *(column.split(rows) for column in columns))
-        loss = fitters[0].fit(*residuals, progress=progress)
+        weights, rows = self._weights(t, x, dot(drift, slope), cost), network.chunk_rows(t, x)
+        columns = t, x, drift, cost, weights * self.sampler.relevance(x)
+        residuals = list(map(self._residual, *(column.split(rows) for column in columns)))
+        misses = [self._miss(t, x, weights)] if network.scales.rough else []
+        loss = fitters[0].fit(*residuals, *misses, progress=progress)
+        if self.sampler.hot:
+            remaining = torch.cat([residual() for residual in residuals])
+            self.sampler.hot.follow(*map(parallel.gather, (t, x, remaining)))
         # The weights grow with V, so the loss alone would hide a blow-up.
         scales, size = (
             network.scales,
@@ -60,8 +68,26 @@ class BellmanCritic(Critic):
 
         return residual
 
-    def _weights(self, drift: Tensor, slope: Tensor) -> Tensor:
+    def _miss(self, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
+        """How far V is from rough data, which it cannot take exactly, where paths stop."""
+        network, sampler, n = self.network, self.sampler, parallel.count(t)
+        t, x = map(torch.cat, zip(map(parallel.gather, (t, x)), sampler.draw(n), strict=True))
+        rim = rim_points(network.problem, network, sampler.relevance, t, x, int(RIM_SHARE * n))
+        t, x, due, weight = map(parallel.shard, rim)
+        weight = weight * (RIM_WEIGHT * parallel.gather(weights).median() / network.scales.time)
+        inputs = network.inputs(t, x)
+        return lambda: weight * (network.head(inputs)[:, 0] - due)
+
+    def _weights(self, t: Tensor, x: Tensor, transport: Tensor, cost: Tensor) -> Tensor:
         """One over the size of the equation's terms, so that layers do not drown the interior."""
-        scales, transport = self.network.scales, dot(drift, slope).abs()
-        on_paths = parallel.gather(transport)[self.sampler.fresh :].median()
-        return torch.reciprocal(transport + 4 * on_paths + 1e-3 * scales.value / scales.time)
+        problem, scales = self.network.problem, self.network.scales
+        terms, floor = transport.abs().maximum(cost.abs() / 2), 1e-3
+        if scales.rough:
+            # V could hide a jump in a shock, which its own steepness would excuse. So go by how
+            # steep the noise lets it be, this far from T and from the walls.
+            depths = problem.domain.walls(x).clamp(min=1e-6) / x.new_tensor(scales.wall_noise)
+            left = (problem.horizon - t) / scales.time + 1e-4
+            pace = 1 / left + (scales.time * depths.pow(-2).sum(1)) ** 0.75
+            terms, floor = 0.1 * pace * scales.value / scales.time, 1.0
+        on_paths = parallel.gather(terms)[self.sampler.on_paths].median()
+        return torch.reciprocal(terms + 4 * on_paths + floor * scales.value / scales.time)

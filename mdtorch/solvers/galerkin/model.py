@@ -34,6 +34,10 @@ class GalerkinModel(Model):
 
 class GalerkinSolution(NeuralSolution):
     kind = "galerkin"
+    advice = (
+        "The network does not yet fit the equation; raise iterations and width, or in up to "
+        "three dimensions use the fdm solver."
+    )
     model: GalerkinModel
 
     def choice_and_slope_at(self, t: Tensor, x: Tensor) -> tuple[Choice, Tensor]:

@@ -6,7 +6,10 @@ from torch import Tensor, nn
 from mdtorch.control.paths import Policy, scatter
 from mdtorch.control.scales import Scales
 from mdtorch.problem import Problem
+from mdtorch.solvers.galerkin.rough_points import HotPoints
 from mdtorch.support.randomness import log_uniform, uniform
+
+ASIDE = 0.03  # the least relevance
 
 
 class Sampler(nn.Module):
@@ -22,14 +25,30 @@ class Sampler(nn.Module):
         super().__init__()
         self.problem, self.scales = problem, scales
         particles = int(batch_size * (0.3 if problem.start is None else 0.6))
-        self.fresh = batch_size - particles
+        self.fresh, hot = batch_size - particles, batch_size // 5 * scales.rough
+        self.fresh, particles = self.fresh - hot // 2, particles - (hot + 1) // 2
         self.register_buffer("t", problem.sample_times(particles).float())
         self.register_buffer("x", problem.sample_start(particles).float())
+        self.hot = HotPoints(problem, *self.draw(hot)) if hot else None
+        self.on_paths = slice(self.fresh, self.fresh + particles)
 
     def forward(self, policy: Policy) -> tuple[Tensor, Tensor]:
         self._advance(policy)
-        t, x = self._times(self.fresh).to(self.t), self._states(self.fresh).to(self.x)
-        return torch.cat([t, self.t]), torch.cat([x, self.x])
+        parts = [self.draw(self.fresh), (self.t, self.x)]
+        parts += [(self.hot.t, self.hot.x)] if self.hot else []
+        t, x = map(torch.cat, zip(*parts, strict=True))
+        return t, x
+
+    def relevance(self, x: Tensor) -> Tensor:
+        """Less far from the paths, or kinks that no path meets would use up the network."""
+        if self.problem.start is None or not self.scales.sharp:
+            return torch.ones_like(x[:, 0])
+        spread = self.x.std(0) + 0.02 * self.problem.domain.radii.to(x)
+        deviations = ((x - self.x.mean(0)) / spread).abs().amax(1)
+        return torch.lerp(1 / (1 + (deviations / 3) ** 6), x.new_ones(()), ASIDE)
+
+    def draw(self, n: int) -> tuple[Tensor, Tensor]:
+        return self._times(n).to(self.t), self._states(n).to(self.x)
 
     def _times(self, n: int) -> Tensor:
         if self.problem.stationary:
@@ -55,7 +74,12 @@ class Sampler(nn.Module):
         sigma = problem.diffusion(t, x)
         shock = scatter(sigma, torch.randn(n, sigma.shape[2]).to(x))
         drift = problem.coefficients(t, x, policy(t, x))[0]
-        x = x + drift * dt[:, None] + shock * dt.sqrt()[:, None]
+        # Over a long horizon a stride would cross the domain, so the state moves for less of it.
+        radii = problem.domain.radii.to(x)
+        pace = (drift / radii).abs().amax(1) / 0.15
+        pace = pace + (sigma.square().sum(2) / radii.square()).amax(1) / 0.03
+        moving = dt.minimum(1 / pace)[:, None]
+        x = x + drift * moving + shock * moving.sqrt()
         if problem.stationary:
             running = uniform(n).to(t) > 0.03  # a path that never leaves must still start afresh
         else:

@@ -1,11 +1,11 @@
-"""A value network that takes the boundary and terminal data exactly."""
+"""A value network that takes smooth boundary and terminal data exactly."""
 
 from typing import Generic, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from mdtorch.control.scales import Scales, extended_data
+from mdtorch.control.scales import Scales, extended_data, smooth_walls
 from mdtorch.problem import Problem
 from mdtorch.solvers.neural.jet import Field, Jet, join, product, squares
 from mdtorch.solvers.neural.mlp import MLP
@@ -13,6 +13,7 @@ from mdtorch.support.calculus import value_and_gradient, with_curvature
 
 COORDINATE_SCALE = 1.5
 LOG_RANGE = 5.0  # a layer may be e⁵ times wider or thinner than its measured width
+ZOOM_ENDS = 3e-4  # a jump at T is resolved until this share of the horizon is left
 
 
 class Inputs(NamedTuple, Generic[Field]):
@@ -28,13 +29,14 @@ class ValueNetwork(nn.Module):
     """V = G + m (N − G), where G extends the data and the mask m vanishes where they are given.
 
     The network supplies N, as a level plus a share of G, and the local widths of m's two layers.
+    Rough data would leave their kinks in V at all times, so then the network supplies G too.
     """
 
     def __init__(self, problem: Problem, scales: Scales, width: int, depth: int) -> None:
         super().__init__()
         self.problem, self.scales = problem, scales
         self.feature_count = self.features(*problem.examples()[:2]).shape[1]
-        self.mlp = MLP(self.feature_count, width, depth, outputs=4)
+        self.mlp = MLP(self.feature_count, width, depth, outputs=5 if scales.rough else 4)
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         return self.head(self.inputs(t, x))[:, 0]
@@ -49,17 +51,20 @@ class ValueNetwork(nn.Module):
         scales, output = self.scales, self.mlp(*inputs.features)
         level, share = output[:, 0:1], output[:, 1:2]
         sharpening = ((output[:, 2:4] * (1 / LOG_RANGE)).tanh() * LOG_RANGE).exp()
+        data = output[:, 4:5] * scales.data_range + scales.data_low if scales.rough else inputs.data
         decay = sharpening[:, 0:1] * (-1 / scales.boundary_layer)
+        if scales.corner_width:
+            decay = decay - sharpening[:, 0:1] * self._corner_sharpness(inputs.left)
         mask = product((inputs.walls * decay).expm1() * decay.expm1().reciprocal())
         if not self.problem.stationary:
             pace = sharpening[:, 1:2] * (1 / scales.terminal_layer)
-            mask = mask * inputs.left * (pace + 1) * (inputs.left * pace + 1).reciprocal()
-        excess = inputs.data - scales.data_low
-        return inputs.data + mask * (level * scales.value + (share - 1) * excess)
+            late = inputs.left * (pace + 1) * (inputs.left * pace + 1).reciprocal()
+            mask = mask * (late + (late - 1) * (mask - 1) if scales.corner_width else late)
+        return data + mask * (level * scales.value + (share - 1) * (data - scales.data_low))
 
     def inputs(self, t: Tensor, x: Tensor) -> Inputs[Tensor]:
         domain = self.problem.domain
-        walls, data = domain.walls(x).clamp(min=0), self._data(t, x)[:, None]
+        walls, data = smooth_walls(self.problem, self.scales, x), self._data(t, x)[:, None]
         return self._assemble(domain.to_unit(x), self._left(t), walls, data)
 
     def jets(self, t: Tensor, x: Tensor, drift: Tensor) -> Inputs[Jet]:
@@ -69,9 +74,10 @@ class ValueNetwork(nn.Module):
         unit = Jet(domain.to_unit(x), (sigma / radii[:, None]).permute(2, 0, 1), drift / radii)
         silence = left.new_zeros(sigma.shape[2], len(x), 1)
         clock = Jet(left, silence, torch.full_like(left, -1 / problem.horizon))
-        walls = Jet.of(
-            domain.walls(x).clamp(min=0), *domain.wall_derivatives(x, sigma), drift, sigma
-        )
+        slopes, traces = domain.wall_derivatives(x, sigma)
+        for rough in self.scales.rough_walls:
+            slopes[:, rough], traces[:, rough] = 0, 0
+        walls = Jet.of(smooth_walls(problem, self.scales, x), slopes, traces, drift, sigma)
         value, slope, rest = with_curvature(lambda x: self._data(t, x), x, sigma)
         if problem.has_exit_cost and not problem.stationary:
             rest = rest + value_and_gradient(lambda t: self._data(t, x), t)[1]
@@ -90,21 +96,42 @@ class ValueNetwork(nn.Module):
         if not self.problem.stationary:
             features.append(left)
             features += [_saturate(left, width) for width in _ladder(scales.terminal_layer)]
+        if scales.corner_width:
+            depth = walls * self._corner_sharpness(left)
+            # A wall's value flattens towards the middle, where the distance from it does not.
+            square = walls * walls
+            for stretch in (1.0, walls + 1, square + 1, square * square + 1):
+                features.append(product(_chance_of_crossing(depth * stretch) * -0.5 + 1))
         blocks = [unit * COORDINATE_SCALE, join(features) * 2 - 1]
+        if scales.rough and not self.problem.stationary:
+            # A kink or a jump at T is a function of (x − x₀)/√left, and that is linear in these.
+            zoom = (left + ZOOM_ENDS).rsqrt() * 0.3
+            blocks += [zoom, unit * zoom]
         if self.problem.domain.dim > 3:  # a tanh layer would need a unit or two for each square
             blocks.append(squares(blocks[0]))
         return Inputs(blocks, left, walls, data)
+
+    def _corner_sharpness(self, left: Field) -> Field:
+        """One over the width of the layer in which the exit cost gives way to the terminal cost."""
+        return (left + 1e-8).rsqrt() * (1 / self.scales.corner_width)
 
     def _left(self, t: Tensor) -> Tensor:
         return 1 - t[:, None] / self.problem.horizon
 
     def _data(self, t: Tensor, x: Tensor) -> Tensor:
+        if self.scales.rough:
+            return torch.zeros_like(t)
         return extended_data(self.problem, self.scales, t, x)
 
 
 def _ladder(finest: float) -> list[float]:
     """Three widths in geometric steps from the finest layer up to the whole."""
     return [finest ** (k / 3) for k in (3, 2, 1)]
+
+
+def _chance_of_crossing(depth: Field) -> Field:
+    """About erfc(depth/√2): that noise gets so many standard deviations away in the time left."""
+    return (depth * (depth * -0.36 - 0.8)).exp()
 
 
 def _saturate(distance: Field, width: float) -> Field:

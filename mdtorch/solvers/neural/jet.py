@@ -74,6 +74,10 @@ class Jet:
         inverse = self.value.reciprocal()
         return self._compose(inverse, -inverse.square(), 2 * inverse**3)
 
+    def rsqrt(self) -> "Jet":
+        root = self.value.rsqrt()
+        return self._compose(root, -(root**3) / 2, 0.75 * root**5)
+
     def tanh(self) -> "Jet":
         value = self.value.tanh()
         slope = 1 - value.square()

@@ -33,9 +33,7 @@ class MLP(nn.Module):
         """The inputs come in `blocks` of columns. A jet's noise may have one row for all points,
         as the coordinates' does under a constant σ, which spares d² numbers a point.
         """
-        sizes = [size for rows, columns in self.shapes for size in (rows * columns, rows)]
-        parts = self.weights.to(blocks[0].dtype).split(sizes)
-        first, *layers = zip(map(Tensor.view, parts[::2], self.shapes), parts[1::2], strict=True)
+        first, *layers = self.layers(self.weights.to(blocks[0].dtype))
         if isinstance(blocks[0], Tensor):
             hidden = torch.cat(blocks, 1).to(blocks[0])
             for index, (weight, bias) in enumerate([first, *layers]):
@@ -52,6 +50,20 @@ class MLP(nn.Module):
             channels = self._note(given, _ShiftValue.apply(given @ weight.T, bias))
         value, noise, rate = channels.split([1, len(channels) - 2, 1])
         return Jet(value[0], noise, rate[0])
+
+    def layers(self, weights: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Views of each layer's matrix and bias."""
+        sizes = [size for rows, columns in self.shapes for size in (rows * columns, rows)]
+        parts = weights.split(sizes)
+        return list(zip(map(Tensor.view, parts[::2], self.shapes), parts[1::2], strict=True))
+
+    def embed(self, narrow: "MLP") -> None:
+        """Take over a narrower network's function. The other units start unheard."""
+        pairs = zip(self.layers(self.weights.data), narrow.layers(narrow.weights.data), strict=True)
+        for (matrix, bias), (old_matrix, old_bias) in pairs:
+            rows, columns = old_matrix.shape
+            matrix[:rows] = 0
+            matrix[:rows, :columns], bias[:rows] = old_matrix, old_bias
 
     @torch.enable_grad()
     def linearise(self, residual: Callable[[], Tensor]) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """Runs the Lightning loop: quietly, resumably, and stopping when it diverges."""
 
 import copy
+import dataclasses
 import logging
 import math
 import signal
@@ -34,7 +35,8 @@ def train(
     context: Context,
     iterations: int,
     tolerance: float = 0.0,
-) -> NeuralSolution:
+) -> Context:
+    """Train the solution in place, and return the context from which training would go on."""
     module = MirrorDescent(solution.model, critic, actor_fitter, iterations, context.seed)
     supervisor = Supervisor(solution, module, context, tolerance)
     remaining = range(len(solution.history), iterations)
@@ -54,7 +56,7 @@ def train(
     finally:
         solution.model.cpu()
     solution.model.requires_grad_(False)
-    return solution
+    return dataclasses.replace(context, checkpoint=supervisor.snapshot())
 
 
 class Supervisor(lightning.Callback):

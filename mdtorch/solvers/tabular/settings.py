@@ -11,7 +11,7 @@ from mdtorch.support.settings import assign, require_counts
 class Settings:
     """Documented in `conf/solver/tabular.yaml`. A pair is a schedule: its first and last value."""
 
-    transitions: int = 2_000_000
+    transitions: int | None = None
     dt: float | None = None
     bins: int | None = None
     rule: str = "scaled"

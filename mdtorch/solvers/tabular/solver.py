@@ -1,17 +1,18 @@
 """The tabular solver: collect, replay, update."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 
 from mdtorch.actions import Finite
 from mdtorch.control.episodes import Transitions, simulator_for
-from mdtorch.control.replay import draw, gather, remember
+from mdtorch.control.replay import TRANSITIONS, draw, gather, remember
 from mdtorch.control.scoring import final_score, score_on_the_way
 from mdtorch.errors import DivergedError, InputError
 from mdtorch.problem.task import Task
-from mdtorch.solvers.interface import Context, Solver
+from mdtorch.solvers.interface import Context, Solver, efforts
 from mdtorch.solvers.tabular.learner import TABLES, Learner
 from mdtorch.solvers.tabular.settings import Settings
 from mdtorch.solvers.tabular.tables import Cells, TabularSolution
@@ -31,10 +32,11 @@ class Tabular(Solver[Settings]):
         self.task, self.settings = task, settings
         self.simulator = simulator_for(task, settings.dt)
         steps, dim, size = self.simulator.steps, task.domain.dim, task.actions.size
+        self.transitions = settings.transitions or TRANSITIONS
         # Enough transitions for each pair of a cell and an action; odd, so a cell is central.
-        cells = settings.transitions / (steps * max(size, 50))
+        cells = self.transitions / (steps * max(size, 50))
         self.bins = settings.bins or max(3, min(int(cells ** (1 / dim)), 201) | 1)
-        self.collect = settings.collect or max(steps, settings.transitions // 400)
+        self.collect = settings.collect or max(steps, self.transitions // 400)
         memory.require_memory(
             24 * steps * self.bins**dim * size + 24 * settings.batch_size * size,
             f"a table of {steps} × {self.bins}^{dim} × {size} entries",
@@ -42,11 +44,11 @@ class Tabular(Solver[Settings]):
         )
 
     @torch.no_grad()
-    def solve(self, context: Context) -> TabularSolution:
+    def attempts(self, context: Context) -> Iterator[TabularSolution]:
         task, simulator, settings = self.task, self.simulator, self.settings
         learner = Learner(simulator, Cells(task, self.bins, simulator.steps), settings)
         solution = TabularSolution(learner.cells, learner.values, learner.duals)
-        solution.hold, replay = simulator.dt, None
+        solution.hold, policy, replay = simulator.dt, solution.choice_at, None
         if context.checkpoint:
             for name in TABLES:
                 getattr(learner, name).copy_(context.checkpoint["training"][name])
@@ -57,25 +59,33 @@ class Tabular(Solver[Settings]):
             tables = {name: getattr(learner, name) for name in TABLES}
             return {**solution.record(), "training": {**tables, "replay": list(replay or [])}}
 
-        rounds = math.ceil(settings.transitions / self.collect)
-        for index in range(len(solution.history), rounds):
-            spent = min((index + 1) * self.collect, settings.transitions)
-            with seeded(context.seed, 1, index):
-                fresh = gather(simulator, learner.behave, spent - index * self.collect)
-                replay = remember(replay, fresh, settings.replay)
-                for _ in range(settings.gradient_steps):
-                    error = learner.update(draw(replay, settings.batch_size), index / rounds)
-            if not (math.isfinite(error) and learner.duals.amax(-1).isfinite().all()):
-                raise DivergedError(f"the tables diverged in round {index + 1}. Lower alpha or eta")
-            metrics = {"critic_loss": error, "transitions": float(spent)}
-            if (index + 1) % max(1, rounds // 20) == 0:
-                metrics["cost"] = score_on_the_way(
-                    simulator, solution.choice_at, settings.transitions
-                )
-            solution.history.append(metrics)
-            context.monitor.report(index + 1, rounds, metrics, snapshot)
-        solution.diagnostics = final_score(simulator, solution.choice_at, settings.transitions)
-        return solution
+        planned = math.ceil(self.transitions / self.collect)
+        for effort in efforts(context, planned, fixed=settings.transitions is not None):
+            rounds = effort * planned
+            for index in range(len(solution.history), rounds):
+                spent = self._spent(index + 1, planned)
+                with seeded(context.seed, 1, index):
+                    fresh = gather(simulator, learner.behave, spent - self._spent(index, planned))
+                    replay = remember(replay, fresh, settings.replay)
+                    error = self._learn(learner, replay, index, rounds)
+                metrics = {"critic_loss": error, "transitions": float(spent)}
+                if (index + 1) % max(1, rounds // 20) == 0:
+                    metrics["cost"] = score_on_the_way(simulator, policy, self.transitions)
+                solution.history.append(metrics)
+                context.monitor.report(index + 1, rounds, metrics, snapshot)
+            solution.diagnostics = final_score(simulator, policy, self.transitions)
+            yield solution
+
+    def _spent(self, rounds: int, planned: int) -> int:
+        """The last round of each plan is short, so that it spends its transitions exactly."""
+        return rounds // planned * self.transitions + rounds % planned * self.collect
+
+    def _learn(self, learner: Learner, replay: Transitions, index: int, rounds: int) -> float:
+        for _ in range(self.settings.gradient_steps):
+            error = learner.update(draw(replay, self.settings.batch_size), index / rounds)
+        if not (math.isfinite(error) and learner.duals.amax(-1).isfinite().all()):
+            raise DivergedError(f"the tables diverged in round {index + 1}. Lower alpha or eta")
+        return error
 
     @staticmethod
     def restore(task: Task, state: dict[str, Any]) -> TabularSolution:

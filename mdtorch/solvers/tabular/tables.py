@@ -37,6 +37,7 @@ class Cells:
 
 class TabularSolution(Solution):
     kind = "tabular"
+    advice = "The cells are too wide or too seldom visited; raise transitions, or use solver td."
 
     def __init__(self, cells: Cells, values: Tensor, duals: Tensor) -> None:
         super().__init__(cells.task)

@@ -35,11 +35,13 @@ class MartingaleCritic(Critic):
     martingale condition; minimising its square through V′ too would be biased by the noise.
     """
 
-    def __init__(self, model: AdvantageModel, simulator: Simulator, budget: Budget) -> None:
+    def __init__(
+        self, model: AdvantageModel, simulator: Simulator, budget: Budget, remembered: int
+    ) -> None:
         super().__init__()
         self.model, self.simulator, self.budget = model, simulator, budget
         self.spread = MLP(model.actor.mlp.shapes[0][1] + 1, 8, 2, outputs=1)  # log |TD error|
-        self.exits = ExitRecord(model, budget.transitions)
+        self.exits = ExitRecord(model, remembered)
         self.replay: Transitions | None = None
         self.rounds = 0
 

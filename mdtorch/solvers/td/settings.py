@@ -11,7 +11,7 @@ from mdtorch.support.settings import require_counts
 class Settings:
     """Documented in `conf/solver/td.yaml`. None means: derive it from the problem."""
 
-    transitions: int = 2_000_000
+    transitions: int | None = None
     dt: float | None = None
     iterations: int | None = None
     batch_size: int | None = None

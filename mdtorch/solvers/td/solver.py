@@ -1,12 +1,14 @@
 """The model-free solver: the same mirror descent, with a critic learned from transitions."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from mdtorch.control.episodes import Simulator, simulator_for
+from mdtorch.control.replay import TRANSITIONS
 from mdtorch.control.scoring import final_score
 from mdtorch.errors import InputError
 from mdtorch.problem.task import Task
-from mdtorch.solvers.interface import Context, Solver
+from mdtorch.solvers.interface import Context, Solver, efforts
 from mdtorch.solvers.neural.fitting import GaussNewton, require_fit
 from mdtorch.solvers.neural.model import NeuralSolution
 from mdtorch.solvers.td.critic import MartingaleCritic
@@ -17,6 +19,7 @@ from mdtorch.support.randomness import seeded
 
 class TDSolution(NeuralSolution):
     kind = "td"
+    advice = "It has too little experience for its noise; raise transitions and batch_size."
 
 
 class TemporalDifferences(Solver[Settings]):
@@ -33,34 +36,40 @@ class TemporalDifferences(Solver[Settings]):
         # A value travels back about one time step in an iteration; small batches need more.
         steps = self.simulator.steps
         iterations = settings.iterations or max(170, 4 * steps, 2_200_000 // max(batch_size, 8000))
-        if settings.transitions < 2 * iterations * steps:
+        transitions = settings.transitions or TRANSITIONS
+        if transitions < 2 * iterations * steps:
             raise InputError(
                 f"transitions: {iterations} iterations on episodes of {steps} steps need "
                 f"at least {2 * iterations * steps:,}. Raise it, or lower iterations"
             )
-        self.budget = Budget(settings.transitions, iterations, batch_size)
+        self.budget = Budget(transitions, iterations, batch_size)
 
-    def solve(self, context: Context) -> TDSolution:
+    def attempts(self, context: Context) -> Iterator[TDSolution]:
         from mdtorch.solvers.neural.training import train  # Lightning is slow to import
 
-        simulator, budget = self.simulator, self.budget
-        with seeded(context.seed):
-            level, scale = _cost_sizes(simulator)
-            blueprint = {
-                "dt": simulator.dt,
-                "cost_level": level,
-                "cost_scale": scale,
-                "value": [self.width, self.settings.depth],
-                "eta": self.settings.eta,
-            }
-            model = AdvantageModel(self.task, blueprint)
-            critic = MartingaleCritic(model, simulator, budget)
-        solution = TDSolution(self.task, model)
-        solution.hold = simulator.dt
-        actor_fitter = GaussNewton(model.actor.mlp, least_damping=1e-4)
-        train(solution, critic, actor_fitter, context, budget.iterations)
-        solution.diagnostics = final_score(simulator, model.policy, budget.transitions)
-        return solution
+        simulator, settings, plan = self.simulator, self.settings, self.budget
+        fixed = bool(settings.transitions or settings.iterations)
+        for effort in efforts(context, plan.iterations, fixed):
+            budget = Budget(effort * plan.transitions, effort * plan.iterations, plan.batch_size)
+            with seeded(context.seed):
+                model = AdvantageModel(self.task, self._blueprint())
+                critic = MartingaleCritic(model, simulator, budget, plan.transitions)
+            solution = TDSolution(self.task, model)
+            solution.hold = simulator.dt
+            actor_fitter = GaussNewton(model.actor.mlp, least_damping=1e-4)
+            context = train(solution, critic, actor_fitter, context, budget.iterations)
+            solution.diagnostics = final_score(simulator, model.policy, plan.transitions)
+            yield solution
+
+    def _blueprint(self) -> dict[str, Any]:
+        level, scale = _cost_sizes(self.simulator)
+        return {
+            "dt": self.simulator.dt,
+            "cost_level": level,
+            "cost_scale": scale,
+            "value": [self.width, self.settings.depth],
+            "eta": self.settings.eta,
+        }
 
     @staticmethod
     def restore(task: Task, state: dict[str, Any]) -> TDSolution:

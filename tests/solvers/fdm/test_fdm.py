@@ -2,7 +2,15 @@ import math
 
 import pytest
 import torch
-from helpers import error_beyond_data, make_problem, manufactured, points, relative, true_value
+from helpers import (
+    error_beyond_data,
+    make_problem,
+    manufactured,
+    points,
+    relative,
+    solve,
+    true_value,
+)
 
 import mdtorch as md
 from mdtorch.solvers.fdm import interpolation, linear, selling
@@ -28,7 +36,7 @@ def test_order_of_convergence(scheme, domain, low, high):
     problem, exact = manufactured(domain=domain)
     coarse, fine = (
         error_beyond_data(
-            md.solve(problem, "fdm", scheme=scheme, points=k + 1, steps=k // 2, extrapolate=False),
+            solve(problem, "fdm", scheme=scheme, points=k + 1, steps=k // 2, extrapolate=False),
             exact,
         )
         for k in (32, 64)
@@ -47,9 +55,7 @@ def test_order_of_convergence(scheme, domain, low, high):
 )
 def test_manufactured(arguments, size, tolerance):
     problem, exact = manufactured(**arguments)
-    assert (
-        error_beyond_data(md.solve(problem, "fdm", points=size, steps=size - 1), exact) < tolerance
-    )
+    assert error_beyond_data(solve(problem, "fdm", points=size, steps=size - 1), exact) < tolerance
 
 
 def test_noise_that_varies_with_time_and_state():
@@ -73,16 +79,14 @@ def test_noise_that_varies_with_time_and_state():
         exit_cost=exact,
         discount=0.3,
     )
-    assert error_beyond_data(md.solve(problem, "fdm", points=49, steps=24), exact) < 1e-3
-    assert (
-        error_beyond_data(md.solve(problem, iterations=25, batch_size=600, width=12), exact) < 1e-3
-    )
+    assert error_beyond_data(solve(problem, "fdm", points=49, steps=24), exact) < 1e-3
+    assert error_beyond_data(solve(problem, iterations=25, batch_size=600, width=12), exact) < 1e-3
 
 
 @pytest.mark.parametrize("extrapolate", [True, False])
 def test_disc_and_the_grids_own_estimate(extrapolate):
     problem = md.problems.disc()
-    solution = md.solve(problem, "fdm", points=129, steps=96, extrapolate=extrapolate)
+    solution = solve(problem, "fdm", points=129, steps=96, extrapolate=extrapolate)
     t, x = points(problem, 20_000)
     error = relative(
         solution.value(t, x), true_value(problem, "evaluation.radial.disc_value")(t, x)
@@ -93,7 +97,7 @@ def test_disc_and_the_grids_own_estimate(extrapolate):
 
 def test_it_stays_monotone_when_drift_dominates():
     problem = md.problems.disc(sigma=0.1)
-    solution = md.solve(problem, "fdm", points=81, steps=64, extrapolate=False)
+    solution = solve(problem, "fdm", points=81, steps=64, extrapolate=False)
     values = solution.value(0, [[r, 0] for r in (0, 1, 2, 3, 4, 4.6, 5)])
     assert (values[1:] > values[:-1]).all()
     assert values[4] - values[0] == pytest.approx(0.16, rel=0.15)
@@ -103,15 +107,15 @@ def test_it_stays_monotone_when_drift_dominates():
 def test_no_horizon():
     problem = md.problems.bounded_1d()
     exact = true_value(problem, "problems.bounded_1d.bounded_1d_value")
-    assert error_beyond_data(md.solve(problem, "fdm", points=201), exact) < 1e-4
+    assert error_beyond_data(solve(problem, "fdm", points=201), exact) < 1e-4
     problem = md.problems.zhou_lqr(dim=2)
     exact = true_value(problem, "problems.published.zhou_lqr_value")
-    assert error_beyond_data(md.solve(problem, "fdm", points=49), exact) < 1e-4
+    assert error_beyond_data(solve(problem, "fdm", points=49), exact) < 1e-4
 
 
 def test_the_papers_scheme_is_far_from_the_truth_at_its_settings():
     settings = {"scheme": "upwind", "update": "mirror_descent", "eta": 0.005}
-    assert 0.3 < md.solve(md.problems.disc(), "fdm", **settings).value(0, [0, 0]) < 0.37
+    assert 0.3 < solve(md.problems.disc(), "fdm", **settings).value(0, [0, 0]) < 0.37
 
 
 FIVE = md.actions.Finite([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
@@ -132,8 +136,8 @@ FIVE = md.actions.Finite([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
 )
 def test_every_update_reaches_the_same_optimum(actions, tau, update, eta):
     problem, grid = make_problem(actions=actions, tau=tau), {"points": 17, "steps": 8}
-    best = md.solve(problem, "fdm", **grid, extrapolate=False)
-    found = md.solve(problem, "fdm", **grid, update=update, eta=eta, iterations=40)
+    best = solve(problem, "fdm", **grid, extrapolate=False)
+    found = solve(problem, "fdm", **grid, update=update, eta=eta, iterations=40)
     t, x = points(problem)
     assert relative(found.value(t, x), best.value(t, x)) < 4e-3
     assert actions.contains(found.choice_at(t, x).primal).all()
@@ -154,30 +158,28 @@ def test_every_update_reaches_the_same_optimum(actions, tau, update, eta):
 )
 def test_refusals(problem, settings, words):
     with pytest.raises(md.InputError, match=words):
-        md.solve(problem, "fdm", **settings)
+        solve(problem, "fdm", **settings)
 
 
 def test_a_failed_linear_solve_is_reported_and_redone(monkeypatch):
     problem, grid = make_problem(), {"points": 17, "steps": 4}
-    expected = md.solve(problem, "fdm", **grid).value(0, [0, 0])
+    expected = solve(problem, "fdm", **grid).value(0, [0, 0])
     monkeypatch.setattr(linear, "MAX_ITERATIONS", 1)
     with pytest.warns(UserWarning, match="BiCGSTAB did not converge"):
-        assert md.solve(problem, "fdm", **grid).value(0, [0, 0]) == pytest.approx(
-            expected, rel=1e-4
-        )
+        assert solve(problem, "fdm", **grid).value(0, [0, 0]) == pytest.approx(expected, rel=1e-4)
 
 
 def test_a_constant_value():
     problem = make_problem(terminal_cost=lambda x: 5 + 0 * x[:, 0])
-    assert md.solve(problem, "fdm", points=17, steps=8).value(0, [0.3, 0]) == pytest.approx(5)
-    assert md.solve(problem, iterations=20, width=5).value(0, [0.3, 0]) == pytest.approx(5, 1e-4)
+    assert solve(problem, "fdm", points=17, steps=8).value(0, [0.3, 0]) == pytest.approx(5)
+    assert solve(problem, iterations=20, width=5).value(0, [0.3, 0]) == pytest.approx(5, 1e-4)
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_the_tables_own_derivatives_are_autograds(dim):
     box = md.domains.Box([-1.0] * dim, [0.5, 1.0, 2.0][:dim])
     problem = make_problem(domain=box, actions=md.actions.Ball(dim, 1.0))
-    solution = md.solve(problem, "fdm", points=9, steps=4)
+    solution = solve(problem, "fdm", points=9, steps=4)
     t, x = points(problem, 50)
     drift, sigma = torch.randn_like(x), torch.randn(50, dim, 2).to(x)
     torch.testing.assert_close(solution.slope_at(t, x), md.Solution.slope_at(solution, t, x))

@@ -11,6 +11,7 @@ from helpers import (
     manufactured,
     points,
     relative,
+    solve,
     true_value,
 )
 
@@ -32,7 +33,7 @@ def test_disc(disc_solution):
 def test_variants_of_disc(arguments):
     problem = md.problems.disc(**arguments)
     exact = true_value(problem, "evaluation.radial.disc_value")
-    assert md.evaluation.errors(md.solve(problem, **QUICK), exact)["value"] < 2e-3
+    assert md.evaluation.errors(solve(problem, **QUICK), exact)["value"] < 2e-3
 
 
 @pytest.mark.parametrize(
@@ -41,7 +42,7 @@ def test_variants_of_disc(arguments):
 )
 def test_manufactured(arguments):
     problem, exact = manufactured(**arguments)
-    assert error_beyond_data(md.solve(problem, **QUICK), exact) < 1e-3
+    assert error_beyond_data(solve(problem, **QUICK), exact) < 1e-3
 
 
 @pytest.mark.parametrize(
@@ -56,7 +57,7 @@ def test_manufactured(arguments):
 def test_known_answers(name, module, arguments):
     problem = getattr(md.problems, name)(**arguments)
     exact = true_value(problem, f"problems.{module}.{name}_value")
-    assert md.evaluation.errors(md.solve(problem, **QUICK), exact)["value"] < 2e-3
+    assert md.evaluation.errors(solve(problem, **QUICK), exact)["value"] < 2e-3
 
 
 def test_other_units_give_the_same_accuracy(disc_solution):
@@ -70,7 +71,7 @@ def test_other_units_give_the_same_accuracy(disc_solution):
         running_cost=lambda t, x, a: cost * 0.01 * clock * (a / length).square().sum(-1),
         terminal_cost=lambda x: cost * 2 * (x / length).square().sum(-1),
     )
-    scaled = md.solve(problem, iterations=50, batch_size=1200, width=14)
+    scaled = solve(problem, iterations=50, batch_size=1200, width=14)
     t, x = points(disc_solution.problem)
     assert relative(scaled.value(clock * t, length * x) / cost, disc_solution.value(t, x)) < 5e-4
     assert (
@@ -88,7 +89,7 @@ def test_other_units_give_the_same_accuracy(disc_solution):
 )
 def test_the_other_optimiser_and_the_fixed_step(settings, tolerance):
     problem, exact = manufactured()
-    assert error_beyond_data(md.solve(problem, **settings), exact) < tolerance
+    assert error_beyond_data(solve(problem, **settings), exact) < tolerance
 
 
 def test_the_actor_alone_learns_the_policy(disc_solution):
@@ -99,7 +100,7 @@ def test_the_actor_alone_learns_the_policy(disc_solution):
 
 def test_a_seed_fixes_the_result_and_nothing_else_is_touched(capfd):
     problem, before = make_problem(), torch.get_rng_state()
-    values = [md.solve(problem, seed=seed, **TINY).value(0, [0.1, 0.2]) for seed in (1, 1, 2)]
+    values = [solve(problem, seed=seed, **TINY).value(0, [0.1, 0.2]) for seed in (1, 1, 2)]
     assert values[0] == values[1] != values[2]
     assert torch.equal(before, torch.get_rng_state())
     assert os.listdir() == []
@@ -107,9 +108,7 @@ def test_a_seed_fixes_the_result_and_nothing_else_is_touched(capfd):
 
 
 def test_a_tolerance_ends_the_run():
-    history = md.solve(
-        make_problem(), iterations=200, batch_size=300, width=8, tolerance=0.02
-    ).history
+    history = solve(make_problem(), iterations=200, batch_size=300, width=8, tolerance=0.02).history
     assert len(history) < 60
     assert history[-1]["critic_loss"] < 0.02
 
@@ -122,7 +121,7 @@ def test_divergence_raises_and_keeps_the_last_sound_state():
         return a.square().sum(-1) * (math.nan if sum(calls) > 12 else 1)
 
     with pytest.raises(md.DivergedError, match="diverged in iteration") as caught:
-        md.solve(make_problem(running_cost=cost), **{**TINY, "iterations": 50})
+        solve(make_problem(running_cost=cost), **{**TINY, "iterations": 50})
     assert 0 < len(caught.value.solution.history) < 50
     assert np.isfinite(caught.value.solution.value(0, [0.0, 0.0]))
 
@@ -140,4 +139,4 @@ def test_divergence_raises_and_keeps_the_last_sound_state():
 )
 def test_bad_settings_are_refused(settings, words):
     with pytest.raises(md.InputError, match=words):
-        md.solve(make_problem(), **settings)
+        solve(make_problem(), **settings)

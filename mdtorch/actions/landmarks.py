@@ -1,0 +1,20 @@
+"""A few points that cover an action set."""
+
+import torch
+
+from mdtorch.actions.base import ActionSet, Choice
+
+
+def landmarks(actions: ActionSet) -> Choice:
+    """Evenly spread points, some on the edge. Zero is among them, as costs have their kinks there."""
+    count, (low, high) = 32 * 2 ** min(actions.size - 1, 3), actions.bounding_box()
+    sobol = torch.quasirandom.SobolEngine(actions.size).draw(count, dtype=torch.float64)
+    spread = low + (high - low) * (sobol * (count + 1) / (count - 1) - 1 / (count - 1))
+    firm = (1e7 / actions.radii.square()).expand_as(spread)
+    points = actions.resolve(firm * spread, firm)
+    zero = torch.zeros_like(spread[:1])
+    if not actions.contains(zero):
+        return points
+    return Choice(
+        torch.cat([actions.lift(zero).dual, points.dual]), torch.cat([zero, points.primal])
+    )

@@ -1,0 +1,59 @@
+"""Integrals along a policy's paths."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from mdtorch.control.paths import Policy, Step, time_grid, walk
+from mdtorch.problem import Problem
+from mdtorch.support.randomness import seeded, uniform
+
+MOST_REFINEMENT = 8
+
+
+def visits(
+    problem: Problem, policy: Policy, t: Tensor, x: Tensor, steps: int, copies: int = 1
+) -> Iterator[tuple[Step, Tensor]]:
+    """The steps of a policy's paths, each with its weight in the trapezoid rule for ∫ dt."""
+    # Each path has its own times, so that the rule's errors average out between paths.
+    offsets = uniform(len(x) // copies).repeat(copies) - 0.5
+    grid, last_dt = time_grid(problem, t, steps, offsets=offsets), x.new_zeros(len(x))
+    times, alive = grid.mean(1).tolist(), []
+    for step in walk(problem, policy, x, grid, copies):
+        alive.append(float(step.weight.sum()))
+        stretch = _stretch(times, alive) if problem.stationary else 1.0
+        # The closing step has no policy, and so nothing to add up.
+        yield step, step.weight * (step.dt + last_dt[step.rows]) * (step.dt > 0) * (stretch / 2)
+        last_dt[step.rows] = step.dt
+
+
+@seeded(0)
+def refinement(problem: Problem, policy: Policy, steps: int) -> int:
+    """How many times more than `steps` it takes for Euler's steps not to overshoot.
+
+    That is more than once over a horizon that is long beside the system's own time.
+    """
+    x, radii, factor = problem.sample_start(64), problem.domain.radii, 1
+    while factor < MOST_REFINEMENT:
+        grid, miss, stride = time_grid(problem, x.new_zeros(1), factor * steps), 0.0, 0.0
+        for step, following in pairwise(walk(problem, policy, x, grid)):
+            kept, weight = torch.isin(step.rows, following.rows), following.duration
+            turn = (following.drift - step.drift[kept]) * step.dt[kept, None]
+            miss += float(weight @ (turn / radii).norm(dim=1))
+            stride += float(weight @ (((following.x - step.x[kept]) / radii).norm(dim=1) + 0.03))
+        if not miss > 0.6 * stride:
+            break
+        factor *= 2
+    return factor
+
+
+def _stretch(times: list[float], alive: list[float]) -> float:
+    """Paths that outlast the walk would repeat its last steps, as they die out at a steady rate."""
+    now, settled, late = len(alive) - 1, len(times) // 2, 3 * len(times) // 4
+    if now < late:
+        return 1.0
+    window = (times[-1] + times[-2] - times[late] - times[late - 1]) / 2
+    survival = (alive[now] / alive[settled]) ** (window / (times[now] - times[settled]))
+    return 1 / max(1 - survival, 1e-3)

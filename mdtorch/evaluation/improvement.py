@@ -1,0 +1,143 @@
+"""The policy that is greedy for V + e, which is the policy's true cost.
+
+A policy is optimal if it is that one. Drifts and slopes are in units of the domain's radii.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions import Finite
+from mdtorch.actions.base import Choice
+from mdtorch.control.hamiltonian import Hamiltonian, Terrain
+from mdtorch.control.mirror import EXACT_STEP, minimise
+from mdtorch.control.paths import typical_duration
+from mdtorch.evaluation.defect import Defect
+from mdtorch.evaluation.points import standard_error, typical_at_least
+from mdtorch.support.calculus import dot
+from mdtorch.support.randomness import directions
+
+NUDGE = 0.05  # a relative change in ∇V that is small, yet often moves a policy that jumps
+REACH, RIDGE_REACH = 0.003, 0.06
+OTHER_ACTIONS = 256
+
+
+class Correction(NamedTuple):
+    """Two independent samples (2, k, n, d) of k parts of ∇e, and the reach of their differences.
+
+    One part lies along ∇V. The other lies along a random direction, and stands in for the rest.
+    """
+
+    halves: Tensor
+    reach: Tensor
+
+    def parts(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each part, and its square without its noise, which may come out negative."""
+        counts = 1, self.halves.shape[-1] - 1
+        for first, second, count in zip(*self.halves, counts, strict=False):
+            yield (first + second) * (count / 2), count * dot(first, second)
+
+
+class Improvement:
+    def __init__(self, defect: Defect) -> None:
+        self.defect, self.solution, self.problem = defect, defect.solution, defect.problem
+        self.radii = self.problem.domain.radii
+
+    def greedy(self, t: Tensor, x: Tensor) -> Choice:
+        """The policy that is greedy for V itself."""
+        return self._best(t, x, self.solution.slope_at(t, x))
+
+    def action_error(self, t: Tensor, x: Tensor) -> float:
+        """The mean distance from the policy's drift to the improved one, over what that steers.
+
+        What sampling noise could explain is left out.
+        """
+        problem, (own, slope) = self.problem, self.solution.choice_and_slope_at(t, x)
+        best, slope = self.drift(t, x, self.search_widely(t, x, slope)[0]), slope * self.radii
+        miss, nudge = (self.drift(t, x, own) - best).norm(dim=1), self.nudge(slope)
+        for part, square in self.correction(t, x, slope, repeats=4).parts():
+            length = square.abs().sqrt()
+            turn = self.turn(t, x, slope, part, length.maximum(nudge))
+            miss += square.sign() * length * turn.norm(dim=1)
+
+        low, high = problem.actions.bounding_box()
+        idle = torch.zeros_like(low).clamp(low, high).repeat(len(x), 1)
+        steering = (best - problem.drift(t, x, idle).nan_to_num() / self.radii).norm(dim=1)
+        # Where V is flat any action will do, and a drift that never moves the state is no error.
+        steepness = slope.norm(dim=1)
+        miss *= (10 * steepness / (steepness.mean() + 1e-30)).clamp(max=1)
+        duration = typical_duration(problem) if problem.stationary else problem.horizon
+        sure = (miss.mean() - 2 * standard_error(miss)).clamp(min=0)
+        return float(sure / (steering.mean() + 1e-3 / duration))
+
+    def search_widely(self, t: Tensor, x: Tensor, slope: Tensor) -> tuple[Choice, Tensor]:
+        """The best action for ∇V from many random starts, and what it saves over the greedy one."""
+        problem, actions, greedy = self.problem, self.problem.actions, self._best(t, x, slope)
+        if isinstance(actions, Finite):
+            return greedy, torch.zeros_like(t)
+        terrain = Terrain(problem, t, x, slope, actions.lift(actions.sample(OTHER_ACTIONS)))
+        hamiltonian = dataclasses.replace(Hamiltonian.of(problem, t, x, slope), terrain=terrain)
+        other = minimise(hamiltonian, len(x), guess=greedy, length=EXACT_STEP)
+        saving = hamiltonian(greedy) - hamiltonian(other)
+        return other.where(saving > 0, greedy), saving.clamp(min=0)
+
+    def correction(self, t: Tensor, x: Tensor, slope: Tensor, repeats: int) -> Correction:
+        axes = torch.stack([slope, torch.randn_like(slope)][: x.shape[1]], 2)
+        axes = torch.linalg.qr(axes)[0].permute(2, 0, 1)
+        reach = self._reach(t, x, axes)
+        parts = self.defect.slopes(t, x, axes, reach, repeats)
+        halves = parts.view(2, -1, *parts.shape[1:], 1).mean(1) * axes
+        return Correction(self._neighbours(t, x, reach) @ halves, reach)
+
+    def turn(self, t: Tensor, x: Tensor, slope: Tensor, along: Tensor, length: Tensor) -> Tensor:
+        """How fast the greedy drift falls as the slope is tilted by `length`."""
+        tilt = along * (length / along.norm(dim=1).maximum(1e-12 * length))[:, None]
+        return (self.drift_at(t, x, slope) - self.drift_at(t, x, slope + tilt)) / length[:, None]
+
+    def sensitivity(self, t: Tensor, x: Tensor, slope: Tensor, nudge: Tensor) -> Tensor:
+        """How fast the drift turns with the slope. The long probes find switches that are near."""
+        sizes = nudge * nudge.new_tensor([1, 8, -1, -8])[:, None]
+        tilted = (slope + sizes[..., None] * directions(*slope.shape)).flatten(0, 1)
+        drifts = self.drift_at(t.repeat(4).float(), x.repeat(4, 1).float(), tilted.float())
+        one, other = drifts.view(2, 2, *x.shape)
+        return ((one - other).norm(dim=2) / sizes[:2]).sum(0)
+
+    def drift(self, t: Tensor, x: Tensor, choice: Choice) -> Tensor:
+        return self.problem.coefficients(t, x, choice)[0] / self.radii.to(x)
+
+    def drift_at(self, t: Tensor, x: Tensor, slope: Tensor) -> Tensor:
+        """The greedy drift if ∇V were `slope`."""
+        return self.drift(t, x, self._best(t, x, slope / self.radii.to(x)))
+
+    @staticmethod
+    def nudge(slope: Tensor) -> Tensor:
+        return NUDGE * typical_at_least(slope.norm(dim=1)) + 1e-20
+
+    def _best(self, t: Tensor, x: Tensor, slope: Tensor) -> Choice:
+        return minimise(Hamiltonian.of(self.problem, t, x, slope), len(x), length=EXACT_STEP)
+
+    def _reach(self, t: Tensor, x: Tensor, axes: Tensor) -> Tensor:
+        """Half the length of a difference of e.
+
+        It is short in a boundary layer. It is long on a ridge that the policy flees on both sides,
+        for paths part company there, and a short difference between them is mostly noise. Where
+        ridges are common, paths from other points meet them too.
+        """
+        domain = self.problem.domain
+        ends = x + 2 * RIDGE_REACH * self.radii.to(x) * torch.cat([axes, -axes])
+        points = t.repeat(len(ends)), domain.clip(ends.flatten(0, 1))
+        ahead, behind = self.drift(*points, self.greedy(*points)).view(2, *axes.shape)
+        parting = dot(ahead - behind, axes) / (ahead.norm(dim=2) + behind.norm(dim=2) + 1e-30)
+        ridge = parting.amax(0).clamp(min=0)
+        reach = (RIDGE_REACH * ridge.maximum(ridge.mean())).clamp(min=REACH)
+        return reach.minimum(domain.walls(x).amin(1) / 8).clamp(min=1e-5)
+
+    def _neighbours(self, t: Tensor, x: Tensor, reach: Tensor) -> Tensor:
+        """Averages over points that a difference cannot tell apart, as is common along a switch."""
+        unit, reach = self.problem.domain.to_unit(x).double(), reach[:, None]
+        near = torch.cdist(unit, unit) <= reach
+        near &= (t - t[:, None]).abs() <= reach * (self.problem.horizon - t)[:, None]
+        return near.to(x) / near.sum(1, keepdim=True)
