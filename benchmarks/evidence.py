@@ -70,7 +70,7 @@ def _truth(solution, exact, n=2048):
         t, x, weights = favour_large(exact, *sample_points(solution.problem, 16 * n), n)
         regrets = true_regret(solution, exact, t.repeat(2), x.repeat(2, 1), steps=50).view(2, n)
         value = solution.value_at(t, x)
-        square = squared_mean((exact(t, x) + regrets - value) * weights.sqrt())
+        square = squared_mean((exact(t, x) + regrets - value) * weights.sqrt())[0]
         distance = (square / (weights * value.square()).mean()).sqrt()
     return float(distance), _true_regret(solution, exact)
 

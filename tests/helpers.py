@@ -36,6 +36,47 @@ def make_problem(**changes):
     return md.Problem(**{**arguments, **changes})
 
 
+def rough_disc(dim):
+    """Saved runs name this and the next, so they never change."""
+    return make_problem(domain=md.domains.Ball(dim, 3.0), terminal_cost=lambda x: x.abs().sum(-1))
+
+
+def fined_disc(dim):
+    return make_problem(domain=md.domains.Ball(dim, 3.0), exit_cost=lambda t, x: 20 + 0 * t)
+
+
+class Written(md.Solution):
+    """A value and a policy given by formulas. The policy gets ∇V."""
+
+    precision = torch.float64
+
+    def __init__(self, problem, value, policy):
+        super().__init__(problem)
+        self.formula, self.policy = value, policy
+
+    def value_at(self, t, x):
+        return self.formula(t, x)
+
+    def choice_at(self, t, x):
+        return self.problem.actions.lift(self.policy(self.slope_at(t, x)))
+
+    def state(self):
+        raise NotImplementedError
+
+
+def regulator(dim, extra=0.0):
+    """Neither limit binds, so V* is the Riccati solution and the best action is −∇V*/2."""
+    problem = make_problem(
+        domain=md.domains.Ball(dim, 12.0),
+        actions=md.actions.Ball(dim, 30.0),
+        diffusion=1.0,
+        running_cost=lambda t, x, a: a.square().sum(-1),
+        terminal_cost=lambda x: x.square().sum(-1) + extra,
+        start=[1.0] * dim,
+    )
+    return problem, lambda t, x: x.square().sum(-1) / (2 - t) + dim * (2 - t).log() + extra
+
+
 def true_value(problem, maker):
     arguments = {key: value for key, value in problem.recipe.items() if key != "_target_"}
     return recipes.locate(f"mdtorch.{maker}")(**arguments)

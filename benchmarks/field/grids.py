@@ -8,7 +8,7 @@ from scipy.interpolate import RectBivariateSpline
 
 
 def on_a_line(hamiltonian, sigma, horizon, reach, cells=500):
-    """V with ∂ₜV + σ²V″/2 + hamiltonian(x, V′) = 0 and V = 0 at T and at ±reach, by Heun's steps."""
+    """V with ∂ₜV + σ²V″/2 + hamiltonian(x, V′) = 0 and V = 0 at T and at ±reach."""
     x, h = np.linspace(-reach, reach, cells + 1, retstep=True)
 
     def rate(v):

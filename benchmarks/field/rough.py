@@ -104,7 +104,12 @@ def heading(sigma=0.4):
 
     def value(t, x):
         k, r = 2 / sigma**2, x.norm(dim=1)
-        return 1 - r + (r.log() + scipy.special.exp1(k * r) - scipy.special.exp1(k)) / k
+        return (
+            1
+            - r
+            + (r.log() + torch.tensor(scipy.special.exp1(k * r.numpy())) - scipy.special.exp1(k))
+            / k
+        )
 
     return Case(problem, value, lambda slope: -torch.nn.functional.normalize(slope, dim=1))
 

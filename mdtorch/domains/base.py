@@ -8,7 +8,7 @@ from mdtorch.support.randomness import uniform
 
 
 class Domain(ABC):
-    """A bounded open region: the points where every one of its smooth `walls` is positive.
+    """A bounded open region: the points where every one of its `walls` is positive.
 
     `centre` and `radii` describe its bounding box. Samples are float64, on the CPU.
     """

@@ -19,7 +19,7 @@ class LevelSet(Domain):
 
     Args:
         function: maps states (n, d) to (n,), or to (n, k) for a region with k separate walls,
-            such as a room and an obstacle. Each is smooth, and has a slope where it is zero.
+            such as a room and an obstacle. Each has a slope where it is zero.
         low, high: the corners of a box around the region.
     """
 

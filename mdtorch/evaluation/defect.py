@@ -18,15 +18,28 @@ from mdtorch.support.randomness import uniform
 
 STEPS = 40
 PAIR_STEPS = 24  # more pairs are worth more than finer ones
-REPEATS = 4
 PROBE = 0.25  # how far the short step reaches, as a share of the noise in a path's step
+RESOLUTION = 2e-4  # the short step's own error, where the policy jumps
 
 
 class Size(NamedTuple):
     """The L² size of e, relative to that of V."""
 
-    total: float  # by short steps
+    total: float
     residual: float  # as far as the Bellman residual shows it
+    noise: float = 0.0  # what the samples would give if e were zero
+    local: float = 0.0  # relative to V at each point instead, and less its noise
+
+    @classmethod
+    def of(cls, samples: Tensor, values: Tensor, weights: Tensor) -> "Size":
+        """From samples (2, repeats, n) of e: by short steps, and by residuals."""
+        square = (weights * values.square()).mean().clamp(min=1e-60)
+        (short, noise), (residual, _) = map(squared_mean, samples * (weights / square).sqrt())
+        # Where V passes through zero, a typical V stands in for it.
+        typical = values[weights >= weights.median()].square().median().maximum(square / 400)
+        local, blur = squared_mean(samples[1] * (weights / values.square().maximum(typical)).sqrt())
+        total = max(short**0.5 - RESOLUTION, residual**0.5)
+        return cls(total, residual**0.5, noise**0.5, max(local - 2 * blur, 0) ** 0.5)
 
 
 class Defect:
@@ -43,20 +56,16 @@ class Defect:
         chosen = torch.multinomial(stay.nan_to_num() + 1e-300, n, replacement=True)
         return t[chosen], x[chosen]
 
-    def sizes(self, *regions: tuple[Tensor, Tensor, Tensor]) -> list[Size]:
+    def sizes(self, *regions: tuple[Tensor, Tensor, Tensor], repeats: int = 4) -> list[Size]:
         """For each region's times, states and weights, which are equally many."""
         t, x, weights = map(torch.cat, zip(*regions, strict=True))
-        samples = x.new_zeros(2, REPEATS * len(x))
-        for step, time_spent in self._visits(t.repeat(REPEATS), x.repeat(REPEATS, 1), STEPS):
+        samples = x.new_zeros(2, repeats * len(x))
+        for step, time_spent in self._visits(t.repeat(repeats), x.repeat(repeats, 1), STEPS):
             rate = self.residual(step)
             rates = torch.stack([self._with_kinks(step, rate), rate])
             samples.index_add_(1, step.rows, rates * time_spent + self.shortfall(step))
-        weights, values = (
-            row.view(len(regions), -1) for row in (weights, self.solution.value_at(t, x))
-        )
-        weights = weights / (weights * values.square()).mean(1, keepdim=True).clamp(min=1e-60)
-        samples = samples.view(2, REPEATS, len(regions), -1) * weights.sqrt()
-        return [Size(*(squared_mean(way) ** 0.5 for way in both)) for both in samples.unbind(2)]
+        parts = samples.view(2, repeats, -1), self.solution.value_at(t, x), weights
+        return list(map(Size.of, *(part.chunk(len(regions), -1) for part in parts)))
 
     def slopes(self, t: Tensor, x: Tensor, along: Tensor, reach: Tensor, repeats: int) -> Tensor:
         """Samples (repeats, k, n) of ∇e · `along` (k, n, d), from pairs of paths with one noise.

@@ -1,5 +1,6 @@
 """Estimates of a solution's errors that need no reference."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,8 @@ from mdtorch.solution import Solution
 from mdtorch.support import checks
 from mdtorch.support.randomness import seeded
 
+POINTS = 1024
+
 
 class Findings(NamedTuple):
     """Relative errors. A policy that holds its actions gets the two totals alone."""
@@ -24,30 +27,39 @@ class Findings(NamedTuple):
     action: float = 0.0
 
     @classmethod
-    def of_episodes(cls, defect: float, regret: float) -> "Findings":
+    def of_totals(cls, defect: float, regret: float) -> "Findings":
         return cls(Size(defect, defect), Regret(regret, 0.0, 0.0, 0.0))
 
 
 @torch.no_grad()
 @seeded(0)
-def examine(solution: Solution) -> Findings:
+def examine(solution: Solution, accuracy: float) -> Findings:
     """The errors where the policy goes from the start, or over the domain without one."""
     if isinstance(solution.problem, Simulator):
         blind = BlindEpisodes(solution, solution.problem)
-        return Findings.of_episodes(blind.calibration(), blind.rivalry())
+        return Findings.of_totals(blind.calibration(), blind.rivalry())
     problem = model_of(solution)
     if solution.hold is not None:
         episodes, n = _episodes(solution), _affordable(problem) // 2
-        return Findings.of_episodes(episodes.defect(*episodes.visited(n)), episodes.regret(n))
+        return Findings.of_totals(episodes.defect(*episodes.visited(n)), episodes.regret(n))
 
     defect = Defect(solution)
     improvement, n = Improvement(defect), _affordable(problem, defect.refinement)
     regions = [sample_points(problem, 8 * n)]
     if problem.start is not None:
         regions.append(defect.visited(8 * n))
-    sizes = defect.sizes(*(favour_large(solution.value_at, *where, n // 2) for where in regions))
+    weighted = [favour_large(solution.value_at, *region, n // 2) for region in regions]
+    sizes = defect.sizes(*weighted)
+    if math.isnan(sum(size.total for size in sizes)):
+        return Findings.of_totals(math.nan, math.nan)
+    if accuracy / 2 < max(sizes).total < 2 * max(sizes).noise:  # or noise might decide the verdict
+        sizes = defect.sizes(*weighted, repeats=24)
     action = improvement.action_error(*(part[: n // 4] for part in regions[-1]))
-    return Findings(max(sizes), estimate_regret(improvement, n), action)
+    return Findings(
+        Size(*map(max, zip(*sizes, strict=True))),
+        estimate_regret(improvement, n, second_looks=1),
+        action,
+    )
 
 
 @torch.no_grad()
@@ -93,5 +105,6 @@ def _episodes(solution: Solution) -> Episodes:
 
 def _affordable(problem: Problem, refinement: int = 1) -> int:
     """As many points as take a few seconds."""
-    work = max(problem.domain.dim / 8, problem.actions.size / 200, problem.step_effort / 4, 1)
-    return max(128, int(1024 / work / refinement))
+    size = max(problem.domain.dim, 3 * problem.domain.walls(problem.domain.centre[None]).shape[1])
+    work = max(size / 8, problem.actions.size / 200, problem.step_effort / 4, 1)
+    return max(128, int(POINTS / work / refinement))

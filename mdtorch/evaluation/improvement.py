@@ -68,7 +68,7 @@ class Improvement:
         steering = (best - problem.drift(t, x, idle).nan_to_num() / self.radii).norm(dim=1)
         # Where V is flat any action will do, and a drift that never moves the state is no error.
         steepness = slope.norm(dim=1)
-        miss *= (10 * steepness / (steepness.mean() + 1e-30)).clamp(max=1)
+        miss *= (10 * steepness / (steepness.median() + 1e-30)).clamp(max=1)
         duration = typical_duration(problem) if problem.stationary else problem.horizon
         sure = (miss.mean() - 2 * standard_error(miss)).clamp(min=0)
         return float(sure / (steering.mean() + 1e-3 / duration))

@@ -86,8 +86,12 @@ def positive_mean(mean: float, noise: float) -> float:
     return mean + noise * math.sqrt(2 / math.pi) / float(erfcx(-mean / noise / math.sqrt(2)))
 
 
-def squared_mean(samples: Tensor) -> float:
-    """The mean over columns of E[column]². Products of different rows leave out the variance."""
+def squared_mean(samples: Tensor) -> tuple[float, float]:
+    """The mean over columns of E[column]², and its noise.
+
+    Products of different rows leave out the variance.
+    """
     samples, repeats = samples.double(), len(samples)
     products = (samples.sum(0).square() - samples.square().sum(0)) / (repeats * (repeats - 1))
-    return positive_mean(float(products.mean()), standard_error(products))
+    noise = standard_error(products)
+    return positive_mean(float(products.mean()), noise), noise

@@ -58,7 +58,7 @@ class Places(NamedTuple):
         return Places(self.path[chosen], *(part[chosen].to(dtype) for part in self[1:])), weights
 
 
-def estimate_regret(improvement: Improvement, n: int) -> Regret:
+def estimate_regret(improvement: Improvement, n: int, second_looks: int = 3) -> Regret:
     places = _survey(improvement, n // 2)
     lag = float(places.time_spent @ places.gap)
     some, weights = places.draw(n // 4, places.gap.abs(), torch.float64)
@@ -67,7 +67,7 @@ def estimate_regret(improvement: Improvement, n: int) -> Regret:
 
     # A quick look is enough when ∇e adds little. Effort counts places times their repeats.
     batch, repeats, hidden = min(n, BATCH), 2, _Tally()
-    for effort in (batch // 2, *[4 * batch] * (3 * n // max(batch, BATCH // 4))):
+    for effort in (batch // 2, *[4 * batch] * (second_looks * n // batch)):
         gaps, with_noise = _hidden_gaps(improvement, places, max(effort // repeats, 8), repeats)
         hidden.add(gaps, effort)
         total = positive_mean(lag + elsewhere + hidden.mean, hidden.noise)

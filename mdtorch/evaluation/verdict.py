@@ -10,7 +10,8 @@ from mdtorch.support import checks
 
 ACCURACY = 1e-2
 # An action's error costs about its square, so its allowance is the root of the value's.
-ACTION_ALLOWANCE = 0.6
+ACTION_ALLOWANCE = 0.4
+LOCAL_ALLOWANCE = 2.0
 
 
 def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
@@ -18,7 +19,7 @@ def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
     if not isinstance(solution, Solution):
         raise InputError(f"solution: expected a Solution; got {type(solution).__name__}")
     accuracy = require_accuracy(accuracy)
-    found = examine(solution)
+    found = examine(solution, accuracy)
     regret = found.regret.total
     if math.isnan(found.defect.total + regret + found.action):
         reason = (
@@ -29,8 +30,11 @@ def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
 
     # V − V* is the regret less the defect. A regret that is lost in noise says nothing about V.
     value, held = max(found.defect.total, regret - 2 * found.regret.noise), _held(solution)
+    regret = min(regret, value)
     if value > accuracy:
         fault = f"the value is about {_share(value)} off"
+    elif found.defect.local > LOCAL_ALLOWANCE * accuracy:
+        fault = f"where the value is small it is about {_share(found.defect.local)} off"
     elif found.action > ACTION_ALLOWANCE * accuracy**0.5:
         fault = f"the value looks right, but the action is about {_share(found.action)} off"
     else:

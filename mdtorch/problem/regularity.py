@@ -36,8 +36,10 @@ def find_roughness(problem: "Problem") -> Roughness:
     def inside(point: Tensor) -> Tensor:
         return domain.contains(point[:, 1:]) & (point[:, 0] >= 0) & (point[:, 0] <= span)
 
-    def rough(function: ValueFunction) -> bool:
-        return is_rough(lambda point: function(point[:, 0], point[:, 1:]), points, lengths, inside)
+    def rough(function: ValueFunction, fall: float = 100) -> bool:
+        return is_rough(
+            lambda point: function(point[:, 0], point[:, 1:]), points, lengths, inside, fall
+        )
 
     def rough_wall(k: int) -> bool:
         return rough(lambda t, x: domain.walls(x)[:, k])
@@ -47,8 +49,9 @@ def find_roughness(problem: "Problem") -> Roughness:
     return Roughness(
         data=rough(lambda t, x: problem.terminal_cost(x)) or rough(problem.exit_cost),
         walls=[any_wall and rough_wall(k) for k in range(count)],
-        rates=rough(lambda t, x: problem.running_cost(t, x, action.repeat(len(x), 1)))
-        or rough(lambda t, x: problem.drift(t, x, action.repeat(len(x), 1)) @ mix),
+        # V has two more derivatives than these, so a jump in their curvature does no harm.
+        rates=rough(lambda t, x: problem.running_cost(t, x, action.repeat(len(x), 1)), 20)
+        or rough(lambda t, x: problem.drift(t, x, action.repeat(len(x), 1)) @ mix, 20),
     )
 
 

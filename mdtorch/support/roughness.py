@@ -10,11 +10,14 @@ HALVINGS = 7
 FIRST_REACH = 0.25
 
 
-def is_rough(function: RowFunction, points: Tensor, lengths: Tensor, inside: RowFunction) -> bool:
+def is_rough(
+    function: RowFunction, points: Tensor, lengths: Tensor, inside: RowFunction, fall: float = 100
+) -> bool:
     """Whether `function` has a kink, a jump or a feature below about 1/250 of `lengths`.
 
     Along a line through each point, it closes in on the largest fourth difference. Over three
-    halvings of the step that falls 4096-fold where the function is smooth, and 8-fold at a kink.
+    halvings of the step that falls 4096-fold where the function is smooth, 64-fold where its
+    curvature jumps, and 8-fold at a kink. Less than `fall` counts as rough.
     """
     along, offsets = directions(*points.shape) * lengths, torch.arange(-4, 5)[:, None, None]
 
@@ -33,4 +36,4 @@ def is_rough(function: RowFunction, points: Tensor, lengths: Tensor, inside: Row
 
     anywhere, values = bumps(points, reach)
     rounding = 10 * anywhere.quantile(0.9) + 1e-9 * values.nan_to_num(posinf=0).abs().max()
-    return largest[-1] > max(largest[-4] / 100, float(rounding))
+    return largest[-1] > max(largest[-4] / fall, float(rounding))

@@ -4,31 +4,12 @@ import math
 
 import pytest
 import torch
-from helpers import make_problem, manufactured, solve
+from helpers import Written, make_problem, manufactured, regulator, solve
 
 import mdtorch as md
 from mdtorch.evaluation import errors, estimate_error
 from mdtorch.evaluation.points import positive_mean, resample
 from mdtorch.problems.bounded_1d import bounded_1d_value
-
-
-class Written(md.Solution):
-    """A value and a policy given by formulas. The policy gets ∇V."""
-
-    precision = torch.float64
-
-    def __init__(self, problem, value, policy):
-        super().__init__(problem)
-        self.formula, self.policy = value, policy
-
-    def value_at(self, t, x):
-        return self.formula(t, x)
-
-    def choice_at(self, t, x):
-        return self.problem.actions.lift(self.policy(self.slope_at(t, x)))
-
-    def state(self):
-        raise NotImplementedError
 
 
 def ramp(start):
@@ -39,19 +20,6 @@ def ramp(start):
         diffusion=0.1,
         start=[start],
     )
-
-
-def regulator(dim):
-    """Neither limit binds, so V* is the Riccati solution and the best action is −∇V*/2."""
-    problem = make_problem(
-        domain=md.domains.Ball(dim, 12.0),
-        actions=md.actions.Ball(dim, 30.0),
-        diffusion=1.0,
-        running_cost=lambda t, x, a: a.square().sum(-1),
-        terminal_cost=lambda x: x.square().sum(-1),
-        start=[1.0] * dim,
-    )
-    return problem, lambda t, x: x.square().sum(-1) / (2 - t) + dim * (2 - t).log()
 
 
 def tilted(tilt, axis, dim=2):

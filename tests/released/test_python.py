@@ -17,6 +17,8 @@ import mdtorch as md
 from mdtorch.actions.barrier import NewtonSet
 from mdtorch.gym import ProblemEnv, ProblemVectorEnv, from_env
 
+pytestmark = pytest.mark.filterwarnings("ignore:Not within the accuracy")
+
 SAVED = Path(__file__).parents[1] / "fixtures" / "format-1"
 
 # Each callable's arguments in their order. Those after * can only be given by name.

@@ -33,6 +33,8 @@ def test_the_main_job_writes_its_run_and_makes_no_noise():
     found = metrics("run")
     assert found["status"] == "finished"
     assert found["error/value"] < 0.02
+    assert found["verdict/ok"] and done.stdout.splitlines()[-1] == found["verdict/reason"]
+    assert " agrees with V" in done.stdout.splitlines()[-2]
     assert 1 / 3 < found["estimated_error/value"] / found["error/value"] < 3
     assert {file.name for file in Path("run/figures").iterdir()} == {
         "value.png",
@@ -95,6 +97,7 @@ def test_help_shows_the_problems_the_solvers_and_examples(capsys):
         ("problem.dim=1000000000", "from 1 to 256"),
         ("problem.radius=${nothing}", "nothing"),
         ("seed=abc", "seed"),
+        ("accuracy=1%", "accuracy"),
         ("evaluate=maybe", "true or false"),
         ("resume=nowhere", "nowhere is not a run"),
         ("--config-dir=nowhere", "nowhere is not a directory"),
@@ -196,6 +199,27 @@ def test_commands_on_saved_runs():
         assert next(csv.DictReader(file))["solution"] == f"'{odd} (galerkin)"
     assert run("export", "grid", "grid.npz", "--points", "5").returncode == 0
     assert Path("grid.npz").exists()
+
+
+def test_a_wrong_answer_ends_with_its_verdict_and_exit_code_0(no_figures, monkeypatch):
+    monkeypatch.setattr("mdtorch.evaluation.estimate.POINTS", 128)
+    settings = [
+        "problem=vortex",
+        "solver.iterations=1",
+        "solver.width=4",
+        "logger=csv",
+        "accuracy=1e-3",
+    ]
+    done = run("--multirun", *settings, "hydra.sweep.dir=sweep")
+    with open("sweep/summary.csv") as file:
+        (row,) = csv.DictReader(file)
+    assert (done.returncode, row["status"], row["verdict/ok"]) == (0, "finished", "False")
+    assert row["verdict/reason"] == md.load("sweep/0").verdict.reason
+    assert "accuracy of 0.1%" in row["verdict/reason"]
+    assert "does not agree" in row["verdict/simulation"]
+    again = run("evaluate", "sweep/0")
+    assert again.stdout.splitlines()[-1] == row["verdict/reason"]
+    assert again.stderr == f"warning: {row['verdict/reason']}\n"
 
 
 def test_the_comparison_experiment():

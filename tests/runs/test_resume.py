@@ -11,6 +11,7 @@ import torch
 from helpers import ROOT, Apart, metrics, points, run
 
 import mdtorch as md
+from mdtorch.solution import Verdict
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -70,13 +71,17 @@ def test_a_truncated_checkpoint_is_named_and_the_one_before_serves():
     assert_same("whole", "part")
 
 
-@pytest.mark.parametrize("name", ["galerkin", "td", "tabular"])
-def test_checkpoints_of_format_1_can_be_resumed(name):
-    unfinish(ROOT / "tests" / "fixtures" / "format-1" / name, "run", 1)
-    assert run("resume=run").returncode == 0
-    assert len(md.load("run").history) == len(
-        md.load(ROOT / "tests" / "fixtures" / "format-1" / name).history
-    )
+@pytest.mark.parametrize(
+    "name",
+    [*(f"{n}/{solver}" for n in "12" for solver in ("galerkin", "td", "tabular")), "2/rough"],
+)
+def test_checkpoints_of_every_format_can_be_resumed(name, monkeypatch):
+    monkeypatch.setattr("mdtorch.evaluation.check", lambda *_: Verdict(True, 0.0, 0.0, ""))
+    monkeypatch.setattr("mdtorch.runs.summary.summarise", lambda *_: {})
+    saved = ROOT / "tests" / "fixtures" / f"format-{name}"
+    unfinish(saved, "run", 1)
+    assert run("resume=run", "trust=true").returncode == 0
+    assert len(md.load("run", trust=True).history) == len(md.load(saved, trust=True).history)
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])

@@ -1,5 +1,6 @@
 """Queries, saving and loading."""
 
+import itertools
 import os
 import shutil
 
@@ -13,6 +14,7 @@ from mdtorch.solution import storage
 
 FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
 SOLVERS = ["galerkin", "fdm", "td", "tabular"]
+SAVED_RUNS = [*itertools.product((1, 2), SOLVERS), (2, "rough"), (2, "fined")]
 
 
 @pytest.fixture(params=SOLVERS)
@@ -20,15 +22,19 @@ def solution(request):
     return md.load(FIXTURES / request.param)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-def test_saved_runs_of_format_1_still_give_their_answers(solver):
-    expected = np.load(FIXTURES / f"{solver}.npz")
+@pytest.mark.parametrize(("version", "solver"), SAVED_RUNS)
+def test_saved_runs_of_every_format_still_give_their_answers(version, solver):
+    folder = FIXTURES.with_name(f"format-{version}")
+    expected, verdict = (
+        np.load(folder / f"{solver}.npz"),
+        md.load(folder / solver, trust=True).verdict,
+    )
+    assert verdict is None if version == 1 else verdict.value > 0
     t, x = expected["t"], expected["x"]
-    for path in (FIXTURES / solver, max((FIXTURES / solver / "checkpoints").iterdir())):
-        np.testing.assert_allclose(
-            md.load(path).value(t, x), expected["value"], rtol=1e-4, atol=1e-4
-        )
-        np.testing.assert_allclose(md.load(path).action(t, x), expected["action"], atol=1e-2)
+    for path in (folder / solver, max((folder / solver / "checkpoints").iterdir())):
+        saved = md.load(path, trust=True)
+        np.testing.assert_allclose(saved.value(t, x), expected["value"], rtol=1e-4, atol=1e-4)
+        np.testing.assert_allclose(saved.action(t, x), expected["action"], atol=1e-2)
 
 
 def test_results_take_the_form_of_the_query(solution):

@@ -14,6 +14,8 @@ from mdtorch.solvers.interface import EFFORTS, Context, Solver, efforts, require
 from mdtorch.solvers.neural.fitting import require_fit
 from mdtorch.support.randomness import seeded
 
+ITERATIONS = 120
+
 
 class Galerkin(Solver[Settings]):
     settings_type = Settings
@@ -26,7 +28,7 @@ class Galerkin(Solver[Settings]):
         noises = self.problem.diffusion(*task.examples()[:2]).shape[2]
         require_fit(self.batch_size, dim, self.width, settings.depth, noises + 2, jacobian=not adam)
         self.scales = scales.measure(self.problem)
-        usual = 3000 if adam else 120 if dim <= 16 else 80
+        usual = 3000 if adam else ITERATIONS if dim <= 16 else 2 * ITERATIONS // 3
         self.iterations = settings.iterations or (3 * usual // 2 if self.scales.sharp else usual)
 
     def attempts(self, context: Context) -> Iterator[GalerkinSolution]:

@@ -16,6 +16,8 @@ from mdtorch.solvers.td.model import AdvantageModel
 from mdtorch.solvers.td.settings import Budget, Settings
 from mdtorch.support.randomness import seeded
 
+LEAST_ITERATIONS, ROWS = 170, 2_200_000
+
 
 class TDSolution(NeuralSolution):
     kind = "td"
@@ -35,7 +37,9 @@ class TemporalDifferences(Solver[Settings]):
         require_fit(batch_size, task.domain.dim, self.width, settings.depth, channels=1)
         # A value travels back about one time step in an iteration; small batches need more.
         steps = self.simulator.steps
-        iterations = settings.iterations or max(170, 4 * steps, 2_200_000 // max(batch_size, 8000))
+        iterations = settings.iterations or max(
+            LEAST_ITERATIONS, 4 * steps, ROWS // max(batch_size, 8000)
+        )
         transitions = settings.transitions or TRANSITIONS
         if transitions < 2 * iterations * steps:
             raise InputError(

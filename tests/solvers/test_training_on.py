@@ -1,0 +1,124 @@
+"""More work when the verdict asks for it, and a warning when that was not enough."""
+
+import copy
+import warnings
+
+import pytest
+import torch
+from helpers import make_problem, manufactured, points, relative
+
+import mdtorch as md
+from mdtorch import api
+from mdtorch.solution import Verdict
+from mdtorch.solvers import registry
+from mdtorch.solvers.galerkin.growth import widened
+from mdtorch.solvers.interface import Context, Monitor
+
+NEVER = Verdict(False, 1.0, 1.0, "no")
+LEARNING = {"batch_size": 100, "dt": 0.25}
+PLANS = {
+    "galerkin": {"batch_size": 100},
+    "td": LEARNING | {"width": 4},
+    "tabular": LEARNING | {"bins": 3, "collect": 300},
+}
+
+
+@pytest.fixture(autouse=True)
+def small_plans(monkeypatch):
+    monkeypatch.setattr("mdtorch.solvers.galerkin.solver.ITERATIONS", 10)
+    monkeypatch.setattr("mdtorch.solvers.td.solver.ROWS", 0)
+    monkeypatch.setattr("mdtorch.solvers.td.solver.LEAST_ITERATIONS", 0)
+    monkeypatch.setattr("mdtorch.solvers.fdm.settings._default_size", lambda *_: (17, 8))
+    for learner in ("td", "tabular"):
+        monkeypatch.setattr(f"mdtorch.solvers.{learner}.solver.TRANSITIONS", 1000)
+    monkeypatch.setattr("mdtorch.evaluation.estimate.POINTS", 128)
+
+
+class Recorder(Monitor):
+    def __init__(self):
+        self.checkpoints = []
+
+    def report(self, step, total, metrics, snapshot=None):
+        self.checkpoints.append(copy.deepcopy(snapshot()))
+
+
+def attempts(solver, **settings):
+    plan = registry.prepare(md.problems.disc_finite(3), solver, settings, Context())
+    return plan.attempts(Context())
+
+
+@pytest.mark.parametrize("solver", ["td", "tabular"])
+def test_a_learner_spends_up_to_four_times_its_transitions(solver):
+    spent = [one.history[-1]["transitions"] for one in attempts(solver, **PLANS[solver])]
+    assert spent == [1000, 2000, 4000]
+
+
+def test_a_grid_is_refined_within_four_times_the_work():
+    first, second = (one.mesh.grid.points**2 * one.mesh.steps for one in attempts("fdm"))
+    assert first < second <= 3 * first
+
+
+@pytest.mark.parametrize(
+    ("solver", "budget"),
+    [
+        ("galerkin", {"iterations": 2}),
+        ("galerkin", {"tolerance": 1e9}),
+        ("fdm", {"points": 9}),
+        ("fdm", {"steps": 2}),
+        ("td", {"iterations": 2}),
+        ("tabular", {"transitions": 400}),
+    ],
+)
+def test_a_budget_that_the_user_fixed_is_kept(solver, budget):
+    assert len(list(attempts(solver, **PLANS.get(solver, {}), **budget))) == 1
+
+
+@pytest.mark.parametrize("solver", PLANS)
+def test_every_attempt_resumes_to_the_uninterrupted_result(solver, monkeypatch):
+    monkeypatch.setattr("mdtorch.solvers.galerkin.solver.has_stalled", lambda *_: True)
+    problem, context = md.problems.disc_finite(3), Context(monitor=Recorder())
+    plan = registry.prepare(problem, solver, PLANS[solver], context)
+    whole, saved = api.solve_until_ok(plan, context, lambda _: NEVER), context.monitor.checkpoints
+    t, x = points(problem, 100)
+    for done in (len(saved) // 2 - 1, len(saved) * 2 // 3 - 1, len(saved) - 2):
+        part = api.solve_until_ok(plan, Context(checkpoint=saved[done]), lambda _: NEVER)
+        assert part.history == whole.history
+        assert torch.equal(part.value(t, x), whole.value(t, x))
+    assert solver != "galerkin" or whole.model.blueprint["value"] == [27, 3]
+
+
+@pytest.mark.parametrize("optimizer", ["gauss_newton", "adam"])
+def test_a_wider_network_starts_from_the_same_value(optimizer):
+    problem, context = make_problem(), Context(monitor=Recorder())
+    settings = {"iterations": 3, "batch_size": 100, "width": 5, "optimizer": optimizer}
+    plan = registry.prepare(problem, "galerkin", settings, context)
+    narrow = plan.solve(context)
+    context = widened(Context(checkpoint=context.monitor.checkpoints[-1]), problem, 9)
+    wide, (t, x) = plan.solve(context), points(problem)
+    assert wide.model.network.mlp.shapes[1] == (9, 9)
+    assert relative(wide.value(t, x), narrow.value(t, x)) < 1e-6
+    longer = registry.prepare(problem, "galerkin", settings | {"iterations": 4}, context)
+    assert len(longer.solve(context).history) == 4
+
+
+def test_a_tighter_accuracy_is_all_that_it_takes_to_get_more():
+    problem, exact = manufactured(dim=1)
+    with warnings.catch_warnings(action="error", category=md.AccuracyWarning):
+        loose, tight = (
+            md.solve(problem, accuracy=accuracy, batch_size=400, width=8)
+            for accuracy in (0.1, 5e-5)
+        )
+    t, x = points(problem)
+    assert len(loose.history) == 10 < len(tight.history)
+    assert (
+        relative(tight.value(t, x), exact(t, x)) < 1e-4 < relative(loose.value(t, x), exact(t, x))
+    )
+
+
+def test_a_solution_that_falls_short_warns_and_keeps_its_verdict():
+    with pytest.warns(md.AccuracyWarning, match="Not within.*raise iterations") as caught:
+        solution = md.solve(md.problems.disc(), iterations=1, batch_size=100, width=4)
+    assert caught[0].filename == __file__ and str(caught[0].message) == str(solution.verdict)
+    solution.save("run")
+    assert md.load("run").verdict == solution.verdict
+    assert md.solve(md.problems.disc(), iterations=1, width=4, check=False).verdict is None
