@@ -39,6 +39,7 @@ def main(transitions=100_000, **settings):
     simulator = from_env(Thermostat, steps=HOURS)
     solution = md.solve(simulator, solver="td", transitions=transitions, **settings)
     print(f"mean cost of a night: {solution.diagnostics['cost']:.2f}")
+    print(solution.verdict)
     for temperature in (16.0, 20.0, 23.0):
         print(
             f"at {temperature:.0f} °C, set the heater to {solution.action(0, [temperature])[0]:.0f}"

@@ -32,6 +32,12 @@ def no_figures(monkeypatch):
     monkeypatch.setattr("mdtorch.outputs.figures.overview", lambda *_: {})
 
 
+@pytest.fixture
+def few_points(monkeypatch):
+    """A verdict from fewer points, for tests in which its precision does not matter."""
+    monkeypatch.setattr("mdtorch.evaluation.estimate.POINTS", 128)
+
+
 @pytest.fixture(scope="session")
 def disc_solution():
     return md.solve(md.problems.disc(), iterations=50, batch_size=1200, width=14, check=False)

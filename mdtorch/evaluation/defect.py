@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mdtorch.control.paths import Step
 from mdtorch.control.visits import refinement, visits
-from mdtorch.evaluation.points import model_of, squared_mean
+from mdtorch.evaluation.points import model_of, resample, squared_mean
 from mdtorch.solution import Solution
 from mdtorch.support.randomness import uniform
 
@@ -36,7 +36,8 @@ class Size(NamedTuple):
         square = (weights * values.square()).mean().clamp(min=1e-60)
         (short, noise), (residual, _) = map(squared_mean, samples * (weights / square).sqrt())
         # Where V passes through zero, a typical V stands in for it.
-        typical = values[weights >= weights.median()].square().median().maximum(square / 400)
+        fairly = resample(weights, torch.ones_like(weights), len(values))[0]
+        typical = values[fairly].square().median().maximum(square / 400)
         local, blur = squared_mean(samples[1] * (weights / values.square().maximum(typical)).sqrt())
         total = max(short**0.5 - RESOLUTION, residual**0.5)
         return cls(total, residual**0.5, noise**0.5, max(local - 2 * blur, 0) ** 0.5)

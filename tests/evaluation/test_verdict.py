@@ -14,7 +14,7 @@ from mdtorch.evaluation import check, estimate
 
 
 @pytest.fixture(autouse=True)
-def few_points(monkeypatch):
+def fewer_points(monkeypatch):
     monkeypatch.setattr(estimate, "POINTS", 256)
 
 

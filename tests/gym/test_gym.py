@@ -101,7 +101,8 @@ def best_thermostat_cost():
 
 def test_both_learners_solve_the_example():
     best = best_thermostat_cost()
-    network = EXAMPLE["main"](transitions=50_000, iterations=50, batch_size=2500)
+    network = EXAMPLE["main"](transitions=50_000, iterations=50, batch_size=2500, accuracy=0.2)
+    assert network.verdict.ok
     table = solve(
         from_env(EXAMPLE["Thermostat"](), steps=12, copies=64),
         "tabular",

@@ -76,6 +76,7 @@ def test_wandb_gets_the_config_losses_errors_and_figures_and_resumes_the_same_ru
         key: value for record in records for key, value in values(record.summary.update).items()
     }
     assert summary["error/value"] == metrics("run")["error/value"]
+    assert summary["verdict/reason"] == done.stdout.splitlines()[-1]
 
     Path("run/metrics.json").unlink()
     assert run_apart("resume=run").returncode == 0

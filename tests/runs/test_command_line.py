@@ -15,6 +15,8 @@ from mdtorch.problems import recipes
 from mdtorch.runs.config import TrainerConfig
 from mdtorch.solvers.registry import SOLVERS
 
+pytestmark = pytest.mark.usefixtures("few_points")
+
 FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
 FAST = ["logger=csv", "hydra.run.dir=run"]
 SMALL_GRID = ["solver=fdm", "solver.points=17", "solver.steps=8"]
@@ -201,8 +203,7 @@ def test_commands_on_saved_runs():
     assert Path("grid.npz").exists()
 
 
-def test_a_wrong_answer_ends_with_its_verdict_and_exit_code_0(no_figures, monkeypatch):
-    monkeypatch.setattr("mdtorch.evaluation.estimate.POINTS", 128)
+def test_a_wrong_answer_ends_with_its_verdict_and_exit_code_0(no_figures):
     settings = [
         "problem=vortex",
         "solver.iterations=1",

@@ -24,14 +24,13 @@ PLANS = {
 
 
 @pytest.fixture(autouse=True)
-def small_plans(monkeypatch):
+def small_plans(monkeypatch, few_points):
     monkeypatch.setattr("mdtorch.solvers.galerkin.solver.ITERATIONS", 10)
     monkeypatch.setattr("mdtorch.solvers.td.solver.ROWS", 0)
     monkeypatch.setattr("mdtorch.solvers.td.solver.LEAST_ITERATIONS", 0)
     monkeypatch.setattr("mdtorch.solvers.fdm.settings._default_size", lambda *_: (17, 8))
     for learner in ("td", "tabular"):
         monkeypatch.setattr(f"mdtorch.solvers.{learner}.solver.TRANSITIONS", 1000)
-    monkeypatch.setattr("mdtorch.evaluation.estimate.POINTS", 128)
 
 
 class Recorder(Monitor):
