@@ -32,10 +32,11 @@ def no_figures(monkeypatch):
     monkeypatch.setattr("mdtorch.outputs.figures.overview", lambda *_: {})
 
 
-@pytest.fixture
-def few_points(monkeypatch):
-    """A verdict from fewer points, for tests in which its precision does not matter."""
-    monkeypatch.setattr("mdtorch.evaluation.estimate.POINTS", 128)
+@pytest.fixture(autouse=True)
+def few_points(request, monkeypatch):
+    """Verdicts come from fewer points, except where their precision is the subject."""
+    if request.path.parent.name != "evaluation":
+        monkeypatch.setattr("mdtorch.evaluation.estimate.POINTS", 128)
 
 
 @pytest.fixture(scope="session")

@@ -14,6 +14,7 @@ from types import SimpleNamespace
 import torch
 
 import mdtorch as md
+from mdtorch.evaluation import estimate
 from mdtorch.problems import recipes
 from mdtorch.runs.cli import main
 
@@ -136,6 +137,7 @@ class Apart:
 
 
 def _be_the_command(arguments, env, streams):
+    estimate.POINTS = 128
     os.environ.clear()
     os.environ.update(env)
     signal.signal(signal.SIGINT, signal.default_int_handler)

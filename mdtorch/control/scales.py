@@ -30,7 +30,7 @@ class Scales:
     # Format 1 lacks the rest, and these defaults rebuild its solutions.
     rough: bool = False  # whether the data or a wall has a kink or a jump, and must stay out of V
     rough_walls: tuple[int, ...] = ()
-    sharp: bool = False  # whether the equation has one anywhere, if only in the running cost
+    sharp: bool = False  # whether that is so, or the equation itself has a jump or a switch
     corner_width: float = 0.0  # how far the jump of `data_jumps` spreads in `time`, as a wall value
 
 

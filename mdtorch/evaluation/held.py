@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mdtorch.actions import Finite
 from mdtorch.control.episodes import Outcome, ProblemSimulator, Simulator
+from mdtorch.control.replay import TRANSITIONS
 from mdtorch.evaluation.points import squared_mean
 from mdtorch.solution import Solution
 from mdtorch.support.randomness import seeded
@@ -16,7 +17,7 @@ from mdtorch.support.randomness import seeded
 REPEATS = 16
 CANDIDATES = 24
 RIVALS = 6
-TRANSITIONS = 100_000  # that a bare simulator is asked for, and as many again for the rivals
+LEAST_EPISODES = 16
 
 
 class Move(NamedTuple):
@@ -125,7 +126,7 @@ class BlindEpisodes(Episodes):
 
     def calibration(self) -> float:
         """The relative L² size of V's mean error, in groups of steps with a like time and V."""
-        batches = [self._misses() for _ in self._batches(TRANSITIONS)]
+        batches = [self._misses() for _ in self._batches(1)]
         t, value, miss, half = map(torch.cat, zip(*batches, strict=True))
         level = value.argsort().argsort() * 6 // len(value)
         group = (t / (t.max() + self.simulator.dt) * 4).long() * 6 + level
@@ -144,7 +145,7 @@ class BlindEpisodes(Episodes):
 
         def costs_of(rival: tuple[Tensor, float] | None) -> Tensor:
             totals = []
-            for index in self._batches(TRANSITIONS // RIVALS):
+            for index in self._batches(RIVALS + 1):
                 with seeded(key, index):
                     t, x = self._begin()
                     totals.append(self._value(t, x).clone())
@@ -153,7 +154,9 @@ class BlindEpisodes(Episodes):
             return torch.cat(totals)
 
         costs = torch.stack([costs_of(rival) for rival in (None, *rivals)])
-        halves = torch.stack([half.mean(1, keepdim=True) for half in costs.tensor_split(2, 1)])
+        halves = torch.stack(
+            [half.mean(1, keepdim=True) for half in (costs[:, ::2], costs[:, 1::2])]
+        )
         return _saving(halves) / max(float(costs[0].abs().mean()), 1e-30)
 
     def _misses(self) -> tuple[Tensor, ...]:
@@ -166,8 +169,14 @@ class BlindEpisodes(Episodes):
             found.append((move.t, move.value, onward[move.rows] / move.decay, coins[move.rows]))
         return tuple(map(torch.cat, zip(*found, strict=True)))
 
-    def _batches(self, transitions: int) -> range:
-        return range(max(2, transitions // (self.simulator.steps * len(self._begin()[0]))))
+    def _batches(self, policies: int) -> range:
+        """A simulator may be slow, so the policies share a tenth of what training took from it."""
+        history = self.solution.history
+        spent = history[-1]["transitions"] if history else TRANSITIONS
+        episodes = max(
+            LEAST_EPISODES, min(spent, TRANSITIONS) / 10 / policies / self.simulator.steps
+        )
+        return range(math.ceil(episodes / len(self._begin()[0])))
 
     def _begin(self) -> tuple[Tensor, Tensor]:
         x = self.simulator.reset(256)

@@ -74,7 +74,8 @@ def estimate_regret(improvement: Improvement, n: int, second_looks: int = 3) -> 
         if not hidden.noise > PRECISION * (batch / n) ** 0.5 * total:
             break
         # A product of two means is found best when the noise of each is as large as its signal.
-        repeats = 2 * max(1, math.ceil(min(repeats * with_noise / total, MOST_REPEATS) / 2))
+        wanted = repeats * with_noise / max(total, hidden.noise)
+        repeats = 2 * max(1, math.ceil(min(wanted, MOST_REPEATS) / 2))
     return Regret(total, hidden.noise, lag, elsewhere)
 
 

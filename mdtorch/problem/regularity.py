@@ -21,7 +21,7 @@ class Roughness(NamedTuple):
 
     data: bool  # the terminal or the exit cost
     walls: list[bool]
-    rates: bool  # the running cost or the drift
+    rates: bool  # the running cost or the drift; jumps alone count
 
 
 @torch.no_grad()
@@ -49,9 +49,9 @@ def find_roughness(problem: "Problem") -> Roughness:
     return Roughness(
         data=rough(lambda t, x: problem.terminal_cost(x)) or rough(problem.exit_cost),
         walls=[any_wall and rough_wall(k) for k in range(count)],
-        # V has two more derivatives than these, so a jump in their curvature does no harm.
-        rates=rough(lambda t, x: problem.running_cost(t, x, action.repeat(len(x), 1)), 20)
-        or rough(lambda t, x: problem.drift(t, x, action.repeat(len(x), 1)) @ mix, 20),
+        # V has two more derivatives than these, so only a jump in them does harm.
+        rates=rough(lambda t, x: problem.running_cost(t, x, action.repeat(len(x), 1)), 3)
+        or rough(lambda t, x: problem.drift(t, x, action.repeat(len(x), 1)) @ mix, 3),
     )
 
 

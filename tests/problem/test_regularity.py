@@ -33,7 +33,7 @@ def test_a_kink_or_a_jump_at_any_angle_is_found(dim, shape):
 
     assert make_problem(**sets, terminal_cost=rough).roughness == (True, [False], False)
     running = make_problem(**sets, running_cost=lambda t, x, a: rough(x))
-    assert running.roughness == (False, [False], True)
+    assert running.roughness == (False, [False], shape is torch.sign)
 
 
 def test_an_exit_cost_that_jumps_in_time_is_found():

@@ -15,8 +15,6 @@ from mdtorch.problems import recipes
 from mdtorch.runs.config import TrainerConfig
 from mdtorch.solvers.registry import SOLVERS
 
-pytestmark = pytest.mark.usefixtures("few_points")
-
 FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
 FAST = ["logger=csv", "hydra.run.dir=run"]
 SMALL_GRID = ["solver=fdm", "solver.points=17", "solver.steps=8"]

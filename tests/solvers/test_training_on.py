@@ -24,7 +24,7 @@ PLANS = {
 
 
 @pytest.fixture(autouse=True)
-def small_plans(monkeypatch, few_points):
+def small_plans(monkeypatch):
     monkeypatch.setattr("mdtorch.solvers.galerkin.solver.ITERATIONS", 10)
     monkeypatch.setattr("mdtorch.solvers.td.solver.ROWS", 0)
     monkeypatch.setattr("mdtorch.solvers.td.solver.LEAST_ITERATIONS", 0)

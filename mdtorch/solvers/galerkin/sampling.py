@@ -78,7 +78,7 @@ class Sampler(nn.Module):
         radii = problem.domain.radii.to(x)
         pace = (drift / radii).abs().amax(1) / 0.15
         pace = pace + (sigma.square().sum(2) / radii.square()).amax(1) / 0.03
-        moving = dt.minimum(1 / pace)[:, None]
+        moving = (dt if problem.stationary else dt.minimum(1 / pace))[:, None]
         x = x + drift * moving + shock * moving.sqrt()
         if problem.stationary:
             running = uniform(n).to(t) > 0.03  # a path that never leaves must still start afresh

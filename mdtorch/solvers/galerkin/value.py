@@ -113,7 +113,7 @@ class ValueNetwork(nn.Module):
 
     def _corner_sharpness(self, left: Field) -> Field:
         """One over the width of the layer in which the exit cost gives way to the terminal cost."""
-        return (left + 1e-8).rsqrt() * (1 / self.scales.corner_width)
+        return (left + 1e-12).rsqrt() * (1 / self.scales.corner_width)
 
     def _left(self, t: Tensor) -> Tensor:
         return 1 - t[:, None] / self.problem.horizon
