@@ -92,6 +92,7 @@ def from_record(record: dict[str, Any], problem: Task | None, *, trust: bool = F
             )
         problem = recipes.build(record["recipe"], trusted=trust)
     storage.require_same(problem, record["fingerprint"])
+    problem = problem.around(record.get("window"))
     solution = registry.find(record["kind"]).restore(problem, record["state"])
     solution.history, solution.diagnostics = record["history"], record["diagnostics"]
     solution.hold = record["hold"]

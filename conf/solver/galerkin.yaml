@@ -1,10 +1,11 @@
 # Mesh-free, for a known model. Null means: derive it from the problem.
 name: galerkin
+critic: null             # residual or martingale
 iterations: null
 tolerance: 0.0           # also stop once the relative residual stays below this for five iterations
 batch_size: null         # points per iteration
-width: null              # of the value network's hidden layers
-depth: 3
-optimizer: gauss_newton  # or adam
-learning_rate: null      # for adam
+width: null              # of the value network
+depth: 3                 # of the residual critic's network
+optimizer: gauss_newton  # or adam, for the residual critic
+learning_rate: null      # for adam, or the martingale critic
 eta: null                # null is the adaptive, implicit mirror step; a number is the paper's fixed one

@@ -1,4 +1,4 @@
-"""Bounded convex sets of actions. Each set is also its own mirror map."""
+"""Convex sets of actions. Each set is also its own mirror map."""
 
 from mdtorch.actions.ball import Ball
 from mdtorch.actions.barrier import Barrier
@@ -9,6 +9,7 @@ from mdtorch.actions.finite import Finite
 from mdtorch.actions.polytope import Polytope
 from mdtorch.actions.product import Product
 from mdtorch.actions.simplex import Simplex
+from mdtorch.actions.unbounded import Space
 
 __all__ = [
     "ActionSet",
@@ -20,4 +21,5 @@ __all__ = [
     "Polytope",
     "Product",
     "Simplex",
+    "Space",
 ]

@@ -28,16 +28,19 @@ class ActionSet(nn.Module, ABC):
     """A convex set with a potential ψ. Calling the module applies the mirror map ∇ψ*.
 
     Dual and primal points have `size` coordinates and physical actions have `dim`; the two
-    differ for `Finite` alone. `radii` are the primal set's half-widths. Every method works in
-    the precision and on the device of its argument.
+    differ for `Finite` alone. `radii` are the primal set's half-widths or, along an unbounded
+    axis, those of the actions that matter. Every method works in the precision and on the device
+    of its argument.
     """
 
     effort = 1.0  # the cost of `resolve`, relative to that of a closed form
+    bounded = True
 
     def __init__(self, radii: Tensor) -> None:
         super().__init__()
         self.radii = radii
         self.size = self.dim = len(radii)
+        self.relief = torch.ones(1, dtype=torch.float64)  # how much ψ rises over each axis's radius
 
     @abstractmethod
     def forward(self, z: Tensor) -> Tensor:
@@ -86,6 +89,14 @@ class ActionSet(nn.Module, ABC):
         """The least and the greatest value of each coordinate."""
         centre = self(torch.zeros_like(self.radii))
         return centre - self.radii, centre + self.radii
+
+    def window(self) -> tuple[Tensor, Tensor]:
+        """A finite box that holds the actions that matter."""
+        return self.bounding_box()
+
+    def around(self, low: Tensor, high: Tensor) -> "ActionSet":
+        """The same set, with a window that holds this box."""
+        return self
 
     def choose(self, z: Tensor) -> Choice:
         return Choice(z, self(z))

@@ -1,3 +1,4 @@
+from itertools import groupby
 from typing import Any
 
 import torch
@@ -5,26 +6,32 @@ from torch import Tensor
 
 from mdtorch.actions import round as unit
 from mdtorch.actions.base import ActionSet, Choice
+from mdtorch.actions.product import Product
+from mdtorch.actions.rounding import inward_limits
+from mdtorch.actions.unbounded import HalfLines, Space
 from mdtorch.support import checks
 
 
 class Box(ActionSet):
-    """The actions with low ≤ a ≤ high, under the barrier ψ(a) = −Σ log((a − low)(high − a))."""
+    """The actions with low ≤ a ≤ high, under the barrier ψ(a) = −Σ log((a − low)(high − a)).
+
+    With infinite sides it is a `Product` of intervals, half-lines and whole lines.
+    """
+
+    def __new__(cls, low: Any = None, high: Any = None, *args: Any, **kwargs: Any) -> Any:
+        if cls is Box and low is not None:  # copying and subclasses go the usual way
+            corners = torch.stack(checks.bounds(low, high), 1)
+            if corners.isinf().any():
+                runs = groupby(corners, key=lambda axis: int(axis.isfinite().sum()))
+                return Product([_axes(sides, *torch.stack(list(run)).T) for sides, run in runs])
+        return super().__new__(cls)
 
     def __init__(self, low: Any, high: Any) -> None:
-        centre, radii = checks.bounds(low, high)
-        super().__init__(radii)
-        self.centre = centre
-        self.low, self.high = checks.array("low", low, "p"), checks.array("high", high, "p")
-        self._offset = 2 * float(radii.log().sum())
-        # Bounds such as 0.1 round outwards in float32, so each precision has its own.
-        self._limits = {
-            dtype: (
-                _round_towards(self.low, centre, dtype),
-                _round_towards(self.high, centre, dtype),
-            )
-            for dtype in (torch.float32, torch.float64)
-        }
+        low, high = checks.bounds(low, high)
+        super().__init__((high - low) / 2)
+        self.low, self.high, self.centre = low, high, (low + high) / 2
+        self._offset = 2 * float(self.radii.log().sum())
+        self._limits = inward_limits(low, high)
 
     def forward(self, z: Tensor) -> Tensor:
         radii = self.radii.to(z)
@@ -57,7 +64,7 @@ class Box(ActionSet):
         return ((a - self.centre.to(a)) / self.radii.to(a))[..., None]
 
 
-def _round_towards(bound: Tensor, centre: Tensor, dtype: torch.dtype) -> Tensor:
-    rounded = bound.to(dtype)
-    outwards = (rounded - bound) * (bound - centre) > 0
-    return torch.where(outwards, torch.nextafter(rounded, centre.to(dtype)), rounded)
+def _axes(finite_sides: int, low: Tensor, high: Tensor) -> ActionSet:
+    if finite_sides == 2:
+        return Box(low, high)
+    return HalfLines(low, high) if finite_sides else Space(len(low))

@@ -24,6 +24,8 @@ class Product(ActionSet):
         super().__init__(torch.cat([one.radii for one in sets]))
         self.factors: list[ActionSet] = sets
         self.effort = sum(one.effort for one in sets)
+        self.bounded = all(one.bounded for one in sets)
+        self.relief = torch.cat([one.relief.expand(one.size) for one in sets])
 
     def forward(self, z: Tensor) -> Tensor:
         return torch.cat(self._each(lambda one, z: one(z), z), -1)
@@ -60,6 +62,15 @@ class Product(ActionSet):
     def bounding_box(self) -> tuple[Tensor, Tensor]:
         lows, highs = zip(*(one.bounding_box() for one in self.factors), strict=True)
         return torch.cat(lows), torch.cat(highs)
+
+    def window(self) -> tuple[Tensor, Tensor]:
+        lows, highs = zip(*(one.window() for one in self.factors), strict=True)
+        return torch.cat(lows), torch.cat(highs)
+
+    def around(self, low: Tensor, high: Tensor) -> "Product":
+        if self.bounded:
+            return self
+        return Product(self._each(lambda one, low, high: one.around(low, high), low, high))
 
     def sample(self, n: int) -> Tensor:
         return torch.cat([one.sample(n) for one in self.factors], -1)

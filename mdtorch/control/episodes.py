@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import ActionSet, Finite
-from mdtorch.control.paths import scatter
+from mdtorch.control.window import first_window, on_states
 from mdtorch.domains import Domain
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem
 from mdtorch.problem.task import Task
 from mdtorch.support import checks
+from mdtorch.support.randomness import seeded
 
 # From (t, x) to a physical action (n, p), or for finite actions to the point's index (n,).
 Behaviour = Callable[[Tensor, Tensor], Tensor]
@@ -84,7 +85,8 @@ class Simulator(Task, ABC):
                 cost, after, done, cut = self.step(running, t, x, action)
                 if not (cost.isfinite().all() and after.isfinite().all()):
                     raise InputError(
-                        f"the simulator gave a NaN or infinite cost or state in step {k + 1}"
+                        f"the simulator gave a NaN or infinite cost or state in step {k + 1}. "
+                        "If its paths blow up, shorten dt or check the drift"
                     )
                 done = done | (k + 1 == self.steps)
                 parts.append(Transitions(t, x, action, cost, t + self.dt, after, done))
@@ -94,6 +96,13 @@ class Simulator(Task, ABC):
                     break
             totals.append(total)
         return Transitions.join(parts), torch.cat(totals)
+
+    @seeded(0)
+    def range_of_play(self) -> tuple[Tensor, Tensor]:
+        """A box half as wide again as what random play visits."""
+        seen = self.play(self.at_random, 256)[0]
+        least, most = torch.cat([seen.x, seen.next_x]).double().aminmax(dim=0)
+        return least - (most - least) / 4, most + (most - least) / 4
 
 
 class ProblemSimulator(Simulator):
@@ -115,6 +124,7 @@ class ProblemSimulator(Simulator):
             problem.domain, problem.actions, steps, dt, tau=problem.tau, discount=problem.discount
         )
         self.reference_policy, self._problem = problem.reference_policy, problem
+        self.maximises = problem.maximises
 
     def reset(self, episodes: int) -> Tensor:
         return self._problem.sample_start(episodes).float()
@@ -124,7 +134,8 @@ class ProblemSimulator(Simulator):
 
     def shock(self, t: Tensor, x: Tensor) -> Tensor:
         sigma = self._problem.diffusion(t, x)
-        return scatter(sigma, torch.randn(len(x), sigma.shape[2]).to(x)) * self.dt**0.5
+        noise = torch.randn(len(x), sigma.shape[2]).to(x)
+        return self._problem.scatter(sigma, noise) * self.dt**0.5
 
     def advance(self, t: Tensor, x: Tensor, action: Tensor, shock: Tensor) -> Outcome:
         problem, dt = self._problem, self.dt
@@ -147,3 +158,12 @@ def simulator_for(task: Task, dt: float | None) -> Simulator:
     if dt not in (None, task.dt):
         raise InputError(f"dt: this simulator has its own, {task.dt:g}. Drop the setting")
     return task
+
+
+def around_play(task: Task, dt: float | None) -> Task:
+    """The task with a window for a learner, if it lacks bounds."""
+    if task.bounded or not isinstance(task, Problem):
+        return task
+    ProblemSimulator(task, dt)  # what it refuses should not wait for the window
+    problem = first_window(task)
+    return problem.around(on_states(problem, *ProblemSimulator(problem, dt).range_of_play()))

@@ -66,7 +66,7 @@ def implicit_step(
         settled = settled | exact
         if loops.settled("mirror step", count, settled):
             break
-        secant = (dot(turn, move) / (dot(shape * move, move) + TINY)).abs()
+        secant = (dot(turn, move) / (dot(shape * move, move) + TINY)).abs().nan_to_num(posinf=0)
         size = torch.where(better, secant, torch.maximum(secant, 2 * size))
         slope = torch.where(better[:, None], new_slope, slope)
         lowest = torch.where(better, value, lowest)
@@ -85,11 +85,12 @@ def _target(
     hamiltonian: Hamiltonian, start: Choice, length: float
 ) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
     """From H's slope and range to Z before the resolvent, and η/(1 + ητ)."""
-    tau, radii = hamiltonian.tau, hamiltonian.actions.radii.to(start.primal)
-    remoteness = (dot(start.dual.abs(), radii) / FAR).clamp(min=1)
+    tau, actions = hamiltonian.tau, hamiltonian.actions
+    radii, relief = actions.radii.to(start.primal), actions.relief.to(start.primal)
+    remoteness = (dot(start.dual.abs(), radii / relief) / FAR).clamp(min=1)
 
     def target(slope: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
-        inverse_eta = (span / (length * remoteness) + TINY)[:, None]
+        inverse_eta = (span / (length * remoteness) + TINY)[:, None] / relief
         pull = inverse_eta * start.dual + tau * hamiltonian.reference.dual - slope
         return pull / (inverse_eta + tau), 1 / (inverse_eta + tau)
 

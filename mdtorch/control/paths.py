@@ -45,11 +45,6 @@ class Step(NamedTuple):
         return (self.weight - self.stopping) * self.closing
 
 
-def scatter(sigma: Tensor, noise: Tensor) -> Tensor:
-    """σ · noise, row by row."""
-    return noise @ sigma[0].T if len(sigma) == 1 else (sigma @ noise[..., None])[..., 0]
-
-
 def exit_chance(
     domain: Domain, before: Tensor, after: Tensor, edge: Tensor, sigma: Tensor, dt: Tensor
 ) -> Tensor:
@@ -71,13 +66,19 @@ def exit_chance(
 
 
 def walk(
-    problem: Problem, policy: Policy, x: Tensor, times: Tensor, copies: int = 1
+    problem: Problem,
+    policy: Policy,
+    x: Tensor,
+    times: Tensor,
+    copies: int = 1,
+    allowed: Callable[[Tensor], Tensor] | None = None,
 ) -> Iterator[Step]:
     """Follow a policy from states `x` over each path's own `times`, (steps + 1, n or 1).
 
     An exit between steps takes its share of a path's weight rather than ending it at random.
     The noise does not depend on the policy, so one seed gives common random numbers. If `x`
-    stacks several `copies` of a batch, they all get the same noise.
+    stacks several `copies` of a batch, they all get the same noise. A path is dropped, unpaid,
+    at the first state that is not `allowed`.
     """
     keep_heap()
     n, domain = len(x), problem.domain
@@ -89,13 +90,16 @@ def walk(
         drift, cost = problem.coefficients(t, x, choice)
         sigma = problem.diffusion(t, x)
         noise = torch.randn(n // copies, sigma.shape[2]).to(x)[rows % (n // copies)]
-        shock = scatter(sigma, noise) * dt.sqrt()[:, None]
+        shock = problem.scatter(sigma, noise) * dt.sqrt()[:, None]
         after = x + drift * dt[:, None] + shock
 
-        stop_state = domain.nearest_boundary(after)
-        leaving = exit_chance(domain, x, after, stop_state, sigma, dt)
-        decay = torch.exp(-problem.discount * dt / 2)
         stop_time = t if problem.stationary else t + dt / 2
+        stop_state, leaving, stop_cost = after, torch.zeros_like(t), torch.zeros_like(t)
+        if domain.has_walls:
+            stop_state = domain.nearest_boundary(after)
+            leaving = exit_chance(domain, x, after, stop_state, sigma, dt)
+            stop_cost = problem.exit_cost(stop_time, stop_state)
+        decay = torch.exp(-problem.discount * dt / 2)
         staying = weight * decay.square() * (1 - leaving)
         yield Step(
             *(rows, t, x, dt, choice, drift, cost, sigma, shock, weight),
@@ -103,9 +107,9 @@ def walk(
             stopping=weight * decay * leaving,
             stop_time=stop_time,
             stop_state=stop_state,
-            stop_cost=problem.exit_cost(stop_time, stop_state),
+            stop_cost=stop_cost,
         )
-        running = (staying > 1e-7).nonzero()[:, 0]
+        running = ((staying > 1e-7) & (allowed(after) if allowed else True)).nonzero()[:, 0]
         rows, x, weight = (part.index_select(0, running) for part in (rows, after, staying))
         if not len(rows):
             return
@@ -144,6 +148,8 @@ def typical_duration(problem: Problem) -> float:
     """The time that noise or drift takes to cross the domain, cut short by the discount."""
     t, x, a = problem.examples()
     radii = problem.domain.radii
-    spread = (problem.diffusion(t, x).square().sum(2) / radii.square()).sum(1).mean()
-    speed = (problem.drift(t, x, a) / radii).norm(dim=1).mean()
+    # One axis is enough to leave by, but open space is crossed along all of them.
+    axes = 1 if problem.domain.has_walls else problem.domain.dim
+    spread = (problem.variances(t, x) / radii.square()).sum(1).mean() / axes
+    speed = (problem.drift(t, x, a) / radii).norm(dim=1).mean() / axes**0.5
     return 1 / (float(spread + speed) + problem.discount + 1e-30)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mdtorch.control.hamiltonian import Hamiltonian
 from mdtorch.control.mirror import minimise
+from mdtorch.control.walls import is_silent, normals
 from mdtorch.problem import Problem
 from mdtorch.support.calculus import dot, value_and_gradient, with_curvature
 from mdtorch.support.randomness import seeded
@@ -32,6 +33,7 @@ class Scales:
     rough_walls: tuple[int, ...] = ()
     sharp: bool = False  # whether that is so, or the equation itself has a jump or a switch
     corner_width: float = 0.0  # how far the jump of `data_jumps` spreads in `time`, as a wall value
+    silent: bool = False  # whether a wall has no noise across it; it then counts as rough
 
 
 @torch.no_grad()
@@ -46,7 +48,7 @@ def measure(problem: Problem) -> Scales:
     drift, cost = _greedy(problem, t, x, slope)
     defect = _rms(trace + dot(drift, slope) + cost - problem.discount * data)
 
-    spread = sigma.square().sum(2)
+    spread = problem.variances(t, x)
     crossing = float(
         ((spread / domain.radii.square()).sum(1) + (drift / domain.radii).norm(dim=1)).mean()
     )
@@ -66,11 +68,12 @@ def measure(problem: Problem) -> Scales:
     pace = defect / value
     terminal_layer = 1 / (1 + time * min(max(float(speed.median()), pace), 16 * pace))
 
-    boundary_layer, wall_noise = _boundary_layer(problem, t, edge, value)
+    boundary_layer, wall_noise, silent = _boundary_layers(problem, t, edge, value, time)
     last = torch.full_like(t, 0 if problem.stationary else problem.horizon)
     jump = _rms(problem.exit_cost(last, edge) - problem.terminal_cost(edge))
     data_jumps, roughness = jump > 1e-4 * value, problem.roughness
-    rough = roughness.data or any(roughness.walls)
+    loose_walls = tuple(k for k, kinked in enumerate(roughness.walls) if kinked or silent[k])
+    rough = roughness.data or bool(loose_walls)
     if roughness.data:
         terminal_layer = 0.0
     return Scales(
@@ -83,7 +86,8 @@ def measure(problem: Problem) -> Scales:
         wall_noise=wall_noise,
         data_jumps=data_jumps,
         rough=rough,
-        rough_walls=tuple(k for k, kinked in enumerate(roughness.walls) if kinked),
+        rough_walls=loose_walls,
+        silent=any(silent),
         sharp=rough or roughness.rates or problem.landmarks is not None,
         corner_width=min(wall_noise) * time**0.5 if data_jumps and not rough else 0.0,
     )
@@ -109,23 +113,23 @@ def extended_data(problem: Problem, scales: Scales, t: Tensor, x: Tensor) -> Ten
     return problem.exit_cost(t, x) + gap
 
 
-def _boundary_layer(
-    problem: Problem, t: Tensor, edge: Tensor, value: float
-) -> tuple[float, list[float]]:
-    """The width σ²/2b at which noise balances the inward drift that such a layer provokes."""
-    sigma = problem.diffusion(t, edge)
-    normals = problem.domain.wall_derivatives(edge, sigma)[0]
-    wall = problem.domain.walls(edge).abs().argmin(1)
-    normal = normals[torch.arange(len(edge)), wall]
-    variance = (normal[:, None] @ sigma)[:, 0].square().sum(-1)
-    width = torch.ones_like(t)
+def _boundary_layers(
+    problem: Problem, t: Tensor, edge: Tensor, value: float, time: float
+) -> tuple[float, list[float], list[bool]]:
+    """The width σ²/2b at which noise balances the inward drift that such a layer provokes.
+
+    With it come each wall's noise, and whether much of the wall has none.
+    """
+    if not problem.domain.has_walls:
+        return 1.0, [0.0], [False]
+    (wall, normal, variance), width = normals(problem, t, edge), torch.ones_like(t)
     for _ in range(8):
         inward = dot(_greedy(problem, t, edge, -value / width[:, None] * normal)[0], normal)
         width = (variance / (2 * inward.abs() + 1e-30)).clamp(1e-6, 1)
-    noise = [
-        _rms(variance[wall == k].sqrt()) or _rms(variance.sqrt()) for k in range(normals.shape[1])
-    ]
-    return float(width.quantile(0.25)), noise
+    quiet, count = is_silent(variance, time), problem.domain.walls(edge[:1]).shape[1]
+    noise = [_rms(variance[wall == k].sqrt()) or _rms(variance.sqrt()) for k in range(count)]
+    silent = [bool(quiet[wall == k].double().mean() > 0.2) for k in range(count)]
+    return float(torch.where(quiet, 1, width).quantile(0.25)), noise, silent
 
 
 def _greedy(problem: Problem, t: Tensor, x: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:

@@ -25,13 +25,13 @@ def episode_costs(simulator: Simulator, policy: Policy, episodes: int, seed: int
 def score_on_the_way(simulator: Simulator, policy: Policy, transitions: int) -> float:
     """The mean cost for a learning curve: of few episodes, and of the same ones each time."""
     episodes = max(16, min(1024, transitions // simulator.steps // 100))
-    return float(episode_costs(simulator, policy, episodes).mean())
+    return simulator.signed(float(episode_costs(simulator, policy, episodes).mean()))
 
 
 def final_score(simulator: Simulator, policy: Policy, transitions: int) -> dict[str, float]:
     """The mean cost and its 95% error, from a tenth as many episodes as training used."""
     costs = episode_costs(simulator, policy, max(64, transitions // simulator.steps // 10), seed=1)
     return {
-        "cost": float(costs.mean()),
+        "cost": simulator.signed(float(costs.mean())),
         "cost_error": 1.96 * float(costs.std()) / len(costs) ** 0.5,
     }

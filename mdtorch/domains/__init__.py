@@ -2,7 +2,7 @@
 
 from mdtorch.domains.ball import Ball
 from mdtorch.domains.base import Domain
-from mdtorch.domains.box import Box
+from mdtorch.domains.box import Box, Space
 from mdtorch.domains.level_set import LevelSet
 
-__all__ = ["Ball", "Box", "Domain", "LevelSet"]
+__all__ = ["Ball", "Box", "Domain", "LevelSet", "Space"]

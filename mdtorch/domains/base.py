@@ -8,10 +8,13 @@ from mdtorch.support.randomness import uniform
 
 
 class Domain(ABC):
-    """A bounded open region: the points where every one of its `walls` is positive.
+    """An open region: the points where every one of its `walls` is positive.
 
-    `centre` and `radii` describe its bounding box. Samples are float64, on the CPU.
+    `centre` and `radii` describe its bounding box or, along an unbounded axis, the window of it
+    that matters. Samples lie in that box, and are float64, on the CPU.
     """
+
+    bounded = has_walls = True
 
     def __init__(self, centre: Tensor, radii: Tensor) -> None:
         self.centre, self.radii, self.dim = centre, radii, len(centre)
@@ -27,6 +30,14 @@ class Domain(ABC):
     @abstractmethod
     def sample(self, n: int) -> Tensor:
         """Uniform points."""
+
+    def limits(self) -> tuple[Tensor, Tensor]:
+        """The least and the greatest value of each coordinate."""
+        return self.centre - self.radii, self.centre + self.radii
+
+    def around(self, low: Tensor, high: Tensor) -> "Domain":
+        """The same region, with its window on this box."""
+        return self
 
     def boundary_from(self, x: Tensor) -> Tensor:
         """A boundary point for each inner point, joined to it by a segment that lies inside."""

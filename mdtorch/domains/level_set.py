@@ -7,6 +7,7 @@ from torch import Tensor
 from mdtorch.domains.base import Domain
 from mdtorch.domains.box import Box
 from mdtorch.errors import InputError
+from mdtorch.support import checks
 from mdtorch.support.calculus import dot, value_and_gradient
 from mdtorch.support.checked_function import CheckedFunction
 from mdtorch.support.randomness import directions, seeded
@@ -24,7 +25,7 @@ class LevelSet(Domain):
     """
 
     def __init__(self, function: Callable[[Tensor], Tensor], low: Any, high: Any) -> None:
-        self.box = Box(low, high)
+        self.box = Box(checks.array("low", low, "d"), checks.array("high", high, "d"))
         super().__init__(self.box.centre, self.box.radii)
         with seeded(0):
             x = self.box.sample(PROBES)

@@ -26,14 +26,18 @@ def errors(solution: Solution, exact: ValueFunction, seed: int = 0) -> dict[str,
         regret: the mean of V^u − V* over the start states, relative to that of |V*|.
     """
     problem = model_of(solution)
+
+    def least_cost(t: Tensor, x: Tensor) -> Tensor:
+        return problem.signed(exact(t, x))
+
     with seeded(seed):
         t, x = sample_points(problem, 20_000 if problem.actions.size <= 20 else 4000)
-        value, best = exact(t, x), _optimum(problem, exact, t, x)[1]
+        value, best = exact(t, x), _optimum(problem, least_cost, t, x)[1]
         error, action = solution.value(t, x) - value, problem.actions.action(best.primal)
-        regret = relative_regret(solution, exact, len(x) // 40)
+        regret = relative_regret(solution, least_cost, len(x) // 40)
     return {
         "value": relative(error, value),
-        "value_beyond_data": relative(error, value - problem.terminal_cost(x)),
+        "value_beyond_data": relative(error, value - problem.signed(problem.terminal_cost(x))),
         "pointwise": float((error / value).abs().nan_to_num().mean()),
         "action": relative(solution.action(t, x) - action, action) if action.any() else 0.0,
         "regret": regret,

@@ -63,7 +63,9 @@ class Defect:
         samples = x.new_zeros(2, repeats * len(x))
         for step, time_spent in self._visits(t.repeat(repeats), x.repeat(repeats, 1), STEPS):
             rate = self.residual(step)
-            rates = torch.stack([self._with_kinks(step, rate), rate])
+            rates = torch.stack(
+                [self._with_kinks(step, rate, self._affordable_noises(repeats)), rate]
+            )
             samples.index_add_(1, step.rows, rates * time_spent + self.shortfall(step))
         parts = samples.view(2, repeats, -1), self.solution.value_at(t, x), weights
         return list(map(Size.of, *(part.chunk(len(regions), -1) for part in parts)))
@@ -108,12 +110,15 @@ class Defect:
     ) -> Iterator[tuple[Step, Tensor]]:
         return visits(self.problem, self.solution.choice_at, t, x, self.refinement * steps, copies)
 
-    def _with_kinks(self, step: Step, residual: Tensor) -> Tensor:
+    def _affordable_noises(self, repeats: int) -> float:
+        return 2 if self.problem.domain.dim <= 10 else 4 / repeats
+
+    def _with_kinks(self, step: Step, residual: Tensor, noises: float) -> Tensor:
         """The residual from V's values alone, which unlike its derivatives show a kink.
 
-        It costs four values for each noise, so with many noises it corrects a share of the points.
+        It costs four values for each noise, so beyond so many it corrects a share of the points.
         """
-        share = min(1.0, 2 / step.sigma.shape[2])
+        share = min(1.0, noises / step.sigma.shape[2])
         rows = ((uniform(len(step.x)) < share) & (step.dt > 0)).nonzero()[:, 0]
         if not len(rows):
             return residual

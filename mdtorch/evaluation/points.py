@@ -16,6 +16,8 @@ from mdtorch.support.randomness import uniform
 
 def sample_states(task: Task, n: int) -> Tensor:
     """Uniform in up to three dimensions. Above that uniform points would all hug the boundary."""
+    if isinstance(task, Problem) and not task.domain.bounded:
+        return task.sample_start(n)
     return task.domain.sample(n) if task.domain.dim <= 3 else task.domain.sample_all_depths(n)
 
 

@@ -19,7 +19,7 @@ from mdtorch.support.randomness import seeded
 
 @dataclass(frozen=True)
 class Costs:
-    """The cost of each simulated path. Subtract two from one seed to compare their policies."""
+    """The cost or reward of each path. Subtract two from one seed to compare their policies."""
 
     samples: Tensor
 
@@ -86,7 +86,7 @@ def simulate(
             if step.unfinished.any():
                 cost = cost + step.unfinished * solution.value_at(step.t, step.x)
             total.index_add_(0, step.rows, cost.double())
-    return Costs(total)
+    return Costs(problem.signed(total))
 
 
 def _cycle(solution: Solution, x: Any, paths: int) -> Tensor:

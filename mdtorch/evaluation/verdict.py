@@ -38,9 +38,10 @@ def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
     elif found.action > ACTION_ALLOWANCE * accuracy**0.5:
         fault = f"the value looks right, but the action is about {_share(found.action)} off"
     else:
+        verb, side = ("earns", "less") if solution.problem.maximises else ("costs", "more")
         reason = (
             f"Within the accuracy of {_share(accuracy)}{held}: the value is about {_share(value)} "
-            f"off, and the policy costs about {_share(regret)} more than the best."
+            f"off, and the policy {verb} about {_share(regret)} {side} than the best."
         )
         return Verdict(True, value, regret, reason)
     reason = f"Not within the accuracy of {_share(accuracy)}{held}: {fault}. "

@@ -34,7 +34,7 @@ class ProblemVectorEnv(VectorEnv):
             checks.integer("num_envs", num_envs),
         )
         domain, actions = problem.domain, problem.actions
-        low, high = (domain.centre - domain.radii).numpy(), (domain.centre + domain.radii).numpy()
+        low, high = (corner.numpy() for corner in domain.limits())
         self.single_observation_space = _box(np.append(0, low), np.append(problem.horizon, high))
         if isinstance(actions, Finite):
             self.single_action_space = spaces.Discrete(actions.size)

@@ -16,7 +16,6 @@ from mdtorch.control.episodes import Outcome, Simulator
 from mdtorch.errors import InputError
 from mdtorch.gym.players import Copies, Players, Vector
 from mdtorch.support import checks
-from mdtorch.support.randomness import seeded
 
 UNBOUNDED = 1e30  # Gymnasium's own environments write infinity as the largest float
 
@@ -69,7 +68,7 @@ class EnvSimulator(Simulator):
         unit_box = domains.Box(np.zeros(len(low)), np.ones(len(low)))
         super().__init__(unit_box, _action_set(players.action_space), steps, dt, **penalty)
         if max(-low.min(), high.max()) > UNBOUNDED:
-            least, most = self._range_of_states()
+            least, most = (corner.numpy() for corner in self.range_of_play())
             low = np.where(low < -UNBOUNDED, least, low)
             high = np.where(high > UNBOUNDED, most, high)
         self.domain = domains.Box(low, np.where(high > low, high, low + 1))
@@ -85,13 +84,6 @@ class EnvSimulator(Simulator):
         states, rewards, *flags = self.players.step(running.numpy(), batch)
         done, cut = (torch.tensor(np.asarray(flag, bool)) for flag in flags)
         return Outcome(-_rows(rewards)[:, 0], _rows(states), done, cut)
-
-    def _range_of_states(self) -> tuple[np.ndarray, np.ndarray]:
-        """Half as wide again as what random play visits."""
-        with seeded(0):
-            seen = self.play(self.at_random, 256)[0]
-        least, most = torch.cat([seen.x, seen.next_x]).double().aminmax(dim=0)
-        return (least - (most - least) / 4).numpy(), (most + (most - least) / 4).numpy()
 
 
 def _rows(values: Any) -> Tensor:

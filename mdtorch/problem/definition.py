@@ -13,11 +13,12 @@ from mdtorch.actions.landmarks import landmarks
 from mdtorch.domains import Domain
 from mdtorch.errors import InputError
 from mdtorch.problem import regularity
-from mdtorch.problem.task import EXAMPLES, Task
+from mdtorch.problem.costs import Terms, check_costs, is_maximised
+from mdtorch.problem.start import around_start, check_start, draw_start
+from mdtorch.problem.task import Task
 from mdtorch.support import checks
-from mdtorch.support.calculus import gradient_and_hessian
+from mdtorch.support.calculus import hessian_diagonal
 from mdtorch.support.checked_function import CheckedFunction
-from mdtorch.support.randomness import seeded
 
 
 class Problem(Task):
@@ -39,7 +40,9 @@ class Problem(Task):
         discount: the rate at which later costs are discounted.
         exit_cost: h(t, x) of shape (n,), paid on leaving the domain.
         start: where paths begin at t = 0: a state, an array of states, or a function from n to
-            n random states. Training then concentrates on where these paths go.
+            n random states. Training then concentrates on where these paths go. An
+            unbounded domain needs one.
+        running_reward, terminal_reward, exit_reward: in place of the three costs, to maximise.
     """
 
     def __init__(
@@ -50,47 +53,59 @@ class Problem(Task):
         horizon: float,
         drift: Callable[[Tensor, Tensor, Tensor], Tensor],
         diffusion: Any,
-        running_cost: Callable[[Tensor, Tensor, Tensor], Tensor],
+        running_cost: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None,
         terminal_cost: Callable[[Tensor], Tensor] | None = None,
         tau: float = 0.0,
         reference_policy: Any = None,
         discount: float = 0.0,
         exit_cost: Callable[[Tensor, Tensor], Tensor] | None = None,
         start: Any = None,
+        running_reward: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None,
+        terminal_reward: Callable[[Tensor], Tensor] | None = None,
+        exit_reward: Callable[[Tensor, Tensor], Tensor] | None = None,
     ) -> None:
+        if isinstance(domain, Domain):
+            self.start = check_start(start, domain)
+            domain = domain if domain.bounded else around_start(self.start, domain)
         super().__init__(domain, actions, horizon, tau, reference_policy, discount)
+        if self.stationary and not (domain.has_walls or self.discount):
+            raise InputError(
+                "discount: with no horizon and no wall, nothing else ends the sum of the costs. "
+                "Give a discount above 0, or a finite horizon"
+            )
         t, x, a = self.examples()
         self.drift = CheckedFunction("drift(t, x, a)", drift, (t, x, a), [domain.dim])
-        self.running_cost = CheckedFunction("running_cost(t, x, a)", running_cost, (t, x, a), [])
         if not isinstance(actions, Finite):
             self.drift.require_gradient((t, x, a), 2)
-            self.running_cost.require_gradient((t, x, a), 2)
+        self._level: float | None = None  # σ, if it is a number
         self._diffusion = self._check_diffusion(diffusion, t, x)
-
-        self.has_exit_cost = exit_cost is not None
-        if self.stationary and exit_cost is not None:
-            if terminal_cost is not None:
-                raise InputError(
-                    "terminal_cost: it is never paid when the horizon is infinite and there is "
-                    "an exit_cost. Give one of the two"
-                )
-            terminal_cost = lambda x: self.exit_cost(x.new_zeros(len(x)), x)  # noqa: E731
-        self.exit_cost: Callable[[Tensor, Tensor], Tensor] = lambda t, x: self.terminal_cost(x)
-        if exit_cost is not None:
-            self.exit_cost = checked = CheckedFunction("exit_cost(t, x)", exit_cost, (t, x), [])
-            for index in (0, 1):
-                checked.require_gradient((t, x), index)
-        self.terminal_cost = CheckedFunction("terminal_cost(x)", terminal_cost, (x,), [])
-        self.terminal_cost.require_gradient((x,), 0)
-
-        self.start = start if start is None or callable(start) else self._check_states(start)
-        if not torch.equal(*(seeded(0)(self.sample_start)(8) for _ in range(2))):
-            raise InputError("start(n): expected it to draw with torch, so that a seed fixes it")
+        costs = Terms(running_cost, terminal_cost, exit_cost)
+        rewards = Terms(running_reward, terminal_reward, exit_reward)
+        self.maximises = is_maximised(costs, rewards)
+        given = rewards if self.maximises else costs
+        self.running_cost, self.terminal_cost, self.exit_cost = check_costs(self, given)
+        self.has_exit_cost = given.exit is not None
 
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
         """σ of shape (n, d, m), or (1, d, m) when it is constant."""
         sigma = self._diffusion
-        return sigma.to(x) if isinstance(sigma, Tensor) else sigma(t, x)
+        return sigma[x.dtype].to(x) if isinstance(sigma, dict) else sigma(t, x)
+
+    def scatter(self, sigma: Tensor, noise: Tensor) -> Tensor:
+        """σ · noise, row by row."""
+        if self._level is not None:
+            return self._level * noise
+        return noise @ sigma[0].T if len(sigma) == 1 else (sigma @ noise[..., None])[..., 0]
+
+    def exposure(self, sigma: Tensor, directions: Tensor) -> Tensor:
+        """The noise (n or 1, k, m) along each of some directions (k, d)."""
+        return directions @ sigma if self._level is None else self._level * directions[None]
+
+    def variances(self, t: Tensor, x: Tensor) -> Tensor:
+        """The diagonal of σσᵀ, of shape (n or 1, d)."""
+        if self._level is not None:
+            return torch.full_like(x[:1], self._level**2)
+        return self.diffusion(t, x).square().sum(2)
 
     def coefficients(self, t: Tensor, x: Tensor, choice: Choice) -> tuple[Tensor, Tensor]:
         """The drift and the running cost of a policy, its penalty included."""
@@ -109,25 +124,14 @@ class Problem(Task):
 
     def sample_start(self, n: int) -> Tensor:
         """States at t = 0: from `start`, or uniform without one."""
-        if self.start is None:
-            return self.domain.sample(n)
-        if isinstance(self.start, Tensor):
-            return self.start[torch.randint(len(self.start), (n,))]
-        count = max(n, EXAMPLES)
-        drawn = checks.array("start(n)", self.start(count), count, self.domain.dim)
-        inside = drawn[self.domain.contains(drawn)]  # the tails are cut at the boundary
-        if 10 * len(inside) < count:
-            raise InputError(
-                f"start(n): expected states inside the domain; got {len(inside)} of {count} inside"
-            )
-        return inside[torch.randperm(max(n, len(inside)))[:n] % len(inside)]
+        return draw_start(self.start, self.domain, n)
 
     @cached_property
     def action_curvature(self) -> Tensor:
         """The typical ∂²f/∂aᵢ² of each coordinate, which preconditions the mirror step."""
-        t, x, a = self.examples()
-        hessian = gradient_and_hessian(lambda a: self.running_cost(t, x, a), a)[1]
-        return hessian.diagonal(dim1=1, dim2=2).abs().nanmedian(0).values.nan_to_num(posinf=0)
+        t, x, a = (part[: max(16, 2**23 // self.actions.size**2)] for part in self.examples())
+        bends = hessian_diagonal(lambda a: self.running_cost(t, x, a), a)
+        return bends.abs().nanmedian(0).values.nan_to_num(posinf=0)
 
     @cached_property
     def roughness(self) -> regularity.Roughness:
@@ -144,20 +148,15 @@ class Problem(Task):
         """The work of a mirror step, where 1 is that of a closed form."""
         return self.actions.effort * (1 if self.landmarks is None else 8)
 
-    def _check_diffusion(self, diffusion: Any, t: Tensor, x: Tensor) -> Tensor | CheckedFunction:
+    def _check_diffusion(
+        self, diffusion: Any, t: Tensor, x: Tensor
+    ) -> dict[torch.dtype, Tensor] | CheckedFunction:
         dim = self.domain.dim
         if callable(diffusion):
             return CheckedFunction("diffusion(t, x)", diffusion, (t, x), [dim, "m"])
         given = checks.as_tensor(diffusion, "diffusion: expected a number, a matrix or a function")
         if given.ndim == 0:
-            level = checks.number("diffusion", diffusion, at_least=0)
-            return level * torch.eye(dim, dtype=torch.float64)[None]
-        return checks.array("diffusion", given, dim, "m")[None]
-
-    def _check_states(self, states: Any) -> Tensor:
-        given = checks.as_tensor(states, "start: expected a state, states or a function")
-        table = checks.array("start", torch.atleast_2d(given), "k", self.domain.dim)
-        outside = table[~self.domain.contains(table)]
-        if len(outside):
-            raise InputError(f"start: expected states inside the domain; got {outside[0].tolist()}")
-        return table
+            self._level = checks.number("diffusion", diffusion, at_least=0)
+            given = self._level * torch.eye(dim, dtype=torch.float64)
+        matrix = checks.array("diffusion", given, dim, "m")[None]
+        return {torch.float64: matrix, torch.float32: matrix.float()}

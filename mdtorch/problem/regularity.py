@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from mdtorch.problem.definition import Problem
 
 LINES = 512
+JUMP = 3  # the `fall` that tells a jump from a kink
 
 
 class Roughness(NamedTuple):
@@ -22,14 +23,16 @@ class Roughness(NamedTuple):
     data: bool  # the terminal or the exit cost
     walls: list[bool]
     rates: bool  # the running cost or the drift; jumps alone count
+    jumps: bool  # in the data or the rates
 
 
 @torch.no_grad()
 @seeded(0)
 def find_roughness(problem: "Problem") -> Roughness:
     domain, span = problem.domain, 0.0 if problem.stationary else problem.horizon
-    states = torch.cat([domain.sample_all_depths(LINES), problem.sample_start(LINES)])
-    points = torch.cat([problem.sample_times(2 * LINES)[:, None], states], 1)
+    lines = min(LINES, max(32, 2**15 // domain.dim))
+    states = torch.cat([domain.sample_all_depths(lines), problem.sample_start(lines)])
+    points = torch.cat([problem.sample_times(2 * lines)[:, None], states], 1)
     lengths = torch.cat([torch.tensor([span / 2]), domain.radii])
     action, mix = problem.actions.sample(1), torch.randn(domain.dim).double()
 
@@ -46,20 +49,20 @@ def find_roughness(problem: "Problem") -> Roughness:
 
     count = domain.walls(states).shape[1]
     any_wall = rough(lambda t, x: domain.walls(x) @ torch.linspace(1, 2, count).to(x))
-    return Roughness(
-        data=rough(lambda t, x: problem.terminal_cost(x)) or rough(problem.exit_cost),
-        walls=[any_wall and rough_wall(k) for k in range(count)],
-        # V has two more derivatives than these, so only a jump in them does harm.
-        rates=rough(lambda t, x: problem.running_cost(t, x, action.repeat(len(x), 1)), 3)
-        or rough(lambda t, x: problem.drift(t, x, action.repeat(len(x), 1)) @ mix, 3),
-    )
+    costs = lambda t, x: problem.terminal_cost(x), problem.exit_cost
+    data, walls = any(map(rough, costs)), [any_wall and rough_wall(k) for k in range(count)]
+    # V has two more derivatives than these, so only a jump in them does harm.
+    rates = rough(lambda t, x: problem.running_cost(t, x, action.repeat(len(x), 1)), JUMP)
+    rates = rates or rough(lambda t, x: problem.drift(t, x, action.repeat(len(x), 1)) @ mix, JUMP)
+    return Roughness(data, walls, rates, rates or (data and any(rough(c, JUMP) for c in costs)))
 
 
 @torch.no_grad()
 @seeded(0)
 def is_smooth_and_convex_in_the_action(problem: "Problem") -> bool:
     """Whether H is so for every ∇V: the drift is affine, and the running cost convex and smooth."""
-    actions, (t, x, a) = problem.actions, problem.examples()
+    actions = problem.actions
+    t, x, a = (part[: max(32, 2**16 // actions.size)] for part in problem.examples())
     if isinstance(actions, Finite):
         return True
     other, share = actions.sample(len(a)), uniform(len(a), 1)

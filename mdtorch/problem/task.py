@@ -1,7 +1,10 @@
 """What every solver may know, whether or not it has a model of the dynamics."""
 
+import copy
 import math
-from typing import Any
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -13,11 +16,23 @@ from mdtorch.support import checks
 from mdtorch.support.checked_function import CheckedFunction
 from mdtorch.support.randomness import seeded, uniform
 
-EXAMPLES = 509  # a prime above every dimension, so that a transposed result cannot pass for right
+EXAMPLES = 509  # unlike any dimension, so that a transposed result cannot pass for right
+
+
+class Window(NamedTuple):
+    """The boxes of states and of actions that matter."""
+
+    low: Tensor
+    high: Tensor
+    action_low: Tensor
+    action_high: Tensor
 
 
 class Task:
     """Where the state lives, what may be done, for how long, and how policies are penalised."""
+
+    maximises = False  # whether its user speaks of rewards, which are minus the costs
+    window: Window | None = None
 
     def __init__(
         self,
@@ -42,6 +57,30 @@ class Task:
         self.reference_policy = self._check_reference(reference_policy)
         self.recipe: dict[str, Any] | None = None  # how to build it again, where that is known
 
+    @property
+    def bounded(self) -> bool:
+        return self.domain.bounded and self.actions.bounded
+
+    @property
+    def stakes(self) -> str:
+        return "reward" if self.maximises else "cost"
+
+    def around(self, corners: Sequence[Tensor] | None) -> Self:
+        """The same task, sampled and scaled within this `Window` wherever it has no bounds."""
+        if corners is None:
+            return self
+        task, window = copy.copy(self), Window(*corners)
+        task.window, task.domain = window, self.domain.around(window.low, window.high)
+        task.actions = self.actions.around(window.action_low, window.action_high)
+        for name in vars(self):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                del vars(task)[name]
+        return task
+
+    def signed(self, costs: Any) -> Any:
+        """From costs to the user's terms, and back."""
+        return -costs if self.maximises else costs
+
     def sample_times(self, n: int) -> Tensor:
         """Uniform times. Without a horizon nothing depends on time, and it stays at 0."""
         return uniform(n) * (0.0 if self.stationary else self.horizon)
@@ -49,7 +88,7 @@ class Task:
     def examples(self) -> tuple[Tensor, Tensor, Tensor]:
         """Fixed times, states and actions on which to try the user's functions."""
         with seeded(0):
-            n = EXAMPLES
+            n = EXAMPLES + 2 * (EXAMPLES in (self.domain.dim, self.actions.dim))
             return self.sample_times(n), self.domain.sample(n), self.actions.sample(n)
 
     def reference(self, t: Tensor, x: Tensor) -> Choice:

@@ -107,8 +107,8 @@ def _agreement(solution: Solution, metrics: dict[str, Any], accuracy: float) -> 
     blur = metrics["cost_error"] + metrics.get("cost_bias", 0.0)
     agrees = abs(cost - value) <= blur + accuracy * abs(value)
     return (
-        f"The simulated cost, {cost:.4g} ± {blur:.2g}, {'agrees' if agrees else 'does not agree'} "
-        f"with V at the start, {value:.4g}."
+        f"The simulated {solution.problem.stakes}, {cost:.4g} ± {blur:.2g}, "
+        f"{'agrees' if agrees else 'does not agree'} with V at the start, {value:.4g}."
     )
 
 

@@ -1,6 +1,7 @@
 """What every solver returns: a value function and a feedback policy."""
 
 import dataclasses
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from os import PathLike
@@ -12,7 +13,8 @@ from torch import Tensor
 
 from mdtorch.actions import Finite
 from mdtorch.actions.base import Choice
-from mdtorch.errors import InputError
+from mdtorch.domains import Domain
+from mdtorch.errors import AccuracyWarning, InputError
 from mdtorch.problem.task import Task
 from mdtorch.solution import storage
 from mdtorch.solution.verdict import Verdict
@@ -26,7 +28,8 @@ class Solution(ABC):
     Tensors give tensors and anything else gives NumPy arrays. A time outside [0, T] or a state
     outside the domain is first moved to the nearest point inside or on the boundary.
 
-    The methods that end in `_at` are the solvers' side: batches of tensors, with no checks.
+    The methods that end in `_at` are the solvers' side: batches of tensors, with no checks, and
+    always costs.
     """
 
     kind: ClassVar[str]
@@ -41,8 +44,8 @@ class Solution(ABC):
         self.verdict: Verdict | None = None
 
     def value(self, t: Any, x: Any) -> Any:
-        """The expected cost from (t, x) on."""
-        return self._query(self.value_at, t, x)
+        """The expected cost from (t, x) on, or the reward of a problem that has rewards."""
+        return self.problem.signed(self._query(self.value_at, t, x))
 
     def action(self, t: Any, x: Any) -> Any:
         """The action, always inside the set. For `Finite` actions, the most probable point."""
@@ -65,6 +68,7 @@ class Solution(ABC):
             "state": self.state(),
             "recipe": self.problem.recipe,
             "fingerprint": storage.fingerprint(self.problem),
+            "window": self.problem.window and list(self.problem.window),
             "history": self.history,
             "diagnostics": self.diagnostics,
             "hold": self.hold,
@@ -91,6 +95,10 @@ class Solution(ABC):
     def generator_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
         """LV = ∂ₜV + b·∇V + ½Tr(σσᵀ∇²V)."""
         return generator(self.value_at, t, x, drift, sigma)
+
+    def reach(self) -> Domain:
+        """Where it has answers of its own. A table ends somewhere, even if the domain does not."""
+        return self.problem.domain
 
     def action_at(self, t: Tensor, x: Tensor) -> Tensor:
         actions = self.problem.actions
@@ -120,6 +128,7 @@ class Solution(ABC):
             ) from None
         if times.isnan().any() or not states.isfinite().all():
             raise InputError("t, x: expected finite numbers; got NaN or infinity")
+        self._warn_beyond_reach(states.reshape(-1, dim).cpu())
 
         rows = max(64, min(2**14, 2**21 // max(dim, self.problem.actions.size)))
         with torch.inference_mode(False), torch.no_grad():  # the policy differentiates the value
@@ -131,3 +140,14 @@ class Solution(ABC):
             result = torch.cat([field(*self.clip(*chunk)) for chunk in chunks])[: batch.numel()]
         result = result.reshape(batch + result.shape[1:]).to(states)
         return result if isinstance(x, Tensor) else result.numpy()
+
+    def _warn_beyond_reach(self, x: Tensor) -> None:
+        domain, reach = self.problem.domain, self.reach()
+        if reach is not domain and (reach.walls(domain.clip(x)) < -1e-5).any():
+            low, high = (corner.numpy().round(3) for corner in reach.limits())
+            warnings.warn(
+                f"x: this solution's grid runs from {low} to {high}, and a state beyond it gets "
+                "the answer at its edge. Solve again from a start that covers these states",
+                AccuracyWarning,
+                stacklevel=5,
+            )

@@ -81,7 +81,9 @@ def fingerprint(task: Task, points: list[Tensor] | None = None) -> dict[str, Any
     t, x, a = points = points or [part[:8].clone() for part in task.examples()]
     z = torch.linspace(-1, 2, task.actions.size, dtype=torch.float64)[None]
     answers = {
-        "domain": task.domain.walls(x),
+        "domain": task.domain.walls(x)
+        if task.domain.bounded
+        else torch.stack(task.domain.limits()),
         "actions": task.actions(torch.cat([z, -z])),
         "horizon": torch.tensor(task.horizon),
         "tau": torch.tensor(task.tau),
@@ -92,7 +94,7 @@ def fingerprint(task: Task, points: list[Tensor] | None = None) -> dict[str, Any
         answers["actions"] = task.actions.points
     if isinstance(task, Problem):
         answers["drift"] = task.drift(t, x, a)
-        answers["diffusion"] = task.diffusion(t, x)
+        answers["diffusion"] = task.diffusion(t, x)[..., :256]
         answers["running_cost"] = task.running_cost(t, x, a)
         answers["terminal_cost"] = task.terminal_cost(x)
         answers["exit_cost"] = task.exit_cost(t, x)

@@ -66,3 +66,11 @@ def gradient_and_hessian(function: RowFunction, x: Tensor) -> tuple[Tensor, Tens
     gradient = differentiate(function(x), x, again=True)
     rows = [differentiate(entry, x) for entry in gradient.unbind(-1)]
     return gradient.detach(), torch.stack(rows, -2)
+
+
+@torch.enable_grad()
+def hessian_diagonal(function: RowFunction, x: Tensor) -> Tensor:
+    x = x.detach().requires_grad_()
+    gradient = differentiate(function(x), x, again=True)
+    bends = (differentiate(gradient[:, k], x)[:, k].clone() for k in range(x.shape[1]))
+    return torch.stack(list(bends), 1)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mdtorch.errors import InputError
 
-MAX_DIM = 256
+MAX_DIM = 4096
 
 
 def number(
@@ -60,9 +60,9 @@ def option(name: str, value: Any, choices: Collection[str]) -> str:
     raise InputError(f"{name}: expected one of {', '.join(choices)}; got {value!r}{hint}")
 
 
-def array(name: str, value: Any, *shape: int | str) -> Tensor:
-    """A finite float64 tensor. A letter in `shape` stands for any positive length."""
-    expected = f"{name}: expected finite numbers of shape {describe(shape)}"
+def array(name: str, value: Any, *shape: int | str, finite: bool = True) -> Tensor:
+    """A float64 tensor. A letter in `shape` stands for any positive length."""
+    expected = f"{name}: expected {'finite ' * finite}numbers of shape {describe(shape)}"
     tensor = as_tensor(value, expected).detach().cpu().double().clone()
     fits = tensor.ndim == len(shape) and all(
         size > 0 if isinstance(want, str) else size == want
@@ -71,8 +71,8 @@ def array(name: str, value: Any, *shape: int | str) -> Tensor:
     if not fits:
         empty = ", which is empty" if tensor.numel() == 0 else ""
         raise InputError(f"{expected}; got shape {describe(tensor.shape)}{empty}")
-    if not tensor.isfinite().all():
-        raise InputError(f"{expected}; got {tensor[~tensor.isfinite()][0].item()} among them")
+    if (bad := ~tensor.isfinite() if finite else tensor.isnan()).any():
+        raise InputError(f"{expected}; got {tensor[bad][0].item()} among them")
     return tensor
 
 
@@ -87,15 +87,15 @@ def as_tensor(value: Any, expected: str) -> Tensor:
 
 
 def bounds(low: Any, high: Any) -> tuple[Tensor, Tensor]:
-    """The centre and the half-widths of a box that is not empty."""
-    lower = array("low", low, "d")
-    upper = array("high", high, dimension("the length of low", len(lower)))
+    """The corners of a box that is not empty. A side may be infinite."""
+    lower = array("low", low, "d", finite=False)
+    upper = array("high", high, dimension("the length of low", len(lower)), finite=False)
     if not (lower < upper).all():
         raise InputError(
             "low, high: expected low < high in every coordinate, or the box is empty; "
             f"got low={lower.tolist()} and high={upper.tolist()}"
         )
-    return (lower + upper) / 2, (upper - lower) / 2
+    return lower, upper
 
 
 def describe(shape: Collection[int | str]) -> str:

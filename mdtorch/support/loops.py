@@ -1,14 +1,23 @@
-"""Loops that stop when their numbers settle, in a form that can still be traced for export."""
+"""Loops over chunks, and loops that stop when their numbers settle yet can be traced."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+import torch
 from torch import Tensor
+
+CHUNK = 1024  # rows
 
 _longest: ContextVar[dict[str, int] | None] = ContextVar("longest", default=None)
 _tracing = ContextVar("tracing", default=False)
+
+
+def in_chunks(function: Callable[..., Sequence[Tensor]], *columns: Tensor) -> list[Tensor]:
+    """A function of rows, applied to few enough at a time for its work to stay in cache."""
+    chunks = zip(*(column.split(CHUNK) for column in columns), strict=True)
+    return [torch.cat(parts) for parts in zip(*(function(*chunk) for chunk in chunks), strict=True)]
 
 
 def tracing() -> bool:

@@ -56,7 +56,7 @@ def test_samples_are_uniform():
 @pytest.mark.parametrize(
     ("build", "words"),
     [
-        (lambda: Ball(10**9, 1), "dim.*256"),
+        (lambda: Ball(10**9, 1), "dim.*4,096"),
         (lambda: Ball(2, float("nan")), "radius.*nan"),
         (lambda: Box([1], [0]), "low < high"),
         (lambda: LevelSet(lambda x: -1 - x[:, 0] ** 2, [-1], [1]), "sign"),

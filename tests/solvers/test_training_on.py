@@ -25,7 +25,7 @@ PLANS = {
 
 @pytest.fixture(autouse=True)
 def small_plans(monkeypatch):
-    monkeypatch.setattr("mdtorch.solvers.galerkin.solver.ITERATIONS", 10)
+    monkeypatch.setattr("mdtorch.solvers.galerkin.residual.plan.ITERATIONS", 10)
     monkeypatch.setattr("mdtorch.solvers.td.solver.ROWS", 0)
     monkeypatch.setattr("mdtorch.solvers.td.solver.LEAST_ITERATIONS", 0)
     monkeypatch.setattr("mdtorch.solvers.fdm.settings._default_size", lambda *_: (17, 8))

@@ -71,11 +71,11 @@ def draw_paths(policies: dict[str, Solution], start: Any, steps: int, seed: int)
             }
             states.plot(track[:, 0], track[:, 1], **style)
             controls.plot(t, size, **style)
-            costs.plot(t, torch.tensor(paid).cumsum(0), **style)
+            costs.plot(t, problem.signed(torch.tensor(paid).cumsum(0)), **style)
     plane = Plane.of(problem, 0.0, 200)
     states.contourf(plane.across, plane.up, plane.inside, [0.5, 1.5], colors=["0.93"], zorder=0)
     states.set(xlabel="x₁", ylabel="x₂", title="State")
     controls.set(xlabel="t", title="Size of the action")
-    costs.set(xlabel="t", title="Cost so far")
+    costs.set(xlabel="t", title=f"{problem.stakes.title()} so far")
     states.legend()
     return figure

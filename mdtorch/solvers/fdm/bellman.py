@@ -10,6 +10,7 @@ from mdtorch.control.hamiltonian import TABLE_ROWS, Hamiltonian
 from mdtorch.control.mirror import minimise
 from mdtorch.errors import DivergedError
 from mdtorch.solvers.fdm import linear
+from mdtorch.solvers.fdm.fence import edge_cost
 from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.solvers.fdm.stencil import Stencil
 
@@ -23,7 +24,7 @@ class Level:
         self.problem, self.stencil, self.gain, self.known = mesh.problem, stencil, gain, known
         self.x = mesh.grid.nodes
         self.t = torch.full_like(known, time)
-        self.edge = self.problem.exit_cost(self.t[stencil.cut_rows], stencil.cut_points)
+        self.edge = edge_cost(self.problem, self.t[stencil.cut_rows], stencil.cut_points)
         if self.problem.roughness.rates:
             self.known = known + self._cost_between_nodes(mesh)
 

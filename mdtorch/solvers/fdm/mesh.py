@@ -6,6 +6,7 @@ from torch import Tensor
 from mdtorch.control.scales import Scales, extended_data
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem
+from mdtorch.solvers.fdm.fence import fenced
 from mdtorch.solvers.fdm.grid import Grid
 
 
@@ -18,10 +19,17 @@ class Mesh:
     """
 
     def __init__(
-        self, problem: Problem, scales: Scales, points: int, steps: int, fitted: bool
+        self,
+        problem: Problem,
+        scales: Scales,
+        points: int,
+        steps: int,
+        fitted: bool,
+        margin: float = 1.0,
     ) -> None:
         self.problem, self.scales, self.fitted = problem, scales, fitted
-        self.grid, self.steps = Grid(problem.domain, points), steps
+        self.grid, self.steps = Grid(fenced(problem.domain, margin), points), steps
+        self.margin = margin
         if not len(self.grid.nodes):
             raise InputError(f"points: no node of a grid of {points} lies in the domain. Raise it")
         # The time to go is quadratic in the level, and `lead` sets the length of the first steps.

@@ -9,6 +9,7 @@ from torch import Tensor
 from mdtorch.actions.base import Choice
 from mdtorch.control.hamiltonian import Hamiltonian
 from mdtorch.control.mirror import minimise
+from mdtorch.domains import Domain
 from mdtorch.solution import Solution
 from mdtorch.solvers.fdm import interpolation
 from mdtorch.solvers.fdm.mesh import Mesh
@@ -55,23 +56,35 @@ class GridSolution(Solution):
             return self.choice_and_slope_at(t, x)[0]
         # A level's policy holds until the next level, so stack the levels along the first axis.
         level = (mesh.level(t) - 1e-4).floor().clamp(0, mesh.steps - 1)
-        place = mesh.grid.coordinates(x.double())
+        place = self._coordinates(x.double())
         place = torch.cat([place[:, :1] + (level * mesh.grid.shape[0])[:, None], place[:, 1:]], 1)
         table = self.policy.view(-1, *mesh.grid.shape[1:], self.policy.shape[-1])
         lifted = self.problem.actions.lift(interpolation.linear(table, place).float())
         return Choice(lifted.dual.to(x), lifted.primal.to(x))
 
+    def reach(self) -> Domain:
+        return self.mesh.grid.domain
+
     def state(self) -> dict[str, Any]:
         mesh = self.mesh
         return {
-            "mesh": {"points": mesh.grid.points, "steps": mesh.steps, "fitted": mesh.fitted},
+            "mesh": {
+                "points": mesh.grid.points,
+                "steps": mesh.steps,
+                "fitted": mesh.fitted,
+                "margin": mesh.margin,
+            },
             "scales": dataclasses.asdict(mesh.scales),
             "table": self.table,
             "policy": self.policy,
         }
 
     def _place(self, t: Tensor, x: Tensor) -> Tensor:
-        return torch.cat([self.mesh.level(t)[:, None] + 1, self.mesh.grid.coordinates(x)], 1)
+        return torch.cat([self.mesh.level(t)[:, None] + 1, self._coordinates(x)], 1)
+
+    def _coordinates(self, x: Tensor) -> Tensor:
+        grid = self.mesh.grid
+        return grid.coordinates(x if self.problem.domain.bounded else grid.domain.clip(x))
 
     def _expand(self, t: Tensor, x: Tensor, order: int) -> tuple[ValueFunction, list[Tensor]]:
         """V with the spline replaced by its tangent planes, and the higher derivatives left out.

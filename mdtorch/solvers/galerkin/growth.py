@@ -2,6 +2,7 @@
 
 import dataclasses
 from statistics import median
+from typing import Any
 
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.model import GalerkinModel, GalerkinSolution
@@ -19,23 +20,33 @@ def has_stalled(context: Context, iterations: int) -> bool:
     return second > first / 2
 
 
+def last_loss(context: Context) -> float:
+    assert context.checkpoint
+    return median(row["critic_loss"] for row in context.checkpoint["history"][-10:])
+
+
 def widened(context: Context, problem: Problem, width: int) -> Context:
     """The same checkpoint, with the same V in a network of this width."""
     assert context.checkpoint
     state, training = context.checkpoint["state"], context.checkpoint["training"]
-    old_width, depth = state["blueprint"]["value"]
-    if old_width >= width:
+    old = state["blueprint"]
+    if (old["wide"]["width"] if "wide" in old else old["value"][0]) >= width:
         return context
-    blueprint = {**state["blueprint"], "value": [width, depth]}
+    change = (
+        {"wide": old["wide"] | {"width": width}}
+        if "wide" in old
+        else {"value": [width, old["value"][1]]}
+    )
     with seeded(context.seed, 3):
-        network = GalerkinModel(problem, blueprint).network.mlp
-    network.embed(GalerkinSolution.restore(GalerkinModel, problem, state).model.network.mlp)
+        network: Any = GalerkinModel(problem, old | change).network
+    network.embed(GalerkinSolution.restore(GalerkinModel, problem, state).model.network)
 
-    names = [f"{owner}.network.mlp.weights" for owner in ("model", "critic")]
-    module = training["module"] | dict.fromkeys(names, network.weights.data)
-    fitters = [{**fitter, "state": {}} for fitter in training["fitters"]]  # Adam's are too narrow
+    module = {name: part for name, part in training["module"].items() if ".network." not in name}
+    for owner in ("model", "critic"):
+        module |= network.state_dict(prefix=f"{owner}.network.")
+    fitters = [{**fitter, "state": {}} for fitter in training["fitters"]]  # theirs are too narrow
     changes = {
-        "state": {"blueprint": blueprint},
+        "state": {"blueprint": old | change},
         "training": {"module": module, "fitters": fitters},
     }
     return dataclasses.replace(context, checkpoint=context.checkpoint | changes)

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
 from mdtorch.control import scales
 from mdtorch.control.hamiltonian import Hamiltonian
 from mdtorch.problem import Problem
-from mdtorch.solvers.galerkin.value import ValueNetwork
+from mdtorch.solvers.galerkin.martingale.network import WideNetwork
+from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.solvers.neural.actor import Actor
 from mdtorch.solvers.neural.model import Model, NeuralSolution
 
@@ -17,8 +17,10 @@ from mdtorch.solvers.neural.model import Model, NeuralSolution
 class GalerkinModel(Model):
     def __init__(self, problem: Problem, blueprint: dict[str, Any]) -> None:
         super().__init__(blueprint, blueprint["eta"])
-        self.network = ValueNetwork(
-            problem, scales.Scales(**blueprint["scales"]), *blueprint["value"]
+        self.network = (
+            WideNetwork(problem, **blueprint["wide"])
+            if "wide" in blueprint
+            else ValueNetwork(problem, scales.Scales(**blueprint["scales"]), *blueprint["value"])
         )
         self.actor = Actor(problem.actions, self.network.feature_count, *blueprint["actor"])
 
@@ -35,8 +37,8 @@ class GalerkinModel(Model):
 class GalerkinSolution(NeuralSolution):
     kind = "galerkin"
     advice = (
-        "The network does not yet fit the equation; raise iterations and width, or in up to "
-        "three dimensions use the fdm solver."
+        "The network does not yet fit the equation; raise iterations and width, try the other "
+        "critic, or in up to three dimensions use the fdm solver."
     )
     model: GalerkinModel
 
@@ -46,6 +48,4 @@ class GalerkinSolution(NeuralSolution):
         return model.policy(t, x, Hamiltonian.of(model.network.problem, t, x, slope)), slope
 
     def generator_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
-        network = self.model.network
-        chunks = zip(*(part.split(network.chunk_rows(t, x)) for part in (t, x, drift)), strict=True)
-        return torch.cat([network.head(network.jets(*chunk)).rate[:, 0] for chunk in chunks])
+        return self.model.network.generator(t, x, drift)

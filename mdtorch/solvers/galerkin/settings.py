@@ -1,6 +1,7 @@
 """The settings of the mesh-free solver."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from mdtorch.errors import InputError
 from mdtorch.solvers.neural.fitting import Adam, Fitter, GaussNewton
@@ -21,6 +22,7 @@ class Settings:
     optimizer: str = "gauss_newton"
     learning_rate: float | None = None
     eta: float | None = None
+    critic: str | None = None
 
     def __post_init__(self) -> None:
         require_counts(
@@ -31,8 +33,16 @@ class Settings:
         for name in ("learning_rate", "eta"):
             if getattr(self, name) is not None:
                 checks.number(name, getattr(self, name), above=0)
-        if self.learning_rate is not None and self.optimizer != "adam":
+        if self.critic is not None:
+            checks.option("critic", self.critic, ("residual", "martingale"))
+        if self.critic == "martingale" and (self.optimizer, self.depth) != ("gauss_newton", 3):
+            raise InputError("optimizer, depth: the martingale critic has its own. Drop them")
+        if self.learning_rate and self.optimizer != "adam" and self.critic != "martingale":
             raise InputError("learning_rate: Gauss-Newton has none. Set optimizer=adam, or drop it")
+
+    def actor(self, full_size: list[int]) -> dict[str, Any]:
+        """Under the adaptive step the actor only supplies a starting point, so it can be small."""
+        return {"actor": full_size if self.eta else [12, 2, 768], "eta": self.eta}
 
     def fitter(self, network: MLP, least_damping: float = 1e-8) -> Fitter:
         if self.optimizer == "adam":

@@ -38,7 +38,8 @@ class Actor(nn.Module):
         spread = (LOG_REACH * (output / LOG_REACH).tanh()).sinh()
         if self.basis is not None:
             return self.mirror_map.choose(spread @ self.basis.T.to(spread))
-        return self.mirror_map.choose(spread / self.mirror_map.radii.to(spread))
+        actions = self.mirror_map
+        return actions.choose(spread / (actions.radii / actions.relief).to(spread))
 
     def mismatch(self, features: Tensor, target: Choice) -> Residual:
         """The distance to `target` after the mirror layer, where a saturated Z no longer matters.

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from mdtorch.actions.base import Choice
 from mdtorch.control.hamiltonian import Hamiltonian
 from mdtorch.control.paths import Policy
-from mdtorch.solvers.neural.fitting import Fitter
 
 
 class Batch(NamedTuple):
@@ -21,7 +20,7 @@ class Batch(NamedTuple):
 
 class Critic(nn.Module, ABC):
     @abstractmethod
-    def fitters(self) -> list[Fitter]:
+    def fitters(self) -> list[Any]:
         """An optimiser for each of its networks."""
 
     @abstractmethod
@@ -30,6 +29,6 @@ class Critic(nn.Module, ABC):
 
     @abstractmethod
     def fit(
-        self, batch: Batch, policy: Choice, fitters: list[Fitter], progress: float
+        self, batch: Batch, policy: Choice, fitters: list[Any], progress: float
     ) -> dict[str, float]:
         """Move towards the value of `policy`, and return metrics that include "critic_loss"."""

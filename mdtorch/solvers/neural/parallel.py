@@ -22,6 +22,10 @@ def among(processes: int) -> Iterator[None]:
         _processes.reset(before)
 
 
+def rank() -> int:
+    return dist.get_rank() if _size() > 1 else 0
+
+
 def shard(rows: Tensor) -> Tensor:
     """This process's rows of a batch that every process drew alike."""
     size = _size()
@@ -45,3 +49,8 @@ def total(part: Tensor) -> Tensor:
     if _size() > 1:
         dist.all_reduce(part)
     return part
+
+
+def mean(values: Tensor, weights: Tensor) -> Tensor:
+    weighted, mass = total(torch.stack([weights @ values, weights.sum()]))
+    return weighted / (mass + 1e-30)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from mdtorch.actions import Finite
-from mdtorch.control.episodes import Transitions, simulator_for
+from mdtorch.control.episodes import Transitions, around_play, simulator_for
 from mdtorch.control.replay import TRANSITIONS, draw, gather, remember
 from mdtorch.control.scoring import final_score, score_on_the_way
 from mdtorch.errors import DivergedError, InputError
@@ -29,8 +29,8 @@ class Tabular(Solver[Settings]):
             raise InputError(
                 f"actions: expected Finite; got {type(task.actions).__name__}. Use solver=td"
             )
-        self.task, self.settings = task, settings
-        self.simulator = simulator_for(task, settings.dt)
+        self.task, self.settings = around_play(task, settings.dt), settings
+        self.simulator = simulator_for(self.task, settings.dt)
         steps, dim, size = self.simulator.steps, task.domain.dim, task.actions.size
         self.transitions = settings.transitions or TRANSITIONS
         # Enough transitions for each pair of a cell and an action; odd, so a cell is central.

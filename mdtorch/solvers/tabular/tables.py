@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
+from mdtorch.domains import Box, Domain
 from mdtorch.problem.task import Task
 from mdtorch.solution import Solution
 
@@ -48,6 +49,14 @@ class TabularSolution(Solution):
 
     def choice_at(self, t: Tensor, x: Tensor) -> Choice:
         return self.problem.actions.choose(self.duals[self.cells(t, x)].to(x))
+
+    def reach(self) -> Domain:
+        domain = self.problem.domain
+        return (
+            domain
+            if domain.bounded
+            else Box(domain.centre - domain.radii, domain.centre + domain.radii)
+        )
 
     def state(self) -> dict[str, Any]:
         return {

@@ -1,12 +1,13 @@
 """The networks of the model-free solver."""
 
+import copy
 import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mdtorch.actions import Finite
+from mdtorch.actions import ActionSet, Box, Finite, Product
 from mdtorch.control.hamiltonian import Hamiltonian
 from mdtorch.problem.task import Task
 from mdtorch.solvers.neural.actor import Actor
@@ -26,6 +27,7 @@ class AdvantageModel(Model):
 
     def __init__(self, task: Task, blueprint: dict[str, Any]) -> None:
         super().__init__(blueprint, blueprint["eta"])
+        task = cropped(task)
         self.task, self.dt = task, blueprint["dt"]
         self.cost_level, self.cost_scale = blueprint["cost_level"], blueprint["cost_scale"]
         self.basis, self.exit_basis = (
@@ -102,3 +104,18 @@ class AdvantageModel(Model):
             return chance * (extra + early * (charge[:, :1] + self.cost_level - value[:, None]))
 
         return risk
+
+
+def cropped(task: Task) -> Task:
+    """With no actions beyond their window, where a learned advantage need not have a minimum."""
+    if task.actions.bounded:
+        return task
+    task = copy.copy(task)
+    task.actions = _bounded(task.actions)
+    return task
+
+
+def _bounded(actions: ActionSet) -> ActionSet:
+    if isinstance(actions, Product):
+        return Product([_bounded(factor) for factor in actions.factors])
+    return actions if actions.bounded else Box(*actions.window())

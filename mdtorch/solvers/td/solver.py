@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from mdtorch.control.episodes import Simulator, simulator_for
+from mdtorch.control.episodes import Simulator, around_play, simulator_for
 from mdtorch.control.replay import TRANSITIONS
 from mdtorch.control.scoring import final_score
 from mdtorch.errors import InputError
@@ -12,7 +12,7 @@ from mdtorch.solvers.interface import Context, Solver, efforts
 from mdtorch.solvers.neural.fitting import GaussNewton, require_fit
 from mdtorch.solvers.neural.model import NeuralSolution
 from mdtorch.solvers.td.critic import MartingaleCritic
-from mdtorch.solvers.td.model import AdvantageModel
+from mdtorch.solvers.td.model import AdvantageModel, cropped
 from mdtorch.solvers.td.settings import Budget, Settings
 from mdtorch.support.randomness import seeded
 
@@ -29,8 +29,12 @@ class TemporalDifferences(Solver[Settings]):
 
     def __init__(self, task: Task, settings: Settings, context: Context) -> None:
         context.require_one_process("td")
-        self.task, self.settings = task, settings
-        self.simulator = simulator_for(task, settings.dt)
+        if task.tau and not task.actions.bounded:
+            raise InputError(
+                "tau: td takes none with unbounded actions. Bound them, or use galerkin"
+            )
+        self.task, self.settings = around_play(task, settings.dt), settings
+        self.simulator = simulator_for(cropped(self.task), settings.dt)
         # Larger batches average out more noise, but many finite actions make each row dear.
         batch_size = settings.batch_size or (8000 if task.actions.size > 100 else 24_000)
         self.width = settings.width or min(8 + 4 * task.domain.dim, 24)

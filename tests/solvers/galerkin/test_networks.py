@@ -6,7 +6,7 @@ from helpers import make_problem, points
 
 import mdtorch as md
 from mdtorch.control.scales import measure
-from mdtorch.solvers.galerkin.value import ValueNetwork
+from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.solvers.neural.least_squares import damped_solver
 
 MIXING = torch.tensor([[0.5, 0.2, 0.1], [-0.3, 0.6, 0.0]]).double()

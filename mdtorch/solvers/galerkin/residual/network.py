@@ -47,6 +47,14 @@ class ValueNetwork(nn.Module):
     def features(self, t: Tensor, x: Tensor) -> Tensor:
         return join(self.inputs(t, x).features)
 
+    def generator(self, t: Tensor, x: Tensor, drift: Tensor) -> Tensor:
+        """LV = ∂ₜV + b·∇V + ½Tr(σσᵀ∇²V)."""
+        chunks = zip(*(part.split(self.chunk_rows(t, x)) for part in (t, x, drift)), strict=True)
+        return torch.cat([self.head(self.jets(*chunk)).rate[:, 0] for chunk in chunks])
+
+    def embed(self, narrow: "ValueNetwork") -> None:
+        self.mlp.embed(narrow.mlp)
+
     def head(self, inputs: Inputs[Field]) -> Field:
         scales, output = self.scales, self.mlp(*inputs.features)
         level, share = output[:, 0:1], output[:, 1:2]

@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor, nn
 
-from mdtorch.control.paths import Policy, scatter
+from mdtorch.control.paths import Policy
 from mdtorch.control.scales import Scales
 from mdtorch.problem import Problem
-from mdtorch.solvers.galerkin.rough_points import HotPoints
+from mdtorch.solvers.galerkin.residual.rough_points import HotPoints
 from mdtorch.support.randomness import log_uniform, uniform
 
 ASIDE = 0.03  # the least relevance
+STRAY = 1.5  # how many windows wide a particle may go
 
 
 class Sampler(nn.Module):
@@ -41,7 +42,7 @@ class Sampler(nn.Module):
 
     def relevance(self, x: Tensor) -> Tensor:
         """Less far from the paths, or kinks that no path meets would use up the network."""
-        if self.problem.start is None or not self.scales.sharp:
+        if self.problem.start is None or (self.problem.domain.bounded and not self.scales.sharp):
             return torch.ones_like(x[:, 0])
         spread = self.x.std(0) + 0.02 * self.problem.domain.radii.to(x)
         deviations = ((x - self.x.mean(0)) / spread).abs().amax(1)
@@ -72,7 +73,7 @@ class Sampler(nn.Module):
         stride = scales.time * (0.3 * (left + scales.terminal_layer)).clamp(max=0.06)
         dt = stride * (0.5 + uniform(n).to(t))  # uneven, so that particles share no grid of times
         sigma = problem.diffusion(t, x)
-        shock = scatter(sigma, torch.randn(n, sigma.shape[2]).to(x))
+        shock = problem.scatter(sigma, torch.randn(n, sigma.shape[2]).to(x))
         drift = problem.coefficients(t, x, policy(t, x))[0]
         # Over a long horizon a stride would cross the domain, so the state moves for less of it.
         radii = problem.domain.radii.to(x)
@@ -85,6 +86,6 @@ class Sampler(nn.Module):
         else:
             t = t + dt
             running = t < problem.horizon
-        running &= problem.domain.contains(x)
+        running &= problem.domain.contains(x) & (problem.domain.to_unit(x).abs() < STRAY).all(1)
         self.t = torch.where(running, t, 0)
         self.x = torch.where(running[:, None], x, problem.sample_start(n).to(x))

@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor, nn
 
+from mdtorch.control.walls import is_met
 from mdtorch.problem import Problem
-from mdtorch.support.calculus import RowFunction, ValueFunction
+from mdtorch.solvers.galerkin.residual.network import ValueNetwork
+from mdtorch.support.calculus import RowFunction
 from mdtorch.support.randomness import log_uniform
 
 
@@ -36,16 +38,20 @@ class HotPoints(nn.Module):
 
 
 def rim_points(
-    problem: Problem, value: ValueFunction, relevance: RowFunction, t: Tensor, x: Tensor, n: int
+    value: ValueNetwork, relevance: RowFunction, t: Tensor, x: Tensor, n: int
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """`n` points where paths stop, from beside (t, x), with the cost due there and a weight.
 
     Half are drawn evenly, and half where `value` misses that cost most.
     """
+    problem = value.problem
     edge = problem.domain.nearest_boundary(x.double()).to(x)
     # Newton's method may not reach a wall that has a corner.
     odds = (problem.domain.walls(edge).amin(1).abs() < 1e-4).to(t)
     due = problem.exit_cost(t, edge)
+    if value.scales.silent:
+        slope, cheaper = value.slope(t, edge), due < value(t, edge)
+        odds = odds * is_met(problem, t, edge, value.scales.time, slope, cheaper)
     if not problem.stationary:
         odds = torch.cat([odds / 2, torch.ones_like(t)])
         t, edge = torch.cat([t, torch.full_like(t, problem.horizon)]), torch.cat([edge, x])
@@ -54,4 +60,4 @@ def rim_points(
     miss = weight * (value(t, edge) - due).abs().nan_to_num(posinf=0)
     favour = 1 + miss / (miss.mean() + 1e-30)
     chosen = torch.multinomial((odds * favour).cpu() + 1e-30, n)
-    return t[chosen], edge[chosen], due[chosen], (weight / favour**0.25)[chosen]
+    return t[chosen], edge[chosen], due[chosen], (weight * (odds > 0) / favour**0.25)[chosen]

@@ -1,0 +1,44 @@
+"""Which critic suits a problem."""
+
+import torch
+from torch import Tensor
+
+from mdtorch.control.outlook import look_ahead
+from mdtorch.control.window import first_window, near_start
+from mdtorch.problem import Problem
+from mdtorch.solvers.galerkin.settings import Settings
+from mdtorch.support.calculus import dot
+from mdtorch.support.randomness import seeded
+
+FEW = 4  # dimensions, or features, of which the residual critic's network holds any function
+
+
+def choose_critic(problem: Problem, settings: Settings) -> str:
+    """The residual critic is the more accurate, wherever its small network can hold V."""
+    if settings.critic:
+        return settings.critic
+    asks_for_residual = (settings.optimizer, settings.depth) != (Settings.optimizer, Settings.depth)
+    if asks_for_residual or problem.domain.dim <= FEW or problem.start is None:
+        return "residual"
+    # It has the shape of a wall's layer built in, which in open space is no reason to prefer it.
+    open_space = not problem.domain.bounded
+    return "martingale" if open_space or _has_many_features(problem) else "residual"
+
+
+@torch.no_grad()
+@seeded(0)
+def _has_many_features(problem: Problem) -> bool:
+    """Whether V first moves by more than a function of g, of the squares and of a few directions."""
+    problem = first_window(problem)
+    t, x = near_start(problem)
+    time, slope, turn = look_ahead(problem, t, x, min(problem.horizon, 1.0))
+    turn = time * turn
+    along_g = slope * (dot(turn, slope) / (dot(slope, slope) + 1e-300))[:, None]
+    unexplained = min(_beyond_a_few(x, rest) for rest in (turn, turn - along_g))
+    return unexplained > 0.003 * float(turn.square().sum()) + 1e-12 * float(slope.square().sum())
+
+
+def _beyond_a_few(x: Tensor, gradients: Tensor) -> float:
+    x, gradients = x - x.mean(0), gradients - gradients.mean(0)
+    gradients = gradients - x * (x * gradients).sum(0) / (x.square().sum(0) + 1e-300)
+    return float(torch.linalg.svdvals(gradients)[FEW - 1 :].square().sum())

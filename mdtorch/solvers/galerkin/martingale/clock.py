@@ -1,0 +1,39 @@
+"""Functions of time, from which the wide network's weights are combined."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+TERMS = 10
+
+
+class Clock:
+    """Chebyshev polynomials in log(layer + the share of the horizon that is left).
+
+    High degrees are scaled down, so that they grow only on demand. Without a horizon there is the
+    constant alone.
+    """
+
+    def __init__(self, horizon: float, layer: float) -> None:
+        self.horizon, self.layer, self.span = horizon, layer, math.log1p(1 / layer)
+        self.size = 1 if horizon == math.inf else TERMS
+        self.degrees = torch.arange(self.size).double()
+        self.gains = 1 / (1 + self.degrees / 2)
+        derivative = np.polynomial.chebyshev.chebder(np.eye(self.size + 1))[:, : self.size]
+        self.derivative = torch.tensor(derivative) * self.gains / self.gains[:, None]
+
+    def __call__(self, t: Tensor) -> Tensor:
+        """Shape (n, size)."""
+        place = (self.left(t) / self.layer).log1p() * (2 / self.span) - 1
+        angles = place.clamp(-1.0, 1.0).acos()[:, None] * self.degrees.to(t)
+        return angles.cos() * self.gains.to(t)
+
+    def rates(self, t: Tensor) -> Tensor:
+        """Their derivatives."""
+        pace = -2 / (self.span * self.horizon * (self.layer + self.left(t)))
+        return self(t) @ self.derivative.to(t) * pace[:, None]
+
+    def left(self, t: Tensor) -> Tensor:
+        return 1 - t / self.horizon

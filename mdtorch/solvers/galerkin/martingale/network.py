@@ -1,0 +1,199 @@
+"""A value network for general functions of many variables."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from mdtorch.control.window import frame
+from mdtorch.problem import Problem
+from mdtorch.solvers.galerkin.martingale.clock import Clock
+from mdtorch.support.calculus import dot
+from mdtorch.support.knobs import K
+from mdtorch.support.loops import CHUNK, in_chunks
+
+KNOTS = K("M", 6)
+GLIDE = K("GL", 3.0)
+DEVIATIONS = 3.0  # of the paths, in the radius of their window
+
+
+class Layer(NamedTuple):
+    """The network's insides at a batch of points."""
+
+    clock: Tensor
+    unit: Tensor  # the state, centred and scaled
+    seen: Tensor  # the coordinates of the quadratic form
+    offsets: Tensor  # (n, knots, width): how far each direction is past each knot
+    kinks: Tensor  # √(1 + offsets²)
+    heights: Tensor  # the weights of the kinks at this time
+
+
+class WideNetwork(nn.Module):
+    """V = a quadratic form + Σ hₖ(wₖ·x), where each profile hₖ is a sum of a few rounded kinks.
+
+    The form and the kinks' heights are polynomials in time. The form sees the state or, in more
+    dimensions than `width`, that many combinations of it, so the cost is linear in the dimension.
+    Derivatives are written out, which makes LV about as cheap as ∇V.
+
+    Args:
+        size: how much V changes over one deviation of one coordinate.
+        layer: the share of the horizon in which V first moves away from the terminal cost.
+    """
+
+    levels: Tensor
+    crowded: Tensor
+
+    def __init__(self, problem: Problem, size: float, layer: float, width: int) -> None:
+        super().__init__()
+        self.problem, self.size, self.clock = problem, size, Clock(problem.horizon, layer)
+        self.centre, radii = frame(problem)
+        self.spread, dim, terms = radii / DEVIATIONS, problem.domain.dim, self.clock.size
+        rank, self.feature_count = min(dim, width), dim + 1
+        self.knots = (torch.arange(KNOTS)[:, None] - (KNOTS - 1) / 2) * K("KS", 1.0)
+        # With these gains, a like step in any of the weights moves ∇V about as far.
+        self.reach, self.form_gain = 3 * dim**-0.5, 5 * rank**-0.5
+        self.height_gain = 3 * (dim / width / KNOTS) ** 0.5
+
+        directions = torch.randn(width, dim)
+        axes = min(width // dim, K("AX", 1))
+        directions[: axes * dim] = (
+            torch.eye(dim).repeat(axes, 1)
+            * dim**0.5
+            * torch.arange(1, axes + 1).repeat_interleave(dim)[:, None]
+        )
+        self.directions = nn.Parameter(directions * K("DI", 0.5))
+        self.shifts = nn.Parameter(torch.randn(width) / 2)
+        self.glides = nn.Parameter(torch.zeros(width))  # how far a profile moves over the horizon
+        self.heights = nn.Parameter(torch.zeros(terms, KNOTS, width))
+        self.tilts = nn.Parameter(torch.zeros(terms, dim))
+        self.forms = nn.Parameter(torch.zeros(terms, rank, rank))
+        self.view = nn.Parameter(torch.randn(rank, dim)) if rank < dim else None
+        self.register_buffer("levels", torch.zeros(terms, dtype=torch.float64))
+        self.register_buffer("crowded", _crowded(self._unit(problem.sample_start(256))))
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        layers = map(self._layer, t.split(CHUNK), x.split(CHUNK))
+        return torch.cat([self._sum(layer, layer.clock, layer.heights)[0] for layer in layers])
+
+    def slope(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._value_and_slope(self._layer(t, x))[1]
+
+    def value_and_slope(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self._value_and_slope(self._layer(t, x))[:2]
+
+    def generator(self, t: Tensor, x: Tensor, drift: Tensor) -> Tensor:
+        """LV = ∂ₜV + b·∇V + ½Tr(σσᵀ∇²V)."""
+        return in_chunks(self.expand, t, x, drift)[2]
+
+    def expand(self, t: Tensor, x: Tensor, drift: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """V, ∇V and LV."""
+        layer, rates = self._layer(t, x), self.clock.rates(t)
+        value, slope, steepness = self._value_and_slope(layer)
+        ageing = self._sum(layer, rates, self._heights(rates))[0]
+        ageing = ageing + steepness @ self.glides.to(x) * (GLIDE * self.size / self.problem.horizon)
+        return value, slope, ageing + dot(drift, slope) + self._trace(t, x, layer)
+
+    def features(self, t: Tensor, x: Tensor) -> Tensor:
+        return torch.cat([self._unit(x) * 0.5, 2 * self.clock.left(t)[:, None] - 1], 1)
+
+    @torch.no_grad()
+    def start_from(self, x: Tensor, slope: Tensor) -> None:
+        """Begin as the quadratic that is nearest to having these slopes at all times."""
+        if self.view is None:
+            matrix, tilt = affine_fit(self._unit(x), slope * self.spread / self.size)
+            self.forms[0] = matrix / self.form_gain
+            self.tilts[0] = torch.linalg.solve(self._calmed(torch.eye(len(tilt)).to(tilt)), tilt)
+
+    @torch.no_grad()
+    def embed(self, narrow: "WideNetwork") -> None:
+        """Take over a narrower network's function. The other directions start unheard."""
+        width, rank = len(narrow.shifts), narrow.forms.shape[1]
+        self.directions[:width], self.shifts[:width] = narrow.directions, narrow.shifts
+        self.glides[:width] = narrow.glides
+        self.heights[..., :width] = narrow.heights * (narrow.height_gain / self.height_gain)
+        self.levels, self.crowded, self.tilts.data = (
+            narrow.levels,
+            narrow.crowded,
+            narrow.tilts.data,
+        )
+        forms = narrow.forms * (narrow.form_gain / self.form_gain)
+        if self.view is None:
+            self.forms[:] = narrow._view(forms).T @ forms @ narrow._view(forms)
+        else:
+            self.view[:rank], self.forms[:, :rank, :rank] = narrow.view, forms
+
+    def _layer(self, t: Tensor, x: Tensor) -> Layer:
+        clock, unit = self.clock(t), self._unit(x)
+        seen = unit if self.view is None else unit @ self._view(x).T
+        along = nn.functional.linear(unit, self._directions(x), self.shifts.to(x))
+        along = torch.addcmul(along, (0.5 - self.clock.left(t))[:, None], self.glides.to(x) * GLIDE)
+        offsets = along[:, None] - self.knots.to(x)
+        kinks = torch.addcmul(x.new_ones(()), offsets, offsets).sqrt()
+        return Layer(clock, unit, seen, offsets, kinks, self._heights(clock))
+
+    def _sum(self, layer: Layer, clock: Tensor, heights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """V under these functions of time, with the gradients of its form and its linear part."""
+        timed = (clock[:, :, None] * layer.seen[:, None]).flatten(1)
+        pull = timed @ self._forms(clock).flatten(0, 1)
+        tilt = clock @ self._calmed(self.tilts.to(clock))
+        total = (heights * layer.kinks).sum((1, 2)) + dot(pull, layer.seen) / 2
+        return (
+            self.size * (total + dot(tilt, layer.unit)) + clock @ self.levels.to(clock),
+            pull,
+            tilt,
+        )
+
+    def _value_and_slope(self, layer: Layer) -> tuple[Tensor, Tensor, Tensor]:
+        value, pull, tilt = self._sum(layer, layer.clock, layer.heights)
+        pull = pull if self.view is None else pull @ self._view(pull)
+        steepness = (layer.heights * layer.offsets / layer.kinks).sum(1)
+        slope = torch.addmm(pull + tilt, steepness, self._directions(pull))
+        return value, slope * (self.size / self.spread).to(pull), steepness
+
+    def _trace(self, t: Tensor, x: Tensor, layer: Layer) -> Tensor:
+        problem, spread, sigma = self.problem, self.spread.to(x), self.problem.diffusion(t, x)
+        variances = problem.exposure(sigma, self._directions(x) / spread).square().sum(2)
+        ridges = ((layer.heights / layer.kinks**3).sum(1) * variances).sum(1)
+        shaken = problem.exposure(sigma, self._view(x) / spread)
+        forms = (shaken @ shaken.mT).flatten(1) @ self._forms(x).flatten(1).T
+        return self.size / 2 * (ridges + (forms * layer.clock).sum(1))
+
+    def _unit(self, x: Tensor) -> Tensor:
+        return (x - self.centre.to(x)) / self.spread.to(x)
+
+    def _directions(self, like: Tensor) -> Tensor:
+        return self._calmed(self.directions.to(like)) * self.reach
+
+    def _view(self, like: Tensor) -> Tensor:
+        if self.view is None:
+            return torch.eye(len(self.spread)).to(like)
+        return self._calmed(self.view.to(like)) * self.reach
+
+    def _forms(self, like: Tensor) -> Tensor:
+        return (self.forms + self.forms.mT).to(like) * (self.form_gain / 2)
+
+    def _heights(self, clock: Tensor) -> Tensor:
+        heights = self.heights.flatten(1).to(clock) * self.height_gain
+        return (clock @ heights).unflatten(1, self.heights.shape[1:])
+
+    def _calmed(self, rows: Tensor) -> Tensor:
+        crowded = self.crowded.to(rows)
+        return rows - rows @ crowded @ crowded.T
+
+
+def affine_fit(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """M and c with y ≈ xM + c. M shrinks with the share of y that it leaves, which may be noise."""
+    given, wanted = x - x.mean(0), y - y.mean(0)
+    gram = given.T @ given
+    matrix = torch.linalg.solve(gram + 1e-9 * gram.trace() * torch.eye(len(gram)), given.T @ wanted)
+    matrix = matrix * (given @ matrix).square().sum() / (wanted.square().sum() + 1e-300)
+    return matrix, y.mean(0) - x.mean(0) @ matrix
+
+
+def _crowded(unit: Tensor) -> Tensor:
+    """C such that 1 − CCᵀ shrinks the directions in which many coordinates move as one.
+
+    Along those a step in the weights would count up to √d times too much.
+    """
+    _, sizes, axes = torch.svd_lowrank(unit / len(unit) ** 0.5, min(unit.shape[1], 4))
+    return (axes * (1 - 3 / sizes).clamp(min=0).sqrt()).float()

@@ -1,0 +1,92 @@
+"""What V and ∇V should be along the policy's paths.
+
+V's target is the remaining cost less ∫∇V·σ dW. By Itô's formula that is V plus the Bellman
+residuals to come, and in that form it has neither noise nor a time step's error once V is right.
+The residuals' gradients make a target for ∇V in the same way, which is d more numbers a point.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions.base import Choice
+from mdtorch.control.outlook import terminal_slope
+from mdtorch.solvers.galerkin.martingale.network import WideNetwork
+from mdtorch.solvers.galerkin.martingale.tracks import Tracks
+from mdtorch.solvers.neural import parallel
+from mdtorch.support.calculus import differentiate
+from mdtorch.support.knobs import K
+from mdtorch.support.loops import in_chunks
+
+# The gradients leave out how neighbouring paths converge, so they hold for a few steps alone.
+CARRY = K("CA", 0.6)
+KNEES = 20.0, K("OU", 1.0)  # in mean misses: where a point begins to count for less
+
+
+class Targets(NamedTuple):
+    """One row for each point, with how far each target is from the network."""
+
+    t: Tensor
+    x: Tensor
+    weight: Tensor
+    slope_weight: Tensor
+    value: Tensor
+    slope: Tensor
+    value_miss: Tensor
+    slope_miss: Tensor
+
+    def rows(self, index: Tensor) -> "Targets":
+        return Targets(*(column[index] for column in self))
+
+    def mean(self, values: Tensor) -> Tensor:
+        return parallel.mean(values, self.weight) + 1e-30
+
+
+def targets_along(tracks: Tracks, network: WideNetwork) -> Targets:
+    problem, shape = network.problem, tracks.t.shape
+    points = (part.flatten(0, 1) for part in (tracks.t, tracks.x, *tracks.choice))
+    value, slope, residual, gradient = (
+        part.unflatten(0, shape).nan_to_num(0, 0, 0)
+        for part in in_chunks(lambda *chunk: _residuals(network, *chunk), *points)
+    )
+    value_miss, slope_miss = _shortfalls(tracks, network), torch.zeros_like(slope)
+    if not problem.stationary:
+        slope_miss[-1] = terminal_slope(problem, tracks.x[-1]) - slope[-1]
+    elif problem.discount:  # paths that run on would meet more of the same residuals
+        value_miss[-1] = parallel.mean(residual[-1], tracks.weight[-1]) / problem.discount
+
+    alive = tracks.weight.clamp(min=1e-30)
+    for k in reversed(range(len(alive) - 1)):
+        staying, spent = tracks.weight[k + 1] / alive[k], tracks.duration[k] / alive[k]
+        value_miss[k] += spent * residual[k].lerp(residual[k + 1], staying / 2)
+        value_miss[k] += staying * value_miss[k + 1]
+        staying, spent = staying[:, None], spent[:, None]
+        slope_miss[k] = spent * gradient[k].lerp(gradient[k + 1], staying / 2)
+        slope_miss[k] += CARRY * staying * slope_miss[k + 1]
+
+    sizes = (slope_miss * network.spread.to(slope)).norm(dim=2)
+    sizes = sizes / (sizes[tracks.weight > 0].mean() + 1e-30)
+    # Misses are skewed, so to discount the large ones biases V. ∇V needs it against their noise.
+    weight, slope_weight = (tracks.weight * (1 + (sizes / knee).square()).rsqrt() for knee in KNEES)
+    weight[0] *= K("R0", 0.25) * len(weight)
+    columns = tracks.t, tracks.x, weight, slope_weight, value + value_miss, slope + slope_miss
+    return Targets(*(part.flatten(0, 1) for part in (*columns, value_miss, slope_miss)))
+
+
+@torch.enable_grad()
+def _residuals(network: WideNetwork, t: Tensor, x: Tensor, *choice: Tensor) -> tuple[Tensor, ...]:
+    """V and ∇V, and the Bellman residual with its gradient under a held action."""
+    problem, x = network.problem, x.detach().requires_grad_()
+    drift, cost = problem.coefficients(t, x, Choice(*choice))
+    value, slope, rate = network.expand(t, x, drift)
+    residual = rate + cost - problem.discount * value
+    return value.detach(), slope.detach(), residual.detach(), differentiate(residual, x)
+
+
+def _shortfalls(tracks: Tracks, network: WideNetwork) -> Tensor:
+    """What each step charges beyond V where it stops, times the chance that it does."""
+    extra, ends = torch.zeros_like(tracks.t), tracks.stopping > 1e-4 * tracks.weight
+    values = network(tracks.stop_time[ends], tracks.stop_state[ends])
+    extra[ends] = (tracks.stopping / tracks.weight)[ends] * (tracks.stop_cost[ends] - values)
+    return extra

@@ -1,0 +1,90 @@
+"""Whole paths of the policy, as a table of times by paths."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from mdtorch.actions.base import Choice
+from mdtorch.control.paths import Policy, time_grid, walk
+from mdtorch.control.window import frame, leash
+from mdtorch.problem import Problem
+from mdtorch.solvers.neural import parallel
+from mdtorch.support.knobs import K
+from mdtorch.support.randomness import seeded, uniform
+
+LEAST_STEPS, MOST_STEPS = K("ST", 24), 192
+OVERSHOOT = K(
+    "OV", 0.4
+)  # how much of a step may be undone by the change in the drift that it causes
+WIDENING = 0.35  # of the start, so that its rim is not the rim of what V has seen
+THICKNESS = 0.08  # of the window: the least spread along an axis, or nothing would show V's slope
+
+
+class Tracks(NamedTuple):
+    """Fields of `Step`, each of shape (steps + 1, paths, ...). A path that ended has no weight."""
+
+    x: Tensor
+    drift: Tensor
+    stop_state: Tensor
+    t: Tensor
+    dt: Tensor
+    weight: Tensor
+    duration: Tensor
+    stopping: Tensor
+    stop_time: Tensor
+    stop_cost: Tensor
+    choice: Choice
+
+
+class Tracker(nn.Module):
+    """Simulates about so many `points`, in as many steps as keep Euler's from overshooting."""
+
+    steps: Tensor
+
+    def __init__(self, problem: Problem, points: int, layer: float) -> None:
+        super().__init__()
+        self.problem, self.points, self.layer = problem, points, layer
+        self.register_buffer("steps", torch.tensor(LEAST_STEPS))
+
+    def forward(self, policy: Policy) -> Tracks:
+        problem, steps = self.problem, int(self.steps)
+        starts = parallel.shard(self._starts(max(16, self.points // (steps + 1))))
+        n, states = len(starts), starts.expand(3, steps + 1, -1, -1).clone()
+        usual = problem.reference(0 * starts[:, 0], starts)
+        choice = Choice(*(part.expand(steps + 1, n, -1).clone() for part in usual))
+        columns = [*states, *starts.new_zeros(7, steps + 1, n)]
+        tracks = Tracks._make([*columns, choice])
+        with seeded(int(torch.randint(2**31, ())), parallel.rank()):
+            grid = self._times(n, steps)
+            for index, step in enumerate(walk(problem, policy, starts, grid, 1, leash(problem))):
+                found = [getattr(step, name) for name in Tracks._fields[:-1]]
+                for column, values in zip([*columns, *choice], [*found, *step.choice], strict=True):
+                    column[index, step.rows] = values.to(column)
+        wanted = steps * (self._overshoot(tracks) / OVERSHOOT).nan_to_num(2).clamp(0.9, 2)
+        self.steps = wanted.long().clamp(LEAST_STEPS, MOST_STEPS)
+        return tracks
+
+    def _times(self, n: int, steps: int) -> Tensor:
+        """Each path has its own, which crowd into the terminal layer."""
+        problem, offsets = self.problem, uniform(n) - 0.5
+        times = time_grid(problem, torch.zeros(n), steps, problem.stationary, offsets)
+        if problem.stationary:
+            return times
+        left, lead = 1 - times / problem.horizon, K("LD", 2.0) * self.layer
+        return problem.horizon * (1 - left * (left + lead) / (1 + lead))
+
+    def _starts(self, n: int) -> Tensor:
+        problem, x = self.problem, self.problem.sample_start(n)
+        duration = float(time_grid(problem, torch.zeros(1), 1)[-1])
+        variance = x.var(0) + problem.variances(0 * x[:, 0], x).mean(0) * duration
+        lacking = ((THICKNESS * frame(problem)[1]).square() - variance).clamp(min=0).sqrt()
+        wider = x + (x - x.mean(0)) * WIDENING * uniform(n, 1) + lacking * torch.randn_like(x)
+        usable = problem.domain.contains(wider) & leash(problem)(wider)
+        return torch.where(usable[:, None], wider, x).to(self.steps.device, torch.float32)
+
+    def _overshoot(self, tracks: Tracks) -> Tensor:
+        radii, weight = frame(self.problem)[1].to(tracks.x), tracks.duration[1:]
+        turn = (tracks.drift.diff(dim=0) / radii).norm(dim=2) * tracks.dt[:-1]
+        stride = (tracks.x.diff(dim=0) / radii).norm(dim=2) + 0.01
+        return torch.div(*parallel.total((weight * torch.stack([turn, stride])).sum((1, 2))))

@@ -1,0 +1,30 @@
+"""What the solver asks of each kind of critic."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from mdtorch.problem import Problem
+from mdtorch.solvers.galerkin.model import GalerkinModel
+from mdtorch.solvers.neural.critic import Critic
+from mdtorch.solvers.neural.fitting import Fitter
+
+
+class Plan(ABC):
+    """The sizes for one critic. Making a plan refuses one that would not fit in memory."""
+
+    width: int
+
+    @abstractmethod
+    def iterations(self, problem: Problem) -> int: ...
+
+    def would_gain_from_width(self, loss: float) -> bool:
+        """Asked when more iterations have stopped helping."""
+        return True
+
+    @abstractmethod
+    def blueprint(self, problem: Problem) -> dict[str, Any]:
+        """The arguments of the value network and the actor."""
+
+    @abstractmethod
+    def learners(self, model: GalerkinModel) -> tuple[Critic, Fitter]:
+        """The critic, and the actor's optimiser."""
