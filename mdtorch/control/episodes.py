@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import ActionSet, Finite
-from mdtorch.control.window import first_window, on_states
+from mdtorch.control.window import on_states, place
 from mdtorch.domains import Domain
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem
@@ -161,9 +161,10 @@ def simulator_for(task: Task, dt: float | None) -> Simulator:
 
 
 def around_play(task: Task, dt: float | None) -> Task:
-    """The task with a window for a learner, if it lacks bounds."""
+    """A task that lacks bounds, in a window that holds good paths and random play."""
     if task.bounded or not isinstance(task, Problem):
         return task
     ProblemSimulator(task, dt)  # what it refuses should not wait for the window
-    problem = first_window(task)
-    return problem.around(on_states(problem, *ProblemSimulator(problem, dt).range_of_play()))
+    problem = place(task)[0]
+    (low, high), (centre, radii) = ProblemSimulator(problem, dt).range_of_play(), problem.frame()
+    return on_states(problem, low.minimum(centre - radii), high.maximum(centre + radii))

@@ -7,28 +7,38 @@ from torch import Tensor
 
 from mdtorch.control.hamiltonian import Hamiltonian
 from mdtorch.control.mirror import minimise
+from mdtorch.control.paths import typical_duration
 from mdtorch.problem import Problem
 from mdtorch.support.calculus import differentiate, dot, value_and_gradient
+from mdtorch.support.randomness import seeded, uniform
 
-DOUBLINGS = 12
+POINTS, DOUBLINGS = 512, 12
 
 
 class Outlook(NamedTuple):
     """With s to go, V ≈ g + s·H holds until H itself has changed, which takes `own_time`."""
 
     own_time: float
+    x: Tensor
     slope: Tensor  # ∇g
     turn: Tensor  # ∇H
 
 
-def longest_time(problem: Problem, otherwise: float) -> float:
+def longest_time(problem: Problem) -> float:
     """How far ahead costs count."""
     time = min(problem.horizon, 1 / problem.discount if problem.discount else torch.inf)
-    return time if time < torch.inf else otherwise
+    return time if time < torch.inf else typical_duration(problem)
 
 
 @torch.no_grad()
-def look_ahead(problem: Problem, t: Tensor, x: Tensor, longest: float) -> Outlook:
+@seeded(0)
+def look_ahead(problem: Problem) -> Outlook:
+    """From states near the start, on their way to anywhere in the window."""
+    (centre, radii), starts = problem.frame(), problem.sample_start(POINTS)
+    x = starts.lerp(centre + radii * (2 * uniform(*starts.shape) - 1), uniform(POINTS, 1) / 2)
+    t, x = problem.sample_times(POINTS), torch.where(problem.domain.contains(x)[:, None], x, starts)
+    longest = longest_time(problem)
+
     def least(slope: Tensor) -> Tensor:
         hamiltonian = Hamiltonian.of(problem, t, x, slope)
         return hamiltonian(minimise(hamiltonian, len(x)))
@@ -43,7 +53,7 @@ def look_ahead(problem: Problem, t: Tensor, x: Tensor, longest: float) -> Outloo
     first, time = least(slope), longest / 2**DOUBLINGS
     while time < longest and _range(least(slope + 2 * time * turn) - first) <= _range(first) / 2:
         time *= 2
-    return Outlook(time, slope, turn)
+    return Outlook(time, x, slope, turn)
 
 
 def _range(values: Tensor) -> Tensor:

@@ -123,9 +123,19 @@ def _boundary_layers(
     if not problem.domain.has_walls:
         return 1.0, [0.0], [False]
     (wall, normal, variance), width = normals(problem, t, edge), torch.ones_like(t)
-    for _ in range(8):
-        inward = dot(_greedy(problem, t, edge, -value / width[:, None] * normal)[0], normal)
-        width = (variance / (2 * inward.abs() + 1e-30)).clamp(1e-6, 1)
+
+    def inward(width: Tensor) -> Tensor:
+        drift = _greedy(problem, t, edge, -value / width[:, None] * normal)[0]
+        return dot(drift, normal).abs()
+
+    if problem.actions.bounded:
+        for _ in range(8):
+            width = (variance / (2 * inward(width) + 1e-30)).clamp(1e-6, 1)
+    else:  # the drift never saturates, so add up V's share in each halving of the width
+        climbed = torch.zeros_like(t)
+        for _ in range(14):
+            climbed += math.log(2) * variance / (width * inward(width) + 1e-30)
+            width = torch.where(climbed < 1, width / 2, width)
     quiet, count = is_silent(variance, time), problem.domain.walls(edge[:1]).shape[1]
     noise = [_rms(variance[wall == k].sqrt()) or _rms(variance.sqrt()) for k in range(count)]
     silent = [bool(quiet[wall == k].double().mean() > 0.2) for k in range(count)]

@@ -77,6 +77,12 @@ class Task:
                 del vars(task)[name]
         return task
 
+    def frame(self) -> tuple[Tensor, Tensor]:
+        """The centre and the half-widths of the states that matter."""
+        if self.window is None:
+            return self.domain.centre, self.domain.radii
+        return (self.window.low + self.window.high) / 2, (self.window.high - self.window.low) / 2
+
     def signed(self, costs: Any) -> Any:
         """From costs to the user's terms, and back."""
         return -costs if self.maximises else costs

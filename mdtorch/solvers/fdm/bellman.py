@@ -10,7 +10,6 @@ from mdtorch.control.hamiltonian import TABLE_ROWS, Hamiltonian
 from mdtorch.control.mirror import minimise
 from mdtorch.errors import DivergedError
 from mdtorch.solvers.fdm import linear
-from mdtorch.solvers.fdm.fence import edge_cost
 from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.solvers.fdm.stencil import Stencil
 
@@ -24,7 +23,11 @@ class Level:
         self.problem, self.stencil, self.gain, self.known = mesh.problem, stencil, gain, known
         self.x = mesh.grid.nodes
         self.t = torch.full_like(known, time)
-        self.edge = edge_cost(self.problem, self.t[stencil.cut_rows], stencil.cut_points)
+        t, points = self.t[stencil.cut_rows], stencil.cut_points
+        self.edge = self.problem.exit_cost(t, points)
+        if stencil.fenced.any():
+            rise = mesh.fence.rise(t, self.x[stencil.cut_rows], points)
+            self.edge = torch.where(stencil.fenced, rise, self.edge)
         if self.problem.roughness.rates:
             self.known = known + self._cost_between_nodes(mesh)
 
@@ -96,7 +99,7 @@ def march(
         time = float(mesh.times[number])
         sigma = problem.diffusion(torch.full_like(values, time), x)
         if stencil is None or not torch.equal(sigma, stencil.sigma):
-            stencil = Stencil(mesh.grid, sigma, mesh.fitted)
+            stencil = Stencil(mesh.grid, sigma, mesh.fitted, problem.domain)
         dt = float("inf") if problem.stationary else float(mesh.times[number - 1]) - time
         growth = dt / last_dt if mesh.fitted and number > 1 else 0.0
         gain = (1 + 2 * growth) / (1 + growth) / dt

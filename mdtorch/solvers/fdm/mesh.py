@@ -6,7 +6,7 @@ from torch import Tensor
 from mdtorch.control.scales import Scales, extended_data
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem
-from mdtorch.solvers.fdm.fence import fenced
+from mdtorch.solvers.fdm.fence import Fence
 from mdtorch.solvers.fdm.grid import Grid
 
 
@@ -25,11 +25,11 @@ class Mesh:
         points: int,
         steps: int,
         fitted: bool,
-        margin: float = 1.0,
+        fence: Fence,
     ) -> None:
         self.problem, self.scales, self.fitted = problem, scales, fitted
-        self.grid, self.steps = Grid(fenced(problem.domain, margin), points), steps
-        self.margin = margin
+        self.grid, self.steps = Grid(fence.enclosure(problem.domain), points), steps
+        self.fence = fence
         if not len(self.grid.nodes):
             raise InputError(f"points: no node of a grid of {points} lies in the domain. Raise it")
         # The time to go is quadratic in the level, and `lead` sets the length of the first steps.

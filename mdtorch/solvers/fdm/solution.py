@@ -72,7 +72,7 @@ class GridSolution(Solution):
                 "points": mesh.grid.points,
                 "steps": mesh.steps,
                 "fitted": mesh.fitted,
-                "margin": mesh.margin,
+                "margin": mesh.fence.margin,
             },
             "scales": dataclasses.asdict(mesh.scales),
             "table": self.table,

@@ -8,11 +8,10 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from mdtorch.control.scales import Scales, measure
-from mdtorch.control.window import first_window
 from mdtorch.problem import Problem
 from mdtorch.problem.task import Task
 from mdtorch.solvers.fdm.bellman import march
-from mdtorch.solvers.fdm.fence import place
+from mdtorch.solvers.fdm.fence import Fence, fence_in
 from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.solvers.fdm.optimum import optimise
 from mdtorch.solvers.fdm.settings import Plan, Settings
@@ -25,26 +24,24 @@ class FiniteDifferences(Solver[Settings]):
     settings_type = Settings
 
     def __init__(self, task: Task, settings: Settings, context: Context) -> None:
-        self.problem, self.settings = require_model(task), settings
         context.require_one_process("fdm")
-        self.problem = self.problem if task.bounded else first_window(self.problem)
-        settings.plan(self.problem)
+        settings.plan(require_model(task))  # what it refuses should not wait for the drafts
+        with threadpool_limits(1, user_api="blas"):
+            self.problem, self.fence = fence_in(require_model(task), _draft)
+        self.settings, self.plan = settings, settings.plan(self.problem)
 
     def attempts(self, context: Context) -> Iterator[GridSolution]:
-        problem, margin = (
-            (self.problem, 1.0) if self.problem.bounded else place(self.problem, _draft)
-        )
-        yield self._solve(problem, margin, self.settings.plan(problem), context)
-        if finer := self.settings.finer_plan(problem, work=EFFORTS[-1] - 1):
-            yield self._solve(problem, margin, finer, context)
+        yield self._solve(self.plan, context)
+        if finer := self.settings.finer_plan(self.problem, work=EFFORTS[-1] - 1):
+            yield self._solve(finer, context)
 
     @torch.no_grad()
-    def _solve(self, problem: Problem, margin: float, plan: Plan, context: Context) -> GridSolution:
-        scales = _measure(problem)
+    def _solve(self, plan: Plan, context: Context) -> GridSolution:
+        scales = _measure(self.problem)
 
         def mesh(coarsening: int) -> Mesh:
             size = max(4, (plan.points - 1) // coarsening) + 1, max(1, plan.steps // coarsening)
-            return Mesh(problem, scales, *size, self.settings.scheme == "fitted", margin)
+            return Mesh(self.problem, scales, *size, self.settings.scheme == "fitted", self.fence)
 
         # NumPy's idle threads spin on the cores that torch needs, which doubles the time.
         with threadpool_limits(1, user_api="blas"):
@@ -54,7 +51,9 @@ class FiniteDifferences(Solver[Settings]):
 
     @staticmethod
     def restore(task: Task, state: dict[str, Any]) -> GridSolution:
-        mesh = Mesh(require_model(task), Scales(**state["scales"]), **state["mesh"])
+        sizes = dict(state["mesh"])
+        fence = Fence(sizes.pop("margin", 1.0))
+        mesh = Mesh(require_model(task), Scales(**state["scales"]), **sizes, fence=fence)
         return GridSolution(mesh, state["table"], state["policy"])
 
 
@@ -65,7 +64,7 @@ def _measure(problem: Problem) -> Scales:
 
 
 @torch.no_grad()
-def _draft(problem: Problem, margin: float, points: int) -> GridSolution:
-    mesh = Mesh(problem, _measure(problem), points, 1 if problem.stationary else 16, True, margin)
+def _draft(problem: Problem, fence: Fence, points: int) -> GridSolution:
+    mesh = Mesh(problem, _measure(problem), points, 1 if problem.stationary else 16, True, fence)
     levels = march(mesh, lambda _, level, guess: level.optimise(guess, strict=False))
     return GridSolution(mesh, mesh.reduce([values for _, values in levels]))

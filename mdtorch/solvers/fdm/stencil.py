@@ -5,6 +5,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from mdtorch.domains import Domain
 from mdtorch.solvers.fdm import selling
 from mdtorch.solvers.fdm.grid import Grid
 
@@ -16,10 +17,11 @@ class Stencil:
     exponentially fitted: second order, and monotone however strong the drift. Without it, arms
     keep their length and the drift is upwinded, as in the paper.
 
+    At a cut, `edge` is V; but at a fence inside the `domain`, it is V's rise along the arm.
     Arrays over arms have shape (2, directions, unknowns).
     """
 
-    def __init__(self, grid: Grid, sigma: Tensor, fitted: bool) -> None:
+    def __init__(self, grid: Grid, sigma: Tensor, fitted: bool, domain: Domain) -> None:
         self.sigma, self.fitted = sigma, fitted
         in_cells = sigma / grid.spacing[:, None]
         covariance = _definite(in_cells @ in_cells.mT / 2)
@@ -40,6 +42,7 @@ class Stencil:
         if fitted:
             self.lengths[self.cut] = fraction = grid.domain.crossing(near, self.cut_points)
             self.cut_points = torch.lerp(near, self.cut_points, fraction[:, None])
+        self.fenced = (domain.walls(self.cut_points) > 1e-9).all(1) & (not domain.bounded)
 
         n = len(grid.nodes)
         self.neighbours = torch.where(self.cut, torch.arange(n), self.neighbours)
@@ -52,6 +55,7 @@ class Stencil:
         """(reaction − L) V = source with V = `edge` at the cut points, as V − PV = right."""
         rates = self._rates((self.frame * drift.T).sum(1))
         diagonal = rates.sum((0, 1)) + reaction
+        diagonal.index_add_(0, self.cut_rows, rates[self.cut] * self.fenced, alpha=-1)
         right = source.index_add(0, self.cut_rows, rates[self.cut] * edge) / diagonal
         moves = (rates.masked_fill_(self.cut, 0) / diagonal).flatten(0, 1).T.flatten().numpy()
         return sparse.csr_array(
@@ -61,7 +65,7 @@ class Stencil:
     def gradient(self, values: Tensor, edge: Tensor) -> Tensor:
         """Second-order differences, which also use the boundary values on cut arms."""
         ends = values[self.neighbours]
-        ends[self.cut] = edge
+        ends[self.cut] = edge + self.fenced * values[self.cut_rows]
         (ahead, behind), (rise, fall) = self.lengths, (ends - values) / self.lengths
         slopes = (behind * rise - ahead * fall) / (ahead + behind)
         return (self.frame * slopes[:, None]).sum(0).T.contiguous()

@@ -4,11 +4,10 @@ import torch
 from torch import Tensor
 
 from mdtorch.control.outlook import look_ahead
-from mdtorch.control.window import first_window, near_start
+from mdtorch.control.window import around_start
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.settings import Settings
 from mdtorch.support.calculus import dot
-from mdtorch.support.randomness import seeded
 
 FEW = 4  # dimensions, or features, of which the residual critic's network holds any function
 
@@ -20,18 +19,14 @@ def choose_critic(problem: Problem, settings: Settings) -> str:
     asks_for_residual = (settings.optimizer, settings.depth) != (Settings.optimizer, Settings.depth)
     if asks_for_residual or problem.domain.dim <= FEW or problem.start is None:
         return "residual"
-    # It has the shape of a wall's layer built in, which in open space is no reason to prefer it.
-    open_space = not problem.domain.bounded
-    return "martingale" if open_space or _has_many_features(problem) else "residual"
+    # It also copes better with walls and jumps, so with those it yields only to a sign of need.
+    plain = not (problem.domain.has_walls or problem.roughness.jumps)
+    return "martingale" if plain or _has_many_features(problem) else "residual"
 
 
-@torch.no_grad()
-@seeded(0)
 def _has_many_features(problem: Problem) -> bool:
     """Whether V first moves by more than a function of g, of the squares and of a few directions."""
-    problem = first_window(problem)
-    t, x = near_start(problem)
-    time, slope, turn = look_ahead(problem, t, x, min(problem.horizon, 1.0))
+    time, x, slope, turn = look_ahead(around_start(problem))
     turn = time * turn
     along_g = slope * (dot(turn, slope) / (dot(slope, slope) + 1e-300))[:, None]
     unexplained = min(_beyond_a_few(x, rest) for rest in (turn, turn - along_g))

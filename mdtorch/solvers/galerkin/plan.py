@@ -10,19 +10,18 @@ from mdtorch.solvers.neural.fitting import Fitter
 
 
 class Plan(ABC):
-    """The sizes for one critic. Making a plan refuses one that would not fit in memory."""
+    """How one critic goes about a problem. Making a plan refuses what it cannot solve."""
 
+    problem: Problem  # in its window, if the critic needs one
     width: int
+    iterations: int
 
-    @abstractmethod
-    def iterations(self, problem: Problem) -> int: ...
-
-    def would_gain_from_width(self, loss: float) -> bool:
+    def wants_width(self, loss: float) -> bool:
         """Asked when more iterations have stopped helping."""
         return True
 
     @abstractmethod
-    def blueprint(self, problem: Problem) -> dict[str, Any]:
+    def blueprint(self) -> dict[str, Any]:
         """The arguments of the value network and the actor."""
 
     @abstractmethod

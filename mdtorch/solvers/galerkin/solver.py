@@ -3,11 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from mdtorch.control.window import first_window
-from mdtorch.problem import Problem
 from mdtorch.problem.task import Task
 from mdtorch.solvers.galerkin.choice import choose_critic
-from mdtorch.solvers.galerkin.drafts import placed
 from mdtorch.solvers.galerkin.growth import WIDENING, has_stalled, last_loss, widened
 from mdtorch.solvers.galerkin.martingale.plan import MartingalePlan
 from mdtorch.solvers.galerkin.model import GalerkinModel, GalerkinSolution
@@ -22,46 +19,44 @@ class Galerkin(Solver[Settings]):
     settings_type = Settings
 
     def __init__(self, task: Task, settings: Settings, context: Context) -> None:
-        problem, self.settings = require_model(task), settings
+        self.task = problem = require_model(task)
+        self.settings = settings
         martingale = choose_critic(problem, settings) == "martingale"
-        self.plan = self._plan(problem, martingale)
-        self.problem = first_window(problem) if martingale or not problem.bounded else problem
+        self.plan: Plan = (MartingalePlan if martingale else ResidualPlan)(problem, settings)
 
     def attempts(self, context: Context) -> Iterator[GalerkinSolution]:
         from mdtorch.solvers.neural.training import train  # Lightning is slow to import
 
-        (problem, plan), settings = self._prepare(context), self.settings
-        planned = settings.iterations or plan.iterations(problem)
-        for effort in efforts(context, planned, bool(settings.iterations or settings.tolerance)):
-            iterations = effort * planned
-            if effort == EFFORTS[-1] and not settings.width and has_stalled(context, planned):
-                if context.done == 2 * planned and not plan.would_gain_from_width(
-                    last_loss(context)
-                ):
+        plan, settings = self._plan_for(context), self.settings
+        problem = plan.problem.around(context.checkpoint and context.checkpoint.get("window"))
+        fixed = bool(settings.iterations or settings.tolerance)
+        for effort in efforts(context, plan.iterations, fixed):
+            iterations = effort * plan.iterations
+            if (
+                effort == EFFORTS[-1]
+                and not settings.width
+                and has_stalled(context, plan.iterations)
+            ):
+                if context.done == 2 * plan.iterations and not plan.wants_width(last_loss(context)):
                     return
                 # A wider network's iterations cost up to twice as much.
                 context = widened(context, problem, round(WIDENING * plan.width))
-                iterations -= planned
+                iterations -= plan.iterations
             # A checkpoint's networks may be wider than planned, or those of an earlier release.
             state = context.checkpoint and context.checkpoint["state"]
             with seeded(context.seed):
-                blueprint = state["blueprint"] if state else plan.blueprint(problem)
-                model = GalerkinModel(problem, blueprint)
+                model = GalerkinModel(problem, state["blueprint"] if state else plan.blueprint())
                 learners = plan.learners(model)
             solution = GalerkinSolution(problem, model)
             context = train(solution, *learners, context, iterations, settings.tolerance)
             yield solution
 
-    def _prepare(self, context: Context) -> tuple[Problem, Plan]:
-        """The problem in its window, and the plan for it. A checkpoint keeps its own."""
-        problem = self.problem
-        if saved := context.checkpoint:
-            problem = problem.around(saved.get("window"))
-            return problem, self._plan(problem, "wide" in saved["state"]["blueprint"])
-        return placed(problem, context) if problem.window else problem, self.plan
-
-    def _plan(self, problem: Problem, martingale: bool) -> Plan:
-        return (MartingalePlan if martingale else ResidualPlan)(problem, self.settings)
+    def _plan_for(self, context: Context) -> Plan:
+        """A run from before there was a choice of critics goes on with the one that it had."""
+        had_residual = context.checkpoint and "scales" in context.checkpoint["state"]["blueprint"]
+        if had_residual and isinstance(self.plan, MartingalePlan):
+            return ResidualPlan(self.task, self.settings)
+        return self.plan
 
     @staticmethod
     def restore(task: Task, state: dict[str, Any]) -> GalerkinSolution:

@@ -35,5 +35,12 @@ class Clock:
         pace = -2 / (self.span * self.horizon * (self.layer + self.left(t)))
         return self(t) @ self.derivative.to(t) * pace[:, None]
 
+    def nodes(self) -> Tensor:
+        """Times at which to fit a function."""
+        if self.size == 1:
+            return torch.zeros(1, dtype=torch.float64)
+        places = (1 - torch.linspace(0, math.pi, 4 * self.size, dtype=torch.float64).cos()) / 2
+        return self.horizon * (1 - self.layer * (self.span * places).expm1())
+
     def left(self, t: Tensor) -> Tensor:
         return 1 - t / self.horizon

@@ -16,6 +16,8 @@ from mdtorch.support.knobs import K
 
 DESCENTS = K("DS", 12)  # on each batch of paths
 ACTOR_POINTS = 256
+HIDDEN_SLOPE = 0.02  # V cannot miss without ∇V missing, even if ∇V's target does not show it
+BLIND = K("BL", 0.03)  # the weight of ∇V's target where the costs jump, which it cannot see
 FADING = K("WDC", 0.1)  # of the kinks, so that those which only cancel each other go
 
 
@@ -40,14 +42,17 @@ class MartingaleCritic(Critic):
         self, batch: Batch, policy: Choice, fitters: list[Soap], progress: float
     ) -> dict[str, float]:
         network, targets = self.network, targets_along(batch.data, self.network)
-        slope_error = parallel.mean(self._lengths(targets.slope_miss), targets.slope_weight) + 1e-30
-        slope_loss = slope_error / targets.mean(self._lengths(targets.slope)).clamp(
-            max=network.size**2 * len(network.spread)
-        )
         value_error = targets.mean(self._unlevelled(targets, targets.value_miss).square())
+        slope_error = parallel.mean(self._lengths(targets.slope_miss), targets.slope_weight)
+        slope_error = slope_error + HIDDEN_SLOPE * value_error
+        slope_size = targets.mean(self._lengths(targets.slope))
+        slope_loss = slope_error / slope_size.maximum(slope_error)
+        # Steps are sized by what there is to learn, which the first misses show.
+        lesson = 4 * ((slope_error + 1e-8 * slope_size) / len(network.spread)).sqrt()
+        network.resize(lesson if progress == 0 else network.size.maximum(lesson / 2))
         # Each kind of miss counts by its own size. V's counts for more where ∇V is hard to hold.
         value_weight = (K("VW", 0.1) + K("VA", 2.0) * slope_loss) / value_error
-        slope_weight = self._trust_in_slopes(batch.data) / slope_error
+        slope_weight = (BLIND if network.problem.roughness.jumps else 1) / slope_error
 
         rate = self.learning_rate * ((1 - progress) ** K("DE", 2.0) + K("LF", 1e-4))
         for rows in torch.randperm(len(targets.t)).tensor_split(DESCENTS):
@@ -65,13 +70,11 @@ class MartingaleCritic(Critic):
         network.levels += self._level(
             targets, miss - max(0.0, 4 * progress - 3.1) * targets.value_miss
         )
-        return {"critic_loss": float(slope_loss.sqrt()), "steps": float(self.tracker.steps)}
-
-    def _trust_in_slopes(self, tracks: Tracks) -> Tensor:
-        """∇V's target sees neither a jump in the costs nor what a wall charges."""
-        exits = parallel.mean(tracks.stopping[:-1].sum(0), tracks.weight[0])
-        blindness = exits.clamp(min=float(self.network.problem.roughness.jumps))
-        return 1 / (1 + K("BL", 30.0) * blindness)
+        return {
+            "critic_loss": float(slope_loss.sqrt()),
+            "size": float(network.size),
+            "steps": float(self.tracker.steps),
+        }
 
     def _lengths(self, slopes: Tensor) -> Tensor:
         return (slopes * self.network.spread.to(slopes)).square().sum(1)

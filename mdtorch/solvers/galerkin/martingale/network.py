@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mdtorch.control.window import frame
+from mdtorch.control.sketch import DEVIATIONS, FULL, Sketch
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.martingale.clock import Clock
 from mdtorch.support.calculus import dot
@@ -14,7 +14,6 @@ from mdtorch.support.loops import CHUNK, in_chunks
 
 KNOTS = K("M", 6)
 GLIDE = K("GL", 3.0)
-DEVIATIONS = 3.0  # of the paths, in the radius of their window
 
 
 class Layer(NamedTuple):
@@ -32,23 +31,21 @@ class WideNetwork(nn.Module):
     """V = a quadratic form + Σ hₖ(wₖ·x), where each profile hₖ is a sum of a few rounded kinks.
 
     The form and the kinks' heights are polynomials in time. The form sees the state or, in more
-    dimensions than `width`, that many combinations of it, so the cost is linear in the dimension.
+    dimensions than twice `width`, `width` combinations of it, so the cost is linear in the dimension.
     Derivatives are written out, which makes LV about as cheap as ∇V.
-
-    Args:
-        size: how much V changes over one deviation of one coordinate.
-        layer: the share of the horizon in which V first moves away from the terminal cost.
+    `layer` is the share of the horizon in which V first moves away from the terminal cost.
     """
 
+    size: Tensor
     levels: Tensor
     crowded: Tensor
 
-    def __init__(self, problem: Problem, size: float, layer: float, width: int) -> None:
+    def __init__(self, problem: Problem, layer: float, width: int) -> None:
         super().__init__()
-        self.problem, self.size, self.clock = problem, size, Clock(problem.horizon, layer)
-        self.centre, radii = frame(problem)
+        self.problem, self.clock = problem, Clock(problem.horizon, layer)
+        self.centre, radii = problem.frame()
         self.spread, dim, terms = radii / DEVIATIONS, problem.domain.dim, self.clock.size
-        rank, self.feature_count = min(dim, width), dim + 1
+        rank, self.feature_count = form_rank(dim, width), dim + 1
         self.knots = (torch.arange(KNOTS)[:, None] - (KNOTS - 1) / 2) * K("KS", 1.0)
         # With these gains, a like step in any of the weights moves ∇V about as far.
         self.reach, self.form_gain = 3 * dim**-0.5, 5 * rank**-0.5
@@ -68,6 +65,7 @@ class WideNetwork(nn.Module):
         self.tilts = nn.Parameter(torch.zeros(terms, dim))
         self.forms = nn.Parameter(torch.zeros(terms, rank, rank))
         self.view = nn.Parameter(torch.randn(rank, dim)) if rank < dim else None
+        self.register_buffer("size", torch.ones(()))
         self.register_buffer("levels", torch.zeros(terms, dtype=torch.float64))
         self.register_buffer("crowded", _crowded(self._unit(problem.sample_start(256))))
 
@@ -97,16 +95,29 @@ class WideNetwork(nn.Module):
         return torch.cat([self._unit(x) * 0.5, 2 * self.clock.left(t)[:, None] - 1], 1)
 
     @torch.no_grad()
-    def start_from(self, x: Tensor, slope: Tensor) -> None:
-        """Begin as the quadratic that is nearest to having these slopes at all times."""
-        if self.view is None:
-            matrix, tilt = affine_fit(self._unit(x), slope * self.spread / self.size)
-            self.forms[0] = matrix / self.form_gain
-            self.tilts[0] = torch.linalg.solve(self._calmed(torch.eye(len(tilt)).to(tilt)), tilt)
+    def start_from(self, sketch: Sketch) -> None:
+        """Begin as the sketch, if the form sees enough of the state to hold it."""
+        if self.view is not None or len(self.spread) > FULL:
+            return
+        t = self.clock.nodes()
+        tables = torch.linalg.lstsq(self.clock(t), sketch.table(t).flatten(1)).solution
+        tables = tables.unflatten(1, (-1, len(self.spread))) / self.size
+        ratio, offset = self.spread / sketch.spread, (self.centre - sketch.centre) / sketch.spread
+        tilts = (tables[:, 0] + offset @ tables[:, 1:]) * ratio
+        self.tilts[:] = tilts @ self._calmed(torch.eye(len(ratio)).double()).inverse()
+        self.forms[:] = tables[:, 1:] * torch.outer(ratio, ratio) / self.form_gain
+
+    @torch.no_grad()
+    def resize(self, size: Tensor) -> None:
+        """Keep V, but let a unit of the weights stand for this much of it."""
+        for weights in (self.heights, self.tilts, self.forms):
+            weights *= self.size / size
+        self.size = size
 
     @torch.no_grad()
     def embed(self, narrow: "WideNetwork") -> None:
         """Take over a narrower network's function. The other directions start unheard."""
+        self.size = narrow.size
         width, rank = len(narrow.shifts), narrow.forms.shape[1]
         self.directions[:width], self.shifts[:width] = narrow.directions, narrow.shifts
         self.glides[:width] = narrow.glides
@@ -148,7 +159,7 @@ class WideNetwork(nn.Module):
         pull = pull if self.view is None else pull @ self._view(pull)
         steepness = (layer.heights * layer.offsets / layer.kinks).sum(1)
         slope = torch.addmm(pull + tilt, steepness, self._directions(pull))
-        return value, slope * (self.size / self.spread).to(pull), steepness
+        return value, slope * (self.size / self.spread.to(pull)), steepness
 
     def _trace(self, t: Tensor, x: Tensor, layer: Layer) -> Tensor:
         problem, spread, sigma = self.problem, self.spread.to(x), self.problem.diffusion(t, x)
@@ -181,13 +192,8 @@ class WideNetwork(nn.Module):
         return rows - rows @ crowded @ crowded.T
 
 
-def affine_fit(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """M and c with y ≈ xM + c. M shrinks with the share of y that it leaves, which may be noise."""
-    given, wanted = x - x.mean(0), y - y.mean(0)
-    gram = given.T @ given
-    matrix = torch.linalg.solve(gram + 1e-9 * gram.trace() * torch.eye(len(gram)), given.T @ wanted)
-    matrix = matrix * (given @ matrix).square().sum() / (wanted.square().sum() + 1e-300)
-    return matrix, y.mean(0) - x.mean(0) @ matrix
+def form_rank(dim: int, width: int) -> int:
+    return dim if dim <= 2 * width else width
 
 
 def _crowded(unit: Tensor) -> Tensor:

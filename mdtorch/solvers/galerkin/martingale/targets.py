@@ -12,10 +12,11 @@ from torch import Tensor
 
 from mdtorch.actions.base import Choice
 from mdtorch.control.outlook import terminal_slope
+from mdtorch.control.paths import exit_chance
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
 from mdtorch.solvers.galerkin.martingale.tracks import Tracks
 from mdtorch.solvers.neural import parallel
-from mdtorch.support.calculus import differentiate
+from mdtorch.support.calculus import differentiate, value_and_gradient
 from mdtorch.support.knobs import K
 from mdtorch.support.loops import in_chunks
 
@@ -50,7 +51,7 @@ def targets_along(tracks: Tracks, network: WideNetwork) -> Targets:
         part.unflatten(0, shape).nan_to_num(0, 0, 0)
         for part in in_chunks(lambda *chunk: _residuals(network, *chunk), *points)
     )
-    value_miss, slope_miss = _shortfalls(tracks, network), torch.zeros_like(slope)
+    value_miss, slope_miss = _shortfalls(tracks, network)
     if not problem.stationary:
         slope_miss[-1] = terminal_slope(problem, tracks.x[-1]) - slope[-1]
     elif problem.discount:  # paths that run on would meet more of the same residuals
@@ -62,7 +63,7 @@ def targets_along(tracks: Tracks, network: WideNetwork) -> Targets:
         value_miss[k] += spent * residual[k].lerp(residual[k + 1], staying / 2)
         value_miss[k] += staying * value_miss[k + 1]
         staying, spent = staying[:, None], spent[:, None]
-        slope_miss[k] = spent * gradient[k].lerp(gradient[k + 1], staying / 2)
+        slope_miss[k] += spent * gradient[k].lerp(gradient[k + 1], staying / 2)
         slope_miss[k] += CARRY * staying * slope_miss[k + 1]
 
     sizes = (slope_miss * network.spread.to(slope)).norm(dim=2)
@@ -84,9 +85,16 @@ def _residuals(network: WideNetwork, t: Tensor, x: Tensor, *choice: Tensor) -> t
     return value.detach(), slope.detach(), residual.detach(), differentiate(residual, x)
 
 
-def _shortfalls(tracks: Tracks, network: WideNetwork) -> Tensor:
-    """What each step charges beyond V where it stops, times the chance that it does."""
-    extra, ends = torch.zeros_like(tracks.t), tracks.stopping > 1e-4 * tracks.weight
-    values = network(tracks.stop_time[ends], tracks.stop_state[ends])
-    extra[ends] = (tracks.stopping / tracks.weight)[ends] * (tracks.stop_cost[ends] - values)
-    return extra
+def _shortfalls(tracks: Tracks, network: WideNetwork) -> tuple[Tensor, Tensor]:
+    """What each step charges beyond V where it stops, times the chance that it does; and ∇ of that."""
+    problem, ends = network.problem, tracks.stopping > 1e-4 * tracks.weight
+    extra, turn = torch.zeros_like(tracks.t), torch.zeros_like(tracks.x)
+    extra[ends] = tracks.stop_cost[ends] - network(tracks.stop_time[ends], tracks.stop_state[ends])
+    if (exits := ends & (tracks.dt > 0)).any():
+        t, x, dt, edge = (part[exits] for part in (tracks.t, tracks.x, tracks.dt, tracks.stop_state))
+        move, sigma = tracks.drift[exits] * dt[:, None] + tracks.shock[exits], problem.diffusion(t, x)
+        _, steepness = value_and_gradient(
+            lambda x: exit_chance(problem.domain, x, x + move, edge, sigma, dt), x
+        )
+        turn[exits] = extra[exits][:, None] * steepness.nan_to_num(0, 0, 0)
+    return extra * tracks.stopping / tracks.weight.clamp(min=1e-30), turn

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from mdtorch.actions.base import Choice
 from mdtorch.control.paths import Policy, time_grid, walk
-from mdtorch.control.window import frame, leash
+from mdtorch.control.window import leash
 from mdtorch.problem import Problem
 from mdtorch.solvers.neural import parallel
 from mdtorch.support.knobs import K
@@ -26,6 +26,7 @@ class Tracks(NamedTuple):
 
     x: Tensor
     drift: Tensor
+    shock: Tensor
     stop_state: Tensor
     t: Tensor
     dt: Tensor
@@ -50,7 +51,7 @@ class Tracker(nn.Module):
     def forward(self, policy: Policy) -> Tracks:
         problem, steps = self.problem, int(self.steps)
         starts = parallel.shard(self._starts(max(16, self.points // (steps + 1))))
-        n, states = len(starts), starts.expand(3, steps + 1, -1, -1).clone()
+        n, states = len(starts), starts.expand(4, steps + 1, -1, -1).clone()
         usual = problem.reference(0 * starts[:, 0], starts)
         choice = Choice(*(part.expand(steps + 1, n, -1).clone() for part in usual))
         columns = [*states, *starts.new_zeros(7, steps + 1, n)]
@@ -58,6 +59,8 @@ class Tracker(nn.Module):
         with seeded(int(torch.randint(2**31, ())), parallel.rank()):
             grid = self._times(n, steps)
             for index, step in enumerate(walk(problem, policy, starts, grid, 1, leash(problem))):
+                if step.closing:  # it holds the last step's action, which is stale by now
+                    step = step._replace(choice=policy(step.t, step.x))
                 found = [getattr(step, name) for name in Tracks._fields[:-1]]
                 for column, values in zip([*columns, *choice], [*found, *step.choice], strict=True):
                     column[index, step.rows] = values.to(column)
@@ -78,13 +81,13 @@ class Tracker(nn.Module):
         problem, x = self.problem, self.problem.sample_start(n)
         duration = float(time_grid(problem, torch.zeros(1), 1)[-1])
         variance = x.var(0) + problem.variances(0 * x[:, 0], x).mean(0) * duration
-        lacking = ((THICKNESS * frame(problem)[1]).square() - variance).clamp(min=0).sqrt()
+        lacking = ((THICKNESS * problem.frame()[1]).square() - variance).clamp(min=0).sqrt()
         wider = x + (x - x.mean(0)) * WIDENING * uniform(n, 1) + lacking * torch.randn_like(x)
         usable = problem.domain.contains(wider) & leash(problem)(wider)
         return torch.where(usable[:, None], wider, x).to(self.steps.device, torch.float32)
 
     def _overshoot(self, tracks: Tracks) -> Tensor:
-        radii, weight = frame(self.problem)[1].to(tracks.x), tracks.duration[1:]
+        radii, weight = self.problem.frame()[1].to(tracks.x), tracks.duration[1:]
         turn = (tracks.drift.diff(dim=0) / radii).norm(dim=2) * tracks.dt[:-1]
         stride = (tracks.x.diff(dim=0) / radii).norm(dim=2) + 0.01
         return torch.div(*parallel.total((weight * torch.stack([turn, stride])).sum((1, 2))))

@@ -1,15 +1,12 @@
 """The critic of a known model: fit V to the on-policy Bellman residual."""
 
-import functools
-
 import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
 from mdtorch.control.hamiltonian import Hamiltonian
-from mdtorch.control.outlook import longest_time, look_ahead
 from mdtorch.control.paths import Policy
-from mdtorch.control.window import near_start
+from mdtorch.control.sketch import Sketch
 from mdtorch.errors import DivergedError
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.solvers.galerkin.residual.rough_points import rim_points
@@ -19,19 +16,18 @@ from mdtorch.solvers.neural import parallel
 from mdtorch.solvers.neural.critic import Batch, Critic
 from mdtorch.solvers.neural.fitting import Fitter, Residual
 from mdtorch.support.calculus import dot
-from mdtorch.support.knobs import K
-from mdtorch.support.randomness import seeded
 
 RIM_SHARE, RIM_WEIGHT = 0.3, 25.0  # of the points that hold V to rough data
-MARCH = 0.2  # of the run
+SKETCHED = 0.1  # the share of the run in which a sketch supplies the policy
 
 
 class BellmanCritic(Critic):
-    def __init__(self, network: ValueNetwork, batch_size: int, settings: Settings) -> None:
+    def __init__(
+        self, network: ValueNetwork, batch_size: int, settings: Settings, sketch: Sketch | None
+    ) -> None:
         super().__init__()
-        self.network, self.settings = network, settings
+        self.network, self.settings, self.sketch = network, settings, sketch
         self.sampler = Sampler(network.problem, network.scales, batch_size)
-        self.own_time, self.longest_time = _times(network)
 
     def fitters(self) -> list[Fitter]:
         return [self.settings.fitter(self.network.mlp)]
@@ -46,11 +42,13 @@ class BellmanCritic(Critic):
         self, batch: Batch, policy: Choice, fitters: list[Fitter], progress: float
     ) -> dict[str, float]:
         network, problem, (t, x, slope) = self.network, self.network.problem, batch.data
+        if self.sketch and progress < SKETCHED and not self.settings.eta:
+            # Far from walls and from T the equation has other solutions, whose paths run away.
+            policy = self.sketch.policy(t, x)
         drift, cost = problem.coefficients(t, x, policy)
         weights, rows = self._weights(t, x, dot(drift, slope), cost), network.chunk_rows(t, x)
         columns = t, x, drift, cost, weights * self.sampler.relevance(x)
-        residual = functools.partial(self._residual, inertia=self._inertia(progress))
-        residuals = list(map(residual, *(column.split(rows) for column in columns)))
+        residuals = list(map(self._residual, *(column.split(rows) for column in columns)))
         misses = [self._miss(t, x, weights)] if network.scales.rough else []
         loss = fitters[0].fit(*residuals, *misses, progress=progress)
         if self.sampler.hot:
@@ -66,27 +64,16 @@ class BellmanCritic(Critic):
         return {"critic_loss": loss}
 
     def _residual(
-        self, t: Tensor, x: Tensor, drift: Tensor, cost: Tensor, weight: Tensor, inertia: float
+        self, t: Tensor, x: Tensor, drift: Tensor, cost: Tensor, weight: Tensor
     ) -> Residual:
         """The weighted Bellman residual LV − ρV + f, as a function of the network's weights."""
         network, inputs = self.network, self.network.jets(t, x, drift)
-        discount = network.problem.discount + inertia
-        cost = cost + inertia * network(t, x) if inertia else cost
 
         def residual() -> Tensor:
             value = network.head(inputs)
-            return weight * (value.rate[:, 0] - discount * value.value[:, 0] + cost)
+            return weight * (value.rate[:, 0] - network.problem.discount * value.value[:, 0] + cost)
 
         return residual
-
-    def _inertia(self, progress: float) -> float:
-        """A pull towards the last V, under which the first fits march it back from the data.
-
-        Over a long time the equation has other solutions too, and a leap may land on one.
-        """
-        ratio = self.longest_time / self.own_time
-        marching = ratio > K("LONG", 8.0) and progress < MARCH
-        return ratio ** -(progress / MARCH) / self.own_time if marching else 0.0
 
     def _miss(self, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
         """How far V is from rough data, which it cannot take exactly, where paths stop."""
@@ -111,10 +98,3 @@ class BellmanCritic(Critic):
             terms, floor = 0.1 * pace * scales.value / scales.time, 1.0
         on_paths = parallel.gather(terms)[self.sampler.on_paths].median()
         return torch.reciprocal(terms + 4 * on_paths + floor * scales.value / scales.time)
-
-
-@seeded(0)
-def _times(network: ValueNetwork) -> tuple[float, float]:
-    problem = network.problem
-    longest = longest_time(problem, network.scales.time)
-    return look_ahead(problem, *near_start(problem), longest).own_time, longest

@@ -115,7 +115,8 @@ class ValueNetwork(nn.Module):
             # A kink or a jump at T is a function of (x − x₀)/√left, and that is linear in these.
             zoom = (left + ZOOM_ENDS).rsqrt() * 0.3
             blocks += [zoom, unit * zoom]
-        if self.problem.domain.dim > 3:  # a tanh layer would need a unit or two for each square
+        # A tanh layer would need a unit or two for each square, and more where no wall ends it.
+        if self.problem.domain.dim > 3 or not self.problem.domain.bounded:
             blocks.append(squares(blocks[0]))
         return Inputs(blocks, left, walls, data)
 

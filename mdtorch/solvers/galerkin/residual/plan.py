@@ -4,6 +4,9 @@ import dataclasses
 from typing import Any
 
 from mdtorch.control import scales
+from mdtorch.control.outlook import longest_time, look_ahead
+from mdtorch.control.sketch import sketch
+from mdtorch.control.window import place, with_tails
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.model import GalerkinModel
 from mdtorch.solvers.galerkin.plan import Plan
@@ -13,6 +16,8 @@ from mdtorch.solvers.galerkin.settings import Settings
 from mdtorch.solvers.neural.fitting import Fitter, require_fit
 
 ITERATIONS = 120
+MARGIN = 0.1  # of the window on each side, since the network cannot extrapolate
+LONG = 16  # a horizon, in the system's own times
 
 
 class ResidualPlan(Plan):
@@ -23,21 +28,28 @@ class ResidualPlan(Plan):
         channels = problem.diffusion(*problem.examples()[:2]).shape[2] + 2
         require_fit(self.batch_size, dim, self.width, settings.depth, channels, not self.adam)
 
-    def iterations(self, problem: Problem) -> int:
-        usual = (
-            3000 if self.adam else ITERATIONS if problem.domain.dim <= 16 else 2 * ITERATIONS // 3
-        )
-        return 3 * usual // 2 if scales.measure(problem).sharp else usual
+        self.problem, self.sketch = problem, None
+        if not problem.bounded:
+            placed, self.sketch = place(problem)
+            self.problem = with_tails(placed, self.sketch.policy, MARGIN)
+        elif (
+            problem.start is not None
+            and longest_time(problem) > LONG * look_ahead(problem).own_time
+        ):
+            self.sketch = sketch(problem)
+        self.scales = scales.measure(self.problem)
+        usual = 3000 if self.adam else ITERATIONS if dim <= 16 else 2 * ITERATIONS // 3
+        self.iterations = settings.iterations or (3 * usual // 2 if self.scales.sharp else usual)
 
-    def blueprint(self, problem: Problem) -> dict[str, Any]:
+    def blueprint(self) -> dict[str, Any]:
         size = [self.width, self.settings.depth]
         return {
-            "scales": dataclasses.asdict(scales.measure(problem)),
+            "scales": dataclasses.asdict(self.scales),
             "value": size,
             **self.settings.actor(size),
         }
 
     def learners(self, model: GalerkinModel) -> tuple[BellmanCritic, Fitter]:
         assert isinstance(model.network, ValueNetwork)
-        critic = BellmanCritic(model.network, self.batch_size, self.settings)
+        critic = BellmanCritic(model.network, self.batch_size, self.settings, self.sketch)
         return critic, self.settings.fitter(model.actor.mlp, least_damping=1e-5)

@@ -10,7 +10,7 @@ from mdtorch.solvers.galerkin.residual.rough_points import HotPoints
 from mdtorch.support.randomness import log_uniform, uniform
 
 ASIDE = 0.03  # the least relevance
-STRAY = 1.5  # how many windows wide a particle may go
+STRAY = 2.0  # how many windows wide a particle may go
 
 
 class Sampler(nn.Module):
