@@ -20,6 +20,7 @@ BENCHMARKS = {
     "peers": peers.race,
     "generator": kernels.generator,
     "scaling": kernels.scaling,
+    "martingale": kernels.martingale,
     "latency": kernels.latency,
 }
 

@@ -8,6 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 import torch
 
 import mdtorch as md
+from benchmarks.field.space import ripples
 from benchmarks.harness import checkpoints, command, seconds, unchecked
 from mdtorch.solution import Solution
 
@@ -60,6 +61,21 @@ def scaling():
             "threads": threads,
             "solve_seconds": metrics["solve_seconds"],
         }
+
+
+def one_martingale_step(dim):
+    problem = ripples(dim).problem
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    steps = checkpoints(problem, iterations=8, batch_size=3200, width=48)
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6 - before
+    return {"step_seconds": (steps[-1][1] - steps[1][1]) / 6, "added_GB": memory}
+
+
+def martingale():
+    """A step of the martingale critic against the dimension, at one width and a scalar σ."""
+    for dim in (100, 1000, 2000):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+            yield {"dim": dim, **fresh.submit(one_martingale_step, dim).result()}
 
 
 def latency():

@@ -42,7 +42,8 @@ def learners():
         ("problem=disc_rl solver=td solver.transitions=200000", DISC_RL_OPTIMUM),
     ]
     for overrides, optimum in cases:
-        directory, metrics = command(overrides)
+        budget = "" if "transitions" in overrides else " solver.transitions=2000000"
+        directory, metrics = command(overrides + budget)
         solution = md.load(directory)
         episodes = 60_000 if optimum != DISC_RL_OPTIMUM else 16_000  # exits are rare and costly
         costs = episode_costs(

@@ -4,10 +4,10 @@ import time
 import warnings
 
 import mdtorch as md
-from benchmarks.field import rough
+from benchmarks.field import rough, space
 from benchmarks.field.case import score
 
-CASES = rough.CASES
+CASES = rough.CASES | space.CASES
 
 
 def measure(name, **settings):

@@ -6,26 +6,59 @@ from typing import NamedTuple
 import torch
 
 import mdtorch as md
+from mdtorch.control.hamiltonian import Hamiltonian
+from mdtorch.control.mirror import minimise
+from mdtorch.control.paths import walk
+from mdtorch.evaluation.points import relative
+from mdtorch.support.calculus import value_and_gradient
 from mdtorch.support.randomness import seeded
 
 
 class Case(NamedTuple):
-    """`value(t, x)` is the optimum, and `drift(slope)` the best drift where that has this slope."""
+    """`value(t, x)` is the optimum, and `drift(slope)` the best drift where that has this slope.
+
+    With no `drift`, autograd gives the slope, and the case is judged along its optimal paths.
+    """
 
     problem: md.Problem
     value: Callable
-    drift: Callable = torch.neg
+    drift: Callable | None = torch.neg
+    start_only: bool = False
 
 
+@seeded(1)
 def score(case, solution, n=4000):
-    """The value's relative L² error and the drift's relative L¹ error, on the start's region."""
+    """The value's relative L² error, and the relative L¹ error of the action or of its drift."""
     problem = case.problem
-    with seeded(1):
-        t, x = problem.sample_times(n), problem.sample_start(n)
+    t, x = problem.sample_times(n), problem.sample_start(n)
+    if case.start_only:
+        return {
+            "value": relative(solution.value(0, x) - case.value(0 * t, x), case.value(0 * t, x))
+        }
+    if case.drift is None:
+        return _along_paths(case, solution, x[: n // 20])
     value, shifts = case.value(t, x), 1e-5 * torch.eye(x.shape[1], dtype=x.dtype)
     slope = torch.stack([case.value(t, x + h) - case.value(t, x - h) for h in shifts], 1) / 2e-5
     best, drift = case.drift(slope), problem.drift(t, x, solution.action(t, x))
+    return _errors(solution.value(t, x), value, drift, best)
+
+
+def _along_paths(case, solution, starts):
+    problem = case.problem
+
+    def optimal(t, x):
+        slope = value_and_gradient(lambda x: problem.signed(case.value(t, x)), x)[1]
+        return minimise(Hamiltonian.of(problem, t, x, slope), len(x), length=1e12)
+
+    times = torch.linspace(0, min(problem.horizon, 1), 101).double()[:, None]
+    steps = list(walk(problem, optimal, starts, times))[:-1:10]
+    found = [(step.t, step.x, step.choice.primal) for step in steps]
+    t, x, best = map(torch.cat, zip(*found, strict=True))
+    return _errors(solution.value(t, x), case.value(t, x), solution.action(t, x), best)
+
+
+def _errors(value, true_value, action, best):
     return {
-        "value": float((solution.value(t, x) - value).norm() / value.norm()),
-        "action": float((drift - best).norm(dim=1).mean() / best.norm(dim=1).mean()),
+        "value": relative(value - true_value, true_value),
+        "action": float((action - best).norm(dim=1).mean() / best.norm(dim=1).mean()),
     }

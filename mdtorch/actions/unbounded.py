@@ -11,6 +11,8 @@ from mdtorch.support import checks
 from mdtorch.support.calculus import dot
 from mdtorch.support.randomness import uniform
 
+LARGEST_LOG = 27.0  # of a distance from a bound, so that any Z gives a finite action and cost
+
 
 class Unbounded(ActionSet):
     bounded = False
@@ -72,8 +74,8 @@ class HalfLines(Unbounded):
         self._limits = inward_limits(low, high)
 
     def forward(self, z: Tensor) -> Tensor:
-        inwards, largest = self.inwards.to(z), math.log(torch.finfo(z.dtype).max) / 3
-        return self.project(self.edge.to(z) + inwards * (inwards * z).clamp(max=largest).exp())
+        inwards = self.inwards.to(z)
+        return self.project(self.edge.to(z) + inwards * (inwards * z).clamp(max=LARGEST_LOG).exp())
 
     def potential(self, a: Tensor) -> Tensor:
         distance = self._distance(a)

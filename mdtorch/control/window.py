@@ -20,7 +20,7 @@ from mdtorch.support.randomness import seeded
 PATHS, STEPS = 512, 32
 LEASH = 5.0  # how many windows wide a path may stray, since a poor policy may send it anywhere
 LONG_LEASH = 100.0  # for a sketch, which is as good far out as near
-ROUNDS = 8
+ROUNDS = 6
 TAIL = 0.002  # the share of the visits that a window leaves out on each side
 
 

@@ -2,23 +2,29 @@
 
 from mdtorch.problems.bounded_1d import bounded_1d
 from mdtorch.problems.disc import disc, disc_finite
+from mdtorch.problems.execution import execution
 from mdtorch.problems.linear_quadratic import linear_quadratic
 from mdtorch.problems.liquidation import liquidation
 from mdtorch.problems.manufactured import manufactured
 from mdtorch.problems.obstacle import obstacle
 from mdtorch.problems.published import han_jentzen_e, zhou_eikonal, zhou_lqr
+from mdtorch.problems.regulator import regulator
 from mdtorch.problems.vortex import vortex
+from mdtorch.problems.wells import wells
 
 __all__ = [
     "bounded_1d",
     "disc",
     "disc_finite",
+    "execution",
     "han_jentzen_e",
     "linear_quadratic",
     "liquidation",
     "manufactured",
     "obstacle",
+    "regulator",
     "vortex",
+    "wells",
     "zhou_eikonal",
     "zhou_lqr",
 ]

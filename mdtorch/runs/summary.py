@@ -19,6 +19,8 @@ from mdtorch.support.randomness import seeded
 OWN_REFERENCES = {
     "mdtorch.evaluation.radial.disc_value",
     "mdtorch.problems.bounded_1d.bounded_1d_value",
+    "mdtorch.problems.execution.execution_value",
+    "mdtorch.problems.regulator.regulator_value",
     "mdtorch.problems.manufactured.manufactured_value",
     "mdtorch.problems.published.han_jentzen_e_value",
     "mdtorch.problems.published.zhou_eikonal_value",

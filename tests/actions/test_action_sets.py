@@ -6,7 +6,7 @@ import torch
 from scipy.optimize import minimize
 
 import mdtorch as md
-from mdtorch.actions import Ball, Barrier, Box, Ellipsoid, Finite, Polytope, Product, Simplex
+from mdtorch.actions import Ball, Barrier, Box, Ellipsoid, Finite, Polytope, Product, Simplex, Space
 
 
 def lens(a):
@@ -24,6 +24,8 @@ SETS = {
     "polytope in 6D": Polytope(np.vstack([-np.eye(6), np.ones(6)]), [0] * 6 + [3]),
     "ellipsoid": Ellipsoid([[2, 0.5], [0.5, 0.3]], centre=[1, -1]),
     "barrier": Barrier(lens, inside=[0.1, 0.0]),
+    "space": Space(3),
+    "open box": Box([0.1, -np.inf, -np.inf, -1], [np.inf, 0.7, np.inf, 2]),
     "product": Product(Ball(2, 1.0), Simplex(3), Polytope(*TRIANGLE)),
 }
 
@@ -120,7 +122,7 @@ def test_ball_closed_forms():
     torch.testing.assert_close(ball.divergence(z, 0 * z), ((1 + s) / 2).log().float())
 
 
-@pytest.mark.parametrize("name", ["ball", "box", "simplex"])
+@pytest.mark.parametrize("name", ["ball", "box", "simplex", "open box"])
 def test_projection_is_the_nearest_point(name):
     actions = SETS[name]
     outside = duals(actions, 8.0)

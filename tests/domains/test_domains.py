@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 
@@ -13,6 +15,7 @@ DOMAINS = {
     "ball": Ball(3, 2.0, centre=[1, 0, -1]),
     "interval": Ball(1, 2.0),
     "box": Box([0, -1, 3], [1, 4, 3.5]),
+    "half space": Box([0, -1, -math.inf], [math.inf, 4, 3.5]),
     "annulus": LevelSet(ring, [-1, -1], [1, 1]),
     "obstacle": md.problems.obstacle().domain,
 }
@@ -37,7 +40,7 @@ def test_boundary_points_lie_on_a_wall(domain):
     assert torch.equal(domain.clip(x), x)
 
 
-@pytest.mark.parametrize("name", ["ball", "box"])
+@pytest.mark.parametrize("name", ["ball", "box", "half space"])
 def test_closed_form_derivatives_match_autograd(name):
     domain = DOMAINS[name]
     x, sigma = domain.sample(9), torch.randn(9, 3, 4).double()
@@ -58,6 +61,8 @@ def test_samples_are_uniform():
     [
         (lambda: Ball(10**9, 1), "dim.*4,096"),
         (lambda: Ball(2, float("nan")), "radius.*nan"),
+        (lambda: Box([math.nan], [0]), "low.*nan"),
+        (lambda: LevelSet(ring, [-1, -1], [1, math.inf]), "high.*finite"),
         (lambda: Box([1], [0]), "low < high"),
         (lambda: LevelSet(lambda x: -1 - x[:, 0] ** 2, [-1], [1]), "sign"),
         (lambda: LevelSet(ring, [-0.8, -1], [1, 1]), "Widen the box"),

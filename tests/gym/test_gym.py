@@ -152,3 +152,12 @@ def test_single_environments_take_no_spare_steps():
 
     steps, _ = from_env(Counted, steps=3).play(lambda t, x: torch.arange(len(t)), 3)
     assert len(taken) == len(steps.t) == 7
+
+
+def test_an_environment_in_open_space_clips_nothing_and_pays_the_reward():
+    env = ProblemEnv(md.problems.execution(), dt=0.5)
+    assert np.isinf(env.observation_space.high[1:]).all() and np.isinf(env.action_space.low).all()
+    (_, holding, price), _ = env.reset(seed=0)
+    after, reward, *_ = env.step(np.array([100.0], np.float32))
+    assert after[1] == pytest.approx(holding - 50)
+    assert reward == pytest.approx((100 * (price - 5) - 0.2 * holding**2) / 2, rel=1e-5)

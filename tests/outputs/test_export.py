@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import onnxruntime
 import pytest
@@ -18,6 +20,16 @@ SOLUTIONS = {
         make_problem(domain=SQUARE, actions=md.actions.Box([-1, 0.1], [1, 0.7])), **TINY
     ),
     "finite": lambda: solve(md.problems.disc_finite(points=3), **TINY),
+    "open": lambda: solve(
+        make_problem(
+            domain=md.domains.Box([-math.inf, -1], [math.inf, math.inf]),
+            actions=md.actions.Box([-math.inf, 0.1], [math.inf, math.inf]),
+            start=[0.0, 0.0],
+        ),
+        **TINY,
+    ),
+    "wide": lambda: solve(md.problems.wells(5), iterations=4, batch_size=400, width=5),
+    "open grid": lambda: solve(md.problems.execution(), "fdm", points=17, steps=4),
     "polytope": lambda: solve(md.problems.obstacle(), **TINY),
 }
 
@@ -26,7 +38,7 @@ SOLUTIONS = {
     ("name", "suffix"),
     [
         *((name, ".pt2") for name in SOLUTIONS),
-        *((name, ".onnx") for name in ("ball", "box", "finite", "td")),
+        *((name, ".onnx") for name in ("ball", "box", "finite", "td", "open", "wide")),
     ],
 )
 def test_an_exported_policy_gives_the_same_feasible_actions(name, suffix):

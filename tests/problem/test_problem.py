@@ -7,6 +7,8 @@ from helpers import make_problem
 
 import mdtorch as md
 
+OPEN = {"domain": md.domains.Space(2), "start": [0.0, 0.0]}
+
 
 @pytest.mark.parametrize(
     ("changes", "words"),
@@ -39,6 +41,12 @@ import mdtorch as md
         ({"start": lambda n: torch.zeros(n, 3)}, r"start.*\(509, 2\)"),
         ({"start": lambda n: np.random.rand(n, 2) / 2}, "start.*torch"),
         ({"horizon": math.inf, "exit_cost": lambda t, x: t}, "terminal_cost.*never paid"),
+        ({"running_cost": None}, "running_cost.*function.*None"),
+        ({"exit_reward": lambda t, x: t}, "terminal_cost, exit_reward.*not both"),
+        ({"domain": md.domains.Box([0, 0], [1, math.inf])}, "start.*unbounded"),
+        (OPEN | {"exit_cost": lambda t, x: t}, "exit_cost.*no wall"),
+        (OPEN | {"horizon": math.inf, "terminal_cost": None}, "discount.*no wall"),
+        (OPEN | {"horizon": math.inf, "discount": 0.1}, "terminal_cost.*no wall"),
     ],
 )
 def test_bad_problems_are_refused(changes, words):

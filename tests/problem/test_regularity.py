@@ -31,7 +31,12 @@ def test_a_kink_or_a_jump_at_any_angle_is_found(dim, shape):
     def rough(x):
         return 1e3 * shape(x @ axis - 0.1)
 
-    assert make_problem(**sets, terminal_cost=rough).roughness == (True, [False], False)
+    assert make_problem(**sets, terminal_cost=rough).roughness == (
+        True,
+        [False],
+        False,
+        shape is torch.sign,
+    )
     running = make_problem(**sets, running_cost=lambda t, x, a: rough(x))
     assert running.roughness == (False, [False], shape is torch.sign)
 

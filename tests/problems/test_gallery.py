@@ -79,3 +79,14 @@ def test_radial_reference_is_the_riccati_solution_when_nothing_binds(dim):
     torch.testing.assert_close(
         true_value(problem, "evaluation.radial.disc_value")(t, x), riccati, rtol=1e-6, atol=1e-6
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments"), [("execution", {}), ("regulator", {"dim": 7, "noisy": 3})]
+)
+def test_open_space(name, arguments):
+    problem = getattr(md.problems, name)(**arguments)
+    exact = true_value(problem, f"problems.{name}.{name}_value")
+    x = problem.sample_start(300)
+    assert_solves_hjb(problem, lambda t, x: problem.signed(exact(t, x)), x)
+    torch.testing.assert_close(exact(1 + 0 * x[:, 0], x), problem.signed(problem.terminal_cost(x)))

@@ -1,6 +1,5 @@
 """The finite-difference solver."""
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -37,7 +36,7 @@ class FiniteDifferences(Solver[Settings]):
 
     @torch.no_grad()
     def _solve(self, plan: Plan, context: Context) -> GridSolution:
-        scales = _measure(self.problem)
+        scales = measure(self.problem)
 
         def mesh(coarsening: int) -> Mesh:
             size = max(4, (plan.points - 1) // coarsening) + 1, max(1, plan.steps // coarsening)
@@ -57,14 +56,8 @@ class FiniteDifferences(Solver[Settings]):
         return GridSolution(mesh, state["table"], state["policy"])
 
 
-def _measure(problem: Problem) -> Scales:
-    """A fence has no data that V could take exactly, so the tables then hold V itself."""
-    scales = measure(problem)
-    return scales if problem.domain.bounded else dataclasses.replace(scales, rough=True)
-
-
 @torch.no_grad()
 def _draft(problem: Problem, fence: Fence, points: int) -> GridSolution:
-    mesh = Mesh(problem, _measure(problem), points, 1 if problem.stationary else 16, True, fence)
+    mesh = Mesh(problem, measure(problem), points, 1 if problem.stationary else 16, True, fence)
     levels = march(mesh, lambda _, level, guess: level.optimise(guess, strict=False))
     return GridSolution(mesh, mesh.reduce([values for _, values in levels]))

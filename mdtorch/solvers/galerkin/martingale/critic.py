@@ -8,24 +8,27 @@ from mdtorch.control.hamiltonian import Hamiltonian
 from mdtorch.control.paths import Policy
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
 from mdtorch.solvers.galerkin.martingale.targets import Targets, targets_along
-from mdtorch.solvers.galerkin.martingale.tracks import Tracker, Tracks
+from mdtorch.solvers.galerkin.martingale.tracks import Tracker
 from mdtorch.solvers.neural import parallel
 from mdtorch.solvers.neural.critic import Batch, Critic
 from mdtorch.solvers.neural.soap import Soap
-from mdtorch.support.knobs import K
 
-DESCENTS = K("DS", 12)  # on each batch of paths
+DESCENTS = 12  # on each batch of paths
 ACTOR_POINTS = 256
 HIDDEN_SLOPE = 0.02  # V cannot miss without ∇V missing, even if ∇V's target does not show it
-BLIND = K("BL", 0.03)  # the weight of ∇V's target where the costs jump, which it cannot see
-FADING = K("WDC", 0.1)  # of the kinks, so that those which only cancel each other go
+BLIND = 0.03  # the weight of ∇V's target where the costs jump, which it cannot see
+FADING = 0.1  # of the kinks, so that those which only cancel each other go
+SEARCH_EVERY, SEARCH_UNTIL = 5, 0.6  # for new directions: in iterations, and as a share of them
 
 
 class MartingaleCritic(Critic):
+    rounds: Tensor
+
     def __init__(self, network: WideNetwork, batch_size: int, learning_rate: float) -> None:
         super().__init__()
         self.network, self.learning_rate = network, learning_rate
         self.tracker = Tracker(network.problem, batch_size, network.clock.layer)
+        self.register_buffer("rounds", torch.tensor(0))
 
     def fitters(self) -> list[Soap]:
         return [Soap(self.network.parameters())]
@@ -47,34 +50,37 @@ class MartingaleCritic(Critic):
         slope_error = slope_error + HIDDEN_SLOPE * value_error
         slope_size = targets.mean(self._lengths(targets.slope))
         slope_loss = slope_error / slope_size.maximum(slope_error)
-        # Steps are sized by what there is to learn, which the first misses show.
-        lesson = 4 * ((slope_error + 1e-8 * slope_size) / len(network.spread)).sqrt()
-        network.resize(lesson if progress == 0 else network.size.maximum(lesson / 2))
-        # Each kind of miss counts by its own size. V's counts for more where ∇V is hard to hold.
-        value_weight = (K("VW", 0.1) + K("VA", 2.0) * slope_loss) / value_error
-        slope_weight = (BLIND if network.problem.roughness.jumps else 1) / slope_error
+        self._adapt(targets, slope_error + 1e-8 * slope_size, progress)
 
-        rate = self.learning_rate * ((1 - progress) ** K("DE", 2.0) + K("LF", 1e-4))
+        # Each kind of miss counts by its own size. V's counts for more where ∇V is hard to hold.
+        value_weight = (0.1 + 2 * slope_loss) / value_error
+        slope_weight = (BLIND if network.problem.roughness.jumps else 1) / slope_error
+        rate = self.learning_rate * ((1 - progress) ** 2 + 1e-4)
         for rows in torch.randperm(len(targets.t)).tensor_split(DESCENTS):
-            some = targets.rows(rows)
-            with torch.enable_grad():
-                value, slope = network.value_and_slope(some.t, some.x)
-                loss = (
-                    value_weight * some.weight @ self._unlevelled(some, value - some.value).square()
-                )
-                loss += slope_weight * some.slope_weight @ self._lengths(slope - some.slope)
-            fitters[0].descend(loss, rate)
+            fitters[0].descend(self._loss(targets.rows(rows), value_weight, slope_weight), rate)
             network.heights *= 1 - FADING * rate
-        # The level's noise averages out over the last iterations.
-        miss = targets.value - network(targets.t, targets.x)
-        network.levels += self._level(
-            targets, miss - max(0.0, 4 * progress - 3.1) * targets.value_miss
-        )
-        return {
-            "critic_loss": float(slope_loss.sqrt()),
-            "size": float(network.size),
-            "steps": float(self.tracker.steps),
-        }
+
+        # Late in the run the level moves part of the way alone, which averages out its noise.
+        held_back = max(0.0, 4 * progress - 3.1) * targets.value_miss
+        miss = targets.value - held_back - network(targets.t, targets.x)
+        network.levels += self._level(targets, miss)
+        return {"critic_loss": float(slope_loss.sqrt())}
+
+    def _adapt(self, targets: Targets, error: Tensor, progress: float) -> None:
+        """Size the steps by what there is to learn, and aim idle directions at it."""
+        network = self.network
+        lesson = 3 * (error / len(network.spread)).sqrt()
+        network.resize(network.size.maximum(lesson / 2) if self.rounds else lesson)
+        self.rounds += 1
+        if self.rounds % SEARCH_EVERY == 0 and progress < SEARCH_UNTIL:
+            network.redirect(parallel.gather(targets.slope_miss * targets.slope_weight[:, None]))
+
+    @torch.enable_grad()
+    def _loss(self, targets: Targets, value_weight: Tensor, slope_weight: Tensor) -> Tensor:
+        value, slope = self.network.value_and_slope(targets.t, targets.x)
+        values = targets.weight @ self._unlevelled(targets, value - targets.value).square()
+        slopes = targets.slope_weight @ self._lengths(slope - targets.slope)
+        return value_weight * values + slope_weight * slopes
 
     def _lengths(self, slopes: Tensor) -> Tensor:
         return (slopes * self.network.spread.to(slopes)).square().sum(1)

@@ -9,11 +9,11 @@ from mdtorch.control.sketch import DEVIATIONS, FULL, Sketch
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.martingale.clock import Clock
 from mdtorch.support.calculus import dot
-from mdtorch.support.knobs import K
 from mdtorch.support.loops import CHUNK, in_chunks
 
-KNOTS = K("M", 6)
-GLIDE = K("GL", 3.0)
+KNOTS = 6
+SHARPNESS = 1.5  # how many knots a new direction passes in one deviation
+GLIDE = 3.0  # knots over the horizon, for a unit of weight
 
 
 class Layer(NamedTuple):
@@ -46,21 +46,17 @@ class WideNetwork(nn.Module):
         self.centre, radii = problem.frame()
         self.spread, dim, terms = radii / DEVIATIONS, problem.domain.dim, self.clock.size
         rank, self.feature_count = form_rank(dim, width), dim + 1
-        self.knots = (torch.arange(KNOTS)[:, None] - (KNOTS - 1) / 2) * K("KS", 1.0)
+        self.knots = torch.arange(KNOTS)[:, None] - (KNOTS - 1) / 2
         # With these gains, a like step in any of the weights moves ∇V about as far.
         self.reach, self.form_gain = 3 * dim**-0.5, 5 * rank**-0.5
         self.height_gain = 3 * (dim / width / KNOTS) ** 0.5
 
         directions = torch.randn(width, dim)
-        axes = min(width // dim, K("AX", 1))
-        directions[: axes * dim] = (
-            torch.eye(dim).repeat(axes, 1)
-            * dim**0.5
-            * torch.arange(1, axes + 1).repeat_interleave(dim)[:, None]
-        )
-        self.directions = nn.Parameter(directions * K("DI", 0.5))
+        if width >= dim:
+            directions[:dim] = torch.eye(dim) * dim**0.5
+        self.directions = nn.Parameter(directions * (SHARPNESS / 3))
         self.shifts = nn.Parameter(torch.randn(width) / 2)
-        self.glides = nn.Parameter(torch.zeros(width))  # how far a profile moves over the horizon
+        self.glides = nn.Parameter(torch.zeros(width))
         self.heights = nn.Parameter(torch.zeros(terms, KNOTS, width))
         self.tilts = nn.Parameter(torch.zeros(terms, dim))
         self.forms = nn.Parameter(torch.zeros(terms, rank, rank))
@@ -113,6 +109,20 @@ class WideNetwork(nn.Module):
         for weights in (self.heights, self.tilts, self.forms):
             weights *= self.size / size
         self.size = size
+
+    @torch.no_grad()
+    def redirect(self, slope_misses: Tensor) -> None:
+        """Turn the least used directions to where ∇V misses most.
+
+        Descent alone seldom finds a new direction, for in many dimensions it starts at right angles.
+        """
+        count = min(1 + len(self.shifts) // 16, len(self.spread))
+        use = self.heights.norm(dim=(0, 1)) * self.directions.norm(dim=1) ** 3
+        idle = use.topk(count, largest=False).indices
+        misses = self._calmed(slope_misses * self.spread.to(slope_misses))
+        axes = torch.svd_lowrank(misses, min(4 * count, len(self.spread)), niter=4)[2]
+        self.directions[idle] = axes.T[:count] * (SHARPNESS / self.reach)
+        self.heights[..., idle], self.glides[idle], self.shifts[idle] = 0, 0, 0
 
     @torch.no_grad()
     def embed(self, narrow: "WideNetwork") -> None:

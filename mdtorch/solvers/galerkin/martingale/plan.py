@@ -11,7 +11,6 @@ from mdtorch.solvers.galerkin.model import GalerkinModel
 from mdtorch.solvers.galerkin.plan import Plan
 from mdtorch.solvers.galerkin.settings import Settings
 from mdtorch.solvers.neural.fitting import Adam
-from mdtorch.support.knobs import K
 from mdtorch.support.memory import require_memory
 
 ITERATIONS = 150
@@ -44,5 +43,5 @@ class MartingalePlan(Plan):
     def learners(self, model: GalerkinModel) -> tuple[MartingaleCritic, Adam]:
         assert isinstance(model.network, WideNetwork)
         model.network.start_from(self.sketch)
-        rate = self.settings.learning_rate or K("LR", 0.04)
+        rate = self.settings.learning_rate or 0.04
         return MartingaleCritic(model.network, self.batch_size, rate), Adam(model.actor.mlp, 1e-2)

@@ -17,12 +17,11 @@ from mdtorch.solvers.galerkin.martingale.network import WideNetwork
 from mdtorch.solvers.galerkin.martingale.tracks import Tracks
 from mdtorch.solvers.neural import parallel
 from mdtorch.support.calculus import differentiate, value_and_gradient
-from mdtorch.support.knobs import K
 from mdtorch.support.loops import in_chunks
 
 # The gradients leave out how neighbouring paths converge, so they hold for a few steps alone.
-CARRY = K("CA", 0.6)
-KNEES = 20.0, K("OU", 1.0)  # in mean misses: where a point begins to count for less
+CARRY = 0.6
+KNEES = 20.0, 1.0  # in mean misses: where a point begins to count for less
 
 
 class Targets(NamedTuple):
@@ -70,7 +69,7 @@ def targets_along(tracks: Tracks, network: WideNetwork) -> Targets:
     sizes = sizes / (sizes[tracks.weight > 0].mean() + 1e-30)
     # Misses are skewed, so to discount the large ones biases V. ∇V needs it against their noise.
     weight, slope_weight = (tracks.weight * (1 + (sizes / knee).square()).rsqrt() for knee in KNEES)
-    weight[0] *= K("R0", 0.25) * len(weight)
+    weight[0] *= len(weight) / 4  # the start is where the answer is wanted
     columns = tracks.t, tracks.x, weight, slope_weight, value + value_miss, slope + slope_miss
     return Targets(*(part.flatten(0, 1) for part in (*columns, value_miss, slope_miss)))
 
@@ -91,8 +90,13 @@ def _shortfalls(tracks: Tracks, network: WideNetwork) -> tuple[Tensor, Tensor]:
     extra, turn = torch.zeros_like(tracks.t), torch.zeros_like(tracks.x)
     extra[ends] = tracks.stop_cost[ends] - network(tracks.stop_time[ends], tracks.stop_state[ends])
     if (exits := ends & (tracks.dt > 0)).any():
-        t, x, dt, edge = (part[exits] for part in (tracks.t, tracks.x, tracks.dt, tracks.stop_state))
-        move, sigma = tracks.drift[exits] * dt[:, None] + tracks.shock[exits], problem.diffusion(t, x)
+        t, x, dt, edge = (
+            part[exits] for part in (tracks.t, tracks.x, tracks.dt, tracks.stop_state)
+        )
+        move, sigma = (
+            tracks.drift[exits] * dt[:, None] + tracks.shock[exits],
+            problem.diffusion(t, x),
+        )
         _, steepness = value_and_gradient(
             lambda x: exit_chance(problem.domain, x, x + move, edge, sigma, dt), x
         )

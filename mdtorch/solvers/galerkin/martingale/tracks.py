@@ -10,13 +10,10 @@ from mdtorch.control.paths import Policy, time_grid, walk
 from mdtorch.control.window import leash
 from mdtorch.problem import Problem
 from mdtorch.solvers.neural import parallel
-from mdtorch.support.knobs import K
 from mdtorch.support.randomness import seeded, uniform
 
-LEAST_STEPS, MOST_STEPS = K("ST", 24), 192
-OVERSHOOT = K(
-    "OV", 0.4
-)  # how much of a step may be undone by the change in the drift that it causes
+LEAST_STEPS, MOST_STEPS = 24, 192
+OVERSHOOT = 0.4  # how much of a step may be undone by the change in the drift that it causes
 WIDENING = 0.35  # of the start, so that its rim is not the rim of what V has seen
 THICKNESS = 0.08  # of the window: the least spread along an axis, or nothing would show V's slope
 
@@ -74,7 +71,7 @@ class Tracker(nn.Module):
         times = time_grid(problem, torch.zeros(n), steps, problem.stationary, offsets)
         if problem.stationary:
             return times
-        left, lead = 1 - times / problem.horizon, K("LD", 2.0) * self.layer
+        left, lead = 1 - times / problem.horizon, 2.0 * self.layer
         return problem.horizon * (1 - left * (left + lead) / (1 + lead))
 
     def _starts(self, n: int) -> Tensor:

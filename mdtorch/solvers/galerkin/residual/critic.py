@@ -1,5 +1,7 @@
 """The critic of a known model: fit V to the on-policy Bellman residual."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -18,7 +20,7 @@ from mdtorch.solvers.neural.fitting import Fitter, Residual
 from mdtorch.support.calculus import dot
 
 RIM_SHARE, RIM_WEIGHT = 0.3, 25.0  # of the points that hold V to rough data
-SKETCHED = 0.1  # the share of the run in which a sketch supplies the policy
+SKETCHED = 15  # the fewest iterations in which a sketch supplies the policy
 
 
 class BellmanCritic(Critic):
@@ -27,6 +29,7 @@ class BellmanCritic(Critic):
     ) -> None:
         super().__init__()
         self.network, self.settings, self.sketch = network, settings, sketch
+        self.sketched = min(0.5, max(0.125, SKETCHED / (settings.iterations or math.inf)))
         self.sampler = Sampler(network.problem, network.scales, batch_size)
 
     def fitters(self) -> list[Fitter]:
@@ -42,7 +45,7 @@ class BellmanCritic(Critic):
         self, batch: Batch, policy: Choice, fitters: list[Fitter], progress: float
     ) -> dict[str, float]:
         network, problem, (t, x, slope) = self.network, self.network.problem, batch.data
-        if self.sketch and progress < SKETCHED and not self.settings.eta:
+        if self.sketch and progress < self.sketched and not self.settings.eta:
             # Far from walls and from T the equation has other solutions, whose paths run away.
             policy = self.sketch.policy(t, x)
         drift, cost = problem.coefficients(t, x, policy)

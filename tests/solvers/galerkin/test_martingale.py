@@ -1,0 +1,151 @@
+"""The wide network's written-out derivatives, its optimiser, and the choice of critic."""
+
+import copy
+import math
+
+import pytest
+import torch
+from helpers import make_problem, points, solve
+
+import mdtorch as md
+from mdtorch import api
+from mdtorch.control.window import place
+from mdtorch.solution import Verdict
+from mdtorch.solvers import registry
+from mdtorch.solvers.galerkin.choice import choose_critic
+from mdtorch.solvers.galerkin.martingale.network import WideNetwork
+from mdtorch.solvers.galerkin.settings import Settings
+from mdtorch.solvers.interface import Context, Monitor
+from mdtorch.solvers.neural.soap import Soap
+from mdtorch.support.calculus import generator, value_and_gradient
+
+MIXING = torch.tensor([[0.5, 0.2, 0.1], [-0.3, 0.6, 0.0]]).double()
+PROBLEMS = {
+    "varying noise": lambda: make_problem(
+        horizon=2.0, diffusion=lambda t, x: MIXING * (1 + t + x[:, 0] ** 2)[:, None, None]
+    ),
+    "a matrix": lambda: md.problems.regulator(6),
+    "more dimensions than the form sees": lambda: make_problem(
+        domain=md.domains.Space(150),
+        drift=lambda t, x, a: a.repeat(1, 75),
+        start=lambda n: torch.randn(n, 1).repeat(1, 150),
+    ),
+    "no horizon": lambda: md.problems.zhou_lqr(dim=4),
+}
+
+
+def shaken(problem, width=4):
+    network = WideNetwork(problem, layer=0.3, width=width).double()
+    for weights in (*network.parameters(), network.levels):
+        torch.nn.init.normal_(weights, std=0.4)
+    return network
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_derivatives_match_autograd(name):
+    problem = PROBLEMS[name]()
+    network, (t, x) = shaken(problem), points(problem, 6)
+    drift = torch.randn_like(x)
+    _, slope, rate = network.expand(t, x, drift)
+    torch.testing.assert_close(slope, value_and_gradient(lambda x: network(t, x), x)[1])
+    # At the end of the clock's range, where a timeless problem sits, acos has no derivative.
+    value = (lambda _, x: network(t, x)) if problem.stationary else network
+    torch.testing.assert_close(rate, generator(value, t, x, drift, problem.diffusion(t, x)))
+
+
+@pytest.mark.parametrize(("dim", "narrow", "wide"), [(6, 4, 7), (6, 2, 3), (12, 2, 4)])
+def test_widening_and_resizing_keep_the_value(dim, narrow, wide):
+    problem = md.problems.regulator(dim)
+    old, new, (t, x) = (
+        shaken(problem, narrow),
+        WideNetwork(problem, 0.3, wide).double(),
+        points(problem),
+    )
+    before = old(t, x)
+    old.resize(torch.tensor(7.0).double())
+    new.embed(old)
+    torch.testing.assert_close(new(t, x), before)
+
+
+def test_the_network_starts_as_the_sketch():
+    problem, sketch = place(md.problems.regulator(6))
+    network, (t, x) = WideNetwork(problem, 0.3, 4), points(problem, 50)
+    network.start_from(sketch)
+    torch.testing.assert_close(network.slope(t, x), sketch.slope(t, x), rtol=0.02, atol=0.1)
+
+
+def test_soap_is_not_slowed_by_a_narrow_valley():
+    turn = torch.linalg.qr(torch.randn(8, 8))[0]
+    inputs, truth = torch.logspace(0, -2.5, 8)[:, None] * turn, torch.randn(8, 3)
+    weights = torch.nn.Parameter(torch.zeros(8, 3))
+    soap = Soap([weights])
+    for step in range(600):
+        rows = torch.randn(32, 8) @ inputs
+        soap.descend((rows @ (weights - truth)).square().sum().log(), 0.1 * (1 - step / 600))
+    assert (weights - truth).abs().max() < 0.02
+
+
+def walled(problem):
+    return make_problem(
+        domain=md.domains.Ball(problem.domain.dim, 14.0),
+        actions=md.actions.Ball(problem.actions.dim, 40.0),
+        drift=problem.drift,
+        running_cost=problem.running_cost,
+        terminal_cost=problem.terminal_cost,
+        start=problem.start,
+    )
+
+
+@pytest.mark.parametrize(
+    ("build", "settings", "critic"),
+    [
+        (md.problems.execution, {}, "residual"),
+        (md.problems.wells, {}, "martingale"),
+        (md.problems.wells, {"critic": "residual"}, "residual"),
+        (md.problems.wells, {"optimizer": "adam"}, "residual"),
+        (lambda: walled(md.problems.regulator(10)), {}, "martingale"),
+        (lambda: md.problems.han_jentzen_e(30), {}, "residual"),
+        (lambda: md.problems.liquidation(8), {}, "residual"),
+        (lambda: md.problems.disc(dim=30), {}, "residual"),
+    ],
+)
+def test_the_choice_of_critic(build, settings, critic):
+    assert choose_critic(build(), Settings(**settings)) == critic
+
+
+def test_exits_reach_the_martingale_critic():
+    problem, kappa = md.problems.bounded_1d(), 2 / 0.7**2
+    solution = solve(problem, critic="martingale", iterations=40, batch_size=1600, width=8)
+    truth = 1 + (math.exp(-kappa) - 1) / kappa
+    assert solution.value(0, [0.0]) == pytest.approx(truth, rel=0.02)
+
+
+def test_it_trains_on_with_a_wider_network_and_resumes_to_the_same_result(monkeypatch):
+    monkeypatch.setattr("mdtorch.solvers.galerkin.martingale.plan.ITERATIONS", 6)
+    monkeypatch.setattr("mdtorch.solvers.galerkin.solver.has_stalled", lambda *_: True)
+    problem, saved, never = md.problems.regulator(6), [], Verdict(False, 1.0, 1.0, "no")
+
+    class Recorder(Monitor):
+        def report(self, step, total, metrics, snapshot=None):
+            saved.append(copy.deepcopy(snapshot()))
+
+    plan, (t, x) = (
+        registry.prepare(problem, "galerkin", {"batch_size": 400}, Context()),
+        points(problem),
+    )
+    whole = api.solve_until_ok(plan, Context(monitor=Recorder()), lambda _: never)
+    assert whole.model.blueprint["wide"]["width"] == 43
+    for checkpoint in (saved[3], saved[-3]):
+        part = api.solve_until_ok(plan, Context(checkpoint=checkpoint), lambda _: never)
+        assert torch.equal(part.value(t, x), whole.value(t, x))
+    whole.save("run")
+    assert torch.equal(md.load("run").action(t, x), whole.action(t, x))
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [({"critic": "martingal"}, "Did you mean"), ({"critic": "martingale", "depth": 2}, "its own")],
+)
+def test_bad_settings_are_refused(settings, words):
+    with pytest.raises(md.InputError, match=words):
+        Settings(**settings)
