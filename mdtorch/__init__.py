@@ -1,4 +1,4 @@
-"""Mirror descent for stochastic control with constrained actions and an exit boundary."""
+"""Mirror descent for stochastic control with constrained actions."""
 
 from mdtorch import actions, domains, evaluation, problems
 from mdtorch.api import load, solve

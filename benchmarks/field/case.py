@@ -23,7 +23,10 @@ class Case(NamedTuple):
     problem: md.Problem
     value: Callable
     drift: Callable | None = torch.neg
-    start_only: bool = False
+
+
+class AtTheStart(Case):
+    """A case whose value is known, and judged, at the start alone."""
 
 
 @seeded(1)
@@ -31,7 +34,7 @@ def score(case, solution, n=4000):
     """The value's relative L² error, and the relative L¹ error of the action or of its drift."""
     problem = case.problem
     t, x = problem.sample_times(n), problem.sample_start(n)
-    if case.start_only:
+    if isinstance(case, AtTheStart):
         return {
             "value": relative(solution.value(0, x) - case.value(0 * t, x), case.value(0 * t, x))
         }

@@ -11,7 +11,7 @@ from scipy.linalg import solve_continuous_are
 from scipy.sparse import diags
 
 import mdtorch as md
-from benchmarks.field.case import Case
+from benchmarks.field.case import AtTheStart, Case
 from mdtorch.problems.execution import execution_value
 from mdtorch.problems.regulator import regulator_value
 from mdtorch.problems.wells import axes_and_heights
@@ -136,7 +136,7 @@ def ripples(dim, delta=0.2):
         ends = x[:, :1] + delta * math.sqrt(2) * z
         return -dim * ((-ripple(ends) / dim).exp() @ (-z.square() / 2).softmax(0)).log()
 
-    return Case(problem, value, None, start_only=True)
+    return AtTheStart(problem, value)
 
 
 def _free(domain, sigma, **ends):

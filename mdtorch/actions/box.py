@@ -1,3 +1,4 @@
+import functools
 from itertools import groupby
 from typing import Any
 
@@ -18,6 +19,14 @@ class Box(ActionSet):
     With infinite sides it is a `Product` of intervals, half-lines and whole lines.
     """
 
+    def __init__(self, low: Any, high: Any) -> None:
+        low, high = checks.bounds(low, high)
+        super().__init__((high - low) / 2)
+        self.low, self.high, self.centre = low, high, (low + high) / 2
+        self._offset = 2 * float(self.radii.log().sum())
+        self._limits = inward_limits(low, high)
+
+    @functools.wraps(__init__)
     def __new__(cls, low: Any = None, high: Any = None, *args: Any, **kwargs: Any) -> Any:
         if cls is Box and low is not None:  # copying and subclasses go the usual way
             corners = torch.stack(checks.bounds(low, high), 1)
@@ -25,13 +34,6 @@ class Box(ActionSet):
                 runs = groupby(corners, key=lambda axis: int(axis.isfinite().sum()))
                 return Product([_axes(sides, *torch.stack(list(run)).T) for sides, run in runs])
         return super().__new__(cls)
-
-    def __init__(self, low: Any, high: Any) -> None:
-        low, high = checks.bounds(low, high)
-        super().__init__((high - low) / 2)
-        self.low, self.high, self.centre = low, high, (low + high) / 2
-        self._offset = 2 * float(self.radii.log().sum())
-        self._limits = inward_limits(low, high)
 
     def forward(self, z: Tensor) -> Tensor:
         radii = self.radii.to(z)

@@ -35,7 +35,7 @@ class Sketch:
     tables: Tensor
 
     def table(self, t: Tensor) -> Tensor:
-        left = (self.problem.horizon - t.double().cpu()).clamp(0, self.left[-1])
+        left = (self.problem.horizon - t.double().cpu()).clamp(0, float(self.left[-1]))
         after = torch.searchsorted(self.left, left).clamp(1, len(self.left) - 1)
         share = (left - self.left[after - 1]) / (self.left[after] - self.left[after - 1])
         return self.tables[after - 1].lerp(self.tables[after], share[:, None, None])

@@ -25,7 +25,7 @@ def is_silent(variance: Tensor, time: float) -> Tensor:
 def is_met(
     problem: Problem, t: Tensor, edge: Tensor, time: float, slope: Tensor, cheaper: Tensor
 ) -> Tensor:
-    """Whether noise or the policy leaves at these points, or an action could where that is cheaper."""
+    """Whether noise or the policy leaves here, or an action could and to leave is `cheaper`."""
     _, normal, variance = normals(problem, t, edge)
 
     def leaves(slope: Tensor) -> Tensor:

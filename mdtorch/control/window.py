@@ -36,7 +36,7 @@ def place(problem: Problem) -> tuple[Problem, Sketch]:
     problem, placed = around_start(problem), None
     for _ in range(ROUNDS):
         drawn = sketch(problem)
-        _require_minimum(problem, lambda t, x, drawn=drawn: drawn.slope(0 * t, x))  # type: ignore[misc]
+        _require_minimum(problem, drawn.slope)
         before, problem = problem, follow(problem, drawn.policy, LONG_LEASH)
         if growth(before, problem) < 2:
             placed = problem, drawn
@@ -90,7 +90,7 @@ def leash(problem: Problem, reach: float = LEASH) -> Callable[[Tensor], Tensor]:
 
 
 def on_states(problem: Problem, low: Tensor, high: Tensor) -> Problem:
-    """The problem with its window on this box. An axis along which nothing moves keeps its width."""
+    """The problem with its window on this box. An axis where nothing moves keeps its width."""
     (least, most), radii = problem.domain.limits(), problem.frame()[1]
     margin = radii * (high - low <= 1e-6 * high.abs())
     low, high = (low - margin).maximum(least), (high + margin).minimum(most)
@@ -119,7 +119,7 @@ def around_start(problem: Problem) -> Problem:
 @torch.no_grad()
 @seeded(0)
 def _require_minimum(problem: Problem, slope: Callable[[Tensor, Tensor], Tensor]) -> Problem:
-    """The problem around H's minima at the start. A step goes a million radii, so it may take a few."""
+    """The problem around H's minima at the start. One step goes a million radii at most."""
     if problem.actions.bounded:
         return problem
     t, x = problem.sample_times(PATHS), problem.sample_start(PATHS)

@@ -12,6 +12,7 @@ ACCURACY = 1e-2
 # An action's error costs about its square, so its allowance is the root of the value's.
 ACTION_ALLOWANCE = 0.4
 LOCAL_ALLOWANCE = 2.0
+RUNAWAY = 100.0
 
 
 def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
@@ -31,7 +32,9 @@ def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
     # V − V* is the regret less the defect. A regret that is lost in noise says nothing about V.
     value, held = max(found.defect.total, regret - 2 * found.regret.noise), _held(solution)
     regret = min(regret, value)
-    if value > accuracy:
+    if value > RUNAWAY and not solution.problem.domain.bounded:
+        fault = "some of the policy's paths blow up, far from where V was fitted"
+    elif value > accuracy:
         fault = f"the value is about {_share(value)} off"
     elif found.defect.local > LOCAL_ALLOWANCE * accuracy:
         fault = f"where the value is small it is about {_share(found.defect.local)} off"

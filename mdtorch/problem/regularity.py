@@ -49,7 +49,7 @@ def find_roughness(problem: "Problem") -> Roughness:
 
     count = domain.walls(states).shape[1]
     any_wall = rough(lambda t, x: domain.walls(x) @ torch.linspace(1, 2, count).to(x))
-    costs = lambda t, x: problem.terminal_cost(x), problem.exit_cost
+    costs = [lambda t, x: problem.terminal_cost(x), problem.exit_cost]
     data, walls = any(map(rough, costs)), [any_wall and rough_wall(k) for k in range(count)]
     # V has two more derivatives than these, so only a jump in them does harm.
     rates = rough(lambda t, x: problem.running_cost(t, x, action.repeat(len(x), 1)), JUMP)

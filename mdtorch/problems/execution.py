@@ -19,8 +19,9 @@ def execution(
     """The state is the holding q and the price p. Selling at the rate a earns a(p − impact · a),
     holding costs urgency · q², and what is left at T fetches q(p − penalty · q).
     """
-    for name, given in dict(price=price, impact=impact, urgency=urgency, penalty=penalty).items():
-        checks.number(name, given, above=0)
+    price, impact = checks.number("price", price, above=0), checks.number("impact", impact, above=0)
+    urgency = checks.number("urgency", urgency, above=0)
+    penalty = checks.number("penalty", penalty, at_least=0)
     middle, reach = torch.tensor([1.0, price]), torch.tensor([0.5, price / 20])
     return Problem(
         domain=domains.Space(2),

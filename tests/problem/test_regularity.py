@@ -31,14 +31,10 @@ def test_a_kink_or_a_jump_at_any_angle_is_found(dim, shape):
     def rough(x):
         return 1e3 * shape(x @ axis - 0.1)
 
-    assert make_problem(**sets, terminal_cost=rough).roughness == (
-        True,
-        [False],
-        False,
-        shape is torch.sign,
-    )
+    jumps = shape is torch.sign
+    assert make_problem(**sets, terminal_cost=rough).roughness == (True, [False], False, jumps)
     running = make_problem(**sets, running_cost=lambda t, x, a: rough(x))
-    assert running.roughness == (False, [False], shape is torch.sign)
+    assert running.roughness == (False, [False], jumps, jumps)
 
 
 def test_an_exit_cost_that_jumps_in_time_is_found():

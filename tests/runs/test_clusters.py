@@ -11,8 +11,9 @@ import sysconfig
 from pathlib import Path
 
 import pytest
+import torch
 import yaml
-from helpers import ROOT, TINY, metrics, points, relative, run, run_apart, run_fresh
+from helpers import ROOT, TINY, metrics, points, relative, run, run_apart, run_fresh, true_value
 from wandb.proto.wandb_internal_pb2 import Record
 
 import mdtorch as md
@@ -156,6 +157,20 @@ def test_two_processes_take_the_steps_of_one(more):
     t, x = points(one.problem)
     assert relative(two.value(t, x), one.value(t, x)) < 1e-4
     assert two.history[-1] == pytest.approx(one.history[-1], rel=1e-3)
+
+
+def test_two_processes_share_the_martingale_critics_paths():
+    sizes = ["problem.dim=6", "solver.iterations=20", "solver.batch_size=800", "evaluate=false"]
+    done = run_fresh(
+        "problem=regulator", *sizes, "logger=csv", "trainer.devices=2", "hydra.run.dir=two"
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    solution = md.load("two")
+    exact, x = (
+        true_value(solution.problem, "problems.regulator.regulator_value"),
+        torch.randn(99, 6),
+    )
+    assert relative(solution.value(0, x), exact(torch.zeros(99), x)) < 1e-3
 
 
 def test_importing_starts_nothing_heavy():

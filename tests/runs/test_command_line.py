@@ -94,7 +94,7 @@ def test_help_shows_the_problems_the_solvers_and_examples(capsys):
         ("problem.tau=-.5", "got -0.5"),
         ("problem.tau=0,5", "decimals with a point"),
         ("problem.dim=2.5", "whole number"),
-        ("problem.dim=1000000000", "from 1 to 256"),
+        ("problem.dim=1000000000", "from 1 to 4,096"),
         ("problem.radius=${nothing}", "nothing"),
         ("seed=abc", "seed"),
         ("accuracy=1%", "accuracy"),

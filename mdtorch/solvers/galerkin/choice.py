@@ -25,7 +25,7 @@ def choose_critic(problem: Problem, settings: Settings) -> str:
 
 
 def _has_many_features(problem: Problem) -> bool:
-    """Whether V first moves by more than a function of g, of the squares and of a few directions."""
+    """Whether V's first move needs more than g, the squares and a few directions."""
     time, x, slope, turn = look_ahead(around_start(problem))
     turn = time * turn
     along_g = slope * (dot(turn, slope) / (dot(slope, slope) + 1e-300))[:, None]

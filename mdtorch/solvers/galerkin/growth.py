@@ -30,13 +30,12 @@ def widened(context: Context, problem: Problem, width: int) -> Context:
     assert context.checkpoint
     state, training = context.checkpoint["state"], context.checkpoint["training"]
     old = state["blueprint"]
-    if (old["wide"]["width"] if "wide" in old else old["value"][0]) >= width:
+    if "wide" in old:
+        old_width, change = old["wide"]["width"], {"wide": old["wide"] | {"width": width}}
+    else:
+        old_width, change = old["value"][0], {"value": [width, old["value"][1]]}
+    if old_width >= width:
         return context
-    change = (
-        {"wide": old["wide"] | {"width": width}}
-        if "wide" in old
-        else {"value": [width, old["value"][1]]}
-    )
     with seeded(context.seed, 3):
         network: Any = GalerkinModel(problem, old | change).network
     network.embed(GalerkinSolution.restore(GalerkinModel, problem, state).model.network)

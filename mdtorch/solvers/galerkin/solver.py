@@ -28,20 +28,16 @@ class Galerkin(Solver[Settings]):
         from mdtorch.solvers.neural.training import train  # Lightning is slow to import
 
         plan, settings = self._plan_for(context), self.settings
-        problem = plan.problem.around(context.checkpoint and context.checkpoint.get("window"))
-        fixed = bool(settings.iterations or settings.tolerance)
-        for effort in efforts(context, plan.iterations, fixed):
-            iterations = effort * plan.iterations
-            if (
-                effort == EFFORTS[-1]
-                and not settings.width
-                and has_stalled(context, plan.iterations)
-            ):
-                if context.done == 2 * plan.iterations and not plan.wants_width(last_loss(context)):
+        problem = plan.problem.around((context.checkpoint or {}).get("window"))
+        planned, fixed = plan.iterations, bool(settings.iterations or settings.tolerance)
+        for effort in efforts(context, planned, fixed):
+            iterations = effort * planned
+            if effort == EFFORTS[-1] and not settings.width and has_stalled(context, planned):
+                if context.done == 2 * planned and not plan.wants_width(last_loss(context)):
                     return
                 # A wider network's iterations cost up to twice as much.
                 context = widened(context, problem, round(WIDENING * plan.width))
-                iterations -= plan.iterations
+                iterations -= planned
             # A checkpoint's networks may be wider than planned, or those of an earlier release.
             state = context.checkpoint and context.checkpoint["state"]
             with seeded(context.seed):

@@ -47,7 +47,7 @@ def count(rows: Tensor) -> int:
 
 def total(part: Tensor) -> Tensor:
     if _size() > 1:
-        dist.all_reduce(part)
+        dist.all_reduce(part := part.contiguous())
     return part
 
 

@@ -58,7 +58,7 @@ class MartingaleCritic(Critic):
         rate = self.learning_rate * ((1 - progress) ** 2 + 1e-4)
         for rows in torch.randperm(len(targets.t)).tensor_split(DESCENTS):
             fitters[0].descend(self._loss(targets.rows(rows), value_weight, slope_weight), rate)
-            network.heights *= 1 - FADING * rate
+            network.heights.mul_(1 - FADING * rate)
 
         # Late in the run the level moves part of the way alone, which averages out its noise.
         held_back = max(0.0, 4 * progress - 3.1) * targets.value_miss

@@ -30,10 +30,10 @@ class Layer(NamedTuple):
 class WideNetwork(nn.Module):
     """V = a quadratic form + Σ hₖ(wₖ·x), where each profile hₖ is a sum of a few rounded kinks.
 
-    The form and the kinks' heights are polynomials in time. The form sees the state or, in more
-    dimensions than twice `width`, `width` combinations of it, so the cost is linear in the dimension.
-    Derivatives are written out, which makes LV about as cheap as ∇V.
-    `layer` is the share of the horizon in which V first moves away from the terminal cost.
+    The form and the kinks' heights are polynomials in time, and the profiles glide. In many more
+    dimensions than `width` the form sees that many combinations alone, so the cost is linear in
+    the dimension. Derivatives are written out, which makes LV about as cheap as ∇V. `layer` is the
+    share of the horizon in which V first moves away from the terminal cost.
     """
 
     size: Tensor
@@ -45,7 +45,7 @@ class WideNetwork(nn.Module):
         self.problem, self.clock = problem, Clock(problem.horizon, layer)
         self.centre, radii = problem.frame()
         self.spread, dim, terms = radii / DEVIATIONS, problem.domain.dim, self.clock.size
-        rank, self.feature_count = form_rank(dim, width), dim + 1
+        rank, self.feature_count = dim if dim <= 2 * width else width, dim + 1
         self.knots = torch.arange(KNOTS)[:, None] - (KNOTS - 1) / 2
         # With these gains, a like step in any of the weights moves ∇V about as far.
         self.reach, self.form_gain = 3 * dim**-0.5, 5 * rank**-0.5
@@ -107,14 +107,14 @@ class WideNetwork(nn.Module):
     def resize(self, size: Tensor) -> None:
         """Keep V, but let a unit of the weights stand for this much of it."""
         for weights in (self.heights, self.tilts, self.forms):
-            weights *= self.size / size
+            weights.mul_(self.size / size)
         self.size = size
 
     @torch.no_grad()
     def redirect(self, slope_misses: Tensor) -> None:
         """Turn the least used directions to where ∇V misses most.
 
-        Descent alone seldom finds a new direction, for in many dimensions it starts at right angles.
+        Descent seldom finds a new direction, for in many dimensions it starts at right angles.
         """
         count = min(1 + len(self.shifts) // 16, len(self.spread))
         use = self.heights.norm(dim=(0, 1)) * self.directions.norm(dim=1) ** 3
@@ -132,15 +132,11 @@ class WideNetwork(nn.Module):
         self.directions[:width], self.shifts[:width] = narrow.directions, narrow.shifts
         self.glides[:width] = narrow.glides
         self.heights[..., :width] = narrow.heights * (narrow.height_gain / self.height_gain)
-        self.levels, self.crowded, self.tilts.data = (
-            narrow.levels,
-            narrow.crowded,
-            narrow.tilts.data,
-        )
+        self.levels, self.crowded, self.tilts[:] = narrow.levels, narrow.crowded, narrow.tilts
         forms = narrow.forms * (narrow.form_gain / self.form_gain)
         if self.view is None:
             self.forms[:] = narrow._view(forms).T @ forms @ narrow._view(forms)
-        else:
+        elif narrow.view is not None:
             self.view[:rank], self.forms[:, :rank, :rank] = narrow.view, forms
 
     def _layer(self, t: Tensor, x: Tensor) -> Layer:
@@ -157,12 +153,9 @@ class WideNetwork(nn.Module):
         timed = (clock[:, :, None] * layer.seen[:, None]).flatten(1)
         pull = timed @ self._forms(clock).flatten(0, 1)
         tilt = clock @ self._calmed(self.tilts.to(clock))
-        total = (heights * layer.kinks).sum((1, 2)) + dot(pull, layer.seen) / 2
-        return (
-            self.size * (total + dot(tilt, layer.unit)) + clock @ self.levels.to(clock),
-            pull,
-            tilt,
-        )
+        quadratic = dot(pull, layer.seen) / 2 + dot(tilt, layer.unit)
+        total = self.size * (quadratic + (heights * layer.kinks).sum((1, 2)))
+        return total + clock @ self.levels.to(clock), pull, tilt
 
     def _value_and_slope(self, layer: Layer) -> tuple[Tensor, Tensor, Tensor]:
         value, pull, tilt = self._sum(layer, layer.clock, layer.heights)
@@ -200,10 +193,6 @@ class WideNetwork(nn.Module):
     def _calmed(self, rows: Tensor) -> Tensor:
         crowded = self.crowded.to(rows)
         return rows - rows @ crowded @ crowded.T
-
-
-def form_rank(dim: int, width: int) -> int:
-    return dim if dim <= 2 * width else width
 
 
 def _crowded(unit: Tensor) -> Tensor:

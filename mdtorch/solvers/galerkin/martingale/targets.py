@@ -85,18 +85,14 @@ def _residuals(network: WideNetwork, t: Tensor, x: Tensor, *choice: Tensor) -> t
 
 
 def _shortfalls(tracks: Tracks, network: WideNetwork) -> tuple[Tensor, Tensor]:
-    """What each step charges beyond V where it stops, times the chance that it does; and ∇ of that."""
+    """What each step's stop charges beyond V, times its chance; and the gradient of that."""
     problem, ends = network.problem, tracks.stopping > 1e-4 * tracks.weight
     extra, turn = torch.zeros_like(tracks.t), torch.zeros_like(tracks.x)
     extra[ends] = tracks.stop_cost[ends] - network(tracks.stop_time[ends], tracks.stop_state[ends])
     if (exits := ends & (tracks.dt > 0)).any():
-        t, x, dt, edge = (
-            part[exits] for part in (tracks.t, tracks.x, tracks.dt, tracks.stop_state)
-        )
-        move, sigma = (
-            tracks.drift[exits] * dt[:, None] + tracks.shock[exits],
-            problem.diffusion(t, x),
-        )
+        x, dt, edge = tracks.x[exits], tracks.dt[exits], tracks.stop_state[exits]
+        move = tracks.drift[exits] * dt[:, None] + tracks.shock[exits]
+        sigma = problem.diffusion(tracks.t[exits], x)
         _, steepness = value_and_gradient(
             lambda x: exit_chance(problem.domain, x, x + move, edge, sigma, dt), x
         )
