@@ -58,7 +58,7 @@ class Space(Unbounded):
 
     def around(self, low: Tensor, high: Tensor) -> "Space":
         scaled, reach = Space(self.size), low.abs().maximum(high.abs())
-        scaled.radii = torch.where(reach > 0, reach, self.radii)
+        scaled.radii = torch.where(reach > 1e-9 * self.radii, reach, self.radii)
         scaled.relief = scaled.radii.square()
         return scaled
 

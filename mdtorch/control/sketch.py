@@ -43,7 +43,7 @@ class Sketch:
     def slope(self, t: Tensor, x: Tensor) -> Tensor:
         table = self.table(t[:1] if (t == t[:1]).all() else t)
         unit = (x.cpu() - self.centre) / self.spread
-        return ((table[:, 0] + _change(table, unit)) / self.spread).to(x)
+        return ((table[:, 0] + change(table, unit)) / self.spread).to(x)
 
     def policy(self, t: Tensor, x: Tensor) -> Choice:
         return _greedy(self.problem, t, x, self.slope(t, x))
@@ -63,7 +63,7 @@ def sketch(problem: Problem) -> Sketch:
         """∇H, with ∇V's own change along the drift."""
         table = torch.from_numpy(flat).view(first.shape)[None]
         t = x.new_full([len(x)], 0 if problem.stationary else max(problem.horizon - left, 0))
-        slope = (table[:, 0] + _change(table, unit)) / spread
+        slope = (table[:, 0] + change(table, unit)) / spread
         choice = _greedy(problem, t, x, slope)
 
         def hamiltonian(x: Tensor) -> Tensor:
@@ -71,7 +71,7 @@ def sketch(problem: Problem) -> Sketch:
             return dot(drift, slope) + cost
 
         turn = (value_and_gradient(hamiltonian, x)[1] - problem.discount * slope) * spread
-        turn = turn + _change(table, problem.coefficients(t, x, choice)[0] / spread)
+        turn = turn + change(table, problem.coefficients(t, x, choice)[0] / spread)
         return _affine_fit(unit, turn.nan_to_num(0, 0, 0)).flatten().numpy()
 
     start, end = first.flatten().numpy(), min(problem.horizon, 3 * longest)
@@ -99,7 +99,8 @@ def _greedy(problem: Problem, t: Tensor, x: Tensor, slope: Tensor) -> Choice:
     return minimise(hamiltonian, len(x), length=FAR_STEP)
 
 
-def _change(table: Tensor, unit: Tensor) -> Tensor:
+def change(table: Tensor, unit: Tensor) -> Tensor:
+    """How far the slopes of one table, or of one for each row, move with these units."""
     if unit.shape[1] > FULL:
         return unit * table[:, 1]
     return unit @ table[0, 1:] if len(table) == 1 else (unit[:, None] @ table[:, 1:])[:, 0]
@@ -114,7 +115,7 @@ def _affine_fit(unit: Tensor, slopes: Tensor) -> Tensor:
         matrix = torch.linalg.solve(given.T @ given, given.T @ wanted)
         matrix = (matrix + matrix.T) / 2
     table = torch.cat([slopes.mean(0, keepdim=True), matrix])[None]
-    explained = _change(table, given).square().sum() / (wanted.square().sum() + 1e-300)
+    explained = change(table, given).square().sum() / (wanted.square().sum() + 1e-300)
     table[0, 1:] *= (2 * (explained - len(matrix) / len(unit))).clamp(0, 1)
-    table[:, 0] -= _change(table, unit.mean(0, keepdim=True))
+    table[:, 0] -= change(table, unit.mean(0, keepdim=True))
     return table[0]

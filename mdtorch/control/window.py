@@ -92,7 +92,7 @@ def leash(problem: Problem, reach: float = LEASH) -> Callable[[Tensor], Tensor]:
 def on_states(problem: Problem, low: Tensor, high: Tensor) -> Problem:
     """The problem with its window on this box. An axis where nothing moves keeps its width."""
     (least, most), radii = problem.domain.limits(), problem.frame()[1]
-    margin = radii * (high - low <= 1e-6 * high.abs())
+    margin = radii * (high - low <= 1e-6 * high.abs() + 1e-9 * radii)
     low, high = (low - margin).maximum(least), (high + margin).minimum(most)
     return problem.around(Window(low, high, *problem.actions.window()))
 

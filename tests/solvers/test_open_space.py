@@ -79,6 +79,22 @@ def test_known_answers(case, settings, value, action):
     assert errors["value"] < value and errors["action"] < action, errors
 
 
+def test_a_start_at_rest():
+    solution = solve(drifting(diffusion=0.0, start=[0.0]), **SMALL)
+    assert solution.value(0, [0.2]) == pytest.approx(0.02, abs=1e-3)
+
+
+def test_a_separable_regulator_in_more_dimensions_than_the_form_sees():
+    sets = {"domain": md.domains.Space(300), "actions": md.actions.Space(300)}
+    costs = {
+        "running_cost": lambda t, x, a: a.square().sum(1),
+        "terminal_cost": lambda x: x.square().sum(1),
+    }
+    problem = drifting(**sets, **costs, start=lambda n: 1 + torch.randn(n, 300))
+    value = solve(problem, iterations=10, batch_size=400, width=8).value(0, np.ones(300))
+    assert value == pytest.approx(300 * (0.5 + math.log(2) / 4), rel=1e-2)
+
+
 def test_a_network_with_fewer_directions_than_dimensions():
     case = space.ripples(140)
     assert score(case, solve(case.problem, **WIDE), n=500)["value"] < 0.15

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mdtorch.control.sketch import DEVIATIONS, FULL, Sketch
+from mdtorch.control.sketch import DEVIATIONS, Sketch, change
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.martingale.clock import Clock
 from mdtorch.support.calculus import dot
@@ -31,8 +31,8 @@ class WideNetwork(nn.Module):
     """V = a quadratic form + Σ hₖ(wₖ·x), where each profile hₖ is a sum of a few rounded kinks.
 
     The form and the kinks' heights are polynomials in time, and the profiles glide. In many more
-    dimensions than `width` the form sees that many combinations alone, so the cost is linear in
-    the dimension. Derivatives are written out, which makes LV about as cheap as ∇V. `layer` is the
+    dimensions than `width` the form has that rank, plus a diagonal, so the cost is linear in the
+    dimension. Derivatives are written out, which makes LV about as cheap as ∇V. `layer` is the
     share of the horizon in which V first moves away from the terminal cost.
     """
 
@@ -61,6 +61,7 @@ class WideNetwork(nn.Module):
         self.tilts = nn.Parameter(torch.zeros(terms, dim))
         self.forms = nn.Parameter(torch.zeros(terms, rank, rank))
         self.view = nn.Parameter(torch.randn(rank, dim)) if rank < dim else None
+        self.squares = nn.Parameter(torch.zeros(terms, dim)) if rank < dim else None
         self.register_buffer("size", torch.ones(()))
         self.register_buffer("levels", torch.zeros(terms, dtype=torch.float64))
         self.register_buffer("crowded", _crowded(self._unit(problem.sample_start(256))))
@@ -92,22 +93,26 @@ class WideNetwork(nn.Module):
 
     @torch.no_grad()
     def start_from(self, sketch: Sketch) -> None:
-        """Begin as the sketch, if the form sees enough of the state to hold it."""
-        if self.view is not None or len(self.spread) > FULL:
-            return
-        t = self.clock.nodes()
+        """Begin as the sketch, or as its diagonal if the form cannot hold it."""
+        t, dim = self.clock.nodes(), len(self.spread)
         tables = torch.linalg.lstsq(self.clock(t), sketch.table(t).flatten(1)).solution
-        tables = tables.unflatten(1, (-1, len(self.spread))) / self.size
+        tables = tables.unflatten(1, (-1, dim)) / self.size
         ratio, offset = self.spread / sketch.spread, (self.centre - sketch.centre) / sketch.spread
-        tilts = (tables[:, 0] + offset @ tables[:, 1:]) * ratio
-        self.tilts[:] = tilts @ self._calmed(torch.eye(len(ratio)).double()).inverse()
-        self.forms[:] = tables[:, 1:] * torch.outer(ratio, ratio) / self.form_gain
+        tilts = (tables[:, 0] + change(tables, offset.expand(len(tables), -1))) * ratio
+        self.tilts[:] = torch.linalg.solve(self._calmed(torch.eye(dim).double()), tilts.T).T
+        matrices, full = tables[:, 1:], tables.shape[1] > dim
+        if self.squares is not None:
+            self.squares[:] = (matrices.diagonal(0, 1, 2) if full else matrices[:, 0]) * ratio**2
+        else:
+            matrices = matrices if full else matrices[:, 0].diag_embed()
+            self.forms[:] = matrices * torch.outer(ratio, ratio) / self.form_gain
 
     @torch.no_grad()
     def resize(self, size: Tensor) -> None:
         """Keep V, but let a unit of the weights stand for this much of it."""
-        for weights in (self.heights, self.tilts, self.forms):
-            weights.mul_(self.size / size)
+        for weights in (self.heights, self.tilts, self.forms, self.squares):
+            if weights is not None:
+                weights.mul_(self.size / size)
         self.size = size
 
     @torch.no_grad()
@@ -134,10 +139,13 @@ class WideNetwork(nn.Module):
         self.heights[..., :width] = narrow.heights * (narrow.height_gain / self.height_gain)
         self.levels, self.crowded, self.tilts[:] = narrow.levels, narrow.crowded, narrow.tilts
         forms = narrow.forms * (narrow.form_gain / self.form_gain)
-        if self.view is None:
-            self.forms[:] = narrow._view(forms).T @ forms @ narrow._view(forms)
-        elif narrow.view is not None:
+        squares = narrow._squares(torch.eye(len(forms)).to(forms))
+        if self.view is None or self.squares is None or narrow.view is None:
+            whole = narrow._view(forms).T @ forms @ narrow._view(forms)
+            self.forms[:] = whole + squares.diag_embed() / self.form_gain
+        else:
             self.view[:rank], self.forms[:, :rank, :rank] = narrow.view, forms
+            self.squares[:] = squares
 
     def _layer(self, t: Tensor, x: Tensor) -> Layer:
         clock, unit = self.clock(t), self._unit(x)
@@ -149,11 +157,14 @@ class WideNetwork(nn.Module):
         return Layer(clock, unit, seen, offsets, kinks, self._heights(clock))
 
     def _sum(self, layer: Layer, clock: Tensor, heights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """V under these functions of time, with the gradients of its form and its linear part."""
+        """V under these functions of time, and the gradients of its form and its other terms."""
         timed = (clock[:, :, None] * layer.seen[:, None]).flatten(1)
         pull = timed @ self._forms(clock).flatten(0, 1)
         tilt = clock @ self._calmed(self.tilts.to(clock))
         quadratic = dot(pull, layer.seen) / 2 + dot(tilt, layer.unit)
+        if self.squares is not None:
+            diagonal = self._squares(clock) * layer.unit
+            quadratic, tilt = quadratic + dot(diagonal, layer.unit) / 2, tilt + diagonal
         total = self.size * (quadratic + (heights * layer.kinks).sum((1, 2)))
         return total + clock @ self.levels.to(clock), pull, tilt
 
@@ -170,6 +181,8 @@ class WideNetwork(nn.Module):
         ridges = ((layer.heights / layer.kinks**3).sum(1) * variances).sum(1)
         shaken = problem.exposure(sigma, self._view(x) / spread)
         forms = (shaken @ shaken.mT).flatten(1) @ self._forms(x).flatten(1).T
+        if self.squares is not None:
+            forms = forms + problem.variances(t, x) / spread**2 @ self.squares.T.to(x)
         return self.size / 2 * (ridges + (forms * layer.clock).sum(1))
 
     def _unit(self, x: Tensor) -> Tensor:
@@ -185,6 +198,11 @@ class WideNetwork(nn.Module):
 
     def _forms(self, like: Tensor) -> Tensor:
         return (self.forms + self.forms.mT).to(like) * (self.form_gain / 2)
+
+    def _squares(self, clock: Tensor) -> Tensor:
+        if self.squares is None:
+            return clock.new_zeros(len(clock), len(self.spread))
+        return clock @ self.squares.to(clock)
 
     def _heights(self, clock: Tensor) -> Tensor:
         heights = self.heights.flatten(1).to(clock) * self.height_gain
