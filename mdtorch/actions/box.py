@@ -26,7 +26,7 @@ class Box(ActionSet):
         self._offset = 2 * float(self.radii.log().sum())
         self._limits = inward_limits(low, high)
 
-    @functools.wraps(__init__)
+    @functools.wraps(__init__)  # type: ignore[misc]
     def __new__(cls, low: Any = None, high: Any = None, *args: Any, **kwargs: Any) -> Any:
         if cls is Box and low is not None:  # copying and subclasses go the usual way
             corners = torch.stack(checks.bounds(low, high), 1)

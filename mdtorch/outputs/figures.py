@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from mdtorch.errors import InputError
 from mdtorch.outputs.slices import Plane
+from mdtorch.problem.task import Task
 from mdtorch.solution import Solution
 from mdtorch.support import checks
 
@@ -31,7 +32,7 @@ def overview(solution: Solution, times: list[float] | None = None) -> dict[str, 
         when = "" if timeless else f" at t = {time:.3g}"
         plane = Plane.of(task, time, 160)
         draw_map(left, plane, plane.values(solution), f"Value{when}")
-        draw_policy(right, solution, time, f"Policy{when}")
+        draw_policy(right, solution, time, f"Policy{when}", task)
     figures = {"value": value, "policy": policy}
     if solution.history:
         figures["convergence"] = convergence(solution.history)
@@ -69,9 +70,8 @@ def colour_scale(values: np.ndarray) -> Normalize:
     return LogNorm(low, high) if 0 < 30 * low < high else Normalize(low, high)
 
 
-def draw_policy(axes: Axes, solution: Solution, time: float, title: str) -> None:
+def draw_policy(axes: Axes, solution: Solution, time: float, title: str, task: Task) -> None:
     """The action's length with its first two coordinates as arrows, or a lone coordinate."""
-    task = solution.problem
     fine, coarse = Plane.of(task, time, 80), Plane.of(task, time, 17)
     actions = fine.actions(solution)
     if len(actions) == 1 or task.domain.dim == 1:

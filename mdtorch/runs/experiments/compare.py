@@ -72,7 +72,7 @@ def side_by_side(
     for column, (solution, name) in enumerate(zip(pair, names, strict=True)):
         scale = figures.colour_scale(np.ma.stack(values))
         figures.draw_map(axes[column], plane, values[column], f"Value: {name}", norm=scale)
-        figures.draw_policy(axes[3 + column], solution, 0.0, f"Policy: {name}")
+        figures.draw_policy(axes[3 + column], solution, 0.0, f"Policy: {name}", pair[0].problem)
     difference = values[0] - values[1]
     figures.draw_map(
         axes[2], plane, difference, "Difference of values", cmap="RdBu_r", norm=CenteredNorm()

@@ -16,8 +16,8 @@ class Plan(ABC):
     width: int
     iterations: int
 
-    def wants_width(self, loss: float) -> bool:
-        """Asked when more iterations have stopped helping."""
+    def can_improve(self, loss: float) -> bool:
+        """Whether more work could help, after an attempt that ended at this loss."""
         return True
 
     @abstractmethod

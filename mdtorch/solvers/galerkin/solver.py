@@ -33,8 +33,6 @@ class Galerkin(Solver[Settings]):
         for effort in efforts(context, planned, fixed):
             iterations = effort * planned
             if effort == EFFORTS[-1] and not settings.width and has_stalled(context, planned):
-                if context.done == 2 * planned and not plan.wants_width(last_loss(context)):
-                    return
                 # A wider network's iterations cost up to twice as much.
                 context = widened(context, problem, round(WIDENING * plan.width))
                 iterations -= planned
@@ -46,6 +44,8 @@ class Galerkin(Solver[Settings]):
             solution = GalerkinSolution(problem, model)
             context = train(solution, *learners, context, iterations, settings.tolerance)
             yield solution
+            if not plan.can_improve(last_loss(context)):
+                return
 
     def _plan_for(self, context: Context) -> Plan:
         """A run from before there was a choice of critics goes on with the one that it had."""

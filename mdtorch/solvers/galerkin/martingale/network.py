@@ -126,7 +126,10 @@ class WideNetwork(nn.Module):
         idle = use.topk(count, largest=False).indices
         misses = self._calmed(slope_misses * self.spread.to(slope_misses))
         axes = torch.svd_lowrank(misses, min(4 * count, len(self.spread)), niter=4)[2]
-        self.directions[idle] = axes.T[:count] * (SHARPNESS / self.reach)
+        axes = axes[:, :count]
+        stands_out = (misses @ axes).square().sum(0) > 1.5 * misses.square().sum(0).mean()
+        idle = idle[stands_out]  # noise points nowhere in particular
+        self.directions[idle] = axes.T[stands_out] * (SHARPNESS / self.reach)
         self.heights[..., idle], self.glides[idle], self.shifts[idle] = 0, 0, 0
 
     @torch.no_grad()

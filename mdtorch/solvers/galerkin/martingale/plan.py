@@ -29,7 +29,7 @@ class MartingalePlan(Plan):
         )
         self.problem, self.sketch = place(problem)
 
-    def wants_width(self, loss: float) -> bool:
+    def can_improve(self, loss: float) -> bool:
         """A loss that stays this large is the noise of costs too fine for any network in reach."""
         return loss < 0.1
 
