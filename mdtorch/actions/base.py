@@ -7,6 +7,8 @@ from torch import Tensor, nn
 from mdtorch.errors import InputError
 from mdtorch.support.calculus import dot
 
+LEAST_ROOM = 1e-14  # in radii, so that a point on its bound still tells which way is in
+
 
 class Choice(NamedTuple):
     """One action per row, held both ways: `primal` = ∇ψ*(`dual`)."""
@@ -94,6 +96,10 @@ class ActionSet(nn.Module, ABC):
         """A finite box that holds the actions that matter."""
         return self.bounding_box()
 
+    def room(self, a: Tensor) -> Tensor:
+        """Each coordinate less its nearer bound, or infinity if it has no bounds of its own."""
+        return torch.full_like(a, torch.inf)
+
     def around(self, low: Tensor, high: Tensor) -> "ActionSet":
         """The same set, with a window that holds this box."""
         return self
@@ -105,6 +111,10 @@ class ActionSet(nn.Module, ABC):
         """A point of the closed set, moved in by a rounding error so that it has a dual."""
         inner = torch.lerp(a, self(a.new_zeros(1, self.size)), 16 * torch.finfo(a.dtype).eps)
         return Choice(self.dual(inner), inner)
+
+    def near(self, a: Tensor) -> Choice:
+        """The choice that stands for a physical action."""
+        return Choice(self.lift(a).dual, a)
 
     def potential_of(self, choice: Choice) -> Tensor:
         """ψ(choice.primal). Sets override it to use the dual, which keeps its digits."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import round as unit
-from mdtorch.actions.base import ActionSet, Choice
+from mdtorch.actions.base import LEAST_ROOM, ActionSet, Choice
 from mdtorch.actions.product import Product
 from mdtorch.actions.rounding import inward_limits
 from mdtorch.actions.unbounded import HalfLines, Space
@@ -61,6 +61,11 @@ class Box(ActionSet):
     def project(self, a: Tensor) -> Tensor:
         low, high = self._limits[a.dtype]
         return a.clamp(low.to(a), high.to(a))
+
+    def room(self, a: Tensor) -> Tensor:
+        below, above = (a - self.low.to(a)).abs(), (self.high.to(a) - a).abs()
+        least = LEAST_ROOM * self.radii.to(a)
+        return torch.where(a < self.centre.to(a), below + least, -above - least)
 
     def _to_unit(self, a: Tensor) -> Tensor:
         return ((a - self.centre.to(a)) / self.radii.to(a))[..., None]

@@ -3,6 +3,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mdtorch.actions.base import Choice
 from mdtorch.actions.simplex import Simplex
 from mdtorch.support import checks
 
@@ -18,6 +19,10 @@ class Finite(Simplex):
 
     def action(self, primal: Tensor) -> Tensor:
         return self.points.to(primal)[primal.argmax(-1)]
+
+    def near(self, a: Tensor) -> Choice:
+        """The further another point is, the less likely."""
+        return self.choose(-1e4 * torch.cdist(a, self.points.to(a)) / self.points.abs().max())
 
     def nearest(self, a: Tensor) -> Tensor:
         """The index of the point nearest to each physical action."""

@@ -53,6 +53,9 @@ class Product(ActionSet):
     def confine(self, a: Tensor) -> Tensor:
         return torch.cat(self._each(lambda one, a: one.confine(a), a), -1)
 
+    def room(self, a: Tensor) -> Tensor:
+        return torch.cat(self._each(lambda one, a: one.room(a), a), -1)
+
     def narrow(self, a: Tensor, like: Tensor) -> Tensor:
         return torch.cat(self._each(lambda one, a: one.narrow(a, like), a), -1)
 

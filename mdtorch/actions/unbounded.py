@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from mdtorch.actions.base import ActionSet, Choice
+from mdtorch.actions.base import LEAST_ROOM, ActionSet, Choice
 from mdtorch.actions.rounding import inward_limits
 from mdtorch.support import checks
 from mdtorch.support.calculus import dot
@@ -110,6 +110,9 @@ class HalfLines(Unbounded):
     def window(self) -> tuple[Tensor, Tensor]:
         far = self.edge + 2 * self.inwards * self.radii
         return self.edge.minimum(far), self.edge.maximum(far)
+
+    def room(self, a: Tensor) -> Tensor:
+        return self.inwards.to(a) * (self._distance(a).abs() + LEAST_ROOM * self.radii.to(a))
 
     def around(self, low: Tensor, high: Tensor) -> "HalfLines":
         scaled = HalfLines(self.low, self.high)

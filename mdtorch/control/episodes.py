@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import ActionSet, Finite
+from mdtorch.control.paths import euler_step
 from mdtorch.control.window import on_states, place
 from mdtorch.domains import Domain
 from mdtorch.errors import InputError
@@ -19,6 +20,7 @@ from mdtorch.support.randomness import seeded
 # From (t, x) to a physical action (n, p), or for finite actions to the point's index (n,).
 Behaviour = Callable[[Tensor, Tensor], Tensor]
 DEFAULT_STEPS = 20
+MOST_SPENT = 0.95  # in a step, of the depth below a constraint, on which a cost may be infinite
 
 
 class Outcome(NamedTuple):
@@ -109,9 +111,12 @@ class ProblemSimulator(Simulator):
     """A `Problem` in discrete time: Euler steps, which end at T or at a state outside the domain.
 
     The terminal or exit cost is charged at that last state, as part of the last step's cost.
+    An action that would take the state through a constraint is cut back.
     """
 
     def __init__(self, problem: Problem, dt: float | None = None) -> None:
+        if problem.average:
+            raise InputError("average: episodes need a finite horizon. Use solver=galerkin or fdm")
         if problem.stationary:
             raise InputError("horizon: episodes need a finite one. Use solver=galerkin or fdm")
         dt = problem.horizon / DEFAULT_STEPS if dt is None else checks.number("dt", dt, above=0)
@@ -130,17 +135,17 @@ class ProblemSimulator(Simulator):
         return self._problem.sample_start(episodes).float()
 
     def step(self, running: Tensor, t: Tensor, x: Tensor, action: Tensor) -> Outcome:
-        return self.advance(t, x, action, self.shock(t, x))
+        return self.advance(t, x, action, self.noise(t, x))
 
-    def shock(self, t: Tensor, x: Tensor) -> Tensor:
-        sigma = self._problem.diffusion(t, x)
-        noise = torch.randn(len(x), sigma.shape[2]).to(x)
-        return self._problem.scatter(sigma, noise) * self.dt**0.5
+    def noise(self, t: Tensor, x: Tensor) -> Tensor:
+        return torch.randn(len(x), self._problem.diffusion(t[:1], x[:1]).shape[2]).to(x)
 
-    def advance(self, t: Tensor, x: Tensor, action: Tensor, shock: Tensor) -> Outcome:
+    def advance(self, t: Tensor, x: Tensor, action: Tensor, noise: Tensor) -> Outcome:
         problem, dt = self._problem, self.dt
-        a = self.actions.points.to(x)[action] if isinstance(self.actions, Finite) else action
-        after = x + problem.drift(t, x, a) * dt + shock
+        a = self._admitted(t, x, action)
+        sigma, steps = problem.diffusion(t, x, a), torch.full_like(t, dt)
+        shock = problem.scatter(sigma, noise) * dt**0.5
+        after = euler_step(self.domain, x, problem.drift(t, x, a), sigma, shock, steps)[0]
         outside, late = ~self.domain.contains(after), t > self.horizon - 1.5 * dt
         final = torch.zeros_like(t)
         if (ending := late & ~outside).any():
@@ -149,6 +154,15 @@ class ProblemSimulator(Simulator):
             final[outside] = problem.exit_cost(t[outside] + dt, after[outside])
         cost = problem.running_cost(t, x, a) * dt + final * torch.tensor(-self.discount * dt).exp()
         return Outcome(cost, after, outside | late, torch.zeros_like(late))
+
+    def _admitted(self, t: Tensor, x: Tensor, action: Tensor) -> Tensor:
+        """The physical action, cut back if it would take the state through a constraint."""
+        actions, problem = self.actions, self._problem
+        a = actions.points.to(x)[action] if isinstance(actions, Finite) else action
+        if not self.domain.constrains:
+            return a
+        choice = problem.admit(t, x, actions.near(a), pace=MOST_SPENT / self.dt)
+        return actions.action(choice.primal).to(x)
 
 
 def simulator_for(task: Task, dt: float | None) -> Simulator:

@@ -1,6 +1,11 @@
-"""H(a) = b·∇V + f + τ D_ψ(a, u⁰) at a batch of points, as a function of the action."""
+"""H(a) = b·∇V + ½Tr(σσᵀ∇²V) + f + τ D_ψ(a, u⁰) at a batch of points, as a function of the action.
 
+The second term is left out unless the action moves the noise.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,7 +14,7 @@ from mdtorch.actions import ActionSet, Finite
 from mdtorch.actions.base import Choice
 from mdtorch.problem import Problem
 from mdtorch.support import loops
-from mdtorch.support.calculus import RowFunction, dot, value_and_gradient
+from mdtorch.support.calculus import RowFunction, ValueFunction, dot, gradient_and_hessian, value_and_gradient
 
 TABLE_ROWS = 2**17  # rows per call of the user's functions: few enough to stay in cache
 
@@ -27,22 +32,37 @@ class Hamiltonian:
     tau: float
     reference: Choice
     terrain: "Terrain | None" = None  # where H may have kinks or several minima
+    steep_cost: RowFunction | None = None  # f alone, where H's curvature may run over decades
+    admit: Callable[[Choice], Choice] = lambda choice: choice
 
     @classmethod
-    def of(cls, problem: Problem, t: Tensor, x: Tensor, slope: Tensor) -> "Hamiltonian":
-        """The Hamiltonian of a known model, where `slope` is ∇V."""
+    def of(
+        cls,
+        problem: Problem,
+        t: Tensor,
+        x: Tensor,
+        slope: Tensor,
+        bend: Tensor | None = None,
+        pace: Tensor | float = 0.0,
+    ) -> "Hamiltonian":
+        """The Hamiltonian of a known model, for ∇V = `slope` and, if it matters, ∇²V = `bend`."""
 
-        def rate(a: Tensor, t: Tensor = t, x: Tensor = x, slope: Tensor = slope) -> Tensor:
+        def cost(a: Tensor) -> Tensor:
+            return problem.running_cost(t, x, a.to(x))
+
+        def rate(a: Tensor) -> Tensor:
             a = a.to(x)
-            return dot(problem.drift(t, x, a), slope) + problem.running_cost(t, x, a)
+            first_order = dot(problem.drift(t, x, a), slope) + cost(a)
+            return first_order if bend is None else first_order + _spread(problem, t, x, a, bend)
 
         actions, reference = problem.actions, problem.reference(t, x)
-        if not isinstance(actions, Finite):
-            terrain = problem.landmarks and Terrain(problem, t, x, slope, problem.landmarks)
-            curvature = problem.action_curvature.to(x)
-            return cls(actions, rate, curvature, problem.tau, reference, terrain)
-        table = _tabulate(problem, actions.points.to(x), t, x, slope)
-        return cls(actions, table, x.new_zeros(actions.size), problem.tau, reference)
+        admit = partial(problem.admit, t, x, pace=pace)
+        if isinstance(actions, Finite):
+            table = _tabulate(problem, actions.points.to(x), t, x, slope, bend)
+            return cls(actions, table, x.new_zeros(actions.size), problem.tau, reference, admit=admit)
+        terrain = problem.landmarks and Terrain(problem, t, x, slope, problem.landmarks, bend)
+        curvature, steep_cost = problem.action_curvature.to(x), cost if problem.steep else None
+        return cls(actions, rate, curvature, problem.tau, reference, terrain, steep_cost, admit)
 
     def __call__(self, choice: Choice) -> Tensor:
         if isinstance(self.rate, Tensor):
@@ -78,11 +98,13 @@ class Terrain:
     x: Tensor
     slope: Tensor
     landmarks: Choice
+    bend: Tensor | None = None
 
     def heights(self) -> Tensor:
         """H (n, count) at the landmarks, up to a constant in each row."""
         problem, x, points = self.problem, self.x, self.landmarks.primal.to(self.x)
-        table = _tabulate(problem, points, self.t, x, self.slope)
+        table = _tabulate(problem, points, self.t, x, self.slope, self.bend)
+        table = torch.where(table.isnan(), torch.inf, table)
         if not problem.tau:
             return table
         potential = problem.actions.potential_of(self.landmarks).to(x)
@@ -90,15 +112,32 @@ class Terrain:
 
     def twice(self) -> Hamiltonian:
         """H on two copies of the points, to descend from two starts at once."""
-        return Hamiltonian.of(
-            self.problem, *(torch.cat([part, part]) for part in (self.t, self.x, self.slope))
-        )
+        t, x, slope = (torch.cat([part, part]) for part in (self.t, self.x, self.slope))
+        bend = None if self.bend is None else torch.cat([self.bend, self.bend])
+        return Hamiltonian.of(self.problem, t, x, slope, bend)
 
 
-def _tabulate(problem: Problem, points: Tensor, t: Tensor, x: Tensor, slope: Tensor) -> Tensor:
+def hamiltonian_of(problem: Problem, value: ValueFunction, t: Tensor, x: Tensor) -> Hamiltonian:
+    """For a V that autograd can differentiate."""
+    return Hamiltonian.of(problem, t, x, *derivatives(problem, lambda x: value(t, x), x))
+
+
+def derivatives(problem: Problem, value: RowFunction, x: Tensor) -> tuple[Tensor, Tensor | None]:
+    """∇V, and ∇²V if H needs it, which takes a backward pass for each dimension."""
+    if problem.controls_noise:
+        return gradient_and_hessian(value, x)
+    return value_and_gradient(value, x)[1], None
+
+
+def _spread(problem: Problem, t: Tensor, x: Tensor, a: Tensor, bend: Tensor) -> Tensor:
+    sigma = problem.diffusion(t, x, a)
+    return ((bend.to(x) @ sigma) * sigma).sum((1, 2)) / 2
+
+
+def _tabulate(problem: Problem, points: Tensor, t: Tensor, x: Tensor, slope: Tensor, bend: Tensor | None) -> Tensor:
     count = len(points)
 
-    def table(t: Tensor, x: Tensor, slope: Tensor) -> Tensor:
+    def table(t: Tensor, x: Tensor, slope: Tensor, bend: Tensor | None = None) -> Tensor:
         n = t.shape[0]
         pairs = (
             t[:, None].expand(n, count).flatten(),
@@ -109,9 +148,13 @@ def _tabulate(problem: Problem, points: Tensor, t: Tensor, x: Tensor, slope: Ten
         cost = problem.running_cost(*pairs).reshape(n, count)
         for axis in range(x.shape[1]):
             cost = torch.addcmul(cost, drift[..., axis], slope[:, axis, None])
-        return cost
+        if bend is None:
+            return cost
+        bends = bend[:, None].expand(n, count, -1, -1).flatten(0, 1)
+        return cost + _spread(problem, *pairs, bends).reshape(n, count)
 
+    columns = [t, x, slope] if bend is None else [t, x, slope, bend]
     if loops.tracing():
-        return table(t, x, slope)
+        return table(*columns)
     rows = max(1, TABLE_ROWS // count)
-    return torch.cat(list(map(table, t.split(rows), x.split(rows), slope.split(rows))))
+    return torch.cat(list(map(table, *(column.split(rows) for column in columns))))

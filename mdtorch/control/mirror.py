@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mdtorch.actions.base import ActionSet, Choice
 from mdtorch.control.hamiltonian import Hamiltonian, Terrain
+from mdtorch.control.steep import descend_steeply
 from mdtorch.errors import DivergedError
 from mdtorch.support import checks, loops
 from mdtorch.support.calculus import RowFunction, dot
@@ -22,7 +23,8 @@ TINY = 1e-30
 
 def explicit_step(hamiltonian: Hamiltonian, choice: Choice, eta: Tensor | float) -> Choice:
     """The paper's step, with ∇ₐH taken at the current action. It is stable for small η alone."""
-    return hamiltonian.actions.choose(choice.dual - eta * hamiltonian.gradient(choice))
+    dual = choice.dual - eta * hamiltonian.gradient(choice)
+    return hamiltonian.admit(hamiltonian.actions.choose(dual))
 
 
 def implicit_step(
@@ -34,13 +36,27 @@ def implicit_step(
 ) -> Choice:
     """The step with ∇ₐH taken at the new action, which is stable for every η.
 
-    Each point has its own η: `length` over the range of H across the set. A round replaces H by
-    a quadratic with a diagonal Hessian, for which the set solves the step exactly, and corrects
-    the size of that Hessian by a secant. Rounds begin at `guess`, or else at `start`, and end
-    when the quadratic predicts ∇ₐH.
+    Each point has its own η: `length` over the range of H across the set. Its rounds begin at
+    `guess`, or else at `start`.
     """
-    if hamiltonian.terrain is not None:
-        return _search(hamiltonian, hamiltonian.terrain, start, length, guess or start)
+    first, terrain = guess or start, hamiltonian.terrain
+    if hamiltonian.steep_cost is not None:
+        first = _lowest(hamiltonian, terrain, terrain.heights(), first) if terrain else first
+        found = descend_steeply(hamiltonian, first, rounds)
+    elif terrain is not None:
+        found = _search(hamiltonian, terrain, start, length, first)
+    else:
+        found = _descend(hamiltonian, start, length, rounds, first)
+    return hamiltonian.admit(found)
+
+
+def _descend(
+    hamiltonian: Hamiltonian, start: Choice, length: float, rounds: int, best: Choice
+) -> Choice:
+    """A round replaces H by a quadratic with a diagonal Hessian, for which the set solves the step
+    exactly, and corrects the size of that Hessian by a secant. Rounds end when the quadratic
+    predicts ∇ₐH.
+    """
     actions, target = hamiltonian.actions, _target(hamiltonian, start, length)
     radii = actions.radii.to(start.primal)
     if isinstance(hamiltonian.rate, Tensor):
@@ -49,7 +65,6 @@ def implicit_step(
 
     bend = hamiltonian.curvature * radii.square()
     shape = (bend / (bend.max() + TINY)).clamp(min=1e-4) / radii.square()
-    best = start if guess is None else guess
     rate, slope = hamiltonian.linearise(best.primal)
     lowest, size = rate + hamiltonian.penalty(best), bend.max().expand_as(rate)
     settled = torch.zeros_like(rate, dtype=torch.bool)
@@ -103,8 +118,7 @@ def _search(
     """The implicit step for an H with kinks or several minima, from two landmarks far apart."""
     heights, radii = terrain.heights(), hamiltonian.actions.radii.to(terrain.x)
     landmarks = Choice(*(part.to(guess.primal) for part in terrain.landmarks))
-    lowest = landmarks.rows(heights.argmin(1))
-    first = guess.where(hamiltonian(guess) < hamiltonian(lowest), lowest)
+    first = _lowest(hamiltonian, terrain, heights, guess)
     here, there = first.primal.to(radii) / radii, landmarks.primal.to(radii) / radii
     near = dot(here, here)[:, None] - 2 * here @ there.T + dot(there, there) < 0.1 * len(radii)
     span = heights.amax(1) - heights.amin(1)
@@ -114,6 +128,12 @@ def _search(
     target = _target(twice, start.join(start), length)
     found, height = _creep(twice, target, first.join(second), torch.cat([span, span]))
     return found.rows(slice(n)).where(height[:n] <= height[n:], found.rows(slice(n, None)))
+
+
+def _lowest(hamiltonian: Hamiltonian, terrain: Terrain, heights: Tensor, guess: Choice) -> Choice:
+    """The best of the landmarks and the guess."""
+    lowest = Choice(*(part.to(guess.primal) for part in terrain.landmarks)).rows(heights.argmin(1))
+    return guess.where(hamiltonian(guess) < hamiltonian(lowest), lowest)
 
 
 def _creep(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mdtorch.control.hamiltonian import Hamiltonian
 from mdtorch.control.mirror import minimise
-from mdtorch.control.paths import typical_duration
+from mdtorch.control.paths import longest_time
 from mdtorch.problem import Problem
 from mdtorch.support.calculus import differentiate, dot, value_and_gradient
 from mdtorch.support.randomness import seeded, uniform
@@ -22,12 +22,6 @@ class Outlook(NamedTuple):
     x: Tensor
     slope: Tensor  # ∇g
     turn: Tensor  # ∇H
-
-
-def longest_time(problem: Problem) -> float:
-    """How far ahead costs count."""
-    time = min(problem.horizon, 1 / problem.discount if problem.discount else torch.inf)
-    return time if time < torch.inf else typical_duration(problem)
 
 
 @torch.no_grad()

@@ -1,4 +1,4 @@
-"""Euler-Maruyama paths that stop at the boundary."""
+"""Euler-Maruyama paths, which stop at walls and are folded back at other sides."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -19,7 +19,8 @@ class Step(NamedTuple):
     """One step of the paths numbered in `rows`, which are those that still run.
 
     `weight` is the chance of having survived so far, times the discount. `stopping` is the part
-    of it that ends in this step, at `stop_state` and `stop_time`, for `stop_cost`.
+    of it that ends in this step, at `stop_state` and `stop_time`, for `stop_cost`. A
+    reflecting side gives a path a `push`, at `contact`.
     """
 
     rows: Tensor
@@ -37,6 +38,8 @@ class Step(NamedTuple):
     stop_time: Tensor
     stop_state: Tensor
     stop_cost: Tensor
+    push: Tensor
+    contact: Tensor
     closing: bool = False  # a zero dt does not tell, for short steps can round to that too
 
     @property
@@ -65,6 +68,19 @@ def exit_chance(
     return 1 - (-torch.expm1(-2 * first * last / dt[:, None].clamp(min=1e-30))).prod(-1)
 
 
+def euler_step(
+    domain: Domain, x: Tensor, drift: Tensor, sigma: Tensor, shock: Tensor, dt: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The next state, the push of a mirror that went into it, and where that was given."""
+    variances = sigma.square().sum(2) * dt[:, None] if domain.constrains else shock
+    free = domain.advance(x, drift * dt[:, None], shock, variances)
+    after = domain.fold(free)
+    if not domain.reflects:
+        return after, torch.zeros_like(x), after
+    contact = domain.clip(free)
+    return after, 2 * (after - contact) * domain.contains(after)[:, None], contact
+
+
 def walk(
     problem: Problem,
     policy: Policy,
@@ -88,10 +104,10 @@ def walk(
         t = 0 * clock if problem.stationary else clock
         choice = policy(t, x)
         drift, cost = problem.coefficients(t, x, choice)
-        sigma = problem.diffusion(t, x)
+        sigma = problem.noise(t, x, choice)
         noise = torch.randn(n // copies, sigma.shape[2]).to(x)[rows % (n // copies)]
         shock = problem.scatter(sigma, noise) * dt.sqrt()[:, None]
-        after = x + drift * dt[:, None] + shock
+        after, push, contact = euler_step(domain, x, drift, sigma, shock, dt)
 
         stop_time = t if problem.stationary else t + dt / 2
         stop_state, leaving, stop_cost = after, torch.zeros_like(t), torch.zeros_like(t)
@@ -108,6 +124,8 @@ def walk(
             stop_time=stop_time,
             stop_state=stop_state,
             stop_cost=stop_cost,
+            push=push,
+            contact=contact,
         )
         running = ((staying > 1e-7) & (allowed(after) if allowed else True)).nonzero()[:, 0]
         rows, x, weight = (part.index_select(0, running) for part in (rows, after, staying))
@@ -115,7 +133,8 @@ def walk(
             return
     # A last step of no length. At T the survivors stop; without a horizon they would go on.
     t, still = times[-1, rows] * (not problem.stationary), torch.zeros_like(x)
-    none, choice, sigma = torch.zeros_like(t), choice.rows(running), problem.diffusion(t, x)
+    none, choice = torch.zeros_like(t), choice.rows(running)
+    sigma = problem.noise(t, x, choice)
     yield Step(
         *(rows, t, x, none, choice, still, none, sigma, still, weight),
         duration=none,
@@ -123,6 +142,8 @@ def walk(
         stop_time=t,
         stop_state=x,
         stop_cost=problem.terminal_cost(x),
+        push=still,
+        contact=x,
         closing=True,
     )
 
@@ -144,12 +165,22 @@ def time_grid(
     return start + (problem.horizon - start).clamp(min=0) * share
 
 
+def longest_time(problem: Problem) -> float:
+    """How far ahead costs count."""
+    time = min(problem.horizon, 1 / problem.discount if problem.discount else torch.inf)
+    return time if time < torch.inf else typical_duration(problem)
+
+
 def typical_duration(problem: Problem) -> float:
     """The time that noise or drift takes to cross the domain, cut short by the discount."""
     t, x, a = problem.examples()
-    radii = problem.domain.radii
-    # One axis is enough to leave by, but open space is crossed along all of them.
-    axes = 1 if problem.domain.has_walls else problem.domain.dim
-    spread = (problem.variances(t, x) / radii.square()).sum(1).mean() / axes
-    speed = (problem.drift(t, x, a) / radii).norm(dim=1).mean() / axes**0.5
-    return 1 / (float(spread + speed) + problem.discount + 1e-30)
+    radii = problem.domain.chart.lengths(x)
+    spread, speed = problem.variances(t, x) / radii.square(), problem.drift(t, x, a) / radii
+    if problem.domain.has_walls:  # one axis is enough to leave by
+        rate = spread.sum(1).mean() + speed.norm(dim=1).mean()
+    elif problem.domain.kinds or problem.average:  # the slowest axis, under a leisurely policy
+        rates = spread.median(0).values + speed.abs().quantile(0.1, dim=0)
+        rate = rates.clamp(min=float(rates.max()) / 10).min()
+    else:  # open space is crossed along all of them
+        rate = spread.mean() + speed.norm(dim=1).mean() / problem.domain.dim**0.5
+    return 1 / (float(rate) + problem.discount + 1e-30)

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mdtorch.control.envelope import fit_envelope
 from mdtorch.control.hamiltonian import Hamiltonian
 from mdtorch.control.mirror import minimise
+from mdtorch.control.thrift import Thrift, needs_thrift
 from mdtorch.control.walls import is_silent, normals
 from mdtorch.problem import Problem
-from mdtorch.support.calculus import dot, value_and_gradient, with_curvature
+from mdtorch.support.calculus import ValueFunction, dot, value_and_gradient, with_curvature
 from mdtorch.support.randomness import seeded
 
 PROBES = 1024
@@ -34,10 +36,12 @@ class Scales:
     sharp: bool = False  # whether that is so, or the equation itself has a jump or a switch
     corner_width: float = 0.0  # how far the jump of `data_jumps` spreads in `time`, as a wall value
     silent: bool = False  # whether a wall has no noise across it; it then counts as rough
+    envelope: list[list[float]] | None = None  # how `value` changes over the decades of a state
 
 
 @torch.no_grad()
-def measure(problem: Problem) -> Scales:
+def measure(problem: Problem, guess: ValueFunction | None = None) -> Scales:
+    """A `guess` at V gives its size more surely than the problem's functions do."""
     with seeded(0):
         domain = problem.domain
         t, x = problem.sample_times(PROBES), domain.sample_all_depths(PROBES)
@@ -48,10 +52,8 @@ def measure(problem: Problem) -> Scales:
     drift, cost = _greedy(problem, t, x, slope)
     defect = _rms(trace + dot(drift, slope) + cost - problem.discount * data)
 
-    spread = problem.variances(t, x)
-    crossing = float(
-        ((spread / domain.radii.square()).sum(1) + (drift / domain.radii).norm(dim=1)).mean()
-    )
+    spread, radii = problem.variances(t, x), domain.chart.lengths(x)
+    crossing = float(((spread / radii.square()).sum(1) + (drift / radii).norm(dim=1)).mean())
     time = 1 / max(crossing + problem.discount, 1e-30) if problem.stationary else problem.horizon
 
     gap = problem.exit_cost(t, edge) - problem.terminal_cost(edge)
@@ -76,7 +78,12 @@ def measure(problem: Problem) -> Scales:
     rough = roughness.data or bool(loose_walls)
     if roughness.data:
         terminal_layer = 0.0
+    envelope = None
+    if guess is not None and not rough:
+        size, shape = fit_envelope(problem, guess)
+        value, envelope = size or value, list(shape) if domain.constrains else None
     return Scales(
+        envelope=envelope,
         time=time,
         terminal_layer=max(terminal_layer, 1e-3),
         boundary_layer=max(boundary_layer, 1e-4),
@@ -143,6 +150,8 @@ def _boundary_layers(
 
 
 def _greedy(problem: Problem, t: Tensor, x: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+    if needs_thrift(problem):
+        return problem.coefficients(t, x, Thrift(problem).policy(t, x))
     return problem.coefficients(t, x, minimise(Hamiltonian.of(problem, t, x, slope), len(x)))
 
 

@@ -13,7 +13,8 @@ from torch import Tensor
 from mdtorch.actions.base import Choice
 from mdtorch.control.hamiltonian import Hamiltonian
 from mdtorch.control.mirror import minimise
-from mdtorch.control.outlook import longest_time, terminal_slope
+from mdtorch.control.outlook import terminal_slope
+from mdtorch.control.paths import longest_time
 from mdtorch.problem import Problem
 from mdtorch.support.calculus import dot, value_and_gradient
 from mdtorch.support.randomness import seeded
@@ -47,6 +48,9 @@ class Sketch:
 
     def policy(self, t: Tensor, x: Tensor) -> Choice:
         return _greedy(self.problem, t, x, self.slope(t, x))
+
+    def around(self, problem: Problem) -> "Sketch":
+        return sketch(problem)
 
 
 @torch.no_grad()

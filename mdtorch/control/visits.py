@@ -23,7 +23,7 @@ def visits(
     times, alive = grid.mean(1).tolist(), []
     for step in walk(problem, policy, x, grid, copies):
         alive.append(float(step.weight.sum()))
-        stretch = _stretch(times, alive) if problem.stationary else 1.0
+        stretch = _stretch(times, alive) if problem.stationary and not problem.average else 1.0
         # The closing step has no policy, and so nothing to add up.
         yield step, step.weight * (step.dt + last_dt[step.rows]) * (step.dt > 0) * (stretch / 2)
         last_dt[step.rows] = step.dt
@@ -35,11 +35,12 @@ def refinement(problem: Problem, policy: Policy, steps: int) -> int:
 
     That is more than once over a horizon that is long beside the system's own time.
     """
-    x, radii, factor = problem.sample_start(64), problem.domain.radii, 1
+    x, factor = problem.sample_start(64), 1
     while factor < MOST_REFINEMENT:
         grid, miss, stride = time_grid(problem, x.new_zeros(1), factor * steps), 0.0, 0.0
         for step, following in pairwise(walk(problem, policy, x, grid)):
             kept, weight = torch.isin(step.rows, following.rows), following.duration
+            radii = problem.domain.chart.lengths(following.x)
             turn = (following.drift - step.drift[kept]) * step.dt[kept, None]
             miss += float(weight @ (turn / radii).norm(dim=1))
             stride += float(weight @ (((following.x - step.x[kept]) / radii).norm(dim=1) + 0.03))

@@ -8,12 +8,14 @@ from torch import Tensor
 
 from mdtorch.control.hamiltonian import Hamiltonian
 from mdtorch.control.mirror import minimise
-from mdtorch.control.outlook import longest_time, terminal_slope
-from mdtorch.control.paths import Policy, time_grid, walk
+from mdtorch.control.outlook import terminal_slope
+from mdtorch.control.paths import Policy, longest_time, time_grid, walk
 from mdtorch.control.sketch import Sketch, sketch
+from mdtorch.control.thrift import Thrift, needs_thrift
 from mdtorch.control.visits import refinement
 from mdtorch.errors import DivergedError, InputError
 from mdtorch.problem import Problem
+from mdtorch.problem.constraint import reachable
 from mdtorch.problem.task import Window
 from mdtorch.support.randomness import seeded
 
@@ -22,6 +24,15 @@ LEASH = 5.0  # how many windows wide a path may stray, since a poor policy may s
 LONG_LEASH = 100.0  # for a sketch, which is as good far out as near
 ROUNDS = 6
 TAIL = 0.002  # the share of the visits that a window leaves out on each side
+LOG_LEASH = 3.0  # how far a path may stray in the logarithm of its depth below a constraint
+NEAREST = 1e-6  # to a face that is out of reach, as a share of the start's depth
+NO_MINIMUM = (
+    "actions: the Hamiltonian has no minimum, for larger actions keep doing better. Bound them, "
+    "give them a cost that grows faster than their effect, or if they draw on a stock, give that "
+    "boundary='constrain'"
+)
+
+Guide = Sketch | Thrift
 
 
 class Visits(NamedTuple):
@@ -31,8 +42,11 @@ class Visits(NamedTuple):
     strays: Tensor  # the states at which paths left the leash
 
 
-def place(problem: Problem) -> tuple[Problem, Sketch]:
-    """The problem around the paths of a sketch that was made in a window which holds them."""
+def place(problem: Problem) -> tuple[Problem, Guide]:
+    """The problem around the paths of a guide that was made in a window which holds them."""
+    if needs_thrift(problem):
+        problem = _around_thrift(problem)
+        return problem, Thrift(problem)
     problem, placed = around_start(problem), None
     for _ in range(ROUNDS):
         drawn = sketch(problem)
@@ -69,7 +83,7 @@ def visited(problem: Problem, policy: Policy, reach: float = LEASH, paths: int =
     centre, radii = problem.frame()
     for step in walk(problem, policy, starts, grid, allowed=allowed):
         kept = step.weight > torch.rand(len(step.x)) ** 3  # a few of those that hardly count
-        after = problem.domain.clip(step.x + step.drift * step.dt[:, None] + step.shock)
+        after = problem.domain.clip(step.contact)
         strays = after[kept & ~allowed(after)].nan_to_num(torch.inf)
         strays = strays.clamp(centre - reach * radii, centre + reach * radii)
         action = problem.actions.action(step.choice.primal)
@@ -79,22 +93,66 @@ def visited(problem: Problem, policy: Policy, reach: float = LEASH, paths: int =
 
 def with_tails(problem: Problem, policy: Policy, margin: float) -> Problem:
     """The problem in a window that holds the rarest of many paths too, and a margin."""
-    low, high = visited(problem, policy, paths=8 * PATHS).x.aminmax(dim=0)
-    return on_states(problem, low - margin * (high - low), high + margin * (high - low))
+    _, x, actions, strays = visited(problem, policy, paths=8 * PATHS)
+    if not problem.domain.constrains and not problem.average:
+        low, high = x.aminmax(dim=0)
+        return on_states(problem, low - margin * (high - low), high + margin * (high - low))
+    # Nothing pins V at the window's edge, so go half as far again as the paths do. In logarithms
+    # that costs little.
+    chart = on_states(problem, *torch.cat([x, strays]).aminmax(dim=0)).domain.chart
+    corners = chart.to_unit(x[: 8 * PATHS]).aminmax(dim=0)
+    factors = [1 + 2 * margin + (1 - side * unit) / 2 for side, unit in zip((-1, 1), corners, strict=True)]
+    problem = on_states(problem, chart.widened(factors[0])[0], chart.widened(factors[1])[1])
+    return _on_actions(problem, *_range(actions.nan_to_num()))
+
+
+def holds(before: Problem, after: Problem) -> bool:
+    """Whether one window holds another, but for some of its margin."""
+    chart = after.domain.chart
+    return bool(before.domain.chart.to_unit(torch.stack(chart.widened(0.75))).abs().max() < 1.05)
 
 
 def leash(problem: Problem, reach: float = LEASH) -> Callable[[Tensor], Tensor]:
     """Whether states are near enough to the window for a rough V to mean anything there."""
-    centre, radii = problem.frame()
-    return lambda x: ((x - centre.to(x)).abs() < reach * radii.to(x)).all(1)
+    (centre, radii), chart = problem.frame(), problem.domain.chart
+    if chart.linear:
+        return lambda x: ((x - centre.to(x)).abs() < reach * radii.to(x)).all(1)
+    most = torch.where(chart.stretched, 1 + LOG_LEASH * reach / LEASH / chart.radii, reach)
+    return lambda x: (chart.to_unit(x).abs() < most.to(x)).all(1)
 
 
 def on_states(problem: Problem, low: Tensor, high: Tensor) -> Problem:
     """The problem with its window on this box. An axis where nothing moves keeps its width."""
     (least, most), radii = problem.domain.limits(), problem.frame()[1]
     margin = radii * (high - low <= 1e-6 * high.abs() + 1e-9 * radii)
-    low, high = (low - margin).maximum(least), (high + margin).minimum(most)
-    return problem.around(Window(low, high, *problem.actions.window()))
+    corners = torch.stack([(low - margin).maximum(least), (high + margin).minimum(most)])
+    if problem.domain.constrains:
+        corners = _beside_constraints(problem, corners)
+    return problem.around(Window(*corners, *problem.actions.window()))
+
+
+@seeded(0)
+def _beside_constraints(problem: Problem, corners: Tensor) -> Tensor:
+    """A window goes right up to a face that is near and within reach, and never to another."""
+    faces, corners = problem.domain.constraints, corners.clone()
+    gaps, far = faces.depths(corners).aminmax(dim=0)
+    least = NEAREST * faces.depths(problem.sample_start(PATHS)).mean(0)
+    gaps = torch.where(reachable(problem), gaps * (3 * gaps > far), gaps.maximum(least))
+    corners[(faces.inwards < 0).long(), faces.axes] = faces.places + faces.inwards * gaps
+    return corners
+
+
+@torch.no_grad()
+@seeded(0)
+def _around_thrift(problem: Problem) -> Problem:
+    t, x = problem.sample_times(PATHS), problem.sample_start(PATHS)
+    for _ in range(2):  # the pace depends on the size of the actions
+        found = problem.actions.action(Thrift(problem).policy(t, x).primal)
+        if not (found.abs() < 1e11).all():
+            raise InputError(NO_MINIMUM)
+        problem = _on_actions(problem, *found.aminmax(dim=0))
+    problem = follow(problem, Thrift(problem).policy, LONG_LEASH)
+    return with_tails(problem, Thrift(problem).policy, 0.25)
 
 
 def growth(before: Problem, after: Problem) -> float:
@@ -132,10 +190,7 @@ def _require_minimum(problem: Problem, slope: Callable[[Tensor, Tensor], Tensor]
         problem = _on_actions(problem, *found.aminmax(dim=0))
         if beyond < 100:
             return problem
-    raise InputError(
-        "actions: the Hamiltonian has no minimum, for larger actions keep doing better. Bound "
-        "them, or give them a cost that grows faster than their effect"
-    )
+    raise InputError(NO_MINIMUM)
 
 
 def _on_actions(problem: Problem, low: Tensor, high: Tensor) -> Problem:

@@ -1,4 +1,4 @@
-"""Regions of states. A path stops when it leaves its region."""
+"""Regions of states, and what their boundaries do to a path."""
 
 from mdtorch.domains.ball import Ball
 from mdtorch.domains.base import Domain

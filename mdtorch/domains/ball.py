@@ -3,26 +3,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mdtorch.domains.base import Domain
+from mdtorch.domains.curved import Curved
 from mdtorch.support import checks
 from mdtorch.support.calculus import dot
 from mdtorch.support.randomness import directions, uniform
 
 
-class Ball(Domain):
-    """The states with |x − centre| < radius."""
+class Ball(Curved):
+    """The states with |x − centre| < radius. Its `boundary` is "exit" or "reflect"."""
 
-    def __init__(self, dim: int, radius: float, centre: Any = None) -> None:
+    def __init__(self, dim: int, radius: float, centre: Any = None, boundary: str = "exit") -> None:
         dim = checks.dimension("dim", dim)
         self.radius = checks.number("radius", radius, above=0)
         middle = checks.array("centre", torch.zeros(dim) if centre is None else centre, dim)
-        super().__init__(middle, torch.full_like(middle, self.radius))
+        super().__init__(middle, torch.full_like(middle, self.radius), boundary)
 
-    def walls(self, x: Tensor) -> Tensor:
+    def outline(self, x: Tensor) -> Tensor:
         unit = self.to_unit(x)
         return 1 - dot(unit, unit)[:, None]
 
     def wall_derivatives(self, x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.has_walls:
+            return torch.zeros_like(x[:, None]), torch.zeros_like(x[:, :1])
         trace = -sigma.square().sum((1, 2)) / self.radius**2
         return -2 * self.to_unit(x)[:, None] / self.radius, trace[:, None].expand(len(x), 1)
 

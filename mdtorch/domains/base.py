@@ -3,18 +3,24 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from mdtorch.domains.chart import NO_FACES, Chart
 from mdtorch.support.calculus import with_curvature
 from mdtorch.support.randomness import uniform
 
+KINDS = ("exit", "reflect", "periodic", "constrain")
+
 
 class Domain(ABC):
-    """An open region: the points where every one of its `walls` is positive.
+    """A region. Its `walls` are the parts of its boundary where a path stops and pays.
 
     `centre` and `radii` describe its bounding box or, along an unbounded axis, the window of it
     that matters. Samples lie in that box, and are float64, on the CPU.
     """
 
-    bounded = has_walls = True
+    bounded = True  # whether its box needs no window
+    has_walls = True
+    kinds = frozenset(["exit"])  # of its boundary
+    constraints = NO_FACES
 
     def __init__(self, centre: Tensor, radii: Tensor) -> None:
         self.centre, self.radii, self.dim = centre, radii, len(centre)
@@ -31,6 +37,48 @@ class Domain(ABC):
     def sample(self, n: int) -> Tensor:
         """Uniform points."""
 
+    @property
+    def reflects(self) -> bool:
+        return "reflect" in self.kinds
+
+    @property
+    def constrains(self) -> bool:
+        return "constrain" in self.kinds
+
+    @property
+    def periodic(self) -> Tensor:
+        """Whether each axis is."""
+        return torch.zeros(self.dim, dtype=torch.bool)
+
+    @property
+    def chart(self) -> Chart:
+        return Chart(self.centre - self.radii, self.centre + self.radii)
+
+    def signature(self) -> Tensor:
+        """Numbers that tell one arrangement of the kinds from another, all 0 for exits alone."""
+        return torch.tensor([float(self.reflects)])
+
+    def outline(self, x: Tensor) -> Tensor:
+        """Like `walls`, but for the whole boundary, whatever it does."""
+        return self.walls(x)
+
+    def fold(self, x: Tensor) -> Tensor:
+        """Bring back the states that have crossed a reflecting or a periodic side."""
+        return x
+
+    def advance(self, x: Tensor, travel: Tensor, shock: Tensor, variances: Tensor) -> Tensor:
+        """Where an Euler step leads, before it is folded. `variances` are those of the shock."""
+        return x + travel + shock
+
+    def mirrors(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """For a domain that reflects: a point where it does, beside each state, and its normal."""
+        raise NotImplementedError
+
+    def mirrored(self, vectors: Tensor, push: Tensor) -> Tensor:
+        """Each vector's image in the mirror that gave this push, if any did."""
+        normal = torch.nn.functional.normalize(push, dim=-1, eps=1e-30)
+        return vectors - 2 * normal * (vectors * normal).sum(-1, keepdim=True)
+
     def limits(self) -> tuple[Tensor, Tensor]:
         """The least and the greatest value of each coordinate."""
         return self.centre - self.radii, self.centre + self.radii
@@ -45,7 +93,7 @@ class Domain(ABC):
 
     def clip(self, x: Tensor) -> Tensor:
         """Move the points that are outside onto the boundary."""
-        return torch.where((self.walls(x) < 0).any(-1, keepdim=True), self.nearest_boundary(x), x)
+        return torch.where((self.outline(x) < 0).any(-1, keepdim=True), self.nearest_boundary(x), x)
 
     def sample_all_depths(self, n: int) -> Tensor:
         """Points that also cover the middle, which uniform ones miss in high dimension."""
@@ -76,3 +124,8 @@ class Domain(ABC):
             within = self.contains(torch.lerp(inside, outside, trial[:, None]))
             fraction = torch.where(within, trial, fraction)
         return fraction + 0.5**40
+
+
+def no_wall(x: Tensor) -> Tensor:
+    """One that is never met, so that callers need no second case."""
+    return 1 + 0 * x[:, :1]

@@ -5,25 +5,57 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mdtorch.domains.base import Domain
+from mdtorch.domains.base import Domain, no_wall
+from mdtorch.domains.chart import Chart, Faces
+from mdtorch.domains.sides import read_sides
 from mdtorch.support import checks
 from mdtorch.support.randomness import uniform
+
+ENDLESS = torch.tensor([[-math.inf], [math.inf]], dtype=torch.float64)
+LEAST_DEPTH = 1e-3  # the share of its depth below a constraining face that a step's drift leaves
 
 
 class Box(Domain):
     """The states with low < x < high. An infinite side has no wall.
 
-    An axis has at most one wall, which serves both of its faces.
+    `boundary` says what the finite sides do: one word for all, or a list with a word or a
+    (low, high) pair for each axis. At "exit" a path stops and pays, at "reflect" it is pushed
+    back, at "periodic" it comes in on the other side, and at "constrain" no action may point out.
     """
 
-    def __init__(self, low: Any, high: Any) -> None:
+    def __init__(self, low: Any, high: Any, boundary: Any = "exit") -> None:
         self.low, self.high = checks.bounds(low, high)
-        faces = self.low.isfinite().int() + self.high.isfinite().int()
-        self._closed, self._walled = faces == 2, faces.nonzero()[:, 0]
-        self.bounded, self.has_walls = bool(self._closed.all()), bool(faces.any())
-        self._inwards = torch.where(self.low.isfinite(), 1.0, -1.0).double()
-        self._face = torch.where(self.low.isfinite(), self.low, self.high).nan_to_num(0, 0, 0)
-        super().__init__(*self._window(self._face - 1, self._face + 1))
+        limits = torch.stack([self.low, self.high])
+        self.sides = sides = read_sides(boundary, limits)
+        self.kinds = frozenset(kind for kind, chosen in sides.items() if chosen.any())
+        self.constraints = Faces.among(limits, sides["constrain"])
+        self._mirrors = Faces.among(limits, sides["reflect"])
+        # V may be infinite on a constraining side, so a window has to say how near it to go.
+        self._whole = limits.isfinite().all(0) & ~sides["constrain"]
+        self.bounded, self.has_walls = bool(self._whole.all()), "exit" in self.kinds
+
+        # An axis has at most one wall, which serves both of its sides if both are exits.
+        exits = sides["exit"]
+        self._exits = torch.where(exits, limits, ENDLESS)
+        self._between, self._walled = exits.all(0), exits.any(0).nonzero()[:, 0]
+        self._closed, self._inwards = bool(exits.all()), 2.0 * exits[0].double() - 1
+        self._face = torch.where(exits[0], self.low, self.high).nan_to_num(0, 0, 0)
+
+        finite = torch.where(self.low.isfinite(), self.low, self.high).nan_to_num(0, 0, 0)
+        first = torch.where(limits.isfinite(), limits, torch.stack([finite - 1, finite + 1]))
+        super().__init__(*self._set_window(*first))
+
+    @property
+    def periodic(self) -> Tensor:
+        return self.sides["periodic"][0]
+
+    @property
+    def chart(self) -> Chart:
+        return self._chart
+
+    def signature(self) -> Tensor:
+        codes = torch.stack([code * chosen for code, chosen in enumerate(self.sides.values())])
+        return codes.sum(0).flatten().double() if codes.any() else super().signature()
 
     def limits(self) -> tuple[Tensor, Tensor]:
         return self.low, self.high
@@ -32,15 +64,23 @@ class Box(Domain):
         if self.bounded:
             return self
         moved = copy.copy(self)
-        moved.centre, moved.radii = self._window(low, high)
+        moved.centre, moved.radii = moved._set_window(low, high)
         return moved
 
     def walls(self, x: Tensor) -> Tensor:
         if not self.has_walls:
-            return 1 + 0 * x[:, :1]  # one that is never met, so that callers need no second case
-        if self.bounded:
+            return no_wall(x)
+        if self._closed:
             return 1 - self.to_unit(x).square()
         return self._profiles(x)[0][:, self._walled]
+
+    def outline(self, x: Tensor) -> Tensor:
+        return (x - self.low.to(x)).minimum(self.high.to(x) - x) / self.radii.to(x)
+
+    def contains(self, x: Tensor) -> Tensor:
+        if self.kinds <= {"exit"}:
+            return super().contains(x)
+        return super().contains(x) & (self.outline(x) >= 0).all(-1)
 
     def wall_derivatives(self, x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
         if not self.has_walls:
@@ -49,44 +89,88 @@ class Box(Domain):
         traces = sigma.square().sum(2) * bends / radii.square()
         slopes = torch.diag_embed(slopes / radii)
         return (
-            (slopes, traces) if self.bounded else (slopes[:, self._walled], traces[:, self._walled])
+            (slopes, traces) if self._closed else (slopes[:, self._walled], traces[:, self._walled])
         )
 
     def clip(self, x: Tensor) -> Tensor:
-        return x.clamp(self.low.to(x), self.high.to(x)) if self.has_walls else x
+        return self._wrap(x).clamp(self.low.to(x), self.high.to(x)) if self.kinds else x
+
+    def fold(self, x: Tensor) -> Tensor:
+        if self.kinds <= {"exit"}:
+            return x
+        (least, most), mirrors = self._stops(x), self._mirrors
+        push = -2 * mirrors.depths(x).clamp(max=0) * mirrors.inwards.to(x)
+        return self._wrap(x.index_add(1, mirrors.axes.to(x.device), push)).clamp(least, most)
+
+    def advance(self, x: Tensor, travel: Tensor, shock: Tensor, variances: Tensor) -> Tensor:
+        """Noise multiplies the depth below the nearer constraining face, which so stays above 0."""
+        after = x + travel + shock
+        if not self.constrains:
+            return after
+        least, most = torch.where(self.sides["constrain"].to(x.device), self._stops(x), math.nan)
+        below = (x - least).nan_to_num(math.inf) <= (most - x).nan_to_num(math.inf)
+        face, inwards = torch.where(below, least, most), 2.0 * below.to(x) - 1
+        depth = (inwards * (x - face)).clamp(min=0)
+        unit = (depth + 1e-30).maximum(variances.sqrt() / 3)
+        factor = (inwards * shock / unit - (variances.sqrt() / unit).square() / 2).exp()
+        depth = (depth + inwards * travel).maximum(LEAST_DEPTH * depth) * factor
+        return torch.where(face.isnan(), after, face + inwards * depth)
+
+    def mirrors(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        faces, which = self._mirrors, torch.randint(len(self._mirrors.axes), (len(x),))
+        normal = torch.eye(self.dim)[faces.axes[which]] * faces.inwards[which, None]
+        return faces.onto(x, which), normal.to(x)
+
+    def mirrored(self, vectors: Tensor, push: Tensor) -> Tensor:
+        return torch.where(push == 0, vectors, -vectors) if self.reflects else vectors
 
     def sample(self, n: int) -> Tensor:
-        return self.centre + self.radii * (2 * uniform(n, self.dim) - 1)
+        """Uniform in the chart."""
+        return self.chart.from_unit(2 * uniform(n, self.dim) - 1)
 
     def sample_all_depths(self, n: int) -> Tensor:
-        if self.bounded:
+        if self._closed:
             return super().sample_all_depths(n)
-        return torch.lerp(self.centre, self.sample(n), uniform(n, 1) ** (1 / min(self.dim, 2)))
+        unit = 2 * uniform(n, self.dim) - 1
+        reach = torch.where(self._whole.all(0) & ~self._between, 1, uniform(n, 1))
+        return self.chart.from_unit(unit * reach ** (1 / min(self.dim, 2)))
 
     def nearest_boundary(self, x: Tensor) -> Tensor:
-        """Without a wall there is no such point, and a state stays where it is."""
+        """Of its exits. Without one there is no such point, and a state stays where it is."""
         if not self.has_walls:
             return x
-        low, high = self.low.to(x), self.high.to(x)
+        low, high = self._exits.to(x)
         depth = (x - low).minimum(high - x) / self.radii.to(x)
         face = torch.where(x - low < high - x, low, high)
         return torch.where(depth == depth.amin(-1, keepdim=True), face, self.clip(x))
 
-    def _window(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-        low = torch.where(self._closed, self.low, low.maximum(self.low))
-        high = torch.where(self._closed, self.high, high.minimum(self.high))
+    def _set_window(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        low = torch.where(self._whole[0], self.low, low.maximum(self.low))
+        high = torch.where(self._whole[1], self.high, high.minimum(self.high))
+        self._chart = Chart(low, high, self.constraints)
         return (low + high) / 2, (high - low) / 2
+
+    def _stops(self, like: Tensor) -> Tensor:
+        """The limits that no path passes."""
+        limits = torch.stack([self.low, self.high])
+        return torch.where(self.sides["exit"], ENDLESS, limits).to(like)
+
+    def _wrap(self, x: Tensor) -> Tensor:
+        if "periodic" not in self.kinds:
+            return x
+        turns = ((self.to_unit(x) + 1) / 2).floor() * self.periodic.to(x)
+        return x - turns * (2 * self.radii.to(x))
 
     def _profiles(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each axis's wall, with its slope and half its curvature in units of the radii."""
         unit = self.to_unit(x)
         between = 1 - unit.square(), -2 * unit, -torch.ones_like(unit)
-        if self.bounded:
+        if self._closed:
             return between
         inwards = self._inwards.to(x)
         rise = (inwards * (x - self._face.to(x)) / self.radii.to(x)).tanh()
         beyond = rise, inwards * (1 - rise.square()), rise * (rise.square() - 1)
-        level, slope, bend = map(torch.where, [self._closed.to(x.device)] * 3, between, beyond)
+        level, slope, bend = map(torch.where, [self._between.to(x.device)] * 3, between, beyond)
         return level, slope, bend
 
 

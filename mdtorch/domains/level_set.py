@@ -4,8 +4,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mdtorch.domains.base import Domain
 from mdtorch.domains.box import Box
+from mdtorch.domains.curved import Curved
 from mdtorch.errors import InputError
 from mdtorch.support import checks
 from mdtorch.support.calculus import dot, value_and_gradient
@@ -15,18 +15,19 @@ from mdtorch.support.randomness import directions, seeded
 PROBES = 2**15
 
 
-class LevelSet(Domain):
+class LevelSet(Curved):
     """The states where your `function` is positive, which must lie within a box.
 
     Args:
         function: maps states (n, d) to (n,), or to (n, k) for a region with k separate walls,
             such as a room and an obstacle. Each has a slope where it is zero.
         low, high: the corners of a box around the region.
+        boundary: "exit" or "reflect".
     """
 
-    def __init__(self, function: Callable[[Tensor], Tensor], low: Any, high: Any) -> None:
+    def __init__(self, function: Callable[[Tensor], Tensor], low: Any, high: Any, boundary: str = "exit") -> None:
         self.box = Box(checks.array("low", low, "d"), checks.array("high", high, "d"))
-        super().__init__(self.box.centre, self.box.radii)
+        super().__init__(self.box.centre, self.box.radii, boundary)
         with seeded(0):
             x = self.box.sample(PROBES)
             self.function = CheckedFunction("function(x)", function, [x[:509]], None)
@@ -48,7 +49,7 @@ class LevelSet(Domain):
                     f"{leaks[0].numpy().round(3)}. Widen the box, or add walls to the function"
                 )
 
-    def walls(self, x: Tensor) -> Tensor:
+    def outline(self, x: Tensor) -> Tensor:
         levels = self.function(x)
         return (levels[:, None] if levels.ndim == 1 else levels) / self.peaks.to(x)
 
@@ -74,7 +75,7 @@ class LevelSet(Domain):
         """Newton's method on the lowest wall."""
         x, radii = self.box.clip(x) + 1e-6 * self.radii.to(x), self.radii.to(x)
         for _ in range(8):
-            level, slope = value_and_gradient(lambda x: self.walls(x).amin(1), x)
+            level, slope = value_and_gradient(lambda x: self.outline(x).amin(1), x)
             slope = slope * radii
             move = slope * (level / (dot(slope, slope) + 1e-20))[:, None]
             x = x - radii * move * (0.25 * dot(move, move).rsqrt()).clamp(max=1)[:, None]

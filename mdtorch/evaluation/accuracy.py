@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.control.hamiltonian import Hamiltonian
+from mdtorch.control.hamiltonian import Hamiltonian, hamiltonian_of
 from mdtorch.control.mirror import EXACT_STEP, minimise
+from mdtorch.control.paths import time_grid
 from mdtorch.control.visits import visits
 from mdtorch.evaluation.points import model_of, relative, sample_points, weighted_starts
 from mdtorch.problem import Problem
 from mdtorch.solution import Solution
-from mdtorch.support.calculus import ValueFunction, value_and_gradient
+from mdtorch.support.calculus import ValueFunction
 from mdtorch.support.randomness import seeded
 
 
@@ -33,7 +34,10 @@ def errors(solution: Solution, exact: ValueFunction, seed: int = 0) -> dict[str,
     with seeded(seed):
         t, x = sample_points(problem, 20_000 if problem.actions.size <= 20 else 4000)
         value, best = exact(t, x), _optimum(problem, least_cost, t, x)[1]
-        error, action = solution.value(t, x) - value, problem.actions.action(best.primal)
+        found, action = solution.value(t, x), problem.actions.action(best.primal)
+        if problem.average:  # each counts up to a constant
+            found, value = found - found.mean(), value - value.mean()
+        error = found - value
         regret = relative_regret(solution, least_cost, len(x) // 40)
     return {
         "value": relative(error, value),
@@ -49,6 +53,9 @@ def relative_regret(solution: Solution, exact: ValueFunction, n: int, steps: int
     zero, starts, weights = weighted_starts(model_of(solution), exact, n)
     regret = weights @ true_regret(solution, exact, zero, starts, steps)
     size = (weights * exact(zero, starts).abs()).sum()
+    if solution.problem.average:
+        walked = time_grid(model_of(solution), zero[:1], 1)[-1, 0]
+        size = weights.sum() * abs(solution.average) * walked
     return float(regret.clamp(min=0) / size.clamp(min=1e-30))
 
 
@@ -69,5 +76,5 @@ def true_regret(
 def _optimum(
     problem: Problem, exact: ValueFunction, t: Tensor, x: Tensor
 ) -> tuple[Hamiltonian, Choice]:
-    hamiltonian = Hamiltonian.of(problem, t, x, value_and_gradient(lambda x: exact(t, x), x)[1])
+    hamiltonian = hamiltonian_of(problem, exact, t, x)
     return hamiltonian, minimise(hamiltonian, len(x), length=EXACT_STEP)

@@ -3,6 +3,7 @@
 It is V's miss in each step, summed along u's paths.
 """
 
+import math
 from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
@@ -10,10 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.control.paths import Step
+from mdtorch.control.paths import Step, typical_duration
 from mdtorch.control.visits import refinement, visits
 from mdtorch.evaluation.points import model_of, resample, squared_mean
+from mdtorch.problem import Problem
 from mdtorch.solution import Solution
+from mdtorch.support.calculus import dot
 from mdtorch.support.randomness import uniform
 
 STEPS = 40
@@ -29,6 +32,7 @@ class Size(NamedTuple):
     residual: float  # as far as the Bellman residual shows it
     noise: float = 0.0  # what the samples would give if e were zero
     local: float = 0.0  # relative to V at each point instead, and less its noise
+    average: float = 0.0  # the relative error of a long-run average
 
     @classmethod
     def of(cls, samples: Tensor, values: Tensor, weights: Tensor) -> "Size":
@@ -43,10 +47,34 @@ class Size(NamedTuple):
         return cls(total, residual**0.5, noise**0.5, max(local - 2 * blur, 0) ** 0.5)
 
 
+class LongRun:
+    """The rates of the misses and of the costs, once paths have had time to forget their start."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.settled = typical_duration(problem) if problem.average else math.inf
+        self.clock = self.time = self.miss = self.gross = 0.0
+
+    def add(self, step: Step, misses: Tensor, costs: Tensor) -> None:
+        self.clock += float(step.dt.mean())
+        if self.clock > self.settled:
+            self.time += float(step.duration.sum())
+            self.miss += float(misses.sum())
+            self.gross += float(costs.abs().sum())
+
+    def error(self, average: float) -> float:
+        """Relative to the average, or where gains and losses cancel, to a tenth of their size."""
+        return abs(self.miss) / max(abs(average) * self.time, self.gross / 10, 1e-300)
+
+
 class Defect:
     def __init__(self, solution: Solution) -> None:
         self.solution, self.problem = solution, model_of(solution)
         self.refinement = refinement(self.problem, solution.choice_at, PAIR_STEPS)
+        self.average, self.level = solution.average_cost(), solution.level()
+
+    def height(self, t: Tensor, x: Tensor) -> Tensor:
+        """V, as its user sees it."""
+        return self.solution.value_at(t, x) - self.level
 
     def visited(self, n: int) -> tuple[Tensor, Tensor]:
         """Times and states where the policy goes from the start, in proportion to its stay."""
@@ -60,15 +88,20 @@ class Defect:
     def sizes(self, *regions: tuple[Tensor, Tensor, Tensor], repeats: int = 4) -> list[Size]:
         """For each region's times, states and weights, which are equally many."""
         t, x, weights = map(torch.cat, zip(*regions, strict=True))
-        samples = x.new_zeros(2, repeats * len(x))
+        samples, late = x.new_zeros(2, repeats * len(x)), LongRun(self.problem)
         for step, time_spent in self._visits(t.repeat(repeats), x.repeat(repeats, 1), STEPS):
             rate = self.residual(step)
             rates = torch.stack(
                 [self._with_kinks(step, rate, self._affordable_noises(repeats)), rate]
             )
-            samples.index_add_(1, step.rows, rates * time_spent + self.shortfall(step))
-        parts = samples.view(2, repeats, -1), self.solution.value_at(t, x), weights
-        return list(map(Size.of, *(part.chunk(len(regions), -1) for part in parts)))
+            misses = rates * time_spent + self.shortfall(step)
+            samples.index_add_(1, step.rows, misses)
+            late.add(step, misses[1], step.cost * time_spent)
+        if self.problem.average:  # V counts up to a constant, and the misses' drift is the average's
+            samples = samples - (samples * weights.repeat(repeats)).mean(1, True) / weights.mean()
+        parts = samples.view(2, repeats, -1), self.height(t, x), weights
+        sizes = map(Size.of, *(part.chunk(len(regions), -1) for part in parts))
+        return [size._replace(average=late.error(self.average)) for size in sizes]
 
     def slopes(self, t: Tensor, x: Tensor, along: Tensor, reach: Tensor, repeats: int) -> Tensor:
         """Samples (repeats, k, n) of ∇e · `along` (k, n, d), from pairs of paths with one noise.
@@ -91,10 +124,14 @@ class Defect:
         """The Bellman residual LV − ρV + f under the step's action."""
         solution, discount = self.solution, self.problem.discount
         rate = solution.generator_at(step.t, step.x, step.drift, step.sigma) + step.cost
+        rate = rate - self.average
         return rate - discount * solution.value_at(step.t, step.x) if discount else rate
 
     def shortfall(self, step: Step) -> Tensor:
-        """What the paths that stop in this step are charged beyond V, times their weight."""
+        """What the paths that stop in this step are charged beyond V, times their weight.
+
+        With it comes what V changes by, for free, as a mirror pushes a path back.
+        """
         problem, extra, ending = self.problem, torch.zeros_like(step.t), step.stopping > 1e-6
         if ending.any():
             when, where = step.stop_time[ending].double(), step.stop_state[ending].double()
@@ -103,6 +140,9 @@ class Defect:
             due = problem.terminal_cost(where) if step.closing else problem.exit_cost(when, where)
             excess = due - self.solution.value_at(when, where)
             extra[ending] = step.stopping[ending] * excess.to(extra)
+        if problem.domain.reflects and (pushed := step.push.any(1)).any():
+            slope = self.solution.slope_at(step.t[pushed], step.contact[pushed])
+            extra[pushed] += step.weight[pushed] * dot(slope, step.push[pushed]).to(extra)
         return extra
 
     def _visits(
@@ -129,6 +169,7 @@ class Defect:
             for h in (dt * reach**2 / sigma.shape[2] for reach in (PROBE, PROBE / 2))
         )
         rate = (4 * fine - coarse) / 3 + step.cost[rows] - self.problem.discount * here
+        rate = rate - self.average
         return residual.index_add(0, rows, (rate - residual[rows]).nan_to_num() / share)
 
     def _mean_after(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor, h: Tensor) -> Tensor:

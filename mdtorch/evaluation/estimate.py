@@ -48,7 +48,7 @@ def examine(solution: Solution, accuracy: float) -> Findings:
     regions = [sample_points(problem, 8 * n)]
     if problem.start is not None:
         regions.append(defect.visited(8 * n))
-    weighted = [favour_large(solution.value_at, *region, n // 2) for region in regions]
+    weighted = [favour_large(defect.height, *region, n // 2) for region in regions]
     sizes = defect.sizes(*weighted)
     if math.isnan(sum(size.total for size in sizes)):
         return Findings.of_totals(math.nan, math.nan)
@@ -95,7 +95,7 @@ def estimate_value_error(solution: Solution, points: int | None = None, seed: in
             return episodes.defect(torch.zeros(n), episodes.simulator.reset(n))
         defect = Defect(solution)
         n = points or _affordable(problem, defect.refinement)
-        region = favour_large(solution.value_at, *sample_points(problem, 16 * n), n)
+        region = favour_large(defect.height, *sample_points(problem, 16 * n), n)
         return defect.sizes(region)[0].total
 
 

@@ -87,8 +87,8 @@ class Episodes:
     def _outcomes(self, rows: Tensor, t: Tensor, x: Tensor, action: Tensor) -> list[Outcome]:
         """The step, and its mirror image, whose mean has little noise."""
         assert isinstance(self.simulator, ProblemSimulator)
-        shock = self.simulator.shock(t, x)
-        return [self.simulator.advance(t, x, action, sign * shock) for sign in (1, -1)]
+        noise = self.simulator.noise(t, x)
+        return [self.simulator.advance(t, x, action, sign * noise) for sign in (1, -1)]
 
     def _value(self, t: Tensor, x: Tensor) -> Tensor:
         return self.solution.value_at(*self.solution.clip(t, x))

@@ -46,6 +46,10 @@ class Improvement:
         self.defect, self.solution, self.problem = defect, defect.solution, defect.problem
         self.radii = self.problem.domain.radii
 
+    def hamiltonian(self, t: Tensor, x: Tensor, slope: Tensor) -> Hamiltonian:
+        """For any ∇V, but with V's own curvature."""
+        return Hamiltonian.of(self.problem, t, x, slope, self.solution.bend_at(t, x))
+
     def greedy(self, t: Tensor, x: Tensor) -> Choice:
         """The policy that is greedy for V itself."""
         return self._best(t, x, self.solution.slope_at(t, x))
@@ -78,8 +82,9 @@ class Improvement:
         problem, actions, greedy = self.problem, self.problem.actions, self._best(t, x, slope)
         if isinstance(actions, Finite):
             return greedy, torch.zeros_like(t)
-        terrain = Terrain(problem, t, x, slope, actions.lift(actions.sample(OTHER_ACTIONS)))
-        hamiltonian = dataclasses.replace(Hamiltonian.of(problem, t, x, slope), terrain=terrain)
+        bend, others = self.solution.bend_at(t, x), actions.lift(actions.sample(OTHER_ACTIONS))
+        terrain = Terrain(problem, t, x, slope, others, bend)
+        hamiltonian = dataclasses.replace(self.hamiltonian(t, x, slope), terrain=terrain)
         other = minimise(hamiltonian, len(x), guess=greedy, length=EXACT_STEP)
         saving = hamiltonian(greedy) - hamiltonian(other)
         return other.where(saving > 0, greedy), saving.clamp(min=0)
@@ -117,7 +122,7 @@ class Improvement:
         return NUDGE * typical_at_least(slope.norm(dim=1)) + 1e-20
 
     def _best(self, t: Tensor, x: Tensor, slope: Tensor) -> Choice:
-        return minimise(Hamiltonian.of(self.problem, t, x, slope), len(x), length=EXACT_STEP)
+        return minimise(self.hamiltonian(t, x, slope), len(x), length=EXACT_STEP)
 
     def _reach(self, t: Tensor, x: Tensor, axes: Tensor) -> Tensor:
         """Half the length of a difference of e.

@@ -65,10 +65,11 @@ def lqr_baseline(problem: Problem) -> Solution:
         (sigma[:1].expand_as(sigma), sigma),
     ]
     quadratic = all((fit - true).norm() <= 1e-4 * true.norm() for fit, true in fits)
-    if not quadratic or problem.stationary or torch.linalg.eigvalsh(action_cost)[0] <= 0:
+    plain = problem.domain.kinds <= {"exit"} and not (problem.stationary or problem.controls_noise)
+    if not (quadratic and plain) or torch.linalg.eigvalsh(action_cost)[0] <= 0:
         raise InputError(
             "the LQR baseline needs a finite horizon, b = Ax + Ba, f = xᵀQx + aᵀRa with R > 0, "
-            "g = xᵀGx and a constant diffusion"
+            "g = xᵀGx, a constant diffusion, and no boundary but exits"
         )
     feedback = torch.linalg.solve(action_cost, linear[:, dim:].T)
     flow, pull = linear[:, :dim].numpy(), (linear[:, dim:] @ feedback).numpy()

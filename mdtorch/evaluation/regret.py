@@ -11,7 +11,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.control.hamiltonian import Hamiltonian
 from mdtorch.control.paths import Step
 from mdtorch.control.visits import visits
 from mdtorch.evaluation.improvement import Improvement
@@ -85,20 +84,22 @@ def _survey(improvement: Improvement, n: int) -> Places:
     def inspect(step: Step, time_spent: Tensor) -> Places:
         t, x = step.t, step.x
         (own, slope), rate = solution.choice_and_slope_at(t, x), defect.residual(step)
-        hamiltonian = Hamiltonian.of(defect.problem, t, x, slope)
+        hamiltonian = improvement.hamiltonian(t, x, slope)
         gap, slope = hamiltonian(own) - hamiltonian(step.choice), slope * improvement.radii
         nudge = improvement.nudge(slope)
         promise = typical_at_least(rate.abs()) * improvement.sensitivity(t, x, slope, nudge).sqrt()
         miss = rate * time_spent + defect.shortfall(step)
         return Places(step.rows, time_spent, t, x, slope, nudge, miss, gap, promise)
 
-    zero, starts, weights = weighted_starts(defect.problem, solution.value_at, n)
+    zero, starts, weights = weighted_starts(defect.problem, defect.height, n)
     stride = max(1, defect.refinement // 2)
     walk = visits(defect.problem, improvement.greedy, zero, starts, stride * STEPS)
     found = [inspect(step, stride * stay) for step, stay in islice(walk, 0, None, stride)]
     places = Places(*map(torch.cat, zip(*found, strict=True)))
     # An early V can be far from any policy's cost, so correct it before dividing by it.
     costs = solution.value_at(zero, starts).to(starts).index_add(0, places.path, places.miss)
+    if defect.problem.average:
+        costs = defect.average * torch.zeros_like(costs).index_add(0, places.path, places.time_spent)
     share = weights / (weights @ costs.abs()).clamp(min=1e-30)
     return places._replace(time_spent=places.time_spent * share[places.path])
 

@@ -55,6 +55,8 @@ def simulate(
 ) -> Costs:
     """Simulate a solution's policy by Euler-Maruyama, with a correction for exits between steps.
 
+    Under a long-run average, each sample is the cost of a unit of time.
+
     Args:
         x: one state, or states to take in turn. The default is the problem's start.
         graded: shorten the first and last steps, rather than keep them equal.
@@ -86,6 +88,8 @@ def simulate(
             if step.unfinished.any():
                 cost = cost + step.unfinished * solution.value_at(step.t, step.x)
             total.index_add_(0, step.rows, cost.double())
+        if problem.average:  # with V at both ends, what is left grows at the average from the first
+            total = (total - solution.value_at(0 * states[:, 0], states)) / float(grid[-1, 0])
     return Costs(problem.signed(total))
 
 

@@ -36,6 +36,8 @@ def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
         fault = "some of the policy's paths blow up, far from where V was fitted"
     elif value > accuracy:
         fault = f"the value is about {_share(value)} off"
+    elif found.defect.average + regret * solution.problem.average > accuracy:
+        fault = f"the average is about {_share(found.defect.average + regret)} off"
     elif found.defect.local > LOCAL_ALLOWANCE * accuracy:
         fault = f"where the value is small it is about {_share(found.defect.local)} off"
     elif found.action > ACTION_ALLOWANCE * accuracy**0.5:

@@ -31,6 +31,23 @@ def is_maximised(costs: Terms, rewards: Terms) -> bool:
     return bool(rewards.names("reward"))
 
 
+def check_duration(task: Task) -> None:
+    """Something has to make the sum of the costs finite, and an average admits nothing else."""
+    if task.average:
+        for fault, remedy in (
+            (not task.stationary, "a finite horizon. Set horizon=math.inf"),
+            (task.discount, "a discount. Drop the discount"),
+            (task.domain.has_walls, "a boundary where paths exit. Make it reflect or constrain"),
+        ):
+            if fault:
+                raise InputError(f"average: a long-run average cannot have {remedy}, or drop average")
+    elif task.stationary and not (task.domain.has_walls or task.discount):
+        raise InputError(
+            "discount: with no horizon and no wall, nothing else ends the sum of the costs. "
+            "Give a discount above 0, a finite horizon, or average=True"
+        )
+
+
 def check_costs(task: Task, given: Terms) -> tuple[Cost, Cost, Cost]:
     """The running, terminal and exit costs."""
     kind, (t, x, a) = task.stakes, task.examples()

@@ -1,5 +1,6 @@
 """A stochastic control problem, as the user writes it."""
 
+import inspect
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -12,8 +13,8 @@ from mdtorch.actions.base import Choice
 from mdtorch.actions.landmarks import landmarks
 from mdtorch.domains import Domain
 from mdtorch.errors import InputError
-from mdtorch.problem import regularity
-from mdtorch.problem.costs import Terms, check_costs, is_maximised
+from mdtorch.problem import constraint, regularity
+from mdtorch.problem.costs import Terms, check_costs, check_duration, is_maximised
 from mdtorch.problem.start import around_start, check_start, draw_start
 from mdtorch.problem.task import Task
 from mdtorch.support import checks
@@ -31,7 +32,7 @@ class Problem(Task):
         actions: the convex set of actions.
         horizon: the final time T, or `math.inf` to run until exit.
         drift: b(t, x, a) of shape (n, d).
-        diffusion: a number, a (d, m) matrix, or σ(t, x) of shape (n, d, m).
+        diffusion: a number, a (d, m) matrix, σ(t, x) of shape (n, d, m), or σ(t, x, a).
         running_cost: f(t, x, a) of shape (n,).
         terminal_cost: g(x) of shape (n,), paid at T and, without `exit_cost`, on exit.
         tau: the weight of the Bregman divergence from the reference policy.
@@ -43,6 +44,7 @@ class Problem(Task):
             n random states. Training then concentrates on where these paths go. An
             unbounded domain needs one.
         running_reward, terminal_reward, exit_reward: in place of the three costs, to maximise.
+        average: minimise the cost of a unit of time in the long run. The horizon is `math.inf`.
     """
 
     def __init__(
@@ -63,33 +65,55 @@ class Problem(Task):
         running_reward: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None,
         terminal_reward: Callable[[Tensor], Tensor] | None = None,
         exit_reward: Callable[[Tensor, Tensor], Tensor] | None = None,
+        average: bool = False,
     ) -> None:
         if isinstance(domain, Domain):
             self.start = check_start(start, domain)
             domain = domain if domain.bounded else around_start(self.start, domain)
         super().__init__(domain, actions, horizon, tau, reference_policy, discount)
-        if self.stationary and not (domain.has_walls or self.discount):
-            raise InputError(
-                "discount: with no horizon and no wall, nothing else ends the sum of the costs. "
-                "Give a discount above 0, or a finite horizon"
-            )
+        self.average = checks.flag("average", average)
+        check_duration(self)
         t, x, a = self.examples()
         self.drift = CheckedFunction("drift(t, x, a)", drift, (t, x, a), [domain.dim])
         if not isinstance(actions, Finite):
             self.drift.require_gradient((t, x, a), 2)
         self._level: float | None = None  # σ, if it is a number
-        self._diffusion = self._check_diffusion(diffusion, t, x)
+        self.controls_noise = _takes_the_action(diffusion)
+        self._diffusion = self._check_diffusion(diffusion, t, x, a)
         costs = Terms(running_cost, terminal_cost, exit_cost)
         rewards = Terms(running_reward, terminal_reward, exit_reward)
         self.maximises = is_maximised(costs, rewards)
         given = rewards if self.maximises else costs
         self.running_cost, self.terminal_cost, self.exit_cost = check_costs(self, given)
         self.has_exit_cost = given.exit is not None
+        constraint.require_viable(self)
 
-    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
-        """σ of shape (n, d, m), or (1, d, m) when it is constant."""
+    def diffusion(self, t: Tensor, x: Tensor, a: Tensor | None = None) -> Tensor:
+        """σ of shape (n, d, m), or (1, d, m) when it is constant. A typical `a` is the default."""
         sigma = self._diffusion
-        return sigma[x.dtype].to(x) if isinstance(sigma, dict) else sigma(t, x)
+        if isinstance(sigma, dict):
+            return sigma[x.dtype].to(x)
+        if not self.controls_noise:
+            return sigma(t, x)
+        return sigma(t, x, self._typical_action.to(x).expand(x.shape[0], -1) if a is None else a)
+
+    def noise(self, t: Tensor, x: Tensor, choice: Choice) -> Tensor:
+        """The σ of a policy. That of a mixture of finite actions is a root of their mean σσᵀ."""
+        if not (self.controls_noise and isinstance(self.actions, Finite)):
+            return self.diffusion(t, x, choice.primal.to(x))
+        row, weight, used = self._mixture(t, x, choice)
+        sigma = self.diffusion(*used).double()
+        mean = sigma.new_zeros(*x.shape, x.shape[1])
+        mean = mean.index_add(0, row, weight[:, None, None] * sigma @ sigma.mT)
+        floor = 1e-12 * mean.diagonal(0, 1, 2) + 1e-100
+        return torch.linalg.cholesky_ex(mean + floor.diag_embed())[0].to(x)
+
+    def admit(self, t: Tensor, x: Tensor, choice: Choice, pace: Tensor | float = 0.0) -> Choice:
+        """`pace` is a stricter limit than the problem's own on the approach to a constraint."""
+        if not self.domain.constrains:
+            return choice
+        given = isinstance(pace, Tensor) or pace > 0
+        return constraint.admit(self, t, x, choice, pace if given else self.pace)
 
     def scatter(self, sigma: Tensor, noise: Tensor) -> Tensor:
         """σ · noise, row by row."""
@@ -103,18 +127,19 @@ class Problem(Task):
 
     def variances(self, t: Tensor, x: Tensor) -> Tensor:
         """The diagonal of σσᵀ, of shape (n or 1, d)."""
+        return self.variances_of(self.diffusion(t, x))
+
+    def variances_of(self, sigma: Tensor) -> Tensor:
         if self._level is not None:
-            return torch.full_like(x[:1], self._level**2)
-        return self.diffusion(t, x).square().sum(2)
+            return torch.full_like(sigma[..., 0], self._level**2)
+        return sigma.square().sum(2)
 
     def coefficients(self, t: Tensor, x: Tensor, choice: Choice) -> tuple[Tensor, Tensor]:
         """The drift and the running cost of a policy, its penalty included."""
         primal, penalty = choice.primal.to(x), self.penalty(t, x, choice)
         if not isinstance(self.actions, Finite):
             return self.drift(t, x, primal), self.running_cost(t, x, primal) + penalty
-        # A trained policy uses few of the points, so average over those alone.
-        row, point = (primal > 1e-10).nonzero(as_tuple=True)
-        weight, used = primal[row, point], (t[row], x[row], self.actions.points.to(x)[point])
+        row, weight, used = self._mixture(t, x, choice)
         drift = torch.zeros_like(x).index_add_(0, row, weight[:, None] * self.drift(*used))
         return drift, penalty.index_add_(0, row, weight * self.running_cost(*used))
 
@@ -134,6 +159,19 @@ class Problem(Task):
         return bends.abs().nanmedian(0).values.nan_to_num(posinf=0)
 
     @cached_property
+    def pace(self) -> float:
+        """The most times over, in a unit of time, that a path may cover its way to a constraint."""
+        return constraint.highest_pace(self)
+
+    @cached_property
+    def steep(self) -> bool:
+        """Whether H's curvature in the action may run over decades, as that of a utility does."""
+        if self.actions.bounded:
+            return self.domain.constrains and regularity.has_uneven_curvature(self)
+        unknown = self.domain.constrains or self.controls_noise
+        return unknown or regularity.has_uneven_curvature(self)
+
+    @cached_property
     def roughness(self) -> regularity.Roughness:
         return regularity.find_roughness(self)
 
@@ -146,12 +184,33 @@ class Problem(Task):
     @property
     def step_effort(self) -> float:
         """The work of a mirror step, where 1 is that of a closed form."""
-        return self.actions.effort * (1 if self.landmarks is None else 8)
+        return self.actions.effort * (8 if self.landmarks is not None else 3 if self.steep else 1)
+
+    @cached_property
+    def _typical_action(self) -> Tensor:
+        """The example whose noise is of middling size."""
+        t, x, a = self.examples()
+        sigma = self.diffusion(t[:1].repeat(len(a)), x[:1].repeat(len(a), 1), a)
+        return a[sigma.square().sum((1, 2)).median(0).indices]
+
+    def _mixture(
+        self, t: Tensor, x: Tensor, choice: Choice
+    ) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor, Tensor]]:
+        """The rows, weights and arguments of the finite actions in use, which are usually few."""
+        assert isinstance(self.actions, Finite)
+        primal = choice.primal.to(x)
+        row, point = (primal > 1e-10).nonzero(as_tuple=True)
+        return row, primal[row, point], (t[row], x[row], self.actions.points.to(x)[point])
 
     def _check_diffusion(
-        self, diffusion: Any, t: Tensor, x: Tensor
+        self, diffusion: Any, t: Tensor, x: Tensor, a: Tensor
     ) -> dict[torch.dtype, Tensor] | CheckedFunction:
         dim = self.domain.dim
+        if self.controls_noise:
+            checked = CheckedFunction("diffusion(t, x, a)", diffusion, (t, x, a), [dim, "m"])
+            if not isinstance(self.actions, Finite):
+                checked.require_gradient((t, x, a), 2)
+            return checked
         if callable(diffusion):
             return CheckedFunction("diffusion(t, x)", diffusion, (t, x), [dim, "m"])
         given = checks.as_tensor(diffusion, "diffusion: expected a number, a matrix or a function")
@@ -160,3 +219,13 @@ class Problem(Task):
             given = self._level * torch.eye(dim, dtype=torch.float64)
         matrix = checks.array("diffusion", given, dim, "m")[None]
         return {torch.float64: matrix, torch.float32: matrix.float()}
+
+
+def _takes_the_action(diffusion: Any) -> bool:
+    """Whether it has three required parameters. A module's are those of its `forward`."""
+    try:
+        parameters = inspect.signature(getattr(diffusion, "forward", diffusion)).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    positional = (one for one in parameters if one.kind <= one.POSITIONAL_OR_KEYWORD)
+    return sum(one.default is one.empty for one in positional) == 3

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Finite
-from mdtorch.support.calculus import ValueFunction
+from mdtorch.support.calculus import ValueFunction, hessian_diagonal
 from mdtorch.support.randomness import seeded, uniform
 from mdtorch.support.roughness import is_rough
 
@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from mdtorch.problem.definition import Problem
 
 LINES = 512
+UNEVEN = 30  # the ratio of a large curvature to a small one
+FEW_ACTIONS = 2  # coordinates, of which landmarks cover every corner
 JUMP = 3  # the `fall` that tells a jump from a kink
 
 
@@ -32,16 +34,22 @@ def find_roughness(problem: "Problem") -> Roughness:
     domain, span = problem.domain, 0.0 if problem.stationary else problem.horizon
     lines = min(LINES, max(32, 2**15 // domain.dim))
     states = torch.cat([domain.sample_all_depths(lines), problem.sample_start(lines)])
-    points = torch.cat([problem.sample_times(2 * lines)[:, None], states], 1)
-    lengths = torch.cat([torch.tensor([span / 2]), domain.radii])
+    chart = domain.chart
+    points = torch.cat([problem.sample_times(2 * lines)[:, None], chart.to_unit(states)], 1)
+    lengths = torch.tensor([span / 2] + [1.0] * domain.dim)
     action, mix = problem.actions.sample(1), torch.randn(domain.dim).double()
 
+    def state(point: Tensor) -> Tensor:
+        """Lines go on through a mirror or a seam, where a smooth function may well have a kink."""
+        return domain.fold(chart.from_unit(point[:, 1:]))
+
     def inside(point: Tensor) -> Tensor:
-        return domain.contains(point[:, 1:]) & (point[:, 0] >= 0) & (point[:, 0] <= span)
+        charted = ((point[:, 1:].abs() < 1) | ~chart.stretched).all(1)
+        return charted & domain.contains(state(point)) & (point[:, 0] >= 0) & (point[:, 0] <= span)
 
     def rough(function: ValueFunction, fall: float = 100) -> bool:
         return is_rough(
-            lambda point: function(point[:, 0], point[:, 1:]), points, lengths, inside, fall
+            lambda point: function(point[:, 0], state(point)), points, lengths, inside, fall
         )
 
     def rough_wall(k: int) -> bool:
@@ -65,6 +73,8 @@ def is_smooth_and_convex_in_the_action(problem: "Problem") -> bool:
     t, x, a = (part[: max(32, 2**16 // actions.size)] for part in problem.examples())
     if isinstance(actions, Finite):
         return True
+    if problem.controls_noise and actions.bounded and actions.size <= FEW_ACTIONS:
+        return False  # H is concave wherever V is
     other, share = actions.sample(len(a)), uniform(len(a), 1)
 
     def above_chord(values: list[Tensor]) -> Tensor:
@@ -78,9 +88,22 @@ def is_smooth_and_convex_in_the_action(problem: "Problem") -> bool:
     if (above_chord([problem.running_cost(t, x, end) for end in segment]) > 1).any():
         return False
 
+    if problem.steep:  # its rise towards a bound would pass for a kink
+        return True
+
     def cost(a: Tensor) -> Tensor:
         return problem.running_cost(t[:1].repeat(len(a)), x[:1].repeat(len(a), 1), a)
 
     # A line must be able to leave the plane of a simplex, so the box stands in for the set.
     low, high = actions.bounding_box()
     return not is_rough(cost, segment[1], actions.radii, lambda a: ((low < a) & (a < high)).all(1))
+
+
+def has_uneven_curvature(problem: "Problem") -> bool:
+    """Whether the running cost bends far more at some actions than at others."""
+    if isinstance(problem.actions, Finite):
+        return False
+    t, x, a = (part[: max(16, 2**23 // problem.actions.size**2)] for part in problem.examples())
+    bends = hessian_diagonal(lambda a: problem.running_cost(t, x, a), a).abs()
+    least, most = bends.nanquantile(bends.new_tensor([0.05, 0.95]), dim=0)
+    return bool(((most > UNEVEN * least) & (least > 0)).any())

@@ -9,11 +9,14 @@ from mdtorch.domains import Domain
 from mdtorch.errors import InputError
 from mdtorch.problem.task import EXAMPLES
 from mdtorch.support import checks
-from mdtorch.support.randomness import seeded
+from mdtorch.support.randomness import seeded, uniform
 
 
 def check_start(start: Any, domain: Domain) -> Any:
     """None, a table of states, or a function that draws some."""
+    low, high = domain.limits()
+    if start is None and domain.constrains and (high - low).isfinite().all():
+        return lambda n: torch.lerp(low, high, uniform(n, domain.dim))
     if start is None and not domain.bounded:
         raise InputError(
             "start: an unbounded domain needs one, to say where the answer matters. Give a state, "
@@ -49,4 +52,9 @@ def around_start(start: Any, domain: Domain) -> Domain:
     """The domain with a first window, in which to try the user's functions."""
     low, high = draw_start(start, domain, EXAMPLES).aminmax(dim=0)
     margin = torch.where(low == 0, 1, low.abs() / 4) * (low == high)
+    least, most = domain.limits()
+    if domain.constrains:  # where V may be infinite, go no nearer to a side than halfway
+        return domain.around(
+            (low - margin).maximum((low + least) / 2), (high + margin).minimum((high + most) / 2)
+        )
     return domain.around(low - margin, high + margin)

@@ -32,6 +32,7 @@ class Task:
     """Where the state lives, what may be done, for how long, and how policies are penalised."""
 
     maximises = False  # whether its user speaks of rewards, which are minus the costs
+    average = False  # whether the cost is that of a unit of time in the long run
     window: Window | None = None
 
     def __init__(
@@ -103,6 +104,10 @@ class Task:
             return Choice(*(part.to(x) for part in self.reference_policy))
         primal = self.reference_policy(t, x)
         return Choice(self.actions.dual(primal), primal)
+
+    def admit(self, t: Tensor, x: Tensor, choice: Choice) -> Choice:
+        """The nearest choice that the domain allows in these states."""
+        return choice
 
     def penalty(self, t: Tensor, x: Tensor, choice: Choice) -> Tensor:
         """τ D_ψ(u, u⁰)."""

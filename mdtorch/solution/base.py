@@ -15,18 +15,23 @@ from mdtorch.actions import Finite
 from mdtorch.actions.base import Choice
 from mdtorch.domains import Domain
 from mdtorch.errors import AccuracyWarning, InputError
+from mdtorch.problem import Problem
 from mdtorch.problem.task import Task
 from mdtorch.solution import storage
 from mdtorch.solution.verdict import Verdict
 from mdtorch.support import checks
-from mdtorch.support.calculus import generator, value_and_gradient
+from mdtorch.support.calculus import generator, gradient_and_hessian, value_and_gradient
+from mdtorch.support.randomness import seeded
+
+LEVEL_POINTS = 1024
 
 
 class Solution(ABC):
     """Query it with times `t`, a number or (...,), and states `x`, (..., d).
 
     Tensors give tensors and anything else gives NumPy arrays. A time outside [0, T] or a state
-    outside the domain is first moved to the nearest point inside or on the boundary.
+    outside the domain is first moved to the nearest point inside or on the boundary; a periodic
+    coordinate wraps.
 
     The methods that end in `_at` are the solvers' side: batches of tensors, with no checks, and
     always costs.
@@ -44,8 +49,18 @@ class Solution(ABC):
         self.verdict: Verdict | None = None
 
     def value(self, t: Any, x: Any) -> Any:
-        """The expected cost from (t, x) on, or the reward of a problem that has rewards."""
-        return self.problem.signed(self._query(self.value_at, t, x))
+        """The expected cost from (t, x) on, or the reward of a problem that has rewards.
+
+        Under a long-run average it is the relative value, whose mean over the start is 0.
+        """
+        return self.problem.signed(self._query(self.value_at, t, x) - self.level())
+
+    @property
+    def average(self) -> float:
+        """The cost or reward of a unit of time in the long run, if `average=True`."""
+        if not self.problem.average:
+            raise AttributeError("average: only a problem with average=True has one. Use value")
+        return self.problem.signed(self.average_cost())
 
     def action(self, t: Any, x: Any) -> Any:
         """The action, always inside the set. For `Finite` actions, the most probable point."""
@@ -55,7 +70,7 @@ class Solution(ABC):
         """The probability of each of the `Finite` actions."""
         if not isinstance(self.problem.actions, Finite):
             raise InputError("probabilities: only Finite actions have them. Use action(t, x)")
-        return self._query(lambda t, x: self.choice_at(t, x).primal.to(x), t, x)
+        return self._query(lambda t, x: self.problem.admit(t, x, self.choice_at(t, x)).primal.to(x), t, x)
 
     def save(self, directory: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the solution into `directory`, for `mdtorch.load`."""
@@ -85,6 +100,25 @@ class Solution(ABC):
     def state(self) -> dict[str, Any]:
         """The solver's part of `record`."""
 
+    def average_cost(self) -> float:
+        """What the Bellman equation takes off the running cost: 0, unless it is an average's."""
+        return 0.0
+
+    @torch.no_grad()
+    @seeded(0)
+    def level(self) -> float:
+        """The constant that an average leaves open in `value_at`."""
+        if not (isinstance(self.problem, Problem) and self.problem.average):
+            return 0.0
+        x = self.problem.sample_start(LEVEL_POINTS)
+        return float(self.value_at(0 * x[:, 0], x).mean())
+
+    def bend_at(self, t: Tensor, x: Tensor) -> Tensor | None:
+        """∇²V, if the Hamiltonian needs it."""
+        if not (isinstance(self.problem, Problem) and self.problem.controls_noise):
+            return None
+        return gradient_and_hessian(lambda x: self.value_at(t, x), x)[1]
+
     def slope_at(self, t: Tensor, x: Tensor) -> Tensor:
         return value_and_gradient(lambda x: self.value_at(t, x), x)[1]
 
@@ -101,8 +135,9 @@ class Solution(ABC):
         return self.problem.domain
 
     def action_at(self, t: Tensor, x: Tensor) -> Tensor:
-        actions = self.problem.actions
-        return actions.action(actions.narrow(self.choice_at(t, x).primal, x))
+        actions, (dual, primal) = self.problem.actions, self.choice_at(t, x)
+        # Tables and learners know no constraint, and rounding could undo one.
+        return actions.action(self.problem.admit(t, x, Choice(dual, actions.narrow(primal, x))).primal)
 
     def clip(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         task = self.problem

@@ -15,6 +15,7 @@ from mdtorch.problem.task import Task
 
 FORMAT_VERSION = 2
 SOLUTION_FILE = "solution.pt"
+PLAIN = {"boundary": torch.zeros(1), "average": torch.zeros(())}  # as all of format 1 was
 
 
 def write_bytes(path: Path, content: bytes) -> None:
@@ -84,6 +85,8 @@ def fingerprint(task: Task, points: list[Tensor] | None = None) -> dict[str, Any
         "domain": task.domain.walls(x)
         if task.domain.bounded
         else torch.stack(task.domain.limits()),
+        "boundary": task.domain.signature(),
+        "average": torch.tensor(float(task.average)),
         "actions": task.actions(torch.cat([z, -z])),
         "horizon": torch.tensor(task.horizon),
         "tau": torch.tensor(task.tau),
@@ -94,7 +97,7 @@ def fingerprint(task: Task, points: list[Tensor] | None = None) -> dict[str, Any
         answers["actions"] = task.actions.points
     if isinstance(task, Problem):
         answers["drift"] = task.drift(t, x, a)
-        answers["diffusion"] = task.diffusion(t, x)[..., :256]
+        answers["diffusion"] = task.diffusion(t, x, a)[..., :256]
         answers["running_cost"] = task.running_cost(t, x, a)
         answers["terminal_cost"] = task.terminal_cost(x)
         answers["exit_cost"] = task.exit_cost(t, x)
@@ -109,7 +112,7 @@ def require_same(task: Task, saved: dict[str, Any]) -> None:
         answers = fingerprint(task, saved["points"])["answers"]
         different = [
             name
-            for name, then in saved["answers"].items()
+            for name, then in (PLAIN | saved["answers"]).items()
             if name not in answers or not _close(answers[name], then)
         ]
     if different:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from mdtorch.control.outlook import look_ahead
 from mdtorch.control.window import around_start
+from mdtorch.errors import InputError
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.settings import Settings
 from mdtorch.support.calculus import dot
@@ -14,6 +15,12 @@ FEW = 4  # dimensions, or features, of which the residual critic's network holds
 
 def choose_critic(problem: Problem, settings: Settings) -> str:
     """The residual critic is the more accurate, wherever its small network can hold V."""
+    if unfit := sorted(problem.domain.kinds & {"periodic", "constrain"}):
+        if settings.critic == "martingale":
+            raise InputError(
+                f"critic: the martingale critic takes no boundary={unfit[0]!r}. Use the residual one"
+            )
+        return "residual"
     if settings.critic:
         return settings.critic
     asks_for_residual = (settings.optimizer, settings.depth) != (Settings.optimizer, Settings.depth)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
@@ -31,7 +32,7 @@ class GalerkinModel(Model):
         return self.network.features(t, x)
 
     def hamiltonian(self, t: Tensor, x: Tensor) -> Hamiltonian:
-        return Hamiltonian.of(self.network.problem, t, x, self.network.slope(t, x))
+        return Hamiltonian.of(self.network.problem, t, x, *self.network.derivatives(t, x))
 
 
 class GalerkinSolution(NeuralSolution):
@@ -44,8 +45,13 @@ class GalerkinSolution(NeuralSolution):
 
     def choice_and_slope_at(self, t: Tensor, x: Tensor) -> tuple[Choice, Tensor]:
         model = self.model
-        slope = model.network.slope(t, x)
-        return model.policy(t, x, Hamiltonian.of(model.network.problem, t, x, slope)), slope
+        slope, bend = model.network.derivatives(t, x)
+        return model.policy(t, x, Hamiltonian.of(model.network.problem, t, x, slope, bend)), slope
+
+    def average_cost(self) -> float:
+        if not self.problem.average:
+            return 0.0
+        return float(self.model.network.average(torch.zeros(1, 1)).detach())
 
     def generator_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
-        return self.model.network.generator(t, x, drift)
+        return self.model.network.generator(t, x, drift, sigma)

@@ -1,8 +1,9 @@
 """The settings of the mesh-free solver."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
+from mdtorch.control.scales import Scales
 from mdtorch.errors import InputError
 from mdtorch.solvers.neural.fitting import Adam, Fitter, GaussNewton
 from mdtorch.solvers.neural.mlp import MLP
@@ -43,6 +44,10 @@ class Settings:
     def actor(self, full_size: list[int]) -> dict[str, Any]:
         """Under the adaptive step the actor only supplies a starting point, so it can be small."""
         return {"actor": full_size if self.eta else [12, 2, 768], "eta": self.eta}
+
+    def residual_blueprint(self, scales: Scales, width: int) -> dict[str, Any]:
+        size = [width, self.depth]
+        return {"scales": asdict(scales), "value": size, **self.actor(size)}
 
     def fitter(self, network: MLP, least_damping: float = 1e-8) -> Fitter:
         if self.optimizer == "adam":

@@ -26,7 +26,7 @@ class Jet:
         noise = slope @ (sigma[0] if len(sigma) == 1 else sigma)
         return cls(value, noise.permute(2, 0, 1), rest + (slope * drift[:, None]).sum(-1))
 
-    def __getitem__(self, index: tuple[Any, slice]) -> "Jet":
+    def __getitem__(self, index: tuple[Any, Any]) -> "Jet":
         columns = index[1]
         return Jet(self.value[:, columns], self.noise[..., columns], self.rate[:, columns])
 
@@ -77,6 +77,10 @@ class Jet:
     def rsqrt(self) -> "Jet":
         root = self.value.rsqrt()
         return self._compose(root, -(root**3) / 2, 0.75 * root**5)
+
+    def sin(self) -> "Jet":
+        value = self.value.sin()
+        return self._compose(value, self.value.cos(), -value)
 
     def tanh(self) -> "Jet":
         value = self.value.tanh()

@@ -12,10 +12,14 @@ from mdtorch.solvers.neural.jet import Field, Jet, Squares
 
 
 class MLP(nn.Module):
-    """All weights lie in one vector, as Gauss-Newton wants them. The output starts near zero."""
+    """All weights lie in one vector, as Gauss-Newton wants them. The output starts near zero.
 
-    def __init__(self, inputs: int, width: int, depth: int, outputs: int) -> None:
+    The vector ends with so many `spare` numbers, which are fitted along with the network.
+    """
+
+    def __init__(self, inputs: int, width: int, depth: int, outputs: int, spare: int = 0) -> None:
         super().__init__()
+        self.spare = spare
         self.shapes = [
             (rows, columns) for columns, rows in pairwise([inputs, *[width] * depth, outputs])
         ]
@@ -26,7 +30,7 @@ class MLP(nn.Module):
                 gain * torch.randn(rows * columns) / columns**0.5,
                 0.3 * gain * torch.randn(rows),
             ]
-        self.weights = nn.Parameter(torch.cat(parts).float())
+        self.weights = nn.Parameter(torch.cat([*parts, torch.zeros(spare)]).float())
         self._tape: list[tuple[Any, Tensor]] | None = None
 
     def forward(self, *blocks: Field) -> Field:
@@ -51,10 +55,15 @@ class MLP(nn.Module):
         value, noise, rate = channels.split([1, len(channels) - 2, 1])
         return Jet(value[0], noise, rate[0])
 
+    def spares(self, like: Tensor) -> Tensor:
+        """A row of them for each row of `like`. A residual asks for them after the network."""
+        numbers = self.weights[len(self.weights) - self.spare :].to(like)
+        return self._note(like[:, :0], numbers.expand(len(like), -1) + 0)
+
     def layers(self, weights: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Views of each layer's matrix and bias."""
         sizes = [size for rows, columns in self.shapes for size in (rows * columns, rows)]
-        parts = weights.split(sizes)
+        parts = weights.split([*sizes, self.spare])[:-1]
         return list(zip(map(Tensor.view, parts[::2], self.shapes), parts[1::2], strict=True))
 
     def embed(self, narrow: "MLP") -> None:
@@ -64,6 +73,8 @@ class MLP(nn.Module):
             rows, columns = old_matrix.shape
             matrix[:rows] = 0
             matrix[:rows, :columns], bias[:rows] = old_matrix, old_bias
+        if self.spare:
+            self.weights.data[-self.spare :] = narrow.weights.data[-self.spare :]
 
     @torch.enable_grad()
     def linearise(self, residual: Callable[[], Tensor]) -> tuple[Tensor, Tensor]:
@@ -85,7 +96,8 @@ class MLP(nn.Module):
                 for (given, _), sensitivity in zip(tape, sensitivities, strict=True)
                 for part in _layer_jacobian(given, sensitivity)
             ]
-            return values.detach(), torch.cat(columns, 1)
+            unused = len(self.weights) - sum(part.shape[1] for part in columns)
+            return values.detach(), torch.cat([*columns, values.new_zeros(len(values), unused)], 1)
 
     def _note(self, given: Any, output: Tensor) -> Tensor:
         if self._tape is not None:

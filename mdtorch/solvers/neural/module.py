@@ -6,6 +6,7 @@ from torch import Tensor
 
 from mdtorch.solvers.neural.critic import Critic
 from mdtorch.solvers.neural.fitting import Fitter
+from mdtorch.solvers.neural.iteration import iterate
 from mdtorch.solvers.neural.model import Model
 from mdtorch.support.randomness import seeded
 
@@ -26,13 +27,6 @@ class MirrorDescent(lightning.LightningModule):
 
     @torch.no_grad()
     def training_step(self, iteration: Tensor) -> dict[str, float]:
-        model, critic, progress = self.model, self.critic, int(iteration) / self.iterations
+        fitters, progress = self.critic_fitters, int(iteration) / self.iterations
         with seeded(self.seed, 1, int(iteration)):
-            batch = critic.collect(model.policy, progress)
-            # Z ← Z − η ∇ₐH at each point, then the actor learns the result.
-            improved = model.mirror_step(batch.hamiltonian, model.actor(batch.features))
-            mismatch = model.actor.mismatch(batch.features, improved)
-            actor_loss = self.actor_fitter.fit(mismatch, progress=0.0 if model.eta else progress)
-            # V ← the value of the improved policy.
-            metrics = critic.fit(batch, improved, self.critic_fitters, progress)
-        return {**metrics, "actor_loss": actor_loss}
+            return iterate(self.model, self.critic, self.actor_fitter, fitters, progress)

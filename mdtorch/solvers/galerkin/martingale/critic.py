@@ -38,13 +38,15 @@ class MartingaleCritic(Critic):
         # The paths took the mirror step as they went, so these points are for the actor alone.
         some = torch.randint(tracks.t.numel(), (ACTOR_POINTS,))
         t, x = tracks.t.flatten()[some], tracks.x.flatten(0, 1)[some]
-        hamiltonian = Hamiltonian.of(network.problem, t, x, network.slope(t, x))
+        hamiltonian = Hamiltonian.of(network.problem, t, x, *network.derivatives(t, x))
         return Batch(network.features(t, x), hamiltonian, tracks)
 
     def fit(
         self, batch: Batch, policy: Choice, fitters: list[Soap], progress: float
     ) -> dict[str, float]:
-        network, targets = self.network, targets_along(batch.data, self.network)
+        network, (targets, excess) = self.network, targets_along(batch.data, self.network)
+        if network.problem.average:  # late in the run, a running mean
+            network.long_run += excess * min(1.0, 4.1 - 4 * progress)
         value_error = targets.mean(self._unlevelled(targets, targets.value_miss).square())
         slope_error = parallel.mean(self._lengths(targets.slope_miss), targets.slope_weight)
         slope_error = slope_error + HIDDEN_SLOPE * value_error

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from mdtorch.control.hamiltonian import derivatives
 from mdtorch.control.sketch import DEVIATIONS, Sketch, change
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.martingale.clock import Clock
@@ -38,6 +39,7 @@ class WideNetwork(nn.Module):
 
     size: Tensor
     levels: Tensor
+    long_run: Tensor
     crowded: Tensor
 
     def __init__(self, problem: Problem, layer: float, width: int) -> None:
@@ -64,6 +66,7 @@ class WideNetwork(nn.Module):
         self.squares = nn.Parameter(torch.zeros(terms, dim)) if rank < dim else None
         self.register_buffer("size", torch.ones(()))
         self.register_buffer("levels", torch.zeros(terms, dtype=torch.float64))
+        self.register_buffer("long_run", torch.zeros((), dtype=torch.float64))
         self.register_buffer("crowded", _crowded(self._unit(problem.sample_start(256))))
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
@@ -73,20 +76,31 @@ class WideNetwork(nn.Module):
     def slope(self, t: Tensor, x: Tensor) -> Tensor:
         return self._value_and_slope(self._layer(t, x))[1]
 
+    def derivatives(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        if not self.problem.controls_noise:
+            return self.slope(t, x), None
+        return derivatives(self.problem, lambda x: self(t, x), x)
+
+    def average(self, like: Tensor) -> Tensor:
+        """The long-run average, once for each row."""
+        return self.long_run.to(like).expand(len(like))
+
     def value_and_slope(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         return self._value_and_slope(self._layer(t, x))[:2]
 
-    def generator(self, t: Tensor, x: Tensor, drift: Tensor) -> Tensor:
+    def generator(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
         """LV = ∂ₜV + b·∇V + ½Tr(σσᵀ∇²V)."""
-        return in_chunks(self.expand, t, x, drift)[2]
+        if len(sigma) == 1:
+            return in_chunks(lambda *chunk: self.expand(*chunk, sigma), t, x, drift)[2]
+        return in_chunks(self.expand, t, x, drift, sigma)[2]
 
-    def expand(self, t: Tensor, x: Tensor, drift: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def expand(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """V, ∇V and LV."""
         layer, rates = self._layer(t, x), self.clock.rates(t)
         value, slope, steepness = self._value_and_slope(layer)
         ageing = self._sum(layer, rates, self._heights(rates))[0]
         ageing = ageing + steepness @ self.glides.to(x) * (GLIDE * self.size / self.problem.horizon)
-        return value, slope, ageing + dot(drift, slope) + self._trace(t, x, layer)
+        return value, slope, ageing + dot(drift, slope) + self._trace(x, sigma, layer)
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
         return torch.cat([self._unit(x) * 0.5, 2 * self.clock.left(t)[:, None] - 1], 1)
@@ -135,7 +149,7 @@ class WideNetwork(nn.Module):
     @torch.no_grad()
     def embed(self, narrow: "WideNetwork") -> None:
         """Take over a narrower network's function. The other directions start unheard."""
-        self.size = narrow.size
+        self.size, self.long_run = narrow.size, narrow.long_run
         width, rank = len(narrow.shifts), narrow.forms.shape[1]
         self.directions[:width], self.shifts[:width] = narrow.directions, narrow.shifts
         self.glides[:width] = narrow.glides
@@ -178,14 +192,14 @@ class WideNetwork(nn.Module):
         slope = torch.addmm(pull + tilt, steepness, self._directions(pull))
         return value, slope * (self.size / self.spread.to(pull)), steepness
 
-    def _trace(self, t: Tensor, x: Tensor, layer: Layer) -> Tensor:
-        problem, spread, sigma = self.problem, self.spread.to(x), self.problem.diffusion(t, x)
+    def _trace(self, x: Tensor, sigma: Tensor, layer: Layer) -> Tensor:
+        problem, spread = self.problem, self.spread.to(x)
         variances = problem.exposure(sigma, self._directions(x) / spread).square().sum(2)
         ridges = ((layer.heights / layer.kinks**3).sum(1) * variances).sum(1)
         shaken = problem.exposure(sigma, self._view(x) / spread)
         forms = (shaken @ shaken.mT).flatten(1) @ self._forms(x).flatten(1).T
         if self.squares is not None:
-            forms = forms + problem.variances(t, x) / spread**2 @ self.squares.T.to(x)
+            forms = forms + problem.variances_of(sigma) / spread**2 @ self.squares.T.to(x)
         return self.size / 2 * (ridges + (forms * layer.clock).sum(1))
 
     def _unit(self, x: Tensor) -> Tensor:

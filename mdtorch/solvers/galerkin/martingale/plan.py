@@ -2,7 +2,9 @@
 
 from typing import Any
 
-from mdtorch.control.outlook import longest_time, look_ahead
+from mdtorch.control.outlook import look_ahead
+from mdtorch.control.paths import longest_time
+from mdtorch.control.sketch import Sketch
 from mdtorch.control.window import place
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.martingale.critic import MartingaleCritic
@@ -42,6 +44,7 @@ class MartingalePlan(Plan):
 
     def learners(self, model: GalerkinModel) -> tuple[MartingaleCritic, Adam]:
         assert isinstance(model.network, WideNetwork)
-        model.network.start_from(self.sketch)
+        if isinstance(self.sketch, Sketch):
+            model.network.start_from(self.sketch)
         rate = self.settings.learning_rate or 0.04
         return MartingaleCritic(model.network, self.batch_size, rate), Adam(model.actor.mlp, 1e-2)

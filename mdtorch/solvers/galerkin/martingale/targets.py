@@ -16,7 +16,7 @@ from mdtorch.control.paths import exit_chance
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
 from mdtorch.solvers.galerkin.martingale.tracks import Tracks
 from mdtorch.solvers.neural import parallel
-from mdtorch.support.calculus import differentiate, value_and_gradient
+from mdtorch.support.calculus import differentiate, dot, value_and_gradient
 from mdtorch.support.loops import in_chunks
 
 # The gradients leave out how neighbouring paths converge, so they hold for a few steps alone.
@@ -43,7 +43,8 @@ class Targets(NamedTuple):
         return parallel.mean(values, self.weight) + 1e-30
 
 
-def targets_along(tracks: Tracks, network: WideNetwork) -> Targets:
+def targets_along(tracks: Tracks, network: WideNetwork) -> tuple[Targets, Tensor]:
+    """With them comes the rate at which the misses add up in the long run."""
     problem, shape = network.problem, tracks.t.shape
     points = (part.flatten(0, 1) for part in (tracks.t, tracks.x, *tracks.choice))
     value, slope, residual, gradient = (
@@ -56,6 +57,14 @@ def targets_along(tracks: Tracks, network: WideNetwork) -> Targets:
     elif problem.discount:  # paths that run on would meet more of the same residuals
         value_miss[-1] = parallel.mean(residual[-1], tracks.weight[-1]) / problem.discount
 
+    pushed, tilt = _reflections(tracks, network)
+    value_miss, slope_miss, excess = value_miss + pushed, slope_miss + tilt, residual.new_zeros(())
+    if problem.average:
+        late = tracks.weight * (tracks.dt.cumsum(0) > tracks.dt.sum(0) / 6)
+        gained = (late * (residual * tracks.dt + pushed)).sum()
+        excess = torch.div(*parallel.total(torch.stack([gained, (late * tracks.dt).sum() + 1e-30])))
+        residual = residual - excess
+
     alive = tracks.weight.clamp(min=1e-30)
     for k in reversed(range(len(alive) - 1)):
         staying, spent = tracks.weight[k + 1] / alive[k], tracks.duration[k] / alive[k]
@@ -63,7 +72,7 @@ def targets_along(tracks: Tracks, network: WideNetwork) -> Targets:
         value_miss[k] += staying * value_miss[k + 1]
         staying, spent = staying[:, None], spent[:, None]
         slope_miss[k] += spent * gradient[k].lerp(gradient[k + 1], staying / 2)
-        slope_miss[k] += CARRY * staying * slope_miss[k + 1]
+        slope_miss[k] += CARRY * staying * problem.domain.mirrored(slope_miss[k + 1], tracks.push[k])
 
     sizes = (slope_miss * network.spread.to(slope)).norm(dim=2)
     sizes = sizes / (sizes[tracks.weight > 0].mean() + 1e-30)
@@ -71,7 +80,7 @@ def targets_along(tracks: Tracks, network: WideNetwork) -> Targets:
     weight, slope_weight = (tracks.weight * (1 + (sizes / knee).square()).rsqrt() for knee in KNEES)
     weight[0] *= len(weight) / 4  # the start is where the answer is wanted
     columns = tracks.t, tracks.x, weight, slope_weight, value + value_miss, slope + slope_miss
-    return Targets(*(part.flatten(0, 1) for part in (*columns, value_miss, slope_miss)))
+    return Targets(*(part.flatten(0, 1) for part in (*columns, value_miss, slope_miss))), excess
 
 
 @torch.enable_grad()
@@ -79,9 +88,17 @@ def _residuals(network: WideNetwork, t: Tensor, x: Tensor, *choice: Tensor) -> t
     """V and ∇V, and the Bellman residual with its gradient under a held action."""
     problem, x = network.problem, x.detach().requires_grad_()
     drift, cost = problem.coefficients(t, x, Choice(*choice))
-    value, slope, rate = network.expand(t, x, drift)
-    residual = rate + cost - problem.discount * value
+    value, slope, rate = network.expand(t, x, drift, problem.noise(t, x, Choice(*choice)))
+    residual = rate + cost - problem.discount * value - network.average(x)
     return value.detach(), slope.detach(), residual.detach(), differentiate(residual, x)
+
+
+def _reflections(tracks: Tracks, network: WideNetwork) -> tuple[Tensor, Tensor]:
+    """What V gains from each step's push, and the gradient of that."""
+    slope = torch.zeros_like(tracks.x)
+    if (pushed := tracks.push.any(2)).any():
+        slope[pushed] = network.slope(tracks.t[pushed], tracks.contact[pushed])
+    return dot(slope, tracks.push), network.problem.domain.mirrored(slope, tracks.push) - slope
 
 
 def _shortfalls(tracks: Tracks, network: WideNetwork) -> tuple[Tensor, Tensor]:

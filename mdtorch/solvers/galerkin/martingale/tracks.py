@@ -25,6 +25,8 @@ class Tracks(NamedTuple):
     drift: Tensor
     shock: Tensor
     stop_state: Tensor
+    push: Tensor
+    contact: Tensor
     t: Tensor
     dt: Tensor
     weight: Tensor
@@ -48,7 +50,8 @@ class Tracker(nn.Module):
     def forward(self, policy: Policy) -> Tracks:
         problem, steps = self.problem, int(self.steps)
         starts = parallel.shard(self._starts(max(16, self.points // (steps + 1))))
-        n, states = len(starts), starts.expand(4, steps + 1, -1, -1).clone()
+        n, states = len(starts), starts.expand(6, steps + 1, -1, -1).clone()
+        states[4] = 0  # no push
         usual = problem.reference(0 * starts[:, 0], starts)
         choice = Choice(*(part.expand(steps + 1, n, -1).clone() for part in usual))
         columns = [*states, *starts.new_zeros(7, steps + 1, n)]
@@ -80,6 +83,7 @@ class Tracker(nn.Module):
         variance = x.var(0) + problem.variances(0 * x[:, 0], x).mean(0) * duration
         lacking = ((THICKNESS * problem.frame()[1]).square() - variance).clamp(min=0).sqrt()
         wider = x + (x - x.mean(0)) * WIDENING * uniform(n, 1) + lacking * torch.randn_like(x)
+        wider = problem.domain.fold(wider)
         usable = problem.domain.contains(wider) & leash(problem)(wider)
         return torch.where(usable[:, None], wider, x).to(self.steps.device, torch.float32)
 

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from mdtorch.actions.base import Choice
 from mdtorch.control.hamiltonian import Hamiltonian
+from mdtorch.control.mirror import minimise
 from mdtorch.control.paths import Policy
-from mdtorch.control.sketch import Sketch
+from mdtorch.control.thrift import HASTE, Thrift
 from mdtorch.errors import DivergedError
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.solvers.galerkin.residual.rough_points import rim_points
@@ -20,63 +21,112 @@ from mdtorch.solvers.neural.fitting import Fitter, Residual
 from mdtorch.support.calculus import dot
 
 RIM_SHARE, RIM_WEIGHT = 0.3, 25.0  # of the points that hold V to rough data
-SKETCHED = 15  # the fewest iterations in which a sketch supplies the policy
+MIRROR_SHARE, MIRROR_WEIGHT = 0.1, 10.0  # of those that hold its slope to 0 where paths reflect
+GUIDED = 15  # the fewest iterations in which a guide supplies the policy
+EASED = 0.2  # the share of a draft in which it does
 
 
 class BellmanCritic(Critic):
+    """With `easing`, each fit is a step in a false time, which grows longer as training goes on."""
+
     def __init__(
-        self, network: ValueNetwork, batch_size: int, settings: Settings, sketch: Sketch | None
+        self,
+        network: ValueNetwork,
+        batch_size: int,
+        settings: Settings,
+        guide: Policy | None,
+        easing: bool = False,
     ) -> None:
         super().__init__()
-        self.network, self.settings, self.sketch = network, settings, sketch
-        self.sketched = min(0.5, max(0.125, SKETCHED / (settings.iterations or math.inf)))
+        self.network, self.settings, self.guide = network, settings, guide
+        self.guided = min(0.5, max(0.125, GUIDED / (settings.iterations or math.inf)))
+        self.thrift = Thrift(network.problem) if easing else None
         self.sampler = Sampler(network.problem, network.scales, batch_size)
 
     def fitters(self) -> list[Fitter]:
         return [self.settings.fitter(self.network.mlp)]
 
     def collect(self, policy: Policy, progress: float) -> Batch:
-        t, x = map(parallel.shard, self.sampler(policy))
-        slope = self.network.slope(t, x)
-        hamiltonian = Hamiltonian.of(self.network.problem, t, x, slope)
+        t, x = map(parallel.shard, self.sampler(self._guide(progress) or policy))
+        slope, bend = self.network.derivatives(t, x)
+        pace = self.thrift.pace(t, x, HASTE) if self.thrift and progress < 0.8 else 0.0
+        hamiltonian = Hamiltonian.of(self.network.problem, t, x, slope, bend, pace)
         return Batch(self.network.features(t, x), hamiltonian, (t, x, slope))
 
     def fit(
         self, batch: Batch, policy: Choice, fitters: list[Fitter], progress: float
     ) -> dict[str, float]:
         network, problem, (t, x, slope) = self.network, self.network.problem, batch.data
-        if self.sketch and progress < self.sketched and not self.settings.eta:
+        if guide := self._guide(progress):
             # Far from walls and from T the equation has other solutions, whose paths run away.
-            policy = self.sketch.policy(t, x)
-        drift, cost = problem.coefficients(t, x, policy)
-        weights, rows = self._weights(t, x, dot(drift, slope), cost), network.chunk_rows(t, x)
-        columns = t, x, drift, cost, weights * self.sampler.relevance(x)
-        residuals = list(map(self._residual, *(column.split(rows) for column in columns)))
+            policy = guide(t, x)
+        (drift, cost), sigma = problem.coefficients(t, x, policy), problem.noise(t, x, policy)
+        weights, decay = self._weights(t, x, dot(drift, slope), cost), 0 * cost + problem.discount
+        if self.thrift:
+            inertia = self.thrift.inertia(x, drift) * 1e-3 ** max(0.0, 2.5 * progress - 1.25)
+            before = problem.terminal_cost(x) if guide else network(t, x)
+            decay, cost = decay + inertia, cost + inertia * before
+        chunks = network.in_chunks(sigma, t, x, drift, cost, decay, weights * self.sampler.relevance(x))
+        residuals = [self._residual(*chunk) for chunk in chunks]
         misses = [self._miss(t, x, weights)] if network.scales.rough else []
+        misses += [self._tilt(t, x, weights)] if problem.domain.reflects else []
         loss = fitters[0].fit(*residuals, *misses, progress=progress)
         if self.sampler.hot:
             remaining = torch.cat([residual() for residual in residuals])
             self.sampler.hot.follow(*map(parallel.gather, (t, x, remaining)))
         # The weights grow with V, so the loss alone would hide a blow-up.
-        scales, size = (
-            network.scales,
-            parallel.gather(network(t, x) - network.scales.data_low).abs().median(),
-        )
-        if size > 1e4 * (scales.value + scales.data_range):
+        scales, height = network.scales, network(t, x) / network.size(x)
+        size = parallel.gather(height - (0 if scales.envelope else scales.data_low)).abs().median()
+        if size > (1e8 if self.thrift else 1e4) * (scales.value + scales.data_range):
             raise DivergedError(f"the value grew to {size:.3g}")
         return {"critic_loss": loss}
 
+    def _guide(self, progress: float) -> Policy | None:
+        guided = progress < (EASED if self.thrift else self.guided) and not self.settings.eta
+        return self.guide if guided else None
+
     def _residual(
-        self, t: Tensor, x: Tensor, drift: Tensor, cost: Tensor, weight: Tensor
+        self,
+        t: Tensor,
+        x: Tensor,
+        drift: Tensor,
+        cost: Tensor,
+        decay: Tensor,
+        weight: Tensor,
+        sigma: Tensor,
     ) -> Residual:
         """The weighted Bellman residual LV − ρV + f, as a function of the network's weights."""
-        network, inputs = self.network, self.network.jets(t, x, drift)
+        network, inputs = self.network, self.network.jets(t, x, drift, sigma)
+        # An infinite cost says that the policy is wrong there, and nothing about V.
+        weight, cost = (torch.where(cost.isinf(), 0, part) for part in (weight, cost))
 
         def residual() -> Tensor:
             value = network.head(inputs)
-            return weight * (value.rate[:, 0] - network.problem.discount * value.value[:, 0] + cost)
+            rate = value.rate[:, 0] - decay * value.value[:, 0] + cost
+            return weight * (rate - network.average(x) if network.problem.average else rate)
 
         return residual
+
+    def _tilt(
+        self, t: Tensor, x: Tensor, weights: Tensor
+    ) -> Residual:
+        """V's slope across a reflecting side, weighed by how fast paths would run into it."""
+        network, domain = self.network, self.network.problem.domain
+        whole = [parallel.gather(part) for part in (t, x, weights)]
+        some = torch.randint(len(whole[0]), (max(16, int(MIRROR_SHARE * len(whole[0]))),))
+        t, x, weights = (part[some] for part in whole)
+        edge, normal = domain.mirrors(x)
+        across = (normal[:, None] @ network.problem.diffusion(t, edge))[:, 0].square().sum(1)
+        drift = network.problem.coefficients(t, edge, self._greedy(t, edge))[0]
+        speed = MIRROR_WEIGHT * across * (normal / domain.radii.to(x)).norm(dim=1)
+        speed = speed - dot(drift, normal).clamp(max=0)
+        t, edge, normal, weight = map(parallel.shard, (t, edge, normal, weights * speed))
+        inputs = network.jets(t, edge, normal, edge.new_zeros(1, domain.dim, 1), ageing=0.0)
+        return lambda: weight * network.head(inputs).rate[:, 0]
+
+    def _greedy(self, t: Tensor, x: Tensor) -> Choice:
+        found = self.network.derivatives(t, x)
+        return minimise(Hamiltonian.of(self.network.problem, t, x, *found), len(x))
 
     def _miss(self, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
         """How far V is from rough data, which it cannot take exactly, where paths stop."""
@@ -91,7 +141,8 @@ class BellmanCritic(Critic):
     def _weights(self, t: Tensor, x: Tensor, transport: Tensor, cost: Tensor) -> Tensor:
         """One over the size of the equation's terms, so that layers do not drown the interior."""
         problem, scales = self.network.problem, self.network.scales
-        terms, floor = transport.abs().maximum(cost.abs() / 2), 1e-3
+        size = self.network.size(x)
+        terms, floor = transport.abs().maximum(cost.abs() / 2) / size, 1e-3
         if scales.rough:
             # V could hide a jump in a shock, which its own steepness would excuse. So go by how
             # steep the noise lets it be, this far from T and from the walls.
@@ -100,4 +151,4 @@ class BellmanCritic(Critic):
             pace = 1 / left + (scales.time * depths.pow(-2).sum(1)) ** 0.75
             terms, floor = 0.1 * pace * scales.value / scales.time, 1.0
         on_paths = parallel.gather(terms)[self.sampler.on_paths].median()
-        return torch.reciprocal(terms + 4 * on_paths + floor * scales.value / scales.time)
+        return torch.reciprocal(terms + 4 * on_paths + floor * scales.value / scales.time) / size

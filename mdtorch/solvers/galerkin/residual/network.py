@@ -1,10 +1,15 @@
 """A value network that takes smooth boundary and terminal data exactly."""
 
+import math
+from collections.abc import Iterator
+from itertools import repeat
 from typing import Generic, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from mdtorch.control.envelope import Envelope
+from mdtorch.control.hamiltonian import derivatives
 from mdtorch.control.scales import Scales, extended_data, smooth_walls
 from mdtorch.problem import Problem
 from mdtorch.solvers.neural.jet import Field, Jet, join, product, squares
@@ -13,6 +18,7 @@ from mdtorch.support.calculus import value_and_gradient, with_curvature
 
 COORDINATE_SCALE = 1.5
 LOG_RANGE = 5.0  # a layer may be e⁵ times wider or thinner than its measured width
+GAIN = 2.0  # in the logarithm of V, for a unit of the output that adjusts its envelope
 ZOOM_ENDS = 3e-4  # a jump at T is resolved until this share of the horizon is left
 
 
@@ -23,6 +29,7 @@ class Inputs(NamedTuple, Generic[Field]):
     left: Field  # the time to go, as a fraction of the horizon
     walls: Field
     data: Field
+    size: Field | float  # of V, in `Scales.value`
 
 
 class ValueNetwork(nn.Module):
@@ -30,13 +37,15 @@ class ValueNetwork(nn.Module):
 
     The network supplies N, as a level plus a share of G, and the local widths of m's two layers.
     Rough data would leave their kinks in V at all times, so then the network supplies G too.
+    Where V runs over decades, the level is a multiple of an envelope, which the network adjusts.
     """
 
     def __init__(self, problem: Problem, scales: Scales, width: int, depth: int) -> None:
         super().__init__()
         self.problem, self.scales = problem, scales
         self.feature_count = self.features(*problem.examples()[:2]).shape[1]
-        self.mlp = MLP(self.feature_count, width, depth, outputs=5 if scales.rough else 4)
+        outputs = 5 if scales.rough or scales.envelope else 4
+        self.mlp = MLP(self.feature_count, width, depth, outputs, spare=int(problem.average))
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         return self.head(self.inputs(t, x))[:, 0]
@@ -44,12 +53,23 @@ class ValueNetwork(nn.Module):
     def slope(self, t: Tensor, x: Tensor) -> Tensor:
         return value_and_gradient(lambda x: self(t, x), x)[1]
 
+    def derivatives(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        return derivatives(self.problem, lambda x: self(t, x), x)
+
+    def average(self, like: Tensor) -> Tensor:
+        """The long-run average, once for each row."""
+        return self.mlp.spares(like)[:, 0] * (self.scales.value / self.scales.time)
+
+    def size(self, x: Tensor) -> Tensor:
+        size = self._size(self.problem.domain.chart.to_unit(x), x)
+        return size[:, 0] if isinstance(size, Tensor) else torch.ones_like(x[:, 0])
+
     def features(self, t: Tensor, x: Tensor) -> Tensor:
         return join(self.inputs(t, x).features)
 
-    def generator(self, t: Tensor, x: Tensor, drift: Tensor) -> Tensor:
+    def generator(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
         """LV = ∂ₜV + b·∇V + ½Tr(σσᵀ∇²V)."""
-        chunks = zip(*(part.split(self.chunk_rows(t, x)) for part in (t, x, drift)), strict=True)
+        chunks = self.in_chunks(sigma, t, x, drift)
         return torch.cat([self.head(self.jets(*chunk)).rate[:, 0] for chunk in chunks])
 
     def embed(self, narrow: "ValueNetwork") -> None:
@@ -68,38 +88,49 @@ class ValueNetwork(nn.Module):
             pace = sharpening[:, 1:2] * (1 / scales.terminal_layer)
             late = inputs.left * (pace + 1) * (inputs.left * pace + 1).reciprocal()
             mask = mask * (late + (late - 1) * (mask - 1) if scales.corner_width else late)
+        if scales.envelope:
+            size = inputs.size * (output[:, 4:5] * GAIN).exp()
+            return data + mask * (level * size * scales.value + share * data)
         return data + mask * (level * scales.value + (share - 1) * (data - scales.data_low))
 
     def inputs(self, t: Tensor, x: Tensor) -> Inputs[Tensor]:
         domain = self.problem.domain
         walls, data = smooth_walls(self.problem, self.scales, x), self._data(t, x)[:, None]
-        return self._assemble(domain.to_unit(x), self._left(t), walls, data)
+        return self._assemble(domain.chart.to_unit(x), self._left(t), walls, data, x)
 
-    def jets(self, t: Tensor, x: Tensor, drift: Tensor) -> Inputs[Jet]:
-        """The same inputs as jets, so that `head` yields LV in one forward pass."""
-        problem, domain = self.problem, self.problem.domain
-        sigma, radii, left = problem.diffusion(t, x), domain.radii.to(x), self._left(t)
-        unit = Jet(domain.to_unit(x), (sigma / radii[:, None]).permute(2, 0, 1), drift / radii)
+    def jets(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor, ageing: float = 1.0) -> Inputs[Jet]:
+        """The same inputs as jets, so that `head` yields LV in one forward pass.
+
+        Without `ageing` and noise, that is V's slope along `drift`.
+        """
+        problem, domain, left = self.problem, self.problem.domain, self._left(t)
+        stretch, bend = domain.chart.derivatives(x)
+        rate = stretch * drift + bend * sigma.square().sum(2) / 2
+        unit = Jet(domain.chart.to_unit(x), (sigma * stretch[..., None]).permute(2, 0, 1), rate)
         silence = left.new_zeros(sigma.shape[2], len(x), 1)
-        clock = Jet(left, silence, torch.full_like(left, -1 / problem.horizon))
+        clock = Jet(left, silence, torch.full_like(left, -ageing / problem.horizon))
         slopes, traces = domain.wall_derivatives(x, sigma)
         for rough in self.scales.rough_walls:
             slopes[:, rough], traces[:, rough] = 0, 0
         walls = Jet.of(smooth_walls(problem, self.scales, x), slopes, traces, drift, sigma)
         value, slope, rest = with_curvature(lambda x: self._data(t, x), x, sigma)
         if problem.has_exit_cost and not problem.stationary:
-            rest = rest + value_and_gradient(lambda t: self._data(t, x), t)[1]
+            rest = rest + ageing * value_and_gradient(lambda t: self._data(t, x), t)[1]
         data = Jet.of(value[:, None], slope[:, None], rest[:, None], drift, sigma)
-        return self._assemble(unit, clock, walls, data)
+        return self._assemble(unit, clock, walls, data, x)
 
-    def chunk_rows(self, t: Tensor, x: Tensor) -> int:
-        """How many points' jets to take at once, for a layer to stay within the cache."""
-        channels = self.problem.diffusion(t[:1], x[:1]).shape[2] + 2
-        return max(64, 2**21 // (channels * self.mlp.shapes[0][0]))
+    def in_chunks(self, sigma: Tensor, *columns: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """The columns and then σ, for so few points that a layer's jets stay within the cache."""
+        rows = max(64, 2**21 // ((sigma.shape[2] + 2) * self.mlp.shapes[0][0]))
+        noises = repeat(sigma) if len(sigma) == 1 else sigma.split(rows)
+        return zip(*(column.split(rows) for column in columns), noises, strict=False)
 
-    def _assemble(self, unit: Field, left: Field, walls: Field, data: Field) -> Inputs[Field]:
-        scales = self.scales
-        features = [product(walls), (data - scales.data_low) * (1 / scales.data_range)]
+    def _assemble(self, unit: Field, left: Field, walls: Field, data: Field, x: Tensor) -> Inputs[Field]:
+        scales, size = self.scales, self._size(unit, x)
+        height = (data - scales.data_low) * (1 / scales.data_range)
+        if not isinstance(size, float):
+            height = (data * size.reciprocal() * (1 / scales.value)).tanh()
+        features = [product(walls), height]
         features += [product(_saturate(walls, width)) for width in _ladder(scales.boundary_layer)]
         if not self.problem.stationary:
             features.append(left)
@@ -110,6 +141,10 @@ class ValueNetwork(nn.Module):
             square = walls * walls
             for stretch in (1.0, walls + 1, square + 1, square * square + 1):
                 features.append(product(_chance_of_crossing(depth * stretch) * -0.5 + 1))
+        if (periodic := self.problem.domain.periodic).any():
+            angles = unit[:, periodic.nonzero()[:, 0].tolist()] * math.pi
+            features += [(angles + shift).sin() * 0.5 + 0.5 for shift in (0.0, math.pi / 2)]
+            unit = unit * (~periodic).to(x)
         blocks = [unit * COORDINATE_SCALE, join(features) * 2 - 1]
         if scales.rough and not self.problem.stationary:
             # A kink or a jump at T is a function of (x − x₀)/√left, and that is linear in these.
@@ -118,7 +153,12 @@ class ValueNetwork(nn.Module):
         # A tanh layer would need a unit or two for each square, and more where no wall ends it.
         if self.problem.domain.dim > 3 or not self.problem.domain.bounded:
             blocks.append(squares(blocks[0]))
-        return Inputs(blocks, left, walls, data)
+        return Inputs(blocks, left, walls, data, size)
+
+    def _size(self, unit: Field, like: Tensor) -> Field | float:
+        if not self.scales.envelope:
+            return 1.0
+        return Envelope(*self.scales.envelope).logarithm(unit, like).exp()
 
     def _corner_sharpness(self, left: Field) -> Field:
         """One over the width of the layer in which the exit cost gives way to the terminal cost."""

@@ -1,22 +1,24 @@
 """The residual critic's sizes."""
 
-import dataclasses
 from typing import Any
 
 from mdtorch.control import scales
-from mdtorch.control.outlook import longest_time, look_ahead
+from mdtorch.control.outlook import look_ahead
+from mdtorch.control.paths import Policy, longest_time
 from mdtorch.control.sketch import sketch
+from mdtorch.control.thrift import Thrift
 from mdtorch.control.window import place, with_tails
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.model import GalerkinModel
 from mdtorch.solvers.galerkin.plan import Plan
 from mdtorch.solvers.galerkin.residual.critic import BellmanCritic
+from mdtorch.solvers.galerkin.residual.drafts import MARGIN, from_drafts
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.solvers.galerkin.settings import Settings
 from mdtorch.solvers.neural.fitting import Fitter, require_fit
+from mdtorch.support.calculus import ValueFunction
 
 ITERATIONS = 120
-MARGIN = 0.1  # of the window on each side, since the network cannot extrapolate
 LONG = 16  # a horizon, in the system's own times
 
 
@@ -28,28 +30,31 @@ class ResidualPlan(Plan):
         channels = problem.diffusion(*problem.examples()[:2]).shape[2] + 2
         require_fit(self.batch_size, dim, self.width, settings.depth, channels, not self.adam)
 
-        self.problem, self.sketch = problem, None
-        if not problem.bounded:
-            placed, self.sketch = place(problem)
-            self.problem = with_tails(placed, self.sketch.policy, MARGIN)
-        elif (
-            problem.start is not None
-            and longest_time(problem) > LONG * look_ahead(problem).own_time
-        ):
-            self.sketch = sketch(problem)
-        self.scales = scales.measure(self.problem)
+        self.problem, self.guide, guess = _placed(problem)
+        self.scales = scales.measure(self.problem, guess)
         usual = 3000 if self.adam else ITERATIONS if dim <= 16 else 2 * ITERATIONS // 3
         self.iterations = settings.iterations or (3 * usual // 2 if self.scales.sharp else usual)
 
     def blueprint(self) -> dict[str, Any]:
-        size = [self.width, self.settings.depth]
-        return {
-            "scales": dataclasses.asdict(self.scales),
-            "value": size,
-            **self.settings.actor(size),
-        }
+        return self.settings.residual_blueprint(self.scales, self.width)
 
     def learners(self, model: GalerkinModel) -> tuple[BellmanCritic, Fitter]:
         assert isinstance(model.network, ValueNetwork)
-        critic = BellmanCritic(model.network, self.batch_size, self.settings, self.sketch)
+        critic = BellmanCritic(model.network, self.batch_size, self.settings, self.guide)
         return critic, self.settings.fitter(model.actor.mlp, least_damping=1e-5)
+
+
+def _placed(problem: Problem) -> tuple[Problem, Policy | None, ValueFunction | None]:
+    """The problem in its window, with a first policy and a guess at V if it needs them."""
+    if problem.bounded:
+        long = problem.start is not None and not problem.average
+        long = long and longest_time(problem) > LONG * look_ahead(problem).own_time
+        return problem, sketch(problem).policy if long else None, None
+    problem, guide = place(problem)
+    if isinstance(guide, Thrift):
+        problem, draft = from_drafts(problem, guide, guide.value)
+    elif problem.average:  # a sketch cannot tell how long to look ahead
+        problem, draft = from_drafts(with_tails(problem, guide.policy, MARGIN), guide, None)
+    else:
+        return with_tails(problem, guide.policy, MARGIN), guide.policy, None
+    return problem, draft.policy, draft.value

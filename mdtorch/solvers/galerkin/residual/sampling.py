@@ -3,14 +3,15 @@
 import torch
 from torch import Tensor, nn
 
-from mdtorch.control.paths import Policy
+from mdtorch.control.paths import Policy, euler_step
 from mdtorch.control.scales import Scales
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.residual.rough_points import HotPoints
 from mdtorch.support.randomness import log_uniform, uniform
 
 ASIDE = 0.03  # the least relevance
-STRAY = 2.0  # how many windows wide a particle may go
+STRAY = 2.0  # how many windows wide a particle may go, unless they are logarithmic
+ON_FACE = 0.1  # the share of the fresh points
 
 
 class Sampler(nn.Module):
@@ -44,8 +45,8 @@ class Sampler(nn.Module):
         """Less far from the paths, or kinks that no path meets would use up the network."""
         if self.problem.start is None or (self.problem.domain.bounded and not self.scales.sharp):
             return torch.ones_like(x[:, 0])
-        spread = self.x.std(0) + 0.02 * self.problem.domain.radii.to(x)
-        deviations = ((x - self.x.mean(0)) / spread).abs().amax(1)
+        unit, particles = map(self.problem.domain.chart.to_unit, (x, self.x))
+        deviations = ((unit - particles.mean(0)) / (particles.std(0) + 0.02)).abs().amax(1)
         return torch.lerp(1 / (1 + (deviations / 3) ** 6), x.new_ones(()), ASIDE)
 
     def draw(self, n: int) -> tuple[Tensor, Tensor]:
@@ -64,7 +65,16 @@ class Sampler(nn.Module):
         depth = log_uniform(n, self.scales.boundary_layer / 2)[:, None]
         near = torch.lerp(domain.boundary_from(inner), inner, depth)
         x = torch.where(kind < 0.4, near, torch.where(kind < 0.7, domain.sample(n), inner))
-        return torch.where(domain.contains(x)[:, None], x, inner)
+        x = torch.where(domain.contains(x)[:, None], x, inner)
+        return self._on_constraints(x) if domain.constrains else x
+
+    def _on_constraints(self, x: Tensor) -> Tensor:
+        """Some states go on and near the faces that the window touches, where V has its own law."""
+        faces, n = self.problem.domain.constraints, len(x)
+        which, kind = torch.randint(len(faces.axes), (n,)), uniform(n, 1)
+        depth = (kind > ON_FACE) * log_uniform(n, 1e-2)[:, None]
+        moved = (self.problem.domain.chart.gaps[which, None] == 0) & (kind < 2 * ON_FACE)
+        return torch.where(moved, faces.onto(x, which).lerp(x, depth), x)
 
     def _advance(self, policy: Policy) -> None:
         problem, scales, t, x = self.problem, self.scales, self.t, self.x
@@ -72,20 +82,21 @@ class Sampler(nn.Module):
         left = 1 - t / problem.horizon
         stride = scales.time * (0.3 * (left + scales.terminal_layer)).clamp(max=0.06)
         dt = stride * (0.5 + uniform(n).to(t))  # uneven, so that particles share no grid of times
-        sigma = problem.diffusion(t, x)
+        choice, chart = policy(t, x), problem.domain.chart
+        drift, sigma = problem.coefficients(t, x, choice)[0], problem.noise(t, x, choice)
         shock = problem.scatter(sigma, torch.randn(n, sigma.shape[2]).to(x))
-        drift = problem.coefficients(t, x, policy(t, x))[0]
         # Over a long horizon a stride would cross the domain, so the state moves for less of it.
-        radii = problem.domain.radii.to(x)
+        radii = chart.lengths(x)
         pace = (drift / radii).abs().amax(1) / 0.15
         pace = pace + (sigma.square().sum(2) / radii.square()).amax(1) / 0.03
-        moving = (dt if problem.stationary else dt.minimum(1 / pace))[:, None]
-        x = x + drift * moving + shock * moving.sqrt()
+        moving = dt if problem.stationary and problem.domain.has_walls else dt.minimum(1 / pace)
+        x = euler_step(problem.domain, x, drift, sigma, shock * moving.sqrt()[:, None], moving)[0]
         if problem.stationary:
             running = uniform(n).to(t) > 0.03  # a path that never leaves must still start afresh
         else:
             t = t + dt
             running = t < problem.horizon
-        running &= problem.domain.contains(x) & (problem.domain.to_unit(x).abs() < STRAY).all(1)
+        near = chart.to_unit(x).abs() < torch.where(chart.stretched, 1.001, STRAY).to(x)
+        running &= problem.domain.contains(x) & near.all(1)
         self.t = torch.where(running, t, 0)
         self.x = torch.where(running[:, None], x, problem.sample_start(n).to(x))

@@ -1,0 +1,51 @@
+"""The size of a V that runs over decades, as a function of the chart's coordinates."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mdtorch.problem import Problem
+from mdtorch.support.calculus import ValueFunction, value_and_gradient
+from mdtorch.support.randomness import seeded
+
+POINTS = 1024
+KNEE = 0.05  # the square of the width over which one exponent gives way to the other
+
+
+class Envelope(NamedTuple):
+    """Along each axis, one power law below the `middle` of the start and another above it."""
+
+    middle: list[float]
+    slopes: list[float]
+    bends: list[float]
+
+    def logarithm(self, unit: Any, like: Tensor) -> Any:
+        """Shape (n, 1), and 0 at the middle. `unit` is a tensor or a jet."""
+        offset = unit - like.new_tensor(self.middle)
+        terms = offset * like.new_tensor(self.slopes) + _knee(offset) * like.new_tensor(self.bends)
+        return sum((terms[:, k : k + 1] for k in range(1, terms.shape[1])), terms[:, :1])
+
+
+@seeded(0)
+def fit_envelope(problem: Problem, guess: ValueFunction) -> tuple[float, Envelope]:
+    """The size of `guess` at the start, and how that changes along the stretched axes."""
+    domain, starts = problem.domain, problem.sample_start(POINTS)
+    chart, middle = domain.chart, domain.chart.to_unit(starts).median(0).values
+    x, t = torch.cat([starts, domain.sample(POINTS)]), torch.zeros(2 * POINTS).double()
+    value, slope = value_and_gradient(lambda x: guess(t, x), x)
+    value = value - value[:POINTS].median() * problem.average
+    # Where V passes through zero, its change over a factor of e in the depth stands in for it.
+    reach = chart.lengths(x) / torch.where(chart.stretched, chart.radii.clamp(min=1), 1)
+    size = (value.abs() + (slope * reach).nan_to_num(0, 0, 0).norm(dim=1)).log()
+    typical, known = size[:POINTS].nanmedian(), size.isfinite()
+    offset = (chart.to_unit(x) - middle) * chart.stretched
+    terms, wanted = torch.cat([offset, _knee(offset)], 1)[known], (size - typical)[known]
+    ridge = 1e-4 * len(terms) * torch.eye(terms.shape[1])
+    slopes, bends = torch.linalg.solve(terms.T @ terms + ridge, terms.T @ wanted).chunk(2)
+    return float(typical.exp()), Envelope(middle.tolist(), slopes.tolist(), bends.tolist())
+
+
+def _knee(offset: Any) -> Any:
+    square = offset * offset + KNEE
+    return square * square.rsqrt() - KNEE**0.5

@@ -1,0 +1,77 @@
+"""A first policy where no sketch will do: live off a stock at the pace of the problem's own time.
+
+A utility has no best action for a flat V, and a policy that spends too fast has an infinite cost.
+So such problems are solved from this policy on, by steps in a false time that start out short.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions.base import Choice
+from mdtorch.control.hamiltonian import Hamiltonian, derivatives
+from mdtorch.control.mirror import minimise
+from mdtorch.control.paths import longest_time
+from mdtorch.problem import Problem
+from mdtorch.support.calculus import value_and_gradient
+
+HASTE = 10.0  # how much faster than the first policy the later ones may spend, while easing in
+SETTLING, STEADYING = 1.0, 5.0  # inertia per unit of the problem's time, and of a policy's pace
+
+
+@dataclass(frozen=True)
+class Thrift:
+    problem: Problem
+
+    @cached_property
+    def time(self) -> float:
+        return longest_time(self.problem)
+
+    def slope(self, t: Tensor, x: Tensor) -> Tensor:
+        return value_and_gradient(self.problem.terminal_cost, x)[1].nan_to_num(posinf=0, neginf=0)
+
+    def policy(self, t: Tensor, x: Tensor) -> Choice:
+        """Greedy for the terminal cost, within the pace."""
+        problem = self.problem
+        found = derivatives(problem, problem.terminal_cost, x)
+        return minimise(Hamiltonian.of(problem, t, x, *found, pace=self.pace(t, x)), len(x))
+
+    def around(self, problem: Problem) -> "Thrift":
+        return Thrift(problem)
+
+    def value(self, t: Tensor, x: Tensor) -> Tensor:
+        """Roughly what that policy costs, if the state stood still."""
+        cost = self.problem.coefficients(t, x, self.policy(t, x))[1]
+        return self.problem.terminal_cost(x) + self.time * cost
+
+    def pace(self, t: Tensor, x: Tensor, haste: float = 1.0) -> Tensor | float:
+        """A limit for `Problem.admit` that leaves room beyond what no action can prevent."""
+        problem = self.problem
+        if not problem.domain.constrains:
+            return 0.0
+        usual = Choice(*(part.expand(len(x), -1) for part in problem.reference(t, x)))
+        least = problem.coefficients(t, x, problem.admit(t, x, usual, pace=1e-3 / self.time))[0]
+        return haste / self.time + 2 * self.outflow(x, least)
+
+    def inertia(self, x: Tensor, drift: Tensor) -> Tensor:
+        """One over the step in false time: so short that no stock shrinks by much in it."""
+        return SETTLING / self.time + STEADYING * self.outflow(x, drift)
+
+    def outflow(self, x: Tensor, drift: Tensor) -> Tensor:
+        """The pace at which a drift uses up the depth below a constraining face."""
+        domain = self.problem.domain
+        if not domain.constrains:
+            return torch.zeros_like(x[:, 0])
+        depths = domain.constraints.depths(x).clamp(min=0) + domain.chart.softening.to(x)
+        return (-domain.constraints.along(drift) / depths).amax(1).clamp(min=0)
+
+
+def needs_thrift(problem: Problem) -> bool:
+    """Whether H may have no minimum for a sketch, which knows neither constraints nor noise."""
+    if problem.domain.constrains:
+        return True
+    if problem.actions.bounded or not problem.controls_noise:
+        return False
+    return not bool((problem.action_curvature > 0).all())

@@ -1,0 +1,54 @@
+"""Short solves that find the window, and a first policy, where a sketch cannot."""
+
+from collections.abc import Callable
+
+import torch
+
+from mdtorch.control import scales
+from mdtorch.control.window import ROUNDS, Guide, holds, with_tails
+from mdtorch.errors import DivergedError
+from mdtorch.problem import Problem
+from mdtorch.solvers.galerkin.model import GalerkinModel
+from mdtorch.solvers.galerkin.residual.critic import BellmanCritic
+from mdtorch.solvers.galerkin.residual.network import ValueNetwork
+from mdtorch.solvers.galerkin.settings import Settings
+from mdtorch.solvers.neural.fitting import GaussNewton
+from mdtorch.solvers.neural.iteration import iterate
+from mdtorch.support.randomness import seeded
+
+ITERATIONS, BATCH, WIDTH = 48, 600, 12
+MARGIN = 0.1  # of the window on each side, since the network cannot extrapolate
+
+
+def from_drafts(
+    problem: Problem, guide: Guide, guess: Callable[..., torch.Tensor] | None
+) -> tuple[Problem, GalerkinModel]:
+    """The problem around the paths of a draft that was made in a window which holds them."""
+    for _ in range(ROUNDS):
+        model = _draft(problem, guide, scales.measure(problem, guess))
+        before, problem = problem, with_tails(problem, model.policy, MARGIN)
+        if holds(before, problem):
+            break
+        guide, guess = guide.around(problem), model.value
+    return problem, model
+
+
+@torch.no_grad()
+@seeded(0)
+def _draft(problem: Problem, guide: Guide, sizes: scales.Scales) -> GalerkinModel:
+    settings = Settings(iterations=ITERATIONS)
+    model = GalerkinModel(problem, settings.residual_blueprint(sizes, WIDTH))
+    assert isinstance(model.network, ValueNetwork)
+    critic = BellmanCritic(model.network, BATCH, settings, guide.policy, easing=True)
+    fitters, actor_fitter = critic.fitters(), GaussNewton(model.actor.mlp, least_damping=1e-5)
+    try:
+        for iteration in range(ITERATIONS):
+            metrics = iterate(model, critic, actor_fitter, fitters, iteration / ITERATIONS)
+            if DEBUG and iteration % 4 == 3: print(iteration, metrics, model.value(torch.zeros(3), problem.domain.chart.from_unit(torch.tensor([[-.8],[0.],[.8]]).expand(3, problem.domain.dim))))
+    except DivergedError as error:
+        raise DivergedError(
+            f"a first rough solve diverged: {error}. Check that the best {problem.stakes} is "
+            "finite, and that the problem's functions are finite inside the domain"
+        ) from error
+    return model.requires_grad_(False)
+import os; DEBUG=os.environ.get("DEBUG")
