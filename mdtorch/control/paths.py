@@ -173,6 +173,8 @@ def longest_time(problem: Problem) -> float:
 
 def typical_duration(problem: Problem) -> float:
     """The time that noise or drift takes to cross the domain, cut short by the discount."""
+    if problem.window and problem.window.memory is not None:
+        return float(problem.window.memory)
     t, x, a = problem.examples()
     radii = problem.domain.chart.lengths(x)
     spread, speed = problem.variances(t, x) / radii.square(), problem.drift(t, x, a) / radii

@@ -9,6 +9,7 @@ from torch import Tensor
 from mdtorch.control.envelope import fit_envelope
 from mdtorch.control.hamiltonian import Hamiltonian
 from mdtorch.control.mirror import minimise
+from mdtorch.control.paths import typical_duration
 from mdtorch.control.thrift import Thrift, needs_thrift
 from mdtorch.control.walls import is_silent, normals
 from mdtorch.problem import Problem
@@ -55,6 +56,8 @@ def measure(problem: Problem, guess: ValueFunction | None = None) -> Scales:
     spread, radii = problem.variances(t, x), domain.chart.lengths(x)
     crossing = float(((spread / radii.square()).sum(1) + (drift / radii).norm(dim=1)).mean())
     time = 1 / max(crossing + problem.discount, 1e-30) if problem.stationary else problem.horizon
+
+    time = typical_duration(problem) if problem.average else time
 
     gap = problem.exit_cost(t, edge) - problem.terminal_cost(edge)
     data_range = float(data.max() - data.min())

@@ -6,11 +6,12 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from mdtorch.control.paths import Policy, Step, time_grid, walk
+from mdtorch.control.paths import Policy, Step, euler_step, time_grid, typical_duration, walk
 from mdtorch.problem import Problem
 from mdtorch.support.randomness import seeded, uniform
 
 MOST_REFINEMENT = 8
+MEMORY_STEPS = 100
 
 
 def visits(
@@ -42,12 +43,32 @@ def refinement(problem: Problem, policy: Policy, steps: int) -> int:
             kept, weight = torch.isin(step.rows, following.rows), following.duration
             radii = problem.domain.chart.lengths(following.x)
             turn = (following.drift - step.drift[kept]) * step.dt[kept, None]
-            miss += float(weight @ (turn / radii).norm(dim=1))
+            bounce = step.push[kept].abs().minimum((step.drift * step.dt[:, None])[kept].abs())
+            miss += float(weight @ ((turn.abs() + bounce) / radii).norm(dim=1))
             stride += float(weight @ (((following.x - step.x[kept]) / radii).norm(dim=1) + 0.03))
         if not miss > 0.6 * stride:
             break
         factor *= 2
     return factor
+
+
+@seeded(0)
+def memory(problem: Problem, policy: Policy) -> Tensor:
+    """The time in which the slowest coordinate loses most of its covariance with its start."""
+    chart, x = problem.domain.chart, problem.domain.sample_all_depths(1024)
+    first, t, clock = chart.to_unit(x), 0 * x[:, 0], x.new_zeros(())
+    first, usual = first - first.mean(0), typical_duration(problem)
+    for _ in range(MEMORY_STEPS):
+        choice, radii = policy(t, x), chart.lengths(x)
+        drift, sigma = problem.coefficients(t, x, choice)[0], problem.noise(t, x, choice)
+        pace = (drift / radii).abs() / 0.1 + sigma.square().sum(2) / radii.square() / 0.02
+        dt = t + 1 / (pace.nan_to_num().quantile(0.75, dim=0).max() + 1 / usual)
+        shock = problem.scatter(sigma, torch.randn(len(x), sigma.shape[2]).to(x))
+        after = euler_step(problem.domain, x, drift, sigma, shock * dt.sqrt()[:, None], dt)[0]
+        x, clock = torch.where(chart.to_unit(after).abs() < 3, after, x), clock + dt[0]
+        if ((first * chart.to_unit(x)).mean(0) < first.var(0) / 4).all():
+            break
+    return clock
 
 
 def _stretch(times: list[float], alive: list[float]) -> float:

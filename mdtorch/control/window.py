@@ -12,7 +12,7 @@ from mdtorch.control.outlook import terminal_slope
 from mdtorch.control.paths import Policy, longest_time, time_grid, walk
 from mdtorch.control.sketch import Sketch, sketch
 from mdtorch.control.thrift import Thrift, needs_thrift
-from mdtorch.control.visits import refinement
+from mdtorch.control.visits import memory, refinement
 from mdtorch.errors import DivergedError, InputError
 from mdtorch.problem import Problem
 from mdtorch.problem.constraint import reachable
@@ -69,6 +69,7 @@ def place(problem: Problem) -> tuple[Problem, Guide]:
 
 def follow(problem: Problem, policy: Policy, reach: float = LEASH) -> Problem:
     """The problem around the paths of one policy."""
+    problem = _timed(problem, policy)
     _, x, actions, strays = visited(problem, policy, reach)
     (low, high), starts = _range(torch.cat([x, strays.repeat(STEPS, 1)])), x[:PATHS]
     problem = on_states(problem, low.minimum(starts.amin(0)), high.maximum(starts.amax(0)))
@@ -93,6 +94,7 @@ def visited(problem: Problem, policy: Policy, reach: float = LEASH, paths: int =
 
 def with_tails(problem: Problem, policy: Policy, margin: float) -> Problem:
     """The problem in a window that holds the rarest of many paths too, and a margin."""
+    problem = _timed(problem, policy)
     _, x, actions, strays = visited(problem, policy, paths=8 * PATHS)
     if not problem.domain.constrains and not problem.average:
         low, high = x.aminmax(dim=0)
@@ -106,10 +108,10 @@ def with_tails(problem: Problem, policy: Policy, margin: float) -> Problem:
     return _on_actions(problem, *_range(actions.nan_to_num()))
 
 
-def holds(before: Problem, after: Problem) -> bool:
-    """Whether one window holds another, but for some of its margin."""
-    chart = after.domain.chart
-    return bool(before.domain.chart.to_unit(torch.stack(chart.widened(0.75))).abs().max() < 1.05)
+def fits(before: Problem, after: Problem) -> bool:
+    """Whether one window holds another, but for some of its margin, and is not far too wide."""
+    low, high = before.domain.chart.to_unit(torch.stack(after.domain.chart.widened(0.75)))
+    return bool(((low > -1.05) & (high < 1.05) & (high - low > 0.6)).all())
 
 
 def leash(problem: Problem, reach: float = LEASH) -> Callable[[Tensor], Tensor]:
@@ -128,7 +130,7 @@ def on_states(problem: Problem, low: Tensor, high: Tensor) -> Problem:
     corners = torch.stack([(low - margin).maximum(least), (high + margin).minimum(most)])
     if problem.domain.constrains:
         corners = _beside_constraints(problem, corners)
-    return problem.around(Window(*corners, *problem.actions.window()))
+    return _moved(problem, low=corners[0], high=corners[1])
 
 
 @seeded(0)
@@ -151,7 +153,7 @@ def _around_thrift(problem: Problem) -> Problem:
         if not (found.abs() < 1e11).all():
             raise InputError(NO_MINIMUM)
         problem = _on_actions(problem, *found.aminmax(dim=0))
-    problem = follow(problem, Thrift(problem).policy, LONG_LEASH)
+    problem = follow(problem, Thrift(problem).policy)
     return with_tails(problem, Thrift(problem).policy, 0.25)
 
 
@@ -194,9 +196,18 @@ def _require_minimum(problem: Problem, slope: Callable[[Tensor, Tensor], Tensor]
 
 
 def _on_actions(problem: Problem, low: Tensor, high: Tensor) -> Problem:
-    centre, radii = problem.frame()
-    states = problem.window[:2] if problem.window else (centre - radii, centre + radii)
-    return problem.around([*states, low, high])
+    return _moved(problem, action_low=low, action_high=high)
+
+
+@torch.no_grad()
+def _timed(problem: Problem, policy: Policy) -> Problem:
+    return _moved(problem, memory=memory(problem, policy)) if problem.average else problem
+
+
+def _moved(problem: Problem, **changes: Tensor) -> Problem:
+    (centre, radii), (low, high) = problem.frame(), problem.actions.window()
+    window = problem.window or Window(centre - radii, centre + radii, low, high)
+    return problem.around(window._replace(action_low=low, action_high=high)._replace(**changes))
 
 
 def _range(rows: Tensor) -> tuple[Tensor, Tensor]:

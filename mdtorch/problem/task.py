@@ -20,12 +20,13 @@ EXAMPLES = 509  # unlike any dimension, so that a transposed result cannot pass 
 
 
 class Window(NamedTuple):
-    """The boxes of states and of actions that matter."""
+    """The boxes of states and of actions that matter, and the time that does to an average."""
 
     low: Tensor
     high: Tensor
     action_low: Tensor
     action_high: Tensor
+    memory: Tensor | None = None  # how long paths take to forget their start
 
 
 class Task:
@@ -66,7 +67,7 @@ class Task:
     def stakes(self) -> str:
         return "reward" if self.maximises else "cost"
 
-    def around(self, corners: Sequence[Tensor] | None) -> Self:
+    def around(self, corners: Sequence[Any] | None) -> Self:
         """The same task, sampled and scaled within this `Window` wherever it has no bounds."""
         if corners is None:
             return self

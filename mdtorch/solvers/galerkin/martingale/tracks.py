@@ -45,7 +45,8 @@ class Tracker(nn.Module):
     def __init__(self, problem: Problem, points: int, layer: float) -> None:
         super().__init__()
         self.problem, self.points, self.layer = problem, points, layer
-        self.register_buffer("steps", torch.tensor(LEAST_STEPS))
+        self.least = _steps_for_mirrors(problem) if problem.domain.reflects else LEAST_STEPS
+        self.register_buffer("steps", torch.tensor(self.least))
 
     def forward(self, policy: Policy) -> Tracks:
         problem, steps = self.problem, int(self.steps)
@@ -65,13 +66,14 @@ class Tracker(nn.Module):
                 for column, values in zip([*columns, *choice], [*found, *step.choice], strict=True):
                     column[index, step.rows] = values.to(column)
         wanted = steps * (self._overshoot(tracks) / OVERSHOOT).nan_to_num(2).clamp(0.9, 2)
-        self.steps = wanted.long().clamp(LEAST_STEPS, MOST_STEPS)
+        self.steps = wanted.long().clamp(self.least, MOST_STEPS)
         return tracks
 
     def _times(self, n: int, steps: int) -> Tensor:
         """Each path has its own, which crowd into the terminal layer."""
         problem, offsets = self.problem, uniform(n) - 0.5
-        times = time_grid(problem, torch.zeros(n), steps, problem.stationary, offsets)
+        graded = problem.stationary and not problem.average
+        times = time_grid(problem, torch.zeros(n), steps, graded, offsets)
         if problem.stationary:
             return times
         left, lead = 1 - times / problem.horizon, 2.0 * self.layer
@@ -92,3 +94,11 @@ class Tracker(nn.Module):
         turn = (tracks.drift.diff(dim=0) / radii).norm(dim=2) * tracks.dt[:-1]
         stride = (tracks.x.diff(dim=0) / radii).norm(dim=2) + 0.01
         return torch.div(*parallel.total((weight * torch.stack([turn, stride])).sum((1, 2))))
+
+
+def _steps_for_mirrors(problem: Problem) -> int:
+    """V bends sharply beside a mirror, and a step that passes over the bend feeds its wiggles."""
+    (t, x, a), radii = problem.examples(), problem.frame()[1]
+    pace = problem.drift(t, x, a).abs() / radii / 0.2 + problem.variances(t, x) / radii**2 / 0.08
+    steps = float(time_grid(problem, torch.zeros(1), 1)[-1] * pace.mean(0).max())
+    return max(LEAST_STEPS, min(round(steps), MOST_STEPS))

@@ -23,6 +23,7 @@ from mdtorch.support.calculus import dot
 RIM_SHARE, RIM_WEIGHT = 0.3, 25.0  # of the points that hold V to rough data
 MIRROR_SHARE, MIRROR_WEIGHT = 0.1, 10.0  # of those that hold its slope to 0 where paths reflect
 GUIDED = 15  # the fewest iterations in which a guide supplies the policy
+RIM = 0.4  # of the window's radius, over which a draft's noise fades
 EASED = 0.2  # the share of a draft in which it does
 
 
@@ -66,6 +67,7 @@ class BellmanCritic(Critic):
             inertia = self.thrift.inertia(x, drift) * 1e-3 ** max(0.0, 2.5 * progress - 1.25)
             before = problem.terminal_cost(x) if guide else network(t, x)
             decay, cost = decay + inertia, cost + inertia * before
+            sigma = sigma * self._hush(x)[..., None] if problem.average else sigma
         chunks = network.in_chunks(sigma, t, x, drift, cost, decay, weights * self.sampler.relevance(x))
         residuals = [self._residual(*chunk) for chunk in chunks]
         misses = [self._miss(t, x, weights)] if network.scales.rough else []
@@ -80,6 +82,13 @@ class BellmanCritic(Critic):
         if size > (1e8 if self.thrift else 1e4) * (scales.value + scales.data_range):
             raise DivergedError(f"the value grew to {size:.3g}")
         return {"critic_loss": loss}
+
+    def _hush(self, x: Tensor) -> Tensor:
+        """No noise leaves by an open side. Or a policy that lets paths go would cost nothing."""
+        domain = self.network.problem.domain
+        unit, (low, high) = domain.chart.to_unit(x), domain.limits()
+        is_open = torch.where(unit < 0, low.isinf(), high.isinf())
+        return torch.where(is_open, ((1 - unit.abs()) / RIM).clamp(0, 1), 1)
 
     def _guide(self, progress: float) -> Policy | None:
         guided = progress < (EASED if self.thrift else self.guided) and not self.settings.eta

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 
 from mdtorch.control import scales
-from mdtorch.control.window import ROUNDS, Guide, holds, with_tails
+from mdtorch.control.window import ROUNDS, Guide, fits, with_tails
 from mdtorch.errors import DivergedError
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.model import GalerkinModel
@@ -27,7 +27,7 @@ def from_drafts(
     for _ in range(ROUNDS):
         model = _draft(problem, guide, scales.measure(problem, guess))
         before, problem = problem, with_tails(problem, model.policy, MARGIN)
-        if holds(before, problem):
+        if fits(before, problem):
             break
         guide, guess = guide.around(problem), model.value
     return problem, model
@@ -43,12 +43,10 @@ def _draft(problem: Problem, guide: Guide, sizes: scales.Scales) -> GalerkinMode
     fitters, actor_fitter = critic.fitters(), GaussNewton(model.actor.mlp, least_damping=1e-5)
     try:
         for iteration in range(ITERATIONS):
-            metrics = iterate(model, critic, actor_fitter, fitters, iteration / ITERATIONS)
-            if DEBUG and iteration % 4 == 3: print(iteration, metrics, model.value(torch.zeros(3), problem.domain.chart.from_unit(torch.tensor([[-.8],[0.],[.8]]).expand(3, problem.domain.dim))))
+            iterate(model, critic, actor_fitter, fitters, iteration / ITERATIONS)
     except DivergedError as error:
         raise DivergedError(
             f"a first rough solve diverged: {error}. Check that the best {problem.stakes} is "
             "finite, and that the problem's functions are finite inside the domain"
         ) from error
     return model.requires_grad_(False)
-import os; DEBUG=os.environ.get("DEBUG")
