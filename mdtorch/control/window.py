@@ -160,7 +160,10 @@ def _around_thrift(problem: Problem) -> Problem:
 def growth(before: Problem, after: Problem) -> float:
     """By how many times one window would have to be widened to hold another."""
     (centre, radii), (new_centre, new_radii) = before.frame(), after.frame()
-    return float((((new_centre - centre).abs() + new_radii) / radii).max())
+    chart, new = before.domain.chart, after.domain.chart
+    in_logarithms = chart.to_unit(torch.stack([new.low, new.high])).abs().amax(0)
+    plain = ((new_centre - centre).abs() + new_radii) / radii
+    return float(torch.where(chart.stretched, in_logarithms, plain).max())
 
 
 @torch.no_grad()

@@ -116,6 +116,11 @@ class Box(Domain):
         depth = (depth + inwards * travel).maximum(LEAST_DEPTH * depth) * factor
         return torch.where(face.isnan(), after, face + inwards * depth)
 
+    def crossing(self, inside: Tensor, outside: Tensor) -> Tensor:
+        low, high = self._exits.to(inside)
+        room = torch.where(outside < inside, inside - low, high - inside)
+        return (room / (outside - inside).abs()).amin(1).clamp(max=1)
+
     def mirrors(self, x: Tensor) -> tuple[Tensor, Tensor]:
         faces, which = self._mirrors, torch.randint(len(self._mirrors.axes), (len(x),))
         normal = torch.eye(self.dim)[faces.axes[which]] * faces.inwards[which, None]

@@ -51,14 +51,21 @@ class Chart:
         self._signs = torch.zeros(len(faces.axes), len(low), dtype=torch.float64)
         self._signs[torch.arange(len(faces.axes)), faces.axes] = faces.inwards
         self.stretched = self._signs.any(0)
-        first, last = self._stretch(torch.stack([low, high]))
+        first, last = self.stretch(torch.stack([low, high]))
         self.centre, self.radii = (first + last) / 2, (last - first) / 2
 
     def to_unit(self, x: Tensor) -> Tensor:
-        return (self._stretch(x) - self.centre.to(x)) / self.radii.to(x)
+        return (self.stretch(x) - self.centre.to(x)) / self.radii.to(x)
 
     def from_unit(self, unit: Tensor) -> Tensor:
-        y = self.centre.to(unit) + self.radii.to(unit) * unit
+        return self.unstretch(self.centre.to(unit) + self.radii.to(unit) * unit)
+
+    def stretch(self, x: Tensor) -> Tensor:
+        if self.linear:
+            return x
+        return self._depths(x).log() @ self._signs.to(x) + x * (~self.stretched).to(x)
+
+    def unstretch(self, y: Tensor) -> Tensor:
         if self.linear:
             return y
         poles = ((self.faces.places - self.faces.inwards * self.softening)[:, None]).to(y)
@@ -90,8 +97,3 @@ class Chart:
 
     def _depths(self, x: Tensor) -> Tensor:
         return self.faces.depths(x).clamp(min=0) + self.softening.to(x)
-
-    def _stretch(self, x: Tensor) -> Tensor:
-        if self.linear:
-            return x
-        return self._depths(x).log() @ self._signs.to(x) + x * (~self.stretched).to(x)

@@ -34,5 +34,9 @@ class Curved(Domain):
 
     def mirrors(self, x: Tensor) -> tuple[Tensor, Tensor]:
         edge = self.boundary_from(x.double().cpu())
+        return edge.to(x), self.normals(edge).to(x)
+
+    def normals(self, edge: Tensor) -> Tensor:
+        """Unit vectors that point in."""
         slope = value_and_gradient(lambda x: self.outline(x).amin(1), edge)[1]
-        return edge.to(x), torch.nn.functional.normalize(slope, dim=1).to(x)
+        return torch.nn.functional.normalize(slope, dim=1)

@@ -184,7 +184,9 @@ class Problem(Task):
     @property
     def step_effort(self) -> float:
         """The work of a mirror step, where 1 is that of a closed form."""
-        return self.actions.effort * (8 if self.landmarks is not None else 3 if self.steep else 1)
+        rounds = 8 if self.landmarks is not None else 3 if self.steep else 1
+        coupling = min(2 * self.actions.size, 24) if self.controls_noise else 1
+        return self.actions.effort * max(rounds, coupling)
 
     @cached_property
     def _typical_action(self) -> Tensor:

@@ -8,12 +8,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mdtorch.actions import Finite
 from mdtorch.actions.base import Choice
-from mdtorch.domains import Domain
+from mdtorch.domains.chart import Chart
 from mdtorch.errors import AccuracyWarning, InputError
 from mdtorch.problem import Problem
 from mdtorch.problem.task import Task
@@ -130,9 +131,9 @@ class Solution(ABC):
         """LV = ∂ₜV + b·∇V + ½Tr(σσᵀ∇²V)."""
         return generator(self.value_at, t, x, drift, sigma)
 
-    def reach(self) -> Domain:
-        """Where it has answers of its own. A table ends somewhere, even if the domain does not."""
-        return self.problem.domain
+    def reach(self) -> Chart | None:
+        """The box in which it has answers of its own, if that ends even where the domain does not."""
+        return None
 
     def action_at(self, t: Tensor, x: Tensor) -> Tensor:
         actions, (dual, primal) = self.problem.actions, self.choice_at(t, x)
@@ -178,8 +179,8 @@ class Solution(ABC):
 
     def _warn_beyond_reach(self, x: Tensor) -> None:
         domain, reach = self.problem.domain, self.reach()
-        if reach is not domain and (reach.walls(domain.clip(x)) < -1e-5).any():
-            low, high = (corner.numpy().round(3) for corner in reach.limits())
+        if reach and not domain.bounded and (reach.to_unit(domain.clip(x)).abs() > 1.00001).any():
+            low, high = (np.array2string(end.numpy(), precision=3) for end in (reach.low, reach.high))
             warnings.warn(
                 f"x: this solution's grid runs from {low} to {high}, and a state beyond it gets "
                 "the answer at its edge. Solve again from a start that covers these states",

@@ -9,58 +9,51 @@ from mdtorch.actions.base import Choice
 from mdtorch.control.hamiltonian import TABLE_ROWS, Hamiltonian
 from mdtorch.control.mirror import minimise
 from mdtorch.errors import DivergedError
+from mdtorch.problem import Problem
 from mdtorch.solvers.fdm import linear
+from mdtorch.solvers.fdm.arms import Arms
 from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.solvers.fdm.stencil import Stencil
+from mdtorch.support.loops import in_chunks
+
+FORGETTING = 1e-3  # per typical time: the discount that makes an average's equations regular
 
 
 class Level:
-    """The equation at one time: (gain + discount − Lᵘ) V = known + f."""
+    """The equation at one time: (gain + discount − Lᵘ) V = known + f − average."""
 
     def __init__(
-        self, mesh: Mesh, stencil: Stencil, time: float, gain: float, known: Tensor
+        self, mesh: Mesh, time: float, gain: float, known: Tensor, stencil: Stencil | None
     ) -> None:
-        self.problem, self.stencil, self.gain, self.known = mesh.problem, stencil, gain, known
-        self.x = mesh.grid.nodes
-        self.t = torch.full_like(known, time)
-        t, points = self.t[stencil.cut_rows], stencil.cut_points
-        self.edge = self.problem.exit_cost(t, points)
-        if stencil.fenced.any():
-            rise = mesh.fence.rise(t, self.x[stencil.cut_rows], points)
-            self.edge = torch.where(stencil.fenced, rise, self.edge)
+        self.mesh, self.problem, self.gain, self.known = mesh, mesh.problem, gain, known
+        self.t, self.x, self.average = torch.full_like(known, time), mesh.grid.nodes, 0.0
+        self._edges: dict[Arms, Tensor] = {}
+        if stencil is None or not self.problem.controls_noise:
+            stencil = self._stencil(self.problem.diffusion(self.t, self.x), stencil)
+        self.stencil = stencil
+        self.pace = mesh.fence.pace(self.problem, self.t, self.x, mesh.compass or stencil.arms)
         if self.problem.roughness.rates:
-            self.known = known + self._cost_between_nodes(mesh)
-
-    def _cost_between_nodes(self, mesh: Mesh) -> Tensor:
-        """What a jump in the running cost adds to a cell's mean, under the reference policy."""
-        problem, t = self.problem, self.t
-        usual = problem.usual_action(t, self.x)
-        means = mesh.grid.cell_means(lambda x: problem.running_cost(t, x, usual), samples=8)
-        return means - problem.running_cost(t, self.x, usual)
+            self.known = known + self._cost_between_nodes()
 
     def evaluate(self, policy: Choice, guess: Tensor) -> Tensor:
-        return self._solve(*self.problem.coefficients(self.t, self.x, policy), guess)
-
-    def _solve(self, drift: Tensor, cost: Tensor, guess: Tensor) -> Tensor:
-        problem = self.problem
-        system = self.stencil.system(
-            drift, self.gain + problem.discount, self.known + cost, self.edge
-        )
-        dim = problem.domain.dim
-        return linear.solve(*system, guess, direct=dim == 1 or (dim == 2 and problem.stationary))
+        terms = _terms(self.problem, self.t, self.x, policy)
+        for _ in range(3 if self.problem.average else 1):
+            guess = self._solve(guess, *terms)
+        return guess
 
     def hamiltonian(self, values: Tensor) -> Hamiltonian:
-        return Hamiltonian.of(
-            self.problem, self.t, self.x, self.stencil.gradient(values, self.edge)
-        )
+        pace, *derivatives = self._outlook(values)
+        return Hamiltonian.of(self.problem, self.t, self.x, *derivatives, pace=pace)
 
     def optimise(self, guess: Tensor, strict: bool) -> Tensor:
         """Policy iteration. It converges quadratically, so a small change ends it."""
         stationary, values = self.problem.stationary, guess
         for count in range(80 if stationary else 16):
-            solved = self._solve(*self._greedy(values), values)
-            size = (solved - solved.mean()).norm() + 1e-7 * solved.norm() + 1e-30
-            change = float((solved - values).norm() / size)
+            solved = self._solve(values, *self._greedy(values))
+            sizes = self._sizes(solved)
+            spread = ((solved - solved.mean()) / sizes).norm() if self.mesh.grid.chart.linear else (solved / sizes).norm()
+            size = spread + 1e-7 * (solved / sizes).norm() + 1e-30
+            change = float(((solved - values) / sizes).norm() / size)
             if change < (1e-6 if stationary else 1e-3):
                 return solved
             # Where the grid hardly resolves a layer, the policy can cycle; averaging stops that.
@@ -72,16 +65,71 @@ class Level:
             )
         return values
 
-    def _greedy(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The best action's drift and cost, in chunks so that a table of actions stays in cache."""
-        problem, rows = self.problem, max(64, TABLE_ROWS // self.problem.actions.size)
-        columns = self.t, self.x, self.stencil.gradient(values, self.edge)
-        parts = [
-            problem.coefficients(t, x, minimise(Hamiltonian.of(problem, t, x, slope), len(x)))
-            for t, x, slope in zip(*(column.split(rows) for column in columns), strict=True)
-        ]
-        drift, cost = map(torch.cat, zip(*parts, strict=True))
-        return drift, cost
+    def _solve(self, guess: Tensor, drift: Tensor, cost: Tensor, *sigma: Tensor) -> Tensor:
+        problem, dim = self.problem, self.problem.domain.dim
+        if sigma:
+            self.stencil = self._stencil(*sigma, self.stencil)
+        inertia = FORGETTING / self.mesh.scales.time * problem.average
+        reaction = self.gain + problem.discount + inertia
+        source = self.known + cost + inertia * guess - self.average
+        system = self.stencil.system(drift, reaction, source, self._edge(self.stencil.arms))
+        direct = dim == 1 or (dim == 2 and problem.stationary)
+        solved = linear.solve(*system, guess, self._sizes(guess), direct=direct)
+        if not problem.average:
+            return solved
+        lift = float((solved - guess).median())
+        self.average += inertia * lift
+        return solved - lift
+
+    def _greedy(self, values: Tensor) -> list[Tensor]:
+        """The best action's terms, in chunks so that a table of actions stays in cache."""
+
+        def best(t: Tensor, x: Tensor, pace: Tensor, *derivatives: Tensor) -> list[Tensor]:
+            hamiltonian = Hamiltonian.of(self.problem, t, x, *derivatives, pace=pace)
+            return _terms(self.problem, t, x, minimise(hamiltonian, len(x)))
+
+        rows = max(64, TABLE_ROWS // self.problem.actions.size)
+        return in_chunks(best, self.t, self.x, *self._outlook(values), rows=rows)
+
+    def _outlook(self, values: Tensor) -> list[Tensor]:
+        """The limit on the pace, ∇V, and ∇²V if H needs it."""
+        if compass := self.mesh.compass:
+            return [self.pace, *compass.derivatives(values, self._edge(compass))]
+        return [self.pace, self.stencil.gradient(values, self._edge(self.stencil.arms))]
+
+    def _stencil(self, sigma: Tensor, before: Stencil | None) -> Stencil:
+        if before is not None and torch.equal(sigma, before.sigma):
+            return before
+        return Stencil(self.mesh.grid, sigma, self.mesh.fitted, before)
+
+    def _edge(self, arms: Arms) -> Tensor:
+        if arms not in self._edges:
+            t, points, fenced = self.t[arms.cut_rows], arms.cut_points, arms.fenced
+            edge = self.problem.exit_cost(t, points) if self.problem.domain.has_walls else 0 * t
+            if fenced.any():
+                rise = self.mesh.fence.rise(t, self.x[arms.cut_rows], points)
+                edge = torch.where(fenced, rise, edge)
+            self._edges = {arms: edge} | {k: v for k, v in self._edges.items() if k is self.mesh.compass}
+        return self._edges[arms]
+
+    def _sizes(self, values: Tensor) -> Tensor:
+        """What an error at each node is set against, where V runs over decades."""
+        if self.mesh.grid.chart.linear or not (typical := values.abs().median()):
+            return torch.ones_like(values)
+        return values.abs() + typical
+
+    def _cost_between_nodes(self) -> Tensor:
+        """What a jump in the running cost adds to a cell's mean, under the reference policy."""
+        problem, t = self.problem, self.t
+        usual = problem.usual_action(t, self.x)
+        means = self.mesh.grid.cell_means(lambda x: problem.running_cost(t, x, usual), samples=8)
+        return means - problem.running_cost(t, self.x, usual)
+
+
+def _terms(problem: Problem, t: Tensor, x: Tensor, policy: Choice) -> list[Tensor]:
+    """A policy's drift and cost, and its σ if that is its own."""
+    noise = [problem.noise(t, x, policy)] if problem.controls_noise else []
+    return [*problem.coefficients(t, x, policy), *noise]
 
 
 def march(
@@ -92,20 +140,15 @@ def march(
     Levels are numbered from 1 at the first step before T. Steps are BDF2 for the fitted scheme
     and implicit Euler for the paper's.
     """
-    problem, x = mesh.problem, mesh.grid.nodes
-    values = mesh.last_values()
+    problem, values = mesh.problem, mesh.last_values()
     change, last_dt, stencil = torch.zeros_like(values), float("inf"), None
     for number in range(1, mesh.steps + 1):
         time = float(mesh.times[number])
-        sigma = problem.diffusion(torch.full_like(values, time), x)
-        if stencil is None or not torch.equal(sigma, stencil.sigma):
-            stencil = Stencil(mesh.grid, sigma, mesh.fitted, problem.domain)
         dt = float("inf") if problem.stationary else float(mesh.times[number - 1]) - time
         growth = dt / last_dt if mesh.fitted and number > 1 else 0.0
         gain = (1 + 2 * growth) / (1 + growth) / dt
-        level = Level(
-            mesh, stencil, time, gain, gain * values + growth**2 / (1 + growth) / dt * change
-        )
+        known = gain * values + growth**2 / (1 + growth) / dt * change
+        level = Level(mesh, time, gain, known, stencil)
         solved = solve_level(number, level, values + growth * change)
-        values, change, last_dt = solved, solved - values, dt
+        values, change, last_dt, stencil = solved, solved - values, dt, level.stencil
         yield level, values

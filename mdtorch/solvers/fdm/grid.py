@@ -1,40 +1,64 @@
-"""A regular grid over a domain's bounding box."""
+"""A regular grid over a domain's bounding box, in the stretched coordinates of its chart."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from mdtorch.domains import Domain
+from mdtorch.domains import Box, Domain
+from mdtorch.domains.chart import Chart
 from mdtorch.support.calculus import RowFunction
 
 MARGIN = 2  # nodes beyond the box on each side, as far as cubic interpolation reaches
 
 
 class Grid:
-    """`points` nodes along each side of the box. The unknowns are those inside the domain."""
+    """`points` nodes along each side of the `chart`'s box.
 
-    def __init__(self, domain: Domain, points: int) -> None:
-        self.domain, self.points = domain, points
+    The unknowns are those in the `region`, which is the domain as the grid sees it: stretched, cut
+    to the box, and with exits for fences. Those on a side that is no exit count too.
+    """
+
+    def __init__(self, domain: Domain, chart: Chart, points: int) -> None:
+        self.domain, self.chart, self.points = domain, chart, points
+        self.region = domain if domain.bounded else _region(domain, chart)
         self.shape = (points + 2 * MARGIN,) * domain.dim
-        self.spacing = 2 * domain.radii / (points - 1)
+        self.spacing = 2 * self.region.radii / (points - 1)
         self.strides = self.shape[0] ** torch.arange(domain.dim - 1, -1, -1)
         every = torch.stack(
             torch.unravel_index(torch.arange(self.shape[0] ** domain.dim), self.shape), 1
         )
-        self.inside = (domain.walls(self.position(every)) > 1e-10).all(-1)
-        self.indices = every[self.inside]
-        self.nodes = self.position(self.indices)
+        places, self._twins = self.place(every), self._flat(self._wrap(every))
+        self.inside = (self.region.walls(places) > 1e-10).all(-1)
+        self.inside &= (self.region.outline(places) > -1e-10).all(-1)
+        self.inside &= self._twins == torch.arange(len(every))
+        self._numbers = torch.where(self.inside, self.inside.cumsum(0) - 1, -1)
+        self.indices, self.places = every[self.inside], places[self.inside]
+        self.nodes = self.states(self.places)
 
-    def position(self, indices: Tensor) -> Tensor:
-        return self.domain.centre - self.domain.radii + (indices - MARGIN) * self.spacing
+    def place(self, indices: Tensor) -> Tensor:
+        return self.region.centre - self.region.radii + (indices - MARGIN) * self.spacing
+
+    def states(self, places: Tensor) -> Tensor:
+        """Rounding may put a place on a side beyond it, where the problem need not be defined."""
+        x = self.chart.unstretch(places)
+        return x if self.domain.kinds <= {"exit"} else self.domain.fold(x)
 
     def coordinates(self, x: Tensor) -> Tensor:
-        """The inverse of `position`, with fractions."""
-        return (self.domain.to_unit(x) + 1) * ((self.points - 1) / 2) + MARGIN
+        """The indices of states, with fractions."""
+        return (self.chart.to_unit(x) + 1) * ((self.points - 1) / 2) + MARGIN
+
+    def cells(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The first and second derivatives of `coordinates`."""
+        slope, bend = self.chart.derivatives(x)
+        return slope * ((self.points - 1) / 2), bend * ((self.points - 1) / 2)
 
     def unknown_at(self, indices: Tensor) -> Tensor:
-        """The number of the unknown at each node, or −1 where there is none."""
-        numbers = torch.where(self.inside, self.inside.cumsum(0) - 1, -1)
-        return numbers[(indices.clamp(0, self.shape[0] - 1) * self.strides).sum(-1)]
+        """The number of the unknown at each node or at its image in a side, or else −1."""
+        if isinstance(self.region, Box) and self.region.reflects:
+            (low, high), last = self.region.sides["reflect"], MARGIN + self.points - 1
+            indices = torch.where(low, MARGIN + (indices - MARGIN).abs(), indices)
+            indices = torch.where(high, last - (last - indices).abs(), indices)
+        return self._numbers[self._flat(self._wrap(indices))]
 
     def cell_means(self, function: RowFunction, samples: int = 64) -> Tensor:
         """The mean over each unknown's cell, which unlike the value at its node places a jump."""
@@ -43,9 +67,10 @@ class Grid:
         offsets[:, 1:] = 2 * offsets[:, 1:] - self.spacing[1:] / 2
         total = torch.zeros_like(self.nodes[:, 0])
         for offset in offsets:
-            ends = self.nodes + offset, self.nodes - offset
-            inside = (self.domain.contains(ends[0]) & self.domain.contains(ends[1]))[:, None]
-            total += sum(function(torch.where(inside, end, self.nodes)) for end in ends)
+            ends = [self.region.fold(self.places + side * offset) for side in (1, -1)]
+            inside = (self.region.contains(ends[0]) & self.region.contains(ends[1]))[:, None]
+            ends = [self.states(torch.where(inside, end, self.places)) for end in ends]
+            total += function(ends[0]) + function(ends[1])
         return total / samples
 
     def spread(self, values: Tensor) -> Tensor:
@@ -77,4 +102,22 @@ class Grid:
                 weight = share[row].view(-1, *[1] * (table.ndim - 2)).to(table)
                 table.index_add_(1, blank[row], weight * estimate)
             known[blank[chosen.any(1)]] = True
-        return table
+        return table[:, self._twins] if self.region.periodic.any() else table
+
+    def _wrap(self, indices: Tensor) -> Tensor:
+        if not (periodic := self.region.periodic).any():
+            return indices
+        return torch.where(periodic, MARGIN + (indices - MARGIN) % (self.points - 1), indices)
+
+    def _flat(self, indices: Tensor) -> Tensor:
+        return (indices.clamp(0, self.shape[0] - 1) * self.strides).sum(-1)
+
+
+def _region(domain: Domain, chart: Chart) -> Box:
+    """Nothing crosses a constraining side, so a mirror there changes nothing."""
+    assert isinstance(domain, Box)
+    corners, sides = torch.stack([chart.low, chart.high]), domain.sides
+    reached = corners == torch.stack(domain.limits())
+    words = np.where(reached & (sides["reflect"] | sides["constrain"]), "reflect", "exit")
+    words = np.where(sides["periodic"], "periodic", words)
+    return Box(*chart.stretch(corners), words.T.tolist())

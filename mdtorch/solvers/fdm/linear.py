@@ -14,8 +14,11 @@ TOLERANCE = 1e-10
 MAX_ITERATIONS = 1000
 
 
-def solve(moves: sparse.csr_array, right: Tensor, guess: Tensor, *, direct: bool) -> Tensor:
-    """Solve V − moves V = right by warm-started BiCGSTAB, or by LU if `direct` or if that fails."""
+def solve(moves: sparse.csr_array, right: Tensor, guess: Tensor, sizes: Tensor, *, direct: bool) -> Tensor:
+    """Solve V − moves V = right by warm-started BiCGSTAB, or by LU if `direct` or if that fails.
+
+    Each unknown's error counts against its own of the `sizes`.
+    """
     b = right.numpy()
     if not (np.isfinite(b).all() and np.isfinite(moves.data).all()):
         raise DivergedError(
@@ -23,10 +26,11 @@ def solve(moves: sparse.csr_array, right: Tensor, guess: Tensor, *, direct: bool
             "the whole domain, or shorten eta"
         )
     if not direct:
-        operator = LinearOperator(moves.shape, lambda v: v - moves @ v, dtype=b.dtype)
-        start = guess.numpy()
+        unit = sizes.numpy()
+        operator = LinearOperator(moves.shape, lambda v: v - moves @ (unit * v) / unit, dtype=b.dtype)
+        start = guess.numpy() / unit
         # Solving for the change makes the tolerance indifferent to units and to added constants.
-        defect = b - operator @ start
+        defect = b / unit - operator @ start
         size = np.linalg.norm(defect) or 1.0
         floor = TOLERANCE * np.linalg.norm(start - start.mean()) / size
         with np.errstate(all="ignore"):
@@ -34,7 +38,7 @@ def solve(moves: sparse.csr_array, right: Tensor, guess: Tensor, *, direct: bool
                 operator, defect / size, rtol=1e-4, atol=floor, maxiter=MAX_ITERATIONS
             )[0]
             if np.linalg.norm(defect / size - operator @ change) <= 2 * max(1e-4, floor):
-                return torch.from_numpy(start + size * change)
+                return torch.from_numpy(unit * (start + size * change))
         warnings.warn("BiCGSTAB did not converge, so a slower direct solve is used", stacklevel=2)
     try:
         factors = splu(

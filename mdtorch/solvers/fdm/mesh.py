@@ -3,9 +3,12 @@
 import torch
 from torch import Tensor
 
+from mdtorch.actions.base import Choice
 from mdtorch.control.scales import Scales, extended_data
+from mdtorch.control.thrift import Thrift
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem
+from mdtorch.solvers.fdm.arms import Compass
 from mdtorch.solvers.fdm.fence import Fence
 from mdtorch.solvers.fdm.grid import Grid
 
@@ -28,10 +31,11 @@ class Mesh:
         fence: Fence,
     ) -> None:
         self.problem, self.scales, self.fitted = problem, scales, fitted
-        self.grid, self.steps = Grid(fence.enclosure(problem.domain), points), steps
-        self.fence = fence
+        self.grid = Grid(problem.domain, fence.chart(problem.domain), points)
+        self.steps, self.fence = steps, fence
         if not len(self.grid.nodes):
             raise InputError(f"points: no node of a grid of {points} lies in the domain. Raise it")
+        self.compass = Compass(self.grid, fitted) if problem.controls_noise else None
         # The time to go is quadratic in the level, and `lead` sets the length of the first steps.
         self.lead = 0.01 if scales.data_jumps or scales.rough else 2 * scales.terminal_layer
         share = torch.linspace(0, 1, steps + 1, dtype=torch.float64)
@@ -62,8 +66,16 @@ class Mesh:
 
     def last_values(self) -> Tensor:
         """V at T, or a first guess without a horizon."""
-        cost = self.problem.terminal_cost
-        return self.grid.cell_means(cost) if self.scales.rough else cost(self.grid.nodes)
+        cost, x = self.problem.terminal_cost, self.grid.nodes
+        if self.problem.stationary and isinstance(self.fence.guide, Thrift):
+            return self.fence.guide.value(0 * x[:, 0], x)
+        return self.grid.cell_means(cost) if self.scales.rough else cost(x)
+
+    def first_policy(self, t: Tensor) -> Choice:
+        """The reference policy, unless that might spend a stock at an infinite cost."""
+        if isinstance(self.fence.guide, Thrift):
+            return self.fence.guide.policy(t, self.grid.nodes)
+        return Choice(*(part.expand(len(t), -1) for part in self.problem.reference(t, self.grid.nodes)))
 
     def assemble(self, t: Tensor, x: Tensor, reduced: Tensor) -> Tensor:
         """V from W."""
@@ -86,5 +98,5 @@ class Mesh:
         if not self.fitted:
             return table
         grid, known = self.grid, self.grid.inside.clone()
-        known[grid.inside] = (grid.domain.walls(grid.nodes) > 0.2 / grid.points).all(-1)
+        known[grid.inside] = (grid.region.walls(grid.places) > 0.2 / grid.points).all(-1)
         return grid.extrapolate(table, known, degree)

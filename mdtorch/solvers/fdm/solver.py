@@ -53,7 +53,7 @@ class FiniteDifferences(Solver[Settings]):
         sizes = dict(state["mesh"])
         fence = Fence(sizes.pop("margin", 1.0))
         mesh = Mesh(require_model(task), Scales(**state["scales"]), **sizes, fence=fence)
-        return GridSolution(mesh, state["table"], state["policy"])
+        return GridSolution(mesh, state["table"], state["policy"], state.get("average", 0.0))
 
 
 @torch.no_grad()

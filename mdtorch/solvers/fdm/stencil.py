@@ -5,69 +5,57 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from mdtorch.domains import Domain
 from mdtorch.solvers.fdm import selling
+from mdtorch.solvers.fdm.arms import Arms
 from mdtorch.solvers.fdm.grid import Grid
 
 
 class Stencil:
-    """Each node has two arms, ahead and behind, in each direction of Selling's decomposition.
+    """Arms in the directions of Selling's decomposition of the noise, and the rates along them.
 
-    With `fitted`, an arm that leaves the domain is cut at the boundary and the weights are
-    exponentially fitted: second order, and monotone however strong the drift. Without it, arms
-    keep their length and the drift is upwinded, as in the paper.
-
-    At a cut, `edge` is V; but at a fence inside the `domain`, it is V's rise along the arm.
-    Arrays over arms have shape (2, directions, unknowns).
+    With `fitted` the rates are exponentially fitted: second order, and monotone however strong the
+    drift. Without it the drift is upwinded, as in the paper. The arms of a stencil made `before`
+    serve again if they can.
     """
 
-    def __init__(self, grid: Grid, sigma: Tensor, fitted: bool, domain: Domain) -> None:
+    def __init__(self, grid: Grid, sigma: Tensor, fitted: bool, before: "Stencil | None" = None) -> None:
         self.sigma, self.fitted = sigma, fitted
-        in_cells = sigma / grid.spacing[:, None]
+        first, second = grid.cells(grid.nodes)
+        in_cells = sigma * first[..., None]
         covariance = _definite(in_cells @ in_cells.mT / 2)
         weights, offsets = selling.decompose(covariance)
         used = (weights > 1e-13 * weights.amax(1, keepdim=True)).any(0)
         weights, offsets = weights[:, used], offsets[:, used]
         # b = Σ (frame·b) e splits the drift along the same directions, and ∇V = Σ frame (e·∇V).
         frame = torch.linalg.solve(covariance, offsets.double().mT).mT * weights[..., None]
-        self.frame = (frame / grid.spacing).permute(1, 2, 0)
+        self.frame = (frame * first[:, None]).permute(1, 2, 0)
         self.diffusivity = weights.T.clamp(min=1e-300)
+        self.ito_drift = sigma.square().sum(2) * second / first / 2  # of the stretching
 
-        ends = grid.indices + torch.stack([offsets, -offsets]).transpose(1, 2)
-        self.neighbours = grid.unknown_at(ends)
-        self.cut = self.neighbours < 0
-        self.cut_rows = self.cut.nonzero()[:, 2]
-        near, self.cut_points = grid.nodes[self.cut_rows], grid.position(ends[self.cut])
-        self.lengths = torch.ones(self.cut.shape, dtype=torch.float64)
-        if fitted:
-            self.lengths[self.cut] = fraction = grid.domain.crossing(near, self.cut_points)
-            self.cut_points = torch.lerp(near, self.cut_points, fraction[:, None])
-        self.fenced = (domain.walls(self.cut_points) > 1e-9).all(1) & (not domain.bounded)
-
-        n = len(grid.nodes)
-        self.neighbours = torch.where(self.cut, torch.arange(n), self.neighbours)
-        self._columns = self.neighbours.flatten(0, 1).T.flatten().numpy().astype(np.int32)
-        self._starts = np.arange(0, len(self._columns) + 1, len(self._columns) // n, dtype=np.int32)
+        alike = before is not None and torch.equal(offsets, before.arms.offsets)
+        self.arms: Arms = before.arms if before and alike else Arms(grid, offsets, fitted)
+        self._columns = self.arms.neighbours.flatten(0, 1).T.flatten().numpy().astype(np.int32)
+        each = len(self._columns) // len(grid.nodes)
+        self._starts = np.arange(0, len(self._columns) + 1, each, dtype=np.int32)
 
     def system(
-        self, drift: Tensor, reaction: float, source: Tensor, edge: Tensor
+        self, drift: Tensor, reaction: Tensor | float, source: Tensor, edge: Tensor
     ) -> tuple[sparse.csr_array, Tensor]:
-        """(reaction − L) V = source with V = `edge` at the cut points, as V − PV = right."""
-        rates = self._rates((self.frame * drift.T).sum(1))
-        diagonal = rates.sum((0, 1)) + reaction
-        diagonal.index_add_(0, self.cut_rows, rates[self.cut] * self.fenced, alpha=-1)
-        right = source.index_add(0, self.cut_rows, rates[self.cut] * edge) / diagonal
-        moves = (rates.masked_fill_(self.cut, 0) / diagonal).flatten(0, 1).T.flatten().numpy()
-        return sparse.csr_array(
-            (moves, self._columns, self._starts), shape=(len(right),) * 2
-        ), right
+        """(reaction − L) V = source, as V − PV = right. No entry of P is negative."""
+        arms, rates = self.arms, self._rates((self.frame * (drift + self.ito_drift).T).sum(1))
+        leaving, n = rates[arms.cut], len(source)
+        rates.masked_fill_(arms.cut, 0)
+        diagonal = (rates.sum((0, 1)) + reaction).index_add_(0, arms.cut_rows, leaving * ~arms.fenced)
+        entries = (rates / diagonal).flatten(0, 1).T.flatten().numpy()
+        moves = sparse.csr_array((entries, self._columns, self._starts), shape=(n, n))
+        if arms.images is not None:
+            shares = (leaving / diagonal[arms.cut_rows]).numpy()
+            places = arms.cut_rows.numpy(), np.arange(len(shares))
+            moves = moves + sparse.csr_array((shares, places), shape=(n, len(shares))) @ arms.images
+        return moves, source.index_add(0, arms.cut_rows, leaving * edge) / diagonal
 
     def gradient(self, values: Tensor, edge: Tensor) -> Tensor:
-        """Second-order differences, which also use the boundary values on cut arms."""
-        ends = values[self.neighbours]
-        ends[self.cut] = edge + self.fenced * values[self.cut_rows]
-        (ahead, behind), (rise, fall) = self.lengths, (ends - values) / self.lengths
-        slopes = (behind * rise - ahead * fall) / (ahead + behind)
+        slopes = self.arms.differences(values, edge)[0]
         return (self.frame * slopes[:, None]).sum(0).T.contiguous()
 
     def _rates(self, speed: Tensor) -> Tensor:
@@ -76,10 +64,10 @@ class Stencil:
         # The three-point rule that is exact for 1, x and exp(−x · speed / diffusivity).
         peclet = speed / self.diffusivity
         peclet = peclet.abs().clamp(min=1e-7).copysign(peclet)
-        steep = torch.stack([-peclet, peclet]) * self.lengths
+        steep = torch.stack([-peclet, peclet]) * self.arms.lengths
         bernoulli = steep / steep.expm1()
         return (
-            bernoulli / self.lengths * (self.diffusivity * peclet / (bernoulli[0] - bernoulli[1]))
+            bernoulli / self.arms.lengths * (self.diffusivity * peclet / (bernoulli[0] - bernoulli[1]))
         )
 
 

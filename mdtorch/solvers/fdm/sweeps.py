@@ -14,12 +14,9 @@ from mdtorch.solvers.interface import Context
 
 def sweep(mesh: Mesh, settings: Settings, total: int, context: Context) -> GridSolution:
     """The paper's Algorithm 2: evaluate a table of actions at all times, then update it."""
-    problem, x = mesh.problem, mesh.grid.nodes
+    x = mesh.grid.nodes
     update, eta = UPDATES[settings.update], settings.eta or 0.0
-    policy = [
-        Choice(*(part.expand(len(x), -1) for part in problem.reference(time.expand(len(x)), x)))
-        for time in mesh.times[1:]
-    ]
+    policy = [mesh.first_policy(time.expand(len(x))) for time in mesh.times[1:]]
     history: list[dict[str, float]] = []
     if context.checkpoint:
         history = list(context.checkpoint["history"])
@@ -33,7 +30,8 @@ def sweep(mesh: Mesh, settings: Settings, total: int, context: Context) -> GridS
     def result() -> GridSolution:
         actions = mesh.grid.spread(torch.stack([choice.primal.float() for choice in policy]))
         actions = mesh.grid.extrapolate(actions, mesh.grid.inside, degree=0)
-        solution = GridSolution(mesh, mesh.reduce([values for _, values in levels]), actions)
+        table = mesh.reduce([values for _, values in levels])
+        solution = GridSolution(mesh, table, actions, levels[-1][0].average)
         solution.history = history
         return solution
 

@@ -14,7 +14,8 @@ def policy_iteration(hamiltonian: Hamiltonian, policy: Choice, eta: float) -> Ch
 
 def projected_gradient(hamiltonian: Hamiltonian, policy: Choice, eta: float) -> Choice:
     actions = hamiltonian.actions
-    return actions.lift(actions.project(policy.primal - eta * hamiltonian.gradient(policy)))
+    moved = actions.project(policy.primal - eta * hamiltonian.gradient(policy))
+    return hamiltonian.admit(actions.lift(moved))
 
 
 UPDATES: dict[str, Callable[[Hamiltonian, Choice, float], Choice]] = {

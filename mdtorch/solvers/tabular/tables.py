@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.domains import Box, Domain
+from mdtorch.domains.chart import Chart
 from mdtorch.problem.task import Task
 from mdtorch.solution import Solution
 
@@ -20,7 +20,7 @@ class Cells:
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
         index = (t / self.task.horizon * self.steps + 1e-3).long().clamp(0, self.steps - 1)
-        boxes = ((self.task.domain.to_unit(x) + 1) * (self.bins / 2)).long().clamp(0, self.bins - 1)
+        boxes = ((self.task.domain.chart.to_unit(x) + 1) * (self.bins / 2)).long().clamp(0, self.bins - 1)
         for box in boxes.unbind(1):
             index = index * self.bins + box
         return index
@@ -32,7 +32,7 @@ class Cells:
         )
         unit = (2 * torch.stack(boxes, 1) + 1) / self.bins - 1
         return step * (self.task.horizon / self.steps), domain.clip(
-            domain.centre + domain.radii * unit
+            domain.chart.from_unit(unit.double())
         ).float()
 
 
@@ -50,13 +50,8 @@ class TabularSolution(Solution):
     def choice_at(self, t: Tensor, x: Tensor) -> Choice:
         return self.problem.actions.choose(self.duals[self.cells(t, x)].to(x))
 
-    def reach(self) -> Domain:
-        domain = self.problem.domain
-        return (
-            domain
-            if domain.bounded
-            else Box(domain.centre - domain.radii, domain.centre + domain.radii)
-        )
+    def reach(self) -> Chart:
+        return self.problem.domain.chart
 
     def state(self) -> dict[str, Any]:
         return {

@@ -1,0 +1,91 @@
+"""The neighbours of each node, and what stands in for them beyond the grid's sides."""
+
+from itertools import combinations, product
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from mdtorch.domains.curved import Curved
+from mdtorch.errors import InputError
+from mdtorch.solvers.fdm.grid import MARGIN, Grid
+
+
+class Arms:
+    """Each node has two, ahead and behind, for each of its `offsets` (n or 1, directions, d).
+
+    An arm that ends at no unknown is `cut`: at the boundary if `fitted`, or else at its own end.
+    V there is `edge` at an exit, the node's own V plus `edge` at a fence, and a mean of V at
+    `images` further in at a curved mirror. Arrays over arms have shape (2, directions, unknowns).
+    """
+
+    def __init__(self, grid: Grid, offsets: Tensor, fitted: bool) -> None:
+        self.grid, self.offsets, domain = grid, offsets, grid.domain
+        ends = grid.indices + torch.stack([offsets, -offsets]).transpose(1, 2)
+        neighbours = grid.unknown_at(ends)
+        self.cut = neighbours < 0
+        self.cut_rows = self.cut.nonzero()[:, 2]
+        self.neighbours = torch.where(self.cut, torch.arange(len(grid.nodes)), neighbours)
+        self.lengths = torch.ones(self.cut.shape, dtype=torch.float64)
+
+        near, far = grid.places[self.cut_rows], grid.place(ends[self.cut])
+        self.images = _images(grid, domain, far) if isinstance(domain, Curved) and domain.reflects else None
+        if fitted and self.images is None:
+            self.lengths[self.cut] = fraction = grid.region.crossing(near, far)
+            far = torch.lerp(near, far, fraction[:, None])
+        self.cut_points = grid.states(far)
+        self.fenced = (domain.walls(self.cut_points) > 1e-9).all(1) & (not domain.bounded)
+
+        faces = domain.constraints
+        touched = grid.chart.gaps == 0
+        places = torch.where(faces.inwards > 0, MARGIN, MARGIN + grid.points - 1)[touched]
+        self._blind = ((ends[..., faces.axes[touched]] - places) * faces.inwards[touched] < 0).any(-1)
+
+    def differences(self, values: Tensor, edge: Tensor) -> tuple[Tensor, Tensor]:
+        """V's first and second along each direction. On a constraining side they look in alone."""
+        ends = values[self.neighbours]
+        ends[self.cut] = edge + self.fenced * values[self.cut_rows]
+        if self.images is not None:
+            ends[self.cut] = torch.from_numpy(self.images @ values.numpy())
+        rises = (ends - values) / self.lengths
+        (ahead, behind), (rise, fall) = self.lengths, torch.where(self._blind, -rises.flip(0), rises)
+        return (behind * rise - ahead * fall) / (ahead + behind), 2 * (rise + fall) / (ahead + behind)
+
+
+class Compass(Arms):
+    """Arms along the axes and the diagonals between them, which show all of ∇²V."""
+
+    def __init__(self, grid: Grid, fitted: bool) -> None:
+        axes = torch.eye(grid.domain.dim, dtype=torch.long)
+        self._pairs = list(combinations(range(len(axes)), 2))
+        diagonals = [axes[i] + sign * axes[j] for i, j in self._pairs for sign in (1, -1)]
+        super().__init__(grid, torch.stack([*axes, *diagonals])[None], fitted)
+
+    def derivatives(self, values: Tensor, edge: Tensor) -> tuple[Tensor, Tensor]:
+        """∇V and ∇²V."""
+        (slopes, bends), dim = self.differences(values, edge), self.grid.domain.dim
+        slope, bend = slopes[:dim].T, bends[:dim].T.diag_embed()
+        for (i, j), plus, minus in zip(self._pairs, bends[dim::2], bends[dim + 1 :: 2], strict=True):
+            bend[:, i, j] = bend[:, j, i] = (plus - minus) / 4
+        first, second = self.grid.cells(self.grid.nodes)
+        return slope * first, bend * first[:, None] * first[..., None] + (slope * second).diag_embed()
+
+
+def _images(grid: Grid, domain: Curved, outside: Tensor) -> sparse.csr_array:
+    """Weights that interpolate V on the normal through each point, about a cell inside."""
+    edge = domain.nearest_boundary(outside)
+    normal = domain.normals(edge)
+    depth = (outside - edge).norm(dim=1).maximum(normal.abs() @ grid.spacing)
+    place = grid.coordinates(edge + depth[:, None] * normal)[:, None]
+    corners = place.floor().long() + torch.tensor(list(product((0, 1), repeat=domain.dim)))
+    unknowns = grid.unknown_at(corners)
+    weights = ((1 - (place - corners).abs()).prod(2) + 1e-12) * (unknowns >= 0)
+    if not weights.any(1).all():
+        raise InputError(
+            f"points: a grid of {grid.points} does not resolve this reflecting boundary. Raise it"
+        )
+    rows = np.arange(len(place)).repeat(corners.shape[1])
+    entries = (weights / weights.sum(1, keepdim=True)).flatten().numpy()
+    columns = unknowns.clamp(min=0).flatten().numpy()
+    return sparse.csr_array((entries, (rows, columns)), shape=(len(place), len(grid.nodes)))
