@@ -17,6 +17,7 @@ from mdtorch.control.paths import longest_time
 from mdtorch.problem import Problem
 from mdtorch.support.calculus import value_and_gradient
 
+ROUNDS = 9  # of its mirror step, which may well have no end to find
 HASTE = 10.0  # how much faster than the first policy the later ones may spend, while easing in
 SETTLING, STEADYING = 1.0, 5.0  # inertia per unit of the problem's time, and of a policy's pace
 
@@ -36,7 +37,8 @@ class Thrift:
         """Greedy for the terminal cost, within the pace."""
         problem = self.problem
         found = derivatives(problem, problem.terminal_cost, x)
-        return minimise(Hamiltonian.of(problem, t, x, *found, pace=self.pace(t, x)), len(x))
+        hamiltonian = Hamiltonian.of(problem, t, x, *found, pace=self.pace(t, x))
+        return minimise(hamiltonian, len(x), rounds=ROUNDS)
 
     def around(self, problem: Problem) -> "Thrift":
         return Thrift(problem)

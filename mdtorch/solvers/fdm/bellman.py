@@ -31,7 +31,7 @@ class Level:
         if stencil is None or not self.problem.controls_noise:
             stencil = self._stencil(self.problem.diffusion(self.t, self.x), stencil)
         self.stencil = stencil
-        self.pace = mesh.fence.pace(self.problem, self.t, self.x, mesh.compass or stencil.arms)
+        self.pace = mesh.fence.pace(self.problem, self.t, mesh.grid)
         if self.problem.roughness.rates:
             self.known = known + self._cost_between_nodes()
 

@@ -3,46 +3,54 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mdtorch.control.thrift import Thrift
 from mdtorch.control.window import ROUNDS, Guide, follow, growth, place, visited
-from mdtorch.domains import Domain
+from mdtorch.domains import Box, Domain
 from mdtorch.domains.chart import Chart
 from mdtorch.problem import Problem
 from mdtorch.solution import Solution
-from mdtorch.solvers.fdm.arms import Arms
+from mdtorch.solvers.fdm.grid import Grid
 
 CELLS = {1: 64, 2: 16, 3: 8}  # of a draft, across the window
 MARGINS = (1.5, 2.0, 3.0, 4.0)
 TOLERANCE = 1e-3
+SLOW = 0.85  # the share of the way to a fence after which spending is slow
 
 
 class Fence(NamedTuple):
-    """It stands at `margin` times the window. Across it, V has the slope of the `guide`."""
+    """It stands at `margin` times the window. Across it, V has the slope of the `guide`.
+
+    The grid ends there too, unless it is given a wider `span`.
+    """
 
     margin: float = 1.0
     guide: Guide | None = None
+    span: float | None = None
 
-    def chart(self, domain: Domain) -> Chart:
+    def grid(self, domain: Domain, points: int) -> Grid:
         if domain.bounded:
-            return domain.chart
-        (least, most), (low, high) = domain.limits(), domain.chart.widened(self.margin)
-        return Chart(low.maximum(least), high.minimum(most), domain.constraints)
+            return Grid(domain, domain, domain.chart, points)
+        chart = Chart(*_corners(domain, self.span or self.margin), domain.constraints)
+        return Grid(domain, _region(domain, chart, _corners(domain, self.margin)), chart, points)
 
     def rise(self, t: Tensor, inner: Tensor, outer: Tensor) -> Tensor:
         assert self.guide is not None
         return (self.guide.slope(t, (inner + outer) / 2) * (outer - inner)).sum(1)
 
-    def pace(self, problem: Problem, t: Tensor, x: Tensor, arms: Arms) -> Tensor:
-        """A fence gives back a stock that is spent against it, so there spending is slow."""
-        if not problem.domain.constrains:
+    def pace(self, problem: Problem, t: Tensor, grid: Grid) -> Tensor:
+        """A fence gives back a stock that is spent against it, so near one spending is slow."""
+        if not (isinstance(self.guide, Thrift) and problem.domain.constrains):
             return torch.zeros_like(t)
-        pace, rows = torch.full_like(t, problem.pace), arms.cut_rows[arms.fenced]
-        if len(rows):
-            assert isinstance(self.guide, Thrift)
-            pace[rows] = self.guide.pace(t[rows], x[rows])
+        assert isinstance(grid.region, Box)
+        unit, (low, high) = grid.region.to_unit(grid.places), grid.region.sides["exit"]
+        near = (torch.where(unit < 0, low, high) & (unit.abs() > SLOW) & grid.chart.stretched).any(1)
+        pace = torch.full_like(t, problem.pace)
+        if near.any():
+            pace[near] = self.guide.pace(t[near], grid.nodes[near])
         return pace
 
 
@@ -59,20 +67,32 @@ def fence_in(
     if problem.domain.bounded:
         return problem, Fence()
 
-    def within(margin: float) -> Solution:
-        points = round(margin * CELLS[problem.domain.dim]) + 1  # so that the nodes stay put
-        return draft(problem, Fence(margin, guide), points)
+    def within(margin: float, span: float) -> Solution:
+        return draft(problem, Fence(margin, guide, span), round(span * CELLS[problem.domain.dim]) + 1)
 
     for _ in range(ROUNDS):
-        near = within(MARGINS[0])
+        near = within(MARGINS[0], MARGINS[0])
         moved = follow(problem, near.choice_at)
         if growth(problem, moved) < 1.25 and growth(moved, problem) < 3:
             break
         problem = moved
     t, x, *_ = visited(problem, near.choice_at)
+    t, x = (part[problem.domain.chart.to_unit(x).abs().amax(1) <= 1] for part in (t, x))
     for margin, wider in zip(MARGINS, MARGINS[1:], strict=False):
-        before, after = near.value_at(t, x), (near := within(wider)).value_at(t, x)
+        before, after = (within(fence, wider).value_at(t, x) for fence in (margin, wider))
         change = after - before - (after - before).mean() * problem.average
         if change.norm() <= TOLERANCE * (after - after.mean()).norm():
             return problem, Fence(margin, guide)
     return problem, Fence(MARGINS[-1], guide)
+
+
+def _corners(domain: Domain, margin: float) -> Tensor:
+    return torch.stack(domain.chart.widened(margin)).clamp(*domain.limits())
+
+
+def _region(domain: Domain, chart: Chart, corners: Tensor) -> Box:
+    """A fence is an exit. Nothing crosses a constraining side, so a mirror there is harmless."""
+    assert isinstance(domain, Box)
+    reached, sides = corners == torch.stack(domain.limits()), domain.sides
+    words = np.where(reached & (sides["reflect"] | sides["constrain"]), "reflect", "exit")
+    return Box(*chart.stretch(corners), np.where(sides["periodic"], "periodic", words).T.tolist())

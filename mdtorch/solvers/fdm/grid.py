@@ -1,6 +1,5 @@
 """A regular grid over a domain's bounding box, in the stretched coordinates of its chart."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,15 +13,14 @@ MARGIN = 2  # nodes beyond the box on each side, as far as cubic interpolation r
 class Grid:
     """`points` nodes along each side of the `chart`'s box.
 
-    The unknowns are those in the `region`, which is the domain as the grid sees it: stretched, cut
-    to the box, and with exits for fences. Those on a side that is no exit count too.
+    The unknowns are those in the `region`, which is the domain as the grid sees it: stretched, and
+    fenced in. Those on a side that is no exit count too.
     """
 
-    def __init__(self, domain: Domain, chart: Chart, points: int) -> None:
-        self.domain, self.chart, self.points = domain, chart, points
-        self.region = domain if domain.bounded else _region(domain, chart)
+    def __init__(self, domain: Domain, region: Domain, chart: Chart, points: int) -> None:
+        self.domain, self.region, self.chart, self.points = domain, region, chart, points
         self.shape = (points + 2 * MARGIN,) * domain.dim
-        self.spacing = 2 * self.region.radii / (points - 1)
+        self.spacing = 2 * chart.radii / (points - 1)
         self.strides = self.shape[0] ** torch.arange(domain.dim - 1, -1, -1)
         every = torch.stack(
             torch.unravel_index(torch.arange(self.shape[0] ** domain.dim), self.shape), 1
@@ -36,7 +34,7 @@ class Grid:
         self.nodes = self.states(self.places)
 
     def place(self, indices: Tensor) -> Tensor:
-        return self.region.centre - self.region.radii + (indices - MARGIN) * self.spacing
+        return self.chart.centre - self.chart.radii + (indices - MARGIN) * self.spacing
 
     def states(self, places: Tensor) -> Tensor:
         """Rounding may put a place on a side beyond it, where the problem need not be defined."""
@@ -111,13 +109,3 @@ class Grid:
 
     def _flat(self, indices: Tensor) -> Tensor:
         return (indices.clamp(0, self.shape[0] - 1) * self.strides).sum(-1)
-
-
-def _region(domain: Domain, chart: Chart) -> Box:
-    """Nothing crosses a constraining side, so a mirror there changes nothing."""
-    assert isinstance(domain, Box)
-    corners, sides = torch.stack([chart.low, chart.high]), domain.sides
-    reached = corners == torch.stack(domain.limits())
-    words = np.where(reached & (sides["reflect"] | sides["constrain"]), "reflect", "exit")
-    words = np.where(sides["periodic"], "periodic", words)
-    return Box(*chart.stretch(corners), words.T.tolist())

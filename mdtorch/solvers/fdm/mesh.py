@@ -10,7 +10,6 @@ from mdtorch.errors import InputError
 from mdtorch.problem import Problem
 from mdtorch.solvers.fdm.arms import Compass
 from mdtorch.solvers.fdm.fence import Fence
-from mdtorch.solvers.fdm.grid import Grid
 
 
 class Mesh:
@@ -31,7 +30,7 @@ class Mesh:
         fence: Fence,
     ) -> None:
         self.problem, self.scales, self.fitted = problem, scales, fitted
-        self.grid = Grid(problem.domain, fence.chart(problem.domain), points)
+        self.grid = fence.grid(problem.domain, points)
         self.steps, self.fence = steps, fence
         if not len(self.grid.nodes):
             raise InputError(f"points: no node of a grid of {points} lies in the domain. Raise it")
