@@ -1,5 +1,6 @@
 """Episodes of transitions: all that a model-free learner ever sees."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import ActionSet, Finite
-from mdtorch.control.paths import euler_step
+from mdtorch.control.paths import DURATIONS, euler_step, typical_duration
 from mdtorch.control.window import on_states, place
 from mdtorch.domains import Domain
 from mdtorch.errors import InputError
@@ -111,20 +112,16 @@ class ProblemSimulator(Simulator):
     """A `Problem` in discrete time: Euler steps, which end at T or at a state outside the domain.
 
     The terminal or exit cost is charged at that last state, as part of the last step's cost.
-    An action that would take the state through a constraint is cut back.
+    An action that would take the state through a constraint is cut back. Without a horizon, an
+    episode is cut after as long as a simulated path runs.
     """
 
     def __init__(self, problem: Problem, dt: float | None = None) -> None:
-        if problem.average:
-            raise InputError("average: episodes need a finite horizon. Use solver=galerkin or fdm")
-        if problem.stationary:
-            raise InputError("horizon: episodes need a finite one. Use solver=galerkin or fdm")
-        dt = problem.horizon / DEFAULT_STEPS if dt is None else checks.number("dt", dt, above=0)
-        steps = round(problem.horizon / dt)
-        if abs(steps * dt - problem.horizon) > 1e-6 * problem.horizon:
-            raise InputError(
-                f"dt: expected the horizon {problem.horizon:g} over a whole number; got {dt:g}"
-            )
+        span = typical_duration(problem) if problem.stationary else problem.horizon
+        dt = span / DEFAULT_STEPS if dt is None else checks.number("dt", dt, above=0)
+        steps = math.ceil(DURATIONS * span / dt - 1e-6) if problem.stationary else round(span / dt)
+        if not problem.stationary and abs(steps * dt - span) > 1e-6 * span:
+            raise InputError(f"dt: expected the horizon {span:g} over a whole number; got {dt:g}")
         super().__init__(
             problem.domain, problem.actions, steps, dt, tau=problem.tau, discount=problem.discount
         )
@@ -142,18 +139,19 @@ class ProblemSimulator(Simulator):
 
     def advance(self, t: Tensor, x: Tensor, action: Tensor, noise: Tensor) -> Outcome:
         problem, dt = self._problem, self.dt
+        late, t = t > self.horizon - 1.5 * dt, t * (not problem.stationary)
         a = self._admitted(t, x, action)
         sigma, steps = problem.diffusion(t, x, a), torch.full_like(t, dt)
         shock = problem.scatter(sigma, noise) * dt**0.5
         after = euler_step(self.domain, x, problem.drift(t, x, a), sigma, shock, steps)[0]
-        outside, late = ~self.domain.contains(after), t > self.horizon - 1.5 * dt
-        final = torch.zeros_like(t)
-        if (ending := late & ~outside).any():
+        outside, final = ~self.domain.contains(after), torch.zeros_like(t)
+        cut = late & ~outside & problem.stationary
+        if (ending := late & ~outside & ~cut).any():
             final[ending] = problem.terminal_cost(after[ending])
         if outside.any():
-            final[outside] = problem.exit_cost(t[outside] + dt, after[outside])
+            final[outside] = problem.exit_cost(t[outside] + dt * (not problem.stationary), after[outside])
         cost = problem.running_cost(t, x, a) * dt + final * torch.tensor(-self.discount * dt).exp()
-        return Outcome(cost, after, outside | late, torch.zeros_like(late))
+        return Outcome(cost, after, outside | ending, cut)
 
     def _admitted(self, t: Tensor, x: Tensor, action: Tensor) -> Tensor:
         """The physical action, cut back if it would take the state through a constraint."""
@@ -166,6 +164,11 @@ class ProblemSimulator(Simulator):
 
 
 def simulator_for(task: Task, dt: float | None) -> Simulator:
+    """For a learner, which needs whole episodes."""
+    if task.average:
+        raise InputError("average: td and tabular need a finite horizon. Use galerkin or fdm")
+    if task.stationary:
+        raise InputError("horizon: td and tabular need a finite one. Use solver=galerkin or fdm")
     if isinstance(task, Problem):
         return ProblemSimulator(task, dt)
     assert isinstance(task, Simulator)
@@ -178,7 +181,7 @@ def around_play(task: Task, dt: float | None) -> Task:
     """A task that lacks bounds, in a window that holds good paths and random play."""
     if task.bounded or not isinstance(task, Problem):
         return task
-    ProblemSimulator(task, dt)  # what it refuses should not wait for the window
+    simulator_for(task, dt)  # what it refuses should not wait for the window
     problem = place(task)[0]
     (low, high), (centre, radii) = ProblemSimulator(problem, dt).range_of_play(), problem.frame()
     return on_states(problem, low.minimum(centre - radii), high.maximum(centre + radii))

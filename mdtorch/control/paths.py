@@ -13,6 +13,7 @@ from mdtorch.support.calculus import dot
 from mdtorch.support.memory import keep_heap
 
 Policy = Callable[[Tensor, Tensor], Choice]
+DURATIONS = 6  # typical ones, for which a path runs if there is no horizon
 
 
 class Step(NamedTuple):
@@ -159,7 +160,7 @@ def time_grid(
     if offsets is not None:
         share = share + offsets / steps * ((share > 0) & (share < 1))
     if problem.stationary:
-        return 0 * start + 6 * typical_duration(problem) * (share**2.5 if graded else share)
+        return 0 * start + DURATIONS * typical_duration(problem) * (share**2.5 if graded else share)
     if graded:
         share = share**3 * (10 - 15 * share + 6 * share**2)
     return start + (problem.horizon - start).clamp(min=0) * share

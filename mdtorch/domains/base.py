@@ -21,6 +21,7 @@ class Domain(ABC):
     has_walls = True
     kinds = frozenset(["exit"])  # of its boundary
     constraints = NO_FACES
+    periodic_axes: tuple[int, ...] = ()
 
     def __init__(self, centre: Tensor, radii: Tensor) -> None:
         self.centre, self.radii, self.dim = centre, radii, len(centre)

@@ -29,6 +29,7 @@ class Box(Domain):
         self.sides = sides = read_sides(boundary, limits)
         self.kinds = frozenset(kind for kind, chosen in sides.items() if chosen.any())
         self.constraints = Faces.among(limits, sides["constrain"])
+        self.periodic_axes = tuple(self.periodic.nonzero()[:, 0].tolist())
         self._mirrors = Faces.among(limits, sides["reflect"])
         # V may be infinite on a constraining side, so a window has to say how near it to go.
         self._whole = limits.isfinite().all(0) & ~sides["constrain"]

@@ -22,8 +22,9 @@ class ProblemVectorEnv(VectorEnv):
     """`num_envs` copies of a problem, stepped as one batch.
 
     The observation is (t, x) and the reward is minus the cost. Both an exit and the horizon
-    terminate an episode, since time is part of the state; nothing is ever truncated. A copy that
-    has terminated resets in the next step. An action outside the set is moved onto it.
+    terminate an episode, since time is part of the state. Without a horizon t stays at 0, and
+    episodes are truncated. A copy that has ended resets in the next step. An action outside the
+    set is moved onto it.
     """
 
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}
@@ -33,9 +34,9 @@ class ProblemVectorEnv(VectorEnv):
             ProblemSimulator(problem, dt),
             checks.integer("num_envs", num_envs),
         )
-        domain, actions = problem.domain, problem.actions
+        domain, actions, self._timed = problem.domain, problem.actions, not problem.stationary
         low, high = (corner.numpy() for corner in domain.limits())
-        self.single_observation_space = _box(np.append(0, low), np.append(problem.horizon, high))
+        self.single_observation_space = _box(np.append(0, low), np.append(self.simulator.horizon, high))
         if isinstance(actions, Finite):
             self.single_action_space = spaces.Discrete(actions.size)
         else:
@@ -68,23 +69,15 @@ class ProblemVectorEnv(VectorEnv):
                 t = t * ~restarting
             outcome = simulator.step(torch.arange(self.num_envs), t, x, self._feasible(actions))
         self._x = torch.where(restarting[:, None], x, outcome.x)
-        self._steps, self._ended = (self._steps + 1) * ~restarting, outcome.done & ~restarting
+        done, cut = outcome.done & ~restarting, outcome.cut & ~restarting
+        self._steps, self._ended = (self._steps + 1) * ~restarting, done | cut
         reward = (-outcome.cost * ~restarting).double().numpy()
-        return (
-            self._observe(self._x),
-            reward,
-            self._ended.numpy().copy(),
-            np.zeros(self.num_envs, bool),
-            {},
-        )
+        return self._observe(self._x), reward, done.numpy(), cut.numpy(), {}
 
     def _observe(self, x: Tensor) -> np.ndarray:
         space: Any = self.single_observation_space
-        return (
-            torch.cat([self._steps[:, None] * self.simulator.dt, x], 1)
-            .numpy()
-            .clip(space.low, space.high)
-        )
+        t = self._steps[:, None] * self.simulator.dt * self._timed
+        return torch.cat([t, x], 1).numpy().clip(space.low, space.high)
 
     def _feasible(self, given: Any) -> Tensor:
         actions = self.simulator.actions
@@ -121,9 +114,9 @@ class ProblemEnv(gymnasium.Env):
             raise gymnasium.error.ResetNeeded(
                 "Call reset() before step(), and after an episode ends"
             )
-        observation, reward, terminated, _, info = self._copies.step(np.asarray(action)[None])
-        self._running = not terminated[0]
-        return observation[0], float(reward[0]), bool(terminated[0]), False, info
+        observation, reward, done, cut, info = self._copies.step(np.asarray(action)[None])
+        self._running = not (done[0] or cut[0])
+        return observation[0], float(reward[0]), bool(done[0]), bool(cut[0]), info
 
 
 def _box(low: np.ndarray, high: np.ndarray) -> spaces.Box:

@@ -99,6 +99,9 @@ def _rehearsal_points(solution: Solution) -> tuple[Tensor, Tensor]:
     with seeded(0):
         x = task.domain.sample_all_depths(n)
         x = torch.lerp(task.domain.boundary_from(x), x, uniform(n, 1) ** 2)
+        if task.domain.constrains:
+            faces = task.domain.constraints
+            x[::8] = faces.onto(x, torch.randint(len(faces.axes), (n,)))[::8]
         return task.sample_times(n).float(), x.float()
 
 
@@ -110,8 +113,8 @@ def _on_grid(solution: Solution, points: int | None, times: int | None) -> dict[
         raise InputError(f"a grid in {domain.dim} dimensions is too large. Export .pt2 or .onnx")
     needed = 40 * times * points**domain.dim * (domain.dim + task.actions.dim)
     memory.require_memory(needed, f"a grid of {points}^{domain.dim} points", "Lower points")
-    axes = domain.centre[:, None] + domain.radii[:, None] * torch.linspace(-1, 1, points).double()
-    x = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
+    axes = domain.chart.from_unit(torch.linspace(-1, 1, points).double()[:, None])
+    x = torch.stack(torch.meshgrid(*axes.clamp(*domain.limits()).T, indexing="ij"), -1)
     t = np.linspace(0, 0 if task.stationary else task.horizon, times)
     return {
         "format_version": np.array(storage.FORMAT_VERSION),

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import LogNorm, Normalize, SymLogNorm
 from matplotlib.figure import Figure
 
 from mdtorch.errors import InputError
@@ -55,10 +55,16 @@ def convergence(history: list[dict[str, float]]) -> Figure:
 
 
 def draw_map(axes: Axes, plane: Plane, values: np.ndarray, title: str, **style: Any) -> None:
-    style.setdefault("norm", colour_scale(values))
-    mesh = axes.pcolormesh(plane.across, plane.up, values, shading="nearest", **style)
-    axes.figure.colorbar(mesh, ax=axes)
-    axes.set(xlabel=plane.labels[0], ylabel=plane.labels[1])
+    if plane.line:
+        axes.plot(plane.across[0], values[0])
+        if _spans_decades(values):
+            axes.set_yscale("symlog", linthresh=abs(values).min())
+    else:
+        style.setdefault("norm", colour_scale(values))
+        mesh = axes.pcolormesh(plane.across, plane.up, values, shading="nearest", **style)
+        axes.figure.colorbar(mesh, ax=axes)
+        axes.set(ylabel=plane.labels[1], yscale=_spacing(plane.up[:, 0]))
+    axes.set(xlabel=plane.labels[0], xscale=_spacing(plane.across[0]))
     axes.set_title(title, parse_math=False)
 
 
@@ -67,7 +73,9 @@ def colour_scale(values: np.ndarray) -> Normalize:
     if not np.ma.count(values):
         return Normalize(0, 1)
     low, high = float(values.min()), float(values.max())
-    return LogNorm(low, high) if 0 < 30 * low < high else Normalize(low, high)
+    if not _spans_decades(values):
+        return Normalize(low, high)
+    return LogNorm(low, high) if low > 0 else SymLogNorm(-high, vmin=low, vmax=high)
 
 
 def draw_policy(axes: Axes, solution: Solution, time: float, title: str, task: Task) -> None:
@@ -75,10 +83,22 @@ def draw_policy(axes: Axes, solution: Solution, time: float, title: str, task: T
     fine, coarse = Plane.of(task, time, 80), Plane.of(task, time, 17)
     actions = fine.actions(solution)
     if len(actions) == 1 or task.domain.dim == 1:
-        draw_map(axes, fine, actions[0], f"{title}: a₁", cmap="coolwarm", norm=Normalize())
+        norm = colour_scale(actions[0]) if task.domain.constrains and not task.actions.bounded else Normalize()
+        draw_map(axes, fine, actions[0], f"{title}: a₁", cmap="coolwarm", norm=norm)
         return
     length = np.ma.sqrt((actions**2).sum(0))
     draw_map(axes, fine, length, f"{title}: |a|", cmap="YlOrBr", norm=Normalize(vmin=0), alpha=0.8)
     arrows = coarse.actions(solution)[:2]
     if np.ma.count(arrows) and (longest := float(np.hypot(*arrows).max())) > 0:
         axes.quiver(coarse.across, coarse.up, *arrows, pivot="mid", scale=18 * longest)
+
+
+def _spans_decades(values: np.ndarray) -> bool:
+    low, high = values.min(), values.max()
+    return bool(0 < 30 * low < high or low < 30 * high < 0)
+
+
+def _spacing(ticks: np.ndarray) -> str:
+    """Logarithmic for a window that is, and that spans decades."""
+    geometric = ticks[0] > 0 and np.ptp(np.diff(np.log(ticks))) < 0.1 * np.diff(np.log(ticks)).mean()
+    return "log" if geometric and _spans_decades(ticks) else "linear"

@@ -4,6 +4,8 @@ import dataclasses
 import sys
 from typing import Any
 
+import torch
+
 from mdtorch import evaluation
 from mdtorch.control.visits import refinement
 from mdtorch.errors import InputError
@@ -20,6 +22,9 @@ OWN_REFERENCES = {
     "mdtorch.evaluation.radial.disc_value",
     "mdtorch.problems.bounded_1d.bounded_1d_value",
     "mdtorch.problems.execution.execution_value",
+    "mdtorch.problems.growth.growth_value",
+    "mdtorch.problems.merton.merton_value",
+    "mdtorch.problems.queues.queues_value",
     "mdtorch.problems.regulator.regulator_value",
     "mdtorch.problems.manufactured.manufactured_value",
     "mdtorch.problems.published.han_jentzen_e_value",
@@ -81,7 +86,7 @@ def announce(metrics: dict[str, Any]) -> None:
 
 
 def simulated_cost(solution: Solution) -> dict[str, float]:
-    """The mean value at the start, beside what the policy costs from there and its errors."""
+    """The average, or the mean value at the start, beside what the policy costs from there and its errors."""
     problem = model_of(solution)
     with seeded(0):
         starts = problem.sample_start(1024)
@@ -90,9 +95,10 @@ def simulated_cost(solution: Solution) -> dict[str, float]:
         evaluation.simulate(solution, starts, paths=len(starts), steps=count)
         for count in (steps, steps // 2)
     )
-    excess = costs - evaluation.Costs(solution.value(0.0, starts))
+    promised = torch.tensor(solution.average) if problem.average else solution.value(0.0, starts)
+    excess = costs - evaluation.Costs(promised)
     return {
-        "start_value": costs.mean - excess.mean,
+        "average" if problem.average else "start_value": costs.mean - excess.mean,
         "simulated_cost": costs.mean,
         "cost_error": 1.96 * excess.standard_error,
         "cost_bias": abs(coarse.mean - costs.mean),
@@ -100,8 +106,9 @@ def simulated_cost(solution: Solution) -> dict[str, float]:
 
 
 def _agreement(solution: Solution, metrics: dict[str, Any], accuracy: float) -> str:
+    claim = "the average" if solution.problem.average else "V at the start"
     if solution.hold is None:
-        value, cost = metrics["start_value"], metrics["simulated_cost"]
+        value, cost = metrics["average" if solution.problem.average else "start_value"], metrics["simulated_cost"]
     else:
         with seeded(0):
             starts = model_of(solution).sample_start(4096)
@@ -110,7 +117,7 @@ def _agreement(solution: Solution, metrics: dict[str, Any], accuracy: float) -> 
     agrees = abs(cost - value) <= blur + accuracy * abs(value)
     return (
         f"The simulated {solution.problem.stakes}, {cost:.4g} ± {blur:.2g}, "
-        f"{'agrees' if agrees else 'does not agree'} with V at the start, {value:.4g}."
+        f"{'agrees' if agrees else 'does not agree'} with {claim}, {value:.4g}."
     )
 
 

@@ -47,10 +47,11 @@ class AdvantageModel(Model):
         later = (left * (self.task.horizon / self.dt) - 1).clamp(min=0)  # steps after this one
         wall = domain.walls(x).clamp(min=0).prod(-1, keepdim=True)
         clocks = [left, later / (later + 1), later / (later + 4)]
-        return torch.cat(
-            [2 * domain.to_unit(domain.clip(x)), 2 * torch.cat([wall, *clocks], 1) - 1],
-            1,
-        )
+        unit = domain.chart.to_unit(domain.clip(x))
+        if periodic := list(domain.periodic_axes):
+            angles = math.pi * unit[:, periodic]
+            unit = torch.cat([unit * (~domain.periodic).to(x), angles.sin(), angles.cos()], 1)
+        return torch.cat([2 * unit, 2 * torch.cat([wall, *clocks], 1) - 1], 1)
 
     def value_and_advantage(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """If the episode carries on: V, and the coefficients of q · dt in the action's basis."""

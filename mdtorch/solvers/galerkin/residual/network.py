@@ -141,10 +141,10 @@ class ValueNetwork(nn.Module):
             square = walls * walls
             for stretch in (1.0, walls + 1, square + 1, square * square + 1):
                 features.append(product(_chance_of_crossing(depth * stretch) * -0.5 + 1))
-        if (periodic := self.problem.domain.periodic).any():
-            angles = unit[:, periodic.nonzero()[:, 0].tolist()] * math.pi
+        if periodic := list(self.problem.domain.periodic_axes):
+            angles = unit[:, periodic] * math.pi
             features += [(angles + shift).sin() * 0.5 + 0.5 for shift in (0.0, math.pi / 2)]
-            unit = unit * (~periodic).to(x)
+            unit = unit * (~self.problem.domain.periodic).to(x)
         blocks = [unit * COORDINATE_SCALE, join(features) * 2 - 1]
         if scales.rough and not self.problem.stationary:
             # A kink or a jump at T is a function of (x − x₀)/√left, and that is linear in these.

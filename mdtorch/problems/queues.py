@@ -1,0 +1,47 @@
+"""Parallel queues in heavy traffic, at their long-run average cost (Ata, Harrison and Si)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mdtorch import actions, domains
+from mdtorch.problem import Problem
+from mdtorch.problems.registry import gallery
+from mdtorch.support import checks
+from mdtorch.support.calculus import ValueFunction
+
+
+@gallery
+def queues(dim: int = 1, holding: float = 2.0, speed: float = 10.0) -> Problem:
+    """Each length is a Brownian motion, reflected at 0 and served at a rate of at most `speed`.
+
+    A unit of service costs 1, and a unit of length costs `holding` for each unit of time.
+    """
+    dim, holding = checks.dimension("dim", dim), checks.number("holding", holding, above=0)
+    return Problem(
+        domain=domains.Box([0] * dim, [math.inf] * dim, boundary="reflect"),
+        actions=actions.Box([0] * dim, [checks.number("speed", speed, above=0)] * dim),
+        horizon=math.inf,
+        average=True,
+        drift=lambda t, x, a: -a,
+        diffusion=1.0,
+        running_cost=lambda t, x, a: (holding * x + a).sum(-1),
+        start=lambda n: torch.rand(n, dim),
+    )
+
+
+def queues_average(dim: int, holding: float, speed: float) -> float:
+    return dim * math.hypot(holding**0.5, holding / speed / 2)
+
+
+def queues_value(dim: int, holding: float, speed: float) -> ValueFunction:
+    """A server idles until V′ reaches 1, and from there on works flat out."""
+    average = queues_average(1, holding, speed)
+    threshold = average / holding - 0.5 / speed
+
+    def value(t: Tensor, x: Tensor) -> Tensor:
+        idle, busy = x.clamp(max=threshold), (x - threshold).clamp(min=0)
+        return (idle**2 * (average - holding * idle / 3) + busy * (1 + holding * busy / speed / 2)).sum(1)
+
+    return value
