@@ -4,10 +4,10 @@ import time
 import warnings
 
 import mdtorch as md
-from benchmarks.field import rough, space
+from benchmarks.field import models, rough, space
 from benchmarks.field.case import score
 
-CASES = rough.CASES | space.CASES
+CASES = rough.CASES | space.CASES | models.CASES
 
 
 def measure(name, **settings):

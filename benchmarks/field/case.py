@@ -29,11 +29,33 @@ class AtTheStart(Case):
     """A case whose value is known, and judged, at the start alone."""
 
 
+class Textbook(NamedTuple):
+    """A case with a known `action(t, x)` or `average`, judged on the start's region."""
+
+    problem: md.Problem
+    value: Callable
+    action: Callable | None = None
+    average: float | None = None
+    timed: bool = True  # or else at t = 0 alone
+
+    def errors(self, solution, t, x):
+        t, figures = t * self.timed, {}
+        found, true = solution.value(t, x), self.value(t, x)
+        if self.average is not None:
+            figures["average"] = abs(solution.average / self.average - 1)
+            found, true = found - found.mean(), true - true.mean()
+        if self.action is None:
+            return figures | {"value": relative(found - true, true)}
+        return figures | _errors(found, true, solution.action(t, x), self.action(t, x))
+
+
 @seeded(1)
 def score(case, solution, n=4000):
     """The value's relative L² error, and the relative L¹ error of the action or of its drift."""
     problem = case.problem
     t, x = problem.sample_times(n), problem.sample_start(n)
+    if isinstance(case, Textbook):
+        return case.errors(solution, t, x)
     if isinstance(case, AtTheStart):
         return {
             "value": relative(solution.value(0, x) - case.value(0 * t, x), case.value(0 * t, x))
