@@ -36,8 +36,7 @@ def fit_envelope(problem: Problem, guess: ValueFunction) -> tuple[float, Envelop
     value, slope = value_and_gradient(lambda x: guess(t, x), x)
     value = value - value[:POINTS].median() * problem.average
     # Where V passes through zero, its change over a factor of e in the depth stands in for it.
-    reach = chart.lengths(x) / torch.where(chart.stretched, chart.radii.clamp(min=1), 1)
-    size = (value.abs() + (slope * reach).nan_to_num(0, 0, 0).norm(dim=1)).log()
+    size = (value.abs() + (slope * chart.units(x)).nan_to_num(0, 0, 0).norm(dim=1)).log()
     typical, known = size[:POINTS].nanmedian(), size.isfinite()
     offset = (chart.to_unit(x) - middle) * chart.stretched
     terms, wanted = torch.cat([offset, _knee(offset)], 1)[known], (size - typical)[known]

@@ -89,6 +89,10 @@ class Chart:
         """The window's radii, as they look from each state."""
         return 1 / self.derivatives(x)[0]
 
+    def units(self, x: Tensor) -> Tensor:
+        """The same, but along a stretched axis no more than the depth."""
+        return self.lengths(x) / torch.where(self.stretched, self.radii.clamp(min=1), 1).to(x)
+
     def widened(self, factor: Tensor | float) -> tuple[Tensor, Tensor]:
         """The corners of a window so many times as wide. A gap shrinks, but never closes."""
         pure = Chart(self.low, self.high, self.faces, clearance=0.0)

@@ -106,11 +106,11 @@ class Defect:
     def slopes(self, t: Tensor, x: Tensor, along: Tensor, reach: Tensor, repeats: int) -> Tensor:
         """Samples (repeats, k, n) of ∇e · `along` (k, n, d), from pairs of paths with one noise.
 
-        The pairs start `reach` to either side. Lengths are in units of the domain's radii.
+        The pairs start `reach` to either side. Lengths are in the chart's local units.
         """
         domain = self.problem.domain
         scale = reach / (along.double().norm(dim=-1).to(x) + 1e-30)
-        offset = along * scale[..., None] * domain.radii.to(x)
+        offset = along * scale[..., None] * domain.chart.units(x)
         ends = torch.cat([x + offset, x - offset]).repeat(1, repeats, 1)
         t, x = t.repeat(len(ends) * repeats), domain.clip(ends.flatten(0, 1))
         samples = x.new_zeros(len(x))

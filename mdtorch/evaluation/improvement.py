@@ -1,6 +1,6 @@
 """The policy that is greedy for V + e, which is the policy's true cost.
 
-A policy is optimal if it is that one. Drifts and slopes are in units of the domain's radii.
+A policy is optimal if it is that one. Drifts and slopes are in the chart's local units.
 """
 
 import dataclasses
@@ -44,7 +44,7 @@ class Correction(NamedTuple):
 class Improvement:
     def __init__(self, defect: Defect) -> None:
         self.defect, self.solution, self.problem = defect, defect.solution, defect.problem
-        self.radii = self.problem.domain.radii
+        self.units = self.problem.domain.chart.units
 
     def hamiltonian(self, t: Tensor, x: Tensor, slope: Tensor) -> Hamiltonian:
         """For any ∇V, but with V's own curvature."""
@@ -60,7 +60,7 @@ class Improvement:
         What sampling noise could explain is left out.
         """
         problem, (own, slope) = self.problem, self.solution.choice_and_slope_at(t, x)
-        best, slope = self.drift(t, x, self.search_widely(t, x, slope)[0]), slope * self.radii
+        best, slope = self.drift(t, x, self.search_widely(t, x, slope)[0]), slope * self.units(x)
         miss, nudge = (self.drift(t, x, own) - best).norm(dim=1), self.nudge(slope)
         for part, square in self.correction(t, x, slope, repeats=4).parts():
             length = square.abs().sqrt()
@@ -69,7 +69,7 @@ class Improvement:
 
         low, high = problem.actions.bounding_box()
         idle = torch.zeros_like(low).clamp(low, high).repeat(len(x), 1)
-        steering = (best - problem.drift(t, x, idle).nan_to_num() / self.radii).norm(dim=1)
+        steering = (best - problem.drift(t, x, idle).nan_to_num() / self.units(x)).norm(dim=1)
         # Where V is flat any action will do, and a drift that never moves the state is no error.
         steepness = slope.norm(dim=1)
         miss *= (10 * steepness / (steepness.median() + 1e-30)).clamp(max=1)
@@ -111,11 +111,11 @@ class Improvement:
         return ((one - other).norm(dim=2) / sizes[:2]).sum(0)
 
     def drift(self, t: Tensor, x: Tensor, choice: Choice) -> Tensor:
-        return self.problem.coefficients(t, x, choice)[0] / self.radii.to(x)
+        return self.problem.coefficients(t, x, choice)[0] / self.units(x)
 
     def drift_at(self, t: Tensor, x: Tensor, slope: Tensor) -> Tensor:
         """The greedy drift if ∇V were `slope`."""
-        return self.drift(t, x, self._best(t, x, slope / self.radii.to(x)))
+        return self.drift(t, x, self._best(t, x, slope / self.units(x)))
 
     @staticmethod
     def nudge(slope: Tensor) -> Tensor:
@@ -132,7 +132,7 @@ class Improvement:
         ridges are common, paths from other points meet them too.
         """
         domain = self.problem.domain
-        ends = x + 2 * RIDGE_REACH * self.radii.to(x) * torch.cat([axes, -axes])
+        ends = x + 2 * RIDGE_REACH * self.units(x) * torch.cat([axes, -axes])
         points = t.repeat(len(ends)), domain.clip(ends.flatten(0, 1))
         ahead, behind = self.drift(*points, self.greedy(*points)).view(2, *axes.shape)
         parting = dot(ahead - behind, axes) / (ahead.norm(dim=2) + behind.norm(dim=2) + 1e-30)
@@ -142,7 +142,7 @@ class Improvement:
 
     def _neighbours(self, t: Tensor, x: Tensor, reach: Tensor) -> Tensor:
         """Averages over points that a difference cannot tell apart, as is common along a switch."""
-        unit, reach = self.problem.domain.to_unit(x).double(), reach[:, None]
+        unit, reach = self.problem.domain.chart.to_unit(x).double(), reach[:, None]
         near = torch.cdist(unit, unit) <= reach
         near &= (t - t[:, None]).abs() <= reach * (self.problem.horizon - t)[:, None]
         return near.to(x) / near.sum(1, keepdim=True)

@@ -61,7 +61,7 @@ def estimate_regret(improvement: Improvement, n: int, second_looks: int = 3) -> 
     places = _survey(improvement, n // 2)
     lag = float(places.time_spent @ places.gap)
     some, weights = places.draw(n // 4, places.gap.abs(), torch.float64)
-    savings = improvement.search_widely(some.t, some.x, some.slope / improvement.radii)[1]
+    savings = improvement.search_widely(some.t, some.x, some.slope / improvement.units(some.x))[1]
     elsewhere = float((weights * savings).mean())
 
     # A quick look is enough when ∇e adds little. Effort counts places times their repeats.
@@ -85,7 +85,7 @@ def _survey(improvement: Improvement, n: int) -> Places:
         t, x = step.t, step.x
         (own, slope), rate = solution.choice_and_slope_at(t, x), defect.residual(step)
         hamiltonian = improvement.hamiltonian(t, x, slope)
-        gap, slope = hamiltonian(own) - hamiltonian(step.choice), slope * improvement.radii
+        gap, slope = hamiltonian(own) - hamiltonian(step.choice), slope * improvement.units(x)
         nudge = improvement.nudge(slope)
         promise = typical_at_least(rate.abs()) * improvement.sensitivity(t, x, slope, nudge).sqrt()
         miss = rate * time_spent + defect.shortfall(step)
