@@ -126,7 +126,7 @@ class ProblemSimulator(Simulator):
             problem.domain, problem.actions, steps, dt, tau=problem.tau, discount=problem.discount
         )
         self.reference_policy, self._problem = problem.reference_policy, problem
-        self.maximises = problem.maximises
+        self.maximises, self.unit = problem.maximises, problem.unit
 
     def reset(self, episodes: int) -> Tensor:
         return self._problem.sample_start(episodes).float()

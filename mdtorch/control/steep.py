@@ -35,10 +35,10 @@ def descend_steeply(hamiltonian: Hamiltonian, start: Choice, rounds: int) -> Cho
     best = _sound(hamiltonian, start)
     radii, relief = actions.radii.to(best.primal), actions.relief.to(best.primal)
     size = torch.ones_like(best.height)  # of the quadratic, to allow for coupled coordinates
-    settled = torch.zeros_like(size, dtype=torch.bool)
+    settled, haste = torch.zeros_like(size, dtype=torch.bool), torch.ones_like(best.slope)
     for count in range(1, rounds + 1):
         room = actions.room(best.primal)
-        stride, stiffness = _aim(best, room, radii)
+        stride, stiffness = _aim(best, room, radii, haste)
         aim, stiffness = best.primal + stride / size, stiffness * size
         near = room.abs().minimum(radii)
         inverse_eta = (stiffness * near.square()).amin(1, keepdim=True) / (LENGTH * relief) + 1e-100
@@ -57,6 +57,9 @@ def descend_steeply(hamiltonian: Hamiltonian, start: Choice, rounds: int) -> Cho
         secant = size * dot(trial.slope - best.slope, move)[:, None] / (gain + 1e-300)
         quadratic = (move.abs() < 0.2 * room.abs()).all(1, keepdim=True) & (secant > 0)
         size = torch.where(better, torch.where(quadratic, secant.clamp(0.03, 30), 1.0), 4 * size)
+        # Newton's method creeps down a utility that nothing opposes.
+        unopposed = (trial.slope * room < 0) & (trial.slope.abs() >= trial.cost_slope.abs())
+        haste = torch.where(better & unopposed & (trial.cost_slope * room < 0), 4 * haste, 1)
         keep = better & ~settled
         best = Sounding(*(torch.where(keep, new, old) for new, old in zip(trial, best, strict=True)))
         settled = settled | (close & better)
@@ -65,7 +68,7 @@ def descend_steeply(hamiltonian: Hamiltonian, start: Choice, rounds: int) -> Cho
     return Choice(best.dual.to(start.dual), best.primal.to(start.primal))
 
 
-def _aim(at: Sounding, room: Tensor, radii: Tensor) -> tuple[Tensor, Tensor]:
+def _aim(at: Sounding, room: Tensor, radii: Tensor, haste: Tensor) -> tuple[Tensor, Tensor]:
     """Newton's stride along each axis, and the curvature of a quadratic that ends there.
 
     Beside a bound it is taken in the logarithms of the distance and of the ratio of H's two
@@ -76,7 +79,7 @@ def _aim(at: Sounding, room: Tensor, radii: Tensor) -> tuple[Tensor, Tensor]:
     plain, rest = -at.slope / bend, at.slope - at.cost_slope
     ratio = (-at.cost_slope / rest).clamp(1e-7, 1e7)
     slope = torch.where(at.cost_slope * rest < 0, at.cost_slope * ratio.log(), at.slope)
-    logarithm = (-slope / (at.bend.clamp(min=1e-100) * room)).clamp(-LOG_STRIDE, LOG_STRIDE)
+    logarithm = (-haste * slope / (at.bend.clamp(min=1e-100) * room)).clamp(-LOG_STRIDE, LOG_STRIDE)
     stride = room * (logarithm.exp() - 1)
     leaving = (plain * room > 0) & (plain.abs() > stride.abs()) & (at.bend > 0)
     stride = torch.where(room.isinf() | leaving | (logarithm.abs() < 1e-6), plain, stride)

@@ -13,9 +13,10 @@ from torch import Tensor
 from mdtorch.actions.base import Choice
 from mdtorch.control.hamiltonian import Hamiltonian, derivatives
 from mdtorch.control.mirror import minimise
-from mdtorch.control.paths import longest_time
+from mdtorch.control.paths import Policy, longest_time
 from mdtorch.problem import Problem
 from mdtorch.support.calculus import value_and_gradient
+from mdtorch.support.randomness import seeded
 
 ROUNDS = 9  # of its mirror step, which may well have no end to find
 HASTE = 10.0  # how much faster than the first policy the later ones may spend, while easing in
@@ -56,6 +57,13 @@ class Thrift:
         usual = Choice(*(part.expand(len(x), -1) for part in problem.reference(t, x)))
         least = problem.coefficients(t, x, problem.admit(t, x, usual, pace=1e-3 / self.time))[0]
         return haste / self.time + 2 * self.outflow(x, least)
+
+    @seeded(0)
+    def haste_for(self, policy: Policy) -> float:
+        """A `haste` that leaves this policy ample room at the start."""
+        t, x = self.problem.sample_times(256).float(), self.problem.sample_start(256).float()
+        drift = self.problem.coefficients(t, x, policy(t, x))[0]
+        return max(HASTE, 3 * float(self.outflow(x, drift).max()) * self.time)
 
     def inertia(self, x: Tensor, drift: Tensor) -> Tensor:
         """One over the step in false time: so short that no stock shrinks by much in it."""

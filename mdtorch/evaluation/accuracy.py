@@ -29,7 +29,7 @@ def errors(solution: Solution, exact: ValueFunction, seed: int = 0) -> dict[str,
     problem = model_of(solution)
 
     def least_cost(t: Tensor, x: Tensor) -> Tensor:
-        return problem.signed(exact(t, x))
+        return problem.as_costs(exact(t, x))
 
     with seeded(seed):
         t, x = sample_points(problem, 20_000 if problem.actions.size <= 20 else 4000)
@@ -55,7 +55,7 @@ def relative_regret(solution: Solution, exact: ValueFunction, n: int, steps: int
     size = (weights * exact(zero, starts).abs()).sum()
     if solution.problem.average:
         walked = time_grid(model_of(solution), zero[:1], 1)[-1, 0]
-        size = weights.sum() * abs(solution.average) * walked
+        size = weights.sum() * abs(solution.average_cost()) * walked
     return float(regret.clamp(min=0) / size.clamp(min=1e-30))
 
 

@@ -74,7 +74,7 @@ def model_of(solution: Solution) -> Problem:
 
 def relative(error: Tensor, truth: Tensor) -> float:
     """The relative L² error."""
-    return float(error.norm() / truth.norm().clamp(min=1e-30))
+    return float(error.norm() / truth.norm().clamp(min=torch.finfo(truth.dtype).tiny))
 
 
 def standard_error(samples: Tensor) -> float:

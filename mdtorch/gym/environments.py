@@ -71,7 +71,7 @@ class ProblemVectorEnv(VectorEnv):
         self._x = torch.where(restarting[:, None], x, outcome.x)
         done, cut = outcome.done & ~restarting, outcome.cut & ~restarting
         self._steps, self._ended = (self._steps + 1) * ~restarting, done | cut
-        reward = (-outcome.cost * ~restarting).double().numpy()
+        reward = (-outcome.cost * ~restarting).double().numpy() * simulator.unit
         return self._observe(self._x), reward, done.numpy(), cut.numpy(), {}
 
     def _observe(self, x: Tensor) -> np.ndarray:

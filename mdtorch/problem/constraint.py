@@ -73,7 +73,7 @@ def _newton(
     problem: "Problem", excess: RowFunction, a: Tensor, overshoot: float, either_way: Tensor
 ) -> Tensor:
     size, slope = value_and_gradient(excess, a)
-    radii = problem.actions.radii.to(a)
+    radii = problem.actions.radii.to(a).maximum(a.abs())  # a coordinate that ran away gives first
     slope = torch.where(slope.isfinite(), slope, 0) * radii
     steepest = slope.abs().amax(1, keepdim=True) + 1e-30
     slope = slope / steepest

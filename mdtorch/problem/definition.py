@@ -1,9 +1,9 @@
 """A stochastic control problem, as the user writes it."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from mdtorch.actions.landmarks import landmarks
 from mdtorch.domains import Domain
 from mdtorch.errors import InputError
 from mdtorch.problem import constraint, regularity
-from mdtorch.problem.costs import Terms, check_costs, check_duration, is_maximised
+from mdtorch.problem.costs import Terms, check_costs, check_duration, in_units, is_maximised
 from mdtorch.problem.start import around_start, check_start, draw_start
 from mdtorch.problem.task import Task
 from mdtorch.support import checks
@@ -84,9 +84,18 @@ class Problem(Task):
         rewards = Terms(running_reward, terminal_reward, exit_reward)
         self.maximises = is_maximised(costs, rewards)
         given = rewards if self.maximises else costs
-        self.running_cost, self.terminal_cost, self.exit_cost = check_costs(self, given)
+        self.running_cost, self.terminal_cost, self.exit_cost = self._costs = check_costs(self, given)
         self.has_exit_cost = given.exit is not None
         constraint.require_viable(self)
+
+    def around(self, corners: Sequence[Any] | None) -> Self:
+        problem = super().around(corners)
+        if problem.window and problem.window.unit is not None:
+            problem.unit = unit = float(problem.window.unit)
+            problem.tau = self.tau * self.unit / unit
+            costs = (in_units(cost, unit) for cost in self._costs)
+            problem.running_cost, problem.terminal_cost, problem.exit_cost = costs
+        return problem
 
     def diffusion(self, t: Tensor, x: Tensor, a: Tensor | None = None) -> Tensor:
         """σ of shape (n, d, m), or (1, d, m) when it is constant. A typical `a` is the default."""

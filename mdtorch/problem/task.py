@@ -20,13 +20,14 @@ EXAMPLES = 509  # unlike any dimension, so that a transposed result cannot pass 
 
 
 class Window(NamedTuple):
-    """The boxes of states and of actions that matter, and the time that does to an average."""
+    """The boxes of states and of actions that matter, and the sizes that only paths can tell."""
 
     low: Tensor
     high: Tensor
     action_low: Tensor
     action_high: Tensor
     memory: Tensor | None = None  # how long paths take to forget their start
+    unit: Tensor | None = None  # of the costs, if the user's would not fit into float32
 
 
 class Task:
@@ -35,6 +36,7 @@ class Task:
     maximises = False  # whether its user speaks of rewards, which are minus the costs
     average = False  # whether the cost is that of a unit of time in the long run
     window: Window | None = None
+    unit = 1.0  # what a cost of 1 is to the user
 
     def __init__(
         self,
@@ -86,8 +88,11 @@ class Task:
         return (self.window.low + self.window.high) / 2, (self.window.high - self.window.low) / 2
 
     def signed(self, costs: Any) -> Any:
-        """From costs to the user's terms, and back."""
-        return -costs if self.maximises else costs
+        """From costs to the user's terms."""
+        return costs * (-self.unit if self.maximises else self.unit)
+
+    def as_costs(self, values: Any) -> Any:
+        return values / self.signed(1.0)
 
     def sample_times(self, n: int) -> Tensor:
         """Uniform times. Without a horizon nothing depends on time, and it stays at 0."""

@@ -89,7 +89,7 @@ def fingerprint(task: Task, points: list[Tensor] | None = None) -> dict[str, Any
         "average": torch.tensor(float(task.average)),
         "actions": task.actions(torch.cat([z, -z])),
         "horizon": torch.tensor(task.horizon),
-        "tau": torch.tensor(task.tau),
+        "tau": torch.tensor(task.tau * task.unit),
         "discount": torch.tensor(task.discount),
         "reference_policy": task.reference(t, x).primal,
     }
@@ -98,9 +98,9 @@ def fingerprint(task: Task, points: list[Tensor] | None = None) -> dict[str, Any
     if isinstance(task, Problem):
         answers["drift"] = task.drift(t, x, a)
         answers["diffusion"] = task.diffusion(t, x, a)[..., :256]
-        answers["running_cost"] = task.running_cost(t, x, a)
-        answers["terminal_cost"] = task.terminal_cost(x)
-        answers["exit_cost"] = task.exit_cost(t, x)
+        answers["running_cost"] = task.running_cost(t, x, a) * task.unit
+        answers["terminal_cost"] = task.terminal_cost(x) * task.unit
+        answers["exit_cost"] = task.exit_cost(t, x) * task.unit
     return {"points": points, "answers": {name: v.detach().clone() for name, v in answers.items()}}
 
 

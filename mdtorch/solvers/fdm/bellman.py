@@ -23,11 +23,12 @@ class Level:
     """The equation at one time: (gain + discount − Lᵘ) V = known + f − average."""
 
     def __init__(
-        self, mesh: Mesh, time: float, gain: float, known: Tensor, stencil: Stencil | None
+        self, mesh: Mesh, time: float, gain: float, known: Tensor, before: "Level | None"
     ) -> None:
         self.mesh, self.problem, self.gain, self.known = mesh, mesh.problem, gain, known
         self.t, self.x, self.average = torch.full_like(known, time), mesh.grid.nodes, 0.0
         self._edges: dict[Arms, Tensor] = {}
+        stencil, self._policy = (before.stencil, before._policy) if before else (None, None)
         if stencil is None or not self.problem.controls_noise:
             stencil = self._stencil(self.problem.diffusion(self.t, self.x), stencil)
         self.stencil = stencil
@@ -83,6 +84,8 @@ class Level:
 
     def _greedy(self, values: Tensor) -> list[Tensor]:
         """The best action's terms, in chunks so that a table of actions stays in cache."""
+        if self.problem.steep:
+            return self._improve(values)
 
         def best(t: Tensor, x: Tensor, pace: Tensor, *derivatives: Tensor) -> list[Tensor]:
             hamiltonian = Hamiltonian.of(self.problem, t, x, *derivatives, pace=pace)
@@ -90,6 +93,14 @@ class Level:
 
         rows = max(64, TABLE_ROWS // self.problem.actions.size)
         return in_chunks(best, self.t, self.x, *self._outlook(values), rows=rows)
+
+    def _improve(self, values: Tensor) -> list[Tensor]:
+        """Go on from the last policy, and keep it where a constraint makes the new one worse."""
+        hamiltonian = self.hamiltonian(values)
+        old = hamiltonian.admit(self._policy or self.mesh.first_policy(self.t))
+        new = minimise(hamiltonian, len(values), guess=old)
+        self._policy = old.where(hamiltonian(old) < hamiltonian(new).nan_to_num(torch.inf), new)
+        return _terms(self.problem, self.t, self.x, self._policy)
 
     def _outlook(self, values: Tensor) -> list[Tensor]:
         """The limit on the pace, ∇V, and ∇²V if H needs it."""
@@ -141,14 +152,14 @@ def march(
     and implicit Euler for the paper's.
     """
     problem, values = mesh.problem, mesh.last_values()
-    change, last_dt, stencil = torch.zeros_like(values), float("inf"), None
+    change, last_dt, level = torch.zeros_like(values), float("inf"), None
     for number in range(1, mesh.steps + 1):
         time = float(mesh.times[number])
         dt = float("inf") if problem.stationary else float(mesh.times[number - 1]) - time
         growth = dt / last_dt if mesh.fitted and number > 1 else 0.0
         gain = (1 + 2 * growth) / (1 + growth) / dt
         known = gain * values + growth**2 / (1 + growth) / dt * change
-        level = Level(mesh, time, gain, known, stencil)
+        level = Level(mesh, time, gain, known, level)
         solved = solve_level(number, level, values + growth * change)
-        values, change, last_dt, stencil = solved, solved - values, dt, level.stencil
+        values, change, last_dt = solved, solved - values, dt
         yield level, values

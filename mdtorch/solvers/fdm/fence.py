@@ -73,7 +73,7 @@ def fence_in(
     for _ in range(ROUNDS):
         near = within(MARGINS[0], MARGINS[0])
         moved = follow(problem, near.choice_at)
-        if growth(problem, moved) < 1.25 and growth(moved, problem) < 3:
+        if growth(problem, moved) < 1.25:
             break
         problem = moved
     t, x, *_ = visited(problem, near.choice_at)

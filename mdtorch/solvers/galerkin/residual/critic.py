@@ -23,7 +23,7 @@ from mdtorch.support.calculus import dot
 RIM_SHARE, RIM_WEIGHT = 0.3, 25.0  # of the points that hold V to rough data
 MIRROR_SHARE, MIRROR_WEIGHT = 0.1, 10.0  # of those that hold its slope to 0 where paths reflect
 GUIDED = 15  # the fewest iterations in which a guide supplies the policy
-RIM = 0.4  # of the window's radius, over which a draft's noise fades
+RIM = 0.4  # of the window's radius, over which an average's noise fades at first
 EASED = 0.2  # the share of a draft in which it does
 
 
@@ -41,7 +41,8 @@ class BellmanCritic(Critic):
         super().__init__()
         self.network, self.settings, self.guide = network, settings, guide
         self.guided = min(0.5, max(0.125, GUIDED / (settings.iterations or math.inf)))
-        self.thrift = Thrift(network.problem) if easing else None
+        self.thrift, self.easing = Thrift(network.problem), easing
+        self.haste = HASTE if easing or not guide else self.thrift.haste_for(guide)
         self.sampler = Sampler(network.problem, network.scales, batch_size)
 
     def fitters(self) -> list[Fitter]:
@@ -50,7 +51,7 @@ class BellmanCritic(Critic):
     def collect(self, policy: Policy, progress: float) -> Batch:
         t, x = map(parallel.shard, self.sampler(self._guide(progress) or policy))
         slope, bend = self.network.derivatives(t, x)
-        pace = self.thrift.pace(t, x, HASTE) if self.thrift and progress < 0.8 else 0.0
+        pace = self.thrift.pace(t, x, self.haste) if self._is_wary(progress) else 0.0
         hamiltonian = Hamiltonian.of(self.network.problem, t, x, slope, bend, pace)
         return Batch(self.network.features(t, x), hamiltonian, (t, x, slope))
 
@@ -60,14 +61,15 @@ class BellmanCritic(Critic):
         network, problem, (t, x, slope) = self.network, self.network.problem, batch.data
         if guide := self._guide(progress):
             # Far from walls and from T the equation has other solutions, whose paths run away.
-            policy = guide(t, x)
+            policy = batch.hamiltonian.admit(guide(t, x))
         (drift, cost), sigma = problem.coefficients(t, x, policy), problem.noise(t, x, policy)
         weights, decay = self._weights(t, x, dot(drift, slope), cost), 0 * cost + problem.discount
-        if self.thrift:
+        if self.easing:
             inertia = self.thrift.inertia(x, drift) * 1e-3 ** max(0.0, 2.5 * progress - 1.25)
             before = problem.terminal_cost(x) if guide else network(t, x)
             decay, cost = decay + inertia, cost + inertia * before
-            sigma = sigma * self._hush(x)[..., None] if problem.average else sigma
+        if problem.average and (self.easing or self._is_wary(progress)):
+            sigma = sigma * self._hush(x)[..., None]
         chunks = network.in_chunks(sigma, t, x, drift, cost, decay, weights * self.sampler.relevance(x))
         residuals = [self._residual(*chunk) for chunk in chunks]
         misses = [self._miss(t, x, weights)] if network.scales.rough else []
@@ -79,19 +81,23 @@ class BellmanCritic(Critic):
         # The weights grow with V, so the loss alone would hide a blow-up.
         scales, height = network.scales, network(t, x) / network.size(x)
         size = parallel.gather(height - (0 if scales.envelope else scales.data_low)).abs().median()
-        if size > (1e8 if self.thrift else 1e4) * (scales.value + scales.data_range):
+        if size > (1e8 if self.easing else 1e4) * (scales.value + scales.data_range):
             raise DivergedError(f"the value grew to {size:.3g}")
         return {"critic_loss": loss}
 
+    def _is_wary(self, progress: float) -> bool:
+        """Whether V may still be so wrong at the window's edge as to send paths out of it."""
+        return progress < (0.8 if self.easing else 0.3)
+
     def _hush(self, x: Tensor) -> Tensor:
-        """No noise leaves by an open side. Or a policy that lets paths go would cost nothing."""
+        """No noise leaves by a side of the window that is not the domain's. Or losing paths would be free."""
         domain = self.network.problem.domain
         unit, (low, high) = domain.chart.to_unit(x), domain.limits()
-        is_open = torch.where(unit < 0, low.isinf(), high.isinf())
+        is_open = torch.where(unit < 0, low < domain.chart.low, high > domain.chart.high)
         return torch.where(is_open, ((1 - unit.abs()) / RIM).clamp(0, 1), 1)
 
     def _guide(self, progress: float) -> Policy | None:
-        guided = progress < (EASED if self.thrift else self.guided) and not self.settings.eta
+        guided = progress < (EASED if self.easing else self.guided) and not self.settings.eta
         return self.guide if guided else None
 
     def _residual(

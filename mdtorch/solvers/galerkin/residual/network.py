@@ -89,7 +89,7 @@ class ValueNetwork(nn.Module):
             late = inputs.left * (pace + 1) * (inputs.left * pace + 1).reciprocal()
             mask = mask * (late + (late - 1) * (mask - 1) if scales.corner_width else late)
         if scales.envelope:
-            size = inputs.size * (output[:, 4:5] * GAIN).exp()
+            size = inputs.size * ((output[:, 4:5] * (GAIN / LOG_RANGE)).tanh() * LOG_RANGE).exp()
             return data + mask * (level * size * scales.value + share * data)
         return data + mask * (level * scales.value + (share - 1) * (data - scales.data_low))
 
@@ -128,8 +128,8 @@ class ValueNetwork(nn.Module):
     def _assemble(self, unit: Field, left: Field, walls: Field, data: Field, x: Tensor) -> Inputs[Field]:
         scales, size = self.scales, self._size(unit, x)
         height = (data - scales.data_low) * (1 / scales.data_range)
-        if not isinstance(size, float):
-            height = (data * size.reciprocal() * (1 / scales.value)).tanh()
+        if scales.envelope:
+            height = (data * self._size(unit, x, power=-1) * (1 / scales.value)).tanh()
         features = [product(walls), height]
         features += [product(_saturate(walls, width)) for width in _ladder(scales.boundary_layer)]
         if not self.problem.stationary:
@@ -155,10 +155,10 @@ class ValueNetwork(nn.Module):
             blocks.append(squares(blocks[0]))
         return Inputs(blocks, left, walls, data, size)
 
-    def _size(self, unit: Field, like: Tensor) -> Field | float:
+    def _size(self, unit: Field, like: Tensor, power: float = 1.0) -> Field | float:
         if not self.scales.envelope:
             return 1.0
-        return Envelope(*self.scales.envelope).logarithm(unit, like).exp()
+        return (Envelope(*self.scales.envelope).logarithm(unit, like) * power).exp()
 
     def _corner_sharpness(self, left: Field) -> Field:
         """One over the width of the layer in which the exit cost gives way to the terminal cost."""
