@@ -72,7 +72,7 @@ def _along_paths(case, solution, starts):
     problem = case.problem
 
     def optimal(t, x):
-        slope = value_and_gradient(lambda x: problem.signed(case.value(t, x)), x)[1]
+        slope = value_and_gradient(lambda x: problem.as_costs(case.value(t, x)), x)[1]
         return minimise(Hamiltonian.of(problem, t, x, slope), len(x), length=1e12)
 
     times = torch.linspace(0, min(problem.horizon, 1), 101).double()[:, None]

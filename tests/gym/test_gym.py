@@ -161,3 +161,16 @@ def test_an_environment_in_open_space_clips_nothing_and_pays_the_reward():
     after, reward, *_ = env.step(np.array([100.0], np.float32))
     assert after[1] == pytest.approx(holding - 50)
     assert reward == pytest.approx((100 * (price - 5) - 0.2 * holding**2) / 2, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*(symmetric and normalized|infinity)")
+@pytest.mark.parametrize("name", ["merton", "growth", "queues", "pendulum"])
+def test_episodes_keep_to_every_kind_of_side(name):
+    problem = getattr(md.problems, name)()
+    check_env(env := ProblemEnv(problem), skip_render_check=True)
+    env.reset(seed=0)
+    for step in range(1, env.steps + 1):
+        observation, reward, done, cut, _ = env.step(1 + env.action_space.sample())
+        assert observation in env.observation_space and np.isfinite(reward)
+        last = step == env.steps
+        assert (done, cut) == (last and not problem.stationary, last and problem.stationary)

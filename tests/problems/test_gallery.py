@@ -5,20 +5,21 @@ import torch
 from helpers import manufactured, points, relative, true_value
 
 import mdtorch as md
-from mdtorch.control.hamiltonian import Hamiltonian
+from mdtorch.control.hamiltonian import hamiltonian_of
 from mdtorch.control.mirror import minimise
 from mdtorch.evaluation.radial import disc_value
+from mdtorch.problems.queues import queues_average
 from mdtorch.support.calculus import dot, value_and_gradient, with_curvature
 
 
-def assert_solves_hjb(problem, exact, x=None):
+def assert_solves_hjb(problem, exact, x=None, average=0.0):
     t, uniform = points(problem, 300)
     x = uniform if x is None else x
-    value, slope, trace = with_curvature(lambda x: exact(t, x), x, problem.diffusion(t, x))
-    hamiltonian = Hamiltonian.of(problem, t, x, slope)
+    value, _, trace = with_curvature(lambda x: exact(t, x), x, problem.diffusion(t, x))
+    hamiltonian, trace = hamiltonian_of(problem, exact, t, x), trace * (not problem.controls_noise)
     best = minimise(hamiltonian, len(x))
     rate = value_and_gradient(lambda t: exact(t, x), t)[1]
-    assert (rate + trace + hamiltonian(best) - problem.discount * value).abs().max() < 2e-4
+    assert (rate + trace + hamiltonian(best) - problem.discount * value - average).abs().max() < 2e-4
     return best.primal
 
 
@@ -90,3 +91,18 @@ def test_open_space(name, arguments):
     x = problem.sample_start(300)
     assert_solves_hjb(problem, lambda t, x: problem.signed(exact(t, x)), x)
     torch.testing.assert_close(exact(1 + 0 * x[:, 0], x), problem.signed(problem.terminal_cost(x)))
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "average"),
+    [
+        ("merton", {"power": -2.0, "wealth": 1.0}, 0.0),
+        ("merton", {"mean": 0.3, "wealth": 1.0}, 0.0),
+        ("growth", {"productivity": 1.0, "aversion": 5.0, "discount": 0.025}, 0.0),
+        ("queues", {"dim": 3}, queues_average(3, 2.0, 10.0)),
+    ],
+)
+def test_textbook_models(name, arguments, average):
+    problem = getattr(md.problems, name)(**arguments)
+    exact, x = true_value(problem, f"problems.{name}.{name}_value"), problem.sample_start(300)
+    assert_solves_hjb(problem, lambda t, x: problem.as_costs(exact(t, x)), x, average)

@@ -46,7 +46,7 @@ def test_derivatives_match_autograd(name):
     problem = PROBLEMS[name]()
     network, (t, x) = shaken(problem), points(problem, 6)
     drift = torch.randn_like(x)
-    _, slope, rate = network.expand(t, x, drift)
+    _, slope, rate = network.expand(t, x, drift, problem.diffusion(t, x))
     torch.testing.assert_close(slope, value_and_gradient(lambda x: network(t, x), x)[1])
     # At the end of the clock's range, where a timeless problem sits, acos has no derivative.
     value = (lambda _, x: network(t, x)) if problem.stationary else network

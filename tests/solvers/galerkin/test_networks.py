@@ -33,7 +33,7 @@ def network(request):
 def test_one_forward_pass_gives_the_generator(network):
     t, x = points(network.problem, 6)
     drift, sigma = torch.randn_like(x), network.problem.diffusion(t, x).expand(6, -1, -1)
-    jet = network.head(network.jets(t, x, drift))
+    jet = network.head(network.jets(t, x, drift, network.problem.diffusion(t, x)))
     for k in range(6):
 
         def value(point):
@@ -50,7 +50,8 @@ def test_one_forward_pass_gives_the_generator(network):
 
 def test_per_point_jacobian_matches_finite_differences(network):
     t, x = points(network.problem, 20)
-    inputs, weights = network.jets(t, x, torch.randn_like(x)), network.mlp.weights
+    inputs = network.jets(t, x, torch.randn_like(x), network.problem.diffusion(t, x))
+    weights = network.mlp.weights
 
     def residual():
         return network.head(inputs).rate[:, 0]
