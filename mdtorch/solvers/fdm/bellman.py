@@ -1,6 +1,7 @@
 """The Bellman equation on a grid, solved backwards from T."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -95,12 +96,19 @@ class Level:
         return in_chunks(best, self.t, self.x, *self._outlook(values), rows=rows)
 
     def _improve(self, values: Tensor) -> list[Tensor]:
-        """Go on from the last policy, and keep it where a constraint makes the new one worse."""
-        hamiltonian = self.hamiltonian(values)
+        """Go on from the last policy, and keep it where the new one is wild or worse.
+
+        A fence can bend V the wrong way, and then H has no minimum in an unbounded noise.
+        """
+        problem, hamiltonian = self.problem, self.hamiltonian(values)
         old = hamiltonian.admit(self._policy or self.mesh.first_policy(self.t))
-        new = minimise(hamiltonian, len(values), guess=old)
+        new = minimise(replace(hamiltonian, admit=lambda choice: choice), len(values), guess=old)
+        if problem.controls_noise and not problem.actions.bounded:
+            noise = problem.variances_of(problem.noise(self.t, self.x, new))
+            new = new.where((noise < self.mesh.loudest).all(1), old)
+        new = hamiltonian.admit(new)
         self._policy = old.where(hamiltonian(old) < hamiltonian(new).nan_to_num(torch.inf), new)
-        return _terms(self.problem, self.t, self.x, self._policy)
+        return _terms(problem, self.t, self.x, self._policy)
 
     def _outlook(self, values: Tensor) -> list[Tensor]:
         """The limit on the pace, ∇V, and ∇²V if H needs it."""

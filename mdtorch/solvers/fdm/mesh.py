@@ -1,9 +1,12 @@
 """The nodes in space and time, and how values on them become a function."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
+from mdtorch.control.paths import typical_duration
 from mdtorch.control.scales import Scales, extended_data
 from mdtorch.control.thrift import Thrift
 from mdtorch.errors import InputError
@@ -41,6 +44,12 @@ class Mesh:
         if fitted:
             share = share * (share + self.lead) / (1 + self.lead)
         self.times = (0.0 if problem.stationary else problem.horizon) * (1 - share).clamp(min=0)
+
+    @cached_property
+    def loudest(self) -> Tensor:
+        """A variance that would cross the window many times in a typical time."""
+        time = min(typical_duration(self.problem), self.problem.horizon)
+        return 30 * self.problem.domain.chart.lengths(self.grid.nodes).square() / time
 
     def level(self, t: Tensor) -> Tensor:
         """The inverse of `times`, with fractions."""
