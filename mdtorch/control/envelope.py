@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from mdtorch.problem import Problem
-from mdtorch.support.calculus import ValueFunction, value_and_gradient
-from mdtorch.support.randomness import seeded
+from mdtorch.support.calculus import ValueFunction
+from mdtorch.support.randomness import directions, seeded
 
 POINTS = 1024
+PROBE = 0.05  # the length of a difference, for autograd cannot see through a policy
 KNEE = 0.05  # the square of the width over which one exponent gives way to the other
 
 
@@ -33,10 +34,10 @@ def fit_envelope(problem: Problem, guess: ValueFunction) -> tuple[float, Envelop
     domain, starts = problem.domain, problem.sample_start(POINTS)
     chart, middle = domain.chart, domain.chart.to_unit(starts).median(0).values
     x, t = torch.cat([starts, domain.sample(POINTS)]), torch.zeros(2 * POINTS).double()
-    value, slope = value_and_gradient(lambda x: guess(t, x), x)
-    value = value - value[:POINTS].median() * problem.average
     # Where V passes through zero, its change over a factor of e in the depth stands in for it.
-    size = (value.abs() + (slope * chart.units(x)).nan_to_num(0, 0, 0).norm(dim=1)).log()
+    beside = domain.clip(x + PROBE * chart.units(x) * directions(*x.shape))
+    value, change = guess(t, x), (guess(t, beside) - guess(t, x)) * (domain.dim**0.5 / PROBE)
+    size = ((value - value[:POINTS].median() * problem.average).abs() + change.abs()).log()
     typical, known = size[:POINTS].nanmedian(), size.isfinite()
     offset = (chart.to_unit(x) - middle) * chart.stretched
     terms, wanted = torch.cat([offset, _knee(offset)], 1)[known], (size - typical)[known]

@@ -9,7 +9,7 @@ from torch import Tensor
 from mdtorch.control.hamiltonian import Hamiltonian
 from mdtorch.control.mirror import minimise
 from mdtorch.control.outlook import terminal_slope
-from mdtorch.control.paths import Policy, longest_time, time_grid, walk
+from mdtorch.control.paths import Policy, longest_time, time_grid, typical_duration, walk
 from mdtorch.control.sketch import Sketch, sketch
 from mdtorch.control.thrift import Thrift, needs_thrift
 from mdtorch.control.visits import memory, refinement
@@ -157,6 +157,10 @@ def _around_thrift(problem: Problem) -> Problem:
     size = Thrift(problem).value(t, x).abs().median()
     if size and not 1 / EXTREME < size < EXTREME:
         problem = _moved(problem, unit=problem.unit * size)
+    if problem.average and problem.domain.constrains:  # it runs stocks down, as no good policy does
+        chart = problem.domain.chart
+        problem = on_states(problem, *chart.widened(1 + 2 / torch.where(chart.stretched, chart.radii, 1)))
+        return _moved(problem, memory=torch.tensor(typical_duration(problem)).double())
     problem = follow(problem, Thrift(problem).policy)
     return with_tails(problem, Thrift(problem).policy, 0.25)
 

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from mdtorch.actions.base import Choice
 from mdtorch.control.hamiltonian import Hamiltonian
-from mdtorch.control.mirror import minimise
 from mdtorch.control.paths import Policy
 from mdtorch.control.thrift import HASTE, Thrift
 from mdtorch.errors import DivergedError
+from mdtorch.solvers.galerkin.residual import sides
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.solvers.galerkin.residual.rough_points import rim_points
 from mdtorch.solvers.galerkin.residual.sampling import Sampler
@@ -21,9 +21,7 @@ from mdtorch.solvers.neural.fitting import Fitter, Residual
 from mdtorch.support.calculus import dot
 
 RIM_SHARE, RIM_WEIGHT = 0.3, 25.0  # of the points that hold V to rough data
-MIRROR_SHARE, MIRROR_WEIGHT = 0.1, 10.0  # of those that hold its slope to 0 where paths reflect
 GUIDED = 15  # the fewest iterations in which a guide supplies the policy
-RIM = 0.4  # of the window's radius, over which an average's noise fades at first
 EASED = 0.2  # the share of a draft in which it does
 
 
@@ -68,12 +66,16 @@ class BellmanCritic(Critic):
             inertia = self.thrift.inertia(x, drift) * 1e-3 ** max(0.0, 2.5 * progress - 1.25)
             before = problem.terminal_cost(x) if guide else network(t, x)
             decay, cost = decay + inertia, cost + inertia * before
-        if problem.average and (self.easing or self._is_wary(progress)):
-            sigma = sigma * self._hush(x)[..., None]
+        wary = self.easing or self._is_wary(progress)
+        if wary and problem.average:
+            sigma = sigma * sides.hush(problem.domain, x)[..., None]
         chunks = network.in_chunks(sigma, t, x, drift, cost, decay, weights * self.sampler.relevance(x))
         residuals = [self._residual(*chunk) for chunk in chunks]
         misses = [self._miss(t, x, weights)] if network.scales.rough else []
-        misses += [self._tilt(t, x, weights)] if problem.domain.reflects else []
+        if problem.domain.reflects:
+            misses.append(sides.at_mirrors(network, t, x, weights))
+        if wary and not problem.average and problem.domain.chart.gaps.any() and problem.stationary:
+            misses.append(sides.towards_constraints(network, t, x, weights))
         loss = fitters[0].fit(*residuals, *misses, progress=progress)
         if self.sampler.hot:
             remaining = torch.cat([residual() for residual in residuals])
@@ -88,13 +90,6 @@ class BellmanCritic(Critic):
     def _is_wary(self, progress: float) -> bool:
         """Whether V may still be so wrong at the window's edge as to send paths out of it."""
         return progress < (0.8 if self.easing else 0.3)
-
-    def _hush(self, x: Tensor) -> Tensor:
-        """No noise leaves by a side of the window that is not the domain's. Or losing paths would be free."""
-        domain = self.network.problem.domain
-        unit, (low, high) = domain.chart.to_unit(x), domain.limits()
-        is_open = torch.where(unit < 0, low < domain.chart.low, high > domain.chart.high)
-        return torch.where(is_open, ((1 - unit.abs()) / RIM).clamp(0, 1), 1)
 
     def _guide(self, progress: float) -> Policy | None:
         guided = progress < (EASED if self.easing else self.guided) and not self.settings.eta
@@ -121,27 +116,6 @@ class BellmanCritic(Critic):
             return weight * (rate - network.average(x) if network.problem.average else rate)
 
         return residual
-
-    def _tilt(
-        self, t: Tensor, x: Tensor, weights: Tensor
-    ) -> Residual:
-        """V's slope across a reflecting side, weighed by how fast paths would run into it."""
-        network, domain = self.network, self.network.problem.domain
-        whole = [parallel.gather(part) for part in (t, x, weights)]
-        some = torch.randint(len(whole[0]), (max(16, int(MIRROR_SHARE * len(whole[0]))),))
-        t, x, weights = (part[some] for part in whole)
-        edge, normal = domain.mirrors(x)
-        across = (normal[:, None] @ network.problem.diffusion(t, edge))[:, 0].square().sum(1)
-        drift = network.problem.coefficients(t, edge, self._greedy(t, edge))[0]
-        speed = MIRROR_WEIGHT * across * (normal / domain.radii.to(x)).norm(dim=1)
-        speed = speed - dot(drift, normal).clamp(max=0)
-        t, edge, normal, weight = map(parallel.shard, (t, edge, normal, weights * speed))
-        inputs = network.jets(t, edge, normal, edge.new_zeros(1, domain.dim, 1), ageing=0.0)
-        return lambda: weight * network.head(inputs).rate[:, 0]
-
-    def _greedy(self, t: Tensor, x: Tensor) -> Choice:
-        found = self.network.derivatives(t, x)
-        return minimise(Hamiltonian.of(self.network.problem, t, x, *found), len(x))
 
     def _miss(self, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
         """How far V is from rough data, which it cannot take exactly, where paths stop."""
