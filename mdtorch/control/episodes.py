@@ -126,7 +126,7 @@ class ProblemSimulator(Simulator):
             problem.domain, problem.actions, steps, dt, tau=problem.tau, discount=problem.discount
         )
         self.reference_policy, self._problem = problem.reference_policy, problem
-        self.maximises, self.unit = problem.maximises, problem.unit
+        self.maximises = problem.maximises
 
     def reset(self, episodes: int) -> Tensor:
         return self._problem.sample_start(episodes).float()
@@ -182,6 +182,6 @@ def around_play(task: Task, dt: float | None) -> Task:
     if task.bounded or not isinstance(task, Problem):
         return task
     simulator_for(task, dt)  # what it refuses should not wait for the window
-    problem = place(task)[0]
+    problem = place(task)[0].as_given()
     (low, high), (centre, radii) = ProblemSimulator(problem, dt).range_of_play(), problem.frame()
     return on_states(problem, low.minimum(centre - radii), high.maximum(centre + radii))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mdtorch.control.gauge import find_gauge
 from mdtorch.control.hamiltonian import Hamiltonian
 from mdtorch.control.mirror import minimise
 from mdtorch.control.outlook import terminal_slope
@@ -26,7 +27,6 @@ ROUNDS = 6
 TAIL = 0.002  # the share of the visits that a window leaves out on each side
 LOG_LEASH = 3.0  # how far a path may stray in the logarithm of its depth below a constraint
 NEAREST = 1e-6  # to a face that is out of reach, as a share of the start's depth
-EXTREME = 1e6  # a value beyond this, or below its inverse, is solved for in units of itself
 NO_MINIMUM = (
     "actions: the Hamiltonian has no minimum, for larger actions keep doing better. Bound them, "
     "give them a cost that grows faster than their effect, or if they draw on a stock, give that "
@@ -154,9 +154,7 @@ def _around_thrift(problem: Problem) -> Problem:
         if not (found.abs() < 1e11).all():
             raise InputError(NO_MINIMUM)
         problem = _on_actions(problem, *found.aminmax(dim=0))
-    size = Thrift(problem).value(t, x).abs().median()
-    if size and not 1 / EXTREME < size < EXTREME:
-        problem = _moved(problem, unit=problem.unit * size)
+    problem = find_gauge(problem, lambda problem: Thrift(problem).value(t, x))
     if problem.average and problem.domain.constrains:  # it runs stocks down, as no good policy does
         chart = problem.domain.chart
         problem = on_states(problem, *chart.widened(1 + 2 / torch.where(chart.stretched, chart.radii, 1)))

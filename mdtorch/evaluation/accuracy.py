@@ -27,9 +27,10 @@ def errors(solution: Solution, exact: ValueFunction, seed: int = 0) -> dict[str,
         regret: the mean of V^u − V* over the start states, relative to that of |V*|.
     """
     problem = model_of(solution)
+    given = problem.as_given()
 
     def least_cost(t: Tensor, x: Tensor) -> Tensor:
-        return problem.as_costs(exact(t, x))
+        return problem.as_costs(exact(t, x) - problem.baseline(t))
 
     with seeded(seed):
         t, x = sample_points(problem, 20_000 if problem.actions.size <= 20 else 4000)
@@ -41,7 +42,7 @@ def errors(solution: Solution, exact: ValueFunction, seed: int = 0) -> dict[str,
         regret = relative_regret(solution, least_cost, len(x) // 40)
     return {
         "value": relative(error, value),
-        "value_beyond_data": relative(error, value - problem.signed(problem.terminal_cost(x))),
+        "value_beyond_data": relative(error, value - given.signed(given.terminal_cost(x))),
         "pointwise": float((error / value).abs().nan_to_num().mean()),
         "action": relative(solution.action(t, x) - action, action) if action.any() else 0.0,
         "regret": regret,

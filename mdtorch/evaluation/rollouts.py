@@ -90,7 +90,7 @@ def simulate(
             total.index_add_(0, step.rows, cost.double())
         if problem.average:  # with V at both ends, what is left grows at the average from the first
             total = (total - solution.value_at(0 * states[:, 0], states)) / float(grid[-1, 0])
-    return Costs(problem.signed(total))
+    return Costs(problem.signed(total) + problem.baseline(float(t)))
 
 
 def _cycle(solution: Solution, x: Any, paths: int) -> Tensor:

@@ -31,7 +31,7 @@ class ProblemVectorEnv(VectorEnv):
 
     def __init__(self, problem: Problem, num_envs: int, dt: float | None = None) -> None:
         self.simulator, self.num_envs = (
-            ProblemSimulator(problem, dt),
+            ProblemSimulator(problem.as_given(), dt),
             checks.integer("num_envs", num_envs),
         )
         domain, actions, self._timed = problem.domain, problem.actions, not problem.stationary
@@ -71,7 +71,7 @@ class ProblemVectorEnv(VectorEnv):
         self._x = torch.where(restarting[:, None], x, outcome.x)
         done, cut = outcome.done & ~restarting, outcome.cut & ~restarting
         self._steps, self._ended = (self._steps + 1) * ~restarting, done | cut
-        reward = (-outcome.cost * ~restarting).double().numpy() * simulator.unit
+        reward = (-outcome.cost * ~restarting).double().numpy()
         return self._observe(self._x), reward, done.numpy(), cut.numpy(), {}
 
     def _observe(self, x: Tensor) -> np.ndarray:

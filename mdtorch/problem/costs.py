@@ -76,8 +76,8 @@ def check_costs(task: Task, given: Terms) -> tuple[Cost, Cost, Cost]:
     return running, terminal, check("exit_{}(t, x)", given.exit, (t, x), [0, 1])
 
 
-def in_units(cost: Cost, unit: float) -> Cost:
-    return lambda *points: (cost(*(part.double() for part in points)) / unit).to(points[0])
+def gauged(cost: Cost, offset: float, unit: float) -> Cost:
+    return lambda *points: ((cost(*map(Tensor.double, points)) - offset) / unit).to(points[0])
 
 
 def _nothing(t: Tensor, x: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from mdtorch.actions.landmarks import landmarks
 from mdtorch.domains import Domain
 from mdtorch.errors import InputError
 from mdtorch.problem import constraint, regularity
-from mdtorch.problem.costs import Terms, check_costs, check_duration, in_units, is_maximised
+from mdtorch.problem.costs import Terms, check_costs, check_duration, gauged, is_maximised
 from mdtorch.problem.start import around_start, check_start, draw_start
 from mdtorch.problem.task import Task
 from mdtorch.support import checks
@@ -90,10 +90,12 @@ class Problem(Task):
 
     def around(self, corners: Sequence[Any] | None) -> Self:
         problem = super().around(corners)
-        if problem.window and problem.window.unit is not None:
-            problem.unit = unit = float(problem.window.unit)
-            problem.tau = self.tau * self.unit / unit
-            costs = (in_units(cost, unit) for cost in self._costs)
+        if corners is not None and problem.window:
+            gauge, costs = problem.window.gauge, self._costs
+            problem.unit, *offsets = [1.0] if gauge is None else gauge.tolist()
+            problem.tau = self.tau * self.unit / problem.unit
+            if offsets:
+                costs = tuple(map(gauged, costs, [*offsets, 0.0], [problem.unit] * 3))
             problem.running_cost, problem.terminal_cost, problem.exit_cost = costs
         return problem
 

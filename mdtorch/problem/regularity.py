@@ -52,13 +52,13 @@ def find_roughness(problem: "Problem") -> Roughness:
             lambda point: function(point[:, 0], state(point)), points, lengths, inside, fall
         )
 
-    def rough_wall(k: int) -> bool:
-        return rough(lambda t, x: domain.walls(x)[:, k])
+    def rough_walls(mix: Tensor) -> bool:
+        return is_rough(lambda point: domain.walls(chart.from_unit(point[:, 1:])) @ mix, points, lengths, inside)
 
-    count = domain.walls(states).shape[1]
-    any_wall = rough(lambda t, x: domain.walls(x) @ torch.linspace(1, 2, count).to(x))
+    each = torch.eye(domain.walls(states).shape[1]).double()
+    any_wall = rough_walls(torch.linspace(1, 2, len(each)).double())
     costs = [lambda t, x: problem.terminal_cost(x), problem.exit_cost]
-    data, walls = any(map(rough, costs)), [any_wall and rough_wall(k) for k in range(count)]
+    data, walls = any(map(rough, costs)), [any_wall and rough_walls(one) for one in each]
     # V has two more derivatives than these, so only a jump in them does harm.
     rates = rough(lambda t, x: problem.running_cost(t, x, action.repeat(len(x), 1)), JUMP)
     rates = rates or rough(lambda t, x: problem.drift(t, x, action.repeat(len(x), 1)) @ mix, JUMP)

@@ -27,7 +27,7 @@ class Window(NamedTuple):
     action_low: Tensor
     action_high: Tensor
     memory: Tensor | None = None  # how long paths take to forget their start
-    unit: Tensor | None = None  # of the costs, if the user's would not fit into float32
+    gauge: Tensor | None = None  # the costs' unit, and what is first taken off f and off g
 
 
 class Task:
@@ -90,6 +90,21 @@ class Task:
     def signed(self, costs: Any) -> Any:
         """From costs to the user's terms."""
         return costs * (-self.unit if self.maximises else self.unit)
+
+    def as_given(self) -> Self:
+        """With the costs that its user wrote."""
+        return self.around(self.window and self.window._replace(gauge=None))
+
+    def baseline(self, t: Any) -> Any:
+        """What the constants that were taken off the costs add to the user's V, or to the average."""
+        if not self.window or self.window.gauge is None:
+            return 0.0
+        running, terminal = (self.signed(part / self.unit) for part in self.window.gauge[1:].tolist())
+        if self.stationary:
+            return running / (self.discount or 1.0)
+        left = self.horizon - t
+        fading = math.e ** (-self.discount * left)
+        return terminal * fading + running * ((1 - fading) / self.discount if self.discount else left)
 
     def as_costs(self, values: Any) -> Any:
         return values / self.signed(1.0)

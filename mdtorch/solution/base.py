@@ -54,14 +54,19 @@ class Solution(ABC):
 
         Under a long-run average it is the relative value, whose mean over the start is 0.
         """
-        return self.problem.signed(self._query(self.value_at, t, x) - self.level())
+        task, level = self.problem, self.level()
+
+        def in_users_terms(t: Tensor, x: Tensor) -> Tensor:
+            return task.signed(self.value_at(t, x) - level) + task.baseline(t) * (not task.average)
+
+        return self._query(in_users_terms, t, x)
 
     @property
     def average(self) -> float:
         """The cost or reward of a unit of time in the long run, if `average=True`."""
         if not self.problem.average:
             raise AttributeError("average: only a problem with average=True has one. Use value")
-        return self.problem.signed(self.average_cost())
+        return self.problem.signed(self.average_cost()) + self.problem.baseline(0.0)
 
     def action(self, t: Any, x: Any) -> Any:
         """The action, always inside the set. For `Finite` actions, the most probable point."""

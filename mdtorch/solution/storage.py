@@ -79,6 +79,7 @@ class NewerFormatError(StorageError):
 
 def fingerprint(task: Task, points: list[Tensor] | None = None) -> dict[str, Any]:
     """A task's answers at a few points, which tell it from another without storing its code."""
+    task = task.as_given()
     t, x, a = points = points or [part[:8].clone() for part in task.examples()]
     z = torch.linspace(-1, 2, task.actions.size, dtype=torch.float64)[None]
     answers = {
@@ -89,7 +90,7 @@ def fingerprint(task: Task, points: list[Tensor] | None = None) -> dict[str, Any
         "average": torch.tensor(float(task.average)),
         "actions": task.actions(torch.cat([z, -z])),
         "horizon": torch.tensor(task.horizon),
-        "tau": torch.tensor(task.tau * task.unit),
+        "tau": torch.tensor(task.tau),
         "discount": torch.tensor(task.discount),
         "reference_policy": task.reference(t, x).primal,
     }
@@ -98,9 +99,9 @@ def fingerprint(task: Task, points: list[Tensor] | None = None) -> dict[str, Any
     if isinstance(task, Problem):
         answers["drift"] = task.drift(t, x, a)
         answers["diffusion"] = task.diffusion(t, x, a)[..., :256]
-        answers["running_cost"] = task.running_cost(t, x, a) * task.unit
-        answers["terminal_cost"] = task.terminal_cost(x) * task.unit
-        answers["exit_cost"] = task.exit_cost(t, x) * task.unit
+        answers["running_cost"] = task.running_cost(t, x, a)
+        answers["terminal_cost"] = task.terminal_cost(x)
+        answers["exit_cost"] = task.exit_cost(t, x)
     return {"points": points, "answers": {name: v.detach().clone() for name, v in answers.items()}}
 
 

@@ -67,9 +67,11 @@ class BellmanCritic(Critic):
             before = problem.terminal_cost(x) if guide else network(t, x)
             decay, cost = decay + inertia, cost + inertia * before
         wary = self.easing or self._is_wary(progress)
-        if wary and problem.average:
-            sigma = sigma * sides.hush(problem.domain, x)[..., None]
-        chunks = network.in_chunks(sigma, t, x, drift, cost, decay, weights * self.sampler.relevance(x))
+        if wary and sides.may_lose_paths(problem):
+            drift, sigma = sides.hushed(problem.domain, x, drift, sigma)
+        # At a window's edge V has to be right before it may count for less.
+        relevance = 1.0 if wary else self.sampler.relevance(x)
+        chunks = network.in_chunks(sigma, t, x, drift, cost, decay, weights * relevance)
         residuals = [self._residual(*chunk) for chunk in chunks]
         misses = [self._miss(t, x, weights)] if network.scales.rough else []
         if problem.domain.reflects:
@@ -89,7 +91,9 @@ class BellmanCritic(Critic):
 
     def _is_wary(self, progress: float) -> bool:
         """Whether V may still be so wrong at the window's edge as to send paths out of it."""
-        return progress < (0.8 if self.easing else 0.3)
+        problem = self.network.problem
+        at_risk = problem.domain.constrains or sides.may_lose_paths(problem)
+        return at_risk and not problem.domain.bounded and progress < (0.8 if self.easing else 0.3)
 
     def _guide(self, progress: float) -> Policy | None:
         guided = progress < (EASED if self.easing else self.guided) and not self.settings.eta

@@ -11,6 +11,7 @@ from mdtorch.control.window import place, with_tails
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.model import GalerkinModel
 from mdtorch.solvers.galerkin.plan import Plan
+from mdtorch.solvers.galerkin.residual import sides
 from mdtorch.solvers.galerkin.residual.critic import BellmanCritic
 from mdtorch.solvers.galerkin.residual.drafts import MARGIN, from_drafts
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
@@ -53,7 +54,7 @@ def _placed(problem: Problem) -> tuple[Problem, Policy | None, ValueFunction | N
     problem, guide = place(problem)
     if isinstance(guide, Thrift):
         problem, draft = from_drafts(problem, guide, guide.value)
-    elif problem.average:  # a sketch cannot tell how long to look ahead
+    elif problem.stationary and sides.may_lose_paths(problem):  # a sketch sees no end to them
         problem, draft = from_drafts(with_tails(problem, guide.policy, MARGIN), guide, None)
     else:
         return with_tails(problem, guide.policy, MARGIN), guide.policy, None

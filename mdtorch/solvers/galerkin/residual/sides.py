@@ -9,6 +9,7 @@ from mdtorch.control.hamiltonian import Hamiltonian
 from mdtorch.control.mirror import minimise
 from mdtorch.control.thrift import Thrift
 from mdtorch.domains import Domain
+from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.solvers.neural import parallel
 from mdtorch.solvers.neural.fitting import Residual
@@ -57,11 +58,17 @@ def towards_constraints(network: ValueNetwork, t: Tensor, x: Tensor, weights: Te
     return lambda: weight * network.head(inputs).rate[:, 0]
 
 
-def hush(domain: Domain, x: Tensor) -> Tensor:
-    """A factor under which no noise leaves the window. Or losing paths would lower an average."""
+def may_lose_paths(problem: Problem) -> bool:
+    """Whether V may settle on a policy that lets them leave the window, and so pays for none."""
+    return problem.average or problem.domain.reflects
+
+
+def hushed(domain: Domain, x: Tensor, drift: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+    """The drift and the noise, faded so that they carry no path out of the window."""
     unit, (low, high) = domain.chart.to_unit(x), domain.limits()
     is_open = torch.where(unit < 0, low < domain.chart.low, high > domain.chart.high)
-    return torch.where(is_open, ((1 - unit.abs()) / RIM).clamp(0, 1), 1)
+    hush = torch.where(is_open, ((1 - unit.abs()) / RIM).clamp(0, 1), 1)
+    return torch.where(drift * unit > 0, hush * drift, drift), hush[..., None] * sigma
 
 
 def _some(*columns: Tensor) -> list[Tensor]:
