@@ -123,9 +123,7 @@ class Box(Domain):
         return (room / (outside - inside).abs()).amin(1).clamp(max=1)
 
     def mirrors(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        faces, which = self._mirrors, torch.randint(len(self._mirrors.axes), (len(x),))
-        normal = torch.eye(self.dim)[faces.axes[which]] * faces.inwards[which, None]
-        return faces.onto(x, which), normal.to(x)
+        return self._mirrors.beside(x)
 
     def mirrored(self, vectors: Tensor, push: Tensor) -> Tensor:
         return torch.where(push == 0, vectors, -vectors) if self.reflects else vectors

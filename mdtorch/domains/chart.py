@@ -33,6 +33,12 @@ class Faces(NamedTuple):
         """Each state, moved to the face with its number."""
         return x.scatter(1, self.axes[which, None].to(x.device), self.places[which, None].to(x))
 
+    def beside(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Each state on one of the faces at random, and the inward normal there."""
+        which = torch.randint(len(self.axes), (len(x),))
+        normal = torch.eye(x.shape[1])[self.axes[which]] * self.inwards[which, None]
+        return self.onto(x, which), normal.to(x)
+
 
 NO_FACES = Faces.among(torch.zeros(2, 1).double(), torch.zeros(2, 1, dtype=torch.bool))
 

@@ -100,8 +100,7 @@ def _rehearsal_points(solution: Solution) -> tuple[Tensor, Tensor]:
         x = task.domain.sample_all_depths(n)
         x = torch.lerp(task.domain.boundary_from(x), x, uniform(n, 1) ** 2)
         if task.domain.constrains:
-            faces = task.domain.constraints
-            x[::8] = faces.onto(x, torch.randint(len(faces.axes), (n,)))[::8]
+            x[::8] = task.domain.constraints.beside(x[::8])[0]
         return task.sample_times(n).float(), x.float()
 
 

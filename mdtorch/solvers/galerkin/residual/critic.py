@@ -67,8 +67,8 @@ class BellmanCritic(Critic):
             before = problem.terminal_cost(x) if guide else network(t, x)
             decay, cost = decay + inertia, cost + inertia * before
         wary = self.easing or self._is_wary(progress)
-        if wary and sides.may_lose_paths(problem):
-            drift, sigma = sides.hushed(problem.domain, x, drift, sigma)
+        if wary and problem.average:
+            sigma = sigma * sides.hush(problem.domain, x)[..., None]
         # At a window's edge V has to be right before it may count for less.
         relevance = 1.0 if wary else self.sampler.relevance(x)
         chunks = network.in_chunks(sigma, t, x, drift, cost, decay, weights * relevance)
@@ -76,8 +76,8 @@ class BellmanCritic(Critic):
         misses = [self._miss(t, x, weights)] if network.scales.rough else []
         if problem.domain.reflects:
             misses.append(sides.at_mirrors(network, t, x, weights))
-        if wary and not problem.average and problem.domain.chart.gaps.any() and problem.stationary:
-            misses.append(sides.towards_constraints(network, t, x, weights))
+        if wary and problem.stationary:
+            misses += sides.at_the_windows_edge(network, t, x, weights)
         loss = fitters[0].fit(*residuals, *misses, progress=progress)
         if self.sampler.hot:
             remaining = torch.cat([residual() for residual in residuals])

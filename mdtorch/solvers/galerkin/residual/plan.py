@@ -6,8 +6,8 @@ from mdtorch.control import scales
 from mdtorch.control.outlook import look_ahead
 from mdtorch.control.paths import Policy, longest_time
 from mdtorch.control.sketch import sketch
-from mdtorch.control.thrift import Thrift
-from mdtorch.control.window import place, with_tails
+from mdtorch.control.thrift import Thrift, needs_thrift
+from mdtorch.control.window import around_start, place, with_tails
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.model import GalerkinModel
 from mdtorch.solvers.galerkin.plan import Plan
@@ -51,11 +51,13 @@ def _placed(problem: Problem) -> tuple[Problem, Policy | None, ValueFunction | N
         long = problem.start is not None and not problem.average
         long = long and longest_time(problem) > LONG * look_ahead(problem).own_time
         return problem, sketch(problem).policy if long else None, None
-    problem, guide = place(problem)
-    if isinstance(guide, Thrift):
-        problem, draft = from_drafts(problem, guide, guide.value)
-    elif problem.stationary and sides.may_lose_paths(problem):  # a sketch sees no end to them
-        problem, draft = from_drafts(with_tails(problem, guide.policy, MARGIN), guide, None)
+    if needs_thrift(problem):
+        problem, guide = place(problem)
+        problem, draft = from_drafts(problem, guide, Thrift(problem).value)
+    elif problem.stationary and sides.may_lose_paths(problem):  # a sketch's paths may never settle
+        problem = around_start(problem)
+        problem, draft = from_drafts(problem, sketch(problem), None)
     else:
+        problem, guide = place(problem)
         return with_tails(problem, guide.policy, MARGIN), guide.policy, None
     return problem, draft.policy, draft.value

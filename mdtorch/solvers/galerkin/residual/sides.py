@@ -9,33 +9,49 @@ from mdtorch.control.hamiltonian import Hamiltonian
 from mdtorch.control.mirror import minimise
 from mdtorch.control.thrift import Thrift
 from mdtorch.domains import Domain
+from mdtorch.domains.chart import Faces
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.solvers.neural import parallel
 from mdtorch.solvers.neural.fitting import Residual
-from mdtorch.support.calculus import dot
+from mdtorch.support.calculus import dot, value_and_gradient
 from mdtorch.support.randomness import uniform
 
 SHARE = 0.1  # as many points, for each of a batch's
-MIRROR_WEIGHT = 10.0
+MIRROR_WEIGHT = 10.0  # enough that no gain inside is worth a miss, although the points are few
 RIM = 0.4  # of the window's radius
 STRIDE = 0.5  # in the logarithm of a depth
 
 
 def at_mirrors(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
-    """V's slope across a reflecting side, weighed by how fast paths would run into it."""
+    """V has no slope across a reflecting side."""
+    t, x, weights = _some(t, x, weights)
+    return _slope(network, t, *network.problem.domain.mirrors(x), weights)
+
+
+def at_the_windows_edge(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor) -> list[Residual]:
+    """What rules out the false solutions of a stationary equation."""
+    problem, found = network.problem, []
+    if may_lose_paths(problem) and _open_sides(problem.domain).any():
+        found.append(_uphill(network, t, x, weights))
+    if problem.domain.chart.gaps.any() and not problem.average:
+        found.append(_towards_constraints(network, t, x, weights))
+    return found
+
+
+def _uphill(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
+    """Where the running cost rises out of the window, V does not fall."""
     problem, (t, x, weights) = network.problem, _some(t, x, weights)
-    edge, normal = problem.domain.mirrors(x)
-    across = (normal[:, None] @ problem.diffusion(t, edge))[:, 0].square().sum(1)
-    greedy = minimise(Hamiltonian.of(problem, t, edge, *network.derivatives(t, edge)), len(x))
-    speed = MIRROR_WEIGHT * across * (normal / problem.domain.radii.to(x)).norm(dim=1)
-    speed = speed - dot(problem.coefficients(t, edge, greedy)[0], normal).clamp(max=0)
-    t, edge, normal, weight = map(parallel.shard, (t, edge, normal, weights * speed))
-    inputs = network.jets(t, edge, normal, edge.new_zeros(1, x.shape[1], 1), ageing=0.0)
-    return lambda: weight * network.head(inputs).rate[:, 0]
+    chart = problem.domain.chart
+    faces = Faces.among(torch.stack([chart.low, chart.high]), _open_sides(problem.domain))
+    edge, normal = faces.beside(x)
+    usual = problem.usual_action(t, edge)
+    rising = dot(value_and_gradient(lambda x: problem.running_cost(t, x, usual), edge)[1], normal) < 0
+    slope = _slope(network, t, edge, normal, weights * rising)
+    return lambda: slope().clamp(min=0)
 
 
-def towards_constraints(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
+def _towards_constraints(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
     """Where paths leave the window for a face, V′ follows the power law of a thrifty policy.
 
     Any amount of a steeper power would solve the equation too, and might turn V′ round.
@@ -63,12 +79,27 @@ def may_lose_paths(problem: Problem) -> bool:
     return problem.average or problem.domain.reflects
 
 
-def hushed(domain: Domain, x: Tensor, drift: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-    """The drift and the noise, faded so that they carry no path out of the window."""
-    unit, (low, high) = domain.chart.to_unit(x), domain.limits()
-    is_open = torch.where(unit < 0, low < domain.chart.low, high > domain.chart.high)
-    hush = torch.where(is_open, ((1 - unit.abs()) / RIM).clamp(0, 1), 1)
-    return torch.where(drift * unit > 0, hush * drift, drift), hush[..., None] * sigma
+def hush(domain: Domain, x: Tensor) -> Tensor:
+    """A factor under which no noise leaves the window."""
+    unit, (low, high) = domain.chart.to_unit(x), _open_sides(domain)
+    return torch.where(torch.where(unit < 0, low, high), ((1 - unit.abs()) / RIM).clamp(0, 1), 1)
+
+
+def _open_sides(domain: Domain) -> Tensor:
+    """A low and a high row that say which sides of the window are not the domain's."""
+    return torch.stack([domain.chart.low, domain.chart.high]) != torch.stack(domain.limits())
+
+
+def _slope(network: ValueNetwork, t: Tensor, edge: Tensor, normal: Tensor, weights: Tensor) -> Residual:
+    """V's slope along inward normals, weighed by how fast paths would run into the side."""
+    problem = network.problem
+    across = (normal[:, None] @ problem.diffusion(t, edge))[:, 0].square().sum(1)
+    greedy = minimise(Hamiltonian.of(problem, t, edge, *network.derivatives(t, edge)), len(edge))
+    speed = across * (normal / problem.domain.radii.to(edge)).norm(dim=1)
+    speed = speed - dot(problem.coefficients(t, edge, greedy)[0], normal).clamp(max=0)
+    t, edge, normal, weight = map(parallel.shard, (t, edge, normal, weights * speed * MIRROR_WEIGHT))
+    inputs = network.jets(t, edge, normal, edge.new_zeros(1, edge.shape[1], 1), ageing=0.0)
+    return lambda: weight * network.head(inputs).rate[:, 0]
 
 
 def _some(*columns: Tensor) -> list[Tensor]:
