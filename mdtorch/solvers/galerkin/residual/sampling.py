@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from mdtorch.control.paths import Policy, euler_step
+from mdtorch.control.paths import euler_step
 from mdtorch.control.scales import Scales
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.residual.rough_points import HotPoints
@@ -32,11 +32,10 @@ class Sampler(nn.Module):
         self.register_buffer("t", problem.sample_times(particles).float())
         self.register_buffer("x", problem.sample_start(particles).float())
         self.hot = HotPoints(problem, *self.draw(hot)) if hot else None
-        self.on_paths = slice(self.fresh, self.fresh + particles)
+        self.on_paths = slice(particles)
 
-    def forward(self, policy: Policy) -> tuple[Tensor, Tensor]:
-        self._advance(policy)
-        parts = [self.draw(self.fresh), (self.t, self.x)]
+    def forward(self) -> tuple[Tensor, Tensor]:
+        parts = [(self.t, self.x), self.draw(self.fresh)]
         parts += [(self.hot.t, self.hot.x)] if self.hot else []
         t, x = map(torch.cat, zip(*parts, strict=True))
         return t, x
@@ -76,14 +75,14 @@ class Sampler(nn.Module):
         moved = (self.problem.domain.chart.gaps[which, None] == 0) & (kind < 2 * ON_FACE)
         return torch.where(moved, faces.onto(x, which).lerp(x, depth), x)
 
-    def _advance(self, policy: Policy) -> None:
+    def advance(self, drift: Tensor, sigma: Tensor) -> None:
+        """Move the particles, under the terms that the policy gave to their batch."""
         problem, scales, t, x = self.problem, self.scales, self.t, self.x
         n = len(t)
         left = 1 - t / problem.horizon
         stride = scales.time * (0.3 * (left + scales.terminal_layer)).clamp(max=0.06)
         dt = stride * (0.5 + uniform(n).to(t))  # uneven, so that particles share no grid of times
-        choice, chart = policy(t, x), problem.domain.chart
-        drift, sigma = problem.coefficients(t, x, choice)[0], problem.noise(t, x, choice)
+        drift, sigma, chart = drift[self.on_paths], sigma[self.on_paths], problem.domain.chart
         shock = problem.scatter(sigma, torch.randn(n, sigma.shape[2]).to(x))
         # Over a long horizon a stride would cross the domain, so the state moves for less of it.
         radii = chart.lengths(x)
