@@ -1,7 +1,7 @@
 """Mechanics: swing a pendulum up. θ is its angle from upright, and a is the torque.
 
-    dθ = ω dt,    dω = (2 sin θ + a) dt + dW,    |a| ≤ 3,
-    minimise E ∫ (1 − cos θ + ω²/20 + a²/4) dt up to T = 3.
+dθ = ω dt,    dω = (2 sin θ + a) dt + dW,    |a| ≤ 3,
+minimise E ∫ (1 − cos θ + ω²/20 + a²/4) dt up to T = 3.
 """
 
 import math

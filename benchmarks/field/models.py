@@ -60,7 +60,7 @@ def saving(aversion=2.0, unit=1.0, rate=0.03, sigma=0.1, discount=0.05):
 
 
 def borrowing(discount=0.05):
-    """A wage of 1 and no interest. Consumption falls at a steady rate until the savings are gone."""
+    """A wage of 1 and no interest. Consumption falls steadily until the savings are gone."""
 
     def consumption(t, x):
         return 1 + (discount * x).sqrt()
@@ -111,7 +111,9 @@ def long_only(assets=10):
     y = torch.linspace(-5, 5, 1001).double()[:, None]
     held = weights(y)
     gain = ((held @ risk - 2 * returns(y)) * held).sum(1).numpy()
-    factor = _on_a_line(y[:, 0].numpy(), 5.0, 1 + 0 * gain, lambda y, v, p, q: q / 2 - y * p + gain * v)
+    factor = _on_a_line(
+        y[:, 0].numpy(), 5.0, 1 + 0 * gain, lambda y, v, p, q: q / 2 - y * p + gain * v
+    )
     problem = md.Problem(
         domain=md.domains.Box([0, -math.inf], [math.inf] * 2, boundary="constrain"),
         actions=simplex,
@@ -123,7 +125,9 @@ def long_only(assets=10):
         start=between([0.7, -1.0], [1.5, 1.0]),
     )
     return Textbook(
-        problem, lambda t, x: -0.5 / x[:, 0] ** 2 * factor(t, x[:, 1]), lambda t, x: weights(x[:, 1:])
+        problem,
+        lambda t, x: -0.5 / x[:, 0] ** 2 * factor(t, x[:, 1]),
+        lambda t, x: weights(x[:, 1:]),
     )
 
 
@@ -162,11 +166,14 @@ def queues(dim):
 
 
 def pendulum(angles=96, speeds=161):
-    """The noise enters with the torque, so w = exp(−2V) solves a linear equation. Judged at t = 0."""
+    """The noise enters with the torque, so w = exp(−2V) solves a linear equation."""
     angle, speed = np.arange(angles) * (2 * np.pi / angles), np.linspace(-8, 8, speeds)
     slope, bend, h = [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1], speed[1] - speed[0]
     turn = sum(c * np.roll(np.eye(angles), k - 2, 1) for k, c in enumerate(slope)) / 12 / angle[1]
-    push, shake = (diags_array(np.array(rule) / 12, offsets=range(-2, 3), shape=(speeds,) * 2) for rule in (slope, bend))
+    push, shake = (
+        diags_array(np.array(rule) / 12, offsets=range(-2, 3), shape=(speeds,) * 2)
+        for rule in (slope, bend)
+    )
     loss = 1 - np.cos(angle)[:, None] + speed**2 / 20
     flow = kron(turn, diags_array(speed), "csr") + kron(diags_array(2 * np.sin(angle)), push / h)
     flow = flow + kron(eye_array(angles), shake / h**2 / 2) - diags_array(2 * loss.ravel())
@@ -189,7 +196,9 @@ def _on_a_line(x, horizon, last, rate):
         return rate(x, v, np.gradient(v, h), np.pad(np.diff(v, 2), 1) / h**2)
 
     band = diags_array([1.0] * 3, offsets=[-1, 0, 1], shape=(len(x),) * 2)
-    path = solve_ivp(change, (0, horizon), last, "BDF", left, rtol=1e-7, atol=1e-8, jac_sparsity=band)
+    path = solve_ivp(
+        change, (0, horizon), last, "BDF", left, rtol=1e-7, atol=1e-8, jac_sparsity=band
+    )
     table = RectBivariateSpline(left, x, path.y.T)
     return lambda t, x: torch.tensor(table.ev(horizon - t, x))
 

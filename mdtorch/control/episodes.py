@@ -149,7 +149,9 @@ class ProblemSimulator(Simulator):
         if (ending := late & ~outside & ~cut).any():
             final[ending] = problem.terminal_cost(after[ending])
         if outside.any():
-            final[outside] = problem.exit_cost(t[outside] + dt * (not problem.stationary), after[outside])
+            final[outside] = problem.exit_cost(
+                t[outside] + dt * (not problem.stationary), after[outside]
+            )
         cost = problem.running_cost(t, x, a) * dt + final * torch.tensor(-self.discount * dt).exp()
         return Outcome(cost, after, outside | ending, cut)
 

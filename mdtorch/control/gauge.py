@@ -1,6 +1,6 @@
 """A constant to take off the costs and a unit for the rest, where a utility needs them.
 
-(c^(1−γ) − 1)/(1 − γ) is all but constant at a large c, and what is left may be too small for float32.
+(c^(1−γ) − 1)/(1 − γ) is all but constant at a large c, and the rest may be too small for float32.
 """
 
 from collections.abc import Callable
@@ -22,7 +22,9 @@ def find_gauge(problem: Problem, value: Callable[[Problem], Tensor]) -> Problem:
     offsets = x.new_zeros(2)
     if problem.domain.constrains and not problem.domain.has_walls:
         states, actions = problem.domain.limits(), problem.actions.bounding_box()
-        offsets[0] = _plateau(lambda k: problem.running_cost(t, _scaled(x, states, k), _scaled(a, actions, k)))
+        offsets[0] = _plateau(
+            lambda k: problem.running_cost(t, _scaled(x, states, k), _scaled(a, actions, k))
+        )
         offsets[1] = _plateau(lambda k: problem.terminal_cost(_scaled(x, states, k)))
     gauge = torch.cat([x.new_ones(1), offsets])
     size = value(problem.around(window._replace(gauge=gauge))).abs().median()
@@ -36,7 +38,10 @@ def _plateau(cost: Callable[[float], Tensor]) -> float:
     usual = cost(1.0)
     for factor in (FAR, 1 / FAR):
         far = torch.cat([cost(factor), cost(factor**2)])
-        if far.max() - far.min() < 1e-6 * far.abs().min() < torch.inf and far[-1].abs() > 1e-9 * usual.abs().min():
+        if (
+            far.max() - far.min() < 1e-6 * far.abs().min() < torch.inf
+            and far[-1].abs() > 1e-9 * usual.abs().min()
+        ):
             return float(far[-1])
     return 0.0
 

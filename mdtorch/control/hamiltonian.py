@@ -14,7 +14,13 @@ from mdtorch.actions import ActionSet, Finite
 from mdtorch.actions.base import Choice
 from mdtorch.problem import Problem
 from mdtorch.support import loops
-from mdtorch.support.calculus import RowFunction, ValueFunction, dot, gradient_and_hessian, value_and_gradient
+from mdtorch.support.calculus import (
+    RowFunction,
+    ValueFunction,
+    dot,
+    gradient_and_hessian,
+    value_and_gradient,
+)
 
 TABLE_ROWS = 2**17  # rows per call of the user's functions: few enough to stay in cache
 
@@ -59,7 +65,9 @@ class Hamiltonian:
         admit = partial(problem.admit, t, x, pace=pace)
         if isinstance(actions, Finite):
             table = _tabulate(problem, actions.points.to(x), t, x, slope, bend)
-            return cls(actions, table, x.new_zeros(actions.size), problem.tau, reference, admit=admit)
+            return cls(
+                actions, table, x.new_zeros(actions.size), problem.tau, reference, admit=admit
+            )
         terrain = problem.landmarks and Terrain(problem, t, x, slope, problem.landmarks, bend)
         curvature, steep_cost = problem.action_curvature.to(x), cost if problem.steep else None
         return cls(actions, rate, curvature, problem.tau, reference, terrain, steep_cost, admit)
@@ -134,7 +142,9 @@ def _spread(problem: Problem, t: Tensor, x: Tensor, a: Tensor, bend: Tensor) -> 
     return ((bend.to(x) @ sigma) * sigma).sum((1, 2)) / 2
 
 
-def _tabulate(problem: Problem, points: Tensor, t: Tensor, x: Tensor, slope: Tensor, bend: Tensor | None) -> Tensor:
+def _tabulate(
+    problem: Problem, points: Tensor, t: Tensor, x: Tensor, slope: Tensor, bend: Tensor | None
+) -> Tensor:
     count = len(points)
 
     def table(t: Tensor, x: Tensor, slope: Tensor, bend: Tensor | None = None) -> Tensor:

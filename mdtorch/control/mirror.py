@@ -89,7 +89,11 @@ def _descend(
 
 
 def minimise(
-    hamiltonian: Hamiltonian, n: int, guess: Choice | None = None, length: float = LONGEST_STEP, rounds: int = 3 * ROUNDS
+    hamiltonian: Hamiltonian,
+    n: int,
+    guess: Choice | None = None,
+    length: float = LONGEST_STEP,
+    rounds: int = 3 * ROUNDS,
 ) -> Choice:
     """The greedy action at each of the `n` points: one long step from the reference policy."""
     start = Choice(*(part.expand(n, -1) for part in hamiltonian.reference))

@@ -61,7 +61,9 @@ def descend_steeply(hamiltonian: Hamiltonian, start: Choice, rounds: int) -> Cho
         unopposed = (trial.slope * room < 0) & (trial.slope.abs() >= trial.cost_slope.abs())
         haste = torch.where(better & unopposed & (trial.cost_slope * room < 0), 4 * haste, 1)
         keep = better & ~settled
-        best = Sounding(*(torch.where(keep, new, old) for new, old in zip(trial, best, strict=True)))
+        best = Sounding(
+            *(torch.where(keep, new, old) for new, old in zip(trial, best, strict=True))
+        )
         settled = settled | (close & better)
         if loops.settled("steep step", count, settled):
             break
@@ -98,4 +100,6 @@ def _sound(hamiltonian: Hamiltonian, choice: Choice) -> Sounding:
         bend = torch.stack([differentiate(slope[:, k], a)[:, k] for k in range(a.shape[1])], 1)
     height = (rate.detach() + hamiltonian.penalty(choice))[:, None]
     cost_slope = value_and_gradient(hamiltonian.steep_cost, choice.primal)[1]
-    return Sounding(*(part.double() for part in (*choice, height, slope.detach(), cost_slope, bend)))
+    return Sounding(
+        *(part.double() for part in (*choice, height, slope.detach(), cost_slope, bend))
+    )

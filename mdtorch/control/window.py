@@ -104,7 +104,9 @@ def with_tails(problem: Problem, policy: Policy, margin: float) -> Problem:
     # that costs little.
     chart = on_states(problem, *torch.cat([x, strays]).aminmax(dim=0)).domain.chart
     corners = chart.to_unit(x[: 8 * PATHS]).aminmax(dim=0)
-    factors = [1 + 2 * margin + (1 - side * unit) / 2 for side, unit in zip((-1, 1), corners, strict=True)]
+    factors = [
+        1 + 2 * margin + (1 - side * unit) / 2 for side, unit in zip((-1, 1), corners, strict=True)
+    ]
     problem = on_states(problem, chart.widened(factors[0])[0], chart.widened(factors[1])[1])
     return _on_actions(problem, *_range(actions.nan_to_num()))
 
@@ -157,7 +159,9 @@ def _around_thrift(problem: Problem) -> Problem:
     problem = find_gauge(problem, lambda problem: Thrift(problem).value(t, x))
     if problem.average and problem.domain.constrains:  # it runs stocks down, as no good policy does
         chart = problem.domain.chart
-        problem = on_states(problem, *chart.widened(1 + 2 / torch.where(chart.stretched, chart.radii, 1)))
+        problem = on_states(
+            problem, *chart.widened(1 + 2 / torch.where(chart.stretched, chart.radii, 1))
+        )
         return _moved(problem, memory=torch.tensor(typical_duration(problem)).double())
     problem = follow(problem, Thrift(problem).policy)
     return with_tails(problem, Thrift(problem).policy, 0.25)

@@ -25,7 +25,9 @@ class LevelSet(Curved):
         boundary: "exit" or "reflect".
     """
 
-    def __init__(self, function: Callable[[Tensor], Tensor], low: Any, high: Any, boundary: str = "exit") -> None:
+    def __init__(
+        self, function: Callable[[Tensor], Tensor], low: Any, high: Any, boundary: str = "exit"
+    ) -> None:
         self.box = Box(checks.array("low", low, "d"), checks.array("high", high, "d"))
         super().__init__(self.box.centre, self.box.radii, boundary)
         with seeded(0):

@@ -97,7 +97,9 @@ class Defect:
             misses = rates * time_spent + self.shortfall(step)
             samples.index_add_(1, step.rows, misses)
             late.add(step, misses[1], step.cost * time_spent)
-        if self.problem.average:  # V counts up to a constant, and the misses' drift is the average's
+        if (
+            self.problem.average
+        ):  # V counts up to a constant, and the misses' drift is the average's
             samples = samples - (samples * weights.repeat(repeats)).mean(1, True) / weights.mean()
         parts = samples.view(2, repeats, -1), self.height(t, x), weights
         sizes = map(Size.of, *(part.chunk(len(regions), -1) for part in parts))

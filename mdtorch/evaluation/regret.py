@@ -99,7 +99,9 @@ def _survey(improvement: Improvement, n: int) -> Places:
     # An early V can be far from any policy's cost, so correct it before dividing by it.
     costs = solution.value_at(zero, starts).to(starts).index_add(0, places.path, places.miss)
     if defect.problem.average:
-        costs = defect.average * torch.zeros_like(costs).index_add(0, places.path, places.time_spent)
+        costs = defect.average * torch.zeros_like(costs).index_add(
+            0, places.path, places.time_spent
+        )
     share = weights / (weights @ costs.abs()).clamp(min=1e-30)
     return places._replace(time_spent=places.time_spent * share[places.path])
 

@@ -36,7 +36,9 @@ class ProblemVectorEnv(VectorEnv):
         )
         domain, actions, self._timed = problem.domain, problem.actions, not problem.stationary
         low, high = (corner.numpy() for corner in domain.limits())
-        self.single_observation_space = _box(np.append(0, low), np.append(self.simulator.horizon, high))
+        self.single_observation_space = _box(
+            np.append(0, low), np.append(self.simulator.horizon, high)
+        )
         if isinstance(actions, Finite):
             self.single_action_space = spaces.Discrete(actions.size)
         else:

@@ -83,7 +83,11 @@ def draw_policy(axes: Axes, solution: Solution, time: float, title: str, task: T
     fine, coarse = Plane.of(task, time, 80), Plane.of(task, time, 17)
     actions = fine.actions(solution)
     if len(actions) == 1 or task.domain.dim == 1:
-        norm = colour_scale(actions[0]) if task.domain.constrains and not task.actions.bounded else Normalize()
+        norm = (
+            colour_scale(actions[0])
+            if task.domain.constrains and not task.actions.bounded
+            else Normalize()
+        )
         draw_map(axes, fine, actions[0], f"{title}: a₁", cmap="coolwarm", norm=norm)
         return
     length = np.ma.sqrt((actions**2).sum(0))
@@ -100,5 +104,7 @@ def _spans_decades(values: np.ndarray) -> bool:
 
 def _spacing(ticks: np.ndarray) -> str:
     """Logarithmic for a window that is, and that spans decades."""
-    geometric = ticks[0] > 0 and np.ptp(np.diff(np.log(ticks))) < 0.1 * np.diff(np.log(ticks)).mean()
+    geometric = (
+        ticks[0] > 0 and np.ptp(np.diff(np.log(ticks))) < 0.1 * np.diff(np.log(ticks)).mean()
+    )
     return "log" if geometric and _spans_decades(ticks) else "linear"

@@ -43,7 +43,9 @@ class Plane:
             x[..., 1] = up = states[:, 1:2].expand(size, size)
         inside = domain.contains(x.flatten(0, 1)).view(size, size).numpy()
         labels = ("x", "t") if domain.dim == 1 else ("x₁", "x₂")
-        return cls(x[..., 0].numpy(), up.numpy(), t, x, inside, labels, domain.dim == 1 and task.stationary)
+        return cls(
+            x[..., 0].numpy(), up.numpy(), t, x, inside, labels, domain.dim == 1 and task.stationary
+        )
 
     def values(self, solution: Solution) -> np.ndarray:
         return np.ma.masked_where(~self.inside, solution.value(self.t, self.x).numpy())

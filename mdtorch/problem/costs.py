@@ -40,7 +40,9 @@ def check_duration(task: Task) -> None:
             (task.domain.has_walls, "a boundary where paths exit. Make it reflect or constrain"),
         ):
             if fault:
-                raise InputError(f"average: a long-run average cannot have {remedy}, or drop average")
+                raise InputError(
+                    f"average: a long-run average cannot have {remedy}, or drop average"
+                )
     elif task.stationary and not (task.domain.has_walls or task.discount):
         raise InputError(
             "discount: with no horizon and no wall, nothing else ends the sum of the costs. "

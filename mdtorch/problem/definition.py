@@ -12,7 +12,6 @@ from mdtorch.actions import ActionSet, Finite
 from mdtorch.actions.base import Choice
 from mdtorch.actions.landmarks import landmarks
 from mdtorch.domains import Domain
-from mdtorch.errors import InputError
 from mdtorch.problem import constraint, regularity
 from mdtorch.problem.costs import Terms, check_costs, check_duration, gauged, is_maximised
 from mdtorch.problem.start import around_start, check_start, draw_start
@@ -84,18 +83,20 @@ class Problem(Task):
         rewards = Terms(running_reward, terminal_reward, exit_reward)
         self.maximises = is_maximised(costs, rewards)
         given = rewards if self.maximises else costs
-        self.running_cost, self.terminal_cost, self.exit_cost = self._costs = check_costs(self, given)
+        self.running_cost, self.terminal_cost, self.exit_cost = self._costs = check_costs(
+            self, given
+        )
         self.has_exit_cost = given.exit is not None
         constraint.require_viable(self)
 
     def around(self, corners: Sequence[Any] | None) -> Self:
         problem = super().around(corners)
         if corners is not None and problem.window:
-            gauge, costs = problem.window.gauge, self._costs
+            gauge, costs = problem.window.gauge, list(self._costs)
             problem.unit, *offsets = [1.0] if gauge is None else gauge.tolist()
             problem.tau = self.tau * self.unit / problem.unit
             if offsets:
-                costs = tuple(map(gauged, costs, [*offsets, 0.0], [problem.unit] * 3))
+                costs = list(map(gauged, costs, [*offsets, 0.0], [problem.unit] * 3))
             problem.running_cost, problem.terminal_cost, problem.exit_cost = costs
         return problem
 

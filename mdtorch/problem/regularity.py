@@ -53,7 +53,9 @@ def find_roughness(problem: "Problem") -> Roughness:
         )
 
     def rough_walls(mix: Tensor) -> bool:
-        return is_rough(lambda point: domain.walls(chart.from_unit(point[:, 1:])) @ mix, points, lengths, inside)
+        return is_rough(
+            lambda point: domain.walls(chart.from_unit(point[:, 1:])) @ mix, points, lengths, inside
+        )
 
     each = torch.eye(domain.walls(states).shape[1]).double()
     any_wall = rough_walls(torch.linspace(1, 2, len(each)).double())

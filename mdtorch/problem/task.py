@@ -96,15 +96,19 @@ class Task:
         return self.around(self.window and self.window._replace(gauge=None))
 
     def baseline(self, t: Any) -> Any:
-        """What the constants that were taken off the costs add to the user's V, or to the average."""
+        """What the constants taken off the costs add to the user's V, or to the average."""
         if not self.window or self.window.gauge is None:
             return 0.0
-        running, terminal = (self.signed(part / self.unit) for part in self.window.gauge[1:].tolist())
+        running, terminal = (
+            self.signed(part / self.unit) for part in self.window.gauge[1:].tolist()
+        )
         if self.stationary:
             return running / (self.discount or 1.0)
         left = self.horizon - t
         fading = math.e ** (-self.discount * left)
-        return terminal * fading + running * ((1 - fading) / self.discount if self.discount else left)
+        return terminal * fading + running * (
+            (1 - fading) / self.discount if self.discount else left
+        )
 
     def as_costs(self, values: Any) -> Any:
         return values / self.signed(1.0)

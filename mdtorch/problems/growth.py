@@ -42,7 +42,7 @@ def growth(
 def growth_value(
     productivity: float, elasticity: float, wear: float, aversion: float, discount: float
 ) -> ValueFunction | None:
-    """Known if discount = wear · (elasticity · aversion − 1). Then 1/aversion of output is saved."""
+    """Known if discount = wear · (elasticity · aversion − 1). The saving rate is then fixed."""
     excess = elasticity * aversion - 1
     if not math.isclose(discount, wear * excess):
         return None

@@ -15,7 +15,11 @@ from mdtorch.support.calculus import ValueFunction
 
 @gallery
 def merton(
-    rate: float = 0.06, mean: float = 0.1, sigma: float = 0.35, power: float = 0.5, wealth: float = 100.0
+    rate: float = 0.06,
+    mean: float = 0.1,
+    sigma: float = 0.35,
+    power: float = 0.5,
+    wealth: float = 100.0,
 ) -> Problem:
     """A share 0 ≤ a ≤ 1 of the wealth x is in a risky asset, for the reward xᵖ/p at T = 1."""
     rate, mean = checks.number("rate", rate), checks.number("mean", mean)
@@ -34,7 +38,9 @@ def merton(
     )
 
 
-def merton_value(rate: float, mean: float, sigma: float, power: float, wealth: float) -> ValueFunction:
+def merton_value(
+    rate: float, mean: float, sigma: float, power: float, wealth: float
+) -> ValueFunction:
     """The best share is constant, and V is the reward of wealth that grows at a certain rate."""
     risk = (1 - power) * sigma**2
     share = min(max((mean - rate) / risk, 0), 1)

@@ -86,7 +86,7 @@ def announce(metrics: dict[str, Any]) -> None:
 
 
 def simulated_cost(solution: Solution) -> dict[str, float]:
-    """The average, or the mean value at the start, beside what the policy costs from there and its errors."""
+    """The average or the mean value at the start, beside the policy's cost and its errors."""
     problem = model_of(solution)
     with seeded(0):
         starts = problem.sample_start(1024)
@@ -108,7 +108,10 @@ def simulated_cost(solution: Solution) -> dict[str, float]:
 def _agreement(solution: Solution, metrics: dict[str, Any], accuracy: float) -> str:
     claim = "the average" if solution.problem.average else "V at the start"
     if solution.hold is None:
-        value, cost = metrics["average" if solution.problem.average else "start_value"], metrics["simulated_cost"]
+        value, cost = (
+            metrics["average" if solution.problem.average else "start_value"],
+            metrics["simulated_cost"],
+        )
     else:
         with seeded(0):
             starts = model_of(solution).sample_start(4096)

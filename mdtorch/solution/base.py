@@ -76,7 +76,9 @@ class Solution(ABC):
         """The probability of each of the `Finite` actions."""
         if not isinstance(self.problem.actions, Finite):
             raise InputError("probabilities: only Finite actions have them. Use action(t, x)")
-        return self._query(lambda t, x: self.problem.admit(t, x, self.choice_at(t, x)).primal.to(x), t, x)
+        return self._query(
+            lambda t, x: self.problem.admit(t, x, self.choice_at(t, x)).primal.to(x), t, x
+        )
 
     def save(self, directory: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the solution into `directory`, for `mdtorch.load`."""
@@ -137,13 +139,15 @@ class Solution(ABC):
         return generator(self.value_at, t, x, drift, sigma)
 
     def reach(self) -> Chart | None:
-        """The box in which it has answers of its own, if that ends even where the domain does not."""
+        """The box in which a table has answers, which ends even where the domain does not."""
         return None
 
     def action_at(self, t: Tensor, x: Tensor) -> Tensor:
         actions, (dual, primal) = self.problem.actions, self.choice_at(t, x)
         # Tables and learners know no constraint, and rounding could undo one.
-        return actions.action(self.problem.admit(t, x, Choice(dual, actions.narrow(primal, x))).primal)
+        return actions.action(
+            self.problem.admit(t, x, Choice(dual, actions.narrow(primal, x))).primal
+        )
 
     def clip(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         task = self.problem
@@ -185,7 +189,9 @@ class Solution(ABC):
     def _warn_beyond_reach(self, x: Tensor) -> None:
         domain, reach = self.problem.domain, self.reach()
         if reach and not domain.bounded and (reach.to_unit(domain.clip(x)).abs() > 1.00001).any():
-            low, high = (np.array2string(end.numpy(), precision=3) for end in (reach.low, reach.high))
+            low, high = (
+                np.array2string(end.numpy(), precision=3) for end in (reach.low, reach.high)
+            )
             warnings.warn(
                 f"x: this solution's grid runs from {low} to {high}, and a state beyond it gets "
                 "the answer at its edge. Solve again from a start that covers these states",

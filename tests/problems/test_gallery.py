@@ -19,7 +19,9 @@ def assert_solves_hjb(problem, exact, x=None, average=0.0):
     hamiltonian, trace = hamiltonian_of(problem, exact, t, x), trace * (not problem.controls_noise)
     best = minimise(hamiltonian, len(x))
     rate = value_and_gradient(lambda t: exact(t, x), t)[1]
-    assert (rate + trace + hamiltonian(best) - problem.discount * value - average).abs().max() < 2e-4
+    assert (
+        rate + trace + hamiltonian(best) - problem.discount * value - average
+    ).abs().max() < 2e-4
     return best.primal
 
 

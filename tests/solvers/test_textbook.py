@@ -85,7 +85,9 @@ def ring():
         average=True,
         drift=lambda t, x, a: a + 0.7,
         diffusion=0.5,
-        running_cost=lambda t, x, a: ((a**2 + x.sin() ** 2) / 2 + 0.7 * x.sin() + x.cos() / 8 + 1)[:, 0],
+        running_cost=lambda t, x, a: ((a**2 + x.sin() ** 2) / 2 + 0.7 * x.sin() + x.cos() / 8 + 1)[
+            :, 0
+        ],
     )
     return Textbook(problem, lambda t, x: x[:, 0].cos(), lambda t, x: x.sin(), average=1.0)
 
@@ -106,7 +108,9 @@ def mirrored_disc():
         discount=1.0,
         drift=lambda t, x, a: a,
         diffusion=1.0,
-        running_cost=lambda t, x, a: (a**2 + push(t, x) ** 2).sum(1) / 2 + 4 * x[:, 0] + value(t, x),
+        running_cost=lambda t, x, a: (
+            (a**2 + push(t, x) ** 2).sum(1) / 2 + 4 * x[:, 0] + value(t, x)
+        ),
     )
     return Textbook(problem, value, push)
 
@@ -173,7 +177,9 @@ def test_the_scheme_is_monotone_at_every_kind_of_side(domain):
     n = len(nodes.nodes)
     stencil = Stencil(nodes, torch.randn(n, 3, 4).double(), fitted=True)
     ones = torch.ones(len(stencil.arms.cut_rows)).double() * domain.has_walls
-    moves, right = stencil.system(50 * torch.randn(n, 3).double(), 1.0, torch.ones(n).double(), ones)
+    moves, right = stencil.system(
+        50 * torch.randn(n, 3).double(), 1.0, torch.ones(n).double(), ones
+    )
     assert moves.min() >= 0
     np.testing.assert_allclose(moves.sum(1) + right.numpy(), 1)  # V = 1 solves it
 
@@ -191,7 +197,8 @@ def tank():
 
 
 @pytest.mark.parametrize(
-    "settings", [grid(33, 8), {"solver": "td", "transitions": 2000, "iterations": 3, "batch_size": 200}]
+    "settings",
+    [grid(33, 8), {"solver": "td", "transitions": 2000, "iterations": 3, "batch_size": 200}],
 )
 def test_no_policy_points_out_of_a_constraint(settings):
     solution = solve(tank(), **settings)

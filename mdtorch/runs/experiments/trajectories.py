@@ -45,7 +45,10 @@ def draw_paths(policies: dict[str, Solution], start: Any, steps: int, seed: int)
     """A few paths of each policy, all under the same noise."""
     figure, (states, controls, costs) = figures.panels(1, 3)
     for colour, (name, solution) in enumerate(policies.items()):
-        problem, x = model_of(solution).as_given(), torch.tensor([start] * PATHS, dtype=torch.float32)
+        problem, x = (
+            model_of(solution).as_given(),
+            torch.tensor([start] * PATHS, dtype=torch.float32),
+        )
         with seeded(seed):
             walked = list(
                 walk(

@@ -30,7 +30,9 @@ class Arms:
         self.lengths = torch.ones(self.cut.shape, dtype=torch.float64)
 
         near, far = grid.places[self.cut_rows], grid.place(ends[self.cut])
-        self.images = _images(grid, domain, far) if isinstance(domain, Curved) and domain.reflects else None
+        self.images = (
+            _images(grid, domain, far) if isinstance(domain, Curved) and domain.reflects else None
+        )
         if fitted and self.images is None:
             self.lengths[self.cut] = fraction = grid.region.crossing(near, far)
             far = torch.lerp(near, far, fraction[:, None])
@@ -40,7 +42,9 @@ class Arms:
         faces = domain.constraints
         touched = grid.chart.gaps == 0
         places = torch.where(faces.inwards > 0, MARGIN, MARGIN + grid.points - 1)[touched]
-        self._blind = ((ends[..., faces.axes[touched]] - places) * faces.inwards[touched] < 0).any(-1)
+        self._blind = ((ends[..., faces.axes[touched]] - places) * faces.inwards[touched] < 0).any(
+            -1
+        )
 
     def differences(self, values: Tensor, edge: Tensor) -> tuple[Tensor, Tensor]:
         """V's first and second along each direction. On a constraining side they look in alone."""
@@ -49,8 +53,13 @@ class Arms:
         if self.images is not None:
             ends[self.cut] = torch.from_numpy(self.images @ values.numpy())
         rises = (ends - values) / self.lengths
-        (ahead, behind), (rise, fall) = self.lengths, torch.where(self._blind, -rises.flip(0), rises)
-        return (behind * rise - ahead * fall) / (ahead + behind), 2 * (rise + fall) / (ahead + behind)
+        (ahead, behind), (rise, fall) = (
+            self.lengths,
+            torch.where(self._blind, -rises.flip(0), rises),
+        )
+        return (behind * rise - ahead * fall) / (ahead + behind), 2 * (rise + fall) / (
+            ahead + behind
+        )
 
 
 class Compass(Arms):
@@ -66,10 +75,14 @@ class Compass(Arms):
         """∇V and ∇²V."""
         (slopes, bends), dim = self.differences(values, edge), self.grid.domain.dim
         slope, bend = slopes[:dim].T, bends[:dim].T.diag_embed()
-        for (i, j), plus, minus in zip(self._pairs, bends[dim::2], bends[dim + 1 :: 2], strict=True):
+        for (i, j), plus, minus in zip(
+            self._pairs, bends[dim::2], bends[dim + 1 :: 2], strict=True
+        ):
             bend[:, i, j] = bend[:, j, i] = (plus - minus) / 4
         first, second = self.grid.cells(self.grid.nodes)
-        return slope * first, bend * first[:, None] * first[..., None] + (slope * second).diag_embed()
+        return slope * first, bend * first[:, None] * first[..., None] + (
+            slope * second
+        ).diag_embed()
 
 
 def _images(grid: Grid, domain: Curved, outside: Tensor) -> sparse.csr_array:

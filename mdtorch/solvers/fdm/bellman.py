@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -28,11 +29,12 @@ class Level:
     ) -> None:
         self.mesh, self.problem, self.gain, self.known = mesh, mesh.problem, gain, known
         self.t, self.x, self.average = torch.full_like(known, time), mesh.grid.nodes, 0.0
-        self._edges: dict[Arms, Tensor] = {}
-        stencil, self._policy = (before.stencil, before._policy) if before else (None, None)
+        self._edges: WeakKeyDictionary[Arms, Tensor] = WeakKeyDictionary()
+        self._policy: Choice | None = before._policy if before else None
+        stencil = before.stencil if before else None
         if stencil is None or not self.problem.controls_noise:
             stencil = self._stencil(self.problem.diffusion(self.t, self.x), stencil)
-        self.stencil = stencil
+        self.stencil: Stencil = stencil
         self.pace = mesh.fence.pace(self.problem, self.t, mesh.grid)
         if self.problem.roughness.rates:
             self.known = known + self._cost_between_nodes()
@@ -44,8 +46,7 @@ class Level:
         return guess
 
     def hamiltonian(self, values: Tensor) -> Hamiltonian:
-        pace, *derivatives = self._outlook(values)
-        return Hamiltonian.of(self.problem, self.t, self.x, *derivatives, pace=pace)
+        return self._hamiltonian(*self._outlook(values))
 
     def optimise(self, guess: Tensor, strict: bool) -> Tensor:
         """Policy iteration. It converges quadratically, so a small change ends it."""
@@ -53,8 +54,8 @@ class Level:
         for count in range(80 if stationary else 16):
             solved = self._solve(values, *self._greedy(values))
             sizes = self._sizes(solved)
-            spread = ((solved - solved.mean()) / sizes).norm() if self.mesh.grid.chart.linear else (solved / sizes).norm()
-            size = spread + 1e-7 * (solved / sizes).norm() + 1e-30
+            level = (solved / sizes**2).sum() / (1 / sizes**2).sum()
+            size = ((solved - level) / sizes).norm() + 1e-7 * (solved / sizes).norm() + 1e-30
             change = float(((solved - values) / sizes).norm() / size)
             if change < (1e-6 if stationary else 1e-3):
                 return solved
@@ -67,16 +68,18 @@ class Level:
             )
         return values
 
-    def _solve(self, guess: Tensor, drift: Tensor, cost: Tensor, *sigma: Tensor) -> Tensor:
+    def _solve(
+        self, guess: Tensor, drift: Tensor, cost: Tensor, sigma: Tensor | None = None
+    ) -> Tensor:
         problem, dim = self.problem, self.problem.domain.dim
-        if sigma:
-            self.stencil = self._stencil(*sigma, self.stencil)
+        if sigma is not None:
+            self.stencil = self._stencil(sigma, self.stencil)
         inertia = FORGETTING / self.mesh.scales.time * problem.average
         reaction = self.gain + problem.discount + inertia
         source = self.known + cost + inertia * guess - self.average
-        system = self.stencil.system(drift, reaction, source, self._edge(self.stencil.arms))
+        moves, right = self.stencil.system(drift, reaction, source, self._edge(self.stencil.arms))
         direct = dim == 1 or (dim == 2 and problem.stationary)
-        solved = linear.solve(*system, guess, self._sizes(guess), direct=direct)
+        solved = linear.solve(moves, right, guess, self._sizes(guess), direct=direct)
         if not problem.average:
             return solved
         lift = float((solved - guess).median())
@@ -88,12 +91,11 @@ class Level:
         if self.problem.steep:
             return self._improve(values)
 
-        def best(t: Tensor, x: Tensor, pace: Tensor, *derivatives: Tensor) -> list[Tensor]:
-            hamiltonian = Hamiltonian.of(self.problem, t, x, *derivatives, pace=pace)
-            return _terms(self.problem, t, x, minimise(hamiltonian, len(x)))
+        def best(t: Tensor, x: Tensor, *rest: Tensor) -> list[Tensor]:
+            return _terms(self.problem, t, x, minimise(self._hamiltonian(t, x, *rest), len(x)))
 
         rows = max(64, TABLE_ROWS // self.problem.actions.size)
-        return in_chunks(best, self.t, self.x, *self._outlook(values), rows=rows)
+        return in_chunks(best, *self._outlook(values), rows=rows)
 
     def _improve(self, values: Tensor) -> list[Tensor]:
         """Go on from the last policy, and keep it where the new one is wild or worse.
@@ -111,10 +113,20 @@ class Level:
         return _terms(problem, self.t, self.x, self._policy)
 
     def _outlook(self, values: Tensor) -> list[Tensor]:
-        """The limit on the pace, ∇V, and ∇²V if H needs it."""
+        """The points, the limit on the pace, ∇V, and ∇²V if H needs it."""
         if compass := self.mesh.compass:
-            return [self.pace, *compass.derivatives(values, self._edge(compass))]
-        return [self.pace, self.stencil.gradient(values, self._edge(self.stencil.arms))]
+            return [self.t, self.x, self.pace, *compass.derivatives(values, self._edge(compass))]
+        return [
+            self.t,
+            self.x,
+            self.pace,
+            self.stencil.gradient(values, self._edge(self.stencil.arms)),
+        ]
+
+    def _hamiltonian(
+        self, t: Tensor, x: Tensor, pace: Tensor, slope: Tensor, bend: Tensor | None = None
+    ) -> Hamiltonian:
+        return Hamiltonian.of(self.problem, t, x, slope, bend, pace)
 
     def _stencil(self, sigma: Tensor, before: Stencil | None) -> Stencil:
         if before is not None and torch.equal(sigma, before.sigma):
@@ -128,7 +140,7 @@ class Level:
             if fenced.any():
                 rise = self.mesh.fence.rise(t, self.x[arms.cut_rows], points)
                 edge = torch.where(fenced, rise, edge)
-            self._edges = {arms: edge} | {k: v for k, v in self._edges.items() if k is self.mesh.compass}
+            self._edges[arms] = edge
         return self._edges[arms]
 
     def _sizes(self, values: Tensor) -> Tensor:

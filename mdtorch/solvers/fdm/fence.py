@@ -34,7 +34,8 @@ class Fence(NamedTuple):
     def grid(self, domain: Domain, points: int) -> Grid:
         if domain.bounded:
             return Grid(domain, domain, domain.chart, points)
-        chart = Chart(*_corners(domain, self.span or self.margin), domain.constraints)
+        low, high = _corners(domain, self.span or self.margin)
+        chart = Chart(low, high, domain.constraints)
         return Grid(domain, _region(domain, chart, _corners(domain, self.margin)), chart, points)
 
     def rise(self, t: Tensor, inner: Tensor, outer: Tensor) -> Tensor:
@@ -47,7 +48,9 @@ class Fence(NamedTuple):
             return torch.zeros_like(t)
         assert isinstance(grid.region, Box)
         unit, (low, high) = grid.region.to_unit(grid.places), grid.region.sides["exit"]
-        near = (torch.where(unit < 0, low, high) & (unit.abs() > SLOW) & grid.chart.stretched).any(1)
+        near = (torch.where(unit < 0, low, high) & (unit.abs() > SLOW) & grid.chart.stretched).any(
+            1
+        )
         pace = torch.full_like(t, problem.pace)
         if near.any():
             pace[near] = self.guide.pace(t[near], grid.nodes[near])
@@ -68,7 +71,9 @@ def fence_in(
         return problem, Fence()
 
     def within(margin: float, span: float) -> Solution:
-        return draft(problem, Fence(margin, guide, span), round(span * CELLS[problem.domain.dim]) + 1)
+        return draft(
+            problem, Fence(margin, guide, span), round(span * CELLS[problem.domain.dim]) + 1
+        )
 
     for _ in range(ROUNDS):
         near = within(MARGINS[0], MARGINS[0])
@@ -95,4 +100,5 @@ def _region(domain: Domain, chart: Chart, corners: Tensor) -> Box:
     assert isinstance(domain, Box)
     reached, sides = corners == torch.stack(domain.limits()), domain.sides
     words = np.where(reached & (sides["reflect"] | sides["constrain"]), "reflect", "exit")
-    return Box(*chart.stretch(corners), np.where(sides["periodic"], "periodic", words).T.tolist())
+    low, high = chart.stretch(corners)
+    return Box(low, high, np.where(sides["periodic"], "periodic", words).T.tolist())

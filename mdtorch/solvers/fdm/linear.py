@@ -14,7 +14,9 @@ TOLERANCE = 1e-10
 MAX_ITERATIONS = 1000
 
 
-def solve(moves: sparse.csr_array, right: Tensor, guess: Tensor, sizes: Tensor, *, direct: bool) -> Tensor:
+def solve(
+    moves: sparse.csr_array, right: Tensor, guess: Tensor, sizes: Tensor, *, direct: bool
+) -> Tensor:
     """Solve V − moves V = right by warm-started BiCGSTAB, or by LU if `direct` or if that fails.
 
     Each unknown's error counts against its own of the `sizes`.
@@ -27,7 +29,9 @@ def solve(moves: sparse.csr_array, right: Tensor, guess: Tensor, sizes: Tensor, 
         )
     if not direct:
         unit = sizes.numpy()
-        operator = LinearOperator(moves.shape, lambda v: v - moves @ (unit * v) / unit, dtype=b.dtype)
+        operator = LinearOperator(
+            moves.shape, lambda v: v - moves @ (unit * v) / unit, dtype=b.dtype
+        )
         start = guess.numpy() / unit
         # Solving for the change makes the tolerance indifferent to units and to added constants.
         defect = b / unit - operator @ start

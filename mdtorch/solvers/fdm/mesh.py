@@ -83,7 +83,9 @@ class Mesh:
         """The reference policy, unless that might spend a stock at an infinite cost."""
         if isinstance(self.fence.guide, Thrift):
             return self.fence.guide.policy(t, self.grid.nodes)
-        return Choice(*(part.expand(len(t), -1) for part in self.problem.reference(t, self.grid.nodes)))
+        return Choice(
+            *(part.expand(len(t), -1) for part in self.problem.reference(t, self.grid.nodes))
+        )
 
     def assemble(self, t: Tensor, x: Tensor, reduced: Tensor) -> Tensor:
         """V from W."""

@@ -17,15 +17,16 @@ def optimise(meshes: list[Mesh], context: Context) -> GridSolution:
     finest = meshes[-1].grid.nodes
     total, done, tables, averages = sum(mesh.steps for mesh in meshes), 0, [], []
     for mesh in meshes:
-        values = []
+        values, average = [], 0.0
         for level, solved in march(
             mesh, lambda _, level, guess: level.optimise(guess, level.x is finest)
         ):
             values.append(solved)
+            average = level.average
             if (done := done + 1) < total:
                 context.monitor.report(done, total, {})
         tables.append(mesh.reduce(values))
-        averages.append(level.average)
+        averages.append(average)
 
     plain = list(map(GridSolution, meshes, tables, [None] * len(meshes), averages))
     rough, solution, reduction = *plain[-2:], 4.0 if meshes[0].fitted else 2.0
@@ -38,7 +39,9 @@ def optimise(meshes: list[Mesh], context: Context) -> GridSolution:
         fall = first / max(second, 1e-30)
         # Where there is no noise the scheme is of first order, and its errors only halve.
         order = 1 if 1.6 < fall < 2.4 else 2
-        rough, solution = (_richardson(plain[k : k + 2], *tables[k : k + 2], order) for k in (0, 1))
+        rough, solution = (
+            _richardson(plain[k : k + 2], tables[k], tables[k + 1], order) for k in (0, 1)
+        )
         # Extrapolation gains an order only once the plain errors fall fourfold a grid.
         reduction = min(max(fall**2 / 2, 1.5), 8)
     solution.history = history
@@ -64,8 +67,9 @@ def _richardson(pair: list[GridSolution], coarse: Tensor, fine: Tensor, order: i
 
 
 def _distance(rough: GridSolution, fine: GridSolution) -> float:
-    with seeded(0):
-        t, x = fine.problem.sample_times(20_000), fine.problem.domain.sample(20_000)
-        x = fine.problem.sample_start(len(x)) if fine.problem.domain.constrains else x
+    problem = fine.mesh.problem
+    with seeded(0):  # over decades, the far end would be all that counts
+        states = problem.sample_start if problem.domain.constrains else problem.domain.sample
+        t, x = problem.sample_times(20_000), states(20_000)
     before, after = (solution.value_at(t, x) - solution.level() for solution in (rough, fine))
     return float((before - after).norm() / after.norm().clamp(min=1e-30))

@@ -13,7 +13,13 @@ from mdtorch.domains.chart import Chart
 from mdtorch.solution import Solution
 from mdtorch.solvers.fdm import interpolation
 from mdtorch.solvers.fdm.mesh import Mesh
-from mdtorch.support.calculus import ValueFunction, dot, generator, gradient_and_hessian, value_and_gradient
+from mdtorch.support.calculus import (
+    ValueFunction,
+    dot,
+    generator,
+    gradient_and_hessian,
+    value_and_gradient,
+)
 
 
 class GridSolution(Solution):
@@ -23,7 +29,9 @@ class GridSolution(Solution):
     precision = torch.float64
     advice = "The grid is too coarse in time or in space; raise steps or points."
 
-    def __init__(self, mesh: Mesh, table: Tensor, policy: Tensor | None = None, average: float = 0.0) -> None:
+    def __init__(
+        self, mesh: Mesh, table: Tensor, policy: Tensor | None = None, average: float = 0.0
+    ) -> None:
         super().__init__(mesh.problem)
         # Rounding would swamp the second differences of a very fine grid, whose table is small.
         fine = mesh.problem.domain.dim == 1 or mesh.problem.stationary

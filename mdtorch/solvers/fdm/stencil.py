@@ -18,7 +18,9 @@ class Stencil:
     serve again if they can.
     """
 
-    def __init__(self, grid: Grid, sigma: Tensor, fitted: bool, before: "Stencil | None" = None) -> None:
+    def __init__(
+        self, grid: Grid, sigma: Tensor, fitted: bool, before: "Stencil | None" = None
+    ) -> None:
         self.sigma, self.fitted = sigma, fitted
         first, second = grid.cells(grid.nodes)
         in_cells = sigma * first[..., None]
@@ -45,7 +47,9 @@ class Stencil:
         arms, rates = self.arms, self._rates((self.frame * (drift + self.ito_drift).T).sum(1))
         leaving, n = rates[arms.cut], len(source)
         rates.masked_fill_(arms.cut, 0)
-        diagonal = (rates.sum((0, 1)) + reaction).index_add_(0, arms.cut_rows, leaving * ~arms.fenced)
+        diagonal = (rates.sum((0, 1)) + reaction).index_add_(
+            0, arms.cut_rows, leaving * ~arms.fenced
+        )
         entries = (rates / diagonal).flatten(0, 1).T.flatten().numpy()
         moves = sparse.csr_array((entries, self._columns, self._starts), shape=(n, n))
         if arms.images is not None:
@@ -67,7 +71,9 @@ class Stencil:
         steep = torch.stack([-peclet, peclet]) * self.arms.lengths
         bernoulli = steep / steep.expm1()
         return (
-            bernoulli / self.arms.lengths * (self.diffusivity * peclet / (bernoulli[0] - bernoulli[1]))
+            bernoulli
+            / self.arms.lengths
+            * (self.diffusivity * peclet / (bernoulli[0] - bernoulli[1]))
         )
 
 

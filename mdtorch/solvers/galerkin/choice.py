@@ -18,7 +18,7 @@ def choose_critic(problem: Problem, settings: Settings) -> str:
     if unfit := sorted(problem.domain.kinds & {"periodic", "constrain"}):
         if settings.critic == "martingale":
             raise InputError(
-                f"critic: the martingale critic takes no boundary={unfit[0]!r}. Use the residual one"
+                f"critic: the martingale critic takes no boundary={unfit[0]!r}. Drop it"
             )
         return "residual"
     if settings.critic:

@@ -20,7 +20,11 @@ class Cells:
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
         index = (t / self.task.horizon * self.steps + 1e-3).long().clamp(0, self.steps - 1)
-        boxes = ((self.task.domain.chart.to_unit(x) + 1) * (self.bins / 2)).long().clamp(0, self.bins - 1)
+        boxes = (
+            ((self.task.domain.chart.to_unit(x) + 1) * (self.bins / 2))
+            .long()
+            .clamp(0, self.bins - 1)
+        )
         for box in boxes.unbind(1):
             index = index * self.bins + box
         return index

@@ -17,7 +17,9 @@ DESCENTS = 12  # on each batch of paths
 ACTOR_POINTS = 256
 HIDDEN_SLOPE = 0.02  # V cannot miss without ∇V missing, even if ∇V's target does not show it
 BLIND = 0.03  # the weight of ∇V's target where the costs jump, which it cannot see
-ENDLESS = 0.05  # that of V's target under an average, whose misses add up for as long as a path runs
+ENDLESS = (
+    0.05  # that of V's target under an average, whose misses add up for as long as a path runs
+)
 FADING = 0.1  # of the kinks, so that those which only cancel each other go
 SEARCH_EVERY, SEARCH_UNTIL = 5, 0.6  # for new directions: in iterations, and as a share of them
 
@@ -56,7 +58,9 @@ class MartingaleCritic(Critic):
         self._adapt(targets, slope_error + 1e-8 * slope_size, progress)
 
         # Each kind of miss counts by its own size. V's counts for more where ∇V is hard to hold.
-        value_weight = (0.1 + 2 * slope_loss) / value_error * (ENDLESS if network.problem.average else 1)
+        value_weight = (
+            (0.1 + 2 * slope_loss) / value_error * (ENDLESS if network.problem.average else 1)
+        )
         slope_weight = (BLIND if network.problem.roughness.jumps else 1) / slope_error
         rate = self.learning_rate * ((1 - progress) ** 2 + 1e-4)
         for rows in torch.randperm(len(targets.t)).tensor_split(DESCENTS):

@@ -1,5 +1,6 @@
 """A value network for general functions of many variables."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -91,10 +92,12 @@ class WideNetwork(nn.Module):
     def generator(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
         """LV = ∂ₜV + b·∇V + ½Tr(σσᵀ∇²V)."""
         if len(sigma) == 1:
-            return in_chunks(lambda *chunk: self.expand(*chunk, sigma), t, x, drift)[2]
+            return in_chunks(partial(self.expand, sigma=sigma), t, x, drift)[2]
         return in_chunks(self.expand, t, x, drift, sigma)[2]
 
-    def expand(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def expand(
+        self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """V, ∇V and LV."""
         layer, rates = self._layer(t, x), self.clock.rates(t)
         value, slope, steepness = self._value_and_slope(layer)

@@ -44,7 +44,9 @@ class MartingalePlan(Plan):
 
     def learners(self, model: GalerkinModel) -> tuple[MartingaleCritic, Adam]:
         assert isinstance(model.network, WideNetwork)
-        if isinstance(self.sketch, Sketch) and not self.problem.domain.reflects:  # it sees no mirror
+        if (
+            isinstance(self.sketch, Sketch) and not self.problem.domain.reflects
+        ):  # it sees no mirror
             model.network.start_from(self.sketch)
         rate = self.settings.learning_rate or 0.04
         return MartingaleCritic(model.network, self.batch_size, rate), Adam(model.actor.mlp, 1e-2)

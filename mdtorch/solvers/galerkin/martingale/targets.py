@@ -72,7 +72,9 @@ def targets_along(tracks: Tracks, network: WideNetwork) -> tuple[Targets, Tensor
         value_miss[k] += staying * value_miss[k + 1]
         staying, spent = staying[:, None], spent[:, None]
         slope_miss[k] += spent * gradient[k].lerp(gradient[k + 1], staying / 2)
-        slope_miss[k] += CARRY * staying * problem.domain.mirrored(slope_miss[k + 1], tracks.push[k])
+        slope_miss[k] += (
+            CARRY * staying * problem.domain.mirrored(slope_miss[k + 1], tracks.push[k])
+        )
 
     sizes = (slope_miss * network.spread.to(slope)).norm(dim=2)
     sizes = sizes / (sizes[tracks.weight > 0].mean() + 1e-30)

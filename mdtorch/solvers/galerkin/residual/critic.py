@@ -61,7 +61,9 @@ class BellmanCritic(Critic):
             # Far from walls and from T the equation has other solutions, whose paths run away.
             policy = batch.hamiltonian.admit(guide(t, x))
         (drift, cost), sigma = problem.coefficients(t, x, policy), problem.noise(t, x, policy)
-        self.sampler.advance(parallel.gather(drift), sigma if len(sigma) == 1 else parallel.gather(sigma))
+        self.sampler.advance(
+            parallel.gather(drift), sigma if len(sigma) == 1 else parallel.gather(sigma)
+        )
         weights, decay = self._weights(t, x, dot(drift, slope), cost), 0 * cost + problem.discount
         if self.easing:
             inertia = self.thrift.inertia(x, drift) * 1e-3 ** max(0.0, 2.5 * progress - 1.25)

@@ -98,7 +98,9 @@ class ValueNetwork(nn.Module):
         walls, data = smooth_walls(self.problem, self.scales, x), self._data(t, x)[:, None]
         return self._assemble(domain.chart.to_unit(x), self._left(t), walls, data, x)
 
-    def jets(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor, ageing: float = 1.0) -> Inputs[Jet]:
+    def jets(
+        self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor, *, ageing: float = 1.0
+    ) -> Inputs[Jet]:
         """The same inputs as jets, so that `head` yields LV in one forward pass.
 
         Without `ageing` and noise, that is V's slope along `drift`.
@@ -125,7 +127,9 @@ class ValueNetwork(nn.Module):
         noises = repeat(sigma) if len(sigma) == 1 else sigma.split(rows)
         return zip(*(column.split(rows) for column in columns), noises, strict=False)
 
-    def _assemble(self, unit: Field, left: Field, walls: Field, data: Field, x: Tensor) -> Inputs[Field]:
+    def _assemble(
+        self, unit: Field, left: Field, walls: Field, data: Field, x: Tensor
+    ) -> Inputs[Field]:
         scales, size = self.scales, self._size(unit, x)
         height = (data - scales.data_low) * (1 / scales.data_range)
         if scales.envelope:

@@ -1,4 +1,4 @@
-"""Residuals at the sides of the domain and of the window, where the equation alone says too little."""
+"""Residuals at mirrors and at the window's edge, where the equation alone says too little."""
 
 import math
 
@@ -29,7 +29,9 @@ def at_mirrors(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor) -> 
     return _slope(network, t, *network.problem.domain.mirrors(x), weights)
 
 
-def at_the_windows_edge(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor) -> list[Residual]:
+def at_the_windows_edge(
+    network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor
+) -> list[Residual]:
     """What rules out the false solutions of a stationary equation."""
     problem, found = network.problem, []
     if may_lose_paths(problem) and _open_sides(problem.domain).any():
@@ -46,7 +48,9 @@ def _uphill(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor) -> Res
     faces = Faces.among(torch.stack([chart.low, chart.high]), _open_sides(problem.domain))
     edge, normal = faces.beside(x)
     usual = problem.usual_action(t, edge)
-    rising = dot(value_and_gradient(lambda x: problem.running_cost(t, x, usual), edge)[1], normal) < 0
+    rising = (
+        dot(value_and_gradient(lambda x: problem.running_cost(t, x, usual), edge)[1], normal) < 0
+    )
     slope = _slope(network, t, edge, normal, weights * rising)
     return lambda: slope().clamp(min=0)
 
@@ -61,11 +65,15 @@ def _towards_constraints(network: ValueNetwork, t: Tensor, x: Tensor, weights: T
     faces, which = chart.faces, torch.multinomial((chart.gaps > 0).double(), len(x), True)
     normal = (torch.eye(x.shape[1])[faces.axes[which]] * faces.inwards[which, None]).to(x)
     unit = chart.to_unit(x)
-    edge = chart.from_unit(unit.where(normal == 0, normal * (RIM / 4 * uniform(len(x), 1).to(x) - 1)))
+    edge = chart.from_unit(
+        unit.where(normal == 0, normal * (RIM / 4 * uniform(len(x), 1).to(x) - 1))
+    )
     stride = normal * faces.depths(edge).gather(1, which[:, None].to(x.device))
 
     further = [(edge + stride * math.expm1(STRIDE * k)).double() for k in range(3)]
-    first, second = Thrift(problem).value(t.double().repeat(3), torch.cat(further)).view(3, -1).diff(dim=0)
+    first, second = (
+        Thrift(problem).value(t.double().repeat(3), torch.cat(further)).view(3, -1).diff(dim=0)
+    )
     power = ((second / first).log() / STRIDE).to(x)
     weight = weights * power.isfinite() / network.size(edge) / network.scales.time
     drift = stride * (1 - power.nan_to_num(0, 0, 0))[:, None]
@@ -90,14 +98,18 @@ def _open_sides(domain: Domain) -> Tensor:
     return torch.stack([domain.chart.low, domain.chart.high]) != torch.stack(domain.limits())
 
 
-def _slope(network: ValueNetwork, t: Tensor, edge: Tensor, normal: Tensor, weights: Tensor) -> Residual:
+def _slope(
+    network: ValueNetwork, t: Tensor, edge: Tensor, normal: Tensor, weights: Tensor
+) -> Residual:
     """V's slope along inward normals, weighed by how fast paths would run into the side."""
     problem = network.problem
     across = (normal[:, None] @ problem.diffusion(t, edge))[:, 0].square().sum(1)
     greedy = minimise(Hamiltonian.of(problem, t, edge, *network.derivatives(t, edge)), len(edge))
     speed = across * (normal / problem.domain.radii.to(edge)).norm(dim=1)
     speed = speed - dot(problem.coefficients(t, edge, greedy)[0], normal).clamp(max=0)
-    t, edge, normal, weight = map(parallel.shard, (t, edge, normal, weights * speed * MIRROR_WEIGHT))
+    t, edge, normal, weight = map(
+        parallel.shard, (t, edge, normal, weights * speed * MIRROR_WEIGHT)
+    )
     inputs = network.jets(t, edge, normal, edge.new_zeros(1, edge.shape[1], 1), ageing=0.0)
     return lambda: weight * network.head(inputs).rate[:, 0]
 
