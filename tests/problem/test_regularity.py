@@ -15,7 +15,7 @@ from mdtorch.control.mirror import minimise
 def test_the_gallery_is_smooth(name):
     problem = getattr(md.problems, name)()
     assert not (problem.roughness.data or problem.roughness.rates or any(problem.roughness.walls))
-    assert problem.landmarks is None
+    assert (problem.landmarks is None) != problem.controls_noise  # where H may be concave
 
 
 @pytest.mark.parametrize("dim", [1, 3, 30])

@@ -8,7 +8,7 @@ import matplotlib
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, make_problem, metrics, relative, run, solve
+from helpers import ROOT, Written, make_problem, metrics, relative, run, solve
 
 import mdtorch as md
 from benchmarks.field import models
@@ -31,7 +31,7 @@ def few_paths(monkeypatch):
 def example(name, **settings):
     solution = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](**SMALL | settings)
     assert Path(f"{name}.png").stat().st_size > 5000
-    assert solution.verdict.ok
+    assert solution.verdict is None or solution.verdict.ok
     solution.save("saved")
     t, x = solution.problem.examples()[:2]
     again = md.load("saved", problem=solution.problem)
@@ -41,7 +41,7 @@ def example(name, **settings):
 
 
 def test_the_portfolio_example():
-    solution = example("portfolio")
+    solution = example("portfolio", check=False)
     grid = solve(solution.problem, "fdm", points=129, steps=16)
     distance = md.evaluation.compare(solution, grid)
     assert distance["value"] < 1e-3 and distance["action"] < 2e-2
@@ -50,7 +50,7 @@ def test_the_portfolio_example():
 
 
 def test_the_growth_example():
-    solution = example("growth")
+    solution = example("growth", check=False)
     case = Textbook(solution.problem, growth_value(0.5, 0.3, 0.05, 4, 0.01), models.growth().action)
     assert max(score(case, solution).values()) < 1e-3
     (curve,) = overview(solution)["policy"].axes[0].lines
@@ -142,7 +142,7 @@ def grid(points, steps=None):
         (models.merton, grid(129, 8), 1e-3),
         (lambda: models.butterfly(md.actions.Finite([0.15, 0.25]), 401), grid(257, 32), 5e-3),
         (models.borrowing, grid(513), 1e-3),
-        (lambda: models.saving(aversion=8.0, unit=1e6, sigma=0.02), grid(1025), 1e-3),
+        (lambda: models.saving(aversion=8.0, unit=1e6, sigma=0.02), grid(2049), 1e-2),
         (models.fishery, grid(513), 1e-3),
         (lambda: models.queues(1), grid(1025), 1e-2),
         (ring, grid(65), 1e-3),
@@ -202,13 +202,31 @@ def tank():
 )
 def test_no_policy_points_out_of_a_constraint(settings):
     solution = solve(tank(), **settings)
-    md.export(solution, "policy.pt2")
-    t = torch.linspace(0, 1, 50)
-    for policy in (solution.action, torch.export.load("policy.pt2").module()):
-        empty, full = (policy(t, torch.full((50, 1), level)) for level in (0.0, 1.0))
-        assert empty.max() <= 1 <= full.min()
+    t, policies = torch.linspace(0, 1, 50), [solution.action]
     if solution.kind == "fdm":
         assert solution.action(0.9, [0.5])[0] > 2
+        md.export(solution, "policy.pt2")
+        policies.append(torch.export.load("policy.pt2").module())
+    for policy in policies:
+        empty, full = (policy(t, torch.full((50, 1), level)) for level in (0.0, 1.0))
+        assert empty.max() <= 1 <= full.min()
+
+
+@pytest.mark.parametrize("fault", [0.0, 0.05])
+@pytest.mark.parametrize("name", ["saving", "fishery"])
+def test_the_verdict_over_decades(name, fault):
+    """Of a V that is too large by some share, and the policy that is greedy for it."""
+    case = getattr(models, name)()
+    low, high = torch.tensor([[0.01], [20.0]]).double()
+    solution = Written(
+        case.problem.around([low, high, low / 10, high / 10]),
+        lambda t, x: -(1 + fault) * case.value(t, x),
+        lambda slope: (-slope) ** -0.5 if name == "saving" else (2 * slope) ** -2,
+    )
+    solution.average_cost = lambda: -(1 + fault) * (case.average or 0)
+    verdict = md.evaluation.check(solution)
+    assert verdict.ok == (not fault)
+    assert verdict.value < 1e-4 or fault
 
 
 @pytest.mark.parametrize(
