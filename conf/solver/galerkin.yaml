@@ -1,6 +1,7 @@
 # Mesh-free, for a known model. Null means: derive it from the problem.
 name: galerkin
 critic: null             # residual or martingale
+policy: greedy           # the actor and then a mirror step; or actor, the Z network alone
 iterations: null
 tolerance: 0.0           # also stop once the relative residual stays below this for five iterations
 batch_size: null         # points per iteration

@@ -50,7 +50,7 @@ def export(
 
 def _write_policy(solution: Solution, suffix: str, content: io.BytesIO) -> None:
     def policy(t: Tensor, x: Tensor) -> Tensor:
-        return solution.action_at(*solution.clip(t, x))
+        return solution.action_at(*solution.clip_for_policy(t, x))
 
     example = tuple(part.float() for part in solution.problem.examples()[:2])
     batch = torch.export.Dim("batch")

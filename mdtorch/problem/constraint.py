@@ -16,6 +16,7 @@ from mdtorch.actions.base import Choice
 from mdtorch.errors import InputError
 from mdtorch.support import loops
 from mdtorch.support.calculus import RowFunction, dot, value_and_gradient
+from mdtorch.support.randomness import seeded
 
 if TYPE_CHECKING:
     from mdtorch.problem.definition import Problem
@@ -88,6 +89,14 @@ def _without_forbidden(actions: Finite, limits: Limits, choice: Choice) -> Choic
     excess = torch.stack([limits.excess(point.expand(rows, -1)) for point in points], 1)
     forbidden = excess > excess.amin(1, keepdim=True).clamp(min=0)
     return actions.choose(torch.where(forbidden, -1e30, choice.dual))
+
+
+def may_break_out(problem: "Problem") -> bool:
+    """Whether some action could break the rule. None can where a stock's moves scale with it."""
+    t, x, a = problem.examples()
+    with seeded(0):
+        x = problem.domain.constraints.beside(x)[0]
+    return not problem.actions.bounded or bool((Limits(problem, t, x, 0.0).excess(a) > 0).any())
 
 
 def on_faces(problem: "Problem") -> tuple[Tensor, Tensor, Tensor, Tensor]:

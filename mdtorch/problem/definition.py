@@ -87,6 +87,7 @@ class Problem(Task):
             self, given
         )
         self.has_exit_cost = given.exit is not None
+        self._may_break_out = domain.constrains and constraint.may_break_out(self)
         constraint.require_viable(self)
 
     def around(self, corners: Sequence[Any] | None) -> Self:
@@ -125,6 +126,8 @@ class Problem(Task):
         if not self.domain.constrains:
             return choice
         given = isinstance(pace, Tensor) or pace > 0
+        if not (given or self._may_break_out):
+            return choice
         return constraint.admit(self, t, x, choice, pace if given else self.pace)
 
     def scatter(self, sigma: Tensor, noise: Tensor) -> Tensor:

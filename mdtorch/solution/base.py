@@ -14,6 +14,7 @@ from torch import Tensor
 
 from mdtorch.actions import Finite
 from mdtorch.actions.base import Choice
+from mdtorch.domains import Domain
 from mdtorch.domains.chart import Chart
 from mdtorch.errors import AccuracyWarning, InputError
 from mdtorch.problem import Problem
@@ -57,6 +58,7 @@ class Solution(ABC):
         task, level = self.problem, self.level()
 
         def in_users_terms(t: Tensor, x: Tensor) -> Tensor:
+            t, x = self.clip(t, x)
             return task.signed(self.value_at(t, x) - level) + task.baseline(t) * (not task.average)
 
         return self._query(in_users_terms, t, x)
@@ -70,15 +72,18 @@ class Solution(ABC):
 
     def action(self, t: Any, x: Any) -> Any:
         """The action, always inside the set. For `Finite` actions, the most probable point."""
-        return self._query(self.action_at, t, x)
+        return self._query(lambda t, x: self.action_at(*self.clip_for_policy(t, x)), t, x)
 
     def probabilities(self, t: Any, x: Any) -> Any:
         """The probability of each of the `Finite` actions."""
         if not isinstance(self.problem.actions, Finite):
             raise InputError("probabilities: only Finite actions have them. Use action(t, x)")
-        return self._query(
-            lambda t, x: self.problem.admit(t, x, self.choice_at(t, x)).primal.to(x), t, x
-        )
+
+        def chances(t: Tensor, x: Tensor) -> Tensor:
+            t, x = self.clip_for_policy(t, x)
+            return self.problem.admit(t, x, self.choice_at(t, x)).primal.to(x)
+
+        return self._query(chances, t, x)
 
     def save(self, directory: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the solution into `directory`, for `mdtorch.load`."""
@@ -149,9 +154,12 @@ class Solution(ABC):
             self.problem.admit(t, x, Choice(dual, actions.narrow(primal, x))).primal
         )
 
-    def clip(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    def clip(self, t: Tensor, x: Tensor, domain: Domain | None = None) -> tuple[Tensor, Tensor]:
         task = self.problem
-        return t.clamp(0, 0 if task.stationary else task.horizon), task.domain.clip(x)
+        return t.clamp(0, 0 if task.stationary else task.horizon), (domain or task.domain).clip(x)
+
+    def clip_for_policy(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.clip(t, x)
 
     @torch.no_grad()
     def _query(self, field: Callable[[Tensor, Tensor], Tensor], t: Any, x: Any) -> Any:
@@ -182,7 +190,7 @@ class Solution(ABC):
             if not len(flat):
                 times, flat = flat.new_zeros(1), self.problem.examples()[1][:1].to(flat)
             chunks = zip(times.split(rows), flat.split(rows), strict=True)
-            result = torch.cat([field(*self.clip(*chunk)) for chunk in chunks])[: batch.numel()]
+            result = torch.cat([field(*chunk) for chunk in chunks])[: batch.numel()]
         result = result.reshape(batch + result.shape[1:]).to(states)
         return result if isinstance(x, Tensor) else result.numpy()
 

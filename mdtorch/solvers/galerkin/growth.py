@@ -5,7 +5,7 @@ from statistics import median
 from typing import Any
 
 from mdtorch.problem import Problem
-from mdtorch.solvers.galerkin.model import GalerkinModel, GalerkinSolution
+from mdtorch.solvers.galerkin.model import GalerkinSolution, build_model
 from mdtorch.solvers.interface import Context
 from mdtorch.support.randomness import seeded
 
@@ -37,8 +37,8 @@ def widened(context: Context, problem: Problem, width: int) -> Context:
     if old_width >= width:
         return context
     with seeded(context.seed, 3):
-        network: Any = GalerkinModel(problem, old | change).network
-    network.embed(GalerkinSolution.restore(GalerkinModel, problem, state).model.network)
+        network: Any = build_model(problem, old | change).network
+    network.embed(GalerkinSolution.restore(build_model, problem, state).model.network)
 
     module = {name: part for name, part in training["module"].items() if ".network." not in name}
     for owner in ("model", "critic"):

@@ -1,21 +1,31 @@
 """The networks of the mesh-free solver, and the solution that holds them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 from mdtorch.actions.base import Choice
 from mdtorch.control import scales
 from mdtorch.control.hamiltonian import Hamiltonian
+from mdtorch.control.mirror import ROUNDS, minimise
+from mdtorch.domains import LevelSet
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
+from mdtorch.solvers.galerkin.policy import PolicyNetwork
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.solvers.neural.actor import Actor
+from mdtorch.solvers.neural.critic import Batch
+from mdtorch.solvers.neural.mlp import MLP
 from mdtorch.solvers.neural.model import Model, NeuralSolution
+from mdtorch.solvers.neural.soap import Soap
 
 
 class GalerkinModel(Model):
+    """Its policy is the actor's choice and then the adaptive step, which needs ∇V and the model."""
+
     def __init__(self, problem: Problem, blueprint: dict[str, Any]) -> None:
         super().__init__(blueprint, blueprint["eta"])
         self.network = (
@@ -23,7 +33,7 @@ class GalerkinModel(Model):
             if "wide" in blueprint
             else ValueNetwork(problem, scales.Scales(**blueprint["scales"]), *blueprint["value"])
         )
-        self.actor = Actor(problem.actions, self.network.feature_count, *blueprint["actor"])
+        self.actor = self._make_actor(problem)
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:
         return self.network(t, x)
@@ -33,6 +43,44 @@ class GalerkinModel(Model):
 
     def hamiltonian(self, t: Tensor, x: Tensor) -> Hamiltonian:
         return Hamiltonian.of(self.network.problem, t, x, *self.network.derivatives(t, x))
+
+    def actor_fitter(self, make: Callable[[MLP], Optimizer]) -> Optimizer:
+        return make(self.actor.mlp)
+
+    def _make_actor(self, problem: Problem) -> Any:
+        return Actor(problem.actions, self.network.feature_count, *self.blueprint["actor"])
+
+
+class ActorModel(GalerkinModel):
+    """Its actor is the whole policy."""
+
+    actor: PolicyNetwork  # type: ignore[assignment]
+
+    def features(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.actor.features(t, x)
+
+    def policy(self, t: Tensor, x: Tensor, hamiltonian: Hamiltonian | None = None) -> Choice:
+        return self.network.problem.admit(t, x, self.actor(self.features(t, x)))
+
+    def improve(self, batch: Batch, fitter: Any, progress: float) -> tuple[Choice, float]:
+        features, hamiltonian = self.features(batch.t, batch.x), batch.hamiltonian
+        choice = self.actor(features)
+        if self.eta:
+            stepped = self.mirror_step(hamiltonian, choice)
+        else:  # from the reference policy, so that Z's size says how hard H presses on the set
+            stepped = minimise(hamiltonian, len(features), guess=choice, rounds=ROUNDS)
+        loss = self.actor.learn(features, stepped, fitter, progress)
+        return hamiltonian.admit(self.actor(features)), loss
+
+    def actor_fitter(self, make: Callable[[MLP], Optimizer]) -> Optimizer:
+        return Soap(self.actor.parameters())
+
+    def _make_actor(self, problem: Problem) -> Any:
+        return PolicyNetwork(problem, **self.blueprint["policy"])
+
+
+def build_model(problem: Problem, blueprint: dict[str, Any]) -> GalerkinModel:
+    return (ActorModel if "policy" in blueprint else GalerkinModel)(problem, blueprint)
 
 
 class GalerkinSolution(NeuralSolution):
@@ -47,6 +95,12 @@ class GalerkinSolution(NeuralSolution):
         model = self.model
         slope, bend = model.network.derivatives(t, x)
         return model.policy(t, x, Hamiltonian.of(model.network.problem, t, x, slope, bend)), slope
+
+    def clip_for_policy(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        domain = self.problem.domain
+        if isinstance(self.model, ActorModel) and isinstance(domain, LevelSet):
+            return self.clip(t, x, domain.box)  # its function is the user's
+        return self.clip(t, x)
 
     def average_cost(self) -> float:
         if not self.problem.average:

@@ -3,10 +3,11 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
+from torch.optim import Optimizer
+
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.model import GalerkinModel
 from mdtorch.solvers.neural.critic import Critic
-from mdtorch.solvers.neural.fitting import Fitter
 
 
 class Plan(ABC):
@@ -25,5 +26,5 @@ class Plan(ABC):
         """The arguments of the value network and the actor."""
 
     @abstractmethod
-    def learners(self, model: GalerkinModel) -> tuple[Critic, Fitter]:
+    def learners(self, model: GalerkinModel) -> tuple[Critic, Optimizer]:
         """The critic, and the actor's optimiser."""

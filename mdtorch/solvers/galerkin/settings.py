@@ -5,6 +5,8 @@ from typing import Any
 
 from mdtorch.control.scales import Scales
 from mdtorch.errors import InputError
+from mdtorch.problem import Problem
+from mdtorch.solvers.galerkin.policy import firmness_for
 from mdtorch.solvers.neural.fitting import Adam, Fitter, GaussNewton
 from mdtorch.solvers.neural.mlp import MLP
 from mdtorch.support import checks
@@ -24,6 +26,7 @@ class Settings:
     learning_rate: float | None = None
     eta: float | None = None
     critic: str | None = None
+    policy: str = "greedy"
 
     def __post_init__(self) -> None:
         require_counts(
@@ -31,6 +34,7 @@ class Settings:
         )
         checks.number("tolerance", self.tolerance, at_least=0)
         checks.option("optimizer", self.optimizer, ("gauss_newton", "adam"))
+        checks.option("policy", self.policy, ("greedy", "actor"))
         for name in ("learning_rate", "eta"):
             if getattr(self, name) is not None:
                 checks.number(name, getattr(self, name), above=0)
@@ -41,13 +45,17 @@ class Settings:
         if self.learning_rate and self.optimizer != "adam" and self.critic != "martingale":
             raise InputError("learning_rate: Gauss-Newton has none. Set optimizer=adam, or drop it")
 
-    def actor(self, full_size: list[int]) -> dict[str, Any]:
+    def actor(self, problem: Problem, full_size: list[int]) -> dict[str, Any]:
         """Under the adaptive step the actor only supplies a starting point, so it can be small."""
+        if self.policy == "actor":
+            width = min(32 + 4 * max(problem.domain.dim, problem.actions.dim), 128)
+            firmness = 0.0 if self.eta else firmness_for(problem)
+            return {"policy": {"width": width, "firmness": firmness}, "eta": self.eta}
         return {"actor": full_size if self.eta else [12, 2, 768], "eta": self.eta}
 
-    def residual_blueprint(self, scales: Scales, width: int) -> dict[str, Any]:
+    def residual_blueprint(self, problem: Problem, scales: Scales, width: int) -> dict[str, Any]:
         size = [width, self.depth]
-        return {"scales": asdict(scales), "value": size, **self.actor(size)}
+        return {"scales": asdict(scales), "value": size, **self.actor(problem, size)}
 
     def fitter(self, network: MLP, least_damping: float = 1e-8) -> Fitter:
         if self.optimizer == "adam":

@@ -7,7 +7,7 @@ from mdtorch.problem.task import Task
 from mdtorch.solvers.galerkin.choice import choose_critic
 from mdtorch.solvers.galerkin.growth import WIDENING, has_stalled, last_loss, widened
 from mdtorch.solvers.galerkin.martingale.plan import MartingalePlan
-from mdtorch.solvers.galerkin.model import GalerkinModel, GalerkinSolution
+from mdtorch.solvers.galerkin.model import GalerkinSolution, build_model
 from mdtorch.solvers.galerkin.plan import Plan
 from mdtorch.solvers.galerkin.residual.plan import ResidualPlan
 from mdtorch.solvers.galerkin.settings import Settings
@@ -39,7 +39,7 @@ class Galerkin(Solver[Settings]):
             # A checkpoint's networks may be wider than planned, or those of an earlier release.
             state = context.checkpoint and context.checkpoint["state"]
             with seeded(context.seed):
-                model = GalerkinModel(problem, state["blueprint"] if state else plan.blueprint())
+                model = build_model(problem, state["blueprint"] if state else plan.blueprint())
                 learners = plan.learners(model)
             solution = GalerkinSolution(problem, model)
             context = train(solution, *learners, context, iterations, settings.tolerance)
@@ -56,4 +56,4 @@ class Galerkin(Solver[Settings]):
 
     @staticmethod
     def restore(task: Task, state: dict[str, Any]) -> GalerkinSolution:
-        return GalerkinSolution.restore(GalerkinModel, task, state)
+        return GalerkinSolution.restore(build_model, task, state)

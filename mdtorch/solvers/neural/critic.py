@@ -13,7 +13,8 @@ from mdtorch.control.paths import Policy
 class Batch(NamedTuple):
     """Points at which to improve the policy, with the current critic's view of them."""
 
-    features: Tensor
+    t: Tensor
+    x: Tensor
     hamiltonian: Hamiltonian
     data: Any = None
 

@@ -12,6 +12,7 @@ from mdtorch.control.mirror import explicit_step, implicit_step
 from mdtorch.problem.task import Task
 from mdtorch.solution import Solution
 from mdtorch.solvers.neural.actor import Actor
+from mdtorch.solvers.neural.critic import Batch
 from mdtorch.support.randomness import seeded
 
 
@@ -37,6 +38,13 @@ class Model(nn.Module, ABC):
         if self.eta is None:
             return implicit_step(hamiltonian, choice)
         return explicit_step(hamiltonian, choice, self.eta)
+
+    def improve(self, batch: Batch, fitter: Any, progress: float) -> tuple[Choice, float]:
+        """Fit the actor to a mirror step. Returns the policy to evaluate, and the actor's loss."""
+        features = self.features(batch.t, batch.x)
+        improved = self.mirror_step(batch.hamiltonian, self.actor(features))
+        mismatch = self.actor.mismatch(features, improved)
+        return improved, fitter.fit(mismatch, progress=0.0 if self.eta else progress)
 
     def policy(self, t: Tensor, x: Tensor, hamiltonian: Hamiltonian | None = None) -> Choice:
         """The actor's choice, then the adaptive step, which removes the actor's fitting error."""

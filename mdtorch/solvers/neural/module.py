@@ -5,7 +5,6 @@ import torch
 from torch import Tensor
 
 from mdtorch.solvers.neural.critic import Critic
-from mdtorch.solvers.neural.fitting import Fitter
 from mdtorch.solvers.neural.iteration import iterate
 from mdtorch.solvers.neural.model import Model
 from mdtorch.support.randomness import seeded
@@ -15,7 +14,7 @@ class MirrorDescent(lightning.LightningModule):
     """Alternates a mirror step on the dual variable with a fit of the critic."""
 
     def __init__(
-        self, model: Model, critic: Critic, actor_fitter: Fitter, iterations: int, seed: int
+        self, model: Model, critic: Critic, actor_fitter: torch.optim.Optimizer, iterations: int, seed: int
     ) -> None:
         super().__init__()
         self.automatic_optimization = False

@@ -21,7 +21,6 @@ from mdtorch.errors import DivergedError
 from mdtorch.solvers.interface import Context
 from mdtorch.solvers.neural import parallel
 from mdtorch.solvers.neural.critic import Critic
-from mdtorch.solvers.neural.fitting import Fitter
 from mdtorch.solvers.neural.model import NeuralSolution
 from mdtorch.solvers.neural.module import MirrorDescent
 
@@ -31,7 +30,7 @@ BLOW_UP = 1e3  # a loss this many times the first one has diverged, even while i
 def train(
     solution: NeuralSolution,
     critic: Critic,
-    actor_fitter: Fitter,
+    actor_fitter: torch.optim.Optimizer,
     context: Context,
     iterations: int,
     tolerance: float = 0.0,

@@ -77,7 +77,7 @@ class MartingaleCritic(Critic):
         rows = max(16, int(self.budget.batch_size * (0.3 + 0.7 * progress**2)))
         sample = self._draw(self.replay or fresh, rows)
         t, x = sample.t[:SMALL_BATCH], sample.x[:SMALL_BATCH]
-        return Batch(self.model.features(t, x), self.model.hamiltonian(t, x), sample)
+        return Batch(t, x, self.model.hamiltonian(t, x), sample)
 
     def fit(
         self, batch: Batch, policy: Choice, fitters: list[Fitter], progress: float

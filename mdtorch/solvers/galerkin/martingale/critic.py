@@ -14,7 +14,6 @@ from mdtorch.solvers.neural.critic import Batch, Critic
 from mdtorch.solvers.neural.soap import Soap
 
 DESCENTS = 12  # on each batch of paths
-ACTOR_POINTS = 256
 HIDDEN_SLOPE = 0.02  # V cannot miss without ∇V missing, even if ∇V's target does not show it
 BLIND = 0.03  # the weight of ∇V's target where the costs jump, which it cannot see
 ENDLESS = (
@@ -27,9 +26,10 @@ SEARCH_EVERY, SEARCH_UNTIL = 5, 0.6  # for new directions: in iterations, and as
 class MartingaleCritic(Critic):
     rounds: Tensor
 
-    def __init__(self, network: WideNetwork, batch_size: int, learning_rate: float) -> None:
+    def __init__(self, network: WideNetwork, batch_size: int, learning_rate: float, actor_points: int) -> None:
         super().__init__()
         self.network, self.learning_rate = network, learning_rate
+        self.actor_points = actor_points
         self.tracker = Tracker(network.problem, batch_size, network.clock.layer)
         self.register_buffer("rounds", torch.tensor(0))
 
@@ -38,11 +38,11 @@ class MartingaleCritic(Critic):
 
     def collect(self, policy: Policy, progress: float) -> Batch:
         network, tracks = self.network, self.tracker(policy)
-        # The paths took the mirror step as they went, so these points are for the actor alone.
-        some = torch.randint(tracks.t.numel(), (ACTOR_POINTS,))
+        # The paths followed the policy as they went, so these points are for the actor alone.
+        some = torch.multinomial((tracks.weight.flatten() > 0).float(), self.actor_points, True)
         t, x = tracks.t.flatten()[some], tracks.x.flatten(0, 1)[some]
         hamiltonian = Hamiltonian.of(network.problem, t, x, *network.derivatives(t, x))
-        return Batch(network.features(t, x), hamiltonian, tracks)
+        return Batch(t, x, hamiltonian, tracks)
 
     def fit(
         self, batch: Batch, policy: Choice, fitters: list[Soap], progress: float

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from torch.optim import Optimizer
+
 from mdtorch.control.outlook import look_ahead
 from mdtorch.control.paths import longest_time
 from mdtorch.control.sketch import Sketch
@@ -16,6 +18,7 @@ from mdtorch.solvers.neural.fitting import Adam
 from mdtorch.support.memory import require_memory
 
 ITERATIONS = 150
+ACTOR_POINTS = 256  # enough for one that only supplies a starting point
 
 
 class MartingalePlan(Plan):
@@ -39,14 +42,16 @@ class MartingalePlan(Plan):
         layer = min(1.0, 4 * look_ahead(self.problem).own_time / longest_time(self.problem))
         return {
             "wide": {"layer": layer, "width": self.width},
-            **self.settings.actor([self.width, 2]),
+            **self.settings.actor(self.problem, [self.width, 2]),
         }
 
-    def learners(self, model: GalerkinModel) -> tuple[MartingaleCritic, Adam]:
+    def learners(self, model: GalerkinModel) -> tuple[MartingaleCritic, Optimizer]:
         assert isinstance(model.network, WideNetwork)
         if (
             isinstance(self.sketch, Sketch) and not self.problem.domain.reflects
         ):  # it sees no mirror
             model.network.start_from(self.sketch)
         rate = self.settings.learning_rate or 0.04
-        return MartingaleCritic(model.network, self.batch_size, rate), Adam(model.actor.mlp, 1e-2)
+        points = self.batch_size if self.settings.policy == "actor" else ACTOR_POINTS
+        critic = MartingaleCritic(model.network, self.batch_size, rate, points)
+        return critic, model.actor_fitter(lambda mlp: Adam(mlp, 1e-2))

@@ -51,12 +51,12 @@ class BellmanCritic(Critic):
         slope, bend = self.network.derivatives(t, x)
         pace = self.thrift.pace(t, x, self.haste) if self._is_wary(progress) else 0.0
         hamiltonian = Hamiltonian.of(self.network.problem, t, x, slope, bend, pace)
-        return Batch(self.network.features(t, x), hamiltonian, (t, x, slope))
+        return Batch(t, x, hamiltonian, slope)
 
     def fit(
         self, batch: Batch, policy: Choice, fitters: list[Fitter], progress: float
     ) -> dict[str, float]:
-        network, problem, (t, x, slope) = self.network, self.network.problem, batch.data
+        network, problem, (t, x, _, slope) = self.network, self.network.problem, batch
         if guide := self._guide(progress):
             # Far from walls and from T the equation has other solutions, whose paths run away.
             policy = batch.hamiltonian.admit(guide(t, x))

@@ -37,12 +37,12 @@ def from_drafts(
 @seeded(0)
 def _draft(problem: Problem, guide: Guide, sizes: scales.Scales) -> GalerkinModel:
     settings = Settings(iterations=ITERATIONS)
-    model = GalerkinModel(problem, settings.residual_blueprint(sizes, WIDTH))
+    model = GalerkinModel(problem, settings.residual_blueprint(problem, sizes, WIDTH))
     assert isinstance(model.network, ValueNetwork)
     critic = BellmanCritic(model.network, BATCH, settings, guide.policy, easing=True)
     # A robust loss would overlook a large residual in the one small place where all paths end up.
     fitters = [GaussNewton(model.network.mlp, medians=100.0)]
-    actor_fitter = GaussNewton(model.actor.mlp, least_damping=1e-5)
+    actor_fitter = model.actor_fitter(lambda mlp: GaussNewton(mlp, least_damping=1e-5))
     try:
         for iteration in range(ITERATIONS):
             iterate(model, critic, actor_fitter, fitters, iteration / ITERATIONS)

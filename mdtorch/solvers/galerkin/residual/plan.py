@@ -1,6 +1,9 @@
 """The residual critic's sizes."""
 
+from functools import partial
 from typing import Any
+
+from torch.optim import Optimizer
 
 from mdtorch.control import scales
 from mdtorch.control.outlook import look_ahead
@@ -16,7 +19,7 @@ from mdtorch.solvers.galerkin.residual.critic import BellmanCritic
 from mdtorch.solvers.galerkin.residual.drafts import MARGIN, from_drafts
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.solvers.galerkin.settings import Settings
-from mdtorch.solvers.neural.fitting import Fitter, require_fit
+from mdtorch.solvers.neural.fitting import require_fit
 from mdtorch.support.calculus import ValueFunction
 
 ITERATIONS = 120
@@ -37,12 +40,12 @@ class ResidualPlan(Plan):
         self.iterations = settings.iterations or (3 * usual // 2 if self.scales.sharp else usual)
 
     def blueprint(self) -> dict[str, Any]:
-        return self.settings.residual_blueprint(self.scales, self.width)
+        return self.settings.residual_blueprint(self.problem, self.scales, self.width)
 
-    def learners(self, model: GalerkinModel) -> tuple[BellmanCritic, Fitter]:
+    def learners(self, model: GalerkinModel) -> tuple[BellmanCritic, Optimizer]:
         assert isinstance(model.network, ValueNetwork)
         critic = BellmanCritic(model.network, self.batch_size, self.settings, self.guide)
-        return critic, self.settings.fitter(model.actor.mlp, least_damping=1e-5)
+        return critic, model.actor_fitter(partial(self.settings.fitter, least_damping=1e-5))
 
 
 def _placed(problem: Problem) -> tuple[Problem, Policy | None, ValueFunction | None]:
