@@ -36,4 +36,4 @@ class Ball(ActionSet):
 
     def project(self, a: Tensor) -> Tensor:
         reach = self.radius * (1 - 4 * torch.finfo(a.dtype).eps)
-        return a * (reach / a.norm(dim=-1, keepdim=True)).clamp(max=1)
+        return a * (reach / a.norm(dim=-1, keepdim=True).clamp(min=reach))

@@ -16,6 +16,7 @@ from mdtorch.solvers.neural.soap import Soap
 
 DEPTH, DESCENTS, ROWS, RATE = 3, 16, 384, 1e-2
 FINEST = 2e-3  # of the horizon or of a wall's value: the thinnest layer that has features
+GAIN, LEAK, SPREAD = 4.0, 0.01, 2.0
 KNEE = 3.0  # beyond which an aim grows exponentially with the output
 LARGEST_DUAL = 1e5  # in inverse radii. One that is larger changes no action that matters
 
@@ -64,7 +65,7 @@ class PolicyNetwork(nn.Module):
         return torch.cat(blocks, 1)
 
     def forward(self, features: Tensor) -> Choice:
-        aim = KNEE * (self._output(features.float()).to(features) / KNEE).sinh()
+        aim = self._output(features.float()).to(features)
         y = torch.addcmul(self.offset.to(aim), aim, self.gain.to(aim))
         if not self.stiffness.any():
             return self.mirror_map.choose(y)
@@ -77,20 +78,25 @@ class PolicyNetwork(nn.Module):
         beyond = target.dual.to(features) / gain
         beyond = beyond / (beyond.abs() / self.reach.to(gain)).amax(1, keepdim=True).clamp(min=1)
         aim = beyond + (stiffness * target.primal.to(features) - offset) / gain
-        wanted, losses = KNEE * (aim.nan_to_num(0, 0, 0) / KNEE).asinh(), []
+        wanted, losses = aim, []
         for rows in torch.randint(len(features), (DESCENTS, ROWS)):
-            losses.append((self._output(features[rows]) - wanted[rows]).square().mean())
+            output = self._output(features[rows])
+            loss = (output.asinh() - wanted[rows].asinh()).square().mean()
+            actions = self.mirror_map
+            aimed = (offset + gain * output) / stiffness
+            miss = (actions.project(aimed) - target.primal[rows]) / actions.radii.to(gain)
+            losses.append(miss.square().mean() + LEAK * loss)
             fitter.descend(losses[-1], RATE * ((1 - progress) ** 2 + 1e-3))
         return float(parallel.gather(losses[0].detach()[None]).mean().sqrt())
 
     def _output(self, features: Tensor) -> Tensor:
         """With a linear feedback of varying gain, which layers would need a unit an axis for."""
-        hidden = features
+        hidden = features * SPREAD
         for layer in self.hidden:
             hidden = nn.functional.silu(layer(hidden))
         gain, rest = self.last(hidden).split([1, self.mirror_map.size], 1)
         state = features[:, : self.feedback.in_features]
-        return torch.addcmul(rest, self.feedback(state), gain + 1)
+        return torch.addcmul(rest, self.feedback(state), (GAIN * gain.tanh()).exp())
 
 
 def firmness_for(problem: Problem) -> float:
