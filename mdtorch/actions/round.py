@@ -41,6 +41,7 @@ def resolve(y: Tensor, stiffness: Tensor) -> Tensor:
     """
     by_length = dot(y, y).sqrt() - stiffness.amax(-1)
     gain = torch.maximum(by_length, (y.abs() - stiffness).amax(-1)).clamp(min=2)
+    slack = 2e-3 * stiffness.amin(-1)  # the tangent is good for as far as λ + stiffness is the same
     for count in range(1, 16):
         total = gain[..., None] + stiffness
         u = y / total
@@ -48,6 +49,6 @@ def resolve(y: Tensor, stiffness: Tensor) -> Tensor:
         room = 1 - dot(u, u) - fall * gain
         root = (room.square() + 8 * fall).sqrt()
         before, gain = gain, torch.where(room > 0, 4 / (root + room), (root - room) / (2 * fall))
-        if loops.settled("barrier", count, gain <= before * (1 + 1e-3)):
+        if loops.settled("barrier", count, gain - before <= 1e-3 * before + slack):
             break
     return y * (gain[..., None] / (gain[..., None] + stiffness))

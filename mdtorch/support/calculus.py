@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from mdtorch.support import loops
+
 RowFunction = Callable[[Tensor], Tensor]
 ValueFunction = Callable[[Tensor, Tensor], Tensor]
 
@@ -12,7 +14,7 @@ ValueFunction = Callable[[Tensor, Tensor], Tensor]
 def dot(left: Tensor, right: Tensor) -> Tensor:
     """Row-wise inner product."""
     product = left * right
-    if product.shape[-1] > 8:
+    if product.shape[-1] > 8 or loops.tracing():
         return product.sum(-1)
     # Torch's reduction over a short last axis is several times slower than adding the columns.
     first, *rest = product.unbind(-1)

@@ -6,6 +6,7 @@ from mdtorch.errors import InputError
 from mdtorch.runs.experiments.base import Experiment, Subject
 from mdtorch.runs.experiments.compare import Compare
 from mdtorch.runs.experiments.paper import Paper
+from mdtorch.runs.experiments.rates import Rates
 from mdtorch.runs.experiments.trajectories import Trajectories
 from mdtorch.support import checks
 from mdtorch.support.settings import settings_from
@@ -14,6 +15,7 @@ __all__ = ["Experiment", "Subject", "choose"]
 EXPERIMENTS: dict[str, type[Experiment]] = {
     "compare": Compare,
     "paper": Paper,
+    "rates": Rates,
     "trajectories": Trajectories,
 }
 

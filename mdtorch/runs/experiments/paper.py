@@ -14,11 +14,10 @@ from mdtorch.problem import Problem
 from mdtorch.problem.task import Task
 from mdtorch.runs.config import RunConfig
 from mdtorch.runs.experiments.base import Experiment, Subject
+from mdtorch.runs.experiments.stages import watch
 from mdtorch.runs.experiments.trajectories import draw_paths
 from mdtorch.runs.report import Report
 from mdtorch.solution import Solution
-from mdtorch.solvers import registry
-from mdtorch.solvers.interface import Context, Monitor, Snapshot
 from mdtorch.support import checks
 from mdtorch.support.settings import require_counts
 
@@ -63,22 +62,15 @@ class Paper(Experiment):
         t, x = _nodes(problem, grid["points"], grid["steps"])
         target, rows = best.value(t, x), []
 
-        def measure(update: str, iteration: int, solution: Solution) -> None:
+        def measure(solution: Solution) -> dict[str, float]:
             error, gap = solution.value(t, x) - target, self._costs(solution, best) - least
             distances = float(error.abs().max()), relative(error, target), gap.mean
-            rows.append(
-                {
-                    "update": update,
-                    "iteration": iteration,
-                    **dict(zip(MEASURES, distances, strict=True)),
-                    "gap_error": 1.96 * gap.standard_error,
-                }
-            )
+            return dict(zip(MEASURES, distances, strict=True), gap_error=1.96 * gap.standard_error)
 
         for update in ("mirror_descent", "projected_gradient"):
             settings = {**grid, "update": update, "iterations": self.iterations}
-            context = Context(monitor=_AtPowersOfTwo(problem, update, measure))
-            registry.prepare(problem, "fdm", settings, context).solve(context)
+            for iteration, found in watch(problem, "fdm", settings, measure):
+                rows.append({"update": update, "iteration": iteration, **found})
 
         baseline = evaluation.lqr_baseline(problem)
         policies = {
@@ -114,17 +106,6 @@ class Paper(Experiment):
             seed=self.seed,
             control_variate=guide,
         )
-
-
-class _AtPowersOfTwo(Monitor):
-    def __init__(self, problem: Problem, update: str, measure: Any) -> None:
-        self.problem, self.update, self.measure = problem, update, measure
-
-    def report(
-        self, step: int, total: int, metrics: dict[str, float], snapshot: Snapshot | None = None
-    ) -> None:
-        if snapshot and (step.bit_count() == 1 or step == total):
-            self.measure(self.update, step, api.from_record(snapshot(), self.problem))
 
 
 def _nodes(

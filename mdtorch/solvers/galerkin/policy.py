@@ -10,15 +10,16 @@ from mdtorch.actions import Finite
 from mdtorch.actions.base import Choice
 from mdtorch.control.mirror import LONGEST_STEP
 from mdtorch.domains import LevelSet
+from mdtorch.errors import InputError
 from mdtorch.problem import Problem
 from mdtorch.solvers.neural import parallel
 from mdtorch.solvers.neural.soap import Soap
 
 DEPTH, DESCENTS, ROWS, RATE = 3, 16, 384, 1e-2
 FINEST = 2e-3  # of the horizon or of a wall's value: the thinnest layer that has features
-GAIN, LEAK, SPREAD = 4.0, 0.01, 2.0
-KNEE = 3.0  # beyond which an aim grows exponentially with the output
-LARGEST_DUAL = 1e5  # in inverse radii. One that is larger changes no action that matters
+LOG_GAIN = 4.0  # the range of the feedback's gain
+LEAK = 0.01  # the weight of an aim's miss, beside that of the action that it gives
+KNEE = 3.0  # beyond which a soft aim grows exponentially with the output
 
 
 class PolicyNetwork(nn.Module):
@@ -33,14 +34,16 @@ class PolicyNetwork(nn.Module):
         super().__init__()
         self.problem, self.mirror_map = problem, problem.actions
         actions, dim = problem.actions, problem.domain.dim
-        low, high = actions.bounding_box()
-        finite = isinstance(actions, Finite)
-        # A utility's action runs over decades, and there Z is its logarithm.
-        loose = torch.tensor(False) if finite else (high - low).isinf() & problem.steep
-        self.gain = torch.where(loose, 1, firmness or 1.0) * actions.relief / actions.radii
-        self.stiffness = self.gain / actions.radii * ~loose * bool(firmness and not finite)
-        self.offset = 0 * self.gain if finite else self.stiffness * sum(actions.window()) / 2
-        self.reach = max(2.0, LARGEST_DUAL / (firmness or 1.0)) / ~loose
+        self.gain = (firmness or 1.0) * actions.relief / actions.radii
+        self.stiffness = self.offset = 0 * self.gain
+        if not isinstance(actions, Finite):
+            # A utility's action runs over decades, and there Z is its logarithm.
+            loose = torch.sub(*actions.bounding_box()).isinf() & problem.steep
+            self.gain = torch.where(loose, actions.relief / actions.radii, self.gain)
+            self.stiffness = self.gain / actions.radii * ~loose * bool(firmness)
+            self.offset = self.stiffness * torch.add(*actions.window()) / 2
+        self.implicit = bool(self.stiffness.any())
+        self.firm = firmness == LONGEST_STEP and bool(self.stiffness.all())
 
         sizes = [self.features(*problem.examples()[:2]).shape[1], *[width] * DEPTH]
         self.hidden = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(sizes))
@@ -65,38 +68,50 @@ class PolicyNetwork(nn.Module):
         return torch.cat(blocks, 1)
 
     def forward(self, features: Tensor) -> Choice:
-        aim = self._output(features.float()).to(features)
-        y = torch.addcmul(self.offset.to(aim), aim, self.gain.to(aim))
-        if not self.stiffness.any():
+        y = self._aim(self._output(features.float()).to(features))
+        if not self.implicit:
             return self.mirror_map.choose(y)
         return self.mirror_map.resolve(y, self.stiffness.to(y).expand_as(y))
 
     @torch.enable_grad()
     def learn(self, features: Tensor, target: Choice, fitter: Soap, progress: float) -> float:
-        """Some steps towards the aims that give `target`. Returns the distance before them."""
-        gain, stiffness, offset = (part.to(features) for part in (self.gain, self.stiffness, self.offset))
-        beyond = target.dual.to(features) / gain
-        beyond = beyond / (beyond.abs() / self.reach.to(gain)).amax(1, keepdim=True).clamp(min=1)
-        aim = beyond + (stiffness * target.primal.to(features) - offset) / gain
-        wanted, losses = aim, []
+        """Some steps towards `target`. Returns the distance before them."""
+        dual, primal = (part.to(features) for part in target)
+        gain, stiffness = self.gain.to(features), self.stiffness.to(features)
+        beyond = dual / gain
+        if self.firm:  # how far beyond the set no longer matters
+            beyond = beyond / (beyond.abs().amax(1, keepdim=True) / 2).clamp(min=1)
+        wanted = (beyond + (stiffness * primal - self.offset.to(gain)) / gain).nan_to_num(0, 0, 0)
+        losses = []
         for rows in torch.randint(len(features), (DESCENTS, ROWS)):
-            output = self._output(features[rows])
-            loss = (output.asinh() - wanted[rows].asinh()).square().mean()
-            actions = self.mirror_map
-            aimed = (offset + gain * output) / stiffness
-            miss = (actions.project(aimed) - target.primal[rows]) / actions.radii.to(gain)
-            losses.append(miss.square().mean() + LEAK * loss)
+            losses.append(self._loss(self._output(features[rows]), wanted[rows], primal[rows]))
             fitter.descend(losses[-1], RATE * ((1 - progress) ** 2 + 1e-3))
         return float(parallel.gather(losses[0].detach()[None]).mean().sqrt())
 
+    def _aim(self, output: Tensor) -> Tensor:
+        unit = output if self.firm else KNEE * (output / KNEE).clamp(-20.0, 20.0).sinh()
+        return torch.addcmul(self.offset.to(unit), unit, self.gain.to(unit))
+
+    def _loss(self, output: Tensor, wanted: Tensor, action: Tensor) -> Tensor:
+        """A firm layer is all but a projection, and a miss that it takes away counts for little."""
+        actions = self.mirror_map
+        if not self.firm:
+            return (output - KNEE * (wanted / KNEE).asinh()).square().mean()
+        before = (output.asinh() - wanted.asinh()).square().mean()
+        try:
+            reached = actions.project(self._aim(output) / self.stiffness.to(output))
+        except InputError:  # not every set can
+            return before
+        return ((reached - action) / actions.radii.to(action)).square().mean() + LEAK * before
+
     def _output(self, features: Tensor) -> Tensor:
         """With a linear feedback of varying gain, which layers would need a unit an axis for."""
-        hidden = features * SPREAD
+        hidden = 2 * features
         for layer in self.hidden:
             hidden = nn.functional.silu(layer(hidden))
         gain, rest = self.last(hidden).split([1, self.mirror_map.size], 1)
         state = features[:, : self.feedback.in_features]
-        return torch.addcmul(rest, self.feedback(state), (GAIN * gain.tanh()).exp())
+        return torch.addcmul(rest, self.feedback(state), (LOG_GAIN * gain.tanh()).exp())
 
 
 def firmness_for(problem: Problem) -> float:
