@@ -20,7 +20,7 @@ from mdtorch.solvers.td.model import AdvantageModel
 from mdtorch.solvers.td.settings import Budget
 from mdtorch.support.calculus import dot
 
-REPLAY = 2**18
+REPLAY = 2**20
 AIMLESS = 0.04  # the share of transitions from random play
 MEDIANS = 3.0  # where the loss first turns robust
 NOISE = 3e-3  # as a share of the costs: a converged fit of noiseless data errs well below this

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from mdtorch.control.episodes import Transitions
 from mdtorch.control.replay import draw, remember
 from mdtorch.solvers.neural.fitting import Fitter, GaussNewton
+from mdtorch.solvers.td.landing import Landing
 from mdtorch.solvers.td.model import AdvantageModel
 from mdtorch.support.calculus import dot
 
@@ -31,9 +32,14 @@ class ExitRecord(nn.Module):
 
     def fitters(self) -> list[Fitter]:
         chance = GaussNewton(self.model.exit_chance, medians=math.inf, least_damping=1e-3)
-        return [chance, GaussNewton(self.model.exit_cost, medians=math.inf, least_damping=1e-2)]
+        cost = GaussNewton(self.model.exit_cost, medians=math.inf, least_damping=1e-2)
+        return [chance, cost, *(self.model.landing.fitters() if self.model.landing else [])]
 
     def add(self, fresh: Transitions, exited: Tensor) -> None:
+        if landing := self.model.landing:
+            near = torch.rand(len(exited)) < self.thinning + landing.nearness(fresh.x)
+            near[0] = True
+            self.kept = {**self.kept, "near": remember(self.kept.get("near"), fresh.rows(near), 4 * KEPT)}
         others = ~exited & ~fresh.done
         for name, rows, share in (("exits", exited, 1.0), ("others", others, self.thinning)):
             chosen = rows & (torch.rand(len(rows)) < share)
@@ -43,17 +49,20 @@ class ExitRecord(nn.Module):
             self.counts = {**self.counts, name: self.counts[name] + int(rows.sum())}
 
     def fit(self, fitters: list[Fitter], progress: float) -> None:
+        if self.model.landing:
+            self._fit_landing(self.model.landing, fitters[2:], progress)
         if "exits" not in self.kept:
             return
         model, exits = self.model, draw(self.kept["exits"], BATCH)
         both = Transitions.join([exits, draw(self.kept.get("others", exits), BATCH)])
         model.exit_odds.fill_(math.log(self.counts["exits"] / max(self.counts["others"], 1e-3)))
         features = model.features(both.t, both.x)
-        terms = nn.functional.pad(model.exit_basis.at(both.action), (1, 0), value=1.0)
+        terms = self._terms(both)
         exited = (torch.arange(2 * BATCH) < BATCH).float()
 
         def chance() -> Tensor:
-            return dot(model.exit_log_odds(features), terms).sigmoid()
+            log_odds = model.exit_log_odds(both.x, features)(lambda part: dot(part, terms)[:, None])
+            return (log_odds[:, 0] - model.exit_odds).sigmoid()
 
         # With these weights a Gauss-Newton step is a step of logistic regression.
         weight = (chance() * (1 - chance()) + 1e-3).rsqrt()
@@ -65,6 +74,15 @@ class ExitRecord(nn.Module):
             ),
             progress=progress,
         )
+
+    def _fit_landing(self, landing: Landing, fitters: list[Fitter], progress: float) -> None:
+        """On steps that are chosen by where they begin alone, more of them near a wall."""
+        steps = draw(self.kept["near"], 2 * BATCH)
+        features = self.model.features(steps.t, steps.x)
+        landing.fit(steps.x, steps.next_x, features, self._terms(steps), fitters, progress)
+
+    def _terms(self, steps: Transitions) -> Tensor:
+        return nn.functional.pad(self.model.exit_basis.at(steps.action), (1, 0), value=1.0)
 
     def get_extra_state(self) -> dict[str, Any]:
         return {

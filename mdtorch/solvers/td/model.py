@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from mdtorch.solvers.neural.actor import Actor
 from mdtorch.solvers.neural.basis import ActionBasis
 from mdtorch.solvers.neural.mlp import MLP
 from mdtorch.solvers.neural.model import Model
+from mdtorch.solvers.td.landing import Combine, Landing
 
 
 class AdvantageModel(Model):
@@ -37,7 +39,9 @@ class AdvantageModel(Model):
         width, depth = blueprint["value"]
         inputs = self.features(*task.examples()[:2]).shape[1]
         self.carrying_on = MLP(inputs, width, depth, outputs=3 + self.basis.size)
-        self.exit_chance = MLP(inputs, 10, 2, outputs=1 + self.exit_basis.size)
+        terms, stride = 1 + self.exit_basis.size, blueprint.get("stride")
+        self.landing = Landing(task.domain, inputs, terms, stride) if stride else None
+        self.exit_chance = MLP(2, 0, 0, outputs=1) if stride else MLP(inputs, 10, 2, outputs=terms)
         self.exit_cost = MLP(inputs, 8, 2, outputs=1 + self.exit_basis.size)
         self.actor = Actor(task.actions, inputs, 16, 2)
         self.register_buffer("exit_odds", torch.tensor(-math.inf))
@@ -61,19 +65,30 @@ class AdvantageModel(Model):
         value = self.cost_level + 0.1 * self.cost_scale * (output[:, 1] + scaled[:, 0])
         return value, 0.03 * self.cost_scale * scaled[:, 1:]
 
-    def exit_log_odds(self, features: Tensor) -> Tensor:
-        """A constant and coefficients in `exit_basis`, relative to `exit_odds`."""
-        return 4 * self.exit_chance(features)
+    def exit_log_odds(self, x: Tensor, features: Tensor) -> Callable[[Combine], Tensor]:
+        if self.landing is None:
+            coefficients = 4 * self.exit_chance(features)
+            return lambda at: at(coefficients) + self.exit_odds
+        overshoot = self.landing.overshoot(x, features)
+
+        def log_odds(at: Combine) -> Tensor:
+            """Those of a normal law, and a correction that the exits themselves teach."""
+            z = overshoot(at)
+            near = (z / 4).tanh().flatten()[:, None]
+            correction = self.exit_chance(torch.cat([near, near.square()], 1)).view_as(z)
+            return z * (1.6 + 0.07 * z.square()) + correction
+
+        return log_odds
 
     def exit_charge(self, features: Tensor) -> Tensor:
-        """The same for the cost of a step that exits, relative to `cost_level`."""
+        """The cost of an exit beyond `cost_level`: a constant, and coefficients in `exit_basis`."""
         return self.cost_scale * self.exit_cost(features)
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:
         features = self.features(t, x)
         primal = self.actor(features).primal.to(x)
         value, advantage = self.value_and_advantage(features)
-        risk = self._exit_risk(t, features, value)
+        risk = self._exit_risk(t, x, features, value)
         if isinstance(self.task.actions, Finite):
             return value + (risk(None) * primal).sum(-1)
         return value + risk(primal)[:, 0]
@@ -82,7 +97,7 @@ class AdvantageModel(Model):
         """q is the Hamiltonian up to a term without the action, which no mirror step sees."""
         task, features = self.task, self.features(t, x)
         value, advantage = self.value_and_advantage(features)
-        risk = self._exit_risk(t, features, value)
+        risk = self._exit_risk(t, x, features, value)
 
         def rate(a: Tensor | None) -> Tensor:
             return (self.basis.combine(advantage, a) + risk(a)) / self.dt
@@ -92,17 +107,16 @@ class AdvantageModel(Model):
             task.actions, learned, x.new_zeros(task.actions.size), task.tau, task.reference(t, x)
         )
 
-    def _exit_risk(self, t: Tensor, features: Tensor, value: Tensor) -> Any:
+    def _exit_risk(self, t: Tensor, x: Tensor, features: Tensor, value: Tensor) -> Any:
         """As a function of the action: the chance of an exit, times what it costs beyond V."""
-        odds, charge = self.exit_log_odds(features), self.exit_charge(features)
+        log_odds, charge = self.exit_log_odds(x, features), self.exit_charge(features)
         early = (t < self.task.horizon - 1.5 * self.dt)[:, None]  # the last step ends either way
 
         def risk(a: Tensor | None) -> Tensor:
-            chance = (
-                self.exit_basis.combine(odds[:, 1:], a) + (odds[:, :1] + self.exit_odds)
-            ).sigmoid()
-            extra = self.exit_basis.combine(charge[:, 1:] * early, a)
-            return chance * (extra + early * (charge[:, :1] + self.cost_level - value[:, None]))
+            def at(coefficients: Tensor) -> Tensor:
+                return coefficients[:, :1] + self.exit_basis.combine(coefficients[:, 1:], a)
+
+            return log_odds(at).sigmoid() * early * (at(charge) + (self.cost_level - value[:, None]))
 
         return risk
 

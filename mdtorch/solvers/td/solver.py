@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
-from mdtorch.control.episodes import Simulator, around_play, simulator_for
+from torch import Tensor
+
+from mdtorch.control.episodes import ProblemSimulator, Simulator, Transitions, around_play, simulator_for
 from mdtorch.control.replay import TRANSITIONS
 from mdtorch.control.scoring import final_score
 from mdtorch.errors import InputError
@@ -60,7 +62,9 @@ class TemporalDifferences(Solver[Settings]):
         for effort in efforts(context, plan.iterations, fixed):
             budget = Budget(effort * plan.transitions, effort * plan.iterations, plan.batch_size)
             with seeded(context.seed):
-                model = AdvantageModel(self.task, self._blueprint())
+                # A checkpoint's networks may be those of an earlier release.
+                blueprint, state = self._blueprint(), (context.checkpoint or {}).get("state")
+                model = AdvantageModel(self.task, state["blueprint"] if state else blueprint)
                 critic = MartingaleCritic(model, simulator, budget, plan.transitions)
             solution = TDSolution(self.task, model)
             solution.hold = simulator.dt
@@ -70,12 +74,14 @@ class TemporalDifferences(Solver[Settings]):
             yield solution
 
     def _blueprint(self) -> dict[str, Any]:
-        level, scale = _cost_sizes(self.simulator)
+        steps, totals = self.simulator.play(self.simulator.at_random, 32)
+        level, scale = _cost_sizes(steps, totals)
         return {
             "dt": self.simulator.dt,
             "cost_level": level,
             "cost_scale": scale,
             "value": [self.width, self.settings.depth],
+            "stride": _stride(self.simulator, steps),
             "eta": self.settings.eta,
         }
 
@@ -84,8 +90,15 @@ class TemporalDifferences(Solver[Settings]):
         return TDSolution.restore(AdvantageModel, task, state)
 
 
-def _cost_sizes(simulator: Simulator) -> tuple[float, float]:
+def _cost_sizes(steps: Transitions, totals: Tensor) -> tuple[float, float]:
     """The least and the range of what episodes' last steps cost, and of their totals, at random."""
-    steps, totals = simulator.play(simulator.at_random, 32)
     level = float(steps.cost[steps.done].min()) if steps.done.any() else 0.0
     return level, float((totals - level).square().mean().sqrt()) or 1.0
+
+
+def _stride(simulator: Simulator, steps: Transitions) -> float | None:
+    """By how much a random step changes the lowest wall, if walls are what ends an episode."""
+    if not (isinstance(simulator, ProblemSimulator) and simulator.domain.has_walls):
+        return None
+    before, after = (simulator.domain.walls(x).amin(1) for x in (steps.x, steps.next_x))
+    return float((after - before).square().mean().sqrt())
