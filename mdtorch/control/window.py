@@ -70,7 +70,7 @@ def place(problem: Problem) -> tuple[Problem, Guide]:
 
 def follow(problem: Problem, policy: Policy, reach: float = LEASH) -> Problem:
     """The problem around the paths of one policy."""
-    problem = _timed(problem, policy)
+    problem = timed(problem, policy)
     _, x, actions, strays = visited(problem, policy, reach)
     (low, high), starts = _range(torch.cat([x, strays.repeat(STEPS, 1)])), x[:PATHS]
     problem = on_states(problem, low.minimum(starts.amin(0)), high.maximum(starts.amax(0)))
@@ -95,7 +95,7 @@ def visited(problem: Problem, policy: Policy, reach: float = LEASH, paths: int =
 
 def with_tails(problem: Problem, policy: Policy, margin: float) -> Problem:
     """The problem in a window that holds the rarest of many paths too, and a margin."""
-    problem = _timed(problem, policy)
+    problem = timed(problem, policy)
     _, x, actions, strays = visited(problem, policy, paths=8 * PATHS)
     if not problem.domain.constrains and not problem.average:
         low, high = x.aminmax(dim=0)
@@ -213,7 +213,8 @@ def _on_actions(problem: Problem, low: Tensor, high: Tensor) -> Problem:
 
 
 @torch.no_grad()
-def _timed(problem: Problem, policy: Policy) -> Problem:
+def timed(problem: Problem, policy: Policy) -> Problem:
+    """An average's problem, with the time in which this policy's paths forget their start."""
     return _moved(problem, memory=memory(problem, policy)) if problem.average else problem
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.control.thrift import Thrift
-from mdtorch.control.window import ROUNDS, Guide, follow, growth, place, visited
+from mdtorch.control.window import ROUNDS, Guide, follow, growth, place, timed, visited
 from mdtorch.domains import Box, Domain
 from mdtorch.domains.chart import Chart
 from mdtorch.problem import Problem
@@ -81,6 +81,7 @@ def fence_in(
         if growth(problem, moved) < 1.25:
             break
         problem = moved
+    problem = timed(problem, near.choice_at)
     t, x, *_ = visited(problem, near.choice_at)
     t, x = (part[problem.domain.chart.to_unit(x).abs().amax(1) <= 1] for part in (t, x))
     for margin, wider in zip(MARGINS, MARGINS[1:], strict=False):

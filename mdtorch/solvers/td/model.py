@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import ActionSet, Box, Finite, Product
+from mdtorch.actions.base import Choice
 from mdtorch.control.hamiltonian import Hamiltonian
 from mdtorch.problem.task import Task
 from mdtorch.solvers.neural.actor import Actor
@@ -16,6 +17,7 @@ from mdtorch.solvers.neural.basis import ActionBasis
 from mdtorch.solvers.neural.mlp import MLP
 from mdtorch.solvers.neural.model import Model
 from mdtorch.solvers.td.landing import Combine, Landing
+from mdtorch.support.calculus import dot
 
 
 class AdvantageModel(Model):
@@ -84,11 +86,15 @@ class AdvantageModel(Model):
         """The cost of an exit beyond `cost_level`: a constant, and coefficients in `exit_basis`."""
         return self.cost_scale * self.exit_cost(features)
 
-    def value(self, t: Tensor, x: Tensor) -> Tensor:
+    def value(self, t: Tensor, x: Tensor, first: Choice | None = None) -> Tensor:
+        """Of the actor's policy, or of another `first` step and then that."""
         features = self.features(t, x)
-        primal = self.actor(features).primal.to(x)
+        usual = self.actor(features).primal.to(x)
         value, advantage = self.value_and_advantage(features)
-        risk = self._exit_risk(t, x, features, value)
+        risk, primal = self._exit_risk(t, x, features, value), usual
+        if first is not None:
+            primal = first.primal.to(x)
+            value = value + dot(advantage, self.basis.mean(primal) - self.basis.mean(usual))
         if isinstance(self.task.actions, Finite):
             return value + (risk(None) * primal).sum(-1)
         return value + risk(primal)[:, 0]

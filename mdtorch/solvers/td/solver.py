@@ -24,6 +24,12 @@ LEAST_ITERATIONS, ROWS = 170, 2_200_000
 class TDSolution(NeuralSolution):
     kind = "td"
     advice = "It has too little experience for its noise; raise transitions and batch_size."
+    model: AdvantageModel
+
+    def value_at(self, t: Tensor, x: Tensor) -> Tensor:
+        """Beside a wall, the little by which the actor falls short of the policy costs much."""
+        model = self.model
+        return model.value(t, x, model.policy(t.detach(), x.detach()) if model.landing else None)
 
 
 class TemporalDifferences(Solver[Settings]):
