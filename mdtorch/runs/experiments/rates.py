@@ -63,7 +63,9 @@ class Rates(Experiment):
             }
             for name, (solver, chosen, gap) in runs.items():
                 for step, found in watch(problem, solver, chosen, gap, seed, each_octave=2):
-                    rows.append({"tau": tau, "on": name, "mirror_time": self.eta * step, "gap": found})
+                    rows.append(
+                        {"tau": tau, "on": name, "mirror_time": self.eta * step, "gap": found}
+                    )
         report.tables["rates"], report.figures["rates"] = rows, _draw(rows, self.tau)
 
     def _on_the_grid(self) -> dict[str, Any]:

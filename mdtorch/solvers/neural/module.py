@@ -14,7 +14,12 @@ class MirrorDescent(lightning.LightningModule):
     """Alternates a mirror step on the dual variable with a fit of the critic."""
 
     def __init__(
-        self, model: Model, critic: Critic, actor_fitter: torch.optim.Optimizer, iterations: int, seed: int
+        self,
+        model: Model,
+        critic: Critic,
+        actor_fitter: torch.optim.Optimizer,
+        iterations: int,
+        seed: int,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False

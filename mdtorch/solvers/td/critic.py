@@ -23,8 +23,7 @@ from mdtorch.support.calculus import dot
 REPLAY = 2**20
 AIMLESS = 0.04  # the share of transitions from random play
 MEDIANS = 3.0  # where the loss first turns robust
-THIN, TAIL, DAMP = 0.5, 1, 1e-3
-NOISE = 5e-2  # as a share of the costs: a converged fit of noiseless data errs well below this
+NOISE = 5e-2  # as a share of the targets: a converged fit of noiseless data errs well below this
 EVEN_ROWS = 8000
 SMALL_BATCH = 2048  # enough for the fits whose targets have little noise
 
@@ -108,10 +107,9 @@ class MartingaleCritic(Critic):
         # as the errors stay large enough to be noise.
         usual = (target - target.min()).median() / model.cost_scale + 1e-12
         noisy = min(1.0, float(typical.exp() / usual) / NOISE) ** 2
-        if self.rounds % 8 == 0 and self.rounds > 60: print(model.policy(torch.tensor([0.95]), torch.zeros(1, 2)).primal.numpy().round(1)[0], f"{value_fitter.param_groups[0]['damping']:.0e}", end=" ")
         value_fitter.medians = MEDIANS * (1 + 9 * noisy * min(max(0, 4 * progress - 1), 1))
-        value_fitter.least_damping = max(1e-6, DAMP * noisy)
-        value_fitter.fit(lambda: weight * td_error(), progress=1 - (1 - progress) ** TAIL)
+        value_fitter.least_damping = max(1e-6, 1e-3 * noisy)  # or each step would fit its batch
+        value_fitter.fit(lambda: weight * td_error(), progress=1 - (1 - progress) ** 1.5)
         self.exits.fit(exit_fitters, progress)
 
         metrics = {
@@ -142,7 +140,7 @@ class MartingaleCritic(Critic):
         """Weights under which the extra rows cut the noise without changing the loss."""
         step = (sample.t / self.simulator.dt).round().long()
         counts = step.bincount()
-        return (step[:EVEN_ROWS].bincount(minlength=len(counts)) / counts)[step] ** THIN
+        return (step[:EVEN_ROWS].bincount(minlength=len(counts)) / counts).sqrt()[step]
 
     def _spent(self, rounds: int) -> int:
         return int(self.budget.transitions * rounds // self.budget.iterations)

@@ -39,7 +39,10 @@ class ExitRecord(nn.Module):
         if landing := self.model.landing:
             near = torch.rand(len(exited)) < self.thinning + landing.nearness(fresh.x)
             near[0] = True
-            self.kept = {**self.kept, "near": remember(self.kept.get("near"), fresh.rows(near), 4 * KEPT)}
+            self.kept = {
+                **self.kept,
+                "near": remember(self.kept.get("near"), fresh.rows(near), 4 * KEPT),
+            }
         others = ~exited & ~fresh.done
         for name, rows, share in (("exits", exited, 1.0), ("others", others, self.thinning)):
             chosen = rows & (torch.rand(len(rows)) < share)

@@ -36,7 +36,13 @@ class Landing(nn.Module):
         return (-self._level(x) / 2).exp()
 
     def fit(
-        self, x: Tensor, after: Tensor, features: Tensor, terms: Tensor, fitters: list[Fitter], progress: float
+        self,
+        x: Tensor,
+        after: Tensor,
+        features: Tensor,
+        terms: Tensor,
+        fitters: list[Fitter],
+        progress: float,
     ) -> None:
         change = self._level(after) - self._level(x)
 
@@ -44,7 +50,9 @@ class Landing(nn.Module):
             return dot(self.spread(features), terms).exp()
 
         miss, weight = (dot(self.mean(features), terms) - change).abs(), 1 / (spread() + 1e-3)
-        fitters[0].fit(lambda: weight * (dot(self.mean(features), terms) - change), progress=progress)
+        fitters[0].fit(
+            lambda: weight * (dot(self.mean(features), terms) - change), progress=progress
+        )
         fitters[1].fit(lambda: weight * (spread() - 1.25 * miss), progress=progress)
 
     def _level(self, x: Tensor) -> Tensor:

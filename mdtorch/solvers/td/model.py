@@ -122,7 +122,9 @@ class AdvantageModel(Model):
             def at(coefficients: Tensor) -> Tensor:
                 return coefficients[:, :1] + self.exit_basis.combine(coefficients[:, 1:], a)
 
-            return log_odds(at).sigmoid() * early * (at(charge) + (self.cost_level - value[:, None]))
+            return (
+                log_odds(at).sigmoid() * early * (at(charge) + (self.cost_level - value[:, None]))
+            )
 
         return risk
 

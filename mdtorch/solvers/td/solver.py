@@ -5,7 +5,13 @@ from typing import Any
 
 from torch import Tensor
 
-from mdtorch.control.episodes import ProblemSimulator, Simulator, Transitions, around_play, simulator_for
+from mdtorch.control.episodes import (
+    ProblemSimulator,
+    Simulator,
+    Transitions,
+    around_play,
+    simulator_for,
+)
 from mdtorch.control.replay import TRANSITIONS
 from mdtorch.control.scoring import final_score
 from mdtorch.errors import InputError

@@ -26,7 +26,9 @@ SEARCH_EVERY, SEARCH_UNTIL = 5, 0.6  # for new directions: in iterations, and as
 class MartingaleCritic(Critic):
     rounds: Tensor
 
-    def __init__(self, network: WideNetwork, batch_size: int, learning_rate: float, actor_points: int) -> None:
+    def __init__(
+        self, network: WideNetwork, batch_size: int, learning_rate: float, actor_points: int
+    ) -> None:
         super().__init__()
         self.network, self.learning_rate = network, learning_rate
         self.actor_points = actor_points
