@@ -73,7 +73,8 @@ class Rates(Experiment):
         return {"points": self.points, "steps": self.steps, **steps}
 
     def _fixed_point(self, problem: Problem) -> Solution:
-        greedy = self._on_the_grid() | {"update": "policy_iteration", "eta": None, "iterations": 20}
+        greedy = self._on_the_grid()
+        greedy.update(update="policy_iteration", eta=None, iterations=20)
         return api.solve(problem, "fdm", check=False, **greedy)
 
     @torch.no_grad()

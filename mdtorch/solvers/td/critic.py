@@ -84,6 +84,7 @@ class MartingaleCritic(Critic):
     ) -> dict[str, float]:
         model, simulator, sample = self.model, self.simulator, batch.data
         value_fitter, spread_fitter, *exit_fitters = fitters
+        assert isinstance(value_fitter, GaussNewton)
         features = model.features(sample.t, sample.x)
         policy = model.actor(features)  # it has just learned the improved policy, and is smooth
         onward = torch.where(sample.done, 0, model.value(sample.next_t, sample.next_x))
