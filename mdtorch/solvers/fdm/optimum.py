@@ -37,8 +37,9 @@ def optimise(meshes: list[Mesh], context: Context) -> GridSolution:
     if len(meshes) == 3:
         first, second = (row["change_from_coarser_grid"] for row in history)
         fall = first / max(second, 1e-30)
-        # Where there is no noise the scheme is of first order, and its errors only halve.
-        order = 1 if 1.6 < fall < 2.4 else 2
+        # Without noise the scheme is of first order. With a little, errors halve for a while too,
+        # but a finer grid's are already less than that would foretell.
+        order = 1 if 1.6 < fall < 2.4 and _lacks_noise(meshes[0]) else 2
         rough, solution = (
             _richardson(plain[k : k + 2], tables[k], tables[k + 1], order) for k in (0, 1)
         )
@@ -48,6 +49,13 @@ def optimise(meshes: list[Mesh], context: Context) -> GridSolution:
     solution.diagnostics = {"grid_error": _distance(rough, solution) / (reduction - 1)}
     context.monitor.report(total, total, solution.diagnostics, solution.record)
     return solution
+
+
+def _lacks_noise(mesh: Mesh) -> bool:
+    """Along some axis, at most nodes."""
+    x = mesh.grid.nodes
+    silent = mesh.problem.variances(0 * x[:, 0], x) == 0
+    return bool((silent.double().mean(0) > 0.5).any())
 
 
 def _richardson(pair: list[GridSolution], coarse: Tensor, fine: Tensor, order: int) -> GridSolution:
