@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks import evidence, field, kernels, model_free, peers, runs
+from benchmarks import actor, evidence, field, kernels, model_free, peers, runs
 from benchmarks.harness import publish
 
 BENCHMARKS = {
@@ -16,12 +16,14 @@ BENCHMARKS = {
     "estimate": evidence.estimate,
     "rollouts": evidence.rollouts,
     "model_free": model_free.learners,
+    "noisy": model_free.noisy,
     "baselines": model_free.baselines,
     "peers": peers.race,
     "generator": kernels.generator,
     "scaling": kernels.scaling,
     "martingale": kernels.martingale,
-    "latency": kernels.latency,
+    "actor": actor.accuracy,
+    "latency": actor.latency,
 }
 
 if __name__ == "__main__":

@@ -51,6 +51,12 @@ def command(overrides):
     return directory, {**cost, **json.loads((directory / "metrics.json").read_text())}
 
 
+def timed(function, *arguments, **keywords):
+    """A call's result and its seconds."""
+    began = time.perf_counter()
+    return function(*arguments, **keywords), time.perf_counter() - began
+
+
 def seconds(function, repeats=3):
     """The least time of a call, after one to warm up."""
     times = []

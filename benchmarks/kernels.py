@@ -2,14 +2,13 @@
 
 import multiprocessing
 import resource
-import tempfile
 from concurrent.futures import ProcessPoolExecutor
 
 import torch
 
 import mdtorch as md
 from benchmarks.field.space import ripples
-from benchmarks.harness import checkpoints, command, seconds, unchecked
+from benchmarks.harness import checkpoints, command, seconds
 from mdtorch.solution import Solution
 
 
@@ -76,21 +75,3 @@ def martingale():
     for dim in (100, 1000, 2000):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
             yield {"dim": dim, **fresh.submit(one_martingale_step, dim).result()}
-
-
-def latency():
-    """The time to get the action for one state."""
-    import onnxruntime
-
-    solution, t, x = unchecked(md.problems.disc(), iterations=20), torch.zeros(1), torch.ones(1, 2)
-    with tempfile.TemporaryDirectory() as folder:
-        md.export(solution, f"{folder}/policy.pt2")
-        md.export(solution, f"{folder}/policy.onnx")
-        program = torch.export.load(f"{folder}/policy.pt2").module()
-        session = onnxruntime.InferenceSession(f"{folder}/policy.onnx")
-    for name, call in {
-        "solution.action": lambda: solution.action(t, x),
-        "torch.export": lambda: program(t, x),
-        "onnxruntime": lambda: session.run(None, {"time": t.numpy(), "state": x.numpy()}),
-    }.items():
-        yield {"runtime": name, "microseconds": 1e6 * seconds(call, 200)}

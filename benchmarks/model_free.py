@@ -1,90 +1,99 @@
 """The model-free learners against the optimum, and against Stable-Baselines3."""
 
-import time
-
 import numpy as np
 import torch
+from scipy import ndimage
 from scipy.special import i0e
 
 import mdtorch as md
-from benchmarks.harness import OUT, checkpoints, command
+from benchmarks.harness import timed, unchecked
 from mdtorch.control.episodes import ProblemSimulator
 from mdtorch.control.scoring import episode_costs
-from mdtorch.outputs.figures import panels
-from mdtorch.runs.report import save_figures
+from mdtorch.problems.regulator import _matrices
+from mdtorch.support.randomness import seeded
 
+DT, STEPS = 0.05, 20
 DISC_RL = {"sigma": 0.1, "tau": 1e-12}
 DISC_RL_OPTIMUM = 0.13085
+SHARED_TRANSITIONS = 512_000
 
 
-def disc_optimum(dt=0.05):
+def disc_optimum():
     """The least cost of `disc` with held actions, by dynamic programming on the radius."""
     r = (np.arange(1400) + 0.5) * 0.005
-    moves = (
-        r * np.exp(-((r - r[:, None]) ** 2) / (2 * dt)) * i0e(r * r[:, None] / dt)
-    )  # Rice's density
-    moves /= moves.sum(1, keepdims=True)
-    speeds, value = np.linspace(0, 10, 2001), 2 * r**2
-    for _ in range(round(1 / dt)):
-        onward = np.interp(np.abs(r[:, None] - speeds * dt), r, moves @ value)
-        value = np.where(r < 5, (0.01 * speeds**2 * dt + onward).min(1), 2 * r**2)
+    rice = r * np.exp(-((r - r[:, None]) ** 2) / (2 * DT)) * i0e(r * r[:, None] / DT)
+    moves, speeds, value = rice / rice.sum(1, keepdims=True), np.linspace(0, 10, 2001), 2 * r**2
+    for _ in range(STEPS):
+        onward = np.interp(np.abs(r[:, None] - speeds * DT), r, moves @ value)
+        value = np.where(r < 5, (0.01 * speeds**2 * DT + onward).min(1), 2 * r**2)
     return float(np.average(value[r < 5], weights=r[r < 5]))
 
 
+def disc_cost(solution, spacing=0.025, reach=6.5):
+    """States over `disc`, and what the policy costs from them, with no sampling noise."""
+    axis = np.arange(-reach, reach + spacing / 2, spacing)
+    plane = np.stack(np.meshgrid(axis, axis, indexing="ij"), -1)
+    cost = 2 * (plane**2).sum(-1)
+    x = plane[inside := cost < 50]
+    for step in reversed(range(STEPS)):
+        a = solution.action(step * DT, x.astype("f4"))
+        onward = ndimage.gaussian_filter(cost, DT**0.5 / spacing, truncate=6)
+        cost[inside] = ndimage.map_coordinates(onward, (x + a * DT + reach).T / spacing, order=1)
+        cost[inside] += 0.01 * (a**2).sum(1) * DT
+    return x, cost[inside]
+
+
+def noisy():
+    """`td` on `disc`, where exits are rare and costly."""
+    for seed in (0, 1, 2):
+        solution, seconds = timed(unchecked, md.problems.disc(), "td", seed)
+        x, cost = disc_cost(solution)
+        error = np.linalg.norm(solution.value(0.0, x) - cost) / np.linalg.norm(cost)
+        row = {"cost": cost.mean(), "optimum": disc_optimum(), "value_error": error}
+        yield {"seed": seed, "seconds": seconds, **row}
+
+
 def learners():
-    cases = [
-        *(
-            (f"problem=disc_rl solver={solver} seed={seed}", DISC_RL_OPTIMUM)
-            for solver in ("td", "tabular")
-            for seed in (0, 1, 2)
-        ),
-        *((f"problem=disc solver=td seed={seed}", disc_optimum()) for seed in (0, 1, 2)),
-        ("problem=disc_rl solver=td solver.transitions=200000", DISC_RL_OPTIMUM),
-    ]
-    for overrides, optimum in cases:
-        budget = "" if "transitions" in overrides else " solver.transitions=2000000"
-        directory, metrics = command(overrides + budget)
-        solution = md.load(directory)
-        episodes = 60_000 if optimum != DISC_RL_OPTIMUM else 16_000  # exits are rare and costly
-        costs = episode_costs(
-            ProblemSimulator(solution.problem), solution.choice_at, episodes, seed=7
-        )
-        yield {
-            "run": overrides,
-            **{key: metrics[key] for key in ("seconds", "GB")},
-            "cost": float(costs.mean()),
-            "error": 1.96 * float(costs.std()) / episodes**0.5,
-            "optimum": optimum,
-        }
+    problem = md.problems.disc_finite(**DISC_RL)
+    for solver in ("td", "tabular"):
+        solution, seconds = timed(unchecked, problem, solver)
+        costs = episode_costs(ProblemSimulator(problem), solution.choice_at, 64_000, seed=7)
+        yield {"solver": solver, "seconds": seconds, **_mean(costs), "optimum": DISC_RL_OPTIMUM}
 
 
-def baselines():
-    """PPO and SAC get the wall time that td took. SAC's actions are the continuous box."""
+def regulator_policy(dim):
+    """The best for `regulator` with held actions, by Riccati's recursion."""
+    flow, gain, running, final, _ = (part.float() for part in _matrices(dim, 0, None))
+    flow, gain, form, feedbacks = torch.eye(dim) + DT * flow, DT * gain, final @ final.T, []
+    for _ in range(STEPS):
+        stiffness = DT * torch.eye(gain.shape[1]) + gain.T @ form @ gain
+        feedbacks.insert(0, torch.linalg.solve(stiffness, gain.T @ form @ flow))
+        form = DT * running @ running.T + flow.T @ form @ (flow - gain @ feedbacks[0])
+    return lambda t, x: -x @ feedbacks[round(float(t[0]) / DT)].T
+
+
+def baselines(dim=6):
+    """Each learner gets the same transitions, and is judged on the same noise as the optimum."""
     from benchmarks import stable_baselines
 
-    problem, rows = md.problems.disc_finite(**DISC_RL), []
-    began = time.perf_counter()
-    stages = checkpoints(problem, "td", wanted=lambda step, total: step % (total // 10) == 0)
-    budget = time.perf_counter() - began
-    for _, spent, solution in stages:
-        cost = episode_costs(ProblemSimulator(problem), solution.choice_at, 2000).mean()
-        rows.append(("mdtorch td", solution.history[-1]["transitions"], spent, float(cost)))
-    for name in ("PPO", "SAC"):
-        torch.manual_seed(0)
-        rows += [(name, *stage) for stage in stable_baselines.train(name, problem, budget)]
+    problem = md.problems.regulator(dim)
+    boxed = stable_baselines.boxed(problem, [-6] * (dim // 2), [6] * (dim // 2))
 
-    figure, axes = panels(1, 2)
-    for column, label in ((1, "transitions"), (2, "seconds")):
-        for name in dict.fromkeys(row[0] for row in rows):
-            axes[column - 1].loglog(
-                *zip(*((row[column], row[3]) for row in rows if row[0] == name), strict=True),
-                "o-",
-                label=name,
-            )
-        axes[column - 1].axhline(DISC_RL_OPTIMUM, color="grey", linestyle=":")
-        axes[column - 1].set(xlabel=label, ylabel="mean cost")
-    axes[0].legend()
-    save_figures({"baselines": figure}, OUT)
-    return [
-        dict(zip(("learner", "transitions", "seconds", "cost"), row, strict=True)) for row in rows
-    ]
+    @seeded(0)
+    def costs(behaviour):
+        return ProblemSimulator(problem).play(behaviour, 8000)[1]
+
+    def train(name):
+        if name == "td":
+            return unchecked(problem, "td", transitions=SHARED_TRANSITIONS).action
+        return stable_baselines.train(name, boxed, SHARED_TRANSITIONS)
+
+    least = costs(regulator_policy(dim))
+    for name in ("td", "PPO", "SAC"):
+        behaviour, seconds = timed(train, name)
+        excess = _mean((costs(behaviour) - least) / least.mean(), "above_optimum")
+        yield {"learner": name, "seconds": seconds, **excess, "optimum": float(least.mean())}
+
+
+def _mean(samples, name="cost"):
+    return {name: float(samples.mean()), "error": 1.96 * float(samples.std()) / len(samples) ** 0.5}

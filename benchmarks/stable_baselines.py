@@ -1,15 +1,11 @@
 """PPO and SAC on mdtorch's vector environment, with normalised observations and rewards."""
 
-import time
-
 import torch
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 import mdtorch as md
-from mdtorch.control.episodes import ProblemSimulator
 from mdtorch.gym import ProblemVectorEnv
-from mdtorch.support.randomness import seeded
 
 
 class Adapter(VecEnv):
@@ -42,53 +38,32 @@ class Adapter(VecEnv):
     close = set_attr = env_method = lambda self, *arguments: None
 
 
-def train(name, problem, budget):
-    """Yield (transitions, seconds, mean cost) about ten times. Scoring is off the clock."""
-    if name == "SAC":
-        problem = md.Problem(
-            domain=problem.domain,
-            actions=md.actions.Box(*problem.actions.bounding_box()),
-            horizon=problem.horizon,
-            drift=problem.drift,
-            diffusion=problem.diffusion(torch.zeros(1), torch.zeros(1, 2))[0],
-            running_cost=problem.running_cost,
-            terminal_cost=problem.terminal_cost,
-        )
+def boxed(problem, low, high):
+    return md.Problem(
+        domain=problem.domain,
+        actions=md.actions.Box(low, high),
+        horizon=problem.horizon,
+        drift=problem.drift,
+        diffusion=problem.diffusion(*problem.examples()[:2])[0],
+        running_cost=problem.running_cost,
+        terminal_cost=problem.terminal_cost,
+        start=problem.start,
+    )
+
+
+def train(name, problem, transitions):
+    """The learner's behaviour after so many transitions."""
     env = VecNormalize(Adapter(problem, 64), gamma=1.0)
+    shared = {"gamma": 1.0, "learning_rate": 1e-3, "seed": 0}
     if name == "PPO":
-        model, chunk = (
-            PPO(
-                "MlpPolicy", env, gamma=1.0, n_steps=100, batch_size=800, learning_rate=1e-3, seed=0
-            ),
-            6400,
-        )
+        model = PPO("MlpPolicy", env, n_steps=100, batch_size=800, **shared)
     else:
-        model, chunk = (
-            SAC(
-                "MlpPolicy",
-                env,
-                gamma=1.0,
-                gradient_steps=4,
-                learning_rate=1e-3,
-                policy_kwargs={"net_arch": [64, 64]},
-                seed=0,
-            ),
-            1280,
-        )
+        sizes = {"net_arch": [64, 64]}
+        model = SAC("MlpPolicy", env, gradient_steps=4, policy_kwargs=sizes, **shared)
+    model.learn(transitions)
 
     def behaviour(t, x):
         observation = env.normalize_obs(torch.cat([t[:, None], x], 1).numpy())
         return torch.as_tensor(model.predict(observation, deterministic=True)[0])
 
-    spent = 0.0
-    for stage in range(1, 11):
-        while spent < budget * stage / 10:
-            began = time.perf_counter()
-            model.learn(chunk, reset_num_timesteps=False)
-            spent += time.perf_counter() - began
-        with seeded(0):
-            yield (
-                model.num_timesteps,
-                spent,
-                float(ProblemSimulator(problem).play(behaviour, 2000)[1].mean()),
-            )
+    return behaviour

@@ -89,7 +89,7 @@ def _excess(best: Solution, solution: Solution) -> float:
     """A grid's value is exactly that of its policy."""
     x = model_of(best).sample_start(20_000)
     found, least = (one.value_at(0 * x[:, 0], x) for one in (solution, best))
-    return float((found - least).mean() / least.abs().mean())
+    return float((found - least).abs().mean() / least.abs().mean())
 
 
 def _draw(rows: list[dict[str, Any]], tau: float) -> Figure:
@@ -99,7 +99,7 @@ def _draw(rows: list[dict[str, Any]], tau: float) -> Figure:
             run = [row for row in rows if (row["tau"], row["on"]) == (chosen, name)]
             time, gap = torch.tensor([[row["mirror_time"], row["gap"]] for row in run]).T
             axes.plot(time, gap, "o-", label=name)
-        middle = len(time) * 3 // 4 if chosen else -1
+        middle = len(time) // 2
         rate = (-chosen * time).exp() if chosen else 1 / time
         label = "exp(−τS)" if chosen else "1/S"
         axes.plot(time, rate * gap[middle] / rate[middle], ":", color="grey", label=label)

@@ -14,7 +14,7 @@ from mdtorch.control.mirror import ROUNDS, minimise
 from mdtorch.domains import LevelSet
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
-from mdtorch.solvers.galerkin.policy import PolicyNetwork
+from mdtorch.solvers.galerkin.policy import PolicyNetwork, plain_features
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.solvers.neural.actor import Actor
 from mdtorch.solvers.neural.critic import Batch
@@ -33,7 +33,7 @@ class GalerkinModel(Model):
             if "wide" in blueprint
             else ValueNetwork(problem, scales.Scales(**blueprint["scales"]), *blueprint["value"])
         )
-        self.actor = self._make_actor(problem)
+        self.actor = self._make_actor(problem, self.features(*problem.examples()[:2]).shape[1])
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:
         return self.network(t, x)
@@ -47,40 +47,43 @@ class GalerkinModel(Model):
     def actor_fitter(self, make: Callable[[MLP], Optimizer]) -> Optimizer:
         return make(self.actor.mlp)
 
-    def _make_actor(self, problem: Problem) -> Any:
-        return Actor(problem.actions, self.network.feature_count, *self.blueprint["actor"])
+    def _make_actor(self, problem: Problem, inputs: int) -> Any:
+        return Actor(problem.actions, inputs, *self.blueprint["actor"])
 
 
 class ActorModel(GalerkinModel):
-    """Its actor is the whole policy."""
-
-    actor: PolicyNetwork  # type: ignore[assignment]
+    """Its actor is the whole policy. A fixed step is so short that it takes Gauss-Newton to fit."""
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.actor.features(t, x)
+        return plain_features(self.network.problem, t, x)
 
     def policy(self, t: Tensor, x: Tensor, hamiltonian: Hamiltonian | None = None) -> Choice:
         return self.network.problem.admit(t, x, self.actor(self.features(t, x)))
 
+
+class AdaptiveActorModel(ActorModel):
+    """Its actor learns where the adaptive step ends."""
+
+    actor: PolicyNetwork  # type: ignore[assignment]
+
     def improve(self, batch: Batch, fitter: Any, progress: float) -> tuple[Choice, float]:
         features, hamiltonian = self.features(batch.t, batch.x), batch.hamiltonian
-        choice = self.actor(features)
-        if self.eta:
-            stepped = self.mirror_step(hamiltonian, choice)
-        else:  # from the reference policy, so that Z's size says how hard H presses on the set
-            stepped = minimise(hamiltonian, len(features), guess=choice, rounds=ROUNDS)
+        # From the reference policy, so that Z's size says how hard H presses on the set.
+        stepped = minimise(hamiltonian, len(features), guess=self.actor(features), rounds=ROUNDS)
         loss = self.actor.learn(features, stepped, fitter, progress)
         return hamiltonian.admit(self.actor(features)), loss
 
     def actor_fitter(self, make: Callable[[MLP], Optimizer]) -> Optimizer:
         return Soap(self.actor.parameters())
 
-    def _make_actor(self, problem: Problem) -> Any:
-        return PolicyNetwork(problem, **self.blueprint["policy"])
+    def _make_actor(self, problem: Problem, inputs: int) -> Any:
+        return PolicyNetwork(problem, inputs, **self.blueprint["policy"])
 
 
 def build_model(problem: Problem, blueprint: dict[str, Any]) -> GalerkinModel:
-    return (ActorModel if "policy" in blueprint else GalerkinModel)(problem, blueprint)
+    if "policy" not in blueprint:
+        return GalerkinModel(problem, blueprint)
+    return (ActorModel if blueprint["eta"] else AdaptiveActorModel)(problem, blueprint)
 
 
 class GalerkinSolution(NeuralSolution):

@@ -22,50 +22,52 @@ LEAK = 0.01  # the weight of an aim's miss, beside that of the action that it gi
 KNEE = 3.0  # beyond which a soft aim grows exponentially with the output
 
 
+def plain_features(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
+    """Inputs that need none of the problem's functions."""
+    domain = problem.domain
+    unit, depths = domain.chart.to_unit(x), []
+    if not problem.stationary:
+        depths.append(1 - t[:, None] / problem.horizon)
+    if domain.has_walls and not isinstance(domain, LevelSet):
+        depths.append(domain.walls(x))
+    blocks = [unit]
+    if periodic := list(domain.periodic_axes):
+        angles = math.pi * unit[:, periodic]
+        blocks = [unit * (~domain.periodic).to(x), angles.sin(), angles.cos()]
+    if depths:
+        depth = torch.cat(depths, 1).abs()
+        blocks += [depth - 0.5, FINEST**0.5 / (depth + FINEST).sqrt()]
+    return torch.cat(blocks, 1)
+
+
 class PolicyNetwork(nn.Module):
     """Its layers give an aim y, and Z solves Z + k ∇ψ*(Z) = y.
 
     Z itself is infinite wherever a constraint binds, which no network can fit. With a large k
     the aim is the action where that is free, and lies beyond the set where it is not, so it is
-    smooth. `firmness` is k in the set's own units; with none, the aim is Z.
+    smooth. `firmness` is k in the set's own units.
     """
 
-    def __init__(self, problem: Problem, width: int, firmness: float) -> None:
+    def __init__(self, problem: Problem, inputs: int, width: int, firmness: float) -> None:
         super().__init__()
-        self.problem, self.mirror_map = problem, problem.actions
+        self.mirror_map = problem.actions
         actions, dim = problem.actions, problem.domain.dim
-        self.gain = (firmness or 1.0) * actions.relief / actions.radii
+        self.gain = firmness * actions.relief / actions.radii
         self.stiffness = self.offset = 0 * self.gain
         if not isinstance(actions, Finite):
             # A utility's action runs over decades, and there Z is its logarithm.
             loose = torch.sub(*actions.bounding_box()).isinf() & problem.steep
             self.gain = torch.where(loose, actions.relief / actions.radii, self.gain)
-            self.stiffness = self.gain / actions.radii * ~loose * bool(firmness)
+            self.stiffness = self.gain / actions.radii * ~loose
             self.offset = self.stiffness * torch.add(*actions.window()) / 2
         self.implicit = bool(self.stiffness.any())
         self.firm = firmness == LONGEST_STEP and bool(self.stiffness.all())
 
-        sizes = [self.features(*problem.examples()[:2]).shape[1], *[width] * DEPTH]
+        sizes = [inputs, *[width] * DEPTH]
         self.hidden = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(sizes))
         self.last, self.feedback = nn.Linear(width, actions.size + 1), nn.Linear(dim, actions.size)
         for weights in (*self.last.parameters(), *self.feedback.parameters()):
             nn.init.zeros_(weights)
-
-    def features(self, t: Tensor, x: Tensor) -> Tensor:
-        problem, domain = self.problem, self.problem.domain
-        unit, depths = domain.chart.to_unit(x), []
-        if not problem.stationary:
-            depths.append(1 - t[:, None] / problem.horizon)
-        if domain.has_walls and not isinstance(domain, LevelSet):
-            depths.append(domain.walls(x))
-        blocks = [unit]
-        if periodic := list(domain.periodic_axes):
-            angles = math.pi * unit[:, periodic]
-            blocks = [unit * (~domain.periodic).to(x), angles.sin(), angles.cos()]
-        if depths:
-            depth = torch.cat(depths, 1).abs()
-            blocks += [depth - 0.5, FINEST**0.5 / (depth + FINEST).sqrt()]
-        return torch.cat(blocks, 1)
 
     def forward(self, features: Tensor) -> Choice:
         y = self._aim(self._output(features.float()).to(features))

@@ -47,11 +47,11 @@ class Settings:
 
     def actor(self, problem: Problem, full_size: list[int]) -> dict[str, Any]:
         """Under the adaptive step the actor only supplies a starting point, so it can be small."""
-        if self.policy == "actor":
-            width = min(32 + 4 * max(problem.domain.dim, problem.actions.dim), 128)
-            firmness = 0.0 if self.eta else firmness_for(problem)
-            return {"policy": {"width": width, "firmness": firmness}, "eta": self.eta}
-        return {"actor": full_size if self.eta else [12, 2, 768], "eta": self.eta}
+        sizes = {"actor": full_size if self.eta else [12, 2, 768], "eta": self.eta}
+        if self.policy == "greedy":
+            return sizes
+        width = min(32 + 4 * max(problem.domain.dim, problem.actions.dim), 128)
+        return sizes | {"policy": {"width": width, "firmness": firmness_for(problem)}}
 
     def residual_blueprint(self, problem: Problem, scales: Scales, width: int) -> dict[str, Any]:
         size = [width, self.depth]

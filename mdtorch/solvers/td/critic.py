@@ -24,6 +24,7 @@ REPLAY = 2**20
 AIMLESS = 0.04  # the share of transitions from random play
 MEDIANS = 3.0  # where the loss first turns robust
 NOISE = 5e-2  # as a share of the targets: a converged fit of noiseless data errs well below this
+RELEVELLING = 0.15
 EVEN_ROWS = 8000
 SMALL_BATCH = 2048  # enough for the fits whose targets have little noise
 
@@ -90,6 +91,7 @@ class MartingaleCritic(Critic):
         onward = torch.where(sample.done, 0, model.value(sample.next_t, sample.next_x))
         penalty = simulator.penalty(sample.t, sample.x, policy) * simulator.dt
         target = sample.cost + penalty + math.exp(-simulator.discount * simulator.dt) * onward
+        target = target - model.level(sample.t)
         centred = model.basis.at(sample.action) - model.basis.mean(policy.primal.float())
 
         def td_error() -> Tensor:
@@ -103,15 +105,18 @@ class MartingaleCritic(Critic):
         relative = size[:SMALL_BATCH] - typical
         spread_fitter.fit(lambda: self.spread(setting[:SMALL_BATCH])[:, 0] - relative, progress=0.6)
         expected = (typical + self.spread(setting)[:, 0].clamp(-6, 6)).exp()
-        weight = self._thinning(sample) / (expected + 5 * expected[:EVEN_ROWS].median())
+        weight = self._thinning(sample) / (expected + 10 * expected[:EVEN_ROWS].median())
         # A robust loss speeds the fit up, but skewed noise biases it. So it fades out, in so far
         # as the errors stay large enough to be noise.
         usual = (target - target.min()).median() / model.cost_scale + 1e-12
         noisy = min(1.0, float(typical.exp() / usual) / NOISE) ** 2
         value_fitter.medians = MEDIANS * (1 + 9 * noisy * min(max(0, 4 * progress - 1), 1))
-        value_fitter.least_damping = max(1e-6, 1e-3 * noisy)  # or each step would fit its batch
-        value_fitter.fit(lambda: weight * td_error(), progress=1 - (1 - progress) ** 1.5)
-        self.exits.fit(exit_fitters, progress)
+        value_fitter.least_damping = max(1e-6, 1e-4 * noisy)  # or each step would fit its batch
+        settled = 1 - (1 - progress) ** 2  # noise needs a longer run of short steps
+        value_fitter.fit(lambda: weight * td_error(), progress=settled)
+        if progress > 0.5:
+            self._relevel(sample.t, -model.cost_scale * td_error(), weight.square())
+        self.exits.fit(exit_fitters, settled)
 
         metrics = {
             "critic_loss": float(typical.exp()),
@@ -127,6 +132,15 @@ class MartingaleCritic(Critic):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.rounds = state["rounds"]
         self.replay = state["replay"] and Transitions(*state["replay"])
+
+    def _relevel(self, t: Tensor, errors: Tensor, weight: Tensor) -> None:
+        """Carry each step's mean error back at once. Short steps would leave it on its way."""
+        simulator, levels, carried = self.simulator, self.model.levels, 0.0
+        step = (t / simulator.dt).round().long()
+        total, mass = (step.bincount(part, len(levels)) for part in (weight * errors, weight))
+        for k, mean in reversed(list(enumerate((total / (mass + 1e-30)).tolist()))):
+            carried = mean + math.exp(-simulator.discount * simulator.dt) * carried
+            levels[k] += RELEVELLING * carried
 
     def _draw(self, replay: Transitions, rows: int) -> Transitions:
         """Rows beyond `EVEN_ROWS` favour the last steps, where V is steepest and noise loudest."""

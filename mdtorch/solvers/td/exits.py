@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from mdtorch.control.episodes import Transitions
 from mdtorch.control.replay import draw, remember
 from mdtorch.solvers.neural.fitting import Fitter, GaussNewton
-from mdtorch.solvers.td.landing import Landing
 from mdtorch.solvers.td.model import AdvantageModel
 from mdtorch.support.calculus import dot
 
@@ -33,16 +32,12 @@ class ExitRecord(nn.Module):
     def fitters(self) -> list[Fitter]:
         chance = GaussNewton(self.model.exit_chance, medians=math.inf, least_damping=1e-3)
         cost = GaussNewton(self.model.exit_cost, medians=math.inf, least_damping=1e-2)
-        return [chance, cost, *(self.model.landing.fitters() if self.model.landing else [])]
+        return [chance, cost]
 
     def add(self, fresh: Transitions, exited: Tensor) -> None:
         if landing := self.model.landing:
-            near = torch.rand(len(exited)) < self.thinning + landing.nearness(fresh.x)
-            near[0] = True
-            self.kept = {
-                **self.kept,
-                "near": remember(self.kept.get("near"), fresh.rows(near), 4 * KEPT),
-            }
+            features = self.model.features(fresh.t, fresh.x)
+            landing.learn(fresh.x, fresh.next_x, features, self._terms(fresh))
         others = ~exited & ~fresh.done
         for name, rows, share in (("exits", exited, 1.0), ("others", others, self.thinning)):
             chosen = rows & (torch.rand(len(rows)) < share)
@@ -52,8 +47,6 @@ class ExitRecord(nn.Module):
             self.counts = {**self.counts, name: self.counts[name] + int(rows.sum())}
 
     def fit(self, fitters: list[Fitter], progress: float) -> None:
-        if self.model.landing:
-            self._fit_landing(self.model.landing, fitters[2:], progress)
         if "exits" not in self.kept:
             return
         model, exits = self.model, draw(self.kept["exits"], BATCH)
@@ -77,12 +70,6 @@ class ExitRecord(nn.Module):
             ),
             progress=progress,
         )
-
-    def _fit_landing(self, landing: Landing, fitters: list[Fitter], progress: float) -> None:
-        """On steps that are chosen by where they begin alone, more of them near a wall."""
-        steps = draw(self.kept["near"], 2 * BATCH)
-        features = self.model.features(steps.t, steps.x)
-        landing.fit(steps.x, steps.next_x, features, self._terms(steps), fitters, progress)
 
     def _terms(self, steps: Transitions) -> Tensor:
         return nn.functional.pad(self.model.exit_basis.at(steps.action), (1, 0), value=1.0)

@@ -28,6 +28,7 @@ class AdvantageModel(Model):
     """
 
     exit_odds: Tensor  # the log-odds of an exit over all the experience; −inf before the first
+    levels: Tensor  # what V has at each step, beyond the network
 
     def __init__(self, task: Task, blueprint: dict[str, Any]) -> None:
         super().__init__(blueprint, blueprint["eta"])
@@ -42,17 +43,22 @@ class AdvantageModel(Model):
         inputs = self.features(*task.examples()[:2]).shape[1]
         self.carrying_on = MLP(inputs, width, depth, outputs=3 + self.basis.size)
         terms, stride = 1 + self.exit_basis.size, blueprint.get("stride")
-        self.landing = Landing(task.domain, inputs, terms, stride) if stride else None
+        varying = terms if isinstance(task.actions, Finite) else 1 + task.actions.dim
+        self.landing = Landing(task.domain, inputs, terms, varying) if stride else None
         self.exit_chance = MLP(2, 0, 0, outputs=1) if stride else MLP(inputs, 10, 2, outputs=terms)
         self.exit_cost = MLP(inputs, 8, 2, outputs=1 + self.exit_basis.size)
         self.actor = Actor(task.actions, inputs, 16, 2)
         self.register_buffer("exit_odds", torch.tensor(-math.inf))
+        levels = torch.zeros(round(task.horizon / self.dt))
+        self.register_buffer("levels", levels, persistent="levels" in blueprint)
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
         domain, left = self.task.domain, (1 - t / self.task.horizon)[:, None]
         later = (left * (self.task.horizon / self.dt) - 1).clamp(min=0)  # steps after this one
         wall = domain.walls(x).clamp(min=0).prod(-1, keepdim=True)
         clocks = [left, later / (later + 1), later / (later + 4)]
+        if stride := self.blueprint.get("stride"):  # V has a layer, a step or two deep
+            clocks.append((-domain.walls(x).clamp(min=0).amin(1, True) / stride).exp())
         unit = domain.chart.to_unit(domain.clip(x))
         if periodic := list(domain.periodic_axes):
             angles = math.pi * unit[:, periodic]
@@ -66,6 +72,10 @@ class AdvantageModel(Model):
         scaled = (6 * (output[:, :1] / 3).tanh()).exp() * output[:, 2:]
         value = self.cost_level + 0.1 * self.cost_scale * (output[:, 1] + scaled[:, 0])
         return value, 0.03 * self.cost_scale * scaled[:, 1:]
+
+    def level(self, t: Tensor) -> Tensor:
+        step = (t / self.dt + 1e-3).long().clamp(0, len(self.levels) - 1)
+        return self.levels.to(t)[step]
 
     def exit_log_odds(self, x: Tensor, features: Tensor) -> Callable[[Combine], Tensor]:
         if self.landing is None:
@@ -91,6 +101,7 @@ class AdvantageModel(Model):
         features = self.features(t, x)
         usual = self.actor(features).primal.to(x)
         value, advantage = self.value_and_advantage(features)
+        value = value + self.level(t)
         risk, primal = self._exit_risk(t, x, features, value), usual
         if first is not None:
             primal = first.primal.to(x)
@@ -103,7 +114,7 @@ class AdvantageModel(Model):
         """q is the Hamiltonian up to a term without the action, which no mirror step sees."""
         task, features = self.task, self.features(t, x)
         value, advantage = self.value_and_advantage(features)
-        risk = self._exit_risk(t, x, features, value)
+        risk = self._exit_risk(t, x, features, value + self.level(t))
 
         def rate(a: Tensor | None) -> Tensor:
             return (self.basis.combine(advantage, a) + risk(a)) / self.dt

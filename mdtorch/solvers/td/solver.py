@@ -94,6 +94,7 @@ class TemporalDifferences(Solver[Settings]):
             "cost_scale": scale,
             "value": [self.width, self.settings.depth],
             "stride": _stride(self.simulator, steps),
+            "levels": self.simulator.steps,
             "eta": self.settings.eta,
         }
 

@@ -56,3 +56,13 @@ def test_the_rates_experiment(no_figures):
     for name in ("networks", "grid"):
         gaps = [float(gap) for tau, on, _, gap in rows if (float(tau), on) == (0, name)]
         assert len(gaps) == 4 and 0 < gaps[-1] < gaps[0]
+
+
+def test_a_fixed_step_closes_the_gap_as_one_over_the_mirror_time():
+    problem, exact = manufactured(dim=2)
+    sizes = {"policy": "actor", "eta": 0.3, "batch_size": 400, "width": 10}
+    early, late = (
+        md.evaluation.errors(solve(problem, iterations=count, **sizes), exact)["regret"]
+        for count in (10, 40)
+    )
+    assert late < early / 3

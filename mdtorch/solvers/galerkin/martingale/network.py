@@ -48,7 +48,7 @@ class WideNetwork(nn.Module):
         self.problem, self.clock = problem, Clock(problem.horizon, layer)
         self.centre, radii = problem.frame()
         self.spread, dim, terms = radii / DEVIATIONS, problem.domain.dim, self.clock.size
-        rank, self.feature_count = dim if dim <= 2 * width else width, dim + 1
+        rank = dim if dim <= 2 * width else width
         self.knots = torch.arange(KNOTS)[:, None] - (KNOTS - 1) / 2
         # With these gains, a like step in any of the weights moves ∇V about as far.
         self.reach, self.form_gain = 3 * dim**-0.5, 5 * rank**-0.5

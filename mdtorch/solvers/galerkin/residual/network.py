@@ -43,9 +43,9 @@ class ValueNetwork(nn.Module):
     def __init__(self, problem: Problem, scales: Scales, width: int, depth: int) -> None:
         super().__init__()
         self.problem, self.scales = problem, scales
-        self.feature_count = self.features(*problem.examples()[:2]).shape[1]
+        inputs = self.features(*problem.examples()[:2]).shape[1]
         outputs = 5 if scales.rough or scales.envelope else 4
-        self.mlp = MLP(self.feature_count, width, depth, outputs, spare=int(problem.average))
+        self.mlp = MLP(inputs, width, depth, outputs, spare=int(problem.average))
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         return self.head(self.inputs(t, x))[:, 0]
