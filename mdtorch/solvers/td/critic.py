@@ -105,14 +105,14 @@ class MartingaleCritic(Critic):
         relative = size[:SMALL_BATCH] - typical
         spread_fitter.fit(lambda: self.spread(setting[:SMALL_BATCH])[:, 0] - relative, progress=0.6)
         expected = (typical + self.spread(setting)[:, 0].clamp(-6, 6)).exp()
-        weight = self._thinning(sample) / (expected + 10 * expected[:EVEN_ROWS].median())
+        weight = self._thinning(sample) / (expected + 3 * expected[:EVEN_ROWS].median())
         # A robust loss speeds the fit up, but skewed noise biases it. So it fades out, in so far
         # as the errors stay large enough to be noise.
         usual = (target - target.min()).median() / model.cost_scale + 1e-12
         noisy = min(1.0, float(typical.exp() / usual) / NOISE) ** 2
         value_fitter.medians = MEDIANS * (1 + 9 * noisy * min(max(0, 4 * progress - 1), 1))
-        value_fitter.least_damping = max(1e-6, 1e-4 * noisy)  # or each step would fit its batch
-        settled = 1 - (1 - progress) ** 2  # noise needs a longer run of short steps
+        value_fitter.least_damping = max(1e-6, 2e-5 * noisy)  # or each step would fit its batch
+        settled = 1 - (1 - progress) ** (1 + noisy)  # noise needs a longer run of short steps
         value_fitter.fit(lambda: weight * td_error(), progress=settled)
         if progress > 0.5:
             self._relevel(sample.t, -model.cost_scale * td_error(), weight.square())

@@ -28,6 +28,7 @@ class Landing(nn.Module):
     def __init__(self, domain: Domain, inputs: int, terms: int, varying: int) -> None:
         super().__init__()
         self.domain, self.terms, self.varying = domain, terms, varying
+        self.reach = PROBE * float(domain.radii.min())
         self.register_buffer("ridges", torch.randn(inputs, RIDGES) / inputs**0.5)
         self.register_buffer("covariance", torch.eye(domain.dim))
         columns = terms + varying * (inputs + RIDGES)
@@ -74,7 +75,7 @@ class Landing(nn.Module):
         return weights[:, : self.terms] + nn.functional.pad(change, (0, self.terms - self.varying))
 
     def _variance(self, normal: Tensor) -> Tensor:
-        least = (1e-4 * float(self.domain.radii.min())) ** 2
+        least = (1e-3 * self.reach) ** 2
         return dot(normal @ self.covariance.to(normal), normal).clamp(min=least)
 
     def _nearest_wall(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -83,7 +84,7 @@ class Landing(nn.Module):
         def lowest(x: Tensor) -> Tensor:
             return self.domain.walls(x).amin(1)
 
-        reach = PROBE * float(self.domain.radii.min())
+        reach = self.reach
         slope = value_and_gradient(lowest, x + 1e-4 * reach)[1]  # or a centre would have no way in
         level, steepness = lowest(x), dot(slope, slope).sqrt() + 1e-12
         normal = slope / steepness[:, None]
