@@ -8,7 +8,6 @@ from scipy.special import i0e
 import mdtorch as md
 from benchmarks.harness import timed, unchecked
 from mdtorch.control.episodes import ProblemSimulator
-from mdtorch.control.scoring import episode_costs
 from mdtorch.problems.regulator import _matrices
 from mdtorch.support.randomness import seeded
 
@@ -43,9 +42,9 @@ def disc_cost(solution, spacing=0.025, reach=6.5):
     return x, cost[inside]
 
 
-def noisy():
+def noisy(seeds=(0, 1, 2)):
     """`td` on `disc`, where exits are rare and costly."""
-    for seed in (0, 1, 2):
+    for seed in seeds:
         solution, seconds = timed(unchecked, md.problems.disc(), "td", seed)
         x, cost = disc_cost(solution)
         error = np.linalg.norm(solution.value(0.0, x) - cost) / np.linalg.norm(cost)
@@ -53,11 +52,17 @@ def noisy():
         yield {"seed": seed, "seconds": seconds, **row}
 
 
-def learners():
+def learners(solvers=("td", "tabular")):
+    """Most of an episode's cost comes with its start, so that part is replaced by its mean."""
     problem = md.problems.disc_finite(**DISC_RL)
-    for solver in ("td", "tabular"):
+    for solver in solvers:
         solution, seconds = timed(unchecked, problem, solver)
-        costs = episode_costs(ProblemSimulator(problem), solution.choice_at, 64_000, seed=7)
+
+        def behaviour(t, x, solution=solution):
+            return torch.multinomial(solution.probabilities(t, x), 1)[:, 0]
+
+        steps, costs = seeded(7)(ProblemSimulator(problem).play)(behaviour, 8000)
+        costs = costs - 0.01 * (steps.x[: len(costs)].square().sum(1) - 12.5)
         yield {"solver": solver, "seconds": seconds, **_mean(costs), "optimum": DISC_RL_OPTIMUM}
 
 
