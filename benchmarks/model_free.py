@@ -35,7 +35,9 @@ def disc_cost(solution, spacing=0.025, reach=6.5):
     cost = 2 * (plane**2).sum(-1)
     x = plane[inside := cost < 50]
     for step in reversed(range(STEPS)):
-        a = solution.action(step * DT, x.astype("f4"))
+        coarse = solution.action(step * DT, plane[::2, ::2].astype("f4")).transpose(2, 0, 1)
+        places = (x + reach).T / spacing / 2
+        a = np.stack([ndimage.map_coordinates(part, places, order=1) for part in coarse], 1)
         onward = ndimage.gaussian_filter(cost, DT**0.5 / spacing, truncate=6)
         cost[inside] = ndimage.map_coordinates(onward, (x + a * DT + reach).T / spacing, order=1)
         cost[inside] += 0.01 * (a**2).sum(1) * DT
