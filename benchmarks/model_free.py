@@ -28,15 +28,15 @@ def disc_optimum():
     return float(np.average(value[r < 5], weights=r[r < 5]))
 
 
-def disc_cost(solution, spacing=0.025, reach=6.5):
+def disc_cost(solution, spacing=0.025, reach=6.0):
     """States over `disc`, and what the policy costs from them, with no sampling noise."""
     axis = np.arange(-reach, reach + spacing / 2, spacing)
     plane = np.stack(np.meshgrid(axis, axis, indexing="ij"), -1)
     cost = 2 * (plane**2).sum(-1)
     x = plane[inside := cost < 50]
     for step in reversed(range(STEPS)):
-        coarse = solution.action(step * DT, plane[::2, ::2].astype("f4")).transpose(2, 0, 1)
-        places = (x + reach).T / spacing / 2
+        coarse = solution.action(step * DT, plane[::3, ::3].astype("f4")).transpose(2, 0, 1)
+        places = (x + reach).T / spacing / 3
         a = np.stack([ndimage.map_coordinates(part, places, order=1) for part in coarse], 1)
         onward = ndimage.gaussian_filter(cost, DT**0.5 / spacing, truncate=6)
         cost[inside] = ndimage.map_coordinates(onward, (x + a * DT + reach).T / spacing, order=1)

@@ -110,9 +110,9 @@ class MartingaleCritic(Critic):
         # as the errors stay large enough to be noise.
         usual = (target - target.min()).median() / model.cost_scale + 1e-12
         noisy = min(1.0, float(typical.exp() / usual) / NOISE) ** 2
-        value_fitter.medians = MEDIANS * (1 + 4 * noisy * min(max(0, 4 * progress - 1), 1))
+        value_fitter.medians = MEDIANS * (1 + 3 * noisy * min(max(0, 4 * progress - 1), 1))
         value_fitter.least_damping = max(1e-6, 2e-5 * noisy)  # or each step would fit its batch
-        settled = 1 - (1 - progress) ** (1 + noisy / 2)  # noise needs a longer run of short steps
+        settled = 1 - (1 - progress) ** (1 + noisy)  # noise needs a longer run of short steps
         value_fitter.fit(lambda: weight * td_error(), progress=settled)
         if progress > 0.5:
             self._relevel(sample.t, -model.cost_scale * td_error(), weight.square())
