@@ -57,7 +57,7 @@ def examine(solution: Solution, accuracy: float) -> Findings:
     action = improvement.action_error(*(part[: n // 4] for part in regions[-1]))
     return Findings(
         Size(*map(max, zip(*sizes, strict=True))),
-        estimate_regret(improvement, n, second_looks=1),
+        estimate_regret(improvement, n, second_looks=1, negligible=max(sizes).total),
         action,
     )
 

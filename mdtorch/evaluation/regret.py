@@ -57,7 +57,10 @@ class Places(NamedTuple):
         return Places(self.path[chosen], *(part[chosen].to(dtype) for part in self[1:])), weights
 
 
-def estimate_regret(improvement: Improvement, n: int, second_looks: int = 3) -> Regret:
+def estimate_regret(
+    improvement: Improvement, n: int, second_looks: int = 3, negligible: float = 0.0
+) -> Regret:
+    """A regret that is surely `negligible` gets no second look."""
     places = _survey(improvement, n // 2)
     lag = float(places.time_spent @ places.gap)
     some, weights = places.draw(n // 4, places.gap.abs(), torch.float64)
@@ -70,6 +73,8 @@ def estimate_regret(improvement: Improvement, n: int, second_looks: int = 3) -> 
         gaps, with_noise = _hidden_gaps(improvement, places, max(effort // repeats, 8), repeats)
         hidden.add(gaps, effort)
         total = positive_mean(lag + elsewhere + hidden.mean, hidden.noise)
+        if total + 2 * hidden.noise < negligible:
+            break
         if not hidden.noise > PRECISION * (batch / n) ** 0.5 * total:
             break
         # A product of two means is found best when the noise of each is as large as its signal.

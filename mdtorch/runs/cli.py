@@ -1,6 +1,8 @@
 """The `mdtorch` command."""
 
 import argparse
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -17,6 +19,9 @@ NOISE = ("See https://", "Config search path", "Set the environment", "full_key:
 
 def main(arguments: list[str] | None = None) -> int:
     """Returns the exit code: 2 for bad input, 1 for a failed run, 128 + n after signal n."""
+    if arguments is None:  # the process is ours, and torch's objects make full collections slow
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     try:
         _dispatch(sys.argv[1:] if arguments is None else arguments)
     except KeyboardInterrupt:

@@ -57,7 +57,7 @@ class Settings:
         size = [width, self.depth]
         return {"scales": asdict(scales), "value": size, **self.actor(problem, size)}
 
-    def fitter(self, network: MLP, least_damping: float = 1e-8) -> Fitter:
+    def fitter(self, network: MLP, **tuning: float) -> Fitter:
         if self.optimizer == "adam":
             return Adam(network, self.learning_rate or 1e-2)
-        return GaussNewton(network, least_damping=least_damping)
+        return GaussNewton(network, **tuning)

@@ -39,9 +39,10 @@ class GaussNewton(torch.optim.Optimizer):
         medians: float = 3.0,
         least_damping: float = 1e-8,
         least_evenness: float = 1e-4,
+        even_decades: float = 12.0,
     ) -> None:
         super().__init__([network.weights], {"damping": 1.0})
-        self.least_evenness = least_evenness
+        self.least_evenness, self.even_decades = least_evenness, even_decades
         self.network, self.medians, self.least_damping = network, medians, least_damping
 
     @torch.no_grad()
@@ -56,7 +57,7 @@ class GaussNewton(torch.optim.Optimizer):
         trust = loss.stretch(values).rsqrt()
         jacobian *= trust[:, None]
         # Early steps treat all weights alike, which keeps the network smooth while it is far off.
-        evenness = max(self.least_evenness, 10 ** (-12 * progress))
+        evenness = max(self.least_evenness, 10 ** (-self.even_decades * progress))
         solve, group["damping"] = damped_solver(jacobian, group["damping"], evenness)
         start = weights.clone()
 

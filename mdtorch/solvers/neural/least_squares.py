@@ -45,9 +45,9 @@ def _metric(diagonal: Tensor, evenness: float) -> Tensor:
 def _factor(
     gram: Tensor, metric: Tensor, damping: float
 ) -> tuple[Callable[[Tensor], Tensor], float]:
-    """Products are float32 for speed; the factorisation is float64 to survive small damping."""
+    """In the Gram matrix's own precision, whose rounding already limits how small damping can be."""
     for _ in range(20):
-        system = gram.to(torch.float64, copy=True)
+        system = gram.clone()
         system.diagonal().add_(damping * metric)
         upper, failed = torch.linalg.cholesky_ex(system, upper=True)
         if not failed:
@@ -57,7 +57,7 @@ def _factor(
         raise DivergedError("the Gauss-Newton matrix is not finite")
 
     def solve(right: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(upper.T, right.double()[:, None], upper=False)
-        return torch.linalg.solve_triangular(upper, half, upper=True)[:, 0].to(right)
+        half = torch.linalg.solve_triangular(upper.T, right[:, None], upper=False)
+        return torch.linalg.solve_triangular(upper, half, upper=True)[:, 0]
 
     return solve, damping

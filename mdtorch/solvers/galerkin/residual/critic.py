@@ -20,13 +20,17 @@ from mdtorch.solvers.neural.critic import Batch, Critic
 from mdtorch.solvers.neural.fitting import Fitter, Residual
 from mdtorch.support.calculus import dot
 
+FIRST_SHARE, GROWN = 0.3, 0.8  # of a brisk run's batch, and of that run when the batch is whole
 RIM_SHARE, RIM_WEIGHT = 0.3, 25.0  # of the points that hold V to rough data
 GUIDED = 15  # the fewest iterations in which a guide supplies the policy
 EASED = 0.2  # the share of a draft in which it does
 
 
 class BellmanCritic(Critic):
-    """With `easing`, each fit is a step in a false time, which grows longer as training goes on."""
+    """With `easing`, each fit is a step in a false time, which grows longer as training goes on.
+
+    A `brisk` one starts with few points, and soon lets each weight move at its own pace.
+    """
 
     def __init__(
         self,
@@ -34,20 +38,22 @@ class BellmanCritic(Critic):
         batch_size: int,
         settings: Settings,
         guide: Policy | None,
+        *,
         easing: bool = False,
+        brisk: bool = False,
     ) -> None:
         super().__init__()
         self.network, self.settings, self.guide = network, settings, guide
         self.guided = min(0.5, max(0.125, GUIDED / (settings.iterations or math.inf)))
-        self.thrift, self.easing = Thrift(network.problem), easing
+        self.thrift, self.easing, self.brisk = Thrift(network.problem), easing, brisk
         self.haste = HASTE if easing or not guide else self.thrift.haste_for(guide)
         self.sampler = Sampler(network.problem, network.scales, batch_size)
 
     def fitters(self) -> list[Fitter]:
-        return [self.settings.fitter(self.network.mlp)]
+        return [self.settings.fitter(self.network.mlp, even_decades=24.0 if self.brisk else 12.0)]
 
     def collect(self, policy: Policy, progress: float) -> Batch:
-        t, x = map(parallel.shard, self.sampler())
+        t, x = map(parallel.shard, self.sampler(self._share(progress) if self.brisk else 1.0))
         slope, bend = self.network.derivatives(t, x)
         pace = self.thrift.pace(t, x, self.haste) if self._is_wary(progress) else 0.0
         hamiltonian = Hamiltonian.of(self.network.problem, t, x, slope, bend, pace)
@@ -91,6 +97,10 @@ class BellmanCritic(Critic):
         if size > (1e8 if self.easing else 1e4) * (scales.value + scales.data_range):
             raise DivergedError(f"the value grew to {size:.3g}")
         return {"critic_loss": loss}
+
+    def _share(self, progress: float) -> float:
+        """Of the batch. While V is far off, a few points show the way as well as many."""
+        return min(1.0, FIRST_SHARE + (1 - FIRST_SHARE) * (progress / GROWN) ** 2)
 
     def _is_wary(self, progress: float) -> bool:
         """Whether V may still be so wrong at the window's edge as to send paths out of it."""

@@ -22,7 +22,7 @@ from mdtorch.solvers.galerkin.settings import Settings
 from mdtorch.solvers.neural.fitting import require_fit
 from mdtorch.support.calculus import ValueFunction
 
-ITERATIONS = 120
+ITERATIONS, BRISK_ITERATIONS = 120, 90
 LONG = 16  # a horizon, in the system's own times
 
 
@@ -37,6 +37,11 @@ class ResidualPlan(Plan):
         self.problem, self.guide, guess = _placed(problem)
         self.scales = scales.measure(self.problem, guess)
         usual = 3000 if self.adam else ITERATIONS if dim <= 16 else 2 * ITERATIONS // 3
+        # Smooth data inside walls leave no kink to find, and no false solution to fall into.
+        self.brisk = not (self.adam or settings.eta or self.guide or self.scales.sharp)
+        usual = (
+            min(usual, BRISK_ITERATIONS) if self.brisk and settings.policy == "greedy" else usual
+        )
         self.iterations = settings.iterations or (3 * usual // 2 if self.scales.sharp else usual)
 
     def blueprint(self) -> dict[str, Any]:
@@ -44,7 +49,9 @@ class ResidualPlan(Plan):
 
     def learners(self, model: GalerkinModel) -> tuple[BellmanCritic, Optimizer]:
         assert isinstance(model.network, ValueNetwork)
-        critic = BellmanCritic(model.network, self.batch_size, self.settings, self.guide)
+        critic = BellmanCritic(
+            model.network, self.batch_size, self.settings, self.guide, brisk=self.brisk
+        )
         return critic, model.actor_fitter(partial(self.settings.fitter, least_damping=1e-5))
 
 

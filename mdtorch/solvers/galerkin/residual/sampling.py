@@ -11,6 +11,7 @@ from mdtorch.support.randomness import log_uniform, uniform
 
 ASIDE = 0.03  # the least relevance
 STRAY = 2.0  # how many windows wide a particle may go, unless they are logarithmic
+FEWEST = 400  # points
 ON_FACE = 0.1  # the share of the fresh points
 
 
@@ -34,8 +35,11 @@ class Sampler(nn.Module):
         self.hot = HotPoints(problem, *self.draw(hot)) if hot else None
         self.on_paths = slice(particles)
 
-    def forward(self) -> tuple[Tensor, Tensor]:
-        parts = [(self.t, self.x), self.draw(self.fresh)]
+    def forward(self, share: float = 1.0) -> tuple[Tensor, Tensor]:
+        """A share of the batch. The particles take turns."""
+        share = min(1.0, max(share, FEWEST / (self.fresh + len(self.t))))
+        self.on_paths = rows = slice(round(share * len(self.t)))
+        parts = [(self.t[rows], self.x[rows]), self.draw(round(share * self.fresh))]
         parts += [(self.hot.t, self.hot.x)] if self.hot else []
         t, x = map(torch.cat, zip(*parts, strict=True))
         return t, x
@@ -77,7 +81,8 @@ class Sampler(nn.Module):
 
     def advance(self, drift: Tensor, sigma: Tensor) -> None:
         """Move the particles, under the terms that the policy gave to their batch."""
-        problem, scales, t, x = self.problem, self.scales, self.t, self.x
+        problem, scales = self.problem, self.scales
+        t, x = self.t[self.on_paths], self.x[self.on_paths]
         n = len(t)
         left = 1 - t / problem.horizon
         stride = scales.time * (0.3 * (left + scales.terminal_layer)).clamp(max=0.06)
@@ -97,5 +102,6 @@ class Sampler(nn.Module):
             running = t < problem.horizon
         near = chart.to_unit(x).abs() < torch.where(chart.stretched, 1.001, STRAY).to(x)
         running &= problem.domain.contains(x) & near.all(1)
-        self.t = torch.where(running, t, 0)
-        self.x = torch.where(running[:, None], x, problem.sample_start(n).to(x))
+        x = torch.where(running[:, None], x, problem.sample_start(n).to(x))
+        self.t = torch.cat([self.t[n:], torch.where(running, t, 0)])
+        self.x = torch.cat([self.x[n:], x])
