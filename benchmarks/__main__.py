@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks import actor, evidence, field, kernels, model_free, peers, runs
+from benchmarks import actor, evidence, field, kernels, model_free, peers, release, runs
 from benchmarks.harness import publish
 
 BENCHMARKS = {
@@ -18,6 +18,7 @@ BENCHMARKS = {
     "model_free": model_free.learners,
     "noisy": model_free.noisy,
     "baselines": model_free.baselines,
+    "release": release.race,
     "peers": peers.race,
     "generator": kernels.generator,
     "scaling": kernels.scaling,

@@ -15,6 +15,9 @@ SOLUTIONS = {
     "ball": lambda: md.load(FIXTURES / "galerkin"),
     "grid": lambda: md.load(FIXTURES / "fdm"),
     "td": lambda: md.load(FIXTURES / "td"),
+    "landing": lambda: solve(
+        md.problems.disc_finite(points=3), "td", transitions=2000, dt=0.25, **TINY
+    ),
     "table": lambda: md.load(FIXTURES / "tabular"),
     "box": lambda: solve(
         make_problem(domain=SQUARE, actions=md.actions.Box([-1, 0.1], [1, 0.7])), **TINY

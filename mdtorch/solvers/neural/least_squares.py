@@ -45,7 +45,7 @@ def _metric(diagonal: Tensor, evenness: float) -> Tensor:
 def _factor(
     gram: Tensor, metric: Tensor, damping: float
 ) -> tuple[Callable[[Tensor], Tensor], float]:
-    """In the Gram matrix's own precision, whose rounding already limits how small damping can be."""
+    """In the Gram matrix's own precision, whose rounding limits the damping anyway."""
     for _ in range(20):
         system = gram.clone()
         system.diagonal().add_(damping * metric)

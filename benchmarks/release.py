@@ -1,0 +1,49 @@
+"""Time to accuracy, beside the last release's. It needs a clone with its history."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks.harness import timed
+
+RELEASE = "d6a1d4d"
+TIME_TO_ACCURACY = """
+import torch
+import mdtorch as md
+from benchmarks.harness import checkpoints, with_truth
+
+problem, exact = with_truth("disc")
+checkpoints(problem, iterations=1)  # imports are nobody's training time
+torch.manual_seed(0)
+t, x = problem.sample_times(10_000), problem.domain.sample(10_000)
+truth = exact(t, x)
+for _, seconds, solution in checkpoints(problem):
+    if (solution.value(t, x) - truth).norm() < 1e-4 * truth.norm():
+        print(seconds)
+        break
+"""
+
+
+def measure(tree):
+    def python(*arguments):
+        environment = {**os.environ, "WANDB_MODE": "offline", "PYTHONPATH": str(tree)}
+        return subprocess.check_output([sys.executable, *arguments], cwd=tree, env=environment)
+
+    training = float(python("-c", TIME_TO_ACCURACY))  # first, which also compiles the modules
+    with tempfile.TemporaryDirectory() as run:
+        seconds = timed(python, "-m", "mdtorch", f"hydra.run.dir={run}")[1]
+        error = json.loads(Path(run, "metrics.json").read_text())["error/value"]
+    return {"command_seconds": seconds, "value": error, "seconds_to_1e-4": training}
+
+
+def race():
+    with tempfile.TemporaryDirectory() as old:
+        archive = subprocess.check_output(["git", "archive", RELEASE])
+        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
+        then, now = measure(old), measure(Path.cwd())
+    yield {"code": RELEASE, **then}
+    yield {"code": "this", **now}
+    yield {"code": "ratio", **{key: now[key] / then[key] for key in now}}

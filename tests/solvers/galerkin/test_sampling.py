@@ -1,0 +1,18 @@
+"""Where the residual critic looks."""
+
+import torch
+
+import mdtorch as md
+from mdtorch.control import scales
+from mdtorch.solvers.galerkin.residual.sampling import Sampler
+
+
+def test_particles_take_turns_in_a_part_of_the_batch():
+    problem = md.problems.disc()
+    sampler = Sampler(problem, scales.measure(problem), 2000)
+    sampler.t.zero_()
+    for moved in (150, 300, 450, 600):
+        t, x = sampler(share=0.25)
+        assert len(t) == 500
+        sampler.advance(torch.zeros_like(x), torch.zeros(1, 2, 2))
+        assert int((sampler.t > 0).sum()) == moved
