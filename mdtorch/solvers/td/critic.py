@@ -105,7 +105,7 @@ class MartingaleCritic(Critic):
         relative = size[:SMALL_BATCH] - typical
         spread_fitter.fit(lambda: self.spread(setting[:SMALL_BATCH])[:, 0] - relative, progress=0.6)
         expected = (typical + self.spread(setting)[:, 0].clamp(-6, 6)).exp()
-        weight = self._thinning(sample) / (expected + 3 * expected[:EVEN_ROWS].median())
+        weight = self._thinning(sample) / (expected + 1.5 * expected[:EVEN_ROWS].median())
         # A robust loss speeds the fit up, but skewed noise biases it. So it fades out, in so far
         # as the errors stay large enough to be noise.
         usual = (target - target.min()).median() / model.cost_scale + 1e-12
