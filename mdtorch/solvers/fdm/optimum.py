@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from mdtorch.domains.curved import Curved
 from mdtorch.solvers.fdm import interpolation
 from mdtorch.solvers.fdm.bellman import march
 from mdtorch.solvers.fdm.grid import MARGIN
@@ -37,9 +38,8 @@ def optimise(meshes: list[Mesh], context: Context) -> GridSolution:
     if len(meshes) == 3:
         first, second = (row["change_from_coarser_grid"] for row in history)
         fall = first / max(second, 1e-30)
-        # Without noise the scheme is of first order. With a little, errors halve for a while too,
-        # but a finer grid's are already less than that would foretell.
-        order = 1 if 1.6 < fall < 2.4 and _lacks_noise(meshes[0]) else 2
+        # Under a little noise errors halve for a while too, but the next grid's fall faster.
+        order = 1 if 1.6 < fall < 2.4 and _may_be_first_order(meshes[0]) else 2
         rough, solution = (
             _richardson(plain[k : k + 2], tables[k], tables[k + 1], order) for k in (0, 1)
         )
@@ -51,11 +51,12 @@ def optimise(meshes: list[Mesh], context: Context) -> GridSolution:
     return solution
 
 
-def _lacks_noise(mesh: Mesh) -> bool:
-    """Along some axis, at most nodes."""
-    x = mesh.grid.nodes
+def _may_be_first_order(mesh: Mesh) -> bool:
+    """At a curved mirror, or along an axis that mostly has no noise."""
+    x, domain = mesh.grid.nodes, mesh.problem.domain
     silent = mesh.problem.variances(0 * x[:, 0], x) == 0
-    return bool((silent.double().mean(0) > 0.5).any())
+    curved = isinstance(domain, Curved) and domain.reflects
+    return curved or bool((silent.double().mean(0) > 0.5).any())
 
 
 def _richardson(pair: list[GridSolution], coarse: Tensor, fine: Tensor, order: int) -> GridSolution:

@@ -9,10 +9,11 @@ from mdtorch.solvers.galerkin.residual.sampling import Sampler
 
 def test_particles_take_turns_in_a_part_of_the_batch():
     problem = md.problems.disc()
-    sampler = Sampler(problem, scales.measure(problem), 2000)
+    sampler = Sampler(problem, scales.measure(problem), 4000)
     sampler.t.zero_()
-    for moved in (150, 300, 450, 600):
+    sampler.x.zero_()  # from where none exits
+    for moved in (300, 600, 900, 1200):
         t, x = sampler(share=0.25)
-        assert len(t) == 500
+        assert len(t) == 1000
         sampler.advance(torch.zeros_like(x), torch.zeros(1, 2, 2))
         assert int((sampler.t > 0).sum()) == moved
