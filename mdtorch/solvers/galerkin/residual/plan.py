@@ -39,9 +39,7 @@ class ResidualPlan(Plan):
         usual = 3000 if self.adam else ITERATIONS if dim <= 16 else 2 * ITERATIONS // 3
         # Smooth data inside walls leave no kink to find, and no false solution to fall into.
         self.brisk = not (self.adam or settings.eta or self.guide or self.scales.sharp)
-        usual = (
-            min(usual, BRISK_ITERATIONS) if self.brisk and settings.policy == "greedy" else usual
-        )
+        usual = min(usual, BRISK_ITERATIONS) if self.brisk else usual
         self.iterations = settings.iterations or (3 * usual // 2 if self.scales.sharp else usual)
 
     def blueprint(self) -> dict[str, Any]:
