@@ -9,7 +9,6 @@ from torch import Tensor
 from mdtorch.actions.base import Choice
 from mdtorch.domains import Domain
 from mdtorch.problem import Problem
-from mdtorch.support.calculus import dot
 from mdtorch.support.memory import keep_heap
 
 Policy = Callable[[Tensor, Tensor], Choice]
@@ -56,15 +55,11 @@ def exit_chance(
 
     Looking at the ends of steps alone would miss exits, with an error of order √dt.
     """
-
-    def steepness(x: Tensor) -> Tensor:
-        spread = domain.wall_derivatives(x, sigma)[0] @ (sigma[0] if len(sigma) == 1 else sigma)
-        return dot(spread, spread).sqrt()
-
     # A wall's level over its mean slope on the way out is the distance, in units of the noise.
-    at_edge = steepness(edge) + 1e-15
+    at_edge = domain.wall_noise(edge, sigma) + 1e-15
     first, last = (
-        2 * domain.walls(x).clamp(min=0) / (steepness(x) + at_edge) for x in (before, after)
+        2 * domain.walls(x).clamp(min=0) / (domain.wall_noise(x, sigma) + at_edge)
+        for x in (before, after)
     )
     return 1 - (-torch.expm1(-2 * first * last / dt[:, None].clamp(min=1e-30))).prod(-1)
 

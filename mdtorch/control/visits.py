@@ -1,17 +1,20 @@
 """Integrals along a policy's paths."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from mdtorch.actions.base import Choice
 from mdtorch.control.paths import Policy, Step, euler_step, time_grid, typical_duration, walk
 from mdtorch.problem import Problem
 from mdtorch.support.randomness import seeded, uniform
 
 MOST_REFINEMENT = 8
 MEMORY_STEPS = 100
+BUNDLE = 2**13
 
 
 def visits(
@@ -28,6 +31,33 @@ def visits(
         # The closing step has no policy, and so nothing to add up.
         yield step, step.weight * (step.dt + last_dt[step.rows]) * (step.dt > 0) * (stretch / 2)
         last_dt[step.rows] = step.dt
+
+
+def bundled(
+    steps: Iterable[tuple[Step, Tensor]], numbers: int = BUNDLE
+) -> Iterator[tuple[Step, Tensor]]:
+    """Neighbouring steps as one, with about so many numbers in its states, to save calls."""
+    held: list[tuple[Step, Tensor]] = []
+    for step, stay in steps:
+        if held and (step.closing or (len(held) + 1) * step.x.numel() > numbers):
+            yield _joined(held)
+            held = []
+        held.append((step, stay))
+    if held:
+        yield _joined(held)
+
+
+def _joined(held: list[tuple[Step, Tensor]]) -> tuple[Step, Tensor]:
+    if len(held) == 1:
+        return held[0]
+    steps, stays = zip(*held, strict=True)
+    fields: dict[str, Any] = dict(zip(Step._fields, zip(*steps, strict=True), strict=True))
+    choice = Choice(*map(torch.cat, zip(*fields.pop("choice"), strict=True)))
+    if any(len(step.sigma) < len(step.x) for step in steps):  # it is constant
+        del fields["sigma"]
+    del fields["closing"]
+    joined: dict[str, Any] = {name: torch.cat(parts) for name, parts in fields.items()}
+    return steps[0]._replace(choice=choice, **joined), torch.cat(stays)
 
 
 @seeded(0)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.domains.chart import NO_FACES, Chart
-from mdtorch.support.calculus import with_curvature
+from mdtorch.support.calculus import dot, with_curvature
 from mdtorch.support.randomness import uniform
 
 KINDS = ("exit", "reflect", "periodic", "constrain")
@@ -25,6 +25,7 @@ class Domain(ABC):
 
     def __init__(self, centre: Tensor, radii: Tensor) -> None:
         self.centre, self.radii, self.dim = centre, radii, len(centre)
+        self.chart = Chart(centre - radii, centre + radii)
 
     @abstractmethod
     def walls(self, x: Tensor) -> Tensor:
@@ -50,10 +51,6 @@ class Domain(ABC):
     def periodic(self) -> Tensor:
         """Whether each axis is."""
         return torch.zeros(self.dim, dtype=torch.bool)
-
-    @property
-    def chart(self) -> Chart:
-        return Chart(self.centre - self.radii, self.centre + self.radii)
 
     def signature(self) -> Tensor:
         """Numbers that tell one arrangement of the kinds from another, all 0 for exits alone."""
@@ -116,6 +113,11 @@ class Domain(ABC):
         ]
         _, gradients, traces = zip(*parts, strict=True)
         return torch.stack(gradients, 1), torch.stack(traces, 1)
+
+    def wall_noise(self, x: Tensor, sigma: Tensor) -> Tensor:
+        """|σᵀ∇φ| for each wall φ, of shape (n, k)."""
+        spread = self.wall_derivatives(x, sigma)[0] @ (sigma[0] if len(sigma) == 1 else sigma)
+        return dot(spread, spread).sqrt()
 
     def crossing(self, inside: Tensor, outside: Tensor) -> Tensor:
         """The fraction of each segment that lies before the boundary, by bisection."""

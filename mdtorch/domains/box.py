@@ -44,15 +44,12 @@ class Box(Domain):
 
         finite = torch.where(self.low.isfinite(), self.low, self.high).nan_to_num(0, 0, 0)
         first = torch.where(limits.isfinite(), limits, torch.stack([finite - 1, finite + 1]))
-        super().__init__(*self._set_window(*first))
+        super().__init__((first[0] + first[1]) / 2, (first[1] - first[0]) / 2)
+        self._set_window(*first)
 
     @property
     def periodic(self) -> Tensor:
         return self.sides["periodic"][0]
-
-    @property
-    def chart(self) -> Chart:
-        return self._chart
 
     def signature(self) -> Tensor:
         codes = torch.stack([code * chosen for code, chosen in enumerate(self.sides.values())])
@@ -65,7 +62,7 @@ class Box(Domain):
         if self.bounded:
             return self
         moved = copy.copy(self)
-        moved.centre, moved.radii = moved._set_window(low, high)
+        moved._set_window(low, high)
         return moved
 
     def walls(self, x: Tensor) -> Tensor:
@@ -92,6 +89,12 @@ class Box(Domain):
         return (
             (slopes, traces) if self._closed else (slopes[:, self._walled], traces[:, self._walled])
         )
+
+    def wall_noise(self, x: Tensor, sigma: Tensor) -> Tensor:
+        if not self.has_walls:
+            return super().wall_noise(x, sigma)
+        slopes = self._profiles(x)[1].abs() * (sigma.norm(dim=2) / self.radii.to(x))
+        return slopes if self._closed else slopes[:, self._walled]
 
     def clip(self, x: Tensor) -> Tensor:
         return self._wrap(x).clamp(self.low.to(x), self.high.to(x)) if self.kinds else x
@@ -148,11 +151,11 @@ class Box(Domain):
         face = torch.where(x - low < high - x, low, high)
         return torch.where(depth == depth.amin(-1, keepdim=True), face, self.clip(x))
 
-    def _set_window(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    def _set_window(self, low: Tensor, high: Tensor) -> None:
         low = torch.where(self._whole[0], self.low, low.maximum(self.low))
         high = torch.where(self._whole[1], self.high, high.minimum(self.high))
-        self._chart = Chart(low, high, self.constraints)
-        return (low + high) / 2, (high - low) / 2
+        self.chart = Chart(low, high, self.constraints)
+        self.centre, self.radii = (low + high) / 2, (high - low) / 2
 
     def _stops(self, like: Tensor) -> Tensor:
         """The limits that no path passes."""

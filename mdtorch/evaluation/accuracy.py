@@ -7,7 +7,7 @@ from mdtorch.actions.base import Choice
 from mdtorch.control.hamiltonian import Hamiltonian, hamiltonian_of
 from mdtorch.control.mirror import EXACT_STEP, minimise
 from mdtorch.control.paths import time_grid
-from mdtorch.control.visits import visits
+from mdtorch.control.visits import bundled, visits
 from mdtorch.evaluation.points import model_of, relative, sample_points, weighted_starts
 from mdtorch.problem import Problem
 from mdtorch.solution import Solution
@@ -68,7 +68,7 @@ def true_regret(
     By the performance difference lemma that is the excess of H at ∇V* along the policy's paths.
     """
     problem, total = model_of(solution), x.new_zeros(len(x))
-    for step, time_spent in visits(problem, solution.choice_at, t, x, steps=steps):
+    for step, time_spent in bundled(visits(problem, solution.choice_at, t, x, steps=steps)):
         hamiltonian, best = _optimum(problem, exact, step.t, step.x)
         total.index_add_(0, step.rows, time_spent * (hamiltonian(step.choice) - hamiltonian(best)))
     return total

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.control.paths import Step, typical_duration
-from mdtorch.control.visits import refinement, visits
+from mdtorch.control.visits import bundled, refinement, visits
 from mdtorch.evaluation.points import model_of, resample, squared_mean
 from mdtorch.problem import Problem
 from mdtorch.solution import Solution
@@ -85,11 +85,14 @@ class Defect:
         chosen = torch.multinomial(stay.nan_to_num() + 1e-300, n, replacement=True)
         return t[chosen], x[chosen]
 
-    def sizes(self, *regions: tuple[Tensor, Tensor, Tensor], repeats: int = 4) -> list[Size]:
+    def sizes(
+        self, *regions: tuple[Tensor, Tensor, Tensor], repeats: int = 4, steps: int = STEPS
+    ) -> list[Size]:
         """For each region's times, states and weights, which are equally many."""
         t, x, weights = map(torch.cat, zip(*regions, strict=True))
         samples, late = x.new_zeros(2, repeats * len(x)), LongRun(self.problem)
-        for step, time_spent in self._visits(t.repeat(repeats), x.repeat(repeats, 1), STEPS):
+        walk = self._visits(t.repeat(repeats), x.repeat(repeats, 1), steps)
+        for step, time_spent in walk if self.problem.average else bundled(walk):
             rate = self.residual(step)
             rates = torch.stack(
                 [self._with_kinks(step, rate, self._affordable_noises(repeats)), rate]
@@ -97,9 +100,7 @@ class Defect:
             misses = rates * time_spent + self.shortfall(step)
             samples.index_add_(1, step.rows, misses)
             late.add(step, misses[1], step.cost * time_spent)
-        if (
-            self.problem.average
-        ):  # V counts up to a constant, and the misses' drift is the average's
+        if self.problem.average:  # V counts up to a constant
             samples = samples - (samples * weights.repeat(repeats)).mean(1, True) / weights.mean()
         parts = samples.view(2, repeats, -1), self.height(t, x), weights
         sizes = map(Size.of, *(part.chunk(len(regions), -1) for part in parts))
@@ -117,7 +118,8 @@ class Defect:
         t, x = t.repeat(len(ends) * repeats), domain.clip(ends.flatten(0, 1))
         samples = x.new_zeros(len(x))
         # A system that needs many more steps has forgotten its start well before their end.
-        for step, stay in islice(self._visits(t, x, PAIR_STEPS, len(ends)), 2 * PAIR_STEPS + 1):
+        walk = islice(self._visits(t, x, PAIR_STEPS, len(ends)), 2 * PAIR_STEPS + 1)
+        for step, stay in bundled(walk):
             samples.index_add_(0, step.rows, self.residual(step) * stay + self.shortfall(step))
         ahead, behind = samples.view(2, len(along), repeats, -1)
         return (ahead - behind).transpose(0, 1) / (2 * scale)

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from mdtorch.control.episodes import ProblemSimulator, Simulator
 from mdtorch.evaluation.defect import Defect, Size
@@ -17,6 +18,8 @@ from mdtorch.support import checks
 from mdtorch.support.randomness import seeded
 
 POINTS = 1024
+MARGIN = 30  # times inside the accuracy, at which a glance settles the verdict
+GLANCE_STEPS = 24
 
 
 class Findings(NamedTuple):
@@ -44,22 +47,49 @@ def examine(solution: Solution, accuracy: float) -> Findings:
         return Findings.of_totals(episodes.defect(*episodes.visited(n)), episodes.regret(n))
 
     defect = Defect(solution)
-    improvement, n = Improvement(defect), _affordable(problem, defect.refinement)
-    regions = [sample_points(problem, 8 * n)]
-    if problem.start is not None:
-        regions.append(defect.visited(8 * n))
-    weighted = [favour_large(defect.height, *region, n // 2) for region in regions]
+    n = _affordable(problem, defect.refinement)
+    glance = _glance(defect, n // 4, accuracy / MARGIN) if n >= 512 else None
+    return glance or _scrutinise(defect, n, accuracy)
+
+
+def _glance(defect: Defect, n: int, limit: float) -> Findings | None:
+    """From few points, which are enough if every error is below a `limit` far inside the bound."""
+    regions, weighted = _regions(defect, n)
+    size = _largest(defect.sizes(*weighted, steps=GLANCE_STEPS))
+    if not all(part < limit for part in size):
+        return None
+    improvement = Improvement(defect)
+    regret = estimate_regret(improvement, n, second_looks=0, steps=GLANCE_STEPS)
+    if not regret.total + 2 * regret.noise < limit:
+        return None
+    action = improvement.action_error(*(part[: n // 4] for part in regions[-1]))
+    return Findings(size, regret, action) if action < limit**0.5 / 4 else None
+
+
+def _scrutinise(defect: Defect, n: int, accuracy: float) -> Findings:
+    improvement, (regions, weighted) = Improvement(defect), _regions(defect, n)
     sizes = defect.sizes(*weighted)
     if math.isnan(sum(size.total for size in sizes)):
         return Findings.of_totals(math.nan, math.nan)
     if accuracy / 2 < max(sizes).total < 2 * max(sizes).noise:  # or noise might decide the verdict
         sizes = defect.sizes(*weighted, repeats=24)
     action = improvement.action_error(*(part[: n // 4] for part in regions[-1]))
-    return Findings(
-        Size(*map(max, zip(*sizes, strict=True))),
-        estimate_regret(improvement, n, second_looks=1, negligible=max(sizes).total),
-        action,
-    )
+    regret = estimate_regret(improvement, n, second_looks=1, negligible=max(sizes).total)
+    return Findings(_largest(sizes), regret, action)
+
+
+def _regions(
+    defect: Defect, n: int
+) -> tuple[list[tuple[Tensor, Tensor]], list[tuple[Tensor, Tensor, Tensor]]]:
+    """Points at the start and on the way, and fewer of them with weights."""
+    regions = [sample_points(defect.problem, 8 * n)]
+    if defect.problem.start is not None:
+        regions.append(defect.visited(8 * n))
+    return regions, [favour_large(defect.height, *region, n // 2) for region in regions]
+
+
+def _largest(sizes: list[Size]) -> Size:
+    return Size(*torch.tensor(sizes, dtype=torch.float64).amax(0).tolist())
 
 
 @torch.no_grad()

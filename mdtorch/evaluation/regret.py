@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.control.paths import Step
-from mdtorch.control.visits import visits
+from mdtorch.control.visits import bundled, visits
 from mdtorch.evaluation.improvement import Improvement
 from mdtorch.evaluation.points import (
     positive_mean,
@@ -58,10 +58,14 @@ class Places(NamedTuple):
 
 
 def estimate_regret(
-    improvement: Improvement, n: int, second_looks: int = 3, negligible: float = 0.0
+    improvement: Improvement,
+    n: int,
+    second_looks: int = 3,
+    negligible: float = 0.0,
+    steps: int = STEPS,
 ) -> Regret:
     """A regret that is surely `negligible` gets no second look."""
-    places = _survey(improvement, n // 2)
+    places = _survey(improvement, n // 2, steps)
     lag = float(places.time_spent @ places.gap)
     some, weights = places.draw(n // 4, places.gap.abs(), torch.float64)
     savings = improvement.search_widely(some.t, some.x, some.slope / improvement.units(some.x))[1]
@@ -83,7 +87,7 @@ def estimate_regret(
     return Regret(total, hidden.noise, lag, elsewhere)
 
 
-def _survey(improvement: Improvement, n: int) -> Places:
+def _survey(improvement: Improvement, n: int, steps: int) -> Places:
     solution, defect = improvement.solution, improvement.defect
 
     def inspect(step: Step, time_spent: Tensor) -> Places:
@@ -98,8 +102,8 @@ def _survey(improvement: Improvement, n: int) -> Places:
 
     zero, starts, weights = weighted_starts(defect.problem, defect.height, n)
     stride = max(1, defect.refinement // 2)
-    walk = visits(defect.problem, improvement.greedy, zero, starts, stride * STEPS)
-    found = [inspect(step, stride * stay) for step, stay in islice(walk, 0, None, stride)]
+    walk = visits(defect.problem, improvement.greedy, zero, starts, stride * steps)
+    found = [inspect(step, stride * stay) for step, stay in bundled(islice(walk, 0, None, stride))]
     places = Places(*map(torch.cat, zip(*found, strict=True)))
     # An early V can be far from any policy's cost, so correct it before dividing by it.
     costs = solution.value_at(zero, starts).to(starts).index_add(0, places.path, places.miss)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.support import loops
+from mdtorch.support.randomness import seeded
 
 RowFunction = Callable[[Tensor], Tensor]
 ValueFunction = Callable[[Tensor, Tensor], Tensor]
@@ -45,15 +46,27 @@ def with_curvature(
     x = x.detach().requires_grad_()
     value = function(x)
     gradient = differentiate(value, x, again=True)
-    trace = x.new_zeros(len(x))
+
+    def bend(along: Tensor) -> Tensor:
+        return torch.autograd.grad(gradient, x, along, retain_graph=True, materialize_grads=True)[0]
+
+    trace, noises = x.new_zeros(len(x)), sigma.shape[2]
     if gradient.requires_grad:
-        for column in sigma.unbind(-1):
-            along = column.expand_as(x)
-            (bend,) = torch.autograd.grad(
-                gradient, x, along, retain_graph=True, materialize_grads=True
-            )
-            trace += dot(bend.detach(), along)
+        if len(sigma) == 1 and 4 < noises <= len(x) and _is_even(bend, x, sigma[0]):
+            along = torch.nn.functional.pad(sigma[0].T, (0, 0, 0, len(x) - noises))
+            trace += (bend(along) * along).sum()  # each point takes one of the noises for all
+        else:
+            for column in sigma.unbind(-1):
+                trace += dot(bend(column.expand_as(x)), column)
     return value.detach(), gradient.detach(), trace / 2
+
+
+def _is_even(bend: RowFunction, x: Tensor, sigma: Tensor) -> bool:
+    """Whether the Hessian is the same at all the points, as a quadratic's is."""
+    with seeded(0):
+        mixture = torch.randn(sigma.shape[1]).to(x)
+    found = bend((sigma @ mixture).expand_as(x))
+    return bool(((found - found[0]).abs() <= 4 * torch.finfo(x.dtype).eps * found[0].abs()).all())
 
 
 def generator(value: ValueFunction, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:

@@ -47,6 +47,7 @@ def test_closed_form_derivatives_match_autograd(name):
     torch.testing.assert_close(
         domain.wall_derivatives(x, sigma), Domain.wall_derivatives(domain, x, sigma)
     )
+    torch.testing.assert_close(domain.wall_noise(x, sigma), Domain.wall_noise(domain, x, sigma))
 
 
 def test_samples_are_uniform():

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.solvers.neural import parallel
-from mdtorch.solvers.neural.least_squares import damped_solver
+from mdtorch.solvers.neural.least_squares import DampedSystem
 from mdtorch.solvers.neural.mlp import MLP
 from mdtorch.support import memory
 
@@ -44,12 +44,13 @@ class GaussNewton(torch.optim.Optimizer):
         super().__init__([network.weights], {"damping": 1.0})
         self.least_evenness, self.even_decades = least_evenness, even_decades
         self.network, self.medians, self.least_damping = network, medians, least_damping
+        self._rows = network.weights.new_empty(0, len(network.weights))
 
     @torch.no_grad()
     def fit(self, *chunks: Residual, progress: float) -> float:
         """Take one step on all the residuals, and return the root of the loss before it."""
         group, weights = self.param_groups[0], self.network.weights
-        values, jacobian = map(_join, zip(*map(self.network.linearise, chunks), strict=True))
+        values, jacobian = self._linearise(chunks)
         loss = RobustLoss(values, self.medians)
         before = loss.mean(values)
         if not before < torch.inf:
@@ -58,17 +59,17 @@ class GaussNewton(torch.optim.Optimizer):
         jacobian *= trust[:, None]
         # Early steps treat all weights alike, which keeps the network smooth while it is far off.
         evenness = max(self.least_evenness, 10 ** (-self.even_decades * progress))
-        solve, group["damping"] = damped_solver(jacobian, group["damping"], evenness)
-        start = weights.clone()
+        system = DampedSystem(jacobian, group["damping"], evenness)
+        start, group["damping"] = weights.clone(), system.damping
 
         def try_step(step: Tensor) -> Tensor:
             weights.copy_(start + step)
             return _join([chunk() for chunk in chunks])
 
-        step = -_step_length(progress) * solve(trust * values)
-        expected = values + jacobian @ step / trust
+        step = -_step_length(progress) * system.solve(trust * values)
+        expected = values + system.effect(step) / trust
         reached = try_step(step)
-        bent = step - solve(trust * (reached - expected))
+        bent = step - system.solve(trust * (reached - expected))
         after, bent_after = loss.mean(reached), loss.mean(try_step(bent))
         best, after = (bent, bent_after) if bent_after < after else (step, after)
 
@@ -84,6 +85,34 @@ class GaussNewton(torch.optim.Optimizer):
             after = loss.mean(try_step(best))
         weights.copy_(start + best if after < before else start)
         return float(before**0.5)
+
+    def _linearise(self, chunks: Sequence[Residual]) -> tuple[Tensor, Tensor]:
+        """The Jacobian reuses the last one's memory, for fresh pages cost more than to fill it."""
+        memory.keep_heap()
+        weights, parts, rows = self.network.weights, [], 0
+        for chunk in chunks:
+            values, fill = self.network.linearise(chunk)
+            first, rows = rows, rows + len(values)
+            if rows > len(self._rows):
+                known, self._rows = self._rows[:first], weights.new_empty(2 * rows, len(weights))
+                self._rows[:first] = known
+            fill(self._rows[first:rows])
+            parts.append(values)
+            del fill  # or two chunks' layers would be held at once
+        return _join(parts), self._rows[:rows]
+
+
+class Occasional(GaussNewton):
+    """Takes one step in so many, and repeats its last loss in between."""
+
+    EVERY = 5
+
+    def fit(self, *chunks: Residual, progress: float) -> float:
+        group = self.param_groups[0]
+        if (calls := group.get("calls", 0)) % self.EVERY == 0:
+            group["loss"] = super().fit(*chunks, progress=progress)
+        group["calls"] = calls + 1
+        return group["loss"]
 
 
 class Adam(torch.optim.Adam):

@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+
+PACKED = 600  # numbers of noise a point
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class Jet:
     def of(cls, value: Tensor, slope: Tensor, rest: Tensor, drift: Tensor, sigma: Tensor) -> "Jet":
         """From gradients `slope` (n, k, d) and the `rest` (n, k) of L: ∂ₜ + ½Tr(σσᵀ∇²)."""
         noise = slope @ (sigma[0] if len(sigma) == 1 else sigma)
-        return cls(value, noise.permute(2, 0, 1), rest + (slope * drift[:, None]).sum(-1))
+        return cls(value, noise.permute(2, 0, 1), rest + torch.einsum("nkd,nd->nk", slope, drift))
 
     def __getitem__(self, index: tuple[Any, Any]) -> "Jet":
         columns = index[1]
@@ -38,19 +41,26 @@ class Jet:
     def dtype(self) -> torch.dtype:
         return self.value.dtype
 
+    @cached_property
+    def channels(self) -> Tensor:
+        """Value, noise and rate in one tensor (m + 2, n, k)."""
+        return torch.cat([self.value[None], self.noise.expand(-1, *self.shape), self.rate[None]])
+
     def __add__(self, other: "Jet | Tensor | float") -> "Jet":
         if isinstance(other, Jet):
-            return Jet(self.value + other.value, self.noise + other.noise, self.rate + other.rate)
-        return Jet(self.value + other, self.noise, self.rate)
+            return self._like(
+                self.value + other.value, self.noise + other.noise, self.rate + other.rate
+            )
+        return self._like(self.value + other, self.noise, self.rate)
 
     def __mul__(self, other: "Jet | Tensor | float") -> "Jet":
         if not isinstance(other, Jet):
-            return Jet(self.value * other, self.noise * other, self.rate * other)
-        covariation = (self.noise * other.noise).sum(0)
-        return Jet(
+            return self._like(self.value * other, self.noise * other, self.rate * other)
+        rate = self._covariation(other).addcmul(self.rate, other.value)
+        return self._like(
             self.value * other.value,
-            self.noise * other.value + self.value * other.noise,
-            self.rate * other.value + self.value * other.rate + covariation,
+            (self.noise * other.value).addcmul(self.value, other.noise),
+            rate.addcmul(self.value, other.rate),
         )
 
     def __sub__(self, other: "Jet | Tensor | float") -> "Jet":
@@ -59,9 +69,6 @@ class Jet:
     def __neg__(self) -> "Jet":
         return self * -1.0
 
-    def linear(self, weight: Tensor) -> "Jet":
-        return Jet(self.value @ weight.T, self.noise @ weight.T, self.rate @ weight.T)
-
     def exp(self) -> "Jet":
         value = self.value.exp()
         return self._compose(value, value, value)
@@ -69,6 +76,10 @@ class Jet:
     def expm1(self) -> "Jet":
         slope = self.value.exp()
         return self._compose(self.value.expm1(), slope, slope)
+
+    def log(self) -> "Jet":
+        slope = self.value.reciprocal()
+        return self._compose(self.value.log(), slope, -slope.square())
 
     def reciprocal(self) -> "Jet":
         inverse = self.value.reciprocal()
@@ -89,8 +100,14 @@ class Jet:
 
     def _compose(self, value: Tensor, slope: Tensor, bend: Tensor) -> "Jet":
         """Itô's formula: L(k∘h) = k′ Lh + ½ k″ |σᵀ∇h|²."""
-        variation = self.noise.square().sum(0)
-        return Jet(value, slope * self.noise, slope * self.rate + bend * variation / 2)
+        rate = (slope * self.rate).addcmul(bend, self._covariation(self), value=0.5)
+        return self._like(value, slope * self.noise, rate)
+
+    def _covariation(self, other: "Jet") -> Tensor:
+        return (self.noise * other.noise).sum(0)
+
+    def _like(self, value: Tensor, noise: Tensor, rate: Tensor) -> "Jet":
+        return Jet(value, noise, rate)
 
 
 @dataclass(frozen=True)
@@ -103,9 +120,9 @@ class Squares(Jet):
 
     gain: Tensor
 
-    def linear(self, weight: Tensor) -> Jet:
-        noise = (self.gain[:, None] * weight) @ self.noise[:, 0].T
-        return Jet(self.value @ weight.T, noise.permute(2, 0, 1), self.rate @ weight.T)
+    @cached_property
+    def channels(self) -> Tensor:
+        return Jet(self.value, self.noise * self.gain, self.rate).channels
 
 
 Field = TypeVar("Field", Tensor, Jet)
@@ -126,11 +143,11 @@ def join(parts: Sequence[Field]) -> Field:
     return Jet(*(torch.cat(channel, -1) for channel in channels))
 
 
-def product(factors: Field) -> Field:
-    """The product of the columns, by halves, so that a box of d walls takes log d steps."""
-    count = factors.shape[1]
-    if count == 1:
-        return factors
-    half = count // 2
-    pairs = factors[:, :half] * factors[:, half : 2 * half]
-    return product(join([pairs, factors[:, 2 * half :]]) if count % 2 else pairs)
+def packed(blocks: list[Field]) -> list[Field]:
+    """Jets as one block if that is small, which saves more calls than it costs arithmetic."""
+    if isinstance(blocks[0], Tensor):
+        return blocks
+    if len(blocks[0].noise) * sum(block.shape[1] for block in blocks) > PACKED:
+        return blocks
+    channels = torch.cat([block.channels for block in blocks], -1)
+    return [Jet(channels[0], channels[1:-1], channels[-1])]

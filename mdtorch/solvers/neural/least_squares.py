@@ -1,63 +1,67 @@
 """The linear algebra of a Gauss-Newton step."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from mdtorch.errors import DivergedError
 from mdtorch.solvers.neural import parallel
 
+STRIP = 160  # rows
 
-def damped_solver(
-    jacobian: Tensor, damping: float, evenness: float
-) -> tuple[Callable[[Tensor], Tensor], float]:
-    """The map r ↦ (JᵀJ + damping · D)⁻¹ Jᵀr, and the damping that made the matrix definite.
+
+class DampedSystem:
+    """(JᵀJ + damping · D) step = Jᵀr, factorised once for several r. It may overwrite J.
 
     D is the diagonal of JᵀJ plus `evenness` times its mean. With fewer rows than columns the
-    same map comes from the smaller matrix J D⁻¹ Jᵀ, by Woodbury's identity.
+    same steps come from the smaller matrix J D⁻¹ Jᵀ, by Woodbury's identity. `damping` rises
+    until the matrix is definite in J's own precision.
     """
-    if parallel.count(jacobian) >= jacobian.shape[1]:
-        gram = parallel.total(upper_gram(jacobian))
-        solve, damping = _factor(gram, _metric(gram.diagonal(), evenness), damping)
-        return lambda r: solve(parallel.total(r @ jacobian)), damping
 
-    whole = parallel.gather(jacobian)
-    scale = _metric(whole.square().sum(0), evenness).rsqrt()
-    scaled = whole * scale
-    solve, damping = _factor(upper_gram(scaled.T), torch.ones_like(scaled[:, 0]), damping)
-    return lambda r: scale * (solve(parallel.gather(r)) @ scaled), damping
+    def __init__(self, jacobian: Tensor, damping: float, evenness: float) -> None:
+        self.wide = parallel.count(jacobian) < jacobian.shape[1]
+        if self.wide:
+            whole = parallel.gather(jacobian)
+            diagonal = torch.stack([rows.square().sum(0) for rows in whole.split(64)]).sum(0)
+            self.scale = _metric(diagonal, evenness).rsqrt()
+            self.matrix = whole.mul_(self.scale)
+            gram, metric = _upper_gram(self.matrix.T), torch.ones_like(whole[:, 0])
+        else:
+            self.matrix, gram = jacobian, parallel.total(_upper_gram(jacobian))
+            metric = _metric(gram.diagonal(), evenness)
+        undamped = gram.diagonal().clone()
+        for _ in range(20):
+            gram.diagonal().copy_(undamped + damping * metric)
+            self.upper, failed = torch.linalg.cholesky_ex(gram, upper=True)
+            if not failed:
+                self.damping = damping
+                return
+            damping *= 4
+        raise DivergedError("the Gauss-Newton matrix is not finite")
 
+    def solve(self, residuals: Tensor) -> Tensor:
+        if self.wide:
+            return self.scale * (self._divide(parallel.gather(residuals)) @ self.matrix)
+        return self._divide(parallel.total(residuals @ self.matrix))
 
-def upper_gram(matrix: Tensor) -> Tensor:
-    """The upper triangle of AᵀA, in strips that skip most of the lower one."""
-    size = matrix.shape[1]
-    gram, strip = matrix.new_zeros(size, size), max(128, 16 * -(-size // 96))
-    for first in range(0, size, strip):
-        gram[first : first + strip, first:] = matrix[:, first : first + strip].T @ matrix[:, first:]
-    return gram
+    def effect(self, step: Tensor) -> Tensor:
+        """J · step."""
+        return (
+            parallel.shard(self.matrix @ (step / self.scale)) if self.wide else self.matrix @ step
+        )
+
+    def _divide(self, right: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(self.upper.T, right[:, None], upper=False)
+        return torch.linalg.solve_triangular(self.upper, half, upper=True)[:, 0]
 
 
 def _metric(diagonal: Tensor, evenness: float) -> Tensor:
     return diagonal + evenness * diagonal.mean() + 1e-30
 
 
-def _factor(
-    gram: Tensor, metric: Tensor, damping: float
-) -> tuple[Callable[[Tensor], Tensor], float]:
-    """In the Gram matrix's own precision, whose rounding limits the damping anyway."""
-    for _ in range(20):
-        system = gram.clone()
-        system.diagonal().add_(damping * metric)
-        upper, failed = torch.linalg.cholesky_ex(system, upper=True)
-        if not failed:
-            break
-        damping *= 4
-    else:
-        raise DivergedError("the Gauss-Newton matrix is not finite")
-
-    def solve(right: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(upper.T, right[:, None], upper=False)
-        return torch.linalg.solve_triangular(upper, half, upper=True)[:, 0]
-
-    return solve, damping
+def _upper_gram(matrix: Tensor) -> Tensor:
+    """The upper triangle of AᵀA, in strips that leave most of the lower one unset."""
+    size = matrix.shape[1]
+    gram = matrix.new_empty(size, size)
+    for k in range(0, size, STRIP):
+        torch.mm(matrix[:, k : k + STRIP].T, matrix[:, k:], out=gram[k : k + STRIP, k:])
+    return gram

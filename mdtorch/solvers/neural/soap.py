@@ -59,5 +59,9 @@ def _realign(state: dict[str, Any]) -> None:
 
 def _turn(tensor: Tensor, axes: dict[int, Tensor], back: bool = False) -> Tensor:
     for axis, basis in axes.items():
-        tensor = (tensor.movedim(axis, -1) @ (basis.T if back else basis)).movedim(-1, axis)
+        if axis == tensor.ndim - 1:
+            tensor = tensor @ (basis.T if back else basis)
+        else:
+            rows = tensor.flatten(axis + 1)
+            tensor = ((basis if back else basis.T) @ rows).view(tensor.shape)
     return tensor

@@ -7,7 +7,8 @@ from helpers import make_problem, points
 import mdtorch as md
 from mdtorch.control.scales import measure
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
-from mdtorch.solvers.neural.least_squares import damped_solver
+from mdtorch.solvers.neural.least_squares import DampedSystem
+from mdtorch.support.calculus import generator, with_curvature
 
 MIXING = torch.tensor([[0.5, 0.2, 0.1], [-0.3, 0.6, 0.0]]).double()
 PROBLEMS = {
@@ -19,6 +20,13 @@ PROBLEMS = {
     "jump in the data": lambda: make_problem(exit_cost=lambda t, x: 3 + t),
     "no horizon": lambda: md.problems.zhou_lqr(dim=4),
     "many dimensions": lambda: md.problems.manufactured(dim=12),
+    "so many that the coordinates share their noise": lambda: md.problems.manufactured(dim=18),
+    "many walls": lambda: md.problems.manufactured(dim=6, domain="box"),
+    "many walls and a jump": lambda: make_problem(
+        domain=md.domains.Box([-1] * 5, [1] * 5),
+        actions=md.actions.Ball(5, 1.0),
+        exit_cost=lambda t, x: 3 + t,
+    ),
 }
 
 
@@ -56,7 +64,8 @@ def test_per_point_jacobian_matches_finite_differences(network):
     def residual():
         return network.head(inputs).rate[:, 0]
 
-    jacobian, step = network.mlp.linearise(residual)[1], 1e-6 * torch.randn_like(weights)
+    jacobian, step = weights.new_empty(20, len(weights)), 1e-6 * torch.randn_like(weights)
+    network.mlp.linearise(residual)[1](jacobian)
     torch.testing.assert_close(jacobian.sum(0), torch.autograd.grad(residual().sum(), weights)[0])
     with torch.no_grad():
         weights += step
@@ -79,7 +88,28 @@ def test_both_forms_solve_the_damped_normal_equations(rows):
     jacobian, residual = torch.randn(rows, 300).double(), torch.randn(rows).double()
     gram = jacobian.T @ jacobian
     metric = torch.diag(gram.diagonal() + 0.1 * gram.diagonal().mean())
-    solve, _ = damped_solver(jacobian, 0.01, 0.1)
-    torch.testing.assert_close(
-        solve(residual), torch.linalg.solve(gram + 0.01 * metric, residual @ jacobian)
-    )
+    system = DampedSystem(jacobian.clone(), 0.01, 0.1)
+    step = torch.linalg.solve(gram + 0.01 * metric, residual @ jacobian)
+    torch.testing.assert_close(system.solve(residual), step)
+    torch.testing.assert_close(system.effect(step), jacobian @ step)
+
+
+@pytest.mark.parametrize("walls", [1, 2, 3])
+def test_many_walls_have_their_generator_on_a_face_and_in_a_corner(walls):
+    problem = PROBLEMS["many walls"]()
+    network = ValueNetwork(problem, measure(problem), width=5, depth=2)
+    t, x = points(problem, 50)
+    x[:, :walls] = 1
+    sigma, drift = problem.diffusion(t, x), torch.randn_like(x)
+    rate = network.generator(*(part.float() for part in (t, x, drift, sigma)))
+    true = generator(network, t, x * (1 - 1e-12), drift, sigma)
+    torch.testing.assert_close(rate.detach().double(), true, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("cubic", [0.0, 1e-3])
+def test_a_curvature_that_is_the_same_everywhere_is_told_from_one_that_nearly_is(cubic):
+    x, sigma, form = (torch.randn(*shape).double() for shape in ((30, 6), (1, 6, 7), (6, 6)))
+    trace = with_curvature(lambda x: (x @ form * x).sum(1) + cubic * x[:, 2] ** 3, x, sigma)[2]
+    covariance = sigma[0] @ sigma[0].T
+    true = (form * covariance).sum() + 3 * cubic * x[:, 2] * covariance[2, 2]
+    torch.testing.assert_close(trace, true)

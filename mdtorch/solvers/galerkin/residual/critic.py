@@ -20,7 +20,7 @@ from mdtorch.solvers.neural.critic import Batch, Critic
 from mdtorch.solvers.neural.fitting import Fitter, Residual
 from mdtorch.support.calculus import dot
 
-FIRST_SHARE, GROWN = 0.3, 0.8  # of a brisk run's batch, and of that run when the batch is whole
+FIRST_SHARE, GROWN = 0.3, 0.7  # of a brisk run's batch, and of that run when the batch is whole
 RIM_SHARE, RIM_WEIGHT = 0.3, 25.0  # of the points that hold V to rough data
 GUIDED = 15  # the fewest iterations in which a guide supplies the policy
 EASED = 0.2  # the share of a draft in which it does
@@ -50,10 +50,10 @@ class BellmanCritic(Critic):
         self.sampler = Sampler(network.problem, network.scales, batch_size)
 
     def fitters(self) -> list[Fitter]:
-        return [self.settings.fitter(self.network.mlp, even_decades=24.0 if self.brisk else 12.0)]
+        return [self.settings.fitter(self.network.mlp, even_decades=40.0 if self.brisk else 12.0)]
 
     def collect(self, policy: Policy, progress: float) -> Batch:
-        t, x = map(parallel.shard, self.sampler(self._share(progress) if self.brisk else 1.0))
+        t, x = map(parallel.shard, self.sampler(self._share(progress)))
         slope, bend = self.network.derivatives(t, x)
         pace = self.thrift.pace(t, x, self.haste) if self._is_wary(progress) else 0.0
         hamiltonian = Hamiltonian.of(self.network.problem, t, x, slope, bend, pace)
@@ -100,6 +100,8 @@ class BellmanCritic(Critic):
 
     def _share(self, progress: float) -> float:
         """Of the batch. While V is far off, a few points show the way as well as many."""
+        if self.settings.batch_size or not self.brisk:
+            return 1.0
         return min(1.0, FIRST_SHARE + (1 - FIRST_SHARE) * (progress / GROWN) ** 2)
 
     def _is_wary(self, progress: float) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import repeat
 from typing import Generic, NamedTuple
 
@@ -12,8 +13,9 @@ from mdtorch.control.envelope import Envelope
 from mdtorch.control.hamiltonian import derivatives
 from mdtorch.control.scales import Scales, extended_data, smooth_walls
 from mdtorch.problem import Problem
-from mdtorch.solvers.neural.jet import Field, Jet, join, product, squares
+from mdtorch.solvers.neural.jet import Field, Jet, join, packed, squares
 from mdtorch.solvers.neural.mlp import MLP
+from mdtorch.solvers.neural.products import Product
 from mdtorch.support.calculus import value_and_gradient, with_curvature
 
 COORDINATE_SCALE = 1.5
@@ -27,7 +29,7 @@ class Inputs(NamedTuple, Generic[Field]):
 
     features: list[Field]  # blocks of the network's input
     left: Field  # the time to go, as a fraction of the horizon
-    walls: Field
+    over_walls: Product[Field]
     data: Field
     size: Field | float  # of V, in `Scales.value`
 
@@ -83,7 +85,7 @@ class ValueNetwork(nn.Module):
         decay = sharpening[:, 0:1] * (-1 / scales.boundary_layer)
         if scales.corner_width:
             decay = decay - sharpening[:, 0:1] * self._corner_sharpness(inputs.left)
-        mask = product((inputs.walls * decay).expm1() * decay.expm1().reciprocal())
+        mask = inputs.over_walls(_rise, decay)
         if not self.problem.stationary:
             pace = sharpening[:, 1:2] * (1 / scales.terminal_layer)
             late = inputs.left * (pace + 1) * (inputs.left * pace + 1).reciprocal()
@@ -123,7 +125,7 @@ class ValueNetwork(nn.Module):
 
     def in_chunks(self, sigma: Tensor, *columns: Tensor) -> Iterator[tuple[Tensor, ...]]:
         """The columns and then σ, for so few points that a layer's jets stay within the cache."""
-        rows = max(64, 2**21 // ((sigma.shape[2] + 2) * self.mlp.shapes[0][0]))
+        rows = max(64, 2**20 // ((sigma.shape[2] + 2) * self.mlp.shapes[0][0]))
         noises = repeat(sigma) if len(sigma) == 1 else sigma.split(rows)
         return zip(*(column.split(rows) for column in columns), noises, strict=False)
 
@@ -134,17 +136,16 @@ class ValueNetwork(nn.Module):
         height = (data - scales.data_low) * (1 / scales.data_range)
         if scales.envelope:
             height = (data * self._size(unit, x, power=-1) * (1 / scales.value)).tanh()
-        features = [product(walls), height]
-        features += [product(_saturate(walls, width)) for width in _ladder(scales.boundary_layer)]
+        over_walls = Product(walls)
+        features = [over_walls(lambda wall: wall), height]
+        for width in _ladder(scales.boundary_layer):
+            features.append(over_walls(partial(_saturate, width=width)))
         if not self.problem.stationary:
             features.append(left)
             features += [_saturate(left, width) for width in _ladder(scales.terminal_layer)]
         if scales.corner_width:
-            depth = walls * self._corner_sharpness(left)
-            # A wall's value flattens towards the middle, where the distance from it does not.
-            square = walls * walls
-            for stretch in (1.0, walls + 1, square + 1, square * square + 1):
-                features.append(product(_chance_of_crossing(depth * stretch) * -0.5 + 1))
+            sharpness = self._corner_sharpness(left)
+            features += [over_walls(partial(_sheltered, k), sharpness) for k in (0, 1, 2, 4)]
         if periodic := list(self.problem.domain.periodic_axes):
             angles = unit[:, periodic] * math.pi
             features += [(angles + shift).sin() * 0.5 + 0.5 for shift in (0.0, math.pi / 2)]
@@ -157,7 +158,7 @@ class ValueNetwork(nn.Module):
         # A tanh layer would need a unit or two for each square, and more where no wall ends it.
         if self.problem.domain.dim > 3 or not self.problem.domain.bounded:
             blocks.append(squares(blocks[0]))
-        return Inputs(blocks, left, walls, data, size)
+        return Inputs(packed(blocks), left, over_walls, data, size)
 
     def _size(self, unit: Field, like: Tensor, power: float = 1.0) -> Field | float:
         if not self.scales.envelope:
@@ -180,6 +181,18 @@ class ValueNetwork(nn.Module):
 def _ladder(finest: float) -> list[float]:
     """Three widths in geometric steps from the finest layer up to the whole."""
     return [finest ** (k / 3) for k in (3, 2, 1)]
+
+
+def _rise(wall: Field, decay: Field) -> Field:
+    return (wall * decay).expm1() * decay.expm1().reciprocal()
+
+
+def _sheltered(power: int, wall: Field, sharpness: Field) -> Field:
+    """A wall's value flattens towards the middle, unlike the distance, which a power restores."""
+    depth = wall * sharpness
+    if power:
+        depth = depth * (math.prod([wall] * (power - 1), start=wall) + 1)
+    return _chance_of_crossing(depth) * -0.5 + 1
 
 
 def _chance_of_crossing(depth: Field) -> Field:

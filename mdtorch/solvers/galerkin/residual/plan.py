@@ -19,10 +19,10 @@ from mdtorch.solvers.galerkin.residual.critic import BellmanCritic
 from mdtorch.solvers.galerkin.residual.drafts import MARGIN, from_drafts
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.solvers.galerkin.settings import Settings
-from mdtorch.solvers.neural.fitting import require_fit
+from mdtorch.solvers.neural.fitting import Occasional, require_fit
 from mdtorch.support.calculus import ValueFunction
 
-ITERATIONS, BRISK_ITERATIONS = 120, 90
+ITERATIONS = 120
 LONG = 16  # a horizon, in the system's own times
 
 
@@ -39,7 +39,6 @@ class ResidualPlan(Plan):
         usual = 3000 if self.adam else ITERATIONS if dim <= 16 else 2 * ITERATIONS // 3
         # Smooth data inside walls leave no kink to find, and no false solution to fall into.
         self.brisk = not (self.adam or settings.eta or self.guide or self.scales.sharp)
-        usual = min(usual, BRISK_ITERATIONS) if self.brisk else usual
         self.iterations = settings.iterations or (3 * usual // 2 if self.scales.sharp else usual)
 
     def blueprint(self) -> dict[str, Any]:
@@ -50,7 +49,10 @@ class ResidualPlan(Plan):
         critic = BellmanCritic(
             model.network, self.batch_size, self.settings, self.guide, brisk=self.brisk
         )
-        return critic, model.actor_fitter(partial(self.settings.fitter, least_damping=1e-5))
+        # A mirror step in closed form all but forgets where the actor starts it.
+        idle = self.brisk and self.problem.step_effort <= 1
+        fitter = Occasional if idle else self.settings.fitter
+        return critic, model.actor_fitter(partial(fitter, least_damping=1e-5))
 
 
 def _placed(problem: Problem) -> tuple[Problem, Policy | None, ValueFunction | None]:

@@ -1,0 +1,105 @@
+"""A network's layers on jets, whose channels are stacked as (value, noise..., rate)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mdtorch.solvers.neural.jet import Jet, Squares
+
+
+def tanh(x: Tensor) -> Tensor:
+    """Torch's own goes through MKL, which takes four times as long on some processors."""
+    return (2 * x).sigmoid_().mul(2).sub_(1)
+
+
+def first_layer(blocks: Sequence[Jet], matrix: Tensor, bias: Tensor) -> Tensor:
+    """On blocks of columns, of which at least one has its own noise at each point."""
+    pairs = zip(blocks, matrix.split([block.shape[1] for block in blocks], 1), strict=True)
+    (block, weight), *others = sorted(pairs, key=lambda pair: _shares_noise(pair[0]))
+    channels = block.channels @ weight.T
+    for block, weight in others:
+        channels[0].addmm_(block.value, weight.T)
+        channels[-1].addmm_(block.rate, weight.T)
+        if isinstance(block, Squares):
+            gains = block.gain.expand(len(block.noise), -1, -1)
+            channels[1:-1].baddbmm_(gains, block.noise.mT * weight.T)
+        else:
+            channels[1:-1].add_(block.noise @ weight.T)
+    return ShiftValue.apply(channels, bias)
+
+
+def outer_products(sensitivity: Tensor, given: Tensor | Sequence[Jet], out: Tensor) -> None:
+    """For each point, the sum over channels of a layer's sensitivity ⊗ its input."""
+    if sensitivity.ndim == 2:
+        assert isinstance(given, Tensor)
+        torch.mul(sensitivity[:, :, None], given[:, None], out=out)
+        return
+    by_point = sensitivity.transpose(0, 1).contiguous().mT
+    if isinstance(given, Tensor):
+        out.copy_(by_point @ given.transpose(0, 1))
+        return
+    noise, spread = None, None
+    for block, part in zip(given, out.split([block.shape[1] for block in given], 2), strict=True):
+        if not _shares_noise(block):
+            part.copy_(by_point @ block.channels.transpose(0, 1))
+            continue
+        if block.noise is not noise:  # the squares have that of the coordinates
+            noise = block.noise
+            spread = (sensitivity[1:-1].flatten(1).T @ noise[:, 0]).view(part.shape)
+        assert spread is not None
+        scaled = spread * block.gain[:, None] if isinstance(block, Squares) else spread
+        torch.addcmul(scaled, sensitivity[0, :, :, None], block.value[:, None], out=part)
+        part.addcmul_(sensitivity[-1, :, :, None], block.rate[:, None])
+
+
+def _shares_noise(block: Jet) -> bool:
+    return isinstance(block, Squares) or block.noise.shape[1] < len(block.value)
+
+
+def _inner(first: Tensor, second: Tensor) -> Tensor:
+    """Over the channels, one at a time, so that no product as large as they are is stored."""
+    total = torch.zeros_like(first[0])
+    for pair in zip(first, second, strict=True):
+        total.addcmul_(*pair)
+    return total
+
+
+class ShiftValue(torch.autograd.Function):
+    """Adds a bias to the first of the stacked channels (value, noise..., rate), with no copy."""
+
+    @staticmethod
+    def forward(ctx: Any, channels: Tensor, bias: Tensor) -> Tensor:
+        ctx.mark_dirty(channels)
+        channels[0] += bias
+        return channels
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
+        return grad, grad[0].sum(0)
+
+
+class TanhOfJet(torch.autograd.Function):
+    """`Jet.tanh` on stacked channels, with a backward pass written out for speed."""
+
+    @staticmethod
+    def forward(ctx: Any, given: Tensor) -> Tensor:
+        value = tanh(given[0])
+        slope = 1 - value.square()
+        variation = _inner(given[1:-1], given[1:-1])
+        output = given * slope
+        output[0] = value
+        output[-1] -= value * slope * variation
+        ctx.save_for_backward(given, value, slope, variation)
+        return output
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        given, value, slope, variation = ctx.saved_tensors
+        bend = -2 * value * slope
+        result = grad * slope
+        result[1:-1].addcmul_(given[1:-1], grad[-1] * bend)
+        result[0] += bend * _inner(grad[1:], given[1:])
+        result[0] += grad[-1] * variation * slope * (2 - 3 * slope)
+        return result
