@@ -40,9 +40,10 @@ class GaussNewton(torch.optim.Optimizer):
         least_damping: float = 1e-8,
         least_evenness: float = 1e-4,
         even_decades: float = 12.0,
+        stride: float = 1.0,
     ) -> None:
         super().__init__([network.weights], {"damping": 1.0})
-        self.least_evenness, self.even_decades = least_evenness, even_decades
+        self.least_evenness, self.even_decades, self.stride = least_evenness, even_decades, stride
         self.network, self.medians, self.least_damping = network, medians, least_damping
         self._rows = network.weights.new_empty(0, len(network.weights))
 
@@ -66,7 +67,7 @@ class GaussNewton(torch.optim.Optimizer):
             weights.copy_(start + step)
             return _join([chunk() for chunk in chunks])
 
-        step = -_step_length(progress) * system.solve(trust * values)
+        step = -_step_length(progress, self.stride) * system.solve(trust * values)
         expected = values + system.effect(step) / trust
         reached = try_step(step)
         bent = step - system.solve(trust * (reached - expected))
@@ -154,6 +155,6 @@ def _join(parts: Sequence[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(list(parts))
 
 
-def _step_length(progress: float) -> float:
-    """Full steps at first. Short ones late on average out the noise of fresh samples."""
-    return min(1.0, 0.1 + 2.25 * (1 - progress))
+def _step_length(progress: float, stride: float) -> float:
+    """Full steps at first. Shorter ones then average out the noise of fresh samples."""
+    return min(1.0 if progress < 0.15 else stride, 0.1 + 2.25 * (1 - progress))

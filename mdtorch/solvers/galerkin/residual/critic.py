@@ -20,7 +20,8 @@ from mdtorch.solvers.neural.critic import Batch, Critic
 from mdtorch.solvers.neural.fitting import Fitter, Residual
 from mdtorch.support.calculus import dot
 
-FIRST_SHARE, GROWN = 0.3, 0.7  # of a brisk run's batch, and of that run when the batch is whole
+FIRST_SHARE, GROWN = 0.25, 0.7  # of a brisk run's batch, and of that run when the batch is whole
+BRISK = {"even_decades": 100.0, "stride": 0.5, "medians": 1.5}
 RIM_SHARE, RIM_WEIGHT = 0.3, 25.0  # of the points that hold V to rough data
 GUIDED = 15  # the fewest iterations in which a guide supplies the policy
 EASED = 0.2  # the share of a draft in which it does
@@ -29,7 +30,8 @@ EASED = 0.2  # the share of a draft in which it does
 class BellmanCritic(Critic):
     """With `easing`, each fit is a step in a false time, which grows longer as training goes on.
 
-    A `brisk` one starts with few points, and soon lets each weight move at its own pace.
+    A `brisk` one starts with few points, averages their noise out by half steps, and soon lets
+    each weight move at its own pace.
     """
 
     def __init__(
@@ -50,7 +52,7 @@ class BellmanCritic(Critic):
         self.sampler = Sampler(network.problem, network.scales, batch_size)
 
     def fitters(self) -> list[Fitter]:
-        return [self.settings.fitter(self.network.mlp, even_decades=40.0 if self.brisk else 12.0)]
+        return [self.settings.fitter(self.network.mlp, **(BRISK if self.brisk else {}))]
 
     def collect(self, policy: Policy, progress: float) -> Batch:
         t, x = map(parallel.shard, self.sampler(self._share(progress)))
