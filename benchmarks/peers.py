@@ -5,7 +5,7 @@ import time
 import mdtorch as md
 from benchmarks.harness import OUT, checkpoints, unchecked, with_truth
 from mdtorch.evaluation.points import relative, sample_points
-from mdtorch.outputs.figures import panels
+from mdtorch.outputs.maps import panels
 from mdtorch.runs.report import save_figures
 from mdtorch.support.randomness import seeded
 
@@ -27,7 +27,7 @@ def curves(name, dim):
 
     def stages(every, **settings):
         found = checkpoints(
-            problem, wanted=lambda k, n: k < 20 and every < 10 or k % every == 0, **settings
+            problem, wanted=lambda k, n: k < 40 and every < 10 or k % every == 0, **settings
         )
         return [(spent, score(solution.value)) for _, spent, solution in found]
 

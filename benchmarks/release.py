@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from statistics import median
 
 from benchmarks.harness import timed
 
@@ -39,11 +40,14 @@ def measure(tree):
     return {"command_seconds": seconds, "value": error, "seconds_to_1e-4": training}
 
 
-def race():
+def race(rounds=3):
+    """The median of some rounds in which the two take turns, since a machine's speed drifts."""
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.check_output(["git", "archive", RELEASE])
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
-        then, now = measure(old), measure(Path.cwd())
-    yield {"code": RELEASE, **then}
-    yield {"code": "this", **now}
-    yield {"code": "ratio", **{key: now[key] / then[key] for key in now}}
+        pairs = [(measure(old), measure(Path.cwd())) for _ in range(rounds)]
+    ratios = [{key: now[key] / then[key] for key in now} for then, now in pairs]
+    for code, rows in zip(
+        (RELEASE, "this", "ratio"), (*zip(*pairs, strict=True), ratios), strict=True
+    ):
+        yield {"code": code, **{key: median(row[key] for row in rows) for key in rows[0]}}

@@ -17,9 +17,9 @@ hydra:
   job:
     name: mdtorch
   run:
-    dir: outputs/${now:%Y%m%d-%H%M%S}-${hydra.runtime.choices.problem}-${hydra.runtime.choices.solver}-${seed}
+    dir: outputs/${now:%Y%m%d-%H%M%S}-${hydra.runtime.choices.problem}-${hydra.runtime.choices.solver}-${seed}-${launch_id:}
   sweep:
-    dir: multirun/${now:%Y%m%d-%H%M%S}
+    dir: multirun/${now:%Y%m%d-%H%M%S}-${launch_id:}
   callbacks:
     summary:
       _target_: mdtorch.runs.sweep.SweepSummary

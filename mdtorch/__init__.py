@@ -1,7 +1,7 @@
 """Mirror descent for stochastic control with constrained actions."""
 
 from mdtorch import actions, domains, evaluation, problems
-from mdtorch.api import load, solve
+from mdtorch.api import load, plot, solve
 from mdtorch.control.mirror import mirror_descent
 from mdtorch.errors import AccuracyWarning, DivergedError, InputError, MdtorchError, StorageError
 from mdtorch.outputs.exporting import export
@@ -23,6 +23,7 @@ __all__ = [
     "export",
     "load",
     "mirror_descent",
+    "plot",
     "problems",
     "solve",
 ]

@@ -1,10 +1,11 @@
-"""`solve` and `load`, the two ways to get a solution."""
+"""`solve` and `load`, the two ways to get a solution, and `plot`."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mdtorch.errors import AccuracyWarning, InputError, StorageError
 from mdtorch.evaluation import verdict
@@ -13,7 +14,11 @@ from mdtorch.problems import recipes
 from mdtorch.solution import Solution, Verdict, storage
 from mdtorch.solvers import registry
 from mdtorch.solvers.interface import Context, Solver
+from mdtorch.solvers.progress import ProgressBar, watched_stream
 from mdtorch.support import checks
+
+if TYPE_CHECKING:
+    from mdtorch.outputs.figures import Figures
 
 Judge = Callable[[Solution], Verdict]
 
@@ -25,6 +30,7 @@ def solve(
     *,
     accuracy: float = verdict.ACCURACY,
     check: bool = True,
+    progress: bool = True,
     accelerator: str = "cpu",
     devices: int = 1,
     **settings: Any,
@@ -38,16 +44,21 @@ def solve(
         accuracy: the relative error that you can accept. Unless you fix the solver's budget, it
             does up to four times its usual work to get there. If it does not, it warns.
         check: without it there is no verdict, and so no more work and no warning.
+        progress: show a progress bar, if this is a terminal or a notebook.
         accelerator: "cpu" or "cuda", for galerkin.
         devices: the number of processes that share the galerkin solver's samples.
         settings: the solver's own, as in `conf/solver`. Defaults are derived from the problem.
     """
-    accuracy, context = verdict.require_accuracy(accuracy), Context(seed, accelerator, devices)
-    checks.flag("check", check)
-    plan = registry.prepare(problem, solver, settings, context)
-    if not check:
-        return plan.solve(context)
-    solution = solve_until_ok(plan, context, lambda attempt: verdict.check(attempt, accuracy))
+    accuracy, check = verdict.require_accuracy(accuracy), checks.flag("check", check)
+    bar = ProgressBar(watched_stream() if checks.flag("progress", progress) else None)
+    context = Context(seed, accelerator, devices, bar)
+    try:
+        bar.begin()
+        plan = registry.prepare(problem, solver, settings, context)
+        judge = partial(verdict.check, accuracy=accuracy)
+        solution = solve_until_ok(plan, context, judge) if check else plan.solve(context)
+    finally:
+        bar.close()
     if solution.verdict and not solution.verdict.ok:
         warnings.warn(solution.verdict.reason, AccuracyWarning, stacklevel=2)
     return solution
@@ -56,10 +67,32 @@ def solve(
 def solve_until_ok(solver: Solver[Any], context: Context, judge: Judge) -> Solution:
     """The first of the solver's attempts that is ok, or else its last."""
     for solution in solver.attempts(context):
-        if (found := judge(solution)).ok:
+        with context.monitor.aside():
+            found = judge(solution)
+        if found.ok:
             break
     solution.verdict = found
     return solution
+
+
+def plot(
+    solution: Solution,
+    axes: Sequence[int] | None = None,
+    time: float | Sequence[float] | None = None,
+) -> "Figures":
+    """Matplotlib figures by name: "value", "policy", "paths" and "convergence".
+
+    A notebook shows them all. Elsewhere, call `savefig` on one.
+
+    Args:
+        solution: from `solve` or `load`.
+        axes: the two coordinates of the state to show, counted from 0. The others are held at
+            the start. The default is the first two.
+        time: one time or several. The default is the start and one near the horizon.
+    """
+    from mdtorch.outputs import figures  # matplotlib is slow to import
+
+    return figures.overview(solution, time, axes)
 
 
 def load(

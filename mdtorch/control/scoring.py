@@ -4,19 +4,25 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Finite
-from mdtorch.control.episodes import Simulator
+from mdtorch.control.episodes import Behaviour, Simulator
 from mdtorch.control.paths import Policy
 from mdtorch.support.randomness import seeded
 
 
-@torch.no_grad()
-def episode_costs(simulator: Simulator, policy: Policy, episodes: int, seed: int = 0) -> Tensor:
-    """What `solution.action` costs in each of some fresh episodes, without the penalty."""
+def greedy_behaviour(simulator: Simulator, policy: Policy) -> Behaviour:
+    """That of `solution.action`."""
 
     def behaviour(t: Tensor, x: Tensor) -> Tensor:
         primal = policy(t, simulator.domain.clip(x)).primal
         return primal.argmax(-1) if isinstance(simulator.actions, Finite) else primal.to(x)
 
+    return behaviour
+
+
+@torch.no_grad()
+def episode_costs(simulator: Simulator, policy: Policy, episodes: int, seed: int = 0) -> Tensor:
+    """What `solution.action` costs in each of some fresh episodes, without the penalty."""
+    behaviour = greedy_behaviour(simulator, policy)
     with seeded(seed, 2):
         sizes = [min(4096, episodes - done) for done in range(0, episodes, 4096)]
         return torch.cat([simulator.play(behaviour, size)[1] for size in sizes])

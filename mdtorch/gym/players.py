@@ -6,6 +6,9 @@ from typing import Any
 import gymnasium
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.wrappers import TimeLimit
+
+from mdtorch.gym.cloning import layers
 
 
 class Copies:
@@ -14,7 +17,7 @@ class Copies:
     def __init__(self, make: Callable[[], gymnasium.Env], most: int) -> None:
         self.make, self.most, self.envs = make, most, [first := make()]
         self.observation_space, self.action_space = first.observation_space, first.action_space
-        self.spec = first.spec
+        self.steps = _time_limit(first)
 
     def reset(self, episodes: int, seed: int) -> Any:
         count = min(episodes, self.most)
@@ -34,7 +37,7 @@ class Vector:
         self.env = env
         self.observation_space = env.single_observation_space
         self.action_space = env.single_action_space
-        self.spec = env.spec or getattr(getattr(env.unwrapped, "envs", [None])[0], "spec", None)
+        self.steps = _vector_time_limit(env.unwrapped)
         self.autoreset = AutoresetMode(env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
 
     def reset(self, episodes: int, seed: int) -> Any:
@@ -47,10 +50,29 @@ class Vector:
         states, ended = np.array(observations), np.logical_or(terminated, truncated)
         if self.autoreset is AutoresetMode.SAME_STEP:
             for index in np.flatnonzero(ended):
-                states[index] = info["final_obs"][index]
+                states[index] = _final_observation(info, index)
         elif self.autoreset is AutoresetMode.DISABLED and ended.any():
             self.env.reset(options={"reset_mask": ended})
         return [np.asarray(part)[running] for part in (states, rewards, terminated, truncated)]
+
+
+def _final_observation(info: Any, index: Any) -> Any:
+    """Under `DictInfoToList` each copy has its own info."""
+    return info[index]["final_obs"] if isinstance(info, list) else info["final_obs"][index]
+
+
+def _time_limit(env: gymnasium.Env) -> int | None:
+    """The first of its limits to strike. A spec would name the outermost."""
+    limits = [layer._max_episode_steps for layer in layers(env) if isinstance(layer, TimeLimit)]
+    return min(limits, default=getattr(env.spec, "max_episode_steps", None))
+
+
+def _vector_time_limit(env: Any) -> int | None:
+    """That of its copies: a vector environment's own spec keeps the registered default."""
+    if hasattr(env, "envs"):
+        return _time_limit(env.envs[0])
+    spec = env.get_attr("spec")[0] if hasattr(env, "get_attr") else env.spec
+    return getattr(env, "max_episode_steps", None) or getattr(spec, "max_episode_steps", None)
 
 
 Players = Copies | Vector

@@ -1,6 +1,6 @@
 """A user's Gymnasium environment as a simulator for the model-free solvers."""
 
-import copy
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +14,7 @@ from torch import Tensor
 from mdtorch import actions, domains
 from mdtorch.control.episodes import Outcome, Simulator
 from mdtorch.errors import InputError
+from mdtorch.gym.cloning import clone
 from mdtorch.gym.players import Copies, Players, Vector
 from mdtorch.support import checks
 
@@ -46,14 +47,26 @@ def from_env(
             raise InputError("copies: a vector environment has its own number. Drop it")
         players = Vector(env)
     elif isinstance(env, gymnasium.Env) or callable(env):
-        make: Any = (lambda: copy.deepcopy(env)) if isinstance(env, gymnasium.Env) else env
-        players = Copies(make, checks.integer("copies", 1024 if copies is None else copies))
+        most = checks.integer("copies", 1024 if copies is None else copies)
+        players = _copies_of(env, most) if isinstance(env, gymnasium.Env) else Copies(env, most)
     else:
         raise InputError(f"env: expected a Gymnasium environment or its maker; got {env!r}")
-    steps = getattr(players.spec, "max_episode_steps", None) if steps is None else steps
+    steps = players.steps if steps is None else steps
     if steps is None:
         raise InputError("steps: the environment has no max_episode_steps, so give the horizon")
     return EnvSimulator(players, steps, dt, tau=tau, discount=discount)
+
+
+def _copies_of(env: gymnasium.Env, most: int) -> Copies:
+    try:
+        return Copies(lambda: clone(env), most)
+    except Exception as error:  # it holds something foreign, such as a physics engine's world
+        warnings.warn(
+            f"env: it cannot be copied ({error}), so it plays one episode at a time itself, which "
+            "is slow. Pass a function that makes one",
+            stacklevel=3,
+        )
+        return Copies(lambda: env, 1)
 
 
 class EnvSimulator(Simulator):

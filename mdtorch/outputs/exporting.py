@@ -7,6 +7,7 @@ import logging
 import warnings
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -42,7 +43,8 @@ def export(
         raise InputError("ONNX export needs the onnx extra: pip install '.[onnx]'")
     content = io.BytesIO()
     if suffix == ".npz":
-        np.savez_compressed(content, allow_pickle=False, **_on_grid(solution, points, times))
+        arrays: dict[str, Any] = _on_grid(solution, points, times)
+        np.savez_compressed(content, **arrays)
     else:
         _write_policy(solution, suffix, content)
     storage.write_bytes(file, content.getvalue())

@@ -1,51 +1,62 @@
 """The plane on which a solution is drawn."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mdtorch.errors import InputError
 from mdtorch.problem import Problem
 from mdtorch.problem.task import Task
 from mdtorch.solution import Solution
+from mdtorch.support import checks
+from mdtorch.support.randomness import seeded
+
+Pair = tuple[int, int]
+SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
 @dataclass(frozen=True)
 class Plane:
-    """The first two coordinates at one time, the rest held central; in 1D, x against t.
+    """Two coordinates at one time, with the rest held at the start.
 
-    In 1D without a horizon it is a `line`, and all of its rows are the same.
+    In 1D it is x against t; or, at one time, a `line` whose rows are all the same.
     """
 
     across: np.ndarray
     up: np.ndarray
     t: Tensor
     x: Tensor
-    inside: np.ndarray
+    depth: np.ndarray  # positive inside the domain
     labels: tuple[str, str]
     line: bool
 
     @classmethod
-    def of(cls, task: Task, time: float, size: int) -> "Plane":
+    def of(cls, task: Task, time: float | None, size: int, axes: Pair = (0, 1)) -> "Plane":
+        """No `time` means the start, or in 1D all times."""
         domain, unit = task.domain, torch.linspace(-1, 1, size, dtype=torch.float64) * (1 - 1e-6)
-        up = unit[:, None].expand(size, size)
-        states = domain.chart.from_unit(unit[:, None])
-        held = domain.chart.from_unit(torch.zeros_like(domain.centre))
-        if isinstance(task, Problem) and isinstance(task.start, Tensor):
-            held = task.start.mean(0)
-        x = held.repeat(size, size, 1)
-        x[..., 0] = states[:, 0]
-        t = torch.full_like(up, time)
-        if domain.dim == 1:
-            t = up = (up + 1) / 2 * (1.0 if task.stationary else task.horizon)
+        states, (first, second) = domain.chart.from_unit(unit[:, None]), axes
+        x = _held(task).repeat(size, size, 1)
+        x[..., first] = states[:, first]
+        t, line = torch.full_like(x[..., 0], time or 0.0), False
+        if domain.dim > 1:
+            x[..., second] = up = states[:, second, None].expand(size, size)
         else:
-            x[..., 1] = up = states[:, 1:2].expand(size, size)
-        inside = domain.contains(x.flatten(0, 1)).view(size, size).numpy()
-        labels = ("x", "t") if domain.dim == 1 else ("x₁", "x₂")
-        return cls(
-            x[..., 0].numpy(), up.numpy(), t, x, inside, labels, domain.dim == 1 and task.stationary
-        )
+            up, line = (
+                (unit[:, None].expand(size, size) + 1) / 2,
+                task.stationary or time is not None,
+            )
+            if not line:
+                t = up = up * task.horizon
+        depth = domain.outline(x.flatten(0, 1)).amin(1).view(size, size).numpy()
+        labels = ("x", "t") if domain.dim == 1 else (label("x", first), label("x", second))
+        return cls(x[..., first].numpy(), up.numpy(), t, x, depth, labels, line)
+
+    @property
+    def inside(self) -> np.ndarray:
+        return self.depth > 0
 
     def values(self, solution: Solution) -> np.ndarray:
         return np.ma.masked_where(~self.inside, solution.value(self.t, self.x).numpy())
@@ -54,3 +65,27 @@ class Plane:
         """Shape (p, size, size)."""
         actions = solution.action(self.t, self.x).permute(2, 0, 1).numpy()
         return np.ma.masked_where(np.broadcast_to(~self.inside, actions.shape), actions)
+
+
+def label(letter: str, index: int) -> str:
+    return f"{letter}{index + 1}".translate(SUBSCRIPTS)
+
+
+def check_axes(task: Task, axes: Any) -> Pair:
+    dim = task.domain.dim
+    if axes is None:
+        return 0, 1
+    given = checks.array("axes, the coordinates to show", axes, min(dim, 2)).tolist()
+    first, *rest = (checks.integer("axes", axis, at_least=0, at_most=dim - 1) for axis in given)
+    if first in rest:
+        raise InputError(f"axes: expected two different coordinates; got {axes}")
+    return first, rest[0] if rest else 1
+
+
+@seeded(0)
+def _held(task: Task) -> Tensor:
+    """The middle of the start or, if that is outside the domain, one of its states."""
+    if not isinstance(task, Problem) or task.start is None:
+        return task.domain.chart.from_unit(torch.zeros_like(task.domain.centre))
+    starts = task.start if isinstance(task.start, Tensor) else task.sample_start(4096)
+    return starts.mean(0) if task.domain.contains(starts.mean(0, True)) else starts[0]

@@ -8,7 +8,7 @@ from typing import NoReturn
 from mdtorch import api
 from mdtorch.errors import InputError
 from mdtorch.evaluation.verdict import ACCURACY, check
-from mdtorch.outputs import exporting, figures
+from mdtorch.outputs import exporting
 from mdtorch.runs import summary
 from mdtorch.runs.config import RunConfig
 from mdtorch.runs.directory import RunDirectory
@@ -34,8 +34,8 @@ def evaluate(options: argparse.Namespace) -> None:
 
 
 def plot(options: argparse.Namespace) -> None:
-    """Draw a run's value, policy and convergence."""
-    drawn = figures.overview(api.load(options.run, trust=options.trust), options.time)
+    """Draw a run's value, policy, sample paths and convergence."""
+    drawn = api.plot(api.load(options.run, trust=options.trust), options.axes, options.time)
     folder = options.out or _run_directory(options.run).path / "plots"
     print(*save_figures(drawn, folder), sep="\n")
 
@@ -87,6 +87,7 @@ def run(arguments: list[str]) -> None:
         add("--accuracy", type=float, help="the relative error to judge by; by default the run's")
     if name == "plot":
         add("--time", type=float, action="append", help="a time to draw; may be repeated")
+        add("--axes", type=int, nargs=2, help="the state's coordinates to show, counted from 0")
     if name == "compare":
         add("other", type=Path, help="the run to measure against")
     if name in ("plot", "compare"):

@@ -31,7 +31,7 @@ class TrainerConfig:
 @dataclass(frozen=True)
 class LoggerConfig:
     kind: str = "csv"
-    project: str = "mdtorch"
+    project: str | None = "mdtorch"
     entity: str | None = None
     name: str | None = None
     group: str | None = None

@@ -5,6 +5,7 @@ import io
 import json
 import math
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,13 +25,30 @@ class RunDirectory:
 
     def create(self, config: RunConfig, run_id: str) -> None:
         taken = [self.config_file, self.metrics_file, self.path / storage.SOLUTION_FILE]
-        if any(file.exists() for file in taken):
+        if any(file.exists() for file in taken) or not self._claim():
             raise StorageError(
                 f"{self.path} already holds a run. Choose another hydra.run.dir, or continue an "
                 f"unfinished run with resume={self.path}"
             )
         tree = {"format_version": storage.FORMAT_VERSION, "run_id": run_id, **config.as_tree()}
-        self.write_text("config.yaml", yaml.safe_dump(tree, sort_keys=False, allow_unicode=True))
+        try:
+            self.write_text(
+                "config.yaml", yaml.safe_dump(tree, sort_keys=False, allow_unicode=True)
+            )
+        except StorageError:
+            with suppress(OSError):
+                self.config_file.unlink()
+            raise
+
+    def _claim(self) -> bool:
+        """Of two runs that start at once, one alone can make the file."""
+        with suppress(OSError):  # the write that follows explains it
+            self.path.mkdir(parents=True, exist_ok=True)
+            try:
+                self.config_file.touch(exist_ok=False)
+            except FileExistsError:
+                return False
+        return True
 
     def read_config(self) -> tuple[RunConfig, str]:
         """As plain YAML: neither tags nor interpolations are evaluated."""

@@ -18,7 +18,7 @@ from mdtorch.runs.directory import RunDirectory
 from mdtorch.runs.progress import RunMonitor
 from mdtorch.runs.report import Report
 from mdtorch.runs.tracking import Tracker
-from mdtorch.solution import Solution, Verdict, storage
+from mdtorch.solution import Solution, storage
 from mdtorch.solvers import registry
 from mdtorch.solvers.interface import Context, Monitor
 
@@ -53,22 +53,19 @@ class Job:
             tracker.publish(report.metrics, report.write(directory), report.tables)
             directory.write_metrics("finished", report.metrics)
             print(f"\n{report}\n\nfiles: {directory.path}")
-            if tracker.location:
-                print(f"wandb: {tracker.location}")
             failed = False
         finally:
-            tracker.finish(failed)
+            if location := tracker.finish(failed):
+                print(f"wandb: {location}")
         summary.announce(report.metrics)
 
     def solve(self, monitor: Monitor, checkpoint: dict[str, Any] | None) -> Solution:
-        def judge(attempt: Solution) -> Verdict:
-            with monitor.aside():
-                return evaluation.check(attempt, self.config.accuracy)
-
         context = self.context(monitor=monitor, checkpoint=checkpoint)
         if not self.config.evaluate:
             return self.solver.solve(context)
-        return api.solve_until_ok(self.solver, context, judge)
+        return api.solve_until_ok(
+            self.solver, context, lambda attempt: evaluation.check(attempt, self.config.accuracy)
+        )
 
     def _report(self, monitor: RunMonitor) -> Report:
         directory = self.directory
@@ -133,4 +130,10 @@ def work(path: str) -> None:
     """Be one of the other processes of a run: train in step with the first, and write nothing."""
     directory = RunDirectory(path)
     job = Job(directory.read_config()[0], directory, trusted=True)  # as the first process did
-    job.solve(Monitor(), directory.latest_checkpoint())
+    parent = os.getppid()
+    try:
+        job.solve(Monitor(), directory.latest_checkpoint())
+    except RuntimeError:
+        time.sleep(1)  # a process's connections close just before it is gone
+        if os.getppid() == parent:  # otherwise the first has stopped, and has said why
+            raise

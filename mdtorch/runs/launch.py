@@ -3,6 +3,7 @@
 import contextlib
 import os
 import sys
+import uuid
 from pathlib import Path
 from typing import Any
 
@@ -22,16 +23,26 @@ from mdtorch.runs.sweep import Abort, SweepSummary
 
 def launch(arguments: list[str], config_dir: str | None) -> None:
     sources.search_first(config_dir)
-    SweepSummary.failures = 0
+    SweepSummary.root, launch_id = None, uuid.uuid4().hex[:6]
+    OmegaConf.register_new_resolver("launch_id", lambda: launch_id, replace=True)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # raise errors to the caller, rather than print them
     before, sys.argv = sys.argv, [sys.argv[0], *arguments]
     try:
         hydra.main(str(sources.SHIPPED), "config", version_base="1.3")(run_job)()
     except Abort as abort:
         raise abort.args[0] from None
+    except RuntimeError as error:  # a launcher's, when it has lost a job
+        if SweepSummary.root is None:
+            raise
+        reason = (str(error).strip().splitlines() or [type(error).__name__])[0]
+        raise MdtorchError(
+            f"the launcher lost a job ({reason}), and others may still be running. summary.csv "
+            "lists them so far, and resume=JOB_DIR continues one"
+        ) from None
     finally:
         sys.argv = before
-    if failures := SweepSummary.failures:
+        failures = SweepSummary.write()  # Hydra would not call for it after a job raised
+    if failures:
         raise MdtorchError(f"{failures} of the sweep's jobs did not finish; summary.csv says why")
 
 
@@ -61,7 +72,7 @@ def run_job(composed: DictConfig) -> None:
             with contextlib.suppress(OSError):
                 path.rmdir()  # only if the refusal left it empty
             raise Abort(error) from None
-        # Hydra would skip the sweep's summary if a job raised, so the failure goes on record.
+        # Hydra might drop the other jobs if this one raised, so the failure goes on record.
         print(f"job {path.name} failed: {error}", file=sys.stderr)
         directory = RunDirectory(path)
         if not directory.metrics_file.exists():

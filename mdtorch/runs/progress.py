@@ -6,14 +6,14 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-
-from tqdm import tqdm
+from types import FrameType
 
 from mdtorch.errors import MdtorchError
 from mdtorch.runs.config import TrainerConfig
 from mdtorch.runs.directory import RunDirectory
 from mdtorch.runs.tracking import Tracker
-from mdtorch.solvers.interface import Monitor, Snapshot
+from mdtorch.solvers.interface import Snapshot
+from mdtorch.solvers.progress import ProgressBar
 
 
 class Interrupted(MdtorchError):
@@ -22,10 +22,10 @@ class Interrupted(MdtorchError):
         self.exit_code = 128 + signal_number
 
 
-class RunMonitor(Monitor):
+class RunMonitor(ProgressBar):
     def __init__(self, directory: RunDirectory, tracker: Tracker, config: TrainerConfig) -> None:
         self.directory, self.tracker, self.config = directory, tracker, config
-        self.bar: tqdm | None = None
+        super().__init__(sys.stdout if config.progress_bar else None)
         self.unsaved: tuple[int, Snapshot] | None = None
         self.began = time.monotonic()
         self.saved_at, self.signal_number = -float("inf"), 0
@@ -33,7 +33,7 @@ class RunMonitor(Monitor):
     def report(
         self, step: int, total: int, metrics: dict[str, float], snapshot: Snapshot | None = None
     ) -> None:
-        self._draw(step, total, metrics)
+        super().report(step, total, metrics)
         self.tracker.log(step, metrics)
         self.unsaved = (step, snapshot) if snapshot else None
         due = time.monotonic() - self.saved_at >= self.config.checkpoint_seconds
@@ -52,7 +52,8 @@ class RunMonitor(Monitor):
         if self.signal_number:
             raise self._interruption()
         paused = time.monotonic()
-        yield
+        with super().aside():
+            yield
         self.began += time.monotonic() - paused
 
     def save(self) -> None:
@@ -66,7 +67,12 @@ class RunMonitor(Monitor):
     def watching(self) -> Iterator[None]:
         """A signal waits for the end of the step, when the state is whole, unless repeated."""
 
-        def note(number: int, _: object) -> None:
+        def note(number: int, frame: FrameType | None) -> None:
+            if number == signal.SIGTERM and callable(launchers := before[signal.SIGTERM]):
+                # submitit's handler lets the job live on, for it to be requeued.
+                self.saved_at = -float("inf")
+                launchers(number, frame)
+                return
             impatient, self.signal_number = self.signal_number, number
             if impatient and number == signal.SIGINT:
                 raise self._interruption()
@@ -82,9 +88,7 @@ class RunMonitor(Monitor):
         finally:
             for number, handler in before.items():
                 signal.signal(number, handler)
-            if self.bar is not None:
-                self.bar.close()
-                self.bar = None
+            self.close()
         self.save()
         if self.signal_number:
             raise self._interruption()
@@ -93,15 +97,3 @@ class RunMonitor(Monitor):
         name = signal.Signals(self.signal_number).name
         message = f"stopped by {name}. Continue with resume={self.directory.path}"
         return Interrupted(message, self.signal_number)
-
-    def _draw(self, step: int, total: int, metrics: dict[str, float]) -> None:
-        if not self.config.progress_bar:
-            return
-        if self.bar is None:
-            pause = 0.2 if sys.stdout.isatty() else 10
-            self.bar = tqdm(total=total, initial=step - 1, file=sys.stdout, mininterval=pause)
-        self.bar.total = total
-        self.bar.set_postfix(
-            {key: f"{metrics[key]:.2e}" for key in list(metrics)[:2]}, refresh=False
-        )
-        self.bar.update(step - self.bar.n)

@@ -1,12 +1,12 @@
 """What a job has to show: numbers, tables and figures."""
 
-import io
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
+from mdtorch.outputs.figures import as_png
 from mdtorch.runs.directory import RunDirectory
 from mdtorch.solution import storage
 
@@ -34,9 +34,7 @@ class Report:
 
 def save_figures(figures: dict[str, Figure], folder: Path) -> list[Path]:
     for name, figure in figures.items():
-        image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=100)
-        storage.write_bytes(folder / f"{name}.png", image.getvalue())
+        storage.write_bytes(folder / f"{name}.png", as_png(figure))
     return [folder / f"{name}.png" for name in figures]
 
 

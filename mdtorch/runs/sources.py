@@ -21,7 +21,7 @@ SHIPPED = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent
 
 
 class UserSource(ConfigSource):
-    """A directory of YAML files in UTF-8 or UTF-16, with either suffix."""
+    """A directory of YAML files in UTF-8 or UTF-16, with either suffix in either case."""
 
     @staticmethod
     def scheme() -> str:
@@ -51,13 +51,16 @@ class UserSource(ConfigSource):
         return bool(self._files(config_path))
 
     def _files(self, config_path: str) -> list[Path]:
-        stem = config_path.removesuffix(".yaml").removesuffix(".yml")
-        return [file for suffix in SUFFIXES if (file := Path(self.path, stem + suffix)).is_file()]
+        wanted = Path(self.path, config_path)
+        while wanted.suffix.lower() in SUFFIXES:
+            wanted = wanted.with_suffix("")
+        beside = sorted(wanted.parent.iterdir()) if wanted.parent.is_dir() else []
+        return [file for file in beside if _is_config(file) and file.stem == wanted.name]
 
     def list(self, config_path: str, results_filter: ObjectType | None) -> Any:
         entries = list(Path(self.path, config_path).iterdir())
         groups = {entry.name for entry in entries if entry.is_dir()}
-        configs = {entry.stem for entry in entries if entry.suffix in SUFFIXES}
+        configs = {entry.stem for entry in entries if _is_config(entry)}
         wanted = {ObjectType.GROUP: groups, ObjectType.CONFIG: configs, None: groups | configs}
         return sorted(wanted[results_filter])
 
@@ -78,6 +81,10 @@ def search_first(directory: str | None) -> None:
     UserFirst.directory = None if directory is None else Path(directory).resolve()
     for plugin in (UserSource, UserFirst):
         Plugins.instance().register(plugin)
+
+
+def _is_config(file: Path) -> bool:
+    return file.suffix.lower() in SUFFIXES and file.is_file()
 
 
 def _decode(file: Path) -> str:

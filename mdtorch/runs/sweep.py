@@ -4,12 +4,13 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, read_write
 
 from mdtorch.errors import StorageError
 from mdtorch.runs.directory import RunDirectory
 from mdtorch.runs.report import format_table
 
+REQUEUES = 3  # of a job that runs out of time
 SHOWN = (
     "run",
     "overrides",
@@ -29,27 +30,33 @@ class Abort(BaseException):
 class SweepSummary(Callback):
     """Guards an earlier sweep's directory, and gathers the jobs into one table at the end."""
 
-    failures: ClassVar[int] = 0
+    root: ClassVar[Path | None] = None
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
-        self.root = Path(config.hydra.sweep.dir)
-        if (self.root / "multirun.yaml").exists():
-            message = f"{self.root} already holds a sweep. Choose another hydra.sweep.dir"
+        root = Path(config.hydra.sweep.dir)
+        if (root / "multirun.yaml").exists():
+            message = f"{root} already holds a sweep. Choose another hydra.sweep.dir"
             raise Abort(StorageError(message))
+        SweepSummary.root, launcher = root, config.hydra.launcher
+        asked = any("max_num_timeout" in given for given in config.hydra.overrides.hydra)
+        if launcher.get("max_num_timeout") == 0 and not asked:  # Slurm's would never requeue
+            with read_write(launcher):
+                launcher.max_num_timeout = REQUEUES
 
-    def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
+    @classmethod
+    def write(cls) -> int:
+        """Write the table, if a sweep began, and return how many jobs did not finish."""
+        if (root := cls.root) is None:
+            return 0
         paths = {
             file.parent
             for name in ("config.yaml", "metrics.json")
-            for file in self.root.glob(f"*/{name}")
+            for file in root.glob(f"*/{name}")
         }
         runs = [
             RunDirectory(path) for path in sorted(paths, key=lambda path: (len(path.name), path))
         ]
-        settings = [
-            _flatten(run.read_config()[0].as_tree()) if run.config_file.exists() else {}
-            for run in runs
-        ]
+        settings = [_settings(run) for run in runs]
         varied = [
             key
             for key in dict.fromkeys(key for row in settings for key in row)
@@ -65,12 +72,19 @@ class SweepSummary(Callback):
             }
             for run, row in zip(runs, settings, strict=True)
         ]
-        SweepSummary.failures = sum(row["status"] != "finished" for row in rows)
         if rows:
-            RunDirectory(self.root).write_table("summary.csv", rows)
+            RunDirectory(root).write_table("summary.csv", rows)
             shown = [{key: row[key] for key in SHOWN if key in row} for row in rows]
             print(f"\n{format_table(shown)}")
-            print(f"\nsummary: {self.root / 'summary.csv'}")
+            print(f"\nsummary: {root / 'summary.csv'}")
+        return sum(row["status"] != "finished" for row in rows)
+
+
+def _settings(run: RunDirectory) -> dict[str, Any]:
+    try:
+        return _flatten(run.read_config()[0].as_tree())
+    except StorageError:  # it was refused, or has only just begun
+        return {}
 
 
 def _flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -50,6 +50,19 @@ class Solution(ABC):
         self.hold: float | None = None  # how long each action is held, if it was learned that way
         self.verdict: Verdict | None = None
 
+    def __repr__(self) -> str:
+        task, actions = self.problem, self.problem.actions
+        horizon = "no horizon" if task.stationary else f"horizon {task.horizon:g}"
+        choices = f"{actions.size} actions" if isinstance(actions, Finite) else None
+        facts = [f"{task.domain.dim}-d state", choices or f"{actions.dim}-d action", horizon]
+        if self.history:
+            facts.append(f"{len(self.history)} iterations")
+        if task.average:
+            facts.append(f"average {task.stakes} {self.average:.6g}")
+        verdict = self.verdict or "Not checked: md.evaluation.check(solution) gives a verdict."
+        kind = getattr(self, "kind", type(self).__name__)
+        return f"Solution by {kind}: {', '.join(facts)}.\n{verdict}"
+
     def value(self, t: Any, x: Any) -> Any:
         """The expected cost from (t, x) on, or the reward of a problem that has rewards.
 

@@ -9,6 +9,8 @@ from torch import Tensor
 from mdtorch.errors import InputError
 from mdtorch.support.checks import describe
 
+DEVICE_ADVICE = "Write a constant tensor c as c.to(x), so that it follows the arguments"
+
 
 class CheckedFunction:
     """Calls `function` on the example arguments and refuses it unless the results are sound.
@@ -43,13 +45,21 @@ class CheckedFunction:
             raise InputError(
                 f"{signature}: expected a function of torch tensors of shapes {shapes}; "
                 f"it raised {type(failures[0]).__name__}: {failures[0]}"
+                + (f". {DEVICE_ADVICE}" if "device" in str(failures[0]) else "")
             ) from failures[0]
         self._check([example.to(self.precisions[-1]) for example in examples], shape)
 
     def __call__(self, *arguments: Tensor) -> Tensor:
         wanted = arguments[0].dtype
         dtype = wanted if wanted in self.precisions else self.precisions[0]
-        return self.function(*(argument.to(dtype) for argument in arguments)).to(wanted)
+        try:
+            return self.function(*(argument.to(dtype) for argument in arguments)).to(wanted)
+        except (RuntimeError, TypeError) as error:
+            if arguments[0].is_cpu or "device" not in str(error):
+                raise
+            raise InputError(
+                f"{self.signature}: it failed on {arguments[0].device} ({error}). {DEVICE_ADVICE}"
+            ) from error
 
     def _check(self, examples: list[Tensor], shape: Sequence[int | str] | None) -> None:
         n, copies = len(examples[0]), [example.clone() for example in examples]

@@ -2,6 +2,7 @@
 
 import math
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import torch
@@ -26,11 +27,22 @@ def keep_heap() -> None:
 
 
 def _memory() -> float:
-    """The machine's memory in bytes, or a container's share of it."""
+    """The machine's memory in bytes, or a container's or a job's share of it."""
     if not hasattr(os, "sysconf"):
         return math.inf
-    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    try:
-        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return physical
+    return min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), cgroup_limit())
+
+
+def cgroup_limit(root: Path = Path("/")) -> float:
+    """The least of the limits on this process's control groups and on those above them."""
+    limits, mount, lines = [math.inf], root / "sys/fs/cgroup", ["0::/"]
+    with suppress(OSError):
+        lines += (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name, path = "memory.limit_in_bytes" if controllers else "memory.max", Path(group[1:])
+        for folder in (path, *path.parents):
+            with suppress(OSError, ValueError):  # it is not mounted here, or says "max"
+                limits.append(int((mount / controllers / folder / name).read_text()))
+    return min(limits)

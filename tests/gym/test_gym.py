@@ -1,10 +1,11 @@
 import runpy
+import threading
 
 import gymnasium
 import numpy as np
 import pytest
 import torch
-from gymnasium import spaces
+from gymnasium import spaces, wrappers
 from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from helpers import ROOT, solve
@@ -76,9 +77,10 @@ class Counter(gymnasium.Env):
         return np.float32([self.count]), -1.0, *ends, {}
 
 
+@pytest.mark.parametrize("wrap", [gymnasium.vector.VectorWrapper, wrappers.vector.DictInfoToList])
 @pytest.mark.parametrize("mode", AutoresetMode)
-def test_termination_truncation_and_autoreset(mode):
-    simulator = from_env(SyncVectorEnv([Counter] * 3, autoreset_mode=mode), steps=3)
+def test_termination_truncation_and_autoreset(mode, wrap):
+    simulator = from_env(wrap(SyncVectorEnv([Counter] * 3, autoreset_mode=mode)), steps=3)
     steps, totals = simulator.play(lambda t, x: torch.arange(len(t)), 3)
     assert totals.tolist() == [3, 2, 2]
     assert steps.next_x[:, 0].tolist() == [1, 1, 1, 2, 2, 2, 3]
@@ -122,6 +124,7 @@ def test_a_registered_environment_brings_its_horizon():
     solution = solve(simulator, "td", transitions=1000, iterations=2, batch_size=100)
     assert simulator.horizon == 5
     assert abs(solution.action(0, [1, 0, 0])[0]) <= 2
+    assert len(md.plot(solution, time=0)["paths"].axes[2].lines[0].get_xdata()) == 5
     solution.save("run")
     assert md.load("run", simulator).value(0, [1, 0, 0]) == solution.value(0, [1, 0, 0])
 
@@ -174,3 +177,44 @@ def test_episodes_keep_to_every_kind_of_side(name):
         assert observation in env.observation_space and np.isfinite(reward)
         last = step == env.steps
         assert (done, cut) == (last and not problem.stationary, last and problem.stationary)
+
+
+@pytest.mark.parametrize(
+    ("name", "mode"),
+    [("Pendulum-v1", "sync"), ("Pendulum-v1", "async"), ("CartPole-v1", "vector_entry_point")],
+)
+def test_a_vector_environment_brings_the_horizon_that_it_was_given(name, mode):
+    env = gymnasium.make_vec(name, 2, mode, max_episode_steps=10)
+    assert from_env(env).steps == 10
+    env.close()
+
+
+def test_the_first_time_limit_to_strike_is_the_horizon():
+    env = gymnasium.make("Pendulum-v1", max_episode_steps=7)
+    assert from_env(wrappers.TimeLimit(env, 50)).steps == 7
+
+
+class Fined(Counter, gymnasium.utils.EzPickle):
+    def __init__(self):
+        gymnasium.utils.EzPickle.__init__(self)
+        self.fine = 1.0
+
+    def step(self, action):
+        return np.zeros(1, np.float32), -self.fine, False, False, {}
+
+
+def test_copies_keep_later_changes_and_share_running_statistics():
+    env = wrappers.NormalizeObservation(Fined())
+    env.unwrapped.fine = 5.0
+    simulator = from_env(env, steps=2, copies=3)
+    before = env.obs_rms.count
+    assert simulator.play(simulator.at_random, 3)[1].tolist() == [10, 10, 10]
+    assert env.obs_rms.count - before == pytest.approx(9)
+
+
+def test_an_environment_that_cannot_be_copied_plays_itself():
+    env = Fined()
+    env.fine, env.engine = 5.0, threading.Lock()
+    with pytest.warns(UserWarning, match="cannot be copied"):
+        simulator = from_env(env, steps=2)
+    assert simulator.play(simulator.at_random, 2)[1].tolist() == [10, 10]

@@ -3,17 +3,33 @@
 import csv
 import json
 import os
+import signal
 import socket
 import struct
 import subprocess
 import sys
 import sysconfig
+import time
+from datetime import datetime
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
 import yaml
-from helpers import ROOT, TINY, metrics, points, relative, run, run_apart, run_fresh, true_value
+from helpers import (
+    ROOT,
+    TINY,
+    Apart,
+    metrics,
+    points,
+    relative,
+    run,
+    run_apart,
+    run_fresh,
+    true_value,
+)
 from wandb.proto.wandb_internal_pb2 import Record
 
 import mdtorch as md
@@ -58,6 +74,7 @@ def test_wandb_gets_the_config_losses_errors_and_figures_and_resumes_the_same_ru
         if key not in ("WANDB_MODE", "WANDB_API_KEY")
     }
     environment["NETRC"] = os.devnull  # so nobody is logged in, and it must choose offline itself
+    environment["WANDB_PROJECT"] = "mine"
     done = run_apart(
         *TINY,
         "evaluate=true",
@@ -80,9 +97,13 @@ def test_wandb_gets_the_config_losses_errors_and_figures_and_resumes_the_same_ru
     assert summary["verdict/reason"] == done.stdout.splitlines()[-1]
 
     Path("run/metrics.json").unlink()
-    assert run_apart("resume=run").returncode == 0
+    done = run_apart("resume=run")
+    assert done.returncode == 0
     first, second = started("run")
-    assert first.run_id == second.run_id
+    assert (
+        (first.run_id, first.project) == (second.run_id, second.project) == (first.run_id, "mine")
+    )
+    assert all(folder.name in done.stdout for folder in Path("run/wandb").glob("offline-run-*"))
 
 
 def test_an_unreachable_tracker_does_not_stop_a_run():
@@ -126,6 +147,83 @@ def test_a_sweep_gives_one_tracked_run_a_job_and_one_table(launcher):
     assert first.run_id != second.run_id
     assert first.run_group == second.run_group == "sweep"
     assert md.load("sweep/1").problem.domain.radius == 4
+
+
+LONG = [*TINY, "solver.iterations=60", "logger=csv", "trainer.checkpoint_seconds=0"]
+
+
+def wait_for(pattern, alive):
+    while not (found := list(Path().glob(pattern))):
+        assert alive()
+        time.sleep(0.01)
+    return found[0]
+
+
+@pytest.mark.parametrize(
+    ("numbers", "status"),
+    [([signal.SIGTERM, signal.SIGUSR2], "finished"), ([signal.SIGKILL], "unfinished")],
+    ids=["preempted", "cancelled"],
+)
+def test_a_submitit_job_that_is_stopped_leaves_the_sweep_its_table(numbers, status):
+    Path("mine.py").write_text(
+        "import os, mdtorch\n"
+        "def make(**given):\n"
+        "    print(os.getpid(), file=open('pids', 'a'))\n"
+        "    return mdtorch.problems.disc(**given)\n"
+    )
+    mine = ["problem._target_=mine.make", "hydra.sweep.dir=sweep", "hydra/launcher=submitit_local"]
+    apart = Apart("--multirun", *LONG, *mine)
+    wait_for("sweep/0/checkpoints/*.ckpt", apart.process.is_alive)
+    for number in numbers:
+        os.kill(int(Path("pids").read_text().split()[0]), number)
+        time.sleep(0.1)
+    done = apart.result()
+    assert "Traceback" not in done.stderr
+    with open("sweep/summary.csv") as file:
+        assert [row["status"] for row in csv.DictReader(file)] == [status]
+    assert done.returncode == (status != "finished")
+    assert len(set(Path("pids").read_text().split())) == 1 + (status == "finished")
+
+
+@pytest.mark.parametrize(("more", "requeues"), [([], 3), (["hydra.launcher.max_num_timeout=0"], 0)])
+def test_a_slurm_job_is_requeued_on_a_time_out(more, requeues, monkeypatch):
+    asked = {}
+
+    def executor(**settings):
+        asked.update(settings)
+        raise RuntimeError("no Slurm here")
+
+    monkeypatch.setattr("submitit.AutoExecutor", executor)
+    assert "no Slurm" in run("--multirun", "hydra/launcher=submitit_slurm", *more).stderr
+    assert asked["slurm_max_num_timeout"] == requeues
+
+
+def test_under_slurm_a_stray_checkpoint_is_left_alone(monkeypatch):
+    monkeypatch.setenv("SLURM_NTASKS", "1")
+    monkeypatch.setenv("SLURM_JOB_NAME", "job")
+    Path("hpc_ckpt_1.ckpt").write_text("someone else's")
+    assert run(*TINY, "logger=csv").returncode == 0
+
+
+def test_runs_that_start_at_once_get_their_own_directories(monkeypatch):
+    frozen = SimpleNamespace(now=lambda: datetime(2020, 1, 1))
+    monkeypatch.setattr("hydra.core.utils.datetime", frozen)
+    for more in ([], [], ["--multirun"], ["--multirun"]):
+        assert run(*more, *TINY, "logger=csv").returncode == 0
+    assert len(list(Path().glob("*/20200101-*"))) == 4
+
+
+def test_ctrl_c_saves_a_run_of_two_processes():
+    command = [sys.executable, ROOT / "train.py", *LONG, "trainer.devices=2", "hydra.run.dir=run"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    default = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    process = subprocess.Popen(command, start_new_session=True, preexec_fn=default, **pipes)
+    wait_for("run/checkpoints/*.ckpt", lambda: process.poll() is None)
+    os.killpg(process.pid, signal.SIGINT)
+    stderr = process.communicate(timeout=60)[1]
+    assert stderr == "error: stopped by SIGINT. Continue with resume=run\n"
+    assert process.returncode == 130
+    assert md.load(max(Path("run/checkpoints").glob("*.ckpt"))).history
 
 
 def test_one_bad_job_does_not_cost_a_sweep_its_table():

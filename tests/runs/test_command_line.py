@@ -39,6 +39,7 @@ def test_the_main_job_writes_its_run_and_makes_no_noise():
     assert {file.name for file in Path("run/figures").iterdir()} == {
         "value.png",
         "policy.png",
+        "paths.png",
         "convergence.png",
     }
     assert (

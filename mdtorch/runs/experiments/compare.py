@@ -10,7 +10,7 @@ from matplotlib.colors import CenteredNorm
 from mdtorch import evaluation
 from mdtorch.errors import InputError
 from mdtorch.evaluation.estimate import estimate_value_error
-from mdtorch.outputs import figures
+from mdtorch.outputs import maps
 from mdtorch.outputs.slices import Plane
 from mdtorch.problem import Problem
 from mdtorch.problem.task import Task
@@ -66,17 +66,17 @@ def side_by_side(
             rows[-1] |= {f"{key}_error": errors[key] for key in ("value", "action")}
     report.tables["comparison"] = rows
 
-    plane = Plane.of(pair[0].problem, 0.0, 160)
+    plane = Plane.of(pair[0].problem, None, 160)
     values = [plane.values(solution) for solution in pair]
-    figure, axes = figures.panels(2, 3)
+    figure, axes = maps.panels(2, 3)
     for column, (solution, name) in enumerate(zip(pair, names, strict=True)):
-        scale = figures.colour_scale(np.ma.stack(values))
-        figures.draw_map(axes[column], plane, values[column], f"Value: {name}", norm=scale)
-        figures.draw_policy(axes[3 + column], solution, 0.0, f"Policy: {name}", pair[0].problem)
+        scale = maps.colour_scale(np.ma.stack(values))
+        maps.draw_map(axes[column], plane, values[column], f"Value: {name}", norm=scale)
+        maps.draw_policy(axes[3 + column], solution, None, f"Policy: {name}")
     difference = values[0] - values[1]
-    figures.draw_map(
+    maps.draw_map(
         axes[2], plane, difference, "Difference of values", cmap="RdBu_r", norm=CenteredNorm()
     )
     apart = np.ma.sqrt(((plane.actions(pair[0]) - plane.actions(pair[1])) ** 2).sum(0))
-    figures.draw_map(axes[5], plane, apart, "Distance between actions", cmap="magma", norm=None)
+    maps.draw_map(axes[5], plane, apart, "Distance between actions", cmap="magma", norm=None)
     report.figures["comparison"] = figure

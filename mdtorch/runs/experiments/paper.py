@@ -9,13 +9,13 @@ from matplotlib.figure import Figure
 from mdtorch import api, evaluation
 from mdtorch.errors import InputError
 from mdtorch.evaluation.points import model_of, relative
-from mdtorch.outputs import figures
+from mdtorch.outputs import maps
+from mdtorch.outputs.paths import draw_paths
 from mdtorch.problem import Problem
 from mdtorch.problem.task import Task
 from mdtorch.runs.config import RunConfig
 from mdtorch.runs.experiments.base import Experiment, Subject
 from mdtorch.runs.experiments.stages import watch
-from mdtorch.runs.experiments.trajectories import draw_paths
 from mdtorch.runs.report import Report
 from mdtorch.solution import Solution
 from mdtorch.support import checks
@@ -57,7 +57,7 @@ class Paper(Experiment):
         problem, grid = model_of(subject.solution), subject.config.solver_settings
         greedy = "soft_policy_iteration" if problem.tau else "policy_iteration"
         settings: dict[str, Any] = {**grid, "update": greedy, "eta": None, "iterations": 25}
-        best = api.solve(problem, "fdm", check=False, **settings)
+        best = api.solve(problem, "fdm", check=False, progress=False, **settings)
         least = self._costs(best, best)
         t, x = _nodes(problem, grid["points"], grid["steps"])
         target, rows = best.value(t, x), []
@@ -121,7 +121,7 @@ def _nodes(
 
 
 def _draw_rates(rows: list[dict[str, Any]]) -> Figure:
-    figure, panels = figures.panels(1, 3)
+    figure, panels = maps.panels(1, 3)
     for axes, (key, title) in zip(panels, MEASURES.items(), strict=True):
         for update in dict.fromkeys(row["update"] for row in rows):
             points = [(row["iteration"], row[key]) for row in rows if row["update"] == update]

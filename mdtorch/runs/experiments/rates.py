@@ -12,7 +12,7 @@ from mdtorch import api
 from mdtorch.errors import InputError
 from mdtorch.evaluation.accuracy import relative_regret
 from mdtorch.evaluation.points import model_of
-from mdtorch.outputs import figures
+from mdtorch.outputs import maps
 from mdtorch.problem import Problem
 from mdtorch.problem.task import Task
 from mdtorch.runs.config import RunConfig
@@ -55,7 +55,7 @@ class Rates(Experiment):
             problem, best = copy.copy(model_of(subject.solution).as_given()), subject.solution
             if tau != problem.tau:
                 problem.tau = tau
-                best = api.solve(problem, seed=seed, check=False, **settings)
+                best = api.solve(problem, seed=seed, check=False, progress=False, **settings)
             on_networks = {"policy": "actor", "eta": self.eta, "iterations": self.iterations}
             runs = {
                 "networks": ("galerkin", settings | on_networks, partial(self._regret, best)),
@@ -75,7 +75,7 @@ class Rates(Experiment):
     def _fixed_point(self, problem: Problem) -> Solution:
         greedy = self._on_the_grid()
         greedy.update(update="policy_iteration", eta=None, iterations=20)
-        return api.solve(problem, "fdm", check=False, **greedy)
+        return api.solve(problem, "fdm", check=False, progress=False, **greedy)
 
     @torch.no_grad()
     @seeded(0)
@@ -93,7 +93,7 @@ def _excess(best: Solution, solution: Solution) -> float:
 
 
 def _draw(rows: list[dict[str, Any]], tau: float) -> Figure:
-    figure, panels = figures.panels(1, 2)
+    figure, panels = maps.panels(1, 2)
     for axes, chosen in zip(panels, (0.0, tau), strict=True):
         for name in ("networks", "grid"):
             run = [row for row in rows if (row["tau"], row["on"]) == (chosen, name)]

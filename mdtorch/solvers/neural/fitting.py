@@ -11,6 +11,8 @@ from mdtorch.solvers.neural.mlp import MLP
 from mdtorch.support import memory
 
 Residual = Callable[[], Tensor]
+OPENING = 0.15  # of a run
+RELIEF = 2.5  # by which the damping falls after a step that kept its promise
 
 
 class RobustLoss:
@@ -31,7 +33,11 @@ class RobustLoss:
 
 
 class GaussNewton(torch.optim.Optimizer):
-    """Levenberg-Marquardt steps, each with a correction for the curvature along it."""
+    """Levenberg-Marquardt steps, each with a correction for the curvature along it.
+
+    The damping first treats all weights alike, and that evenness falls by `even_decades` over the
+    run. The opening may have its own `relief`, and the steps after it have the length `stride`.
+    """
 
     def __init__(
         self,
@@ -41,8 +47,11 @@ class GaussNewton(torch.optim.Optimizer):
         least_evenness: float = 1e-4,
         even_decades: float = 12.0,
         stride: float = 1.0,
+        damping: float = 1.0,
+        relief: float = RELIEF,
     ) -> None:
-        super().__init__([network.weights], {"damping": 1.0})
+        super().__init__([network.weights], {"damping": damping})
+        self.relief = relief
         self.least_evenness, self.even_decades, self.stride = least_evenness, even_decades, stride
         self.network, self.medians, self.least_damping = network, medians, least_damping
         self._rows = network.weights.new_empty(0, len(network.weights))
@@ -76,7 +85,8 @@ class GaussNewton(torch.optim.Optimizer):
 
         achieved = (before - after) / max(before - loss.mean(expected), 1e-30)
         if achieved > 0.75:
-            group["damping"] = max(group["damping"] / 2.5, self.least_damping)
+            relief = self.relief if progress < OPENING else RELIEF
+            group["damping"] = max(group["damping"] / relief, self.least_damping)
         elif not achieved > 0.4:
             group["damping"] = min(group["damping"] * 3, 1e3)
         for shrink in (3, 9, 27):
@@ -157,4 +167,4 @@ def _join(parts: Sequence[Tensor]) -> Tensor:
 
 def _step_length(progress: float, stride: float) -> float:
     """Full steps at first. Shorter ones then average out the noise of fresh samples."""
-    return min(1.0 if progress < 0.15 else stride, 0.1 + 2.25 * (1 - progress))
+    return min(1.0 if progress < OPENING else stride, 0.1 + 2.25 * (1 - progress))

@@ -26,7 +26,7 @@ class Product(Generic[Field]):
         walls = self.walls
         if isinstance(walls, Tensor) or self.spread is None:
             return _by_halves(factor(walls, *shared))
-        factors: _Factors = factor(*_Factors.of(walls, *self.spread, *shared))
+        factors: _Factors = factor(*_Factors.seeds(walls, *self.spread, *shared))
         # By logarithms, but for the least factor, which vanishes on its wall.
         least = torch.zeros_like(factors.value).scatter_(1, factors.value.argmin(1, True), 1)
         others = (factors * (1 - least) + (least + 1e-9)).log()
@@ -53,7 +53,7 @@ class _Factors(Jet):
     covariances: list[list[Tensor]]
 
     @classmethod
-    def of(cls, walls: Jet, noise: Tensor, variance: Tensor, shared: Any = None) -> list[Jet]:
+    def seeds(cls, walls: Jet, noise: Tensor, variance: Tensor, shared: Any = None) -> list[Jet]:
         if shared is None:
             one = walls.value.new_ones(1, 1, 1)
             return [cls(walls.value, one, walls.rate, [noise], [[variance]])]

@@ -4,8 +4,7 @@ import copy
 import dataclasses
 import logging
 import math
-import signal
-import threading
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +14,6 @@ import lightning
 import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
-from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from mdtorch.errors import DivergedError
 from mdtorch.solvers.interface import Context
@@ -23,6 +21,7 @@ from mdtorch.solvers.neural import parallel
 from mdtorch.solvers.neural.critic import Critic
 from mdtorch.solvers.neural.model import NeuralSolution
 from mdtorch.solvers.neural.module import MirrorDescent
+from mdtorch.solvers.neural.signals import OwnSignals
 
 BLOW_UP = 1e3  # a loss this many times the first one has diverged, even while it is finite
 
@@ -41,8 +40,8 @@ def train(
     remaining = range(len(solution.history), iterations)
     try:
         if remaining and not supervisor.converged():
-            with _quiet_lightning(), parallel.among(context.devices):
-                _trainer(context, supervisor).fit(module, remaining)
+            with _quiet_lightning(), OwnSignals() as signals, parallel.among(context.devices):
+                _trainer(context, supervisor, signals).fit(module, remaining)
     except DivergedError as error:
         supervisor.restore(supervisor.last_good)
         failure = DivergedError(
@@ -109,13 +108,14 @@ class Supervisor(lightning.Callback):
         return {"module": module, "fitters": copy.deepcopy(fitters)}
 
 
-def _trainer(context: Context, supervisor: Supervisor) -> lightning.Trainer:
+def _trainer(context: Context, *callbacks: lightning.Callback) -> lightning.Trainer:
     return lightning.Trainer(
         accelerator=context.accelerator,
         devices=context.devices,
         strategy=DDPStrategy(broadcast_buffers=False) if context.devices > 1 else "auto",
         plugins=[LightningEnvironment()],  # or Slurm's variables would be read as ranks
-        callbacks=[supervisor],
+        callbacks=list(callbacks),
+        default_root_dir=os.devnull,  # under Slurm it would load any hpc_ckpt_*.ckpt from there
         max_epochs=1,
         barebones=True,
         use_distributed_sampler=False,
@@ -124,23 +124,14 @@ def _trainer(context: Context, supervisor: Supervisor) -> lightning.Trainer:
 
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
-    """Silence its banners, and undo its habit of turning signals into an ordinary exit."""
     loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    levels, interrupt = [logger.level for logger in loggers], signal.getsignal(signal.SIGINT)
+    levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module=r"lightning\.")
             yield
-    except SIGTERMException:
-        raise SystemExit(128 + signal.SIGTERM) from None
-    except SystemExit as stop:
-        if isinstance(stop.__context__, KeyboardInterrupt):
-            raise stop.__context__ from None
-        raise
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
-        if interrupt is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGINT, interrupt)

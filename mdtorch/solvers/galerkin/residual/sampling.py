@@ -11,7 +11,7 @@ from mdtorch.support.randomness import log_uniform, uniform
 
 ASIDE = 0.03  # the least relevance
 STRAY = 2.0  # how many windows wide a particle may go, unless they are logarithmic
-FEWEST = 500  # points
+FEWEST = 400  # points
 ON_FACE = 0.1  # the share of the fresh points
 
 

@@ -1,0 +1,98 @@
+"""Sample paths, with their actions and costs."""
+
+from typing import Any, NamedTuple
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from mdtorch.actions import Finite
+from mdtorch.control.episodes import Simulator
+from mdtorch.control.paths import time_grid, walk
+from mdtorch.control.scoring import greedy_behaviour
+from mdtorch.control.visits import refinement
+from mdtorch.outputs.maps import draw_domain, panels
+from mdtorch.outputs.slices import Pair, Plane
+from mdtorch.problem import Problem
+from mdtorch.solution import Solution
+from mdtorch.support.randomness import seeded
+
+PATHS, STEPS = 4, 50
+
+
+class Path(NamedTuple):
+    t: Tensor
+    x: Tensor
+    action: Tensor
+    cost: Tensor  # of each step
+
+
+@torch.no_grad()
+def draw_paths(
+    policies: dict[str, Solution],
+    start: Any = None,
+    steps: int | None = None,
+    seed: int = 0,
+    shown: Pair = (0, 1),
+) -> Figure:
+    """A few paths of each policy, all under the same noise. By default from the problem's start."""
+    figure, (states, controls, costs) = panels(1, 3)
+    task = next(iter(policies.values())).problem
+    for order, (name, solution) in enumerate(policies.items()):
+        with seeded(seed):
+            paths = (
+                _played(solution)
+                if isinstance(task, Simulator)
+                else _walked(solution, start, steps)
+            )
+        for index, (t, x, action, cost) in enumerate(paths):
+            colour = f"C{order if len(policies) > 1 else index}"
+            style: dict[str, Any] = {"color": colour, "linewidth": 1}
+            x = _unseamed(solution, x)
+            track = (t, x[:, 0]) if task.domain.dim == 1 else x[:, shown].T
+            states.plot(*track, marker="o", markevery=[0], label=None if index else name, **style)
+            controls.plot(t, action[:, 0] if action.shape[1] == 1 else action.norm(dim=1), **style)
+            costs.plot(t, task.signed(cost.cumsum(0)), **style)
+    if task.domain.dim == 1:
+        states.set(xlabel="t", ylabel="x")
+    else:
+        draw_domain(states, Plane.of(task, 0.0, 120, shown))
+    states.set_title("State")
+    controls.set(xlabel="t", title="Action" if task.actions.dim == 1 else "Size of the action")
+    costs.set(xlabel="t", title=f"{task.stakes.title()} so far")
+    if len(policies) > 1:
+        states.legend()
+    return figure
+
+
+def _walked(solution: Solution, start: Any, steps: int | None) -> list[Path]:
+    problem, policy = solution.problem.as_given(), solution.choice_at
+    assert isinstance(problem, Problem) and isinstance(solution.problem, Problem)
+    x = problem.sample_start(PATHS) if start is None else torch.tensor([start] * PATHS)
+    count = steps or STEPS * refinement(solution.problem, policy, STEPS // 2)
+    grid = time_grid(solution.problem, torch.zeros(1), count, graded=steps is None)
+    found = []
+    for index, step in enumerate(walk(problem, policy, x.float(), grid)):
+        paid = step.duration * step.cost + step.stopping * step.stop_cost
+        action = problem.actions.action(step.choice.primal)
+        found.append((step.rows, grid[index].expand(len(paid)), step.x, action, paid))
+    rows, *columns = map(torch.cat, zip(*found, strict=True))
+    return [Path(*(column[rows == path] for column in columns)) for path in range(PATHS)]
+
+
+def _played(solution: Solution) -> list[Path]:
+    simulator, paths = solution.problem, []
+    assert isinstance(simulator, Simulator)
+    for _ in range(PATHS):
+        steps = simulator.play(greedy_behaviour(simulator, solution.choice_at), 1)[0]
+        actions = simulator.actions
+        action = actions.points[steps.action] if isinstance(actions, Finite) else steps.action
+        paths.append(Path(steps.t, steps.x, action, steps.cost))
+    return paths
+
+
+def _unseamed(solution: Solution, x: Tensor) -> Tensor:
+    """With a gap where the path wraps round, in place of a line across the picture."""
+    domain = solution.problem.domain
+    wraps = ((x.diff(dim=0, prepend=x[:1]).abs() > domain.radii) & domain.periodic).any(1, True)
+    return x.masked_fill(wraps, torch.nan)

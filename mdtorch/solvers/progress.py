@@ -1,0 +1,66 @@
+"""A solve's progress bar."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TextIO
+
+from tqdm import tqdm
+
+from mdtorch.solvers.interface import Monitor, Snapshot
+
+
+class ProgressBar(Monitor):
+    """Draws on `stream`, or with None not at all."""
+
+    def __init__(self, stream: TextIO | None) -> None:
+        self.stream = stream
+        self.bar: tqdm | None = None
+
+    def report(
+        self, step: int, total: int, metrics: dict[str, float], snapshot: Snapshot | None = None
+    ) -> None:
+        if self.stream is None:
+            return
+        if self.bar is None or self.bar.total is None:
+            self.close(leave=False)
+            pause = 0.2 if self.stream.isatty() or _in_a_notebook() else 10
+            self.bar = tqdm(total=total, initial=step - 1, file=self.stream, mininterval=pause)
+        self.bar.total = total
+        self.bar.set_description("solving", refresh=False)
+        shown = {key: f"{metrics[key]:.2e}" for key in list(metrics)[:2]}
+        self.bar.set_postfix(shown, refresh=False)
+        self.bar.update(step - self.bar.n)
+
+    def begin(self) -> None:
+        """Show a sign of life before the number of steps is known."""
+        if self.stream is not None:
+            self.bar = tqdm(desc="preparing", bar_format="{desc}", file=self.stream)
+
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        if self.bar is not None:
+            self.bar.set_description("checking")
+        yield
+
+    def close(self, leave: bool = True) -> None:
+        bar, self.bar = self.bar, None
+        if bar is not None:
+            bar.leave = leave and bar.total is not None
+            bar.set_description("", refresh=False)
+            bar.close()
+
+
+def watched_stream() -> TextIO | None:
+    """A terminal or a notebook, but no pipe or file, and in the first process alone."""
+    if os.environ.get("LOCAL_RANK", "0") != "0":
+        return None
+    if _in_a_notebook():
+        return sys.stdout  # the other one is shown as an error
+    return sys.stderr if sys.stderr and sys.stderr.isatty() else None
+
+
+def _in_a_notebook() -> bool:
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel")

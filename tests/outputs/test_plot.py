@@ -1,0 +1,84 @@
+"""What a user sees in Python: figures, a summary and a progress bar."""
+
+import io
+import math
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from helpers import Written, make_problem, solve
+
+import mdtorch as md
+
+WEIGHTS = torch.tensor([1.0, 10.0, 100.0, 1000.0])
+
+
+def written(dim, **changes):
+    sets = {"domain": md.domains.Ball(dim, 2.0), "actions": md.actions.Ball(dim, 1.0)}
+    problem = make_problem(**sets | changes)
+    return Written(problem, lambda t, x: t + x @ WEIGHTS[:dim].to(x), lambda slope: -slope / 2000)
+
+
+def test_the_figures_show_the_chosen_axes_and_time_through_the_start():
+    start = torch.tensor([0.5, 0.0, -0.3, 0.0])
+    figures = md.plot(written(4, start=lambda n: start + 1e-4 * torch.randn(n, 4)), (3, 1), 0.25)
+    picture = figures["value"].axes[0]
+    assert (picture.get_xlabel(), picture.get_ylabel(), picture.get_aspect()) == ("x₄", "x₂", 1.0)
+    mesh, _, boundary = picture.collections
+    corners = mesh.get_coordinates()
+    across, up = (corners[70, 90] + corners[71, 91]) / 2
+    assert mesh.get_array()[70, 90] == pytest.approx(0.75 - 30 + 1000 * across + 10 * up, abs=0.01)
+    radii = np.hypot(*boundary.get_paths()[0].vertices.T)
+    np.testing.assert_allclose(radii, math.sqrt(4 - 0.25 - 0.09), rtol=1e-3)
+    assert list(figures) == ["value", "policy", "paths"]
+    assert figures._repr_html_().count("data:image/png") == 3
+
+
+def test_a_path_without_noise_is_drawn_with_its_cost():
+    figures = md.plot(written(1, diffusion=0.0, start=[1.0]), time=0.5)
+    x, value = figures["value"].axes[0].lines[0].get_data()
+    np.testing.assert_allclose(value, x + 0.5)
+    (t, state), _, (_, cost) = (axes.lines[0].get_data() for axes in figures["paths"].axes)
+    np.testing.assert_allclose(state, 1 - np.asarray(t) / 2000, rtol=1e-5)
+    assert float(cost[-1]) == pytest.approx((0.8 - 1 / 2000) ** 2, rel=1e-4)
+
+
+def test_unlike_axes_keep_their_own_scales():
+    solution = written(2, domain=md.domains.Box([0, 0], [1, 100]))
+    assert md.plot(solution, time=0)["value"].axes[0].get_aspect() == "auto"
+
+
+@pytest.mark.parametrize(
+    "bad", [{"axes": (1, 1)}, {"axes": (0, 2)}, {"axes": 1}, {"time": 2}, {"time": []}]
+)
+def test_refusals(bad):
+    with pytest.raises(md.InputError, match=next(iter(bad))):
+        md.plot(written(2), **bad)
+
+
+def test_a_solution_prints_with_its_verdict():
+    solution = solve(md.problems.bounded_1d(), "fdm", points=33)
+    assert "fdm: 1-d state, 1-d action, no horizon" in repr(solution)
+    assert "Not checked" in str(solution)
+    solution.verdict = md.evaluation.check(solution)
+    assert str(solution).endswith(solution.verdict.reason)
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize("progress", [True, False])
+@pytest.mark.parametrize("place", ["terminal", "notebook", "pipe"])
+def test_the_progress_bar_shows_where_someone_watches(place, progress, monkeypatch):
+    stream = Terminal() if place == "terminal" else io.StringIO()
+    monkeypatch.setattr(sys, "stdout", stream)
+    monkeypatch.setattr(sys, "stderr", stream)
+    if place == "notebook":
+        shell = SimpleNamespace(kernel=object())
+        monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
+    solve(make_problem(), iterations=3, batch_size=50, width=4, progress=progress)
+    assert "3/3" in stream.getvalue() if progress and place != "pipe" else not stream.getvalue()
