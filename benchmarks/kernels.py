@@ -62,8 +62,8 @@ def walls():
 def processes():
     """Whole solves on a large batch, with a thread in each process. Their start counts too."""
     for problem in (
-        "problem=disc problem.dim=10 solver.batch_size=20000 solver.iterations=40",
-        "problem=regulator problem.dim=100 solver.batch_size=20000 solver.iterations=30",
+        "problem=disc problem.dim=10 solver.batch_size=20000 solver.iterations=50",
+        "problem=regulator problem.dim=100 solver.batch_size=20000 solver.iterations=70",
     ):
         run = f"{problem} evaluate=false logger=csv trainer.threads=1 trainer.devices="
         one, two = (command(f"{run}{count}")[1]["solve_seconds"] for count in (1, 2))

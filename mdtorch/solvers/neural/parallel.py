@@ -1,6 +1,6 @@
 """Sharing a batch between processes. With one process, each function changes nothing."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -49,6 +49,14 @@ def total(part: Tensor) -> Tensor:
     if _size() > 1:
         dist.all_reduce(part := part.contiguous())
     return part
+
+
+def totals(parts: Sequence[Tensor]) -> Sequence[Tensor]:
+    """In one message, since each costs about a millisecond however short it is."""
+    if _size() == 1:
+        return parts
+    summed = total(torch.cat([part.flatten() for part in parts]))
+    return list(map(Tensor.view_as, summed.split([part.numel() for part in parts]), parts))
 
 
 def mean(values: Tensor, weights: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ class Soap(torch.optim.Optimizer):
         group["steps"] += 1
         steps, gradients = group["steps"], torch.autograd.grad(loss, group["params"])
         rate *= (1 - MEMORY**steps) ** 0.5 / (1 - MOMENTUM**steps) * min(1, steps / REFRESH)
-        for weights, gradient in zip(group["params"], map(parallel.total, gradients), strict=True):
+        for weights, gradient in zip(group["params"], parallel.totals(gradients), strict=True):
             state = self.state[weights] = self.state.get(weights) or _fresh(weights)
             for axis, moment in state["moments"].items():
                 rows = gradient.movedim(axis, 0).reshape(len(moment), -1)
