@@ -15,7 +15,7 @@ from mdtorch.problem import Problem
 from mdtorch.solvers.neural import parallel
 from mdtorch.solvers.neural.soap import Soap
 
-DEPTH, DESCENTS, ROWS, RATE = 3, 10, 384, 1e-2
+DEPTH, DESCENTS, ROWS, RATE = 3, 13, 384, 1e-2
 FINEST = 2e-3  # of the horizon or of a wall's value: the thinnest layer that has features
 LOG_GAIN = 4.0  # the range of the feedback's gain
 LEAK = 0.01  # the weight of an aim's miss, beside that of the action that it gives

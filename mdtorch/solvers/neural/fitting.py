@@ -114,13 +114,13 @@ class GaussNewton(torch.optim.Optimizer):
 
 
 class Occasional(GaussNewton):
-    """Takes one step in so many, and repeats its last loss in between."""
+    """Takes one step in so many until late in the run, and repeats its last loss in between."""
 
-    EVERY = 5
+    EVERY, UNTIL = 5, 0.8
 
     def fit(self, *chunks: Residual, progress: float) -> float:
         group = self.param_groups[0]
-        if (calls := group.get("calls", 0)) % self.EVERY == 0:
+        if (calls := group.get("calls", 0)) % self.EVERY == 0 or progress > self.UNTIL:
             group["loss"] = super().fit(*chunks, progress=progress)
         group["calls"] = calls + 1
         return group["loss"]
