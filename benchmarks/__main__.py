@@ -6,15 +6,11 @@ from benchmarks import actor, evidence, field, kernels, model_free, peers, relea
 from benchmarks.harness import publish
 
 BENCHMARKS = {
-    "galerkin": runs.galerkin,
-    "dimensions": runs.dimensions,
-    "fdm": runs.fdm,
-    "experiments": runs.experiments,
+    "gallery": runs.gallery,
     "field": field.defaults,
     "field_fdm": field.grids,
     "field_early": field.early,
     "estimate": evidence.estimate,
-    "rollouts": evidence.rollouts,
     "model_free": model_free.learners,
     "noisy": model_free.noisy,
     "baselines": model_free.baselines,

@@ -1,11 +1,9 @@
-"""How good and how quick the evidence is."""
+"""How good the evidence is."""
 
 import torch
 
 import mdtorch as md
-from benchmarks.harness import checkpoints, seconds, unchecked, with_truth
-from mdtorch.control.episodes import ProblemSimulator
-from mdtorch.control.scoring import episode_costs
+from benchmarks.harness import checkpoints, unchecked, with_truth
 from mdtorch.evaluation.accuracy import relative_regret, true_regret
 from mdtorch.evaluation.points import favour_large, sample_points, squared_mean
 from mdtorch.support.randomness import seeded
@@ -13,18 +11,15 @@ from mdtorch.support.randomness import seeded
 NETWORKS = [
     ("disc", {}),
     ("disc", {"tau": 0.1}),
-    ("disc", {"sigma": 0.5}),
     ("disc", {"dim": 10}),
-    ("disc", {"dim": 50}),
     ("manufactured", {}),
     ("manufactured", {"dim": 10}),
     ("zhou_eikonal", {"dim": 5}),
     ("bounded_1d", {}),
 ]
 # Their policies jump. A fine grid stands in for the truth, and is good enough for the regret alone.
-JUMPING = [("obstacle", {}), ("disc_finite", {"points": 7})]
+JUMPING = [("obstacle", {})]
 GRIDS = [{"points": 65, "steps": 40}, {"points": 129, "steps": 80}, {}]
-DISC_RL_OPTIMUM = 0.13085
 
 
 def estimate():
@@ -53,14 +48,9 @@ def estimate():
     solution = unchecked(problem, "fdm", scheme="upwind", points=101, steps=100)
     yield _ratios("disc, upwind", 101, solution, *_truth(solution, exact))
 
-    problem = md.problems.disc_finite(sigma=0.1, tau=1e-12)
-    for step, _, solution in checkpoints(problem, "td", lambda k, n: k in (1, n // 10, n // 2, n)):
-        cost = episode_costs(ProblemSimulator(problem), solution.choice_at, 100_000).mean()
-        yield _ratios("disc_rl, td", step, solution, None, float(cost) / DISC_RL_OPTIMUM - 1)
-
 
 def _early_to_final(step, total):
-    return step in (1, 5, 15, total // 2, total)
+    return step in (5, 15, total)
 
 
 @torch.no_grad()
@@ -91,12 +81,3 @@ def _ratios(case, stage, solution, value, regret):
         "regret": regret,
         "regret_ratio": guess["regret"] / regret,
     }
-
-
-def rollouts():
-    solution = unchecked(md.problems.disc(), iterations=20)
-    for guided in (False, True):
-        spent = seconds(
-            lambda guided=guided: md.evaluation.simulate(solution, control_variate=guided)
-        )
-        yield {"paths": 8192, "steps": 100, "control_variate": guided, "seconds": spent}

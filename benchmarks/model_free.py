@@ -79,7 +79,7 @@ def regulator_policy(dim):
     return lambda t, x: -x @ feedbacks[round(float(t[0]) / DT)].T
 
 
-def baselines(dim=6):
+def baselines(dim=6, learners=("td", "PPO", "SAC")):
     """Each learner gets the same transitions, and is judged on the same noise as the optimum."""
     from benchmarks import stable_baselines
 
@@ -96,7 +96,7 @@ def baselines(dim=6):
         return stable_baselines.train(name, boxed, SHARED_TRANSITIONS)
 
     least = costs(regulator_policy(dim))
-    for name in ("td", "PPO", "SAC"):
+    for name in learners:
         behaviour, seconds = timed(train, name)
         excess = _mean((costs(behaviour) - least) / least.mean(), "above_optimum")
         yield {"learner": name, "seconds": seconds, **excess, "optimum": float(least.mean())}

@@ -79,7 +79,8 @@ class Defect:
     def visited(self, n: int) -> tuple[Tensor, Tensor]:
         """Times and states where the policy goes from the start, in proportion to its stay."""
         starts = self.problem.sample_start(n // 8)
-        walk = self._visits(0 * starts[:, 0], starts, PAIR_STEPS)
+        # Coarse steps would overshoot, to places where no true path goes.
+        walk = self._visits(0 * starts[:, 0], starts, 2 * STEPS)
         found = [(step.t, step.x, step.duration) for step, _ in walk]
         t, x, stay = map(torch.cat, zip(*found, strict=True))
         chosen = torch.multinomial(stay.nan_to_num() + 1e-300, n, replacement=True)
