@@ -30,6 +30,7 @@ def draw_map(axes: Axes, plane: Plane, values: np.ndarray, title: str, **style: 
         mesh = axes.pcolormesh(plane.across, plane.up, _spread(values), shading="nearest", **style)
         axes.figure.colorbar(mesh, ax=axes)
         draw_domain(axes, plane)
+        axes.set(xlim=plane.across[0, [0, -1]], ylim=plane.up[[0, -1], 0])
     axes.set_title(title, parse_math=False)
 
 

@@ -1,6 +1,7 @@
 """Lets Hydra read users' config files as people save them, ahead of the shipped ones."""
 
 import codecs
+import re
 import unicodedata
 from pathlib import Path
 from typing import Any, ClassVar
@@ -38,7 +39,8 @@ class UserSource(ConfigSource):
             raise InputError(f"{file} is not valid YAML: {' '.join(str(error).split())}") from error
         if not isinstance(config, DictConfig):
             raise InputError(f"{file}: expected lines of `key: value`; got a list")
-        header = self._get_header_dict(text)
+        # Hydra would stop looking for it at the first other comment, or at `---`.
+        header = self._get_header_dict("\n".join(re.findall(r"(?m)^#\s*@package\b.*", text)))
         return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", config, header)
 
     def available(self) -> bool:

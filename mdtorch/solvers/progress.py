@@ -1,10 +1,11 @@
 """A solve's progress bar."""
 
 import os
+import shutil
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TextIO
+from typing import Any, TextIO
 
 from tqdm import tqdm
 
@@ -26,7 +27,7 @@ class ProgressBar(Monitor):
         if self.bar is None or self.bar.total is None:
             self.close(leave=False)
             pause = 0.2 if self.stream.isatty() or _in_a_notebook() else 10
-            self.bar = tqdm(total=total, initial=step - 1, file=self.stream, mininterval=pause)
+            self.bar = self._open(total=total, initial=step - 1, mininterval=pause)
         self.bar.total = total
         self.bar.set_description("solving", refresh=False)
         shown = {key: f"{metrics[key]:.2e}" for key in list(metrics)[:2]}
@@ -36,7 +37,7 @@ class ProgressBar(Monitor):
     def begin(self) -> None:
         """Show a sign of life before the number of steps is known."""
         if self.stream is not None:
-            self.bar = tqdm(desc="preparing", bar_format="{desc}", file=self.stream)
+            self.bar = self._open(desc="preparing", bar_format="{desc}")
 
     @contextmanager
     def aside(self) -> Iterator[None]:
@@ -50,6 +51,11 @@ class ProgressBar(Monitor):
             bar.leave = leave and bar.total is not None
             bar.set_description("", refresh=False)
             bar.close()
+
+    def _open(self, **style: Any) -> tqdm:
+        # Left to itself, tqdm draws nothing in a terminal that reports no size.
+        columns, rows = shutil.get_terminal_size((100, 24))
+        return tqdm(file=self.stream, ncols=columns - 1, nrows=rows, **style)
 
 
 def watched_stream() -> TextIO | None:

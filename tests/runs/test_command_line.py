@@ -148,7 +148,7 @@ EXPERIMENT = "# @package _global_\n# Größe\nproblem:\n  tau: 1e-3\n  terminal_
         ("mine.yaml", EXPERIMENT.encode("utf-8-sig")),
         ("mine.yaml", EXPERIMENT.encode("utf-16")),
         ("mine.yml", EXPERIMENT.replace("\n", "\r\n").encode()),
-        ("mine.YAML", EXPERIMENT.encode()),
+        ("mine.YAML", f"# Mine\n---\n{EXPERIMENT}".encode()),
         ("compare.yaml", EXPERIMENT.encode()),
     ],
 )
