@@ -10,7 +10,7 @@ from mdtorch.runs.report import save_figures
 from mdtorch.support.randomness import seeded
 
 PEER_SECONDS = 30
-CASES = [("disc", 2), ("disc", 10), ("manufactured", 2), ("manufactured", 10)]
+CASES = [("manufactured", 2), ("manufactured", 10), ("disc", 2)]
 
 
 def curves(name, dim):
@@ -27,11 +27,11 @@ def curves(name, dim):
 
     def stages(every, **settings):
         found = checkpoints(
-            problem, wanted=lambda k, n: k < 40 and every < 10 or k % every == 0, **settings
+            problem, wanted=lambda k, n: k < 40 or k % every == 0, **settings
         )
         return [(spent, score(solution.value)) for _, spent, solution in found]
 
-    results = {"Gauss-Newton": stages(5), "Adam": stages(100, optimizer="adam", iterations=700)}
+    results = {"Gauss-Newton": stages(5)}
     results["DeepXDE"] = deep_xde.train(problem, PEER_SECONDS, score)
     for points in (33, 65, 129) if dim == 2 else ():
         began = time.perf_counter()
@@ -42,7 +42,7 @@ def curves(name, dim):
 
 def race():
     unchecked(md.problems.disc(), iterations=1)  # imports are nobody's training time
-    figure, panel = panels(2, 2)
+    figure, panel = panels(1, len(CASES))
     for axes, (name, dim) in zip(panel, CASES, strict=True):
         results = curves(name, dim)
         for label, curve in results.items():
@@ -59,7 +59,5 @@ def race():
             "deepxde_best": peer_best,
             "deepxde_seconds": peer_time,
             "sooner_by": peer_time / next(s for s, e in results["Gauss-Newton"] if e <= peer_best),
-            "adam_error": results["Adam"][-1][1],
-            "adam_seconds": results["Adam"][-1][0],
         }
     save_figures({"peers": figure}, OUT)
