@@ -26,9 +26,7 @@ def curves(name, dim):
         return relative(value(t, x) - truth, truth - given)
 
     def stages(every, **settings):
-        found = checkpoints(
-            problem, wanted=lambda k, n: k < 40 or k % every == 0, **settings
-        )
+        found = checkpoints(problem, wanted=lambda k, n: k < 40 or k % every == 0, **settings)
         return [(spent, score(solution.value)) for _, spent, solution in found]
 
     results = {"Gauss-Newton": stages(5)}

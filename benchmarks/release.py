@@ -40,7 +40,7 @@ def measure(tree):
     return {"command_seconds": seconds, "value": error, "seconds_to_1e-4": training}
 
 
-def race(rounds=3):
+def race(rounds=2):
     """The median of some rounds in which the two take turns, since a machine's speed drifts."""
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.check_output(["git", "archive", RELEASE])

@@ -11,7 +11,7 @@ from mdtorch.solvers.neural.mlp import MLP
 from mdtorch.support import memory
 
 Residual = Callable[[], Tensor]
-OPENING = 0.15  # of a run
+OPENING, MIDDLE = 0.15, 0.45  # where those parts of a run end
 RELIEF = 2.5  # by which the damping falls after a step that kept its promise
 
 
@@ -36,7 +36,7 @@ class GaussNewton(torch.optim.Optimizer):
     """Levenberg-Marquardt steps, each with a correction for the curvature along it.
 
     The damping first treats all weights alike, and that evenness falls by `even_decades` over the
-    run. The opening may have its own `relief`, and the steps after it have the length `stride`.
+    run. The opening may have its own `relief`, and the steps of the middle have the length `stride`.
     """
 
     def __init__(
@@ -166,5 +166,5 @@ def _join(parts: Sequence[Tensor]) -> Tensor:
 
 
 def _step_length(progress: float, stride: float) -> float:
-    """Full steps at first. Shorter ones then average out the noise of fresh samples."""
-    return min(1.0 if progress < OPENING else stride, 0.1 + 2.25 * (1 - progress))
+    """Short steps average out the noise of fresh samples."""
+    return min(stride if OPENING <= progress < MIDDLE else 1.0, 0.1 + 2.25 * (1 - progress))

@@ -21,7 +21,7 @@ from mdtorch.solvers.neural.fitting import Fitter, Residual
 from mdtorch.support.calculus import dot
 
 FIRST_SHARE, GROWN = 0.2, 0.55  # of a brisk run's batch, and of that run when the batch is whole
-BRISK = {"even_decades": 50.0, "stride": 0.5, "medians": 1.5, "damping": 0.1, "relief": 5.0}
+BRISK = {"even_decades": 24.0, "stride": 0.5, "medians": 1.5, "damping": 0.1, "relief": 5.0}
 RIM_SHARE, RIM_WEIGHT = 0.3, 25.0  # of the points that hold V to rough data
 GUIDED = 15  # the fewest iterations in which a guide supplies the policy
 EASED = 0.2  # the share of a draft in which it does

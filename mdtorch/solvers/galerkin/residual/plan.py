@@ -23,6 +23,7 @@ from mdtorch.solvers.neural.fitting import Occasional, require_fit
 from mdtorch.support.calculus import ValueFunction
 
 ITERATIONS = 120
+MANY = 16  # dimensions, beyond which steps are dear, and a small batch is too thin
 LONG = 16  # a horizon, in the system's own times
 
 
@@ -36,9 +37,10 @@ class ResidualPlan(Plan):
 
         self.problem, self.guide, guess = _placed(problem)
         self.scales = scales.measure(self.problem, guess)
-        usual = 3000 if self.adam else ITERATIONS if dim <= 16 else 2 * ITERATIONS // 3
+        usual = 3000 if self.adam else ITERATIONS if dim <= MANY else 2 * ITERATIONS // 3
         # Smooth data inside walls leave no kink to find, and no false solution to fall into.
-        self.brisk = not (self.adam or settings.eta or self.guide or self.scales.sharp)
+        plain = not (self.adam or settings.eta or self.guide or self.scales.sharp)
+        self.brisk = plain and dim <= MANY
         self.iterations = settings.iterations or (3 * usual // 2 if self.scales.sharp else usual)
 
     def blueprint(self) -> dict[str, Any]:
