@@ -58,6 +58,7 @@ def line(**changes):
 X = torch.linspace(-1.5, 1.5, 31)[:, None]
 
 
+@pytest.mark.slow
 def test_noise_does_not_bias_the_critic():
     """Here the noise in a TD error is ten times what an action changes."""
     problem = line()
