@@ -40,7 +40,8 @@ SOLUTIONS = {
 @pytest.mark.parametrize(
     ("name", "suffix"),
     [
-        *((name, ".pt2") for name in SOLUTIONS),
+        *((name, ".pt2") for name in SOLUTIONS if name != "polytope"),
+        pytest.param("polytope", ".pt2", marks=pytest.mark.slow),
         *((name, ".onnx") for name in ("ball", "box", "finite", "td", "open", "wide")),
     ],
 )

@@ -123,7 +123,9 @@ def test_an_unreachable_tracker_does_not_stop_a_run():
     assert started("run")
 
 
-@pytest.mark.parametrize("launcher", ["basic", pytest.param("joblib", marks=pytest.mark.slow), "submitit_local"])
+@pytest.mark.parametrize(
+    "launcher", ["basic", pytest.param("joblib", marks=pytest.mark.slow), "submitit_local"]
+)
 def test_a_sweep_gives_one_tracked_run_a_job_and_one_table(launcher):
     Path("conf/problem").mkdir(parents=True)
     Path("conf/problem/mine.yml").write_text("defaults: [disc, _self_]\nradius: 4\n")
@@ -161,7 +163,10 @@ def wait_for(pattern, alive):
 
 @pytest.mark.parametrize(
     ("numbers", "status"),
-    [([signal.SIGTERM, signal.SIGUSR2], "finished"), pytest.param([signal.SIGKILL], "unfinished", marks=pytest.mark.slow)],
+    [
+        ([signal.SIGTERM, signal.SIGUSR2], "finished"),
+        pytest.param([signal.SIGKILL], "unfinished", marks=pytest.mark.slow),
+    ],
     ids=["preempted", "cancelled"],
 )
 def test_a_submitit_job_that_is_stopped_leaves_the_sweep_its_table(numbers, status):
@@ -244,7 +249,12 @@ def test_the_wandb_sweep_file_names_real_settings():
 
 
 @pytest.mark.parametrize(
-    "more", ["solver.batch_size=400", "solver.batch_size=100", pytest.param("solver.optimizer=adam", marks=pytest.mark.slow)]
+    "more",
+    [
+        "solver.batch_size=400",
+        "solver.batch_size=100",
+        pytest.param("solver.optimizer=adam", marks=pytest.mark.slow),
+    ],
 )
 def test_two_processes_take_the_steps_of_one(more):
     settings = [*TINY, more, "logger=csv"]
