@@ -62,7 +62,7 @@ def walls():
 def processes():
     """Whole solves on a large batch, with a thread in each process. Their start counts too."""
     for problem in (
-        "problem=disc problem.dim=10 solver.batch_size=20000 solver.iterations=50",
+        "problem=disc problem.dim=10 solver.batch_size=20000 solver.iterations=40",
         "problem=regulator problem.dim=100 solver.batch_size=20000 solver.iterations=70",
     ):
         run = f"{problem} evaluate=false logger=csv trainer.threads=1 trainer.devices="

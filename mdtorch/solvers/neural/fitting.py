@@ -36,7 +36,7 @@ class GaussNewton(torch.optim.Optimizer):
     """Levenberg-Marquardt steps, each with a correction for the curvature along it.
 
     The damping first treats all weights alike, and that evenness falls by `even_decades` over the
-    run. The opening may have its own `relief`, and the steps of the middle have the length `stride`.
+    run. The opening may have its own `relief`, and steps in the middle have the length `stride`.
     """
 
     def __init__(
