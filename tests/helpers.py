@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -20,6 +21,7 @@ from mdtorch.runs.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
 TINY = ["solver.iterations=3", "solver.batch_size=200", "solver.width=6", "evaluate=false"]
+LONG = [*TINY, "solver.iterations=60", "logger=csv", "trainer.checkpoint_seconds=0"]
 QUICK = {"iterations": 35, "batch_size": 800, "width": 12}
 solve = functools.partial(md.solve, check=False)  # a verdict takes longer than a small solve
 
@@ -152,3 +154,10 @@ def run_apart(*arguments, **options):
 
 def metrics(directory):
     return json.loads((Path(directory) / "metrics.json").read_text())
+
+
+def wait_for(pattern, alive):
+    while not (found := list(Path().glob(pattern))):
+        assert alive()
+        time.sleep(0.01)
+    return found[0]

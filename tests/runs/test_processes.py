@@ -1,0 +1,79 @@
+"""Training under Lightning, in one process or several."""
+
+import os
+import signal
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import (
+    LONG,
+    ROOT,
+    TINY,
+    points,
+    relative,
+    run,
+    run_fresh,
+    true_value,
+    wait_for,
+)
+
+import mdtorch as md
+
+pytestmark = pytest.mark.usefixtures("no_figures")
+
+
+def test_under_slurm_a_stray_checkpoint_is_left_alone(monkeypatch):
+    monkeypatch.setenv("SLURM_NTASKS", "1")
+    monkeypatch.setenv("SLURM_JOB_NAME", "job")
+    Path("hpc_ckpt_1.ckpt").write_text("someone else's")
+    assert run(*TINY, "logger=csv").returncode == 0
+
+
+def test_ctrl_c_saves_a_run_of_two_processes():
+    command = [sys.executable, ROOT / "train.py", *LONG, "trainer.devices=2", "hydra.run.dir=run"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    default = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    process = subprocess.Popen(command, start_new_session=True, preexec_fn=default, **pipes)
+    wait_for("run/checkpoints/*.ckpt", lambda: process.poll() is None)
+    os.killpg(process.pid, signal.SIGINT)
+    stderr = process.communicate(timeout=60)[1]
+    assert stderr == "error: stopped by SIGINT. Continue with resume=run\n"
+    assert process.returncode == 130
+    assert md.load(max(Path("run/checkpoints").glob("*.ckpt"))).history
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        "solver.batch_size=400",
+        "solver.batch_size=100",
+        pytest.param("solver.optimizer=adam", marks=pytest.mark.slow),
+    ],
+)
+def test_two_processes_take_the_steps_of_one(more):
+    settings = [*TINY, more, "logger=csv"]
+    done = run_fresh(*settings, "trainer.devices=2", "hydra.run.dir=two")
+    assert (done.returncode, done.stderr) == (0, "")
+    run(*settings, "hydra.run.dir=one")
+    one, two = md.load("one"), md.load("two")
+    t, x = points(one.problem)
+    assert relative(two.value(t, x), one.value(t, x)) < 1e-4
+    assert two.history[-1] == pytest.approx(one.history[-1], rel=1e-3)
+
+
+def test_two_processes_share_the_martingale_critics_paths():
+    sizes = ["problem.dim=6", "solver.iterations=20", "solver.batch_size=800", "evaluate=false"]
+    done = run_fresh(
+        "problem=regulator", *sizes, "logger=csv", "trainer.devices=2", "hydra.run.dir=two"
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    solution = md.load("two")
+    exact, x = (
+        true_value(solution.problem, "problems.regulator.regulator_value"),
+        torch.randn(99, 6),
+    )
+    assert relative(solution.value(0, x), exact(torch.zeros(99), x)) < 1e-3
