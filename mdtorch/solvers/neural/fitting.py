@@ -12,6 +12,7 @@ from mdtorch.support import memory
 
 Residual = Callable[[], Tensor]
 OPENING, MIDDLE = 0.15, 0.45  # where those parts of a run end
+MOST_DOUBT = 0.03
 RELIEF = 2.5  # by which the damping falls after a step that kept its promise
 
 
@@ -37,6 +38,8 @@ class GaussNewton(torch.optim.Optimizer):
 
     The damping first treats all weights alike, and that evenness falls by `even_decades` over the
     run. The opening may have its own `relief`, and steps in the middle have the length `stride`.
+    With `caution`, the evenness stays above that many times the residual, and the damping above the
+    square of this: what cannot be fitted would be chased with wiggles between the points.
     """
 
     def __init__(
@@ -49,9 +52,10 @@ class GaussNewton(torch.optim.Optimizer):
         stride: float = 1.0,
         damping: float = 1.0,
         relief: float = RELIEF,
+        caution: float = 0.0,
     ) -> None:
         super().__init__([network.weights], {"damping": damping})
-        self.relief = relief
+        self.relief, self.caution = relief, caution
         self.least_evenness, self.even_decades, self.stride = least_evenness, even_decades, stride
         self.network, self.medians, self.least_damping = network, medians, least_damping
         self._rows = network.weights.new_empty(0, len(network.weights))
@@ -68,8 +72,9 @@ class GaussNewton(torch.optim.Optimizer):
         trust = loss.stretch(values).rsqrt()
         jacobian *= trust[:, None]
         # Early steps treat all weights alike, which keeps the network smooth while it is far off.
-        evenness = max(self.least_evenness, 10 ** (-self.even_decades * progress))
-        system = DampedSystem(jacobian, group["damping"], evenness)
+        doubt = min(self.caution * before**0.5, MOST_DOUBT)
+        evenness = max(self.least_evenness, 10 ** (-self.even_decades * progress), doubt)
+        system = DampedSystem(jacobian, max(group["damping"], doubt**2), evenness)
         start, group["damping"] = weights.clone(), system.damping
 
         def try_step(step: Tensor) -> Tensor:

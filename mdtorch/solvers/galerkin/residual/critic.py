@@ -22,6 +22,7 @@ from mdtorch.support.calculus import dot
 
 FIRST_SHARE, GROWN = 0.2, 0.55  # of a brisk run's batch, and of that run when the batch is whole
 BRISK = {"even_decades": 24.0, "stride": 0.5, "medians": 1.5, "damping": 0.1, "relief": 5.0}
+ROUGH = {"caution": 2.0}
 RIM_SHARE, RIM_WEIGHT = 0.3, 25.0  # of the points that hold V to rough data
 GUIDED = 15  # the fewest iterations in which a guide supplies the policy
 EASED = 0.2  # the share of a draft in which it does
@@ -52,7 +53,8 @@ class BellmanCritic(Critic):
         self.sampler = Sampler(network.problem, network.scales, batch_size)
 
     def fitters(self) -> list[Fitter]:
-        return [self.settings.fitter(self.network.mlp, **(BRISK if self.brisk else {}))]
+        tuning = BRISK if self.brisk else ROUGH if self.network.scales.rough else {}
+        return [self.settings.fitter(self.network.mlp, **tuning)]
 
     def collect(self, policy: Policy, progress: float) -> Batch:
         t, x = map(parallel.shard, self.sampler(self._share(progress)))
