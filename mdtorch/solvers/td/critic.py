@@ -24,6 +24,7 @@ REPLAY = 2**20
 AIMLESS = 0.04  # the share of transitions from random play
 MEDIANS = 3.0  # where the loss first turns robust
 NOISE = 5e-2  # as a share of the targets: a converged fit of noiseless data errs well below this
+EVENNESS = 0.2  # with less, weights that few rows feel leap about, and hold the others' steps back
 RELEVELLING = 0.15
 EVEN_ROWS = 8000
 SMALL_BATCH = 2048  # enough for the fits whose targets have little noise
@@ -48,7 +49,7 @@ class MartingaleCritic(Critic):
 
     def fitters(self) -> list[Fitter]:
         value = GaussNewton(
-            self.model.carrying_on, medians=MEDIANS, least_damping=1e-6, least_evenness=1e-3
+            self.model.carrying_on, medians=MEDIANS, least_damping=1e-6, least_evenness=EVENNESS
         )
         return [
             value,
