@@ -22,11 +22,13 @@ def first_layer(blocks: Sequence[Jet], matrix: Tensor, bias: Tensor) -> Tensor:
     for block, weight in others:
         channels[0].addmm_(block.value, weight.T)
         channels[-1].addmm_(block.rate, weight.T)
-        if isinstance(block, Squares):
+        if not isinstance(block, Squares):
+            channels[1:-1].add_(block.noise @ weight.T)
+        elif (own := _diagonal(block.noise)) is not None:
+            channels[1:-1].addcmul_(block.gain.T[..., None], (own * weight).T.contiguous()[:, None])
+        else:
             gains = block.gain.expand(len(block.noise), -1, -1)
             channels[1:-1].baddbmm_(gains, block.noise.mT * weight.T)
-        else:
-            channels[1:-1].add_(block.noise @ weight.T)
     return ShiftValue.apply(channels, bias)
 
 
@@ -36,18 +38,18 @@ def outer_products(sensitivity: Tensor, given: Tensor | Sequence[Jet], out: Tens
         assert isinstance(given, Tensor)
         torch.mul(sensitivity[:, :, None], given[:, None], out=out)
         return
-    by_point = sensitivity.transpose(0, 1).contiguous().mT
+    by_point = sensitivity.permute(1, 2, 0)
     if isinstance(given, Tensor):
         out.copy_(by_point @ given.transpose(0, 1))
         return
-    noise, spread = None, None
+    by_point, noise, spread = by_point.contiguous(), None, None
     for block, part in zip(given, out.split([block.shape[1] for block in given], 2), strict=True):
         if not _shares_noise(block):
             part.copy_(by_point @ block.channels.transpose(0, 1))
             continue
         if block.noise is not noise:  # the squares have that of the coordinates
-            noise = block.noise
-            spread = (sensitivity[1:-1].flatten(1).T @ noise[:, 0]).view(part.shape)
+            noise, own = block.noise, _diagonal(block.noise)
+            spread = by_point[..., 1:-1] @ noise[:, 0] if own is None else by_point[..., 1:-1] * own
         assert spread is not None
         scaled = spread * block.gain[:, None] if isinstance(block, Squares) else spread
         torch.addcmul(scaled, sensitivity[0, :, :, None], block.value[:, None], out=part)
@@ -56,6 +58,13 @@ def outer_products(sensitivity: Tensor, given: Tensor | Sequence[Jet], out: Tens
 
 def _shares_noise(block: Jet) -> bool:
     return isinstance(block, Squares) or block.noise.shape[1] < len(block.value)
+
+
+def _diagonal(noise: Tensor) -> Tensor | None:
+    """Of a shared noise in which each channel shakes its own column and no other."""
+    matrix = noise[:, 0]
+    own = matrix.diagonal()
+    return own if torch.equal(matrix, own.diag()) else None
 
 
 def _inner(first: Tensor, second: Tensor) -> Tensor:

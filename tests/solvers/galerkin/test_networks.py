@@ -21,6 +21,10 @@ PROBLEMS = {
     "no horizon": lambda: md.problems.zhou_lqr(dim=4),
     "many dimensions": lambda: md.problems.manufactured(dim=12),
     "so many that the coordinates share their noise": lambda: md.problems.manufactured(dim=18),
+    "shared noise that is not diagonal": lambda: _wide(
+        torch.eye(18) + 0.1 * torch.ones(18, 18).triu()
+    ),
+    "shared noise of uneven size": lambda: _wide(torch.linspace(0.2, 1, 18).diag()),
     "many walls": lambda: md.problems.manufactured(dim=6, domain="box"),
     "many walls and a jump": lambda: make_problem(
         domain=md.domains.Box([-1] * 5, [1] * 5),
@@ -28,6 +32,11 @@ PROBLEMS = {
         exit_cost=lambda t, x: 3 + t,
     ),
 }
+
+
+def _wide(sigma):
+    ball = {"domain": md.domains.Ball(18, 1.0), "actions": md.actions.Ball(18, 1.0)}
+    return make_problem(**ball, diffusion=sigma.double())
 
 
 @pytest.fixture(params=PROBLEMS)

@@ -87,7 +87,8 @@ class MartingaleCritic(Critic):
     @torch.enable_grad()
     def _loss(self, targets: Targets, value_weight: Tensor, slope_weight: Tensor) -> Tensor:
         value, slope = self.network.value_and_slope(targets.t, targets.x)
-        values = targets.weight @ self._unlevelled(targets, value - targets.value).square()
+        with parallel.among(1):  # a process's own rows give a level as good, with no message
+            values = targets.weight @ self._unlevelled(targets, value - targets.value).square()
         slopes = targets.slope_weight @ self._lengths(slope - targets.slope)
         return value_weight * values + slope_weight * slopes
 

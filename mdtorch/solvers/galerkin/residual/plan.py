@@ -39,8 +39,8 @@ class ResidualPlan(Plan):
         self.scales = scales.measure(self.problem, guess)
         usual = 3000 if self.adam else ITERATIONS if dim <= MANY else 2 * ITERATIONS // 3
         # Smooth data inside walls leave no kink to find, and no false solution to fall into.
-        plain = not (self.adam or settings.eta or self.guide or self.scales.sharp)
-        self.brisk = plain and dim <= MANY
+        self.plain = not (self.adam or settings.eta or self.guide or self.scales.sharp)
+        self.brisk = self.plain and dim <= MANY
         self.iterations = settings.iterations or (3 * usual // 2 if self.scales.sharp else usual)
 
     def blueprint(self) -> dict[str, Any]:
@@ -52,7 +52,7 @@ class ResidualPlan(Plan):
             model.network, self.batch_size, self.settings, self.guide, brisk=self.brisk
         )
         # A mirror step in closed form all but forgets where the actor starts it.
-        idle = self.brisk and self.problem.step_effort <= 1
+        idle = self.plain and self.problem.step_effort <= 1
         fitter = Occasional if idle else self.settings.fitter
         return critic, model.actor_fitter(partial(fitter, least_damping=1e-5))
 
