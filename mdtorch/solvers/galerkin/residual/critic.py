@@ -20,9 +20,7 @@ from mdtorch.solvers.neural.critic import Batch, Critic
 from mdtorch.solvers.neural.fitting import Fitter, Residual
 from mdtorch.support.calculus import dot
 
-FIRST_SHARE, GROWN = 0.2, 0.55  # of a brisk run's batch, and of that run when the batch is whole
-BRISK = {"even_decades": 24.0, "stride": 0.5, "medians": 1.5, "damping": 0.1, "relief": 5.0}
-ROUGH = {"caution": 2.0}
+FIRST_SHARE, GROWN = 0.2, 0.55  # of a growing batch, and of the run when that batch is whole
 RIM_SHARE, RIM_WEIGHT = 0.3, 25.0  # of the points that hold V to rough data
 GUIDED = 15  # the fewest iterations in which a guide supplies the policy
 EASED = 0.2  # the share of a draft in which it does
@@ -31,8 +29,7 @@ EASED = 0.2  # the share of a draft in which it does
 class BellmanCritic(Critic):
     """With `easing`, each fit is a step in a false time, which grows longer as training goes on.
 
-    A `brisk` one starts with few points, averages their noise out by half steps, and soon lets
-    each weight move at its own pace.
+    `tuning` is for its Gauss-Newton steps. A `growing` batch starts with few points.
     """
 
     def __init__(
@@ -43,18 +40,19 @@ class BellmanCritic(Critic):
         guide: Policy | None,
         *,
         easing: bool = False,
-        brisk: bool = False,
+        growing: bool = False,
+        tuning: dict[str, float] | None = None,
     ) -> None:
         super().__init__()
         self.network, self.settings, self.guide = network, settings, guide
         self.guided = min(0.5, max(0.125, GUIDED / (settings.iterations or math.inf)))
-        self.thrift, self.easing, self.brisk = Thrift(network.problem), easing, brisk
+        self.thrift, self.easing = Thrift(network.problem), easing
+        self.growing, self.tuning = growing, tuning or {}
         self.haste = HASTE if easing or not guide else self.thrift.haste_for(guide)
         self.sampler = Sampler(network.problem, network.scales, batch_size)
 
     def fitters(self) -> list[Fitter]:
-        tuning = BRISK if self.brisk else ROUGH if self.network.scales.rough else {}
-        return [self.settings.fitter(self.network.mlp, **tuning)]
+        return [self.settings.fitter(self.network.mlp, **self.tuning)]
 
     def collect(self, policy: Policy, progress: float) -> Batch:
         t, x = map(parallel.shard, self.sampler(self._share(progress)))
@@ -104,7 +102,7 @@ class BellmanCritic(Critic):
 
     def _share(self, progress: float) -> float:
         """Of the batch. While V is far off, a few points show the way as well as many."""
-        if self.settings.batch_size or not self.brisk:
+        if self.settings.batch_size or not self.growing:
             return 1.0
         return min(1.0, FIRST_SHARE + (1 - FIRST_SHARE) * (progress / GROWN) ** 2)
 

@@ -25,6 +25,12 @@ from mdtorch.support.calculus import ValueFunction
 ITERATIONS = 120
 MANY = 16  # dimensions, beyond which steps are dear, and a small batch is too thin
 LONG = 16  # a horizon, in the system's own times
+# Half steps average out a small batch's noise, and each weight soon moves at its own pace.
+BRISK = {"even_decades": 24.0, "stride": 0.5, "medians": 1.5, "damping": 0.1, "relief": 5.0}
+# No network fits a kink or a jump exactly.
+ROUGH = {"caution": 2.0}
+# With far more weights than points, those that a batch hardly feels would be free to wander.
+BROAD = {"least_evenness": 0.2}
 
 
 class ResidualPlan(Plan):
@@ -49,12 +55,20 @@ class ResidualPlan(Plan):
     def learners(self, model: GalerkinModel) -> tuple[BellmanCritic, Optimizer]:
         assert isinstance(model.network, ValueNetwork)
         critic = BellmanCritic(
-            model.network, self.batch_size, self.settings, self.guide, brisk=self.brisk
+            *(model.network, self.batch_size, self.settings, self.guide),
+            growing=self.brisk,
+            tuning=self._tuning(),
         )
         # A mirror step in closed form all but forgets where the actor starts it.
         idle = self.plain and self.problem.step_effort <= 1
         fitter = Occasional if idle else self.settings.fitter
         return critic, model.actor_fitter(partial(fitter, least_damping=1e-5))
+
+    def _tuning(self) -> dict[str, float]:
+        if self.brisk:
+            return BRISK
+        broad = self.problem.domain.dim > MANY
+        return (ROUGH if self.scales.rough else {}) | (BROAD if broad else {})
 
 
 def _placed(problem: Problem) -> tuple[Problem, Policy | None, ValueFunction | None]:
