@@ -5,9 +5,11 @@ from benchmarks.harness import command
 GALLERY = (
     "problem=disc",
     "problem=disc problem.dim=10",
+    "problem=disc problem.dim=50",
     "problem=disc problem.dim=100",
     "problem=manufactured",
     "problem=manufactured problem.dim=10",
+    "problem=manufactured problem.dim=50",
     "problem=manufactured problem.dim=100",
     "problem=han_jentzen_e",
     "problem=zhou_lqr",

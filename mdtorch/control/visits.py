@@ -14,7 +14,7 @@ from mdtorch.support.randomness import seeded, uniform
 
 MOST_REFINEMENT = 8
 MEMORY_STEPS = 100
-BUNDLE = 2**13
+BUNDLE = 2**13  # numbers in the states of a bundle
 
 
 def visits(
@@ -33,13 +33,11 @@ def visits(
         last_dt[step.rows] = step.dt
 
 
-def bundled(
-    steps: Iterable[tuple[Step, Tensor]], numbers: int = BUNDLE
-) -> Iterator[tuple[Step, Tensor]]:
-    """Neighbouring steps as one, with about so many numbers in its states, to save calls."""
+def bundled(steps: Iterable[tuple[Step, Tensor]]) -> Iterator[tuple[Step, Tensor]]:
+    """Neighbouring steps as one, to save calls."""
     held: list[tuple[Step, Tensor]] = []
     for step, stay in steps:
-        if held and (step.closing or (len(held) + 1) * step.x.numel() > numbers):
+        if held and (step.closing or (len(held) + 1) * step.x.numel() > BUNDLE):
             yield _joined(held)
             held = []
         held.append((step, stay))
