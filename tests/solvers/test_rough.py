@@ -25,6 +25,12 @@ def test_the_network(name, value, action):
     assert found["value"] < value and found["action"] < action
 
 
+def test_two_jumps_side_by_side():
+    case = CASES["band"]()
+    found = score(case, solve(case.problem, iterations=70, batch_size=600, width=16))
+    assert found["value"] < 1.5e-2 and found["action"] < 3e-2
+
+
 def test_a_fine_for_leaving_a_cube():
     case = CASES["cube10"](dim=4)
     assert score(case, solve(case.problem, iterations=40, batch_size=800, width=10))["value"] < 2e-2

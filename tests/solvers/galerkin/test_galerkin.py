@@ -36,6 +36,14 @@ def test_variants_of_disc(arguments):
     assert md.evaluation.errors(solve(problem, **QUICK), exact)["value"] < 2e-3
 
 
+def test_far_more_weights_than_points():
+    problem = md.problems.disc(dim=20)
+    solution = solve(problem, iterations=30, batch_size=300, width=16)
+    t, x = problem.sample_times(2000), problem.domain.sample_all_depths(2000)
+    exact = true_value(problem, "evaluation.radial.disc_value")(t, x)
+    assert relative(solution.value(t, x), exact) < 3e-3
+
+
 @pytest.mark.parametrize(
     "arguments",
     [{}, {"dim": 1}, {"action_set": "polytope"}, {"dim": 8, "controls": 3, "action_set": "ball"}],
