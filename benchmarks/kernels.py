@@ -61,9 +61,11 @@ def walls():
 
 def processes():
     """Whole solves on a large batch, with a thread in each process. Their start counts too."""
-    shared = "solver.batch_size=20000 evaluate=false logger=csv trainer.threads=1"
-    for problem in ("problem=disc problem.dim=10", "problem=regulator problem.dim=100"):
-        run = f"{problem} {shared} trainer.devices="
+    for problem in (
+        "problem=disc problem.dim=10 solver.batch_size=20000 solver.iterations=40",
+        "problem=regulator problem.dim=100 solver.batch_size=20000 solver.iterations=70",
+    ):
+        run = f"{problem} evaluate=false logger=csv trainer.threads=1 trainer.devices="
         one, two = (command(f"{run}{count}")[1]["solve_seconds"] for count in (1, 2))
         yield {"run": problem, "one": one, "two": two, "speed_up": one / two}
 
