@@ -12,7 +12,7 @@ from mdtorch.support import memory
 
 Residual = Callable[[], Tensor]
 OPENING, MIDDLE = 0.15, 0.45  # where those parts of a run end
-MOST_DOUBT = 0.03
+MOST_DOUBT = 0.03  # or the large residuals of the first steps would all but stop them
 RELIEF = 2.5  # by which the damping falls after a step that kept its promise
 
 
@@ -71,8 +71,8 @@ class GaussNewton(torch.optim.Optimizer):
             return before
         trust = loss.stretch(values).rsqrt()
         jacobian *= trust[:, None]
-        # Early steps treat all weights alike, which keeps the network smooth while it is far off.
         doubt = min(self.caution * before**0.5, MOST_DOUBT)
+        # Early steps treat all weights alike, which keeps the network smooth while it is far off.
         evenness = max(self.least_evenness, 10 ** (-self.even_decades * progress), doubt)
         system = DampedSystem(jacobian, max(group["damping"], doubt**2), evenness)
         start, group["damping"] = weights.clone(), system.damping

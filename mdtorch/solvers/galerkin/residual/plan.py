@@ -55,7 +55,10 @@ class ResidualPlan(Plan):
     def learners(self, model: GalerkinModel) -> tuple[BellmanCritic, Optimizer]:
         assert isinstance(model.network, ValueNetwork)
         critic = BellmanCritic(
-            *(model.network, self.batch_size, self.settings, self.guide),
+            model.network,
+            self.batch_size,
+            self.settings,
+            self.guide,
             growing=self.brisk,
             tuning=self._tuning(),
         )
