@@ -2,6 +2,7 @@ import contextlib
 import functools
 import io
 import json
+import math
 import multiprocessing
 import os
 import signal
@@ -20,6 +21,9 @@ from mdtorch.problems import recipes
 from mdtorch.runs.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
+SAVED_RUNS = sorted(
+    f"{answers.parent.name}/{answers.stem}" for answers in ROOT.glob("tests/fixtures/*/*.npz")
+)
 TINY = ["solver.iterations=3", "solver.batch_size=200", "solver.width=6", "evaluate=false"]
 LONG = [*TINY, "solver.iterations=60", "logger=csv", "trainer.checkpoint_seconds=0"]
 QUICK = {"iterations": 35, "batch_size": 800, "width": 12}
@@ -40,12 +44,26 @@ def make_problem(**changes):
 
 
 def rough_disc(dim):
-    """Saved runs name this and the next, so they never change."""
+    """Saved runs name this and the next two, so they never change."""
     return make_problem(domain=md.domains.Ball(dim, 3.0), terminal_cost=lambda x: x.abs().sum(-1))
 
 
 def fined_disc(dim):
     return make_problem(domain=md.domains.Ball(dim, 3.0), exit_cost=lambda t, x: 20 + 0 * t)
+
+
+def saver(dim):
+    """Its utility levels off at a constant, and what is left of V is below 1e-6."""
+    return md.Problem(
+        domain=md.domains.Box([0] * dim, [math.inf] * dim, boundary="constrain"),
+        actions=md.actions.Box([0] * dim, [math.inf] * dim),
+        horizon=math.inf,
+        discount=0.05,
+        drift=lambda t, x, a: 0.03 * x - a,
+        diffusion=lambda t, x: 0.1 * x.diag_embed(),
+        running_reward=lambda t, x, a: 1e-10 - (a**-3).sum(-1),
+        start=lambda n: 1e5 * (1 + torch.rand(n, dim)),
+    )
 
 
 class Written(md.Solution):

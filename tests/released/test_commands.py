@@ -35,7 +35,7 @@ KEYS = {
     "solver=fdm": GRID,
     "solver=fdm_paper": GRID,
     "solver=galerkin": "name iterations tolerance batch_size width depth optimizer learning_rate "
-    "eta",
+    "eta critic policy",
     "solver=tabular": "name transitions dt bins rule collect replay batch_size gradient_steps "
     "alpha eta polyak gamma",
     "solver=td": "name transitions dt iterations batch_size width depth eta",
@@ -47,6 +47,14 @@ KEYS = {
     "experiment=paper_ball": PAPER,
     "experiment=paper_finite": PAPER,
     "experiment=paper_rl": "name start steps",
+    "experiment=rates": "name eta iterations tau points steps paths",
+    "problem=execution": "_target_ reference price impact urgency penalty",
+    "problem=growth": "_target_ reference productivity elasticity wear aversion discount",
+    "problem=merton": "_target_ reference rate mean sigma power wealth",
+    "problem=pendulum": "_target_ gravity sigma effort horizon",
+    "problem=queues": "_target_ reference dim holding speed",
+    "problem=regulator": "_target_ reference dim seed noisy",
+    "problem=wells": "_target_ dim seed sigma bound",
 }
 TARGETS = [
     *(f"problems.{name}" for name in ("bounded_1d", "disc", "disc_finite", "han_jentzen_e")),
@@ -59,6 +67,12 @@ TARGETS = [
     "problems.published.zhou_eikonal_value",
     "problems.published.zhou_lqr_value",
     "runs.sweep.SweepSummary",
+    *(f"problems.{name}" for name in ("pendulum", "wells")),
+    *(
+        path
+        for name in ("execution", "growth", "merton", "queues", "regulator")
+        for path in (f"problems.{name}", f"problems.{name}.{name}_value")
+    ),
 ]
 
 
@@ -83,7 +97,7 @@ def mdtorch(capsys):
 def test_config_keys(mdtorch, choice):
     config = yaml.safe_load(mdtorch(f"{choice} --cfg job"))
     assert set(config[choice.partition("=")[0]]) >= set(KEYS[choice].split())
-    assert set(config) >= {"seed", "evaluate"}
+    assert set(config) >= {"seed", "evaluate", "accuracy"}
 
 
 @pytest.mark.parametrize("target", TARGETS)
@@ -141,6 +155,25 @@ def test_the_flags_of_the_commands_on_saved_runs(mdtorch):
     assert all(flag in mdtorch("compare --help") for flag in ("other", "--out", "--trust"))
     assert "--multirun" in mdtorch("--help")
     mdtorch("problem.tau=-1", code=2)
+
+
+def test_the_verdict_and_the_average_of_a_run(mdtorch):
+    printed = mdtorch(
+        "problem=queues solver=fdm solver.points=65 accuracy=0.5 logger=csv hydra.run.dir=run"
+    )
+    found = json.loads(Path("run/metrics.json").read_text())
+    assert set(found) >= {
+        *("average", "simulated_cost", "cost_error", "cost_bias"),
+        *(f"verdict/{key}" for key in ("ok", "value", "regret", "reason", "simulation")),
+    }
+    assert found["verdict/ok"] and printed.splitlines()[-1] == found["verdict/reason"]
+    assert not json.loads(mdtorch("evaluate run --json --accuracy 1e-9"))["verdict/ok"]
+
+
+def test_the_axes_of_a_plot(mdtorch):
+    shutil.copytree(SAVED.with_name("format-2") / "wide", "run")
+    mdtorch("plot run --axes 0 2 --time 0.5")
+    assert Path("run/plots/paths.png").exists()
 
 
 def test_a_sweep(mdtorch):

@@ -82,9 +82,38 @@ SIGNATURES = {
 }
 
 
-@pytest.mark.parametrize("module", SIGNATURES)
-def test_arguments_keep_their_names_and_places(module):
-    for name, released in SIGNATURES[module].items():
+# What the second release added. An entry here stands in for the one above.
+SECOND_RELEASE = {
+    "mdtorch": {
+        "solve": "problem solver seed * accelerator devices accuracy check progress",
+        "plot": "solution axes time",
+        "Problem": SIGNATURES["mdtorch"]["Problem"]
+        + " running_reward terminal_reward exit_reward average",
+    },
+    "mdtorch.actions": {"Space": "dim"},
+    "mdtorch.domains": {
+        "Ball": "dim radius centre boundary",
+        "Box": "low high boundary",
+        "LevelSet": "function low high boundary",
+        "Space": "dim",
+    },
+    "mdtorch.evaluation": {"check": "solution accuracy"},
+    "mdtorch.solution": {"Verdict": "ok value regret reason"},
+    "mdtorch.problems": {
+        "execution": "price impact urgency penalty",
+        "growth": "productivity elasticity wear aversion discount",
+        "merton": "rate mean sigma power wealth",
+        "pendulum": "gravity sigma effort horizon",
+        "queues": "dim holding speed",
+        "regulator": "dim seed noisy",
+        "wells": "dim seed sigma bound",
+    },
+}
+
+
+@pytest.mark.parametrize(("module", "signatures"), [*SIGNATURES.items(), *SECOND_RELEASE.items()])
+def test_arguments_keep_their_names_and_places(module, signatures):
+    for name, released in signatures.items():
         found = importlib.import_module(module)
         assert name.split(".")[0] in found.__all__
         for part in name.split("."):

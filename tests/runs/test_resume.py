@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import ROOT, Apart, metrics, points, run
+from helpers import ROOT, SAVED_RUNS, Apart, metrics, points, run
 
 import mdtorch as md
 from mdtorch.solution import Verdict
@@ -71,17 +71,17 @@ def test_a_truncated_checkpoint_is_named_and_the_one_before_serves():
     assert_same("whole", "part")
 
 
-@pytest.mark.parametrize(
-    "name",
-    [*(f"{n}/{solver}" for n in "12" for solver in ("galerkin", "td", "tabular")), "2/rough"],
-)
+@pytest.mark.parametrize("name", SAVED_RUNS)
 def test_checkpoints_of_every_format_can_be_resumed(name, monkeypatch):
     monkeypatch.setattr("mdtorch.evaluation.check", lambda *_: Verdict(True, 0.0, 0.0, ""))
     monkeypatch.setattr("mdtorch.runs.summary.summarise", lambda *_: {})
-    saved = ROOT / "tests" / "fixtures" / f"format-{name}"
+    saved = ROOT / "tests" / "fixtures" / name
     unfinish(saved, "run", 1)
     assert run("resume=run", "trust=true").returncode == 0
-    assert len(md.load("run", trust=True).history) == len(md.load(saved, trust=True).history)
+    resumed, whole = md.load("run", trust=True), md.load(saved, trust=True)
+    assert len(resumed.history) == len(whole.history)
+    if whole.kind == "galerkin":  # other draws give other digits, but as good a fit
+        assert resumed.history[-1]["critic_loss"] < 5 * whole.history[-1]["critic_loss"]
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])

@@ -1,20 +1,18 @@
 """Queries, saving and loading."""
 
-import itertools
 import os
 import shutil
 
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, make_problem, points, solve
+from helpers import ROOT, SAVED_RUNS, make_problem, points, solve
 
 import mdtorch as md
 from mdtorch.solution import storage
 
 FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
 SOLVERS = ["galerkin", "fdm", "td", "tabular"]
-SAVED_RUNS = [*itertools.product((1, 2), SOLVERS), (2, "rough"), (2, "fined")]
 
 
 @pytest.fixture(params=SOLVERS)
@@ -22,19 +20,19 @@ def solution(request):
     return md.load(FIXTURES / request.param)
 
 
-@pytest.mark.parametrize(("version", "solver"), SAVED_RUNS)
-def test_saved_runs_of_every_format_still_give_their_answers(version, solver):
-    folder = FIXTURES.with_name(f"format-{version}")
-    expected, verdict = (
-        np.load(folder / f"{solver}.npz"),
-        md.load(folder / solver, trust=True).verdict,
-    )
-    assert verdict is None if version == 1 else verdict.value > 0
+@pytest.mark.parametrize("name", SAVED_RUNS)
+def test_saved_runs_of_every_format_still_give_their_answers(name):
+    run = FIXTURES.parent / name
+    expected, verdict = np.load(run.with_suffix(".npz")), md.load(run, trust=True).verdict
+    assert verdict is None if name.startswith("format-1") else verdict.value > 0
     t, x = expected["t"], expected["x"]
-    for path in (folder / solver, max((folder / solver / "checkpoints").iterdir())):
+    unit = min(1.0, np.ptp(expected["value"]))
+    for path in (run, max((run / "checkpoints").iterdir())):
         saved = md.load(path, trust=True)
-        np.testing.assert_allclose(saved.value(t, x), expected["value"], rtol=1e-4, atol=1e-4)
-        np.testing.assert_allclose(saved.action(t, x), expected["action"], atol=1e-2)
+        np.testing.assert_allclose(saved.value(t, x), expected["value"], 1e-4, 1e-4 * unit)
+        np.testing.assert_allclose(saved.action(t, x), expected["action"], 1e-5, 1e-2)
+        if "average" in expected:
+            assert saved.average == pytest.approx(expected["average"], rel=1e-5)
 
 
 def test_results_take_the_form_of_the_query(solution):
