@@ -7,8 +7,8 @@ from scipy.special import i0e
 
 import mdtorch as md
 from benchmarks.harness import timed, unchecked
-from mdtorch.control.episodes import ProblemSimulator
 from mdtorch.problems.regulator import _matrices
+from mdtorch.simulation.episodes import ProblemSimulator
 from mdtorch.support.randomness import seeded
 
 DT, STEPS = 0.05, 20

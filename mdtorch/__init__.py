@@ -2,7 +2,7 @@
 
 from mdtorch import actions, domains, evaluation, problems
 from mdtorch.api import load, plot, solve
-from mdtorch.control.mirror import mirror_descent
+from mdtorch.equation.mirror_step import mirror_descent
 from mdtorch.errors import AccuracyWarning, DivergedError, InputError, MdtorchError, StorageError
 from mdtorch.outputs.exporting import export
 from mdtorch.problem import Problem

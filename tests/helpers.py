@@ -79,7 +79,7 @@ class Written(md.Solution):
         return self.formula(t, x)
 
     def choice_at(self, t, x):
-        return self.problem.actions.lift(self.policy(self.slope_at(t, x)))
+        return self.problem.actions.lift(self.policy(self.gradient_at(t, x)))
 
     def state(self):
         raise NotImplementedError

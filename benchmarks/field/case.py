@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 
 import mdtorch as md
-from mdtorch.control.hamiltonian import Hamiltonian
-from mdtorch.control.mirror import minimise
-from mdtorch.control.paths import walk
+from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.equation.mirror_step import minimise
 from mdtorch.evaluation.points import relative
+from mdtorch.simulation.paths import walk
 from mdtorch.support.calculus import value_and_gradient
 from mdtorch.support.randomness import seeded
 
@@ -63,8 +63,8 @@ def score(case, solution, n=4000):
     if case.drift is None:
         return _along_paths(case, solution, x[: n // 20])
     value, shifts = case.value(t, x), 1e-5 * torch.eye(x.shape[1], dtype=x.dtype)
-    slope = torch.stack([case.value(t, x + h) - case.value(t, x - h) for h in shifts], 1) / 2e-5
-    best, drift = case.drift(slope), problem.drift(t, x, solution.action(t, x))
+    gradient = torch.stack([case.value(t, x + h) - case.value(t, x - h) for h in shifts], 1) / 2e-5
+    best, drift = case.drift(gradient), problem.drift(t, x, solution.action(t, x))
     return _errors(solution.value(t, x), value, drift, best)
 
 
@@ -72,8 +72,8 @@ def _along_paths(case, solution, starts):
     problem = case.problem
 
     def optimal(t, x):
-        slope = value_and_gradient(lambda x: problem.as_costs(case.value(t, x)), x)[1]
-        return minimise(Hamiltonian.of(problem, t, x, slope), len(x), length=1e12)
+        gradient = value_and_gradient(lambda x: problem.as_costs(case.value(t, x)), x)[1]
+        return minimise(Hamiltonian.of(problem, t, x, gradient), len(x), length=1e12)
 
     times = torch.linspace(0, min(problem.horizon, 1), 101).double()[:, None]
     steps = list(walk(problem, optimal, starts, times))[:-1:10]

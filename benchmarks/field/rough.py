@@ -67,9 +67,9 @@ def toll(sigma=0.7):
     middle = (1 + math.sinh(k) / k) / (math.cosh(k) + math.sinh(k) / k)
 
     def value(t, x):
-        y, slope = x[:, 0], middle - 1
-        right = middle * (k * y).cosh() + slope / k * (k * y).sinh()
-        return -(sigma**2) * torch.where(y > 0, right, middle + slope * y).log()
+        y, gradient = x[:, 0], middle - 1
+        right = middle * (k * y).cosh() + gradient / k * (k * y).sinh()
+        return -(sigma**2) * torch.where(y > 0, right, middle + gradient * y).log()
 
     line = md.domains.Box([-1], [1])
     return Case(_steered(line, sigma, 10, lambda x: (x[:, 0] > 0).to(x)), value)
@@ -111,7 +111,7 @@ def heading(sigma=0.4):
             / k
         )
 
-    return Case(problem, value, lambda slope: -torch.nn.functional.normalize(slope, dim=1))
+    return Case(problem, value, lambda gradient: -torch.nn.functional.normalize(gradient, dim=1))
 
 
 def fuel(horizon=20.0):
@@ -181,9 +181,12 @@ def _broken_line(cost, breaks, lines, bound, along=(1,), sigma=0.5):
 
     def value(t, x):
         y, left, w = x @ axis, 1 - t, 0
-        for ends, (level, slope) in zip(pairwise([-99, *breaks, 99]), lines, strict=True):
-            low, high = (ndtr((end - y + slope * left) / (sigma * left.sqrt())) for end in ends)
-            w = w + (high - low) * ((slope**2 * left / 2 - level - slope * y) / sigma**2).exp()
+        for ends, (level, gradient) in zip(pairwise([-99, *breaks, 99]), lines, strict=True):
+            low, high = (ndtr((end - y + gradient * left) / (sigma * left.sqrt())) for end in ends)
+            w = (
+                w
+                + (high - low) * ((gradient**2 * left / 2 - level - gradient * y) / sigma**2).exp()
+            )
         return -(sigma**2) * w.log()
 
     box = md.domains.Box([-5] * dim, [5] * dim)
@@ -210,8 +213,8 @@ def _regulator(price, horizon, sigma=0.5):
     least, best = (p[:, None] * a + price(a)).min(1)
     table = p.numpy(), (least + p.abs()).numpy()  # constant beyond its ends
 
-    def hamiltonian(x, slope):
-        return x**2 + np.interp(slope, *table) - abs(slope)
+    def hamiltonian(x, gradient):
+        return x**2 + np.interp(gradient, *table) - abs(gradient)
 
     problem = md.Problem(
         domain=md.domains.Box([-5], [5]),
@@ -224,7 +227,7 @@ def _regulator(price, horizon, sigma=0.5):
         start=_cube(1, 1.5),
     )
     value = on_a_line(hamiltonian, sigma, horizon, reach=5)
-    return Case(problem, value, lambda slope: a[best[torch.bucketize(slope, p[:-1] + 1e-3)]])
+    return Case(problem, value, lambda gradient: a[best[torch.bucketize(gradient, p[:-1] + 1e-3)]])
 
 
 KINDS = (hinge, step, wedge, band, rock, door, toll, ell, cross, heading, gears, fuel, marathon)

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from mdtorch.errors import InputError
 from mdtorch.support.calculus import dot
+from mdtorch.support.renamed import adopt_renamed
 
 LEAST_ROOM = 1e-14  # in radii, so that a point on its bound still tells which way is in
 
@@ -42,7 +43,12 @@ class ActionSet(nn.Module, ABC):
         super().__init__()
         self.radii = radii
         self.size = self.dim = len(radii)
-        self.relief = torch.ones(1, dtype=torch.float64)  # how much ψ rises over each axis's radius
+        self.potential_scale = torch.ones(
+            1, dtype=torch.float64
+        )  # how much ψ rises over each axis's radius
+
+    def __init_subclass__(cls) -> None:
+        adopt_renamed(cls, typical_box="window")
 
     @abstractmethod
     def forward(self, z: Tensor) -> Tensor:
@@ -92,7 +98,7 @@ class ActionSet(nn.Module, ABC):
         centre = self(torch.zeros_like(self.radii))
         return centre - self.radii, centre + self.radii
 
-    def window(self) -> tuple[Tensor, Tensor]:
+    def typical_box(self) -> tuple[Tensor, Tensor]:
         """A finite box that holds the actions that matter."""
         return self.bounding_box()
 

@@ -25,7 +25,7 @@ class Product(ActionSet):
         self.factors: list[ActionSet] = sets
         self.effort = sum(one.effort for one in sets)
         self.bounded = all(one.bounded for one in sets)
-        self.relief = torch.cat([one.relief.expand(one.size) for one in sets])
+        self.potential_scale = torch.cat([one.potential_scale.expand(one.size) for one in sets])
 
     def forward(self, z: Tensor) -> Tensor:
         return torch.cat(self._each(lambda one, z: one(z), z), -1)
@@ -66,8 +66,8 @@ class Product(ActionSet):
         lows, highs = zip(*(one.bounding_box() for one in self.factors), strict=True)
         return torch.cat(lows), torch.cat(highs)
 
-    def window(self) -> tuple[Tensor, Tensor]:
-        lows, highs = zip(*(one.window() for one in self.factors), strict=True)
+    def typical_box(self) -> tuple[Tensor, Tensor]:
+        lows, highs = zip(*(one.typical_box() for one in self.factors), strict=True)
         return torch.cat(lows), torch.cat(highs)
 
     def around(self, low: Tensor, high: Tensor) -> "Product":

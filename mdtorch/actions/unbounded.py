@@ -18,7 +18,7 @@ class Unbounded(ActionSet):
     bounded = False
 
     def sample(self, n: int) -> Tensor:
-        return torch.lerp(*self.window(), uniform(n, self.size))
+        return torch.lerp(*self.typical_box(), uniform(n, self.size))
 
 
 class Space(Unbounded):
@@ -26,7 +26,7 @@ class Space(Unbounded):
 
     def __init__(self, dim: int) -> None:
         super().__init__(torch.ones(checks.dimension("dim", dim), dtype=torch.float64))
-        self.relief = self.radii.square()
+        self.potential_scale = self.radii.square()
 
     def forward(self, z: Tensor) -> Tensor:
         return z.clone()
@@ -53,13 +53,13 @@ class Space(Unbounded):
     def bounding_box(self) -> tuple[Tensor, Tensor]:
         return -math.inf * self.radii, math.inf * self.radii
 
-    def window(self) -> tuple[Tensor, Tensor]:
+    def typical_box(self) -> tuple[Tensor, Tensor]:
         return -self.radii, self.radii
 
     def around(self, low: Tensor, high: Tensor) -> "Space":
         scaled, reach = Space(self.size), low.abs().maximum(high.abs())
         scaled.radii = torch.where(reach > 1e-9 * self.radii, reach, self.radii)
-        scaled.relief = scaled.radii.square()
+        scaled.potential_scale = scaled.radii.square()
         return scaled
 
 
@@ -68,7 +68,7 @@ class HalfLines(Unbounded):
 
     def __init__(self, low: Tensor, high: Tensor) -> None:
         super().__init__(torch.ones_like(low))
-        self.low, self.high, self.relief = low, high, self.radii
+        self.low, self.high, self.potential_scale = low, high, self.radii
         self.edge = torch.where(low.isfinite(), low, high)
         self.inwards = torch.where(low.isfinite(), 1.0, -1.0).double()
         self._limits = inward_limits(low, high)
@@ -107,7 +107,7 @@ class HalfLines(Unbounded):
     def bounding_box(self) -> tuple[Tensor, Tensor]:
         return self.low, self.high
 
-    def window(self) -> tuple[Tensor, Tensor]:
+    def typical_box(self) -> tuple[Tensor, Tensor]:
         far = self.edge + 2 * self.inwards * self.radii
         return self.edge.minimum(far), self.edge.maximum(far)
 
@@ -118,7 +118,9 @@ class HalfLines(Unbounded):
         scaled = HalfLines(self.low, self.high)
         reach = self._distance(low).maximum(self._distance(high)) / 2
         # Actions that all sit on their bound say nothing of their size.
-        scaled.relief = scaled.radii = torch.where(reach > 1e-5 * self.radii, reach, self.radii)
+        scaled.potential_scale = scaled.radii = torch.where(
+            reach > 1e-5 * self.radii, reach, self.radii
+        )
         return scaled
 
     def _distance(self, a: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ class Ball(Curved):
         return 1 - dot(unit, unit)[:, None]
 
     def wall_derivatives(self, x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-        if not self.has_walls:
+        if not self.absorbs:
             return torch.zeros_like(x[:, None]), torch.zeros_like(x[:, :1])
         trace = -sigma.square().sum((1, 2)) / self.radius**2
         return -2 * self.to_unit(x)[:, None] / self.radius, trace[:, None].expand(len(x), 1)

@@ -6,6 +6,7 @@ from torch import Tensor
 from mdtorch.domains.chart import NO_FACES, Chart
 from mdtorch.support.calculus import dot, with_curvature
 from mdtorch.support.randomness import uniform
+from mdtorch.support.renamed import adopt_renamed
 
 KINDS = ("exit", "reflect", "periodic", "constrain")
 
@@ -18,7 +19,7 @@ class Domain(ABC):
     """
 
     bounded = True  # whether its box needs no window
-    has_walls = True
+    absorbs = True
     kinds = frozenset(["exit"])  # of its boundary
     constraints = NO_FACES
     periodic_axes: tuple[int, ...] = ()
@@ -26,6 +27,9 @@ class Domain(ABC):
     def __init__(self, centre: Tensor, radii: Tensor) -> None:
         self.centre, self.radii, self.dim = centre, radii, len(centre)
         self.chart = Chart(centre - radii, centre + radii)
+
+    def __init_subclass__(cls) -> None:
+        adopt_renamed(cls, absorbs="has_walls", reflecting_points="mirrors", reflected="mirrored")
 
     @abstractmethod
     def walls(self, x: Tensor) -> Tensor:
@@ -68,11 +72,11 @@ class Domain(ABC):
         """Where an Euler step leads, before it is folded. `variances` are those of the shock."""
         return x + travel + shock
 
-    def mirrors(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def reflecting_points(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """For a domain that reflects: a point where it does, beside each state, and its normal."""
         raise NotImplementedError
 
-    def mirrored(self, vectors: Tensor, push: Tensor) -> Tensor:
+    def reflected(self, vectors: Tensor, push: Tensor) -> Tensor:
         """Each vector's image in the mirror that gave this push, if any did."""
         normal = torch.nn.functional.normalize(push, dim=-1, eps=1e-30)
         return vectors - 2 * normal * (vectors * normal).sum(-1, keepdim=True)

@@ -11,7 +11,7 @@ from mdtorch.domains.sides import read_sides
 from mdtorch.support import checks
 from mdtorch.support.randomness import uniform
 
-ENDLESS = torch.tensor([[-math.inf], [math.inf]], dtype=torch.float64)
+UNBOUNDED = torch.tensor([[-math.inf], [math.inf]], dtype=torch.float64)
 LEAST_DEPTH = 1e-3  # the share of its depth below a constraining face that a step's drift leaves
 
 
@@ -30,14 +30,14 @@ class Box(Domain):
         self.kinds = frozenset(kind for kind, chosen in sides.items() if chosen.any())
         self.constraints = Faces.among(limits, sides["constrain"])
         self.periodic_axes = tuple(self.periodic.nonzero()[:, 0].tolist())
-        self._mirrors = Faces.among(limits, sides["reflect"])
+        self._reflecting = Faces.among(limits, sides["reflect"])
         # V may be infinite on a constraining side, so a window has to say how near it to go.
         self._whole = limits.isfinite().all(0) & ~sides["constrain"]
-        self.bounded, self.has_walls = bool(self._whole.all()), "exit" in self.kinds
+        self.bounded, self.absorbs = bool(self._whole.all()), "exit" in self.kinds
 
         # An axis has at most one wall, which serves both of its sides if both are exits.
         exits = sides["exit"]
-        self._exits = torch.where(exits, limits, ENDLESS)
+        self._exits = torch.where(exits, limits, UNBOUNDED)
         self._between, self._walled = exits.all(0), exits.any(0).nonzero()[:, 0]
         self._closed, self._inwards = bool(exits.all()), 2.0 * exits[0].double() - 1
         self._face = torch.where(exits[0], self.low, self.high).nan_to_num(0, 0, 0)
@@ -45,7 +45,7 @@ class Box(Domain):
         finite = torch.where(self.low.isfinite(), self.low, self.high).nan_to_num(0, 0, 0)
         first = torch.where(limits.isfinite(), limits, torch.stack([finite - 1, finite + 1]))
         super().__init__((first[0] + first[1]) / 2, (first[1] - first[0]) / 2)
-        self._set_window(*first)
+        self._truncate(*first)
 
     @property
     def periodic(self) -> Tensor:
@@ -62,11 +62,11 @@ class Box(Domain):
         if self.bounded:
             return self
         moved = copy.copy(self)
-        moved._set_window(low, high)
+        moved._truncate(low, high)
         return moved
 
     def walls(self, x: Tensor) -> Tensor:
-        if not self.has_walls:
+        if not self.absorbs:
             return no_wall(x)
         if self._closed:
             return 1 - self.to_unit(x).square()
@@ -81,20 +81,22 @@ class Box(Domain):
         return super().contains(x) & (self.outline(x) >= 0).all(-1)
 
     def wall_derivatives(self, x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-        if not self.has_walls:
+        if not self.absorbs:
             return torch.zeros_like(x[:, None]), torch.zeros_like(x[:, :1])
-        radii, (_, slopes, bends) = self.radii.to(x), self._profiles(x)
-        traces = sigma.square().sum(2) * bends / radii.square()
-        slopes = torch.diag_embed(slopes / radii)
+        radii, (_, gradients, curvatures) = self.radii.to(x), self._profiles(x)
+        traces = sigma.square().sum(2) * curvatures / radii.square()
+        gradients = torch.diag_embed(gradients / radii)
         return (
-            (slopes, traces) if self._closed else (slopes[:, self._walled], traces[:, self._walled])
+            (gradients, traces)
+            if self._closed
+            else (gradients[:, self._walled], traces[:, self._walled])
         )
 
     def wall_noise(self, x: Tensor, sigma: Tensor) -> Tensor:
-        if not self.has_walls:
+        if not self.absorbs:
             return super().wall_noise(x, sigma)
-        slopes = self._profiles(x)[1].abs() * (sigma.norm(dim=2) / self.radii.to(x))
-        return slopes if self._closed else slopes[:, self._walled]
+        gradients = self._profiles(x)[1].abs() * (sigma.norm(dim=2) / self.radii.to(x))
+        return gradients if self._closed else gradients[:, self._walled]
 
     def clip(self, x: Tensor) -> Tensor:
         return self._wrap(x).clamp(self.low.to(x), self.high.to(x)) if self.kinds else x
@@ -102,9 +104,11 @@ class Box(Domain):
     def fold(self, x: Tensor) -> Tensor:
         if self.kinds <= {"exit"}:
             return x
-        (least, most), mirrors = self._stops(x), self._mirrors
-        push = -2 * mirrors.depths(x).clamp(max=0) * mirrors.inwards.to(x)
-        return self._wrap(x.index_add(1, mirrors.axes.to(x.device), push)).clamp(least, most)
+        (least, most), reflecting_points = self._stops(x), self._reflecting
+        push = -2 * reflecting_points.depths(x).clamp(max=0) * reflecting_points.inwards.to(x)
+        return self._wrap(x.index_add(1, reflecting_points.axes.to(x.device), push)).clamp(
+            least, most
+        )
 
     def advance(self, x: Tensor, travel: Tensor, shock: Tensor, variances: Tensor) -> Tensor:
         """Noise multiplies the depth below the nearer constraining face, which so stays above 0."""
@@ -125,10 +129,10 @@ class Box(Domain):
         room = torch.where(outside < inside, inside - low, high - inside)
         return (room / (outside - inside).abs()).amin(1).clamp(max=1)
 
-    def mirrors(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self._mirrors.beside(x)
+    def reflecting_points(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self._reflecting.beside(x)
 
-    def mirrored(self, vectors: Tensor, push: Tensor) -> Tensor:
+    def reflected(self, vectors: Tensor, push: Tensor) -> Tensor:
         return torch.where(push == 0, vectors, -vectors) if self.reflects else vectors
 
     def sample(self, n: int) -> Tensor:
@@ -144,14 +148,14 @@ class Box(Domain):
 
     def nearest_boundary(self, x: Tensor) -> Tensor:
         """Of its exits. Without one there is no such point, and a state stays where it is."""
-        if not self.has_walls:
+        if not self.absorbs:
             return x
         low, high = self._exits.to(x)
         depth = (x - low).minimum(high - x) / self.radii.to(x)
         face = torch.where(x - low < high - x, low, high)
         return torch.where(depth == depth.amin(-1, keepdim=True), face, self.clip(x))
 
-    def _set_window(self, low: Tensor, high: Tensor) -> None:
+    def _truncate(self, low: Tensor, high: Tensor) -> None:
         low = torch.where(self._whole[0], self.low, low.maximum(self.low))
         high = torch.where(self._whole[1], self.high, high.minimum(self.high))
         self.chart = Chart(low, high, self.constraints)
@@ -160,7 +164,7 @@ class Box(Domain):
     def _stops(self, like: Tensor) -> Tensor:
         """The limits that no path passes."""
         limits = torch.stack([self.low, self.high])
-        return torch.where(self.sides["exit"], ENDLESS, limits).to(like)
+        return torch.where(self.sides["exit"], UNBOUNDED, limits).to(like)
 
     def _wrap(self, x: Tensor) -> Tensor:
         if "periodic" not in self.kinds:
@@ -177,8 +181,10 @@ class Box(Domain):
         inwards = self._inwards.to(x)
         rise = (inwards * (x - self._face.to(x)) / self.radii.to(x)).tanh()
         beyond = rise, inwards * (1 - rise.square()), rise * (rise.square() - 1)
-        level, slope, bend = map(torch.where, [self._between.to(x.device)] * 3, between, beyond)
-        return level, slope, bend
+        level, gradient, hessian = map(
+            torch.where, [self._between.to(x.device)] * 3, between, beyond
+        )
+        return level, gradient, hessian
 
 
 class Space(Box):

@@ -88,8 +88,8 @@ class Chart:
         if self.linear:
             return 1 / radii[None], torch.zeros_like(radii[None])
         inverse, signs = 1 / self._depths(x), self._signs.to(x)
-        slope = inverse @ signs.abs() + (~self.stretched).to(x)
-        return slope / radii, -inverse.square() @ signs / radii
+        first = inverse @ signs.abs() + (~self.stretched).to(x)
+        return first / radii, -inverse.square() @ signs / radii
 
     def lengths(self, x: Tensor) -> Tensor:
         """The window's radii, as they look from each state."""

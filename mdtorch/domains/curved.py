@@ -16,27 +16,27 @@ class Curved(Domain):
     def __init__(self, centre: Tensor, radii: Tensor, boundary: str) -> None:
         super().__init__(centre, radii)
         self.kinds = frozenset([checks.option("boundary", boundary, ("exit", "reflect"))])
-        self.has_walls = not self.reflects
+        self.absorbs = not self.reflects
 
     @abstractmethod
     def outline(self, x: Tensor) -> Tensor: ...
 
     def walls(self, x: Tensor) -> Tensor:
-        return self.outline(x) if self.has_walls else no_wall(x)
+        return self.outline(x) if self.absorbs else no_wall(x)
 
     def contains(self, x: Tensor) -> Tensor:
         return (self.outline(x) > -ROUNDING * self.reflects).all(-1)
 
     def fold(self, x: Tensor) -> Tensor:
-        if self.has_walls or not (outside := ~self.contains(x)).any():
+        if self.absorbs or not (outside := ~self.contains(x)).any():
             return x
         return x.index_put((outside,), self.clip(2 * self.clip(x[outside]) - x[outside]))
 
-    def mirrors(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def reflecting_points(self, x: Tensor) -> tuple[Tensor, Tensor]:
         edge = self.boundary_from(x.double().cpu())
         return edge.to(x), self.normals(edge).to(x)
 
     def normals(self, edge: Tensor) -> Tensor:
         """Unit vectors that point in."""
-        slope = value_and_gradient(lambda x: self.outline(x).amin(1), edge)[1]
-        return torch.nn.functional.normalize(slope, dim=1)
+        gradient = value_and_gradient(lambda x: self.outline(x).amin(1), edge)[1]
+        return torch.nn.functional.normalize(gradient, dim=1)

@@ -77,8 +77,8 @@ class LevelSet(Curved):
         """Newton's method on the lowest wall."""
         x, radii = self.box.clip(x) + 1e-6 * self.radii.to(x), self.radii.to(x)
         for _ in range(8):
-            level, slope = value_and_gradient(lambda x: self.outline(x).amin(1), x)
-            slope = slope * radii
-            move = slope * (level / (dot(slope, slope) + 1e-20))[:, None]
+            level, gradient = value_and_gradient(lambda x: self.outline(x).amin(1), x)
+            gradient = gradient * radii
+            move = gradient * (level / (dot(gradient, gradient) + 1e-20))[:, None]
             x = x - radii * move * (0.25 * dot(move, move).rsqrt()).clamp(max=1)[:, None]
         return x

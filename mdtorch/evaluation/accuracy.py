@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.control.hamiltonian import Hamiltonian, hamiltonian_of
-from mdtorch.control.mirror import EXACT_STEP, minimise
-from mdtorch.control.paths import time_grid
-from mdtorch.control.visits import bundled, visits
+from mdtorch.equation.hamiltonian import Hamiltonian, hamiltonian_of
+from mdtorch.equation.mirror_step import EXACT_STEP, minimise
 from mdtorch.evaluation.points import model_of, relative, sample_points, weighted_starts
 from mdtorch.problem import Problem
+from mdtorch.simulation.occupation import bundled, visits
+from mdtorch.simulation.paths import time_grid
 from mdtorch.solution import Solution
 from mdtorch.support.calculus import ValueFunction
 from mdtorch.support.randomness import seeded
@@ -56,7 +56,7 @@ def relative_regret(solution: Solution, exact: ValueFunction, n: int, steps: int
     size = (weights * exact(zero, starts).abs()).sum()
     if solution.problem.average:
         walked = time_grid(model_of(solution), zero[:1], 1)[-1, 0]
-        size = weights.sum() * abs(solution.average_cost()) * walked
+        size = weights.sum() * abs(solution.ergodic_cost()) * walked
     return float(regret.clamp(min=0) / size.clamp(min=1e-30))
 
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.control.paths import Step, typical_duration
-from mdtorch.control.visits import bundled, refinement, visits
 from mdtorch.evaluation.points import model_of, resample, squared_mean
 from mdtorch.problem import Problem
+from mdtorch.simulation.occupation import bundled, refinement, visits
+from mdtorch.simulation.paths import Step, typical_duration
 from mdtorch.solution import Solution
 from mdtorch.support.calculus import dot
 from mdtorch.support.randomness import uniform
@@ -47,7 +47,7 @@ class Size(NamedTuple):
         return cls(total, residual**0.5, noise**0.5, max(local - 2 * blur, 0) ** 0.5)
 
 
-class LongRun:
+class ErgodicTally:
     """The rates of the misses and of the costs, once paths have had time to forget their start."""
 
     def __init__(self, problem: Problem) -> None:
@@ -70,7 +70,7 @@ class Defect:
     def __init__(self, solution: Solution) -> None:
         self.solution, self.problem = solution, model_of(solution)
         self.refinement = refinement(self.problem, solution.choice_at, PAIR_STEPS)
-        self.average, self.level = solution.average_cost(), solution.level()
+        self.average, self.level = solution.ergodic_cost(), solution.level()
 
     def height(self, t: Tensor, x: Tensor) -> Tensor:
         """V, as its user sees it."""
@@ -91,7 +91,7 @@ class Defect:
     ) -> list[Size]:
         """For each region's times, states and weights, which are equally many."""
         t, x, weights = map(torch.cat, zip(*regions, strict=True))
-        samples, late = x.new_zeros(2, repeats * len(x)), LongRun(self.problem)
+        samples, late = x.new_zeros(2, repeats * len(x)), ErgodicTally(self.problem)
         walk = self._visits(t.repeat(repeats), x.repeat(repeats, 1), steps)
         for step, time_spent in walk if self.problem.average else bundled(walk):
             rate = self.residual(step)
@@ -107,7 +107,7 @@ class Defect:
         sizes = map(Size.of, *(part.chunk(len(regions), -1) for part in parts))
         return [size._replace(average=late.error(self.average)) for size in sizes]
 
-    def slopes(self, t: Tensor, x: Tensor, along: Tensor, reach: Tensor, repeats: int) -> Tensor:
+    def gradients(self, t: Tensor, x: Tensor, along: Tensor, reach: Tensor, repeats: int) -> Tensor:
         """Samples (repeats, k, n) of ∇e · `along` (k, n, d), from pairs of paths with one noise.
 
         The pairs start `reach` to either side. Lengths are in the chart's local units.
@@ -146,8 +146,8 @@ class Defect:
             excess = due - self.solution.value_at(when, where)
             extra[ending] = step.stopping[ending] * excess.to(extra)
         if problem.domain.reflects and (pushed := step.push.any(1)).any():
-            slope = self.solution.slope_at(step.t[pushed], step.contact[pushed])
-            extra[pushed] += step.weight[pushed] * dot(slope, step.push[pushed]).to(extra)
+            gradient = self.solution.gradient_at(step.t[pushed], step.contact[pushed])
+            extra[pushed] += step.weight[pushed] * dot(gradient, step.push[pushed]).to(extra)
         return extra
 
     def _visits(

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Finite
-from mdtorch.control.episodes import Outcome, ProblemSimulator, Simulator
-from mdtorch.control.replay import TRANSITIONS
 from mdtorch.evaluation.points import squared_mean
+from mdtorch.simulation.episodes import Outcome, ProblemSimulator, Simulator
+from mdtorch.simulation.replay import TRANSITIONS
 from mdtorch.solution import Solution
 from mdtorch.support.randomness import seeded
 

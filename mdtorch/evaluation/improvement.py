@@ -12,11 +12,11 @@ from torch import Tensor
 
 from mdtorch.actions import Finite
 from mdtorch.actions.base import Choice
-from mdtorch.control.hamiltonian import Hamiltonian, Terrain
-from mdtorch.control.mirror import EXACT_STEP, minimise
-from mdtorch.control.paths import typical_duration
+from mdtorch.equation.hamiltonian import Hamiltonian, Multistart
+from mdtorch.equation.mirror_step import EXACT_STEP, minimise
 from mdtorch.evaluation.defect import Defect
 from mdtorch.evaluation.points import standard_error, typical_at_least
+from mdtorch.simulation.paths import typical_duration
 from mdtorch.support.calculus import dot
 from mdtorch.support.randomness import directions
 
@@ -46,66 +46,74 @@ class Improvement:
         self.defect, self.solution, self.problem = defect, defect.solution, defect.problem
         self.units = self.problem.domain.chart.units
 
-    def hamiltonian(self, t: Tensor, x: Tensor, slope: Tensor) -> Hamiltonian:
+    def hamiltonian(self, t: Tensor, x: Tensor, gradient: Tensor) -> Hamiltonian:
         """For any ∇V, but with V's own curvature."""
-        return Hamiltonian.of(self.problem, t, x, slope, self.solution.bend_at(t, x))
+        return Hamiltonian.of(self.problem, t, x, gradient, self.solution.hessian_at(t, x))
 
     def greedy(self, t: Tensor, x: Tensor) -> Choice:
         """The policy that is greedy for V itself."""
-        return self._best(t, x, self.solution.slope_at(t, x))
+        return self._best(t, x, self.solution.gradient_at(t, x))
 
     def action_error(self, t: Tensor, x: Tensor) -> float:
         """The mean distance from the policy's drift to the improved one, over what that steers.
 
         What sampling noise could explain is left out.
         """
-        problem, (own, slope) = self.problem, self.solution.choice_and_slope_at(t, x)
-        best, slope = self.drift(t, x, self.search_widely(t, x, slope)[0]), slope * self.units(x)
-        miss, nudge = (self.drift(t, x, own) - best).norm(dim=1), self.nudge(slope)
-        for part, square in self.correction(t, x, slope, repeats=4).parts():
+        problem, (own, gradient) = self.problem, self.solution.choice_and_gradient_at(t, x)
+        best, gradient = (
+            self.drift(t, x, self.search_widely(t, x, gradient)[0]),
+            gradient * self.units(x),
+        )
+        miss, nudge = (self.drift(t, x, own) - best).norm(dim=1), self.nudge(gradient)
+        for part, square in self.correction(t, x, gradient, repeats=4).parts():
             length = square.abs().sqrt()
-            turn = self.turn(t, x, slope, part, length.maximum(nudge))
+            turn = self.turn(t, x, gradient, part, length.maximum(nudge))
             miss += square.sign() * length * turn.norm(dim=1)
 
         low, high = problem.actions.bounding_box()
         idle = torch.zeros_like(low).clamp(low, high).repeat(len(x), 1)
         steering = (best - problem.drift(t, x, idle).nan_to_num() / self.units(x)).norm(dim=1)
         # Where V is flat any action will do, and a drift that never moves the state is no error.
-        steepness = slope.norm(dim=1)
+        steepness = gradient.norm(dim=1)
         miss *= (10 * steepness / (steepness.median() + 1e-30)).clamp(max=1)
         duration = typical_duration(problem) if problem.stationary else problem.horizon
         sure = (miss.mean() - 2 * standard_error(miss)).clamp(min=0)
         return float(sure / (steering.mean() + 1e-3 / duration))
 
-    def search_widely(self, t: Tensor, x: Tensor, slope: Tensor) -> tuple[Choice, Tensor]:
+    def search_widely(self, t: Tensor, x: Tensor, gradient: Tensor) -> tuple[Choice, Tensor]:
         """The best action for ∇V from many random starts, and what it saves over the greedy one."""
-        problem, actions, greedy = self.problem, self.problem.actions, self._best(t, x, slope)
+        problem, actions, greedy = self.problem, self.problem.actions, self._best(t, x, gradient)
         if isinstance(actions, Finite):
             return greedy, torch.zeros_like(t)
-        bend, others = self.solution.bend_at(t, x), actions.lift(actions.sample(OTHER_ACTIONS))
-        terrain = Terrain(problem, t, x, slope, others, bend)
-        hamiltonian = dataclasses.replace(self.hamiltonian(t, x, slope), terrain=terrain)
+        hessian, others = (
+            self.solution.hessian_at(t, x),
+            actions.lift(actions.sample(OTHER_ACTIONS)),
+        )
+        multistart = Multistart(problem, t, x, gradient, others, hessian)
+        hamiltonian = dataclasses.replace(self.hamiltonian(t, x, gradient), multistart=multistart)
         other = minimise(hamiltonian, len(x), guess=greedy, length=EXACT_STEP)
         saving = hamiltonian(greedy) - hamiltonian(other)
         return other.where(saving > 0, greedy), saving.clamp(min=0)
 
-    def correction(self, t: Tensor, x: Tensor, slope: Tensor, repeats: int) -> Correction:
-        axes = torch.stack([slope, torch.randn_like(slope)][: x.shape[1]], 2)
+    def correction(self, t: Tensor, x: Tensor, gradient: Tensor, repeats: int) -> Correction:
+        axes = torch.stack([gradient, torch.randn_like(gradient)][: x.shape[1]], 2)
         axes = torch.linalg.qr(axes)[0].permute(2, 0, 1)
         reach = self._reach(t, x, axes)
-        parts = self.defect.slopes(t, x, axes, reach, repeats)
+        parts = self.defect.gradients(t, x, axes, reach, repeats)
         halves = parts.view(2, -1, *parts.shape[1:], 1).mean(1) * axes
         return Correction(self._neighbours(t, x, reach) @ halves, reach)
 
-    def turn(self, t: Tensor, x: Tensor, slope: Tensor, along: Tensor, length: Tensor) -> Tensor:
+    def turn(self, t: Tensor, x: Tensor, gradient: Tensor, along: Tensor, length: Tensor) -> Tensor:
         """How fast the greedy drift falls as the slope is tilted by `length`."""
         tilt = along * (length / along.norm(dim=1).maximum(1e-12 * length))[:, None]
-        return (self.drift_at(t, x, slope) - self.drift_at(t, x, slope + tilt)) / length[:, None]
+        return (self.drift_at(t, x, gradient) - self.drift_at(t, x, gradient + tilt)) / length[
+            :, None
+        ]
 
-    def sensitivity(self, t: Tensor, x: Tensor, slope: Tensor, nudge: Tensor) -> Tensor:
+    def sensitivity(self, t: Tensor, x: Tensor, gradient: Tensor, nudge: Tensor) -> Tensor:
         """How fast the drift turns with the slope. The long probes find switches that are near."""
         sizes = nudge * nudge.new_tensor([1, 8, -1, -8])[:, None]
-        tilted = (slope + sizes[..., None] * directions(*slope.shape)).flatten(0, 1)
+        tilted = (gradient + sizes[..., None] * directions(*gradient.shape)).flatten(0, 1)
         drifts = self.drift_at(t.repeat(4).float(), x.repeat(4, 1).float(), tilted.float())
         one, other = drifts.view(2, 2, *x.shape)
         return ((one - other).norm(dim=2) / sizes[:2]).sum(0)
@@ -113,16 +121,16 @@ class Improvement:
     def drift(self, t: Tensor, x: Tensor, choice: Choice) -> Tensor:
         return self.problem.coefficients(t, x, choice)[0] / self.units(x)
 
-    def drift_at(self, t: Tensor, x: Tensor, slope: Tensor) -> Tensor:
+    def drift_at(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
         """The greedy drift if ∇V were `slope`."""
-        return self.drift(t, x, self._best(t, x, slope / self.units(x)))
+        return self.drift(t, x, self._best(t, x, gradient / self.units(x)))
 
     @staticmethod
-    def nudge(slope: Tensor) -> Tensor:
-        return NUDGE * typical_at_least(slope.norm(dim=1)) + 1e-20
+    def nudge(gradient: Tensor) -> Tensor:
+        return NUDGE * typical_at_least(gradient.norm(dim=1)) + 1e-20
 
-    def _best(self, t: Tensor, x: Tensor, slope: Tensor) -> Choice:
-        return minimise(self.hamiltonian(t, x, slope), len(x), length=EXACT_STEP)
+    def _best(self, t: Tensor, x: Tensor, gradient: Tensor) -> Choice:
+        return minimise(self.hamiltonian(t, x, gradient), len(x), length=EXACT_STEP)
 
     def _reach(self, t: Tensor, x: Tensor, axes: Tensor) -> Tensor:
         """Half the length of a difference of e.

@@ -44,8 +44,8 @@ def disc_value(
     def exact(t: Tensor, x: Tensor) -> Tensor:
         length = x.norm(dim=-1)
         where = (horizon - t).detach().numpy(), length.detach().numpy()
-        level, slope = (torch.from_numpy(spline.ev(*where, dy=k)).to(x) for k in (0, 1))
-        return level + slope * (length - length.detach())
+        level, gradient = (torch.from_numpy(spline.ev(*where, dy=k)).to(x) for k in (0, 1))
+        return level + gradient * (length - length.detach())
 
     return exact
 
@@ -72,8 +72,8 @@ def _march(
         centre = dim * sigma**2 / r[1] ** 2  # by symmetry the Laplacian there is d V_rr
         bands[1, 0], bands[0, 1], bands[1, -1] = gain + centre, -centre, gain
         for _ in range(60):
-            slope = first[0] * value[:-2] + first[1] * value[1:-1] + first[2] * value[2:]
-            action, cost = best_action(slope)
+            gradient = first[0] * value[:-2] + first[1] * value[1:-1] + first[2] * value[2:]
+            action, cost = best_action(gradient)
             rows = -(noise + action * first)
             bands[2, :-2], bands[1, 1:-1], bands[0, 2:] = rows[0], rows[1] + gain, rows[2]
             previous, value = value, solve_banded((1, 1), bands, known + np.pad(cost, 1))
@@ -92,13 +92,13 @@ def _march(
 
 
 def _best_action(
-    slope: np.ndarray, bound: float, control_cost: float, tau: float
+    gradient: np.ndarray, bound: float, control_cost: float, tau: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The radial action that minimises a·slope + c a² − τ log(1 − a²/bound²), and its cost."""
-    push = np.abs(slope)
+    push = np.abs(gradient)
     if tau == 0:
         size = np.minimum(push / max(2 * control_cost, 1e-300), bound)
-        return -np.sign(slope) * size, control_cost * size**2
+        return -np.sign(gradient) * size, control_cost * size**2
     # Either cost alone gives too large an action, and from above Newton's method is monotone.
     size = push * bound**2 / (tau + np.hypot(tau, push * bound))
     size = np.minimum(size, push / max(2 * control_cost, 1e-300))
@@ -106,4 +106,6 @@ def _best_action(
         room = bound**2 - size**2
         excess = 2 * size * (control_cost + tau / room) - push
         size = size - excess / (2 * control_cost + 2 * tau * (bound**2 + size**2) / room**2)
-    return -np.sign(slope) * size, control_cost * size**2 - tau * np.log1p(-((size / bound) ** 2))
+    return -np.sign(gradient) * size, control_cost * size**2 - tau * np.log1p(
+        -((size / bound) ** 2)
+    )

@@ -11,8 +11,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.control.paths import Step
-from mdtorch.control.visits import bundled, visits
 from mdtorch.evaluation.improvement import Improvement
 from mdtorch.evaluation.points import (
     positive_mean,
@@ -21,6 +19,8 @@ from mdtorch.evaluation.points import (
     typical_at_least,
     weighted_starts,
 )
+from mdtorch.simulation.occupation import bundled, visits
+from mdtorch.simulation.paths import Step
 from mdtorch.support.calculus import dot
 
 STEPS = 80
@@ -45,7 +45,7 @@ class Places(NamedTuple):
     time_spent: Tensor
     t: Tensor
     x: Tensor
-    slope: Tensor
+    gradient: Tensor
     nudge: Tensor
     miss: Tensor  # this step's share of the greedy policy's cost beyond V
     gap: Tensor  # H at the solution's own action, less H at the greedy one
@@ -68,7 +68,9 @@ def estimate_regret(
     places = _survey(improvement, n // 2, steps)
     lag = float(places.time_spent @ places.gap)
     some, weights = places.draw(n // 4, places.gap.abs(), torch.float64)
-    savings = improvement.search_widely(some.t, some.x, some.slope / improvement.units(some.x))[1]
+    savings = improvement.search_widely(some.t, some.x, some.gradient / improvement.units(some.x))[
+        1
+    ]
     elsewhere = float((weights * savings).mean())
 
     # A quick look is enough when ∇e adds little. Effort counts places times their repeats.
@@ -92,13 +94,15 @@ def _survey(improvement: Improvement, n: int, steps: int) -> Places:
 
     def inspect(step: Step, time_spent: Tensor) -> Places:
         t, x = step.t, step.x
-        (own, slope), rate = solution.choice_and_slope_at(t, x), defect.residual(step)
-        hamiltonian = improvement.hamiltonian(t, x, slope)
-        gap, slope = hamiltonian(own) - hamiltonian(step.choice), slope * improvement.units(x)
-        nudge = improvement.nudge(slope)
-        promise = typical_at_least(rate.abs()) * improvement.sensitivity(t, x, slope, nudge).sqrt()
+        (own, gradient), rate = solution.choice_and_gradient_at(t, x), defect.residual(step)
+        hamiltonian = improvement.hamiltonian(t, x, gradient)
+        gap, gradient = hamiltonian(own) - hamiltonian(step.choice), gradient * improvement.units(x)
+        nudge = improvement.nudge(gradient)
+        promise = (
+            typical_at_least(rate.abs()) * improvement.sensitivity(t, x, gradient, nudge).sqrt()
+        )
         miss = rate * time_spent + defect.shortfall(step)
-        return Places(step.rows, time_spent, t, x, slope, nudge, miss, gap, promise)
+        return Places(step.rows, time_spent, t, x, gradient, nudge, miss, gap, promise)
 
     zero, starts, weights = weighted_starts(defect.problem, defect.height, n)
     stride = max(1, defect.refinement // 2)
@@ -125,18 +129,18 @@ def _hidden_gaps(
     """
     solution = improvement.solution
     places, weights = places.draw(n, places.promise, solution.precision)
-    t, x, slope = places.t, places.x, places.slope
+    t, x, gradient = places.t, places.x, places.gradient
     correction, (turn, error) = (
-        improvement.correction(t, x, slope, repeats),
+        improvement.correction(t, x, gradient, repeats),
         x.new_zeros(2, *x.shape),
     )
     for part, square in correction.parts():
         # Tilt the slope by as much as this part is long without its noise, and scale the answer.
         length = square.clamp(min=0).sqrt().maximum(places.nudge)
-        turn += improvement.turn(t, x, slope, part, length) * part.norm(dim=1, keepdim=True)
+        turn += improvement.turn(t, x, gradient, part, length) * part.norm(dim=1, keepdim=True)
         error += part
-    lag = improvement.drift(t, x, solution.choice_at(t, x)) - improvement.drift_at(t, x, slope)
-    gaps = improvement.defect.slopes(t, x, (lag + turn / 2)[None], correction.reach, repeats)
+    lag = improvement.drift(t, x, solution.choice_at(t, x)) - improvement.drift_at(t, x, gradient)
+    gaps = improvement.defect.gradients(t, x, (lag + turn / 2)[None], correction.reach, repeats)
     return weights * gaps.mean(0)[0], float((weights * dot(turn, error)).mean() / 2)
 
 

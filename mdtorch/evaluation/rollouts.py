@@ -8,9 +8,9 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.control.paths import time_grid, walk
 from mdtorch.errors import InputError
 from mdtorch.evaluation.points import model_of, standard_error
+from mdtorch.simulation.paths import time_grid, walk
 from mdtorch.solution import Solution
 from mdtorch.support import checks
 from mdtorch.support.calculus import dot
@@ -66,15 +66,15 @@ def simulate(
     problem = model_of(solution)
     paths, steps = checks.integer("paths", paths, at_least=2), checks.integer("steps", steps)
     start = torch.tensor([checks.number("t", t, at_least=0, at_most=problem.horizon)])
-    slopes: list[Tensor] = []  # the control variate's ∇V at the step in hand
+    gradients: list[Tensor] = []  # the control variate's ∇V at the step in hand
 
     def policy(t: Tensor, x: Tensor) -> Choice:
         if control_variate is True:
-            choice, slope = solution.choice_and_slope_at(t, x)
-            slopes.append(slope)
+            choice, gradient = solution.choice_and_gradient_at(t, x)
+            gradients.append(gradient)
             return choice
         if isinstance(control_variate, Solution):
-            slopes.append(control_variate.slope_at(t, x))
+            gradients.append(control_variate.gradient_at(t, x))
         return solution.choice_at(t, x)
 
     with seeded(checks.integer("seed", seed, at_least=0)):
@@ -83,8 +83,8 @@ def simulate(
         grid = time_grid(problem, start, steps, graded)
         for step in walk(problem, policy, states.float(), grid):
             cost = step.duration * step.cost + step.stopping * step.stop_cost
-            if slopes:
-                cost = cost - step.weight * dot(slopes.pop(), step.shock)
+            if gradients:
+                cost = cost - step.weight * dot(gradients.pop(), step.shock)
             if step.unfinished.any():
                 cost = cost + step.unfinished * solution.value_at(step.t, step.x)
             total.index_add_(0, step.rows, cost.double())

@@ -11,9 +11,9 @@ from gymnasium.vector.utils import batch_space
 from torch import Tensor
 
 from mdtorch.actions import Finite
-from mdtorch.control.episodes import ProblemSimulator
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem
+from mdtorch.simulation.episodes import ProblemSimulator
 from mdtorch.support import checks
 from mdtorch.support.randomness import seeded
 

@@ -7,13 +7,13 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from mdtorch.actions import Finite
-from mdtorch.control.episodes import Simulator
-from mdtorch.control.paths import time_grid, walk
-from mdtorch.control.scoring import greedy_behaviour
-from mdtorch.control.visits import refinement
 from mdtorch.outputs.maps import draw_domain, panels
 from mdtorch.outputs.slices import Pair, Plane
 from mdtorch.problem import Problem
+from mdtorch.simulation.episodes import Simulator
+from mdtorch.simulation.occupation import refinement
+from mdtorch.simulation.paths import time_grid, walk
+from mdtorch.simulation.scoring import greedy_behaviour
 from mdtorch.solution import Solution
 from mdtorch.support.randomness import seeded
 

@@ -26,8 +26,10 @@ HEADROOM = 1e3  # of the highest pace over the problem's own
 OVERSHOOTS = (1.0, 1.0, 1.0, 2.0, 4.0, 16.0, 64.0, 1024.0)
 
 
-def admit(problem: "Problem", t: Tensor, x: Tensor, choice: Choice, pace: Tensor | float) -> Choice:
-    actions, limits = problem.actions, Limits(problem, t, x, pace)
+def admit(
+    problem: "Problem", t: Tensor, x: Tensor, choice: Choice, approach_rate: Tensor | float
+) -> Choice:
+    actions, limits = problem.actions, Limits(problem, t, x, approach_rate)
     if isinstance(actions, Finite):
         return _without_forbidden(actions, limits, choice)
     a = choice.primal.to(x)
@@ -49,20 +51,24 @@ def admit(problem: "Problem", t: Tensor, x: Tensor, choice: Choice, pace: Tensor
 class Limits:
     """By how much actions break the rule at some points, in lengths of the window."""
 
-    def __init__(self, problem: "Problem", t: Tensor, x: Tensor, pace: Tensor | float) -> None:
+    def __init__(
+        self, problem: "Problem", t: Tensor, x: Tensor, approach_rate: Tensor | float
+    ) -> None:
         self.problem, self.t, self.x, self.faces = problem, t, x, problem.domain.constraints
-        self.pace = pace[:, None] if isinstance(pace, Tensor) else pace
+        self.approach_rate = (
+            approach_rate[:, None] if isinstance(approach_rate, Tensor) else approach_rate
+        )
         self.depths = self.faces.depths(x).clamp(min=0)
         self.lengths = problem.domain.radii[self.faces.axes].to(x)
 
     def outflow(self, a: Tensor) -> Tensor:
         inward = self.faces.along(self.problem.drift(self.t, self.x, a))
-        return ((-inward - self.pace * self.depths) / self.lengths).amax(1)
+        return ((-inward - self.approach_rate * self.depths) / self.lengths).amax(1)
 
     def crossing(self, a: Tensor) -> Tensor:
         sigma = self.problem.diffusion(self.t, self.x, a)[:, self.faces.axes]
         softened = self.depths + self.problem.domain.chart.softening.to(a)
-        allowed = (self.pace * self.depths * softened).sqrt()
+        allowed = (self.approach_rate * self.depths * softened).sqrt()
         return ((torch.linalg.vector_norm(sigma, dim=2) - allowed) / self.lengths).amax(1)
 
     def excess(self, a: Tensor) -> Tensor:
@@ -73,12 +79,14 @@ class Limits:
 def _newton(
     problem: "Problem", excess: RowFunction, a: Tensor, overshoot: float, either_way: Tensor
 ) -> Tensor:
-    size, slope = value_and_gradient(excess, a)
+    size, gradient = value_and_gradient(excess, a)
     radii = problem.actions.radii.to(a).maximum(a.abs())  # a coordinate that ran away gives first
-    slope = torch.where(slope.isfinite(), slope, 0) * radii
-    steepest = slope.abs().amax(1, keepdim=True) + 1e-30
-    slope = slope / steepest
-    step = radii * slope * (overshoot * size / (dot(slope, slope) + 1e-9))[:, None] / steepest
+    gradient = torch.where(gradient.isfinite(), gradient, 0) * radii
+    steepest = gradient.abs().amax(1, keepdim=True) + 1e-30
+    gradient = gradient / steepest
+    step = (
+        radii * gradient * (overshoot * size / (dot(gradient, gradient) + 1e-9))[:, None] / steepest
+    )
     moving = ((size > 0) | either_way) & step.isfinite().all(1)
     return torch.where(moving[:, None], problem.actions.confine(a - step), a)
 
@@ -91,7 +99,7 @@ def _without_forbidden(actions: Finite, limits: Limits, choice: Choice) -> Choic
     return actions.choose(torch.where(forbidden, -1e30, choice.dual))
 
 
-def may_break_out(problem: "Problem") -> bool:
+def may_violate(problem: "Problem") -> bool:
     """Whether some action could break the rule. None can where a stock's moves scale with it."""
     t, x, a = problem.examples()
     with seeded(0):
@@ -137,8 +145,8 @@ def reachable(problem: "Problem") -> Tensor:
     Otherwise V may be infinite or infinitely steep on it, and no good policy goes there.
     """
     faces, (which, t, x, a) = problem.domain.constraints, on_faces(problem)
-    cost, slope = value_and_gradient(lambda a: problem.running_cost(t, x, a), a)
-    costs = torch.cat([cost[:, None], problem.terminal_cost(x)[:, None], slope], 1)
+    cost, gradient = value_and_gradient(lambda a: problem.running_cost(t, x, a), a)
+    costs = torch.cat([cost[:, None], problem.terminal_cost(x)[:, None], gradient], 1)
     moves = faces.along(problem.drift(t, x, problem.examples()[2])).abs() > 0
     return torch.stack(
         [
@@ -148,7 +156,7 @@ def reachable(problem: "Problem") -> Tensor:
     )
 
 
-def highest_pace(problem: "Problem") -> float:
+def highest_approach_rate(problem: "Problem") -> float:
     faces, (t, x, a) = problem.domain.constraints, problem.examples()
     speeds = faces.along(problem.drift(t, x, a)).abs() / faces.depths(x)
     spreads = problem.diffusion(t, x, a)[:, faces.axes].square().sum(2) / faces.depths(x).square()

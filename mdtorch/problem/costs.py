@@ -37,13 +37,13 @@ def check_duration(task: Task) -> None:
         for fault, remedy in (
             (not task.stationary, "a finite horizon. Set horizon=math.inf"),
             (task.discount, "a discount. Drop the discount"),
-            (task.domain.has_walls, "a boundary where paths exit. Make it reflect or constrain"),
+            (task.domain.absorbs, "a boundary where paths exit. Make it reflect or constrain"),
         ):
             if fault:
                 raise InputError(
                     f"average: a long-run average cannot have {remedy}, or drop average"
                 )
-    elif task.stationary and not (task.domain.has_walls or task.discount):
+    elif task.stationary and not (task.domain.absorbs or task.discount):
         raise InputError(
             "discount: with no horizon and no wall, nothing else ends the sum of the costs. "
             "Give a discount above 0, a finite horizon, or average=True"
@@ -62,9 +62,9 @@ def check_costs(task: Task, given: Terms) -> tuple[Cost, Cost, Cost]:
 
     in_action = [] if isinstance(task.actions, Finite) else [2]
     running = check("running_{}(t, x, a)", given.running, (t, x, a), in_action)
-    if given.exit is not None and not task.domain.has_walls:
+    if given.exit is not None and not task.domain.absorbs:
         raise InputError(f"exit_{kind}: it is never paid, as the domain has no wall. Drop it")
-    if task.stationary and (given.exit is not None or not task.domain.has_walls):
+    if task.stationary and (given.exit is not None or not task.domain.absorbs):
         if given.terminal is not None:
             raise InputError(
                 f"terminal_{kind}: it is never paid when the horizon is infinite and there is "
@@ -78,7 +78,7 @@ def check_costs(task: Task, given: Terms) -> tuple[Cost, Cost, Cost]:
     return running, terminal, check("exit_{}(t, x)", given.exit, (t, x), [0, 1])
 
 
-def gauged(cost: Cost, offset: float, unit: float) -> Cost:
+def normalised(cost: Cost, offset: float, unit: float) -> Cost:
     return lambda *points: ((cost(*map(Tensor.double, points)) - offset) / unit).to(points[0])
 
 

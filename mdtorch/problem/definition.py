@@ -10,10 +10,10 @@ from torch import Tensor
 
 from mdtorch.actions import ActionSet, Finite
 from mdtorch.actions.base import Choice
-from mdtorch.actions.landmarks import landmarks
+from mdtorch.actions.multistart import landmarks
 from mdtorch.domains import Domain
 from mdtorch.problem import constraint, regularity
-from mdtorch.problem.costs import Terms, check_costs, check_duration, gauged, is_maximised
+from mdtorch.problem.costs import Terms, check_costs, check_duration, is_maximised, normalised
 from mdtorch.problem.start import around_start, check_start, draw_start
 from mdtorch.problem.task import Task
 from mdtorch.support import checks
@@ -87,17 +87,17 @@ class Problem(Task):
             self, given
         )
         self.has_exit_cost = given.exit is not None
-        self._may_break_out = domain.constrains and constraint.may_break_out(self)
+        self._may_violate = domain.constrains and constraint.may_violate(self)
         constraint.require_viable(self)
 
     def around(self, corners: Sequence[Any] | None) -> Self:
         problem = super().around(corners)
-        if corners is not None and problem.window:
-            gauge, costs = problem.window.gauge, list(self._costs)
-            problem.unit, *offsets = [1.0] if gauge is None else gauge.tolist()
+        if corners is not None and problem.truncation:
+            normalisation, costs = problem.truncation.normalisation, list(self._costs)
+            problem.unit, *offsets = [1.0] if normalisation is None else normalisation.tolist()
             problem.tau = self.tau * self.unit / problem.unit
             if offsets:
-                costs = list(map(gauged, costs, [*offsets, 0.0], [problem.unit] * 3))
+                costs = list(map(normalised, costs, [*offsets, 0.0], [problem.unit] * 3))
             problem.running_cost, problem.terminal_cost, problem.exit_cost = costs
         return problem
 
@@ -121,14 +121,16 @@ class Problem(Task):
         floor = 1e-12 * mean.diagonal(0, 1, 2) + 1e-100
         return torch.linalg.cholesky_ex(mean + floor.diag_embed())[0].to(x)
 
-    def admit(self, t: Tensor, x: Tensor, choice: Choice, pace: Tensor | float = 0.0) -> Choice:
+    def admit(
+        self, t: Tensor, x: Tensor, choice: Choice, approach_rate: Tensor | float = 0.0
+    ) -> Choice:
         """`pace` is a stricter limit than the problem's own on the approach to a constraint."""
         if not self.domain.constrains:
             return choice
-        given = isinstance(pace, Tensor) or pace > 0
-        if not (given or self._may_break_out):
+        given = isinstance(approach_rate, Tensor) or approach_rate > 0
+        if not (given or self._may_violate):
             return choice
-        return constraint.admit(self, t, x, choice, pace if given else self.pace)
+        return constraint.admit(self, t, x, choice, approach_rate if given else self.approach_rate)
 
     def scatter(self, sigma: Tensor, noise: Tensor) -> Tensor:
         """σ · noise, row by row."""
@@ -170,13 +172,13 @@ class Problem(Task):
     def action_curvature(self) -> Tensor:
         """The typical ∂²f/∂aᵢ² of each coordinate, which preconditions the mirror step."""
         t, x, a = (part[: max(16, 2**23 // self.actions.size**2)] for part in self.examples())
-        bends = hessian_diagonal(lambda a: self.running_cost(t, x, a), a)
-        return bends.abs().nanmedian(0).values.nan_to_num(posinf=0)
+        curvatures = hessian_diagonal(lambda a: self.running_cost(t, x, a), a)
+        return curvatures.abs().nanmedian(0).values.nan_to_num(posinf=0)
 
     @cached_property
-    def pace(self) -> float:
+    def approach_rate(self) -> float:
         """The most times over, in a unit of time, that a path may cover its way to a constraint."""
-        return constraint.highest_pace(self)
+        return constraint.highest_approach_rate(self)
 
     @cached_property
     def steep(self) -> bool:

@@ -8,7 +8,7 @@ from torch import Tensor
 from mdtorch.actions import Finite
 from mdtorch.support.calculus import ValueFunction, hessian_diagonal
 from mdtorch.support.randomness import seeded, uniform
-from mdtorch.support.roughness import is_rough
+from mdtorch.support.smoothness import is_nonsmooth
 
 if TYPE_CHECKING:
     from mdtorch.problem.definition import Problem
@@ -48,12 +48,12 @@ def find_roughness(problem: "Problem") -> Roughness:
         return charted & domain.contains(state(point)) & (point[:, 0] >= 0) & (point[:, 0] <= span)
 
     def rough(function: ValueFunction, fall: float = 100) -> bool:
-        return is_rough(
+        return is_nonsmooth(
             lambda point: function(point[:, 0], state(point)), points, lengths, inside, fall
         )
 
     def rough_walls(mix: Tensor) -> bool:
-        return is_rough(
+        return is_nonsmooth(
             lambda point: domain.walls(chart.from_unit(point[:, 1:])) @ mix, points, lengths, inside
         )
 
@@ -98,7 +98,9 @@ def is_smooth_and_convex_in_the_action(problem: "Problem") -> bool:
 
     # A line must be able to leave the plane of a simplex, so the box stands in for the set.
     low, high = actions.bounding_box()
-    return not is_rough(cost, segment[1], actions.radii, lambda a: ((low < a) & (a < high)).all(1))
+    return not is_nonsmooth(
+        cost, segment[1], actions.radii, lambda a: ((low < a) & (a < high)).all(1)
+    )
 
 
 def has_uneven_curvature(problem: "Problem") -> bool:
@@ -106,6 +108,6 @@ def has_uneven_curvature(problem: "Problem") -> bool:
     if isinstance(problem.actions, Finite):
         return False
     t, x, a = (part[: max(16, 2**23 // problem.actions.size**2)] for part in problem.examples())
-    bends = hessian_diagonal(lambda a: problem.running_cost(t, x, a), a).abs()
-    least, most = bends.nanquantile(bends.new_tensor([0.05, 0.95]), dim=0)
+    curvatures = hessian_diagonal(lambda a: problem.running_cost(t, x, a), a).abs()
+    least, most = curvatures.nanquantile(curvatures.new_tensor([0.05, 0.95]), dim=0)
     return bool(((most > UNEVEN * least) & (least > 0)).any())

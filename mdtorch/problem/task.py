@@ -19,15 +19,15 @@ from mdtorch.support.randomness import seeded, uniform
 EXAMPLES = 509  # unlike any dimension, so that a transposed result cannot pass for right
 
 
-class Window(NamedTuple):
+class Truncation(NamedTuple):
     """The boxes of states and of actions that matter, and the sizes that only paths can tell."""
 
     low: Tensor
     high: Tensor
     action_low: Tensor
     action_high: Tensor
-    memory: Tensor | None = None  # how long paths take to forget their start
-    gauge: Tensor | None = None  # the costs' unit, and what is first taken off f and off g
+    mixing_time: Tensor | None = None  # how long paths take to forget their start
+    normalisation: Tensor | None = None  # the costs' unit, and what is first taken off f and off g
 
 
 class Task:
@@ -35,7 +35,7 @@ class Task:
 
     maximises = False  # whether its user speaks of rewards, which are minus the costs
     average = False  # whether the cost is that of a unit of time in the long run
-    window: Window | None = None
+    truncation: Truncation | None = None
     unit = 1.0  # what a cost of 1 is to the user
 
     def __init__(
@@ -73,9 +73,12 @@ class Task:
         """The same task, sampled and scaled within this `Window` wherever it has no bounds."""
         if corners is None:
             return self
-        task, window = copy.copy(self), Window(*corners)
-        task.window, task.domain = window, self.domain.around(window.low, window.high)
-        task.actions = self.actions.around(window.action_low, window.action_high)
+        task, truncation = copy.copy(self), Truncation(*corners)
+        task.truncation, task.domain = (
+            truncation,
+            self.domain.around(truncation.low, truncation.high),
+        )
+        task.actions = self.actions.around(truncation.action_low, truncation.action_high)
         for name in vars(self):
             if isinstance(getattr(type(self), name, None), cached_property):
                 del vars(task)[name]
@@ -83,9 +86,11 @@ class Task:
 
     def frame(self) -> tuple[Tensor, Tensor]:
         """The centre and the half-widths of the states that matter."""
-        if self.window is None:
+        if self.truncation is None:
             return self.domain.centre, self.domain.radii
-        return (self.window.low + self.window.high) / 2, (self.window.high - self.window.low) / 2
+        return (self.truncation.low + self.truncation.high) / 2, (
+            self.truncation.high - self.truncation.low
+        ) / 2
 
     def signed(self, costs: Any) -> Any:
         """From costs to the user's terms."""
@@ -93,14 +98,14 @@ class Task:
 
     def as_given(self) -> Self:
         """With the costs that its user wrote."""
-        return self.around(self.window and self.window._replace(gauge=None))
+        return self.around(self.truncation and self.truncation._replace(normalisation=None))
 
     def baseline(self, t: Any) -> Any:
         """What the constants taken off the costs add to the user's V, or to the average."""
-        if not self.window or self.window.gauge is None:
+        if not self.truncation or self.truncation.normalisation is None:
             return 0.0
         running, terminal = (
-            self.signed(part / self.unit) for part in self.window.gauge[1:].tolist()
+            self.signed(part / self.unit) for part in self.truncation.normalisation[1:].tolist()
         )
         if self.stationary:
             return running / (self.discount or 1.0)

@@ -61,18 +61,18 @@ class _Design:
     def source(self, t: Tensor, x: Tensor) -> Tensor:
         """Minus the HJB operator of V, without this term."""
         covariance, weights = self.covariance.to(x), self.weights.to(x)
-        wall, wall_slope, wall_trace = self._wall(x)
-        wave, wave_slope, wave_trace, wave_rate = self._wave(t, x)
+        wall, wall_gradient, wall_trace = self._wall(x)
+        wave, wave_gradient, wave_trace, wave_rate = self._wave(t, x)
         left = 1 - t
-        slope = 2 * weights * x + left[:, None] * (
-            wall_slope * wave[:, None] + wall[:, None] * wave_slope
+        gradient = 2 * weights * x + left[:, None] * (
+            wall_gradient * wave[:, None] + wall[:, None] * wave_gradient
         )
-        cross = ((wall_slope @ covariance) * wave_slope).sum(-1)
+        cross = ((wall_gradient @ covariance) * wave_gradient).sum(-1)
         trace = 2 * weights @ covariance.diagonal() + left * (
             wall_trace * wave + 2 * cross + wall * wave_trace
         )
-        best = self._best_action(slope @ self.gain.to(x))
-        least = (self.drift(x, best) * slope).sum(-1) + self.effort(best)
+        best = self._best_action(gradient @ self.gain.to(x))
+        least = (self.drift(x, best) * gradient).sum(-1) + self.effort(best)
         return wall * (wave - left * wave_rate) - trace / 2 - least
 
     def effort(self, a: Tensor) -> Tensor:
@@ -112,7 +112,7 @@ class _Design:
         covariance = self.covariance.to(x)
         if self.round:
             return 1 - x.square().sum(-1), -2 * x, -2 * covariance.trace()
-        wall, slope, trace = (
+        wall, gradient, trace = (
             torch.ones_like(x[:, 0]),
             torch.zeros_like(x),
             torch.zeros_like(x[:, 0]),
@@ -120,20 +120,20 @@ class _Design:
         for i, unit in enumerate(torch.eye(self.dim).to(x)):  # the product rule, axis by axis
             factor, rise = 1 - x[:, i].square(), -2 * x[:, i]
             trace = (
-                factor * trace + 2 * rise * (slope @ covariance[i]) - 2 * covariance[i, i] * wall
+                factor * trace + 2 * rise * (gradient @ covariance[i]) - 2 * covariance[i, i] * wall
             )
-            slope = factor[:, None] * slope + (wall * rise)[:, None] * unit
+            gradient = factor[:, None] * gradient + (wall * rise)[:, None] * unit
             wall = wall * factor
-        return wall, slope, trace
+        return wall, gradient, trace
 
     def _wave(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """w, ∇w, Tr(Σ∇²w) and ∂ₜw."""
         first, second, covariance = self.k.to(x), self.l.to(x), self.covariance.to(x)
         one, two = x @ first + t, x @ second
-        slope = one.cos()[:, None] * first / 2 - two.sin()[:, None] * second / 4
+        gradient = one.cos()[:, None] * first / 2 - two.sin()[:, None] * second / 4
         trace = -one.sin() * (first @ covariance @ first) / 2
         trace = trace - two.cos() * (second @ covariance @ second) / 4
-        return 1 + one.sin() / 2 + two.cos() / 4, slope, trace, one.cos() / 2
+        return 1 + one.sin() / 2 + two.cos() / 4, gradient, trace, one.cos() / 2
 
 
 @gallery

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 
 from mdtorch import evaluation
-from mdtorch.control.visits import refinement
 from mdtorch.errors import InputError
 from mdtorch.evaluation.points import model_of
 from mdtorch.problem import Problem
 from mdtorch.problem.task import Task
 from mdtorch.problems import recipes
+from mdtorch.simulation.occupation import refinement
 from mdtorch.solution import Solution
 from mdtorch.support.calculus import ValueFunction
 from mdtorch.support.checked_function import CheckedFunction

@@ -25,7 +25,7 @@ from mdtorch.support import checks
 from mdtorch.support.calculus import generator, gradient_and_hessian, value_and_gradient
 from mdtorch.support.randomness import seeded
 
-LEVEL_POINTS = 1024
+OFFSET_POINTS = 1024
 
 
 class Solution(ABC):
@@ -81,7 +81,7 @@ class Solution(ABC):
         """The cost or reward of a unit of time in the long run, if `average=True`."""
         if not self.problem.average:
             raise AttributeError("average: only a problem with average=True has one. Use value")
-        return self.problem.signed(self.average_cost()) + self.problem.baseline(0.0)
+        return self.problem.signed(self.ergodic_cost()) + self.problem.baseline(0.0)
 
     def action(self, t: Any, x: Any) -> Any:
         """The action, always inside the set. For `Finite` actions, the most probable point."""
@@ -109,7 +109,7 @@ class Solution(ABC):
             "state": self.state(),
             "recipe": self.problem.recipe,
             "fingerprint": storage.fingerprint(self.problem),
-            "window": self.problem.window and list(self.problem.window),
+            "window": self.problem.truncation and list(self.problem.truncation),
             "history": self.history,
             "diagnostics": self.diagnostics,
             "hold": self.hold,
@@ -126,7 +126,7 @@ class Solution(ABC):
     def state(self) -> dict[str, Any]:
         """The solver's part of `record`."""
 
-    def average_cost(self) -> float:
+    def ergodic_cost(self) -> float:
         """What the Bellman equation takes off the running cost: 0, unless it is an average's."""
         return 0.0
 
@@ -136,21 +136,25 @@ class Solution(ABC):
         """The constant that an average leaves open in `value_at`."""
         if not (isinstance(self.problem, Problem) and self.problem.average):
             return 0.0
-        x = self.problem.sample_start(LEVEL_POINTS)
+        x = self.problem.sample_start(OFFSET_POINTS)
         return float(self.value_at(0 * x[:, 0], x).mean())
 
-    def bend_at(self, t: Tensor, x: Tensor) -> Tensor | None:
+    def hessian_at(self, t: Tensor, x: Tensor) -> Tensor | None:
         """∇²V, if the Hamiltonian needs it."""
         if not (isinstance(self.problem, Problem) and self.problem.controls_noise):
             return None
         return gradient_and_hessian(lambda x: self.value_at(t, x), x)[1]
 
-    def slope_at(self, t: Tensor, x: Tensor) -> Tensor:
+    def gradient_at(self, t: Tensor, x: Tensor) -> Tensor:
         return value_and_gradient(lambda x: self.value_at(t, x), x)[1]
 
-    def choice_and_slope_at(self, t: Tensor, x: Tensor) -> tuple[Choice, Tensor]:
+    def slope_at(self, t: Tensor, x: Tensor) -> Tensor:
+        """The name under which `gradient_at` was released."""
+        return self.gradient_at(t, x)
+
+    def choice_and_gradient_at(self, t: Tensor, x: Tensor) -> tuple[Choice, Tensor]:
         """A policy that is built on ∇V overrides this, to find it once."""
-        return self.choice_at(t, x), self.slope_at(t, x)
+        return self.choice_at(t, x), self.gradient_at(t, x)
 
     def generator_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
         """LV = ∂ₜV + b·∇V + ½Tr(σσᵀ∇²V)."""

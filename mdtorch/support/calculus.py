@@ -47,32 +47,34 @@ def with_curvature(
     value = function(x)
     gradient = differentiate(value, x, again=True)
 
-    def bend(along: Tensor) -> Tensor:
+    def hessian_times(along: Tensor) -> Tensor:
         return torch.autograd.grad(gradient, x, along, retain_graph=True, materialize_grads=True)[0]
 
     trace, noises = x.new_zeros(len(x)), sigma.shape[2]
     if gradient.requires_grad:
-        if len(sigma) == 1 and 4 < noises <= len(x) and _is_even(bend, x, sigma[0]):
+        if len(sigma) == 1 and 4 < noises <= len(x) and _is_constant(hessian_times, x, sigma[0]):
             along = torch.nn.functional.pad(sigma[0].T, (0, 0, 0, len(x) - noises))
-            trace += (bend(along) * along).sum()  # each point takes one of the noises for all
+            trace += (
+                hessian_times(along) * along
+            ).sum()  # each point takes one of the noises for all
         else:
             for column in sigma.unbind(-1):
-                trace += dot(bend(column.expand_as(x)), column)
+                trace += dot(hessian_times(column.expand_as(x)), column)
     return value.detach(), gradient.detach(), trace / 2
 
 
-def _is_even(bend: RowFunction, x: Tensor, sigma: Tensor) -> bool:
+def _is_constant(hessian_times: RowFunction, x: Tensor, sigma: Tensor) -> bool:
     """Whether the Hessian is the same at all the points, as a quadratic's is."""
     with seeded(0):
         mixture = torch.randn(sigma.shape[1]).to(x)
-    found = bend((sigma @ mixture).expand_as(x))
+    found = hessian_times((sigma @ mixture).expand_as(x))
     return bool(((found - found[0]).abs() <= 4 * torch.finfo(x.dtype).eps * found[0].abs()).all())
 
 
 def generator(value: ValueFunction, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
     """∂ₜ + b·∇ + ½Tr(σσᵀ∇²), applied to a function of (t, x)."""
-    _, slope, trace = with_curvature(lambda x: value(t, x), x, sigma)
-    return value_and_gradient(lambda t: value(t, x), t)[1] + dot(drift, slope) + trace
+    _, gradient, trace = with_curvature(lambda x: value(t, x), x, sigma)
+    return value_and_gradient(lambda t: value(t, x), t)[1] + dot(drift, gradient) + trace
 
 
 @torch.enable_grad()
@@ -87,5 +89,5 @@ def gradient_and_hessian(function: RowFunction, x: Tensor) -> tuple[Tensor, Tens
 def hessian_diagonal(function: RowFunction, x: Tensor) -> Tensor:
     x = x.detach().requires_grad_()
     gradient = differentiate(function(x), x, again=True)
-    bends = (differentiate(gradient[:, k], x)[:, k].clone() for k in range(x.shape[1]))
-    return torch.stack(list(bends), 1)
+    entries = (differentiate(gradient[:, k], x)[:, k].clone() for k in range(x.shape[1]))
+    return torch.stack(list(entries), 1)

@@ -26,7 +26,9 @@ def tilted(tilt, axis, dim=2):
     """Greedy for a V that is tilted along one axis, so that it loses tilt²/12."""
     problem, exact = regulator(dim)
     return Written(
-        problem, lambda t, x: exact(t, x) + tilt * (1 - t) * x[:, axis], lambda slope: -slope / 2
+        problem,
+        lambda t, x: exact(t, x) + tilt * (1 - t) * x[:, axis],
+        lambda gradient: -gradient / 2,
     )
 
 
@@ -43,7 +45,7 @@ def test_regret_that_the_value_hides_is_found(dim, tilt):
 
 def test_regret_of_a_policy_that_ignores_its_value_is_found():
     problem, exact = regulator(2)
-    solution = Written(problem, exact, lambda slope: 0.1 - slope / 2)
+    solution = Written(problem, exact, lambda gradient: 0.1 - gradient / 2)
     regret = 2 * 0.1**2 / (1 + 2 * math.log(2))
     assert estimate_error(solution, 64)["regret"] == pytest.approx(regret, rel=0.01)
 
@@ -59,7 +61,7 @@ def test_a_best_policy_with_a_wrong_value_has_little_regret():
 def test_regret_is_relative_to_the_cost_and_not_to_a_shifted_value():
     problem, exact = regulator(2)
     solution = Written(
-        problem, lambda t, x: exact(t, x).float() + 20, lambda slope: 0.1 - slope / 2
+        problem, lambda t, x: exact(t, x).float() + 20, lambda gradient: 0.1 - gradient / 2
     )
     regret = 2 * 0.1**2 / (1 + 2 * math.log(2))
     assert estimate_error(solution, 64)["regret"] == pytest.approx(regret, rel=0.02)
@@ -84,7 +86,10 @@ def test_paths_that_outlast_the_walk_go_on_gathering_regret():
     def exact(t, x):
         return problem.terminal_cost(x)
 
-    solution, regret = Written(problem, exact, lambda slope: 0.1 - slope / 2), 0.01 / 0.02 / 37.5
+    solution, regret = (
+        Written(problem, exact, lambda gradient: 0.1 - gradient / 2),
+        0.01 / 0.02 / 37.5,
+    )
     assert errors(solution, exact)["regret"] == pytest.approx(regret, rel=0.02)
     estimate = estimate_error(solution, 64)
     assert estimate == pytest.approx({"value": regret, "regret": regret}, rel=0.05)
@@ -99,7 +104,9 @@ def test_a_fine_grid_is_not_blamed_for_rounding():
 
 def test_a_policy_a_millionth_short_of_the_edge_has_a_measurable_regret():
     exact, slower = (bounded_1d_value(bound, 0.7) for bound in (1.0, 1 - 1e-6))
-    solution = Written(md.problems.bounded_1d(), slower, lambda slope: (1e-6 - 1) * slope.sign())
+    solution = Written(
+        md.problems.bounded_1d(), slower, lambda gradient: (1e-6 - 1) * gradient.sign()
+    )
     x = torch.linspace(-1, 1, 2001).double()[:, None]
     regret = float(slower(0, x).sum() / exact(0, x).sum() - 1)
     assert errors(solution, exact)["regret"] == pytest.approx(regret, rel=0.1)
@@ -111,7 +118,7 @@ def test_regret_of_a_misplaced_switch_is_found():
     solution = Written(
         md.problems.bounded_1d(),
         lambda t, x: exact(t, x) + 0.1 * (x - x**3)[:, 0],
-        lambda slope: -slope.sign(),
+        lambda gradient: -gradient.sign(),
     )
     assert 1 / 2 < estimate_error(solution)["regret"] / errors(solution, exact)["regret"] < 2
 
@@ -119,7 +126,7 @@ def test_regret_of_a_misplaced_switch_is_found():
 def test_held_actions_are_judged_against_their_own_cost():
     """With g = x and f = a²/2, the action −1 saves 1/2 in a unit of time, and −1/2 saves 3/8."""
     problem = ramp(start=2.0)
-    solution = Written(problem, lambda t, x: x[:, 0] + 3 * (1 - t), lambda slope: -slope / 2)
+    solution = Written(problem, lambda t, x: x[:, 0] + 3 * (1 - t), lambda gradient: -gradient / 2)
     solution.hold, cost = 0.1, 2 - 3 / 8
     estimate = estimate_error(solution, 128)
     assert estimate["value"] == pytest.approx((5 - cost) / 5, rel=0.01)

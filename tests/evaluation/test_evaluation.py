@@ -5,8 +5,8 @@ import torch
 from helpers import make_problem, solve
 
 import mdtorch as md
-from mdtorch.control.paths import time_grid
 from mdtorch.evaluation import compare, estimate_error, lqr_baseline, simulate
+from mdtorch.simulation.paths import time_grid
 
 
 def test_exits_between_steps_are_counted():

@@ -8,9 +8,9 @@ from helpers import ROOT, Written, make_problem, regulator, solve
 
 import mdtorch as md
 from benchmarks.field import CASES
-from mdtorch.control.episodes import Outcome, Simulator
-from mdtorch.control.visits import refinement
 from mdtorch.evaluation import check, estimate
+from mdtorch.simulation.episodes import Outcome, Simulator
+from mdtorch.simulation.occupation import refinement
 
 
 @pytest.fixture(autouse=True)
@@ -19,7 +19,7 @@ def fewer_points(monkeypatch):
 
 
 def test_the_optimum_passes_at_any_accuracy():
-    verdict = check(Written(*regulator(2), lambda slope: -slope / 2), accuracy=1e-5)
+    verdict = check(Written(*regulator(2), lambda gradient: -gradient / 2), accuracy=1e-5)
     assert verdict.ok and verdict.regret < 1e-10
     assert str(verdict).startswith("Within the accuracy of 1e-05")
 
@@ -27,7 +27,9 @@ def test_the_optimum_passes_at_any_accuracy():
 def test_a_value_that_is_off_is_measured_and_judged_by_the_accuracy():
     problem, exact = regulator(1)
     optimum = 0.5 + math.log(2)
-    solution = Written(problem, lambda t, x: exact(t, x) + 0.05 * (1 - t), lambda slope: -slope / 2)
+    solution = Written(
+        problem, lambda t, x: exact(t, x) + 0.05 * (1 - t), lambda gradient: -gradient / 2
+    )
     verdict = check(solution)
     assert verdict.value == pytest.approx(0.05 / (optimum + 0.05), rel=0.02)
     assert not verdict.ok and "the value is about 4% off" in verdict.reason
@@ -52,7 +54,7 @@ def test_a_kink_that_leaves_no_residual_is_seen(dim):
 def test_a_wrong_action_behind_a_value_that_looks_right_is_seen():
     problem, exact = regulator(2, extra=1000.0)
     solution = Written(
-        problem, lambda t, x: exact(t, x) + 2 * (1 - t) * x[:, 0], lambda slope: -slope / 2
+        problem, lambda t, x: exact(t, x) + 2 * (1 - t) * x[:, 0], lambda gradient: -gradient / 2
     )
     verdict = check(solution)
     assert verdict.value < 3e-3

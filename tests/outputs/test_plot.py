@@ -18,7 +18,9 @@ WEIGHTS = torch.tensor([1.0, 10.0, 100.0, 1000.0])
 def written(dim, **changes):
     sets = {"domain": md.domains.Ball(dim, 2.0), "actions": md.actions.Ball(dim, 1.0)}
     problem = make_problem(**sets | changes)
-    return Written(problem, lambda t, x: t + x @ WEIGHTS[:dim].to(x), lambda slope: -slope / 2000)
+    return Written(
+        problem, lambda t, x: t + x @ WEIGHTS[:dim].to(x), lambda gradient: -gradient / 2000
+    )
 
 
 def test_the_figures_show_the_chosen_axes_and_time_through_the_start():

@@ -11,7 +11,7 @@ from mdtorch.domains import Box
 from mdtorch.support.calculus import hessian_diagonal, value_and_gradient
 
 INF = math.inf
-ENDLESS = {"horizon": INF, "average": True, "terminal_cost": None}
+ERGODIC_WEIGHT = {"horizon": INF, "average": True, "terminal_cost": None}
 
 
 def stock(**changes):
@@ -34,9 +34,9 @@ def stock(**changes):
         (lambda: Box([0], [1], boundary="reflecting"), "Did you mean 'reflect'"),
         (lambda: Box([-INF], [INF], boundary="reflect"), "needs a finite side"),
         (lambda: md.domains.Ball(2, 1.0, boundary="constrain"), "one of exit, reflect"),
-        (lambda: stock(**ENDLESS, discount=0.1), "cannot have a discount"),
+        (lambda: stock(**ERGODIC_WEIGHT, discount=0.1), "cannot have a discount"),
         (lambda: stock(average=True), "cannot have a finite horizon"),
-        (lambda: make_problem(**ENDLESS), "cannot have a boundary where paths exit"),
+        (lambda: make_problem(**ERGODIC_WEIGHT), "cannot have a boundary where paths exit"),
         (lambda: stock(diffusion=0.1), "noise crosses the constraining side"),
         (lambda: stock(diffusion=lambda t, x, a: (1 + a)[..., None]), "noise crosses"),
         (lambda: stock(drift=lambda t, x, a: -1 - a), "the drift points out"),

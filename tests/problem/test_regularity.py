@@ -7,8 +7,8 @@ import torch
 from helpers import make_problem
 
 import mdtorch as md
-from mdtorch.control.hamiltonian import Hamiltonian
-from mdtorch.control.mirror import minimise
+from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.equation.mirror_step import minimise
 
 
 @pytest.mark.parametrize("name", md.problems.__all__)
@@ -62,10 +62,10 @@ def test_only_the_wall_with_a_corner_is_named():
 def test_the_step_finds_the_lowest_of_several_minima(changes):
     problem = make_problem(actions=md.actions.Box([-math.pi, -2], [math.pi, 2]), **changes)
     t, x = problem.sample_times(40), problem.domain.sample(40)
-    hamiltonian = Hamiltonian.of(problem, t, x, slope := torch.randn_like(x))
+    hamiltonian = Hamiltonian.of(problem, t, x, gradient := torch.randn_like(x))
     axes = [torch.linspace(-end, end, 101).double() for end in (math.pi, 2)]
     grid = torch.cartesian_prod(*axes)
     rows = grid[:, 0], grid, grid
-    table = slope @ problem.drift(*rows).T + problem.running_cost(*rows)
+    table = gradient @ problem.drift(*rows).T + problem.running_cost(*rows)
     excess = hamiltonian(minimise(hamiltonian, 40)) - table.amin(1)
     assert excess.mean() < 1e-2 and excess.median() < 1e-4

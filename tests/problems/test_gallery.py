@@ -5,8 +5,8 @@ import torch
 from helpers import manufactured, points, relative, true_value
 
 import mdtorch as md
-from mdtorch.control.hamiltonian import hamiltonian_of
-from mdtorch.control.mirror import minimise
+from mdtorch.equation.hamiltonian import hamiltonian_of
+from mdtorch.equation.mirror_step import minimise
 from mdtorch.evaluation.radial import disc_value
 from mdtorch.problems.queues import queues_average
 from mdtorch.support.calculus import dot, value_and_gradient, with_curvature

@@ -5,8 +5,8 @@ import torch
 from helpers import make_problem, relative, solve
 
 import mdtorch as md
-from mdtorch.control.episodes import Outcome, ProblemSimulator, Simulator
-from mdtorch.control.scoring import episode_costs
+from mdtorch.simulation.episodes import Outcome, ProblemSimulator, Simulator
+from mdtorch.simulation.scoring import episode_costs
 
 SMALL = {"transitions": 120_000, "iterations": 45, "batch_size": 4000, "width": 10}
 
@@ -122,7 +122,7 @@ def test_it_learns_to_avoid_a_costly_exit():
 
 
 def test_the_papers_rule_is_its_algorithm_as_printed():
-    from mdtorch.control.episodes import Transitions
+    from mdtorch.simulation.episodes import Transitions
     from mdtorch.solvers.tabular.learner import Learner
     from mdtorch.solvers.tabular.settings import Settings
     from mdtorch.solvers.tabular.tables import Cells

@@ -16,7 +16,7 @@ from benchmarks.field.case import Textbook, score
 from mdtorch.outputs.figures import overview
 from mdtorch.problems.growth import growth_value
 from mdtorch.problems.queues import queues_average, queues_value
-from mdtorch.solvers.fdm.fence import Fence
+from mdtorch.solvers.fdm.artificial_boundary import ArtificialBoundary
 from mdtorch.solvers.fdm.stencil import Stencil
 
 matplotlib.use("agg")
@@ -25,7 +25,7 @@ SMALL = {"iterations": 40, "batch_size": 600, "width": 12}
 
 @pytest.fixture(autouse=True)
 def few_paths(monkeypatch):
-    monkeypatch.setattr("mdtorch.control.window.PATHS", 64)
+    monkeypatch.setattr("mdtorch.preparation.truncation.PATHS", 64)
 
 
 def example(name, **settings):
@@ -92,7 +92,7 @@ def ring():
     return Textbook(problem, lambda t, x: x[:, 0].cos(), lambda t, x: x.sin(), average=1.0)
 
 
-def mirrored_disc():
+def reflecting_disc():
     """V = x₁(3 − |x|²), which has no slope across the unit circle."""
 
     def value(t, x):
@@ -148,8 +148,8 @@ def grid(points, steps=None):
         (ring, grid(65), 1e-3),
         (ring, {**grid(257), "iterations": 8}, 1e-2),
         (ring, SMALL, 1e-3),
-        (mirrored_disc, grid(65), 3e-2),
-        (mirrored_disc, SMALL, 1e-2),
+        (reflecting_disc, grid(65), 3e-2),
+        (reflecting_disc, SMALL, 1e-2),
         (steered_noise, grid(17, 4), 1e-2),
     ],
 )
@@ -173,10 +173,10 @@ def test_a_long_run_average_in_more_dimensions():
     ],
 )
 def test_the_scheme_is_monotone_at_every_kind_of_side(domain):
-    nodes = Fence().grid(domain, 9)
+    nodes = ArtificialBoundary().grid(domain, 9)
     n = len(nodes.nodes)
     stencil = Stencil(nodes, torch.randn(n, 3, 4).double(), fitted=True)
-    ones = torch.ones(len(stencil.arms.cut_rows)).double() * domain.has_walls
+    ones = torch.ones(len(stencil.arms.cut_rows)).double() * domain.absorbs
     moves, right = stencil.system(
         50 * torch.randn(n, 3).double(), 1.0, torch.ones(n).double(), ones
     )
@@ -221,9 +221,9 @@ def test_the_verdict_over_decades(name, fault):
     solution = Written(
         case.problem.around([low, high, low / 10, high / 10]),
         lambda t, x: -(1 + fault) * case.value(t, x),
-        lambda slope: (-slope) ** -0.5 if name == "saving" else (2 * slope) ** -2,
+        lambda gradient: (-gradient) ** -0.5 if name == "saving" else (2 * gradient) ** -2,
     )
-    solution.average_cost = lambda: -(1 + fault) * (case.average or 0)
+    solution.ergodic_cost = lambda: -(1 + fault) * (case.average or 0)
     verdict = md.evaluation.check(solution)
     assert verdict.ok == (not fault)
     assert verdict.value < 1e-4 or fault

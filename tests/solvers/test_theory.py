@@ -6,8 +6,8 @@ from helpers import make_problem, solve
 
 import mdtorch as md
 from mdtorch import api
-from mdtorch.control.hamiltonian import Hamiltonian
-from mdtorch.control.paths import time_grid, walk
+from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.simulation.paths import time_grid, walk
 from mdtorch.solvers import registry
 from mdtorch.solvers.interface import Context, Monitor
 
@@ -64,7 +64,7 @@ def test_performance_difference():
     )
     x, total = torch.full((4000, 1), 0.5).double(), 0.0
     for step in walk(problem, u.choice_at, x, time_grid(problem, torch.zeros(1), 100)):
-        hamiltonian = Hamiltonian.of(problem, step.t, step.x, w.slope_at(step.t, step.x))
+        hamiltonian = Hamiltonian.of(problem, step.t, step.x, w.gradient_at(step.t, step.x))
         total += step.duration @ (
             hamiltonian(step.choice) - hamiltonian(w.choice_at(step.t, step.x))
         )

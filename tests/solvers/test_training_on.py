@@ -11,7 +11,7 @@ import mdtorch as md
 from mdtorch import api
 from mdtorch.solution import Verdict
 from mdtorch.solvers import registry
-from mdtorch.solvers.galerkin.growth import widened
+from mdtorch.solvers.galerkin.widening import widened
 from mdtorch.solvers.interface import Context, Monitor
 
 NEVER = Verdict(False, 1.0, 1.0, "no")

@@ -37,7 +37,7 @@ class Arms:
             self.lengths[self.cut] = fraction = grid.region.crossing(near, far)
             far = torch.lerp(near, far, fraction[:, None])
         self.cut_points = grid.states(far)
-        self.fenced = (domain.walls(self.cut_points) > 1e-9).all(1) & (not domain.bounded)
+        self.artificial = (domain.walls(self.cut_points) > 1e-9).all(1) & (not domain.bounded)
 
         faces = domain.constraints
         touched = grid.chart.gaps == 0
@@ -49,7 +49,7 @@ class Arms:
     def differences(self, values: Tensor, edge: Tensor) -> tuple[Tensor, Tensor]:
         """V's first and second along each direction. On a constraining side they look in alone."""
         ends = values[self.neighbours]
-        ends[self.cut] = edge + self.fenced * values[self.cut_rows]
+        ends[self.cut] = edge + self.artificial * values[self.cut_rows]
         if self.images is not None:
             ends[self.cut] = torch.from_numpy(self.images @ values.numpy())
         rises = (ends - values) / self.lengths
@@ -73,15 +73,15 @@ class Compass(Arms):
 
     def derivatives(self, values: Tensor, edge: Tensor) -> tuple[Tensor, Tensor]:
         """∇V and ∇²V."""
-        (slopes, bends), dim = self.differences(values, edge), self.grid.domain.dim
-        slope, bend = slopes[:dim].T, bends[:dim].T.diag_embed()
+        (gradients, curvatures), dim = self.differences(values, edge), self.grid.domain.dim
+        gradient, hessian = gradients[:dim].T, curvatures[:dim].T.diag_embed()
         for (i, j), plus, minus in zip(
-            self._pairs, bends[dim::2], bends[dim + 1 :: 2], strict=True
+            self._pairs, curvatures[dim::2], curvatures[dim + 1 :: 2], strict=True
         ):
-            bend[:, i, j] = bend[:, j, i] = (plus - minus) / 4
+            hessian[:, i, j] = hessian[:, j, i] = (plus - minus) / 4
         first, second = self.grid.cells(self.grid.nodes)
-        return slope * first, bend * first[:, None] * first[..., None] + (
-            slope * second
+        return gradient * first, hessian * first[:, None] * first[..., None] + (
+            gradient * second
         ).diag_embed()
 
 

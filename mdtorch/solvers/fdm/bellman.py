@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.control.hamiltonian import TABLE_ROWS, Hamiltonian
-from mdtorch.control.mirror import minimise
+from mdtorch.equation.hamiltonian import TABLE_ROWS, Hamiltonian
+from mdtorch.equation.mirror_step import minimise
 from mdtorch.errors import DivergedError
 from mdtorch.problem import Problem
 from mdtorch.solvers.fdm import linear
@@ -18,7 +18,7 @@ from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.solvers.fdm.stencil import Stencil
 from mdtorch.support.loops import in_chunks
 
-FORGETTING = 1e-3  # per typical time: the discount that makes an average's equations regular
+PSEUDO_RATE = 1e-3  # per typical time: the discount that makes an average's equations regular
 
 
 class Level:
@@ -35,7 +35,7 @@ class Level:
         if stencil is None or not self.problem.controls_noise:
             stencil = self._stencil(self.problem.diffusion(self.t, self.x), stencil)
         self.stencil: Stencil = stencil
-        self.pace = mesh.fence.pace(self.problem, self.t, mesh.grid)
+        self.approach_rate = mesh.boundary.approach_rate(self.problem, self.t, mesh.grid)
         if self.problem.roughness.rates:
             self.known = known + self._cost_between_nodes()
 
@@ -74,16 +74,16 @@ class Level:
         problem, dim = self.problem, self.problem.domain.dim
         if sigma is not None:
             self.stencil = self._stencil(sigma, self.stencil)
-        inertia = FORGETTING / self.mesh.scales.time * problem.average
-        reaction = self.gain + problem.discount + inertia
-        source = self.known + cost + inertia * guess - self.average
+        inverse_step = PSEUDO_RATE / self.mesh.scales.time * problem.average
+        reaction = self.gain + problem.discount + inverse_step
+        source = self.known + cost + inverse_step * guess - self.average
         moves, right = self.stencil.system(drift, reaction, source, self._edge(self.stencil.arms))
         direct = dim == 1 or (dim == 2 and problem.stationary)
         solved = linear.solve(moves, right, guess, self._sizes(guess), direct=direct)
         if not problem.average:
             return solved
         lift = float((solved - guess).median())
-        self.average += inertia * lift
+        self.average += inverse_step * lift
         return solved - lift
 
     def _greedy(self, values: Tensor) -> list[Tensor]:
@@ -115,18 +115,28 @@ class Level:
     def _outlook(self, values: Tensor) -> list[Tensor]:
         """The points, the limit on the pace, ∇V, and ∇²V if H needs it."""
         if compass := self.mesh.compass:
-            return [self.t, self.x, self.pace, *compass.derivatives(values, self._edge(compass))]
+            return [
+                self.t,
+                self.x,
+                self.approach_rate,
+                *compass.derivatives(values, self._edge(compass)),
+            ]
         return [
             self.t,
             self.x,
-            self.pace,
+            self.approach_rate,
             self.stencil.gradient(values, self._edge(self.stencil.arms)),
         ]
 
     def _hamiltonian(
-        self, t: Tensor, x: Tensor, pace: Tensor, slope: Tensor, bend: Tensor | None = None
+        self,
+        t: Tensor,
+        x: Tensor,
+        approach_rate: Tensor,
+        gradient: Tensor,
+        hessian: Tensor | None = None,
     ) -> Hamiltonian:
-        return Hamiltonian.of(self.problem, t, x, slope, bend, pace)
+        return Hamiltonian.of(self.problem, t, x, gradient, hessian, approach_rate)
 
     def _stencil(self, sigma: Tensor, before: Stencil | None) -> Stencil:
         if before is not None and torch.equal(sigma, before.sigma):
@@ -135,11 +145,11 @@ class Level:
 
     def _edge(self, arms: Arms) -> Tensor:
         if arms not in self._edges:
-            t, points, fenced = self.t[arms.cut_rows], arms.cut_points, arms.fenced
-            edge = self.problem.exit_cost(t, points) if self.problem.domain.has_walls else 0 * t
-            if fenced.any():
-                rise = self.mesh.fence.rise(t, self.x[arms.cut_rows], points)
-                edge = torch.where(fenced, rise, edge)
+            t, points, artificial = self.t[arms.cut_rows], arms.cut_points, arms.artificial
+            edge = self.problem.exit_cost(t, points) if self.problem.domain.absorbs else 0 * t
+            if artificial.any():
+                rise = self.mesh.boundary.rise(t, self.x[arms.cut_rows], points)
+                edge = torch.where(artificial, rise, edge)
             self._edges[arms] = edge
         return self._edges[arms]
 

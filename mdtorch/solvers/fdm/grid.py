@@ -47,8 +47,8 @@ class Grid:
 
     def cells(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The first and second derivatives of `coordinates`."""
-        slope, bend = self.chart.derivatives(x)
-        return slope * ((self.points - 1) / 2), bend * ((self.points - 1) / 2)
+        first, second = self.chart.derivatives(x)
+        return first * ((self.points - 1) / 2), second * ((self.points - 1) / 2)
 
     def unknown_at(self, indices: Tensor) -> Tensor:
         """The number of the unknown at each node or at its image in a side, or else −1."""

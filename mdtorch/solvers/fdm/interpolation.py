@@ -14,10 +14,10 @@ def spline_coefficients(table: Tensor) -> Tensor:
     table = table.clone()
     for axis in range(table.ndim):
         rows = table.movedim(axis, 0)
-        bend = torch.add(rows[2:], rows[1:-1], alpha=-2).add_(rows[:-2]).div_(6)
-        rows[1:-1] -= bend
-        rows[0] -= bend[0]
-        rows[-1] -= bend[-1]
+        second = torch.add(rows[2:], rows[1:-1], alpha=-2).add_(rows[:-2]).div_(6)
+        rows[1:-1] -= second
+        rows[0] -= second[0]
+        rows[-1] -= second[-1]
     return table
 
 

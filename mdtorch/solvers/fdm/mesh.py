@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.control.paths import typical_duration
-from mdtorch.control.scales import Scales, extended_data
-from mdtorch.control.thrift import Thrift
 from mdtorch.errors import InputError
+from mdtorch.preparation.myopic_guess import MyopicGuess
+from mdtorch.preparation.scales import Scales, extended_data
 from mdtorch.problem import Problem
+from mdtorch.simulation.paths import typical_duration
 from mdtorch.solvers.fdm.arms import Compass
-from mdtorch.solvers.fdm.fence import Fence
+from mdtorch.solvers.fdm.artificial_boundary import ArtificialBoundary
 
 
 class Mesh:
@@ -30,11 +30,11 @@ class Mesh:
         points: int,
         steps: int,
         fitted: bool,
-        fence: Fence,
+        boundary: ArtificialBoundary,
     ) -> None:
         self.problem, self.scales, self.fitted = problem, scales, fitted
-        self.grid = fence.grid(problem.domain, points)
-        self.steps, self.fence = steps, fence
+        self.grid = boundary.grid(problem.domain, points)
+        self.steps, self.boundary = steps, boundary
         if not len(self.grid.nodes):
             raise InputError(f"points: no node of a grid of {points} lies in the domain. Raise it")
         self.compass = Compass(self.grid, fitted) if problem.controls_noise else None
@@ -75,14 +75,14 @@ class Mesh:
     def last_values(self) -> Tensor:
         """V at T, or a first guess without a horizon."""
         cost, x = self.problem.terminal_cost, self.grid.nodes
-        if self.problem.stationary and isinstance(self.fence.guide, Thrift):
-            return self.fence.guide.value(0 * x[:, 0], x)
+        if self.problem.stationary and isinstance(self.boundary.guide, MyopicGuess):
+            return self.boundary.guide.value(0 * x[:, 0], x)
         return self.grid.cell_means(cost) if self.scales.rough else cost(x)
 
     def first_policy(self, t: Tensor) -> Choice:
         """The reference policy, unless that might spend a stock at an infinite cost."""
-        if isinstance(self.fence.guide, Thrift):
-            return self.fence.guide.policy(t, self.grid.nodes)
+        if isinstance(self.boundary.guide, MyopicGuess):
+            return self.boundary.guide.policy(t, self.grid.nodes)
         return Choice(
             *(part.expand(len(t), -1) for part in self.problem.reference(t, self.grid.nodes))
         )

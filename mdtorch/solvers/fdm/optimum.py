@@ -62,7 +62,7 @@ def _may_be_first_order(mesh: Mesh) -> bool:
 def _richardson(pair: list[GridSolution], coarse: Tensor, fine: Tensor, order: int) -> GridSolution:
     """Cancel the error of this order between two solutions, from their unrounded tables."""
     (rough, mesh), share = (solution.mesh for solution in pair), 1 / (2**order - 1)
-    average = pair[1].average_cost() + share * (pair[1].average_cost() - pair[0].average_cost())
+    average = pair[1].ergodic_cost() + share * (pair[1].ergodic_cost() - pair[0].ergodic_cost())
     space, stationary = range(1, mesh.problem.domain.dim + 1), mesh.problem.stationary
     shared = torch.nn.functional.pad(
         fine.view(-1, *mesh.grid.shape)[:: 1 if stationary else 2], [MARGIN] * 2 * len(space)

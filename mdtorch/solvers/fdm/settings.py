@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 
 from mdtorch.actions import Finite
-from mdtorch.control.scales import measure
 from mdtorch.errors import InputError
+from mdtorch.preparation.scales import measure
 from mdtorch.problem import Problem
 from mdtorch.solvers.fdm.updates import STEPPED, UPDATES
 from mdtorch.support import checks, memory

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.control.hamiltonian import Hamiltonian
-from mdtorch.control.mirror import minimise
 from mdtorch.domains.chart import Chart
+from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.equation.mirror_step import minimise
 from mdtorch.solution import Solution
 from mdtorch.solvers.fdm import interpolation
 from mdtorch.solvers.fdm.mesh import Mesh
@@ -44,32 +44,36 @@ class GridSolution(Solution):
         place = self._place(t, self._within_reach(x))
         return self.mesh.assemble(t, x, *interpolation.spline(self._spline, place))
 
-    def average_cost(self) -> float:
+    def ergodic_cost(self) -> float:
         return self._average
 
-    def slope_at(self, t: Tensor, x: Tensor) -> Tensor:
+    def gradient_at(self, t: Tensor, x: Tensor) -> Tensor:
         x = self._within_reach(x)
         tangent, *_ = self._expand(t, x, order=1)
         return value_and_gradient(lambda x: tangent(t, x), x)[1]
 
     def generator_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
-        tangent, (bend,) = self._expand(t, x, order=2)
-        spread = dot((sigma @ sigma.mT).flatten(1), bend.flatten(1)) / 2
+        tangent, (hessian,) = self._expand(t, x, order=2)
+        spread = dot((sigma @ sigma.mT).flatten(1), hessian.flatten(1)) / 2
         return generator(tangent, t, x, drift, sigma) + spread
 
-    def bend_at(self, t: Tensor, x: Tensor) -> Tensor | None:
+    def hessian_at(self, t: Tensor, x: Tensor) -> Tensor | None:
         return self._derivatives(t, x)[1] if self.mesh.compass else None
 
-    def choice_and_slope_at(self, t: Tensor, x: Tensor) -> tuple[Choice, Tensor]:
+    def choice_and_gradient_at(self, t: Tensor, x: Tensor) -> tuple[Choice, Tensor]:
         if self.policy is not None:
-            return super().choice_and_slope_at(t, x)
-        slope, bend = self._derivatives(t, x) if self.mesh.compass else (self.slope_at(t, x), None)
-        return minimise(Hamiltonian.of(self.mesh.problem, t, x, slope, bend), x.shape[0]), slope
+            return super().choice_and_gradient_at(t, x)
+        gradient, hessian = (
+            self._derivatives(t, x) if self.mesh.compass else (self.gradient_at(t, x), None)
+        )
+        return minimise(
+            Hamiltonian.of(self.mesh.problem, t, x, gradient, hessian), x.shape[0]
+        ), gradient
 
     def choice_at(self, t: Tensor, x: Tensor) -> Choice:
         mesh = self.mesh
         if self.policy is None:
-            return self.choice_and_slope_at(t, x)[0]
+            return self.choice_and_gradient_at(t, x)[0]
         # A level's policy holds until the next level, so stack the levels along the first axis.
         level = (mesh.level(t) - 1e-4).floor().clamp(0, mesh.steps - 1)
         place = mesh.grid.coordinates(self._within_reach(x.double()))
@@ -88,7 +92,7 @@ class GridSolution(Solution):
                 "points": mesh.grid.points,
                 "steps": mesh.steps,
                 "fitted": mesh.fitted,
-                "margin": mesh.fence.margin,
+                "margin": mesh.boundary.margin,
             },
             "scales": dataclasses.asdict(mesh.scales),
             "table": self.table,
@@ -105,9 +109,9 @@ class GridSolution(Solution):
 
     def _derivatives(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         x = self._within_reach(x)
-        tangent, (bend,) = self._expand(t, x, order=2)
-        slope, rest = gradient_and_hessian(lambda x: tangent(t, x), x)
-        return slope, rest + bend
+        tangent, (hessian,) = self._expand(t, x, order=2)
+        gradient, rest = gradient_and_hessian(lambda x: tangent(t, x), x)
+        return gradient, rest + hessian
 
     def _expand(self, t: Tensor, x: Tensor, order: int) -> tuple[ValueFunction, list[Tensor]]:
         """V with the spline replaced by its tangent planes, and the part of ∇²V that they lack.
@@ -115,11 +119,11 @@ class GridSolution(Solution):
         Autograd is several times faster through those planes than through the spline.
         """
         centre = self._place(t, self._within_reach(x)).detach()
-        height, slope, *higher = interpolation.spline(self._spline, centre, order)
+        height, gradient, *higher = interpolation.spline(self._spline, centre, order)
 
         def tangent(t: Tensor, x: Tensor) -> Tensor:
             move = self._place(t, self._within_reach(x)) - centre
-            return self.mesh.assemble(t, x, height + dot(slope, move))
+            return self.mesh.assemble(t, x, height + dot(gradient, move))
 
         if not higher:
             return tangent, []

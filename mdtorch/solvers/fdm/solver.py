@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from threadpoolctl import threadpool_limits
 
-from mdtorch.control.scales import Scales, measure
+from mdtorch.preparation.scales import Scales, measure
 from mdtorch.problem import Problem
 from mdtorch.problem.task import Task
+from mdtorch.solvers.fdm.artificial_boundary import ArtificialBoundary, truncate_for_grid
 from mdtorch.solvers.fdm.bellman import march
-from mdtorch.solvers.fdm.fence import Fence, fence_in
 from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.solvers.fdm.optimum import optimise
 from mdtorch.solvers.fdm.settings import Plan, Settings
@@ -26,7 +26,7 @@ class FiniteDifferences(Solver[Settings]):
         context.require_one_process("fdm")
         settings.plan(require_model(task))  # what it refuses should not wait for the drafts
         with threadpool_limits(1, user_api="blas"):
-            self.problem, self.fence = fence_in(require_model(task), _draft)
+            self.problem, self.boundary = truncate_for_grid(require_model(task), _pilot)
         self.settings, self.plan = settings, settings.plan(self.problem)
 
     def attempts(self, context: Context) -> Iterator[GridSolution]:
@@ -40,7 +40,9 @@ class FiniteDifferences(Solver[Settings]):
 
         def mesh(coarsening: int) -> Mesh:
             size = max(4, (plan.points - 1) // coarsening) + 1, max(1, plan.steps // coarsening)
-            return Mesh(self.problem, scales, *size, self.settings.scheme == "fitted", self.fence)
+            return Mesh(
+                self.problem, scales, *size, self.settings.scheme == "fitted", self.boundary
+            )
 
         # NumPy's idle threads spin on the cores that torch needs, which doubles the time.
         with threadpool_limits(1, user_api="blas"):
@@ -51,13 +53,13 @@ class FiniteDifferences(Solver[Settings]):
     @staticmethod
     def restore(task: Task, state: dict[str, Any]) -> GridSolution:
         sizes = dict(state["mesh"])
-        fence = Fence(sizes.pop("margin", 1.0))
-        mesh = Mesh(require_model(task), Scales(**state["scales"]), **sizes, fence=fence)
+        boundary = ArtificialBoundary(sizes.pop("margin", 1.0))
+        mesh = Mesh(require_model(task), Scales(**state["scales"]), **sizes, boundary=boundary)
         return GridSolution(mesh, state["table"], state["policy"], state.get("average", 0.0))
 
 
 @torch.no_grad()
-def _draft(problem: Problem, fence: Fence, points: int) -> GridSolution:
-    mesh = Mesh(problem, measure(problem), points, 1 if problem.stationary else 16, True, fence)
+def _pilot(problem: Problem, boundary: ArtificialBoundary, points: int) -> GridSolution:
+    mesh = Mesh(problem, measure(problem), points, 1 if problem.stationary else 16, True, boundary)
     levels = march(mesh, lambda _, level, guess: level.optimise(guess, strict=False))
     return GridSolution(mesh, mesh.reduce([values for _, values in levels]))

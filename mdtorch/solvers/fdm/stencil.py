@@ -48,7 +48,7 @@ class Stencil:
         leaving, n = rates[arms.cut], len(source)
         rates.masked_fill_(arms.cut, 0)
         diagonal = (rates.sum((0, 1)) + reaction).index_add_(
-            0, arms.cut_rows, leaving * ~arms.fenced
+            0, arms.cut_rows, leaving * ~arms.artificial
         )
         entries = (rates / diagonal).flatten(0, 1).T.flatten().numpy()
         moves = sparse.csr_array((entries, self._columns, self._starts), shape=(n, n))
@@ -59,8 +59,8 @@ class Stencil:
         return moves, source.index_add(0, arms.cut_rows, leaving * edge) / diagonal
 
     def gradient(self, values: Tensor, edge: Tensor) -> Tensor:
-        slopes = self.arms.differences(values, edge)[0]
-        return (self.frame * slopes[:, None]).sum(0).T.contiguous()
+        gradients = self.arms.differences(values, edge)[0]
+        return (self.frame * gradients[:, None]).sum(0).T.contiguous()
 
     def _rates(self, speed: Tensor) -> Tensor:
         if not self.fitted:

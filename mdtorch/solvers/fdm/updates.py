@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from mdtorch.actions.base import Choice
-from mdtorch.control.hamiltonian import Hamiltonian
-from mdtorch.control.mirror import explicit_step, minimise
+from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.equation.mirror_step import explicit_step, minimise
 
 
 def policy_iteration(hamiltonian: Hamiltonian, policy: Choice, eta: float) -> Choice:

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from mdtorch.control.outlook import look_ahead
-from mdtorch.control.window import around_start
 from mdtorch.errors import InputError
+from mdtorch.preparation.short_time import short_time_expansion
+from mdtorch.preparation.truncation import around_start
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.settings import Settings
 from mdtorch.support.calculus import dot
@@ -27,17 +27,17 @@ def choose_critic(problem: Problem, settings: Settings) -> str:
     if asks_for_residual or problem.domain.dim <= FEW or problem.start is None:
         return "residual"
     # It also copes better with walls and jumps, so with those it yields only to a sign of need.
-    plain = not (problem.domain.has_walls or problem.roughness.jumps)
+    plain = not (problem.domain.absorbs or problem.roughness.jumps)
     return "martingale" if plain or _has_many_features(problem) else "residual"
 
 
 def _has_many_features(problem: Problem) -> bool:
     """Whether V's first move needs more than g, the squares and a few directions."""
-    time, x, slope, turn = look_ahead(around_start(problem))
+    time, x, gradient, turn = short_time_expansion(around_start(problem))
     turn = time * turn
-    along_g = slope * (dot(turn, slope) / (dot(slope, slope) + 1e-300))[:, None]
+    along_g = gradient * (dot(turn, gradient) / (dot(gradient, gradient) + 1e-300))[:, None]
     unexplained = min(_beyond_a_few(x, rest) for rest in (turn, turn - along_g))
-    return unexplained > 0.003 * float(turn.square().sum()) + 1e-12 * float(slope.square().sum())
+    return unexplained > 0.003 * float(turn.square().sum()) + 1e-12 * float(gradient.square().sum())
 
 
 def _beyond_a_few(x: Tensor, gradients: Tensor) -> float:

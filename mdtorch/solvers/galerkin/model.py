@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from mdtorch.actions.base import Choice
-from mdtorch.control import scales
-from mdtorch.control.hamiltonian import Hamiltonian
-from mdtorch.control.mirror import ROUNDS, minimise
 from mdtorch.domains import LevelSet
+from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.equation.mirror_step import ROUNDS, minimise
+from mdtorch.preparation import scales
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
 from mdtorch.solvers.galerkin.policy import PolicyNetwork, plain_features
@@ -94,10 +94,12 @@ class GalerkinSolution(NeuralSolution):
     )
     model: GalerkinModel
 
-    def choice_and_slope_at(self, t: Tensor, x: Tensor) -> tuple[Choice, Tensor]:
+    def choice_and_gradient_at(self, t: Tensor, x: Tensor) -> tuple[Choice, Tensor]:
         model = self.model
-        slope, bend = model.network.derivatives(t, x)
-        return model.policy(t, x, Hamiltonian.of(model.network.problem, t, x, slope, bend)), slope
+        gradient, hessian = model.network.derivatives(t, x)
+        return model.policy(
+            t, x, Hamiltonian.of(model.network.problem, t, x, gradient, hessian)
+        ), gradient
 
     def clip_for_policy(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         domain = self.problem.domain
@@ -105,7 +107,7 @@ class GalerkinSolution(NeuralSolution):
             return self.clip(t, x, domain.box)  # its function is the user's
         return self.clip(t, x)
 
-    def average_cost(self) -> float:
+    def ergodic_cost(self) -> float:
         if not self.problem.average:
             return 0.0
         return float(self.model.network.average(torch.zeros(1, 1)).detach())

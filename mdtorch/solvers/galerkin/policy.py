@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from mdtorch.actions import Finite
 from mdtorch.actions.base import Choice
-from mdtorch.control.mirror import LONGEST_STEP
 from mdtorch.domains import LevelSet
+from mdtorch.equation.mirror_step import LONGEST_STEP
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem
 from mdtorch.solvers.neural import parallel
@@ -28,7 +28,7 @@ def plain_features(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
     unit, depths = domain.chart.to_unit(x), []
     if not problem.stationary:
         depths.append(1 - t[:, None] / problem.horizon)
-    if domain.has_walls and not isinstance(domain, LevelSet):
+    if domain.absorbs and not isinstance(domain, LevelSet):
         depths.append(domain.walls(x))
     blocks = [unit]
     if periodic := list(domain.periodic_axes):
@@ -52,14 +52,14 @@ class PolicyNetwork(nn.Module):
         super().__init__()
         self.mirror_map = problem.actions
         actions, dim = problem.actions, problem.domain.dim
-        self.gain = firmness * actions.relief / actions.radii
+        self.gain = firmness * actions.potential_scale / actions.radii
         self.stiffness = self.offset = 0 * self.gain
         if not isinstance(actions, Finite):
             # A utility's action runs over decades, and there Z is its logarithm.
             loose = torch.sub(*actions.bounding_box()).isinf() & problem.steep
-            self.gain = torch.where(loose, actions.relief / actions.radii, self.gain)
+            self.gain = torch.where(loose, actions.potential_scale / actions.radii, self.gain)
             self.stiffness = self.gain / actions.radii * ~loose
-            self.offset = self.stiffness * torch.add(*actions.window()) / 2
+            self.offset = self.stiffness * torch.add(*actions.typical_box()) / 2
         self.implicit = bool(self.stiffness.any())
         self.firm = firmness == LONGEST_STEP and bool(self.stiffness.all())
 

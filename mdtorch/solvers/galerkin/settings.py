@@ -3,8 +3,8 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from mdtorch.control.scales import Scales
 from mdtorch.errors import InputError
+from mdtorch.preparation.scales import Scales
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.policy import firmness_for
 from mdtorch.solvers.neural.fitting import Adam, Fitter, GaussNewton

@@ -5,12 +5,12 @@ from typing import Any
 
 from mdtorch.problem.task import Task
 from mdtorch.solvers.galerkin.choice import choose_critic
-from mdtorch.solvers.galerkin.growth import WIDENING, has_stalled, last_loss, widened
 from mdtorch.solvers.galerkin.martingale.plan import MartingalePlan
 from mdtorch.solvers.galerkin.model import GalerkinSolution, build_model
 from mdtorch.solvers.galerkin.plan import Plan
 from mdtorch.solvers.galerkin.residual.plan import ResidualPlan
 from mdtorch.solvers.galerkin.settings import Settings
+from mdtorch.solvers.galerkin.widening import WIDENING, has_stalled, last_loss, widened
 from mdtorch.solvers.interface import EFFORTS, Context, Solver, efforts, require_model
 from mdtorch.support.randomness import seeded
 

@@ -39,7 +39,7 @@ class Actor(nn.Module):
         if self.basis is not None:
             return self.mirror_map.choose(spread @ self.basis.T.to(spread))
         actions = self.mirror_map
-        return actions.choose(spread / (actions.radii / actions.relief).to(spread))
+        return actions.choose(spread / (actions.radii / actions.potential_scale).to(spread))
 
     def mismatch(self, features: Tensor, target: Choice) -> Residual:
         """The distance to `target` after the mirror layer, where a saturated Z no longer matters.

@@ -19,7 +19,7 @@ class ActionBasis:
     def __init__(self, actions: ActionSet, degree: int = 6) -> None:
         p = actions.dim
         self.table: Tensor | None = None  # the basis at each finite action
-        low, high = actions.window()
+        low, high = actions.typical_box()
         self.centre, self.radii = (low + high) / 2, ((high - low) / 2).clamp(min=1e-30)
         mixed = max(
             k for k in range(1, degree + 1) if k == 1 or math.comb(p + k, k) <= MOST_TERMS + 1

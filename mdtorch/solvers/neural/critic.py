@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from mdtorch.actions.base import Choice
-from mdtorch.control.hamiltonian import Hamiltonian
-from mdtorch.control.paths import Policy
+from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.simulation.paths import Policy
 
 
 class Batch(NamedTuple):

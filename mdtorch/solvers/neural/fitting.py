@@ -12,8 +12,8 @@ from mdtorch.support import memory
 
 Residual = Callable[[], Tensor]
 OPENING, MIDDLE = 0.15, 0.45  # where those parts of a run end
-MOST_DOUBT = 0.03  # or the large residuals of the first steps would all but stop them
-RELIEF = 2.5  # by which the damping falls after a step that kept its promise
+MOST_FLOOR = 0.03  # or the large residuals of the first steps would all but stop them
+DECREASE = 2.5  # by which the damping falls after a step that kept its promise
 
 
 class RobustLoss:
@@ -47,16 +47,20 @@ class GaussNewton(torch.optim.Optimizer):
         network: MLP,
         medians: float = 3.0,
         least_damping: float = 1e-8,
-        least_evenness: float = 1e-4,
-        even_decades: float = 12.0,
-        stride: float = 1.0,
+        least_identity_weight: float = 1e-4,
+        identity_decades: float = 12.0,
+        step_length: float = 1.0,
         damping: float = 1.0,
-        relief: float = RELIEF,
-        caution: float = 0.0,
+        first_decrease: float = DECREASE,
+        residual_damping: float = 0.0,
     ) -> None:
         super().__init__([network.weights], {"damping": damping})
-        self.relief, self.caution = relief, caution
-        self.least_evenness, self.even_decades, self.stride = least_evenness, even_decades, stride
+        self.first_decrease, self.residual_damping = first_decrease, residual_damping
+        self.least_identity_weight, self.identity_decades, self.step_length = (
+            least_identity_weight,
+            identity_decades,
+            step_length,
+        )
         self.network, self.medians, self.least_damping = network, medians, least_damping
         self._rows = network.weights.new_empty(0, len(network.weights))
 
@@ -71,17 +75,19 @@ class GaussNewton(torch.optim.Optimizer):
             return before
         trust = loss.stretch(values).rsqrt()
         jacobian *= trust[:, None]
-        doubt = min(self.caution * before**0.5, MOST_DOUBT)
+        floor = min(self.residual_damping * before**0.5, MOST_FLOOR)
         # Early steps treat all weights alike, which keeps the network smooth while it is far off.
-        evenness = max(self.least_evenness, 10 ** (-self.even_decades * progress), doubt)
-        system = DampedSystem(jacobian, max(group["damping"], doubt**2), evenness)
+        identity_weight = max(
+            self.least_identity_weight, 10 ** (-self.identity_decades * progress), floor
+        )
+        system = DampedSystem(jacobian, max(group["damping"], floor**2), identity_weight)
         start, group["damping"] = weights.clone(), system.damping
 
         def try_step(step: Tensor) -> Tensor:
             weights.copy_(start + step)
             return _join([chunk() for chunk in chunks])
 
-        step = -_step_length(progress, self.stride) * system.solve(trust * values)
+        step = -_scheduled_length(progress, self.step_length) * system.solve(trust * values)
         expected = values + system.effect(step) / trust
         reached = try_step(step)
         bent = step - system.solve(trust * (reached - expected))
@@ -90,8 +96,8 @@ class GaussNewton(torch.optim.Optimizer):
 
         achieved = (before - after) / max(before - loss.mean(expected), 1e-30)
         if achieved > 0.75:
-            relief = self.relief if progress < OPENING else RELIEF
-            group["damping"] = max(group["damping"] / relief, self.least_damping)
+            first_decrease = self.first_decrease if progress < OPENING else DECREASE
+            group["damping"] = max(group["damping"] / first_decrease, self.least_damping)
         elif not achieved > 0.4:
             group["damping"] = min(group["damping"] * 3, 1e3)
         for shrink in (3, 9, 27):
@@ -118,7 +124,7 @@ class GaussNewton(torch.optim.Optimizer):
         return _join(parts), self._rows[:rows]
 
 
-class Occasional(GaussNewton):
+class LazyGaussNewton(GaussNewton):
     """Takes one step in so many until late in the run, and repeats its last loss in between."""
 
     EVERY, UNTIL = 5, 0.8
@@ -170,6 +176,6 @@ def _join(parts: Sequence[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(list(parts))
 
 
-def _step_length(progress: float, stride: float) -> float:
+def _scheduled_length(progress: float, step_length: float) -> float:
     """Short steps average out the noise of fresh samples."""
-    return min(stride if OPENING <= progress < MIDDLE else 1.0, 0.1 + 2.25 * (1 - progress))
+    return min(step_length if OPENING <= progress < MIDDLE else 1.0, 0.1 + 2.25 * (1 - progress))

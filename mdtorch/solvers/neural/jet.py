@@ -24,10 +24,14 @@ class Jet:
     rate: Tensor
 
     @classmethod
-    def of(cls, value: Tensor, slope: Tensor, rest: Tensor, drift: Tensor, sigma: Tensor) -> "Jet":
+    def of(
+        cls, value: Tensor, gradient: Tensor, rest: Tensor, drift: Tensor, sigma: Tensor
+    ) -> "Jet":
         """From gradients `slope` (n, k, d) and the `rest` (n, k) of L: ∂ₜ + ½Tr(σσᵀ∇²)."""
-        noise = slope @ (sigma[0] if len(sigma) == 1 else sigma)
-        return cls(value, noise.permute(2, 0, 1), rest + torch.einsum("nkd,nd->nk", slope, drift))
+        noise = gradient @ (sigma[0] if len(sigma) == 1 else sigma)
+        return cls(
+            value, noise.permute(2, 0, 1), rest + torch.einsum("nkd,nd->nk", gradient, drift)
+        )
 
     def __getitem__(self, index: tuple[Any, Any]) -> "Jet":
         columns = index[1]
@@ -74,12 +78,12 @@ class Jet:
         return self._compose(value, value, value)
 
     def expm1(self) -> "Jet":
-        slope = self.value.exp()
-        return self._compose(self.value.expm1(), slope, slope)
+        gradient = self.value.exp()
+        return self._compose(self.value.expm1(), gradient, gradient)
 
     def log(self) -> "Jet":
-        slope = self.value.reciprocal()
-        return self._compose(self.value.log(), slope, -slope.square())
+        gradient = self.value.reciprocal()
+        return self._compose(self.value.log(), gradient, -gradient.square())
 
     def reciprocal(self) -> "Jet":
         inverse = self.value.reciprocal()
@@ -95,13 +99,13 @@ class Jet:
 
     def tanh(self) -> "Jet":
         value = self.value.tanh()
-        slope = 1 - value.square()
-        return self._compose(value, slope, -2 * value * slope)
+        gradient = 1 - value.square()
+        return self._compose(value, gradient, -2 * value * gradient)
 
-    def _compose(self, value: Tensor, slope: Tensor, bend: Tensor) -> "Jet":
+    def _compose(self, value: Tensor, gradient: Tensor, second: Tensor) -> "Jet":
         """Itô's formula: L(k∘h) = k′ Lh + ½ k″ |σᵀ∇h|²."""
-        rate = (slope * self.rate).addcmul(bend, self._covariation(self), value=0.5)
-        return self._like(value, slope * self.noise, rate)
+        rate = (gradient * self.rate).addcmul(second, self._covariation(self), value=0.5)
+        return self._like(value, gradient * self.noise, rate)
 
     def _covariation(self, other: "Jet") -> Tensor:
         return (self.noise * other.noise).sum(0)

@@ -95,20 +95,20 @@ class TanhOfJet(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, given: Tensor) -> Tensor:
         value = tanh(given[0])
-        slope = 1 - value.square()
+        first = 1 - value.square()
         variation = _inner(given[1:-1], given[1:-1])
-        output = given * slope
+        output = given * first
         output[0] = value
-        output[-1] -= value * slope * variation
-        ctx.save_for_backward(given, value, slope, variation)
+        output[-1] -= value * first * variation
+        ctx.save_for_backward(given, value, first, variation)
         return output
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Tensor:
-        given, value, slope, variation = ctx.saved_tensors
-        bend = -2 * value * slope
-        result = grad * slope
-        result[1:-1].addcmul_(given[1:-1], grad[-1] * bend)
-        result[0] += bend * _inner(grad[1:], given[1:])
-        result[0] += grad[-1] * variation * slope * (2 - 3 * slope)
+        given, value, first, variation = ctx.saved_tensors
+        second = -2 * value * first
+        result = grad * first
+        result[1:-1].addcmul_(given[1:-1], grad[-1] * second)
+        result[0] += second * _inner(grad[1:], given[1:])
+        result[0] += grad[-1] * variation * first * (2 - 3 * first)
         return result

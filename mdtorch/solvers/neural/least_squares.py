@@ -17,17 +17,17 @@ class DampedSystem:
     until the matrix is definite in J's own precision.
     """
 
-    def __init__(self, jacobian: Tensor, damping: float, evenness: float) -> None:
+    def __init__(self, jacobian: Tensor, damping: float, identity_weight: float) -> None:
         self.wide = parallel.count(jacobian) < jacobian.shape[1]
         if self.wide:
             whole = parallel.gather(jacobian)
             diagonal = torch.stack([rows.square().sum(0) for rows in whole.split(64)]).sum(0)
-            self.scale = _metric(diagonal, evenness).rsqrt()
+            self.scale = _metric(diagonal, identity_weight).rsqrt()
             self.matrix = whole.mul_(self.scale)
             gram, metric = _upper_gram(self.matrix.T), torch.ones_like(whole[:, 0])
         else:
             self.matrix, gram = jacobian, parallel.total(_upper_gram(jacobian))
-            metric = _metric(gram.diagonal(), evenness)
+            metric = _metric(gram.diagonal(), identity_weight)
         undamped = gram.diagonal().clone()
         for _ in range(20):
             gram.diagonal().copy_(undamped + damping * metric)
@@ -54,8 +54,8 @@ class DampedSystem:
         return torch.linalg.solve_triangular(self.upper, half, upper=True)[:, 0]
 
 
-def _metric(diagonal: Tensor, evenness: float) -> Tensor:
-    return diagonal + evenness * diagonal.mean() + 1e-30
+def _metric(diagonal: Tensor, identity_weight: float) -> Tensor:
+    return diagonal + identity_weight * diagonal.mean() + 1e-30
 
 
 def _upper_gram(matrix: Tensor) -> Tensor:

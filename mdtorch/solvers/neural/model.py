@@ -7,8 +7,8 @@ from typing import Any, Self
 from torch import Tensor, nn
 
 from mdtorch.actions.base import Choice
-from mdtorch.control.hamiltonian import Hamiltonian
-from mdtorch.control.mirror import explicit_step, implicit_step
+from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.equation.mirror_step import explicit_step, implicit_step
 from mdtorch.problem.task import Task
 from mdtorch.solution import Solution
 from mdtorch.solvers.neural.actor import Actor

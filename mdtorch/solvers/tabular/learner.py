@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.control.episodes import Simulator, Transitions
-from mdtorch.control.hamiltonian import TABLE_ROWS, Hamiltonian
-from mdtorch.control.mirror import explicit_step
+from mdtorch.equation.hamiltonian import TABLE_ROWS, Hamiltonian
+from mdtorch.equation.mirror_step import explicit_step
+from mdtorch.simulation.episodes import Simulator, Transitions
 from mdtorch.solvers.tabular.settings import Settings
 from mdtorch.solvers.tabular.tables import Cells
 

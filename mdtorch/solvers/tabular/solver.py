@@ -7,11 +7,12 @@ from typing import Any
 import torch
 
 from mdtorch.actions import Finite
-from mdtorch.control.episodes import Transitions, around_play, simulator_for
-from mdtorch.control.replay import TRANSITIONS, draw, gather, remember
-from mdtorch.control.scoring import final_score, score_on_the_way
 from mdtorch.errors import DivergedError, InputError
+from mdtorch.preparation.truncation import around_play
 from mdtorch.problem.task import Task
+from mdtorch.simulation.episodes import Transitions, simulator_for
+from mdtorch.simulation.replay import TRANSITIONS, draw, gather, remember
+from mdtorch.simulation.scoring import final_score, score_on_the_way
 from mdtorch.solvers.interface import Context, Solver, efforts
 from mdtorch.solvers.tabular.learner import TABLES, Learner
 from mdtorch.solvers.tabular.settings import Settings

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from mdtorch.actions import Finite
 from mdtorch.actions.base import Choice
-from mdtorch.control.episodes import Simulator, Transitions
-from mdtorch.control.paths import Policy
-from mdtorch.control.replay import draw, gather, remember
-from mdtorch.control.scoring import score_on_the_way
+from mdtorch.simulation.episodes import Simulator, Transitions
+from mdtorch.simulation.paths import Policy
+from mdtorch.simulation.replay import draw, gather, remember
+from mdtorch.simulation.scoring import score_on_the_way
 from mdtorch.solvers.neural.critic import Batch, Critic
 from mdtorch.solvers.neural.fitting import Fitter, GaussNewton
 from mdtorch.solvers.neural.mlp import MLP
@@ -24,7 +24,9 @@ REPLAY = 2**20
 AIMLESS = 0.04  # the share of transitions from random play
 MEDIANS = 3.0  # where the loss first turns robust
 NOISE = 5e-2  # as a share of the targets: a converged fit of noiseless data errs well below this
-EVENNESS = 0.2  # with less, weights that few rows feel leap about, and hold the others' steps back
+IDENTITY_WEIGHT = (
+    0.2  # with less, weights that few rows feel leap about, and hold the others' steps back
+)
 RELEVELLING = 0.15
 EVEN_ROWS = 8000
 SMALL_BATCH = 2048  # enough for the fits whose targets have little noise
@@ -49,11 +51,14 @@ class MartingaleCritic(Critic):
 
     def fitters(self) -> list[Fitter]:
         value = GaussNewton(
-            self.model.carrying_on, medians=MEDIANS, least_damping=1e-6, least_evenness=EVENNESS
+            self.model.carrying_on,
+            medians=MEDIANS,
+            least_damping=1e-6,
+            least_identity_weight=IDENTITY_WEIGHT,
         )
         return [
             value,
-            GaussNewton(self.spread, least_damping=1e-2, least_evenness=0.3),
+            GaussNewton(self.spread, least_damping=1e-2, least_identity_weight=0.3),
             *self.exits.fitters(),
         ]
 

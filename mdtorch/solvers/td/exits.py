@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mdtorch.control.episodes import Transitions
-from mdtorch.control.replay import draw, remember
+from mdtorch.simulation.episodes import Transitions
+from mdtorch.simulation.replay import draw, remember
 from mdtorch.solvers.neural.fitting import Fitter, GaussNewton
 from mdtorch.solvers.td.model import AdvantageModel
 from mdtorch.support.calculus import dot

@@ -85,9 +85,11 @@ class Landing(nn.Module):
             return self.domain.walls(x).amin(1)
 
         reach = self.reach
-        slope = value_and_gradient(lowest, x + 1e-4 * reach)[1]  # or a centre would have no way in
-        level, steepness = lowest(x), dot(slope, slope).sqrt() + 1e-12
-        normal = slope / steepness[:, None]
-        bend = (lowest(x - reach * normal) - level + reach * steepness) / reach**2
-        root = (steepness.square() - 4 * bend * level).clamp(min=1e-24).sqrt()
+        gradient = value_and_gradient(lowest, x + 1e-4 * reach)[
+            1
+        ]  # or a centre would have no way in
+        level, steepness = lowest(x), dot(gradient, gradient).sqrt() + 1e-12
+        normal = gradient / steepness[:, None]
+        curvature = (lowest(x - reach * normal) - level + reach * steepness) / reach**2
+        root = (steepness.square() - 4 * curvature * level).clamp(min=1e-24).sqrt()
         return 2 * level / (steepness + root), normal

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mdtorch.actions import ActionSet, Box, Finite, Product
 from mdtorch.actions.base import Choice
-from mdtorch.control.hamiltonian import Hamiltonian
+from mdtorch.equation.hamiltonian import Hamiltonian
 from mdtorch.problem.task import Task
 from mdtorch.solvers.neural.actor import Actor
 from mdtorch.solvers.neural.basis import ActionBasis
@@ -152,4 +152,4 @@ def cropped(task: Task) -> Task:
 def _bounded(actions: ActionSet) -> ActionSet:
     if isinstance(actions, Product):
         return Product([_bounded(factor) for factor in actions.factors])
-    return actions if actions.bounded else Box(*actions.window())
+    return actions if actions.bounded else Box(*actions.typical_box())

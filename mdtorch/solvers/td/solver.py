@@ -5,17 +5,17 @@ from typing import Any
 
 from torch import Tensor
 
-from mdtorch.control.episodes import (
+from mdtorch.errors import InputError
+from mdtorch.preparation.truncation import around_play
+from mdtorch.problem.task import Task
+from mdtorch.simulation.episodes import (
     ProblemSimulator,
     Simulator,
     Transitions,
-    around_play,
     simulator_for,
 )
-from mdtorch.control.replay import TRANSITIONS
-from mdtorch.control.scoring import final_score
-from mdtorch.errors import InputError
-from mdtorch.problem.task import Task
+from mdtorch.simulation.replay import TRANSITIONS
+from mdtorch.simulation.scoring import final_score
 from mdtorch.solvers.interface import Context, Solver, efforts
 from mdtorch.solvers.neural.fitting import GaussNewton, require_fit
 from mdtorch.solvers.neural.model import NeuralSolution
@@ -111,7 +111,7 @@ def _cost_sizes(steps: Transitions, totals: Tensor) -> tuple[float, float]:
 
 def _stride(simulator: Simulator, steps: Transitions) -> float | None:
     """By how much a random step changes the lowest wall, if walls are what ends an episode."""
-    if not (isinstance(simulator, ProblemSimulator) and simulator.domain.has_walls):
+    if not (isinstance(simulator, ProblemSimulator) and simulator.domain.absorbs):
         return None
     before, after = (simulator.domain.walls(x).amin(1) for x in (steps.x, steps.next_x))
     return float((after - before).square().mean().sqrt())

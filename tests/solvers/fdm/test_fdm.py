@@ -67,9 +67,9 @@ def test_noise_that_varies_with_time_and_state():
         return (x[:, 0] + t).sin() * x[:, 1].exp()
 
     def running_cost(t, x, a):
-        _, slope, trace = with_curvature(lambda x: exact(t, x), x, diffusion(t, x))
+        _, gradient, trace = with_curvature(lambda x: exact(t, x), x, diffusion(t, x))
         rate = value_and_gradient(lambda t: exact(t, x), t)[1]
-        return dot(a, a) / 2 + dot(slope, slope) / 2 - trace - rate + 0.3 * exact(t, x)
+        return dot(a, a) / 2 + dot(gradient, gradient) / 2 - trace - rate + 0.3 * exact(t, x)
 
     problem = make_problem(
         actions=md.actions.Ball(2, 5.0),
@@ -182,7 +182,7 @@ def test_the_tables_own_derivatives_are_autograds(dim):
     solution = solve(problem, "fdm", points=9, steps=4)
     t, x = points(problem, 50)
     drift, sigma = torch.randn_like(x), torch.randn(50, dim, 2).to(x)
-    torch.testing.assert_close(solution.slope_at(t, x), md.Solution.slope_at(solution, t, x))
+    torch.testing.assert_close(solution.gradient_at(t, x), md.Solution.gradient_at(solution, t, x))
     torch.testing.assert_close(
         solution.generator_at(t, x, drift, sigma),
         generator(solution.value_at, t, x, drift, sigma),
@@ -196,8 +196,8 @@ def test_the_spline_reproduces_a_quadratic_up_to_its_edges():
     nodes = torch.cartesian_prod(torch.arange(5.0), torch.arange(7.0)).double()
     coefficients = interpolation.spline_coefficients(quadratic(nodes).view(5, 7))
     x = torch.rand(100, 2).double() * torch.tensor([4, 6])
-    value, slope, hessian = interpolation.spline(coefficients, x, order=2)
-    bend = x.new_tensor([[2, -3], [-3, 4]])
+    value, gradient, hessian = interpolation.spline(coefficients, x, order=2)
+    hessian = x.new_tensor([[2, -3], [-3, 4]])
     torch.testing.assert_close(
-        (value, slope, hessian), (quadratic(x), x @ bend, bend.expand(100, 2, 2))
+        (value, gradient, hessian), (quadratic(x), x @ hessian, hessian.expand(100, 2, 2))
     )

@@ -9,7 +9,7 @@ from helpers import make_problem, points, solve
 
 import mdtorch as md
 from mdtorch import api
-from mdtorch.control.window import place
+from mdtorch.preparation.truncation import place
 from mdtorch.solution import Verdict
 from mdtorch.solvers import registry
 from mdtorch.solvers.galerkin.choice import choose_critic
@@ -46,8 +46,8 @@ def test_derivatives_match_autograd(name):
     problem = PROBLEMS[name]()
     network, (t, x) = shaken(problem), points(problem, 6)
     drift = torch.randn_like(x)
-    _, slope, rate = network.expand(t, x, drift, problem.diffusion(t, x))
-    torch.testing.assert_close(slope, value_and_gradient(lambda x: network(t, x), x)[1])
+    _, gradient, rate = network.expand(t, x, drift, problem.diffusion(t, x))
+    torch.testing.assert_close(gradient, value_and_gradient(lambda x: network(t, x), x)[1])
     # At the end of the clock's range, where a timeless problem sits, acos has no derivative.
     value = (lambda _, x: network(t, x)) if problem.stationary else network
     torch.testing.assert_close(rate, generator(value, t, x, drift, problem.diffusion(t, x)))
@@ -68,10 +68,12 @@ def test_widening_and_resizing_keep_the_value(dim, narrow, wide):
 
 
 def test_the_network_starts_as_the_sketch():
-    problem, sketch = place(md.problems.regulator(6))
+    problem, affine_guess = place(md.problems.regulator(6))
     network, (t, x) = WideNetwork(problem, 0.3, 4), points(problem, 50)
-    network.start_from(sketch)
-    torch.testing.assert_close(network.slope(t, x), sketch.slope(t, x), rtol=0.02, atol=0.1)
+    network.start_from(affine_guess)
+    torch.testing.assert_close(
+        network.gradient(t, x), affine_guess.gradient(t, x), rtol=0.02, atol=0.1
+    )
 
 
 def test_soap_is_not_slowed_by_a_narrow_valley():

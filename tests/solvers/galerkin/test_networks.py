@@ -5,7 +5,7 @@ import torch
 from helpers import make_problem, points
 
 import mdtorch as md
-from mdtorch.control.scales import measure
+from mdtorch.preparation.scales import measure
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.solvers.neural.least_squares import DampedSystem
 from mdtorch.support.calculus import generator, with_curvature

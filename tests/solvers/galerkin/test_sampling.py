@@ -3,7 +3,7 @@
 import torch
 
 import mdtorch as md
-from mdtorch.control import scales
+from mdtorch.preparation import scales
 from mdtorch.solvers.galerkin.residual.sampling import Sampler
 
 

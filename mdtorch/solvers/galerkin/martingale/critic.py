@@ -4,19 +4,19 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.control.hamiltonian import Hamiltonian
-from mdtorch.control.paths import Policy
+from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.simulation.paths import Policy
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
+from mdtorch.solvers.galerkin.martingale.rollouts import RolloutSampler
 from mdtorch.solvers.galerkin.martingale.targets import Targets, targets_along
-from mdtorch.solvers.galerkin.martingale.tracks import Tracker
 from mdtorch.solvers.neural import parallel
 from mdtorch.solvers.neural.critic import Batch, Critic
 from mdtorch.solvers.neural.soap import Soap
 
 DESCENTS = 12  # on each batch of paths
-HIDDEN_SLOPE = 0.02  # V cannot miss without ∇V missing, even if ∇V's target does not show it
-BLIND = 0.03  # the weight of ∇V's target where the costs jump, which it cannot see
-ENDLESS = (
+HIDDEN_GRADIENT = 0.02  # V cannot miss without ∇V missing, even if ∇V's target does not show it
+DISCONTINUOUS_WEIGHT = 0.03  # the weight of ∇V's target where the costs jump, which it cannot see
+ERGODIC_WEIGHT = (
     0.05  # that of V's target under an average, whose misses add up for as long as a path runs
 )
 FADING = 0.1  # of the kinks, so that those which only cancel each other go
@@ -32,19 +32,19 @@ class MartingaleCritic(Critic):
         super().__init__()
         self.network, self.learning_rate = network, learning_rate
         self.actor_points = actor_points
-        self.tracker = Tracker(network.problem, batch_size, network.clock.layer)
+        self.tracker = RolloutSampler(network.problem, batch_size, network.clock.layer)
         self.register_buffer("rounds", torch.tensor(0))
 
     def fitters(self) -> list[Soap]:
         return [Soap(self.network.parameters())]
 
     def collect(self, policy: Policy, progress: float) -> Batch:
-        network, tracks = self.network, self.tracker(policy)
+        network, rollouts = self.network, self.tracker(policy)
         # The paths followed the policy as they went, so these points are for the actor alone.
-        some = torch.multinomial((tracks.weight.flatten() > 0).float(), self.actor_points, True)
-        t, x = tracks.t.flatten()[some], tracks.x.flatten(0, 1)[some]
+        some = torch.multinomial((rollouts.weight.flatten() > 0).float(), self.actor_points, True)
+        t, x = rollouts.t.flatten()[some], rollouts.x.flatten(0, 1)[some]
         hamiltonian = Hamiltonian.of(network.problem, t, x, *network.derivatives(t, x))
-        return Batch(t, x, hamiltonian, tracks)
+        return Batch(t, x, hamiltonian, rollouts)
 
     def fit(
         self, batch: Batch, policy: Choice, fitters: list[Soap], progress: float
@@ -53,27 +53,33 @@ class MartingaleCritic(Critic):
         if network.problem.average:  # late in the run, a running mean
             network.long_run += excess * min(1.0, 4.1 - 4 * progress)
         value_error = targets.mean(self._unlevelled(targets, targets.value_miss).square())
-        slope_error = parallel.mean(self._lengths(targets.slope_miss), targets.slope_weight)
-        slope_error = slope_error + HIDDEN_SLOPE * value_error
-        slope_size = targets.mean(self._lengths(targets.slope))
-        slope_loss = slope_error / slope_size.maximum(slope_error)
-        self._adapt(targets, slope_error + 1e-8 * slope_size, progress)
+        gradient_error = parallel.mean(
+            self._lengths(targets.gradient_miss), targets.gradient_weight
+        )
+        gradient_error = gradient_error + HIDDEN_GRADIENT * value_error
+        gradient_size = targets.mean(self._lengths(targets.gradient))
+        gradient_loss = gradient_error / gradient_size.maximum(gradient_error)
+        self._adapt(targets, gradient_error + 1e-8 * gradient_size, progress)
 
         # Each kind of miss counts by its own size. V's counts for more where ∇V is hard to hold.
         value_weight = (
-            (0.1 + 2 * slope_loss) / value_error * (ENDLESS if network.problem.average else 1)
+            (0.1 + 2 * gradient_loss)
+            / value_error
+            * (ERGODIC_WEIGHT if network.problem.average else 1)
         )
-        slope_weight = (BLIND if network.problem.roughness.jumps else 1) / slope_error
+        gradient_weight = (
+            DISCONTINUOUS_WEIGHT if network.problem.roughness.jumps else 1
+        ) / gradient_error
         rate = self.learning_rate * ((1 - progress) ** 2 + 1e-4)
         for rows in torch.randperm(len(targets.t)).tensor_split(DESCENTS):
-            fitters[0].descend(self._loss(targets.rows(rows), value_weight, slope_weight), rate)
+            fitters[0].descend(self._loss(targets.rows(rows), value_weight, gradient_weight), rate)
             network.heights.mul_(1 - FADING * rate)
 
         # Late in the run the level moves part of the way alone, which averages out its noise.
         held_back = max(0.0, 4 * progress - 3.1) * targets.value_miss
         miss = targets.value - held_back - network(targets.t, targets.x)
         network.levels += self._level(targets, miss)
-        return {"critic_loss": float(slope_loss.sqrt())}
+        return {"critic_loss": float(gradient_loss.sqrt())}
 
     def _adapt(self, targets: Targets, error: Tensor, progress: float) -> None:
         """Size the steps by what there is to learn, and aim idle directions at it."""
@@ -82,18 +88,20 @@ class MartingaleCritic(Critic):
         network.resize(network.size.maximum(lesson / 2) if self.rounds else lesson)
         self.rounds += 1
         if self.rounds % SEARCH_EVERY == 0 and progress < SEARCH_UNTIL:
-            network.redirect(parallel.gather(targets.slope_miss * targets.slope_weight[:, None]))
+            network.redirect(
+                parallel.gather(targets.gradient_miss * targets.gradient_weight[:, None])
+            )
 
     @torch.enable_grad()
-    def _loss(self, targets: Targets, value_weight: Tensor, slope_weight: Tensor) -> Tensor:
-        value, slope = self.network.value_and_slope(targets.t, targets.x)
+    def _loss(self, targets: Targets, value_weight: Tensor, gradient_weight: Tensor) -> Tensor:
+        value, gradient = self.network.value_and_gradient(targets.t, targets.x)
         with parallel.among(1):  # a process's own rows give a level as good, with no message
             values = targets.weight @ self._unlevelled(targets, value - targets.value).square()
-        slopes = targets.slope_weight @ self._lengths(slope - targets.slope)
-        return value_weight * values + slope_weight * slopes
+        gradients = targets.gradient_weight @ self._lengths(gradient - targets.gradient)
+        return value_weight * values + gradient_weight * gradients
 
-    def _lengths(self, slopes: Tensor) -> Tensor:
-        return (slopes * self.network.spread.to(slopes)).square().sum(1)
+    def _lengths(self, gradients: Tensor) -> Tensor:
+        return (gradients * self.network.spread.to(gradients)).square().sum(1)
 
     def _level(self, targets: Targets, miss: Tensor) -> Tensor:
         """The part of a miss that depends on time alone. It is large, so it is fitted exactly."""

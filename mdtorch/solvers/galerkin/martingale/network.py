@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mdtorch.control.hamiltonian import derivatives
-from mdtorch.control.sketch import DEVIATIONS, Sketch, change
+from mdtorch.equation.hamiltonian import derivatives
+from mdtorch.preparation.affine_guess import DEVIATIONS, AffineGuess, change
 from mdtorch.problem import Problem
-from mdtorch.solvers.galerkin.martingale.clock import Clock
+from mdtorch.solvers.galerkin.martingale.time_basis import TimeBasis
 from mdtorch.support.calculus import dot
 from mdtorch.support.loops import CHUNK, in_chunks
 
@@ -45,7 +45,7 @@ class WideNetwork(nn.Module):
 
     def __init__(self, problem: Problem, layer: float, width: int) -> None:
         super().__init__()
-        self.problem, self.clock = problem, Clock(problem.horizon, layer)
+        self.problem, self.clock = problem, TimeBasis(problem.horizon, layer)
         self.centre, radii = problem.frame()
         self.spread, dim, terms = radii / DEVIATIONS, problem.domain.dim, self.clock.size
         rank = dim if dim <= 2 * width else width
@@ -74,20 +74,20 @@ class WideNetwork(nn.Module):
         layers = map(self._layer, t.split(CHUNK), x.split(CHUNK))
         return torch.cat([self._sum(layer, layer.clock, layer.heights)[0] for layer in layers])
 
-    def slope(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._value_and_slope(self._layer(t, x))[1]
+    def gradient(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._value_and_gradient(self._layer(t, x))[1]
 
     def derivatives(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor | None]:
         if not self.problem.controls_noise:
-            return self.slope(t, x), None
+            return self.gradient(t, x), None
         return derivatives(self.problem, lambda x: self(t, x), x)
 
     def average(self, like: Tensor) -> Tensor:
         """The long-run average, once for each row."""
         return self.long_run.to(like).expand(len(like))
 
-    def value_and_slope(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self._value_and_slope(self._layer(t, x))[:2]
+    def value_and_gradient(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self._value_and_gradient(self._layer(t, x))[:2]
 
     def generator(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
         """LV = ∂ₜV + b·∇V + ½Tr(σσᵀ∇²V)."""
@@ -100,21 +100,21 @@ class WideNetwork(nn.Module):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """V, ∇V and LV."""
         layer, rates = self._layer(t, x), self.clock.rates(t)
-        value, slope, steepness = self._value_and_slope(layer)
+        value, gradient, steepness = self._value_and_gradient(layer)
         ageing = self._sum(layer, rates, self._heights(rates))[0]
         ageing = ageing + steepness @ self.glides.to(x) * (GLIDE * self.size / self.problem.horizon)
-        return value, slope, ageing + dot(drift, slope) + self._trace(x, sigma, layer)
+        return value, gradient, ageing + dot(drift, gradient) + self._trace(x, sigma, layer)
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
         return torch.cat([self._unit(x) * 0.5, 2 * self.clock.left(t)[:, None] - 1], 1)
 
     @torch.no_grad()
-    def start_from(self, sketch: Sketch) -> None:
+    def start_from(self, guess: AffineGuess) -> None:
         """Begin as the sketch, or as its diagonal if the form cannot hold it."""
         t, dim = self.clock.nodes(), len(self.spread)
-        tables = torch.linalg.lstsq(self.clock(t), sketch.table(t).flatten(1)).solution
+        tables = torch.linalg.lstsq(self.clock(t), guess.table(t).flatten(1)).solution
         tables = tables.unflatten(1, (-1, dim)) / self.size
-        ratio, offset = self.spread / sketch.spread, (self.centre - sketch.centre) / sketch.spread
+        ratio, offset = self.spread / guess.spread, (self.centre - guess.centre) / guess.spread
         tilts = (tables[:, 0] + change(tables, offset.expand(len(tables), -1))) * ratio
         self.tilts[:] = torch.linalg.solve(self._calmed(torch.eye(dim).double()), tilts.T).T
         matrices, full = tables[:, 1:], tables.shape[1] > dim
@@ -133,7 +133,7 @@ class WideNetwork(nn.Module):
         self.size = size
 
     @torch.no_grad()
-    def redirect(self, slope_misses: Tensor) -> None:
+    def redirect(self, gradient_misses: Tensor) -> None:
         """Turn the least used directions to where ∇V misses most.
 
         Descent seldom finds a new direction, for in many dimensions it starts at right angles.
@@ -141,7 +141,7 @@ class WideNetwork(nn.Module):
         count = min(1 + len(self.shifts) // 16, len(self.spread))
         use = self.heights.norm(dim=(0, 1)) * self.directions.norm(dim=1) ** 3
         idle = use.topk(count, largest=False).indices
-        misses = self._calmed(slope_misses * self.spread.to(slope_misses))
+        misses = self._calmed(gradient_misses * self.spread.to(gradient_misses))
         axes = torch.svd_lowrank(misses, min(4 * count, len(self.spread)), niter=4)[2]
         axes = axes[:, :count]
         stands_out = (misses @ axes).square().sum(0) > 1.5 * misses.square().sum(0).mean()
@@ -188,12 +188,12 @@ class WideNetwork(nn.Module):
         total = self.size * (quadratic + (heights * layer.kinks).sum((1, 2)))
         return total + clock @ self.levels.to(clock), pull, tilt
 
-    def _value_and_slope(self, layer: Layer) -> tuple[Tensor, Tensor, Tensor]:
+    def _value_and_gradient(self, layer: Layer) -> tuple[Tensor, Tensor, Tensor]:
         value, pull, tilt = self._sum(layer, layer.clock, layer.heights)
         pull = pull if self.view is None else pull @ self._view(pull)
         steepness = (layer.heights * layer.offsets / layer.kinks).sum(1)
-        slope = torch.addmm(pull + tilt, steepness, self._directions(pull))
-        return value, slope * (self.size / self.spread.to(pull)), steepness
+        gradient = torch.addmm(pull + tilt, steepness, self._directions(pull))
+        return value, gradient * (self.size / self.spread.to(pull)), steepness
 
     def _trace(self, x: Tensor, sigma: Tensor, layer: Layer) -> Tensor:
         problem, spread = self.problem, self.spread.to(x)

@@ -4,11 +4,11 @@ from typing import Any
 
 from torch.optim import Optimizer
 
-from mdtorch.control.outlook import look_ahead
-from mdtorch.control.paths import longest_time
-from mdtorch.control.sketch import Sketch
-from mdtorch.control.window import place
+from mdtorch.preparation.affine_guess import AffineGuess
+from mdtorch.preparation.short_time import short_time_expansion
+from mdtorch.preparation.truncation import place
 from mdtorch.problem import Problem
+from mdtorch.simulation.paths import longest_time
 from mdtorch.solvers.galerkin.martingale.critic import MartingaleCritic
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
 from mdtorch.solvers.galerkin.model import GalerkinModel
@@ -32,14 +32,16 @@ class MartingalePlan(Plan):
             f"a step with {self.batch_size:,} points in {dim} dimensions",
             "Lower batch_size or width",
         )
-        self.problem, self.sketch = place(problem)
+        self.problem, self.affine_guess = place(problem)
 
     def can_improve(self, loss: float) -> bool:
         """A loss that stays this large is the noise of costs too fine for any network in reach."""
         return loss < 0.1
 
     def blueprint(self) -> dict[str, Any]:
-        layer = min(1.0, 4 * look_ahead(self.problem).own_time / longest_time(self.problem))
+        layer = min(
+            1.0, 4 * short_time_expansion(self.problem).validity / longest_time(self.problem)
+        )
         return {
             "wide": {"layer": layer, "width": self.width},
             **self.settings.actor(self.problem, [self.width, 2]),
@@ -48,9 +50,9 @@ class MartingalePlan(Plan):
     def learners(self, model: GalerkinModel) -> tuple[MartingaleCritic, Optimizer]:
         assert isinstance(model.network, WideNetwork)
         if (
-            isinstance(self.sketch, Sketch) and not self.problem.domain.reflects
+            isinstance(self.affine_guess, AffineGuess) and not self.problem.domain.reflects
         ):  # it sees no mirror
-            model.network.start_from(self.sketch)
+            model.network.start_from(self.affine_guess)
         rate = self.settings.learning_rate or 0.04
         points = self.batch_size if self.settings.policy == "actor" else ACTOR_POINTS
         critic = MartingaleCritic(model.network, self.batch_size, rate, points)

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.control.outlook import terminal_slope
-from mdtorch.control.paths import exit_chance
+from mdtorch.preparation.short_time import terminal_gradient
+from mdtorch.simulation.paths import exit_chance
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
-from mdtorch.solvers.galerkin.martingale.tracks import Tracks
+from mdtorch.solvers.galerkin.martingale.rollouts import Rollouts
 from mdtorch.solvers.neural import parallel
 from mdtorch.support.calculus import differentiate, dot, value_and_gradient
 from mdtorch.support.loops import in_chunks
@@ -30,11 +30,11 @@ class Targets(NamedTuple):
     t: Tensor
     x: Tensor
     weight: Tensor
-    slope_weight: Tensor
+    gradient_weight: Tensor
     value: Tensor
-    slope: Tensor
+    gradient: Tensor
     value_miss: Tensor
-    slope_miss: Tensor
+    gradient_miss: Tensor
 
     def rows(self, index: Tensor) -> "Targets":
         return Targets(*(column[index] for column in self))
@@ -43,46 +43,61 @@ class Targets(NamedTuple):
         return parallel.mean(values, self.weight) + 1e-30
 
 
-def targets_along(tracks: Tracks, network: WideNetwork) -> tuple[Targets, Tensor]:
+def targets_along(rollouts: Rollouts, network: WideNetwork) -> tuple[Targets, Tensor]:
     """With them comes the rate at which the misses add up in the long run."""
-    problem, shape = network.problem, tracks.t.shape
-    points = (part.flatten(0, 1) for part in (tracks.t, tracks.x, *tracks.choice))
-    value, slope, residual, gradient = (
+    problem, shape = network.problem, rollouts.t.shape
+    points = (part.flatten(0, 1) for part in (rollouts.t, rollouts.x, *rollouts.choice))
+    value, gradient, residual, residual_gradient = (
         part.unflatten(0, shape).nan_to_num(0, 0, 0)
         for part in in_chunks(lambda *chunk: _residuals(network, *chunk), *points)
     )
-    value_miss, slope_miss = _shortfalls(tracks, network)
+    value_miss, gradient_miss = _shortfalls(rollouts, network)
     if not problem.stationary:
-        slope_miss[-1] = terminal_slope(problem, tracks.x[-1]) - slope[-1]
+        gradient_miss[-1] = terminal_gradient(problem, rollouts.x[-1]) - gradient[-1]
     elif problem.discount:  # paths that run on would meet more of the same residuals
-        value_miss[-1] = parallel.mean(residual[-1], tracks.weight[-1]) / problem.discount
+        value_miss[-1] = parallel.mean(residual[-1], rollouts.weight[-1]) / problem.discount
 
-    pushed, tilt = _reflections(tracks, network)
-    value_miss, slope_miss, excess = value_miss + pushed, slope_miss + tilt, residual.new_zeros(())
+    pushed, tilt = _reflections(rollouts, network)
+    value_miss, gradient_miss, excess = (
+        value_miss + pushed,
+        gradient_miss + tilt,
+        residual.new_zeros(()),
+    )
     if problem.average:
-        late = tracks.weight * (tracks.dt.cumsum(0) > tracks.dt.sum(0) / 6)
-        gained = (late * (residual * tracks.dt + pushed)).sum()
-        excess = torch.div(*parallel.total(torch.stack([gained, (late * tracks.dt).sum() + 1e-30])))
+        late = rollouts.weight * (rollouts.dt.cumsum(0) > rollouts.dt.sum(0) / 6)
+        gained = (late * (residual * rollouts.dt + pushed)).sum()
+        excess = torch.div(
+            *parallel.total(torch.stack([gained, (late * rollouts.dt).sum() + 1e-30]))
+        )
         residual = residual - excess
 
-    alive = tracks.weight.clamp(min=1e-30)
+    alive = rollouts.weight.clamp(min=1e-30)
     for k in reversed(range(len(alive) - 1)):
-        staying, spent = tracks.weight[k + 1] / alive[k], tracks.duration[k] / alive[k]
+        staying, spent = rollouts.weight[k + 1] / alive[k], rollouts.duration[k] / alive[k]
         value_miss[k] += spent * residual[k].lerp(residual[k + 1], staying / 2)
         value_miss[k] += staying * value_miss[k + 1]
         staying, spent = staying[:, None], spent[:, None]
-        slope_miss[k] += spent * gradient[k].lerp(gradient[k + 1], staying / 2)
-        slope_miss[k] += (
-            CARRY * staying * problem.domain.mirrored(slope_miss[k + 1], tracks.push[k])
+        gradient_miss[k] += spent * residual_gradient[k].lerp(residual_gradient[k + 1], staying / 2)
+        gradient_miss[k] += (
+            CARRY * staying * problem.domain.reflected(gradient_miss[k + 1], rollouts.push[k])
         )
 
-    sizes = (slope_miss * network.spread.to(slope)).norm(dim=2)
-    sizes = sizes / (sizes[tracks.weight > 0].mean() + 1e-30)
+    sizes = (gradient_miss * network.spread.to(gradient)).norm(dim=2)
+    sizes = sizes / (sizes[rollouts.weight > 0].mean() + 1e-30)
     # Misses are skewed, so to discount the large ones biases V. ∇V needs it against their noise.
-    weight, slope_weight = (tracks.weight * (1 + (sizes / knee).square()).rsqrt() for knee in KNEES)
+    weight, gradient_weight = (
+        rollouts.weight * (1 + (sizes / knee).square()).rsqrt() for knee in KNEES
+    )
     weight[0] *= len(weight) / 4  # the start is where the answer is wanted
-    columns = tracks.t, tracks.x, weight, slope_weight, value + value_miss, slope + slope_miss
-    return Targets(*(part.flatten(0, 1) for part in (*columns, value_miss, slope_miss))), excess
+    columns = (
+        rollouts.t,
+        rollouts.x,
+        weight,
+        gradient_weight,
+        value + value_miss,
+        gradient + gradient_miss,
+    )
+    return Targets(*(part.flatten(0, 1) for part in (*columns, value_miss, gradient_miss))), excess
 
 
 @torch.enable_grad()
@@ -90,30 +105,34 @@ def _residuals(network: WideNetwork, t: Tensor, x: Tensor, *choice: Tensor) -> t
     """V and ∇V, and the Bellman residual with its gradient under a held action."""
     problem, x = network.problem, x.detach().requires_grad_()
     drift, cost = problem.coefficients(t, x, Choice(*choice))
-    value, slope, rate = network.expand(t, x, drift, problem.noise(t, x, Choice(*choice)))
+    value, gradient, rate = network.expand(t, x, drift, problem.noise(t, x, Choice(*choice)))
     residual = rate + cost - problem.discount * value - network.average(x)
-    return value.detach(), slope.detach(), residual.detach(), differentiate(residual, x)
+    return value.detach(), gradient.detach(), residual.detach(), differentiate(residual, x)
 
 
-def _reflections(tracks: Tracks, network: WideNetwork) -> tuple[Tensor, Tensor]:
+def _reflections(rollouts: Rollouts, network: WideNetwork) -> tuple[Tensor, Tensor]:
     """What V gains from each step's push, and the gradient of that."""
-    slope = torch.zeros_like(tracks.x)
-    if (pushed := tracks.push.any(2)).any():
-        slope[pushed] = network.slope(tracks.t[pushed], tracks.contact[pushed])
-    return dot(slope, tracks.push), network.problem.domain.mirrored(slope, tracks.push) - slope
+    gradient = torch.zeros_like(rollouts.x)
+    if (pushed := rollouts.push.any(2)).any():
+        gradient[pushed] = network.gradient(rollouts.t[pushed], rollouts.contact[pushed])
+    return dot(gradient, rollouts.push), network.problem.domain.reflected(
+        gradient, rollouts.push
+    ) - gradient
 
 
-def _shortfalls(tracks: Tracks, network: WideNetwork) -> tuple[Tensor, Tensor]:
+def _shortfalls(rollouts: Rollouts, network: WideNetwork) -> tuple[Tensor, Tensor]:
     """What each step's stop charges beyond V, times its chance; and the gradient of that."""
-    problem, ends = network.problem, tracks.stopping > 1e-4 * tracks.weight
-    extra, turn = torch.zeros_like(tracks.t), torch.zeros_like(tracks.x)
-    extra[ends] = tracks.stop_cost[ends] - network(tracks.stop_time[ends], tracks.stop_state[ends])
-    if (exits := ends & (tracks.dt > 0)).any():
-        x, dt, edge = tracks.x[exits], tracks.dt[exits], tracks.stop_state[exits]
-        move = tracks.drift[exits] * dt[:, None] + tracks.shock[exits]
-        sigma = problem.diffusion(tracks.t[exits], x)
+    problem, ends = network.problem, rollouts.stopping > 1e-4 * rollouts.weight
+    extra, turn = torch.zeros_like(rollouts.t), torch.zeros_like(rollouts.x)
+    extra[ends] = rollouts.stop_cost[ends] - network(
+        rollouts.stop_time[ends], rollouts.stop_state[ends]
+    )
+    if (exits := ends & (rollouts.dt > 0)).any():
+        x, dt, edge = rollouts.x[exits], rollouts.dt[exits], rollouts.stop_state[exits]
+        move = rollouts.drift[exits] * dt[:, None] + rollouts.shock[exits]
+        sigma = problem.diffusion(rollouts.t[exits], x)
         _, steepness = value_and_gradient(
             lambda x: exit_chance(problem.domain, x, x + move, edge, sigma, dt), x
         )
         turn[exits] = extra[exits][:, None] * steepness.nan_to_num(0, 0, 0)
-    return extra * tracks.stopping / tracks.weight.clamp(min=1e-30), turn
+    return extra * rollouts.stopping / rollouts.weight.clamp(min=1e-30), turn

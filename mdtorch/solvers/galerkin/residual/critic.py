@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.control.hamiltonian import Hamiltonian
-from mdtorch.control.paths import Policy
-from mdtorch.control.thrift import HASTE, Thrift
+from mdtorch.equation.hamiltonian import Hamiltonian
 from mdtorch.errors import DivergedError
-from mdtorch.solvers.galerkin.residual import sides
+from mdtorch.preparation.myopic_guess import RATE_ALLOWANCE, MyopicGuess
+from mdtorch.simulation.paths import Policy
+from mdtorch.solvers.galerkin.residual import boundary
+from mdtorch.solvers.galerkin.residual.adaptive_points import boundary_points
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
-from mdtorch.solvers.galerkin.residual.rough_points import rim_points
 from mdtorch.solvers.galerkin.residual.sampling import Sampler
 from mdtorch.solvers.galerkin.settings import Settings
 from mdtorch.solvers.neural import parallel
@@ -21,7 +21,7 @@ from mdtorch.solvers.neural.fitting import Fitter, Residual
 from mdtorch.support.calculus import dot
 
 FIRST_SHARE, GROWN = 0.2, 0.55  # of a growing batch, and of the run when that batch is whole
-RIM_SHARE, RIM_WEIGHT = 0.3, 25.0  # of the points that hold V to rough data
+DIRICHLET_SHARE, DIRICHLET_WEIGHT = 0.3, 25.0  # of the points that hold V to rough data
 GUIDED = 15  # the fewest iterations in which a guide supplies the policy
 EASED = 0.2  # the share of a draft in which it does
 
@@ -39,16 +39,18 @@ class BellmanCritic(Critic):
         settings: Settings,
         guide: Policy | None,
         *,
-        easing: bool = False,
+        continuation: bool = False,
         growing: bool = False,
         tuning: dict[str, float] | None = None,
     ) -> None:
         super().__init__()
         self.network, self.settings, self.guide = network, settings, guide
         self.guided = min(0.5, max(0.125, GUIDED / (settings.iterations or math.inf)))
-        self.thrift, self.easing = Thrift(network.problem), easing
+        self.myopic, self.continuation = MyopicGuess(network.problem), continuation
         self.growing, self.tuning = growing, tuning or {}
-        self.haste = HASTE if easing or not guide else self.thrift.haste_for(guide)
+        self.allowance = (
+            RATE_ALLOWANCE if continuation or not guide else self.myopic.allowance_for(guide)
+        )
         self.sampler = Sampler(network.problem, network.scales, batch_size)
 
     def fitters(self) -> list[Fitter]:
@@ -56,15 +58,19 @@ class BellmanCritic(Critic):
 
     def collect(self, policy: Policy, progress: float) -> Batch:
         t, x = map(parallel.shard, self.sampler(self._share(progress)))
-        slope, bend = self.network.derivatives(t, x)
-        pace = self.thrift.pace(t, x, self.haste) if self._is_wary(progress) else 0.0
-        hamiltonian = Hamiltonian.of(self.network.problem, t, x, slope, bend, pace)
-        return Batch(t, x, hamiltonian, slope)
+        gradient, hessian = self.network.derivatives(t, x)
+        approach_rate = (
+            self.myopic.approach_rate(t, x, self.allowance)
+            if self._is_stabilised(progress)
+            else 0.0
+        )
+        hamiltonian = Hamiltonian.of(self.network.problem, t, x, gradient, hessian, approach_rate)
+        return Batch(t, x, hamiltonian, gradient)
 
     def fit(
         self, batch: Batch, policy: Choice, fitters: list[Fitter], progress: float
     ) -> dict[str, float]:
-        network, problem, (t, x, _, slope) = self.network, self.network.problem, batch
+        network, problem, (t, x, _, gradient) = self.network, self.network.problem, batch
         if guide := self._guide(progress):
             # Far from walls and from T the equation has other solutions, whose paths run away.
             policy = batch.hamiltonian.admit(guide(t, x))
@@ -72,23 +78,28 @@ class BellmanCritic(Critic):
         self.sampler.advance(
             parallel.gather(drift), sigma if len(sigma) == 1 else parallel.gather(sigma)
         )
-        weights, decay = self._weights(t, x, dot(drift, slope), cost), 0 * cost + problem.discount
-        if self.easing:
-            inertia = self.thrift.inertia(x, drift) * 1e-3 ** max(0.0, 2.5 * progress - 1.25)
+        weights, decay = (
+            self._weights(t, x, dot(drift, gradient), cost),
+            0 * cost + problem.discount,
+        )
+        if self.continuation:
+            inverse_step = self.myopic.inverse_step(x, drift) * 1e-3 ** max(
+                0.0, 2.5 * progress - 1.25
+            )
             before = problem.terminal_cost(x) if guide else network(t, x)
-            decay, cost = decay + inertia, cost + inertia * before
-        wary = self.easing or self._is_wary(progress)
-        if wary and problem.average:
-            sigma = sigma * sides.hush(problem.domain, x)[..., None]
+            decay, cost = decay + inverse_step, cost + inverse_step * before
+        stabilised = self.continuation or self._is_stabilised(progress)
+        if stabilised and problem.average:
+            sigma = sigma * boundary.noise_taper(problem.domain, x)[..., None]
         # At a window's edge V has to be right before it may count for less.
-        relevance = 1.0 if wary else self.sampler.relevance(x)
+        relevance = 1.0 if stabilised else self.sampler.relevance(x)
         chunks = network.in_chunks(sigma, t, x, drift, cost, decay, weights * relevance)
         residuals = [self._residual(*chunk) for chunk in chunks]
         misses = [self._miss(t, x, weights)] if network.scales.rough else []
         if problem.domain.reflects:
-            misses.append(sides.at_mirrors(network, t, x, weights))
-        if wary and problem.stationary:
-            misses += sides.at_the_windows_edge(network, t, x, weights)
+            misses.append(boundary.neumann_residual(network, t, x, weights))
+        if stabilised and problem.stationary:
+            misses += boundary.artificial_boundary_residuals(network, t, x, weights)
         loss = fitters[0].fit(*residuals, *misses, progress=progress)
         if self.sampler.hot:
             remaining = torch.cat([residual() for residual in residuals])
@@ -96,7 +107,7 @@ class BellmanCritic(Critic):
         # The weights grow with V, so the loss alone would hide a blow-up.
         scales, height = network.scales, network(t, x) / network.size(x)
         size = parallel.gather(height - (0 if scales.envelope else scales.data_low)).abs().median()
-        if size > (1e8 if self.easing else 1e4) * (scales.value + scales.data_range):
+        if size > (1e8 if self.continuation else 1e4) * (scales.value + scales.data_range):
             raise DivergedError(f"the value grew to {size:.3g}")
         return {"critic_loss": loss}
 
@@ -106,14 +117,18 @@ class BellmanCritic(Critic):
             return 1.0
         return min(1.0, FIRST_SHARE + (1 - FIRST_SHARE) * (progress / GROWN) ** 2)
 
-    def _is_wary(self, progress: float) -> bool:
+    def _is_stabilised(self, progress: float) -> bool:
         """Whether V may still be so wrong at the window's edge as to send paths out of it."""
         problem = self.network.problem
-        at_risk = problem.domain.constrains or sides.may_lose_paths(problem)
-        return at_risk and not problem.domain.bounded and progress < (0.8 if self.easing else 0.3)
+        at_risk = problem.domain.constrains or boundary.may_lose_paths(problem)
+        return (
+            at_risk
+            and not problem.domain.bounded
+            and progress < (0.8 if self.continuation else 0.3)
+        )
 
     def _guide(self, progress: float) -> Policy | None:
-        guided = progress < (EASED if self.easing else self.guided) and not self.settings.eta
+        guided = progress < (EASED if self.continuation else self.guided) and not self.settings.eta
         return self.guide if guided else None
 
     def _residual(
@@ -142,9 +157,11 @@ class BellmanCritic(Critic):
         """How far V is from rough data, which it cannot take exactly, where paths stop."""
         network, sampler, n = self.network, self.sampler, parallel.count(t)
         t, x = map(torch.cat, zip(map(parallel.gather, (t, x)), sampler.draw(n), strict=True))
-        rim = rim_points(network, sampler.relevance, t, x, int(RIM_SHARE * n))
-        t, x, due, weight = map(parallel.shard, rim)
-        weight = weight * (RIM_WEIGHT * parallel.gather(weights).median() / network.scales.time)
+        points = boundary_points(network, sampler.relevance, t, x, int(DIRICHLET_SHARE * n))
+        t, x, due, weight = map(parallel.shard, points)
+        weight = weight * (
+            DIRICHLET_WEIGHT * parallel.gather(weights).median() / network.scales.time
+        )
         inputs = network.inputs(t, x)
         return lambda: weight * (network.head(inputs)[:, 0] - due)
 
@@ -158,7 +175,7 @@ class BellmanCritic(Critic):
             # steep the noise lets it be, this far from T and from the walls.
             depths = problem.domain.walls(x).clamp(min=1e-6) / x.new_tensor(scales.wall_noise)
             left = (problem.horizon - t) / scales.time + 1e-4
-            pace = 1 / left + (scales.time * depths.pow(-2).sum(1)) ** 0.75
-            terms, floor = 0.1 * pace * scales.value / scales.time, 1.0
+            approach_rate = 1 / left + (scales.time * depths.pow(-2).sum(1)) ** 0.75
+            terms, floor = 0.1 * approach_rate * scales.value / scales.time, 1.0
         on_paths = parallel.gather(terms)[self.sampler.on_paths].median()
         return torch.reciprocal(terms + 4 * on_paths + floor * scales.value / scales.time) / size

@@ -9,9 +9,9 @@ from typing import Generic, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mdtorch.control.envelope import Envelope
-from mdtorch.control.hamiltonian import derivatives
-from mdtorch.control.scales import Scales, extended_data, smooth_walls
+from mdtorch.equation.hamiltonian import derivatives
+from mdtorch.preparation.output_scaling import OutputScaling
+from mdtorch.preparation.scales import Scales, extended_data, smooth_walls
 from mdtorch.problem import Problem
 from mdtorch.solvers.neural.jet import Field, Jet, join, packed, squares
 from mdtorch.solvers.neural.mlp import MLP
@@ -52,7 +52,7 @@ class ValueNetwork(nn.Module):
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         return self.head(self.inputs(t, x))[:, 0]
 
-    def slope(self, t: Tensor, x: Tensor) -> Tensor:
+    def gradient(self, t: Tensor, x: Tensor) -> Tensor:
         return value_and_gradient(lambda x: self(t, x), x)[1]
 
     def derivatives(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -87,8 +87,8 @@ class ValueNetwork(nn.Module):
             decay = decay - sharpening[:, 0:1] * self._corner_sharpness(inputs.left)
         mask = inputs.over_walls(_rise, decay)
         if not self.problem.stationary:
-            pace = sharpening[:, 1:2] * (1 / scales.terminal_layer)
-            late = inputs.left * (pace + 1) * (inputs.left * pace + 1).reciprocal()
+            rate = sharpening[:, 1:2] * (1 / scales.terminal_layer)
+            late = inputs.left * (rate + 1) * (inputs.left * rate + 1).reciprocal()
             mask = mask * (late + (late - 1) * (mask - 1) if scales.corner_width else late)
         if scales.envelope:
             size = inputs.size * ((output[:, 4:5] * (GAIN / LOG_RANGE)).tanh() * LOG_RANGE).exp()
@@ -108,19 +108,19 @@ class ValueNetwork(nn.Module):
         Without `ageing` and noise, that is V's slope along `drift`.
         """
         problem, domain, left = self.problem, self.problem.domain, self._left(t)
-        stretch, bend = domain.chart.derivatives(x)
-        rate = stretch * drift + bend * sigma.square().sum(2) / 2
+        stretch, hessian = domain.chart.derivatives(x)
+        rate = stretch * drift + hessian * sigma.square().sum(2) / 2
         unit = Jet(domain.chart.to_unit(x), (sigma * stretch[..., None]).permute(2, 0, 1), rate)
         silence = left.new_zeros(sigma.shape[2], len(x), 1)
         clock = Jet(left, silence, torch.full_like(left, -ageing / problem.horizon))
-        slopes, traces = domain.wall_derivatives(x, sigma)
+        gradients, traces = domain.wall_derivatives(x, sigma)
         for rough in self.scales.rough_walls:
-            slopes[:, rough], traces[:, rough] = 0, 0
-        walls = Jet.of(smooth_walls(problem, self.scales, x), slopes, traces, drift, sigma)
-        value, slope, rest = with_curvature(lambda x: self._data(t, x), x, sigma)
+            gradients[:, rough], traces[:, rough] = 0, 0
+        walls = Jet.of(smooth_walls(problem, self.scales, x), gradients, traces, drift, sigma)
+        value, gradient, rest = with_curvature(lambda x: self._data(t, x), x, sigma)
         if problem.has_exit_cost and not problem.stationary:
             rest = rest + ageing * value_and_gradient(lambda t: self._data(t, x), t)[1]
-        data = Jet.of(value[:, None], slope[:, None], rest[:, None], drift, sigma)
+        data = Jet.of(value[:, None], gradient[:, None], rest[:, None], drift, sigma)
         return self._assemble(unit, clock, walls, data, x)
 
     def in_chunks(self, sigma: Tensor, *columns: Tensor) -> Iterator[tuple[Tensor, ...]]:
@@ -163,7 +163,7 @@ class ValueNetwork(nn.Module):
     def _size(self, unit: Field, like: Tensor, power: float = 1.0) -> Field | float:
         if not self.scales.envelope:
             return 1.0
-        return (Envelope(*self.scales.envelope).logarithm(unit, like) * power).exp()
+        return (OutputScaling(*self.scales.envelope).logarithm(unit, like) * power).exp()
 
     def _corner_sharpness(self, left: Field) -> Field:
         """One over the width of the layer in which the exit cost gives way to the terminal cost."""

@@ -5,32 +5,38 @@ from typing import Any
 
 from torch.optim import Optimizer
 
-from mdtorch.control import scales
-from mdtorch.control.outlook import look_ahead
-from mdtorch.control.paths import Policy, longest_time
-from mdtorch.control.sketch import sketch
-from mdtorch.control.thrift import Thrift, needs_thrift
-from mdtorch.control.window import around_start, place, with_tails
+from mdtorch.preparation import scales
+from mdtorch.preparation.affine_guess import affine_guess
+from mdtorch.preparation.myopic_guess import MyopicGuess, needs_myopic_guess
+from mdtorch.preparation.short_time import short_time_expansion
+from mdtorch.preparation.truncation import around_start, place, with_tails
 from mdtorch.problem import Problem
+from mdtorch.simulation.paths import Policy, longest_time
 from mdtorch.solvers.galerkin.model import GalerkinModel
 from mdtorch.solvers.galerkin.plan import Plan
-from mdtorch.solvers.galerkin.residual import sides
+from mdtorch.solvers.galerkin.residual import boundary
 from mdtorch.solvers.galerkin.residual.critic import BellmanCritic
-from mdtorch.solvers.galerkin.residual.drafts import MARGIN, from_drafts
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
+from mdtorch.solvers.galerkin.residual.pilot import MARGIN, truncate_by_pilots
 from mdtorch.solvers.galerkin.settings import Settings
-from mdtorch.solvers.neural.fitting import Occasional, require_fit
+from mdtorch.solvers.neural.fitting import LazyGaussNewton, require_fit
 from mdtorch.support.calculus import ValueFunction
 
 ITERATIONS = 120
 MANY = 16  # dimensions, beyond which steps are dear, and a small batch is too thin
 LONG = 16  # a horizon, in the system's own times
 # Half steps average out a small batch's noise, and each weight soon moves at its own pace.
-BRISK = {"even_decades": 24.0, "stride": 0.5, "medians": 1.5, "damping": 0.1, "relief": 5.0}
+SMALL_BATCH = {
+    "identity_decades": 24.0,
+    "step_length": 0.5,
+    "medians": 1.5,
+    "damping": 0.1,
+    "first_decrease": 5.0,
+}
 # No network fits a kink or a jump exactly.
-ROUGH = {"caution": 2.0}
+NONSMOOTH = {"residual_damping": 2.0}
 # With far more weights than points, those that a batch hardly feels would be free to wander.
-BROAD = {"least_evenness": 0.2}
+UNDERDETERMINED = {"least_identity_weight": 0.2}
 
 
 class ResidualPlan(Plan):
@@ -64,29 +70,31 @@ class ResidualPlan(Plan):
         )
         # A mirror step in closed form all but forgets where the actor starts it.
         idle = self.plain and self.problem.step_effort <= 1
-        fitter = Occasional if idle else self.settings.fitter
+        fitter = LazyGaussNewton if idle else self.settings.fitter
         return critic, model.actor_fitter(partial(fitter, least_damping=1e-5))
 
     def _tuning(self) -> dict[str, float]:
         if self.brisk:
-            return BRISK
+            return SMALL_BATCH
         broad = self.problem.domain.dim > MANY
-        return (ROUGH if self.scales.rough else {}) | (BROAD if broad else {})
+        return (NONSMOOTH if self.scales.rough else {}) | (UNDERDETERMINED if broad else {})
 
 
 def _placed(problem: Problem) -> tuple[Problem, Policy | None, ValueFunction | None]:
     """The problem in its window, with a first policy and a guess at V if it needs them."""
     if problem.bounded:
         long = problem.start is not None and not problem.average
-        long = long and longest_time(problem) > LONG * look_ahead(problem).own_time
-        return problem, sketch(problem).policy if long else None, None
-    if needs_thrift(problem):
+        long = long and longest_time(problem) > LONG * short_time_expansion(problem).validity
+        return problem, affine_guess(problem).policy if long else None, None
+    if needs_myopic_guess(problem):
         problem, guide = place(problem)
-        problem, draft = from_drafts(problem, guide, Thrift(problem).value)
-    elif problem.stationary and sides.may_lose_paths(problem):  # a sketch's paths may never settle
+        problem, pilot = truncate_by_pilots(problem, guide, MyopicGuess(problem).value)
+    elif problem.stationary and boundary.may_lose_paths(
+        problem
+    ):  # a sketch's paths may never settle
         problem = around_start(problem)
-        problem, draft = from_drafts(problem, sketch(problem), None)
+        problem, pilot = truncate_by_pilots(problem, affine_guess(problem), None)
     else:
         problem, guide = place(problem)
         return with_tails(problem, guide.policy, MARGIN), guide.policy, None
-    return problem, draft.policy, draft.value
+    return problem, pilot.policy, pilot.value

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from mdtorch.control.paths import euler_step
-from mdtorch.control.scales import Scales
+from mdtorch.preparation.scales import Scales
 from mdtorch.problem import Problem
-from mdtorch.solvers.galerkin.residual.rough_points import HotPoints
+from mdtorch.simulation.paths import euler_step
+from mdtorch.solvers.galerkin.residual.adaptive_points import AdaptivePoints
 from mdtorch.support.randomness import log_uniform, uniform
 
 ASIDE = 0.03  # the least relevance
@@ -32,7 +32,7 @@ class Sampler(nn.Module):
         self.fresh, particles = self.fresh - hot // 2, particles - (hot + 1) // 2
         self.register_buffer("t", problem.sample_times(particles).float())
         self.register_buffer("x", problem.sample_start(particles).float())
-        self.hot = HotPoints(problem, *self.draw(hot)) if hot else None
+        self.hot = AdaptivePoints(problem, *self.draw(hot)) if hot else None
         self.on_paths = slice(particles)
 
     def forward(self, share: float = 1.0) -> tuple[Tensor, Tensor]:
@@ -91,9 +91,9 @@ class Sampler(nn.Module):
         shock = problem.scatter(sigma, torch.randn(n, sigma.shape[2]).to(x))
         # Over a long horizon a stride would cross the domain, so the state moves for less of it.
         radii = chart.lengths(x)
-        pace = (drift / radii).abs().amax(1) / 0.15
-        pace = pace + (sigma.square().sum(2) / radii.square()).amax(1) / 0.03
-        moving = dt if problem.stationary and problem.domain.has_walls else dt.minimum(1 / pace)
+        rate = (drift / radii).abs().amax(1) / 0.15
+        rate = rate + (sigma.square().sum(2) / radii.square()).amax(1) / 0.03
+        moving = dt if problem.stationary and problem.domain.absorbs else dt.minimum(1 / rate)
         x = euler_step(problem.domain, x, drift, sigma, shock * moving.sqrt()[:, None], moving)[0]
         if problem.stationary:
             running = uniform(n).to(t) > 0.03  # a path that never leaves must still start afresh

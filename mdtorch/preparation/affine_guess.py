@@ -11,11 +11,11 @@ from scipy.integrate import RK23
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.control.hamiltonian import Hamiltonian
-from mdtorch.control.mirror import minimise
-from mdtorch.control.outlook import terminal_slope
-from mdtorch.control.paths import longest_time
+from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.equation.mirror_step import minimise
+from mdtorch.preparation.short_time import terminal_gradient
 from mdtorch.problem import Problem
+from mdtorch.simulation.paths import longest_time
 from mdtorch.support.calculus import dot, value_and_gradient
 from mdtorch.support.randomness import seeded
 
@@ -26,7 +26,7 @@ FAR_STEP = 1e12  # the size of the actions may not be known yet
 
 
 @dataclass(frozen=True)
-class Sketch:
+class AffineGuess:
     """`tables` (times, rows, d) hold ∇V · spread: a constant, then its change with each unit."""
 
     problem: Problem
@@ -41,40 +41,40 @@ class Sketch:
         share = (left - self.left[after - 1]) / (self.left[after] - self.left[after - 1])
         return self.tables[after - 1].lerp(self.tables[after], share[:, None, None])
 
-    def slope(self, t: Tensor, x: Tensor) -> Tensor:
+    def gradient(self, t: Tensor, x: Tensor) -> Tensor:
         table = self.table(t[:1] if (t == t[:1]).all() else t)
         unit = (x.cpu() - self.centre) / self.spread
         return ((table[:, 0] + change(table, unit)) / self.spread).to(x)
 
     def policy(self, t: Tensor, x: Tensor) -> Choice:
-        return _greedy(self.problem, t, x, self.slope(t, x))
+        return _greedy(self.problem, t, x, self.gradient(t, x))
 
-    def around(self, problem: Problem) -> "Sketch":
-        return sketch(problem)
+    def around(self, problem: Problem) -> "AffineGuess":
+        return affine_guess(problem)
 
 
 @torch.no_grad()
 @seeded(0)
-def sketch(problem: Problem) -> Sketch:
+def affine_guess(problem: Problem) -> AffineGuess:
     centre, radii = problem.frame()
     spread, dim, longest = radii / DEVIATIONS, len(centre), longest_time(problem)
     half = torch.randn(128 + 2 * dim * (dim <= FULL), dim, dtype=torch.float64)
     x = problem.domain.clip(centre + spread * torch.cat([half, -half]).clamp(-2.9, 2.9))
     unit = (x - centre) / spread
-    first = _affine_fit(unit, terminal_slope(problem, x) * spread)
+    first = _affine_fit(unit, terminal_gradient(problem, x) * spread)
 
     def rate(left: float, flat: np.ndarray) -> np.ndarray:
         """∇H, with ∇V's own change along the drift."""
         table = torch.from_numpy(flat).view(first.shape)[None]
         t = x.new_full([len(x)], 0 if problem.stationary else max(problem.horizon - left, 0))
-        slope = (table[:, 0] + change(table, unit)) / spread
-        choice = _greedy(problem, t, x, slope)
+        gradient = (table[:, 0] + change(table, unit)) / spread
+        choice = _greedy(problem, t, x, gradient)
 
         def hamiltonian(x: Tensor) -> Tensor:
             drift, cost = problem.coefficients(t, x, choice)
-            return dot(drift, slope) + cost
+            return dot(drift, gradient) + cost
 
-        turn = (value_and_gradient(hamiltonian, x)[1] - problem.discount * slope) * spread
+        turn = (value_and_gradient(hamiltonian, x)[1] - problem.discount * gradient) * spread
         turn = turn + change(table, problem.coefficients(t, x, choice)[0] / spread)
         return _affine_fit(unit, turn.nan_to_num(0, 0, 0)).flatten().numpy()
 
@@ -87,7 +87,7 @@ def sketch(problem: Problem) -> Sketch:
             left.append(march.t)
             tables.append(torch.from_numpy(march.y).view(first.shape))
     left.append(2 * end)  # what has not settled by then stays as it is
-    return Sketch(
+    return AffineGuess(
         problem,
         centre,
         spread,
@@ -96,8 +96,8 @@ def sketch(problem: Problem) -> Sketch:
     )
 
 
-def _greedy(problem: Problem, t: Tensor, x: Tensor, slope: Tensor) -> Choice:
-    hamiltonian = Hamiltonian.of(problem, t, x, slope)
+def _greedy(problem: Problem, t: Tensor, x: Tensor, gradient: Tensor) -> Choice:
+    hamiltonian = Hamiltonian.of(problem, t, x, gradient)
     if problem.actions.bounded:
         return minimise(hamiltonian, len(x))
     return minimise(hamiltonian, len(x), length=FAR_STEP)
@@ -110,15 +110,15 @@ def change(table: Tensor, unit: Tensor) -> Tensor:
     return unit @ table[0, 1:] if len(table) == 1 else (unit[:, None] @ table[:, 1:])[:, 0]
 
 
-def _affine_fit(unit: Tensor, slopes: Tensor) -> Tensor:
+def _affine_fit(unit: Tensor, gradients: Tensor) -> Tensor:
     """By least squares. A fit that explains little more than chance would is mostly left out."""
-    given, wanted = unit - unit.mean(0), slopes - slopes.mean(0)
+    given, wanted = unit - unit.mean(0), gradients - gradients.mean(0)
     if unit.shape[1] > FULL:
         matrix = (given * wanted).sum(0, keepdim=True) / given.square().sum(0)
     else:
         matrix = torch.linalg.solve(given.T @ given, given.T @ wanted)
         matrix = (matrix + matrix.T) / 2
-    table = torch.cat([slopes.mean(0, keepdim=True), matrix])[None]
+    table = torch.cat([gradients.mean(0, keepdim=True), matrix])[None]
     explained = change(table, given).square().sum() / (wanted.square().sum() + 1e-300)
     table[0, 1:] *= (2 * (explained - len(matrix) / len(unit))).clamp(0, 1)
     table[:, 0] -= change(table, unit.mean(0, keepdim=True))

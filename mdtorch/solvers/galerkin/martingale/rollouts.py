@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from mdtorch.actions.base import Choice
-from mdtorch.control.paths import Policy, time_grid, walk
-from mdtorch.control.window import leash
+from mdtorch.preparation.truncation import within_escape_radius
 from mdtorch.problem import Problem
+from mdtorch.simulation.paths import Policy, time_grid, walk
 from mdtorch.solvers.neural import parallel
 from mdtorch.support.randomness import seeded, uniform
 
@@ -18,7 +18,7 @@ WIDENING = 0.35  # of the start, so that its rim is not the rim of what V has se
 THICKNESS = 0.08  # of the window: the least spread along an axis, or nothing would show V's slope
 
 
-class Tracks(NamedTuple):
+class Rollouts(NamedTuple):
     """Fields of `Step`, each of shape (steps + 1, paths, ...). A path that ended has no weight."""
 
     x: Tensor
@@ -37,7 +37,7 @@ class Tracks(NamedTuple):
     choice: Choice
 
 
-class Tracker(nn.Module):
+class RolloutSampler(nn.Module):
     """Simulates about so many `points`, in as many steps as keep Euler's from overshooting."""
 
     steps: Tensor
@@ -45,10 +45,10 @@ class Tracker(nn.Module):
     def __init__(self, problem: Problem, points: int, layer: float) -> None:
         super().__init__()
         self.problem, self.points, self.layer = problem, points, layer
-        self.least = _steps_for_mirrors(problem) if problem.domain.reflects else LEAST_STEPS
+        self.least = _steps_for_reflection(problem) if problem.domain.reflects else LEAST_STEPS
         self.register_buffer("steps", torch.tensor(self.least))
 
-    def forward(self, policy: Policy) -> Tracks:
+    def forward(self, policy: Policy) -> Rollouts:
         problem, steps = self.problem, int(self.steps)
         starts = parallel.shard(self._starts(max(16, self.points // (steps + 1))))
         n, states = len(starts), starts.expand(6, steps + 1, -1, -1).clone()
@@ -56,18 +56,20 @@ class Tracker(nn.Module):
         usual = problem.reference(0 * starts[:, 0], starts)
         choice = Choice(*(part.expand(steps + 1, n, -1).clone() for part in usual))
         columns = [*states, *starts.new_zeros(7, steps + 1, n)]
-        tracks = Tracks._make([*columns, choice])
+        rollouts = Rollouts._make([*columns, choice])
         with seeded(int(torch.randint(2**31, ())), parallel.rank()):
             grid = self._times(n, steps)
-            for index, step in enumerate(walk(problem, policy, starts, grid, 1, leash(problem))):
+            for index, step in enumerate(
+                walk(problem, policy, starts, grid, 1, within_escape_radius(problem))
+            ):
                 if step.closing:  # it holds the last step's action, which is stale by now
                     step = step._replace(choice=policy(step.t, step.x))
-                found = [getattr(step, name) for name in Tracks._fields[:-1]]
+                found = [getattr(step, name) for name in Rollouts._fields[:-1]]
                 for column, values in zip([*columns, *choice], [*found, *step.choice], strict=True):
                     column[index, step.rows] = values.to(column)
-        wanted = steps * (self._overshoot(tracks) / OVERSHOOT).nan_to_num(2).clamp(0.9, 2)
+        wanted = steps * (self._overshoot(rollouts) / OVERSHOOT).nan_to_num(2).clamp(0.9, 2)
         self.steps = wanted.long().clamp(self.least, MOST_STEPS)
-        return tracks
+        return rollouts
 
     def _times(self, n: int, steps: int) -> Tensor:
         """Each path has its own, which crowd into the terminal layer."""
@@ -86,19 +88,19 @@ class Tracker(nn.Module):
         lacking = ((THICKNESS * problem.frame()[1]).square() - variance).clamp(min=0).sqrt()
         wider = x + (x - x.mean(0)) * WIDENING * uniform(n, 1) + lacking * torch.randn_like(x)
         wider = problem.domain.fold(wider)
-        usable = problem.domain.contains(wider) & leash(problem)(wider)
+        usable = problem.domain.contains(wider) & within_escape_radius(problem)(wider)
         return torch.where(usable[:, None], wider, x).to(self.steps.device, torch.float32)
 
-    def _overshoot(self, tracks: Tracks) -> Tensor:
-        radii, weight = self.problem.frame()[1].to(tracks.x), tracks.duration[1:]
-        turn = (tracks.drift.diff(dim=0) / radii).norm(dim=2) * tracks.dt[:-1]
-        stride = (tracks.x.diff(dim=0) / radii).norm(dim=2) + 0.01
+    def _overshoot(self, rollouts: Rollouts) -> Tensor:
+        radii, weight = self.problem.frame()[1].to(rollouts.x), rollouts.duration[1:]
+        turn = (rollouts.drift.diff(dim=0) / radii).norm(dim=2) * rollouts.dt[:-1]
+        stride = (rollouts.x.diff(dim=0) / radii).norm(dim=2) + 0.01
         return torch.div(*parallel.total((weight * torch.stack([turn, stride])).sum((1, 2))))
 
 
-def _steps_for_mirrors(problem: Problem) -> int:
+def _steps_for_reflection(problem: Problem) -> int:
     """V bends sharply beside a mirror, and a step that passes over the bend feeds its wiggles."""
     (t, x, a), radii = problem.examples(), problem.frame()[1]
-    pace = problem.drift(t, x, a).abs() / radii / 0.2 + problem.variances(t, x) / radii**2 / 0.08
-    steps = float(time_grid(problem, torch.zeros(1), 1)[-1] * pace.mean(0).max())
+    rate = problem.drift(t, x, a).abs() / radii / 0.2 + problem.variances(t, x) / radii**2 / 0.08
+    steps = float(time_grid(problem, torch.zeros(1), 1)[-1] * rate.mean(0).max())
     return max(LEAST_STEPS, min(round(steps), MOST_STEPS))

@@ -6,26 +6,29 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.control.gauge import find_gauge
-from mdtorch.control.hamiltonian import Hamiltonian
-from mdtorch.control.mirror import minimise
-from mdtorch.control.outlook import terminal_slope
-from mdtorch.control.paths import Policy, longest_time, time_grid, typical_duration, walk
-from mdtorch.control.sketch import Sketch, sketch
-from mdtorch.control.thrift import Thrift, needs_thrift
-from mdtorch.control.visits import memory, refinement
+from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.equation.mirror_step import minimise
 from mdtorch.errors import DivergedError, InputError
+from mdtorch.preparation.affine_guess import AffineGuess, affine_guess
+from mdtorch.preparation.myopic_guess import MyopicGuess, needs_myopic_guess
+from mdtorch.preparation.normalisation import normalise_costs
+from mdtorch.preparation.short_time import terminal_gradient
 from mdtorch.problem import Problem
 from mdtorch.problem.constraint import reachable
-from mdtorch.problem.task import Window
+from mdtorch.problem.task import Task, Truncation
+from mdtorch.simulation.episodes import ProblemSimulator, simulator_for
+from mdtorch.simulation.occupation import mixing_time, refinement
+from mdtorch.simulation.paths import Policy, longest_time, time_grid, typical_duration, walk
 from mdtorch.support.randomness import seeded
 
 PATHS, STEPS = 512, 32
-LEASH = 5.0  # how many windows wide a path may stray, since a poor policy may send it anywhere
-LONG_LEASH = 100.0  # for a sketch, which is as good far out as near
+ESCAPE_RADIUS = (
+    5.0  # how many windows wide a path may stray, since a poor policy may send it anywhere
+)
+WIDE_ESCAPE_RADIUS = 100.0  # for a sketch, which is as good far out as near
 ROUNDS = 6
 TAIL = 0.002  # the share of the visits that a window leaves out on each side
-LOG_LEASH = 3.0  # how far a path may stray in the logarithm of its depth below a constraint
+LOG_ESCAPE_RADIUS = 3.0  # how far a path may stray in the logarithm of its depth below a constraint
 NEAREST = 1e-6  # to a face that is out of reach, as a share of the start's depth
 NO_MINIMUM = (
     "actions: the Hamiltonian has no minimum, for larger actions keep doing better. Bound them, "
@@ -33,7 +36,7 @@ NO_MINIMUM = (
     "boundary='constrain'"
 )
 
-Guide = Sketch | Thrift
+InitialGuess = AffineGuess | MyopicGuess
 
 
 class Visits(NamedTuple):
@@ -43,16 +46,16 @@ class Visits(NamedTuple):
     strays: Tensor  # the states at which paths left the leash
 
 
-def place(problem: Problem) -> tuple[Problem, Guide]:
+def place(problem: Problem) -> tuple[Problem, InitialGuess]:
     """The problem around the paths of a guide that was made in a window which holds them."""
-    if needs_thrift(problem):
-        problem = _around_thrift(problem)
-        return problem, Thrift(problem)
+    if needs_myopic_guess(problem):
+        problem = _around_myopic_paths(problem)
+        return problem, MyopicGuess(problem)
     problem, placed = around_start(problem), None
     for _ in range(ROUNDS):
-        drawn = sketch(problem)
-        _require_minimum(problem, drawn.slope)
-        before, problem = problem, follow(problem, drawn.policy, LONG_LEASH)
+        drawn = affine_guess(problem)
+        _require_minimum(problem, drawn.gradient)
+        before, problem = problem, follow(problem, drawn.policy, WIDE_ESCAPE_RADIUS)
         if growth(before, problem) < 2:
             placed = problem, drawn
             if growth(problem, before) < 4:
@@ -68,7 +71,7 @@ def place(problem: Problem) -> tuple[Problem, Guide]:
     return placed
 
 
-def follow(problem: Problem, policy: Policy, reach: float = LEASH) -> Problem:
+def follow(problem: Problem, policy: Policy, reach: float = ESCAPE_RADIUS) -> Problem:
     """The problem around the paths of one policy."""
     problem = timed(problem, policy)
     _, x, actions, strays = visited(problem, policy, reach)
@@ -79,8 +82,10 @@ def follow(problem: Problem, policy: Policy, reach: float = LEASH) -> Problem:
 
 @torch.no_grad()
 @seeded(0)
-def visited(problem: Problem, policy: Policy, reach: float = LEASH, paths: int = PATHS) -> Visits:
-    starts, allowed, found = problem.sample_start(paths), leash(problem, reach), []
+def visited(
+    problem: Problem, policy: Policy, reach: float = ESCAPE_RADIUS, paths: int = PATHS
+) -> Visits:
+    starts, allowed, found = problem.sample_start(paths), within_escape_radius(problem, reach), []
     grid = time_grid(problem, torch.zeros(1), STEPS * refinement(problem, policy, STEPS))
     centre, radii = problem.frame()
     for step in walk(problem, policy, starts, grid, allowed=allowed):
@@ -117,12 +122,16 @@ def fits(before: Problem, after: Problem) -> bool:
     return bool(((low > -1.05) & (high < 1.05) & (high - low > 0.6)).all())
 
 
-def leash(problem: Problem, reach: float = LEASH) -> Callable[[Tensor], Tensor]:
+def within_escape_radius(
+    problem: Problem, reach: float = ESCAPE_RADIUS
+) -> Callable[[Tensor], Tensor]:
     """Whether states are near enough to the window for a rough V to mean anything there."""
     (centre, radii), chart = problem.frame(), problem.domain.chart
     if chart.linear:
         return lambda x: ((x - centre.to(x)).abs() < reach * radii.to(x)).all(1)
-    most = torch.where(chart.stretched, 1 + LOG_LEASH * reach / LEASH / chart.radii, reach)
+    most = torch.where(
+        chart.stretched, 1 + LOG_ESCAPE_RADIUS * reach / ESCAPE_RADIUS / chart.radii, reach
+    )
     return lambda x: (chart.to_unit(x).abs() < most.to(x)).all(1)
 
 
@@ -149,22 +158,22 @@ def _beside_constraints(problem: Problem, corners: Tensor) -> Tensor:
 
 @torch.no_grad()
 @seeded(0)
-def _around_thrift(problem: Problem) -> Problem:
+def _around_myopic_paths(problem: Problem) -> Problem:
     t, x = problem.sample_times(PATHS), problem.sample_start(PATHS)
     for _ in range(2):  # the pace depends on the size of the actions
-        found = problem.actions.action(Thrift(problem).policy(t, x).primal)
+        found = problem.actions.action(MyopicGuess(problem).policy(t, x).primal)
         if not (found.abs() < 1e11).all():
             raise InputError(NO_MINIMUM)
         problem = _on_actions(problem, *found.aminmax(dim=0))
-    problem = find_gauge(problem, lambda problem: Thrift(problem).value(t, x))
+    problem = normalise_costs(problem, lambda problem: MyopicGuess(problem).value(t, x))
     if problem.average and problem.domain.constrains:  # it runs stocks down, as no good policy does
         chart = problem.domain.chart
         problem = on_states(
             problem, *chart.widened(1 + 2 / torch.where(chart.stretched, chart.radii, 1))
         )
-        return _moved(problem, memory=torch.tensor(typical_duration(problem)).double())
-    problem = follow(problem, Thrift(problem).policy)
-    return with_tails(problem, Thrift(problem).policy, 0.25)
+        return _moved(problem, mixing_time=torch.tensor(typical_duration(problem)).double())
+    problem = follow(problem, MyopicGuess(problem).policy)
+    return with_tails(problem, MyopicGuess(problem).policy, 0.25)
 
 
 def growth(before: Problem, after: Problem) -> float:
@@ -180,7 +189,7 @@ def growth(before: Problem, after: Problem) -> float:
 @seeded(0)
 def around_start(problem: Problem) -> Problem:
     """A first window: the start, and as far as noise or else any action would take it."""
-    problem = _require_minimum(problem, lambda t, x: terminal_slope(problem, x))
+    problem = _require_minimum(problem, lambda t, x: terminal_gradient(problem, x))
     t, x, time = problem.sample_times(PATHS), problem.sample_start(PATHS), longest_time(problem)
     low, high = x.aminmax(dim=0)
     noise = 2 * (problem.variances(t, x).mean(0) * time).sqrt()
@@ -191,14 +200,14 @@ def around_start(problem: Problem) -> Problem:
 
 @torch.no_grad()
 @seeded(0)
-def _require_minimum(problem: Problem, slope: Callable[[Tensor, Tensor], Tensor]) -> Problem:
+def _require_minimum(problem: Problem, gradient: Callable[[Tensor, Tensor], Tensor]) -> Problem:
     """The problem around H's minima at the start. One step goes a million radii at most."""
     if problem.actions.bounded:
         return problem
     t, x = problem.sample_times(PATHS), problem.sample_start(PATHS)
     for _ in range(3):
-        found = minimise(Hamiltonian.of(problem, t, x, slope(t, x)), len(x)).primal
-        (least, most), radii = problem.actions.window(), problem.actions.radii
+        found = minimise(Hamiltonian.of(problem, t, x, gradient(t, x)), len(x)).primal
+        (least, most), radii = problem.actions.typical_box(), problem.actions.radii
         beyond = ((least - found).maximum(found - most) / radii).max()
         if not beyond < 1e9:
             break
@@ -215,16 +224,26 @@ def _on_actions(problem: Problem, low: Tensor, high: Tensor) -> Problem:
 @torch.no_grad()
 def timed(problem: Problem, policy: Policy) -> Problem:
     """An average's problem, with the time in which this policy's paths forget their start."""
-    return _moved(problem, memory=memory(problem, policy)) if problem.average else problem
+    return _moved(problem, mixing_time=mixing_time(problem, policy)) if problem.average else problem
 
 
 def _moved(problem: Problem, **changes: Tensor) -> Problem:
-    (centre, radii), (low, high) = problem.frame(), problem.actions.window()
-    window = problem.window or Window(centre - radii, centre + radii, low, high)
-    return problem.around(window._replace(action_low=low, action_high=high)._replace(**changes))
+    (centre, radii), (low, high) = problem.frame(), problem.actions.typical_box()
+    truncation = problem.truncation or Truncation(centre - radii, centre + radii, low, high)
+    return problem.around(truncation._replace(action_low=low, action_high=high)._replace(**changes))
 
 
 def _range(rows: Tensor) -> tuple[Tensor, Tensor]:
     beyond = 1 + int(TAIL * len(rows))
     low, high = (rows.topk(beyond, 0, largest).values[-1].double() for largest in (False, True))
     return low, high
+
+
+def around_play(task: Task, dt: float | None) -> Task:
+    """A task that lacks bounds, in a window that holds good paths and random play."""
+    if task.bounded or not isinstance(task, Problem):
+        return task
+    simulator_for(task, dt)  # what it refuses should not wait for the window
+    problem = place(task)[0].as_given()
+    (low, high), (centre, radii) = ProblemSimulator(problem, dt).range_of_play(), problem.frame()
+    return on_states(problem, low.minimum(centre - radii), high.maximum(centre + radii))

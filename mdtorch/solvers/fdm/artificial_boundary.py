@@ -7,10 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mdtorch.control.thrift import Thrift
-from mdtorch.control.window import ROUNDS, Guide, follow, growth, place, timed, visited
 from mdtorch.domains import Box, Domain
 from mdtorch.domains.chart import Chart
+from mdtorch.preparation.myopic_guess import MyopicGuess
+from mdtorch.preparation.truncation import (
+    ROUNDS,
+    InitialGuess,
+    follow,
+    growth,
+    place,
+    timed,
+    visited,
+)
 from mdtorch.problem import Problem
 from mdtorch.solution import Solution
 from mdtorch.solvers.fdm.grid import Grid
@@ -21,14 +29,14 @@ TOLERANCE = 1e-3
 SLOW = 0.85  # the share of the way to a fence after which spending is slow
 
 
-class Fence(NamedTuple):
+class ArtificialBoundary(NamedTuple):
     """It stands at `margin` times the window. Across it, V has the slope of the `guide`.
 
     The grid ends there too, unless it is given a wider `span`.
     """
 
     margin: float = 1.0
-    guide: Guide | None = None
+    guide: InitialGuess | None = None
     span: float | None = None
 
     def grid(self, domain: Domain, points: int) -> Grid:
@@ -40,39 +48,41 @@ class Fence(NamedTuple):
 
     def rise(self, t: Tensor, inner: Tensor, outer: Tensor) -> Tensor:
         assert self.guide is not None
-        return (self.guide.slope(t, (inner + outer) / 2) * (outer - inner)).sum(1)
+        return (self.guide.gradient(t, (inner + outer) / 2) * (outer - inner)).sum(1)
 
-    def pace(self, problem: Problem, t: Tensor, grid: Grid) -> Tensor:
+    def approach_rate(self, problem: Problem, t: Tensor, grid: Grid) -> Tensor:
         """A fence gives back a stock that is spent against it, so near one spending is slow."""
-        if not (isinstance(self.guide, Thrift) and problem.domain.constrains):
+        if not (isinstance(self.guide, MyopicGuess) and problem.domain.constrains):
             return torch.zeros_like(t)
         assert isinstance(grid.region, Box)
         unit, (low, high) = grid.region.to_unit(grid.places), grid.region.sides["exit"]
         near = (torch.where(unit < 0, low, high) & (unit.abs() > SLOW) & grid.chart.stretched).any(
             1
         )
-        pace = torch.full_like(t, problem.pace)
+        approach_rate = torch.full_like(t, problem.approach_rate)
         if near.any():
-            pace[near] = self.guide.pace(t[near], grid.nodes[near])
-        return pace
+            approach_rate[near] = self.guide.approach_rate(t[near], grid.nodes[near])
+        return approach_rate
 
 
-def fence_in(
-    problem: Problem, draft: Callable[[Problem, Fence, int], Solution]
-) -> tuple[Problem, Fence]:
+def truncate_for_grid(
+    problem: Problem, pilot: Callable[[Problem, ArtificialBoundary, int], Solution]
+) -> tuple[Problem, ArtificialBoundary]:
     """The problem around its paths, and a fence so far out that it no longer moves V on them.
 
     `draft` solves roughly, on a grid of so many points.
     """
     if problem.bounded:
-        return problem, Fence()
+        return problem, ArtificialBoundary()
     problem, guide = place(problem)
     if problem.domain.bounded:
-        return problem, Fence()
+        return problem, ArtificialBoundary()
 
     def within(margin: float, span: float) -> Solution:
-        return draft(
-            problem, Fence(margin, guide, span), round(span * CELLS[problem.domain.dim]) + 1
+        return pilot(
+            problem,
+            ArtificialBoundary(margin, guide, span),
+            round(span * CELLS[problem.domain.dim]) + 1,
         )
 
     for _ in range(ROUNDS):
@@ -85,11 +95,11 @@ def fence_in(
     t, x, *_ = visited(problem, near.choice_at)
     t, x = (part[problem.domain.chart.to_unit(x).abs().amax(1) <= 1] for part in (t, x))
     for margin, wider in zip(MARGINS, MARGINS[1:], strict=False):
-        before, after = (within(fence, wider).value_at(t, x) for fence in (margin, wider))
+        before, after = (within(boundary, wider).value_at(t, x) for boundary in (margin, wider))
         change = after - before - (after - before).mean() * problem.average
         if change.norm() <= TOLERANCE * (after - after.mean()).norm():
-            return problem, Fence(margin, guide)
-    return problem, Fence(MARGINS[-1], guide)
+            return problem, ArtificialBoundary(margin, guide)
+    return problem, ArtificialBoundary(MARGINS[-1], guide)
 
 
 def _corners(domain: Domain, margin: float) -> Tensor:

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import torch
 
-from mdtorch.control import scales
-from mdtorch.control.window import ROUNDS, Guide, fits, with_tails
 from mdtorch.errors import DivergedError
+from mdtorch.preparation import scales
+from mdtorch.preparation.truncation import ROUNDS, InitialGuess, fits, with_tails
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.model import GalerkinModel
 from mdtorch.solvers.galerkin.residual.critic import BellmanCritic
@@ -20,12 +20,12 @@ ITERATIONS, BATCH, WIDTH = 48, 600, 12
 MARGIN = 0.1  # of the window on each side, since the network cannot extrapolate
 
 
-def from_drafts(
-    problem: Problem, guide: Guide, guess: Callable[..., torch.Tensor] | None
+def truncate_by_pilots(
+    problem: Problem, guide: InitialGuess, guess: Callable[..., torch.Tensor] | None
 ) -> tuple[Problem, GalerkinModel]:
     """The problem around the paths of a draft that was made in a window which holds them."""
     for _ in range(ROUNDS):
-        model = _draft(problem, guide, scales.measure(problem, guess))
+        model = _pilot(problem, guide, scales.measure(problem, guess))
         before, problem = problem, with_tails(problem, model.policy, MARGIN)
         if fits(before, problem):
             break
@@ -35,11 +35,11 @@ def from_drafts(
 
 @torch.no_grad()
 @seeded(0)
-def _draft(problem: Problem, guide: Guide, sizes: scales.Scales) -> GalerkinModel:
+def _pilot(problem: Problem, guide: InitialGuess, sizes: scales.Scales) -> GalerkinModel:
     settings = Settings(iterations=ITERATIONS)
     model = GalerkinModel(problem, settings.residual_blueprint(problem, sizes, WIDTH))
     assert isinstance(model.network, ValueNetwork)
-    critic = BellmanCritic(model.network, BATCH, settings, guide.policy, easing=True)
+    critic = BellmanCritic(model.network, BATCH, settings, guide.policy, continuation=True)
     # A robust loss would overlook a large residual in the one small place where all paths end up.
     fitters = [GaussNewton(model.network.mlp, medians=100.0)]
     actor_fitter = model.actor_fitter(lambda mlp: GaussNewton(mlp, least_damping=1e-5))

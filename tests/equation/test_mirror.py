@@ -5,15 +5,15 @@ import torch
 from helpers import make_problem, points
 
 import mdtorch as md
-from mdtorch.control.hamiltonian import Hamiltonian
-from mdtorch.control.mirror import explicit_step, implicit_step, minimise
+from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.equation.mirror_step import explicit_step, implicit_step, minimise
 from mdtorch.support.randomness import directions
 
 
 def hamiltonian_of(problem, n=50, size=2.0):
     t, x = points(problem, n)
-    slope = size * torch.randn_like(x)
-    return Hamiltonian.of(problem, t, x, slope), slope
+    gradient = size * torch.randn_like(x)
+    return Hamiltonian.of(problem, t, x, gradient), gradient
 
 
 def test_the_gradient_of_the_hamiltonian_includes_the_penalty():
@@ -33,9 +33,9 @@ def test_the_gradient_of_the_hamiltonian_includes_the_penalty():
 
 def test_the_greedy_action_on_a_ball_is_the_cut_gradient():
     problem = make_problem()
-    hamiltonian, slope = hamiltonian_of(problem, 500, size=1.0)
-    best, length = minimise(hamiltonian, 500), slope.norm(dim=1)
-    torch.testing.assert_close(best.primal, problem.actions.project(-slope), rtol=0, atol=2e-3)
+    hamiltonian, gradient = hamiltonian_of(problem, 500, size=1.0)
+    best, length = minimise(hamiltonian, 500), gradient.norm(dim=1)
+    torch.testing.assert_close(best.primal, problem.actions.project(-gradient), rtol=0, atol=2e-3)
     least = torch.where(length < 1, -(length**2) / 2, 0.5 - length)
     torch.testing.assert_close(hamiltonian(best), least, rtol=0, atol=1e-5)
 
@@ -74,10 +74,10 @@ def test_the_implicit_step_beats_a_search(cost, actions, tau):
 @pytest.mark.parametrize("dim", [2, 100])
 def test_the_adaptive_step_forgets_a_saturated_start_in_any_dimension(dim):
     problem = md.problems.disc(dim=dim)
-    x, slope = problem.domain.sample(20), 0.5 * directions(20, dim)
+    x, gradient = problem.domain.sample(20), 0.5 * directions(20, dim)
     start = problem.actions.choose(54 * torch.randn(20, dim).double().sign())  # an actor's limit
-    action = implicit_step(Hamiltonian.of(problem, 0 * x[:, 0], x, slope), start).primal
-    assert (action + 20 * slope).norm(dim=1).max() < 2e-3 * problem.actions.radius
+    action = implicit_step(Hamiltonian.of(problem, 0 * x[:, 0], x, gradient), start).primal
+    assert (action + 20 * gradient).norm(dim=1).max() < 2e-3 * problem.actions.radius
 
 
 def test_finite_actions_settle_on_the_gibbs_policy_around_the_reference():
@@ -86,8 +86,8 @@ def test_finite_actions_settle_on_the_gibbs_policy_around_the_reference():
         torch.tensor([0.7, 0.2, 0.1]).double(),
     )
     problem = make_problem(actions=actions, tau=0.5, reference_policy=prior)
-    hamiltonian, slope = hamiltonian_of(problem)
-    rates = slope @ actions.points.T + 0.5 * actions.points.square().sum(-1)
+    hamiltonian, gradient = hamiltonian_of(problem)
+    rates = gradient @ actions.points.T + 0.5 * actions.points.square().sum(-1)
     gibbs = (prior.log() - rates / 0.5).softmax(-1)
     choice = actions.choose(torch.zeros(50, 3).double())
     for _ in range(60):
@@ -98,6 +98,6 @@ def test_finite_actions_settle_on_the_gibbs_policy_around_the_reference():
 
 def test_a_cost_with_a_tip_at_the_centre_does_not_pin_the_action():
     problem = make_problem(running_cost=lambda t, x, a: 0.1 * a.square().sum(-1).sqrt())
-    hamiltonian, slope = hamiltonian_of(problem)
-    least = (0.1 - slope.norm(dim=1)).clamp(max=0)
+    hamiltonian, gradient = hamiltonian_of(problem)
+    least = (0.1 - gradient.norm(dim=1)).clamp(max=0)
     torch.testing.assert_close(hamiltonian(minimise(hamiltonian, 50)), least, rtol=0, atol=1e-3)

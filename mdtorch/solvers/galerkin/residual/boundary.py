@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from mdtorch.control.hamiltonian import Hamiltonian
-from mdtorch.control.mirror import minimise
-from mdtorch.control.thrift import Thrift
 from mdtorch.domains import Domain
 from mdtorch.domains.chart import Faces
+from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.equation.mirror_step import minimise
+from mdtorch.preparation.myopic_guess import MyopicGuess
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.solvers.neural import parallel
@@ -18,18 +18,18 @@ from mdtorch.support.calculus import dot, value_and_gradient
 from mdtorch.support.randomness import uniform
 
 SHARE = 0.1  # as many points, for each of a batch's
-MIRROR_WEIGHT = 10.0  # enough that no gain inside is worth a miss, although the points are few
-RIM = 0.4  # of the window's radius
+NEUMANN_WEIGHT = 10.0  # enough that no gain inside is worth a miss, although the points are few
+EDGE_LAYER = 0.4  # of the window's radius
 STRIDE = 0.5  # in the logarithm of a depth
 
 
-def at_mirrors(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
+def neumann_residual(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
     """V has no slope across a reflecting side."""
     t, x, weights = _some(t, x, weights)
-    return _slope(network, t, *network.problem.domain.mirrors(x), weights)
+    return _gradient(network, t, *network.problem.domain.reflecting_points(x), weights)
 
 
-def at_the_windows_edge(
+def artificial_boundary_residuals(
     network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor
 ) -> list[Residual]:
     """What rules out the false solutions of a stationary equation."""
@@ -51,8 +51,8 @@ def _uphill(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor) -> Res
     rising = (
         dot(value_and_gradient(lambda x: problem.running_cost(t, x, usual), edge)[1], normal) < 0
     )
-    slope = _slope(network, t, edge, normal, weights * rising)
-    return lambda: slope().clamp(min=0)
+    gradient = _gradient(network, t, edge, normal, weights * rising)
+    return lambda: gradient().clamp(min=0)
 
 
 def _towards_constraints(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
@@ -66,13 +66,13 @@ def _towards_constraints(network: ValueNetwork, t: Tensor, x: Tensor, weights: T
     normal = (torch.eye(x.shape[1])[faces.axes[which]] * faces.inwards[which, None]).to(x)
     unit = chart.to_unit(x)
     edge = chart.from_unit(
-        unit.where(normal == 0, normal * (RIM / 4 * uniform(len(x), 1).to(x) - 1))
+        unit.where(normal == 0, normal * (EDGE_LAYER / 4 * uniform(len(x), 1).to(x) - 1))
     )
     stride = normal * faces.depths(edge).gather(1, which[:, None].to(x.device))
 
     further = [(edge + stride * math.expm1(STRIDE * k)).double() for k in range(3)]
     first, second = (
-        Thrift(problem).value(t.double().repeat(3), torch.cat(further)).view(3, -1).diff(dim=0)
+        MyopicGuess(problem).value(t.double().repeat(3), torch.cat(further)).view(3, -1).diff(dim=0)
     )
     power = ((second / first).log() / STRIDE).to(x)
     weight = weights * power.isfinite() / network.size(edge) / network.scales.time
@@ -87,10 +87,12 @@ def may_lose_paths(problem: Problem) -> bool:
     return problem.average or problem.domain.reflects
 
 
-def hush(domain: Domain, x: Tensor) -> Tensor:
+def noise_taper(domain: Domain, x: Tensor) -> Tensor:
     """A factor under which no noise leaves the window."""
     unit, (low, high) = domain.chart.to_unit(x), _open_sides(domain)
-    return torch.where(torch.where(unit < 0, low, high), ((1 - unit.abs()) / RIM).clamp(0, 1), 1)
+    return torch.where(
+        torch.where(unit < 0, low, high), ((1 - unit.abs()) / EDGE_LAYER).clamp(0, 1), 1
+    )
 
 
 def _open_sides(domain: Domain) -> Tensor:
@@ -98,7 +100,7 @@ def _open_sides(domain: Domain) -> Tensor:
     return torch.stack([domain.chart.low, domain.chart.high]) != torch.stack(domain.limits())
 
 
-def _slope(
+def _gradient(
     network: ValueNetwork, t: Tensor, edge: Tensor, normal: Tensor, weights: Tensor
 ) -> Residual:
     """V's slope along inward normals, weighed by how fast paths would run into the side."""
@@ -108,7 +110,7 @@ def _slope(
     speed = across * (normal / problem.domain.radii.to(edge)).norm(dim=1)
     speed = speed - dot(problem.coefficients(t, edge, greedy)[0], normal).clamp(max=0)
     t, edge, normal, weight = map(
-        parallel.shard, (t, edge, normal, weights * speed * MIRROR_WEIGHT)
+        parallel.shard, (t, edge, normal, weights * speed * NEUMANN_WEIGHT)
     )
     inputs = network.jets(t, edge, normal, edge.new_zeros(1, edge.shape[1], 1), ageing=0.0)
     return lambda: weight * network.head(inputs).rate[:, 0]

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import ActionSet, Choice
-from mdtorch.control.hamiltonian import Hamiltonian, Terrain
-from mdtorch.control.steep import descend_steeply
+from mdtorch.equation.hamiltonian import Hamiltonian, Multistart
+from mdtorch.equation.newton_step import newton_descent
 from mdtorch.errors import DivergedError
 from mdtorch.support import checks, loops
 from mdtorch.support.calculus import RowFunction, dot
@@ -39,12 +39,14 @@ def implicit_step(
     Each point has its own η: `length` over the range of H across the set. Its rounds begin at
     `guess`, or else at `start`.
     """
-    first, terrain = guess or start, hamiltonian.terrain
-    if hamiltonian.steep_cost is not None:
-        first = _lowest(hamiltonian, terrain, terrain.heights(), first) if terrain else first
-        found = descend_steeply(hamiltonian, first, rounds)
-    elif terrain is not None:
-        found = _search(hamiltonian, terrain, start, length, first)
+    first, multistart = guess or start, hamiltonian.multistart
+    if hamiltonian.running_cost is not None:
+        first = (
+            _lowest(hamiltonian, multistart, multistart.heights(), first) if multistart else first
+        )
+        found = newton_descent(hamiltonian, first, rounds)
+    elif multistart is not None:
+        found = _search(hamiltonian, multistart, start, length, first)
     else:
         found = _descend(hamiltonian, start, length, rounds, first)
     return hamiltonian.admit(found)
@@ -63,18 +65,21 @@ def _descend(
         excess = hamiltonian.rate - hamiltonian.rate.amin(-1, keepdim=True)
         return actions.choose(target(excess, excess.amax(-1))[0])
 
-    bend = hamiltonian.curvature * radii.square()
-    shape = (bend / (bend.max() + TINY)).clamp(min=1e-4) / radii.square()
-    rate, slope = hamiltonian.linearise(best.primal)
-    lowest, size = rate + hamiltonian.penalty(best), bend.max().expand_as(rate)
+    diagonal = hamiltonian.curvature * radii.square()
+    shape = (diagonal / (diagonal.max() + TINY)).clamp(min=1e-4) / radii.square()
+    rate, gradient = hamiltonian.linearise(best.primal)
+    lowest, size = rate + hamiltonian.penalty(best), diagonal.max().expand_as(rate)
     settled = torch.zeros_like(rate, dtype=torch.bool)
     for count in range(1, rounds + 1):
-        curvature, span = size[:, None] * shape, dot(slope.abs(), radii) + size * bend.max().sign()
-        y, eta = target(slope - curvature * best.primal, span)
+        curvature, span = (
+            size[:, None] * shape,
+            dot(gradient.abs(), radii) + size * diagonal.max().sign(),
+        )
+        y, eta = target(gradient - curvature * best.primal, span)
         trial = actions.resolve(y, eta * curvature)
-        rate, new_slope = hamiltonian.linearise(trial.primal)
+        rate, new_gradient = hamiltonian.linearise(trial.primal)
         value = rate + hamiltonian.penalty(trial)
-        move, turn = trial.primal - best.primal, new_slope - slope
+        move, turn = trial.primal - best.primal, new_gradient - gradient
         exact = dot((turn - curvature * move).abs(), radii) <= 1e-5 * span
         better = exact | (value <= lowest + 1e-6 * (span + lowest.abs()))
         best = trial.where(better & ~settled, best)
@@ -83,7 +88,7 @@ def _descend(
             break
         secant = (dot(turn, move) / (dot(shape * move, move) + TINY)).abs().nan_to_num(posinf=0)
         size = torch.where(better, secant, torch.maximum(secant, 2 * size))
-        slope = torch.where(better[:, None], new_slope, slope)
+        gradient = torch.where(better[:, None], new_gradient, gradient)
         lowest = torch.where(better, value, lowest)
     return best
 
@@ -105,42 +110,49 @@ def _target(
 ) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
     """From H's slope and range to Z before the resolvent, and η/(1 + ητ)."""
     tau, actions = hamiltonian.tau, hamiltonian.actions
-    radii, relief = actions.radii.to(start.primal), actions.relief.to(start.primal)
-    remoteness = (dot(start.dual.abs(), radii / relief) / FAR).clamp(min=1)
+    radii, potential_scale = (
+        actions.radii.to(start.primal),
+        actions.potential_scale.to(start.primal),
+    )
+    remoteness = (dot(start.dual.abs(), radii / potential_scale) / FAR).clamp(min=1)
 
-    def target(slope: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
-        inverse_eta = (span / (length * remoteness) + TINY)[:, None] / relief
-        pull = inverse_eta * start.dual + tau * hamiltonian.reference.dual - slope
+    def target(gradient: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
+        inverse_eta = (span / (length * remoteness) + TINY)[:, None] / potential_scale
+        pull = inverse_eta * start.dual + tau * hamiltonian.reference.dual - gradient
         return pull / (inverse_eta + tau), 1 / (inverse_eta + tau)
 
     return target
 
 
 def _search(
-    hamiltonian: Hamiltonian, terrain: Terrain, start: Choice, length: float, guess: Choice
+    hamiltonian: Hamiltonian, multistart: Multistart, start: Choice, length: float, guess: Choice
 ) -> Choice:
     """The implicit step for an H with kinks or several minima, from two landmarks far apart."""
-    heights, radii = terrain.heights(), hamiltonian.actions.radii.to(terrain.x)
-    landmarks = Choice(*(part.to(guess.primal) for part in terrain.landmarks))
-    first = _lowest(hamiltonian, terrain, heights, guess)
+    heights, radii = multistart.heights(), hamiltonian.actions.radii.to(multistart.x)
+    landmarks = Choice(*(part.to(guess.primal) for part in multistart.landmarks))
+    first = _lowest(hamiltonian, multistart, heights, guess)
     here, there = first.primal.to(radii) / radii, landmarks.primal.to(radii) / radii
     near = dot(here, here)[:, None] - 2 * here @ there.T + dot(there, there) < 0.1 * len(radii)
     span = heights.amax(1) - heights.amin(1)
     second = landmarks.rows((heights + 2 * near * span[:, None]).argmin(1))
 
-    twice, n = terrain.twice(), heights.shape[0]
+    twice, n = multistart.twice(), heights.shape[0]
     target = _target(twice, start.join(start), length)
-    found, height = _creep(twice, target, first.join(second), torch.cat([span, span]))
+    found, height = _monotone_descent(twice, target, first.join(second), torch.cat([span, span]))
     return found.rows(slice(n)).where(height[:n] <= height[n:], found.rows(slice(n, None)))
 
 
-def _lowest(hamiltonian: Hamiltonian, terrain: Terrain, heights: Tensor, guess: Choice) -> Choice:
+def _lowest(
+    hamiltonian: Hamiltonian, multistart: Multistart, heights: Tensor, guess: Choice
+) -> Choice:
     """The best of the landmarks and the guess."""
-    lowest = Choice(*(part.to(guess.primal) for part in terrain.landmarks)).rows(heights.argmin(1))
+    lowest = Choice(*(part.to(guess.primal) for part in multistart.landmarks)).rows(
+        heights.argmin(1)
+    )
     return guess.where(hamiltonian(guess) < hamiltonian(lowest), lowest)
 
 
-def _creep(
+def _monotone_descent(
     hamiltonian: Hamiltonian,
     target: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
     best: Choice,
@@ -148,24 +160,24 @@ def _creep(
 ) -> tuple[Choice, Tensor]:
     """Rounds that only go down. Each coordinate has its own curvature, which a kink drives up."""
     actions = hamiltonian.actions
-    rate, slope = hamiltonian.linearise(best.primal)
-    lowest, radii = rate + hamiltonian.penalty(best), actions.radii.to(slope)
-    curvature = (span[:, None] / radii.square() + TINY).to(slope)
+    rate, gradient = hamiltonian.linearise(best.primal)
+    lowest, radii = rate + hamiltonian.penalty(best), actions.radii.to(gradient)
+    curvature = (span[:, None] / radii.square() + TINY).to(gradient)
     settled = torch.zeros_like(rate, dtype=torch.bool)
     for count in range(1, SEARCH_ROUNDS + 1):
-        y, eta = target(slope - curvature * best.primal, span)
+        y, eta = target(gradient - curvature * best.primal, span)
         trial = actions.resolve(y, eta * curvature)
-        rate, new_slope = hamiltonian.linearise(trial.primal)
+        rate, new_gradient = hamiltonian.linearise(trial.primal)
         value, move = rate + hamiltonian.penalty(trial), trial.primal - best.primal
         better = (value < lowest) & ~settled
         best, lowest = trial.where(better, best), torch.where(better, value, lowest)
         settled = settled | (dot(curvature * move, move) <= 1e-8 * span)
         if loops.settled("search", count, settled):
             break
-        secant = (new_slope - slope) * move / (move.square() + (1e-7 * radii).square())
+        secant = (new_gradient - gradient) * move / (move.square() + (1e-7 * radii).square())
         least = curvature * torch.where(better, 0.4, 2.0)[:, None]
         curvature = secant.maximum(least).minimum(30 * curvature)
-        slope = torch.where(better[:, None], new_slope, slope)
+        gradient = torch.where(better[:, None], new_gradient, gradient)
     return best, lowest
 
 

@@ -107,7 +107,7 @@ def walk(
 
         stop_time = t if problem.stationary else t + dt / 2
         stop_state, leaving, stop_cost = after, torch.zeros_like(t), torch.zeros_like(t)
-        if domain.has_walls:
+        if domain.absorbs:
             stop_state = domain.nearest_boundary(after)
             leaving = exit_chance(domain, x, after, stop_state, sigma, dt)
             stop_cost = problem.exit_cost(stop_time, stop_state)
@@ -169,12 +169,12 @@ def longest_time(problem: Problem) -> float:
 
 def typical_duration(problem: Problem) -> float:
     """The time that noise or drift takes to cross the domain, cut short by the discount."""
-    if problem.window and problem.window.memory is not None:
-        return float(problem.window.memory)
+    if problem.truncation and problem.truncation.mixing_time is not None:
+        return float(problem.truncation.mixing_time)
     t, x, a = problem.examples()
     radii = problem.domain.chart.lengths(x)
     spread, speed = problem.variances(t, x) / radii.square(), problem.drift(t, x, a) / radii
-    if problem.domain.has_walls:  # one axis is enough to leave by
+    if problem.domain.absorbs:  # one axis is enough to leave by
         rate = spread.sum(1).mean() + speed.norm(dim=1).mean()
     elif problem.domain.kinds or problem.average:  # the slowest axis, under a leisurely policy
         rates = spread.median(0).values + speed.abs().quantile(0.1, dim=0)

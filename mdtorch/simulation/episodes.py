@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import ActionSet, Finite
-from mdtorch.control.paths import DURATIONS, euler_step, typical_duration
-from mdtorch.control.window import on_states, place
 from mdtorch.domains import Domain
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem
 from mdtorch.problem.task import Task
+from mdtorch.simulation.paths import DURATIONS, euler_step, typical_duration
 from mdtorch.support import checks
 from mdtorch.support.randomness import seeded
 
@@ -161,7 +160,7 @@ class ProblemSimulator(Simulator):
         a = actions.points.to(x)[action] if isinstance(actions, Finite) else action
         if not self.domain.constrains:
             return a
-        choice = problem.admit(t, x, actions.near(a), pace=MOST_SPENT / self.dt)
+        choice = problem.admit(t, x, actions.near(a), approach_rate=MOST_SPENT / self.dt)
         return actions.action(choice.primal).to(x)
 
 
@@ -177,13 +176,3 @@ def simulator_for(task: Task, dt: float | None) -> Simulator:
     if dt not in (None, task.dt):
         raise InputError(f"dt: this simulator has its own, {task.dt:g}. Drop the setting")
     return task
-
-
-def around_play(task: Task, dt: float | None) -> Task:
-    """A task that lacks bounds, in a window that holds good paths and random play."""
-    if task.bounded or not isinstance(task, Problem):
-        return task
-    simulator_for(task, dt)  # what it refuses should not wait for the window
-    problem = place(task)[0].as_given()
-    (low, high), (centre, radii) = ProblemSimulator(problem, dt).range_of_play(), problem.frame()
-    return on_states(problem, low.minimum(centre - radii), high.maximum(centre + radii))

@@ -37,8 +37,8 @@ class Hamiltonian:
     curvature: Tensor
     tau: float
     reference: Choice
-    terrain: "Terrain | None" = None  # where H may have kinks or several minima
-    steep_cost: RowFunction | None = None  # f alone, where H's curvature may run over decades
+    multistart: "Multistart | None" = None  # where H may have kinks or several minima
+    running_cost: RowFunction | None = None  # f alone, where H's curvature may run over decades
     admit: Callable[[Choice], Choice] = lambda choice: choice
 
     @classmethod
@@ -47,9 +47,9 @@ class Hamiltonian:
         problem: Problem,
         t: Tensor,
         x: Tensor,
-        slope: Tensor,
-        bend: Tensor | None = None,
-        pace: Tensor | float = 0.0,
+        gradient: Tensor,
+        hessian: Tensor | None = None,
+        approach_rate: Tensor | float = 0.0,
     ) -> "Hamiltonian":
         """The Hamiltonian of a known model, for ∇V = `slope` and, if it matters, ∇²V = `bend`."""
 
@@ -58,19 +58,25 @@ class Hamiltonian:
 
         def rate(a: Tensor) -> Tensor:
             a = a.to(x)
-            first_order = dot(problem.drift(t, x, a), slope) + cost(a)
-            return first_order if bend is None else first_order + _spread(problem, t, x, a, bend)
+            first_order = dot(problem.drift(t, x, a), gradient) + cost(a)
+            return (
+                first_order if hessian is None else first_order + _spread(problem, t, x, a, hessian)
+            )
 
         actions, reference = problem.actions, problem.reference(t, x)
-        admit = partial(problem.admit, t, x, pace=pace)
+        admit = partial(problem.admit, t, x, approach_rate=approach_rate)
         if isinstance(actions, Finite):
-            table = _tabulate(problem, actions.points.to(x), t, x, slope, bend)
+            table = _tabulate(problem, actions.points.to(x), t, x, gradient, hessian)
             return cls(
                 actions, table, x.new_zeros(actions.size), problem.tau, reference, admit=admit
             )
-        terrain = problem.landmarks and Terrain(problem, t, x, slope, problem.landmarks, bend)
-        curvature, steep_cost = problem.action_curvature.to(x), cost if problem.steep else None
-        return cls(actions, rate, curvature, problem.tau, reference, terrain, steep_cost, admit)
+        multistart = problem.landmarks and Multistart(
+            problem, t, x, gradient, problem.landmarks, hessian
+        )
+        curvature, running_cost = problem.action_curvature.to(x), cost if problem.steep else None
+        return cls(
+            actions, rate, curvature, problem.tau, reference, multistart, running_cost, admit
+        )
 
     def __call__(self, choice: Choice) -> Tensor:
         if isinstance(self.rate, Tensor):
@@ -85,33 +91,33 @@ class Hamiltonian:
         """The rate and its gradient."""
         if isinstance(self.rate, Tensor):
             return dot(self.rate, primal), self.rate
-        rate, slope = value_and_gradient(self.rate, primal)
-        if loops.settled("tip", 1, ~slope.isnan()):
-            return rate, slope
+        rate, gradient = value_and_gradient(self.rate, primal)
+        if loops.settled("tip", 1, ~gradient.isnan()):
+            return rate, gradient
         # At the tip of a cost such as √(a·a) autograd gives NaN, so look just beside it.
         beside = value_and_gradient(self.rate, primal + 1e-6 * self.actions.radii.to(primal))[1]
         loops.settled("tip", 2, ~beside.isnan())  # so that an export keeps this second look
-        return rate, torch.where(slope.isnan(), beside, slope)
+        return rate, torch.where(gradient.isnan(), beside, gradient)
 
     def penalty(self, choice: Choice) -> Tensor | float:
         return self.tau * self.actions.bregman(choice, self.reference) if self.tau else 0.0
 
 
 @dataclass(frozen=True)
-class Terrain:
+class Multistart:
     """The means to look at H away from the action in hand."""
 
     problem: Problem
     t: Tensor
     x: Tensor
-    slope: Tensor
+    gradient: Tensor
     landmarks: Choice
-    bend: Tensor | None = None
+    hessian: Tensor | None = None
 
     def heights(self) -> Tensor:
         """H (n, count) at the landmarks, up to a constant in each row."""
         problem, x, points = self.problem, self.x, self.landmarks.primal.to(self.x)
-        table = _tabulate(problem, points, self.t, x, self.slope, self.bend)
+        table = _tabulate(problem, points, self.t, x, self.gradient, self.hessian)
         table = torch.where(table.isnan(), torch.inf, table)
         if not problem.tau:
             return table
@@ -120,9 +126,9 @@ class Terrain:
 
     def twice(self) -> Hamiltonian:
         """H on two copies of the points, to descend from two starts at once."""
-        t, x, slope = (torch.cat([part, part]) for part in (self.t, self.x, self.slope))
-        bend = None if self.bend is None else torch.cat([self.bend, self.bend])
-        return Hamiltonian.of(self.problem, t, x, slope, bend)
+        t, x, gradient = (torch.cat([part, part]) for part in (self.t, self.x, self.gradient))
+        hessian = None if self.hessian is None else torch.cat([self.hessian, self.hessian])
+        return Hamiltonian.of(self.problem, t, x, gradient, hessian)
 
 
 def hamiltonian_of(problem: Problem, value: ValueFunction, t: Tensor, x: Tensor) -> Hamiltonian:
@@ -137,17 +143,17 @@ def derivatives(problem: Problem, value: RowFunction, x: Tensor) -> tuple[Tensor
     return value_and_gradient(value, x)[1], None
 
 
-def _spread(problem: Problem, t: Tensor, x: Tensor, a: Tensor, bend: Tensor) -> Tensor:
+def _spread(problem: Problem, t: Tensor, x: Tensor, a: Tensor, hessian: Tensor) -> Tensor:
     sigma = problem.diffusion(t, x, a)
-    return ((bend.to(x) @ sigma) * sigma).sum((1, 2)) / 2
+    return ((hessian.to(x) @ sigma) * sigma).sum((1, 2)) / 2
 
 
 def _tabulate(
-    problem: Problem, points: Tensor, t: Tensor, x: Tensor, slope: Tensor, bend: Tensor | None
+    problem: Problem, points: Tensor, t: Tensor, x: Tensor, gradient: Tensor, hessian: Tensor | None
 ) -> Tensor:
     count = len(points)
 
-    def table(t: Tensor, x: Tensor, slope: Tensor, bend: Tensor | None = None) -> Tensor:
+    def table(t: Tensor, x: Tensor, gradient: Tensor, hessian: Tensor | None = None) -> Tensor:
         n = t.shape[0]
         pairs = (
             t[:, None].expand(n, count).flatten(),
@@ -157,13 +163,13 @@ def _tabulate(
         drift = problem.drift(*pairs).reshape(n, count, -1)
         cost = problem.running_cost(*pairs).reshape(n, count)
         for axis in range(x.shape[1]):
-            cost = torch.addcmul(cost, drift[..., axis], slope[:, axis, None])
-        if bend is None:
+            cost = torch.addcmul(cost, drift[..., axis], gradient[:, axis, None])
+        if hessian is None:
             return cost
-        bends = bend[:, None].expand(n, count, -1, -1).flatten(0, 1)
-        return cost + _spread(problem, *pairs, bends).reshape(n, count)
+        curvatures = hessian[:, None].expand(n, count, -1, -1).flatten(0, 1)
+        return cost + _spread(problem, *pairs, curvatures).reshape(n, count)
 
-    columns = [t, x, slope] if bend is None else [t, x, slope, bend]
+    columns = [t, x, gradient] if hessian is None else [t, x, gradient, hessian]
     if loops.tracing():
         return table(*columns)
     rows = max(1, TABLE_ROWS // count)

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.control.paths import Policy, Step, euler_step, time_grid, typical_duration, walk
 from mdtorch.problem import Problem
+from mdtorch.simulation.paths import Policy, Step, euler_step, time_grid, typical_duration, walk
 from mdtorch.support.randomness import seeded, uniform
 
 MOST_REFINEMENT = 8
-MEMORY_STEPS = 100
+MIXING_STEPS = 100
 BUNDLE = 2**13  # numbers in the states of a bundle
 
 
@@ -81,16 +81,16 @@ def refinement(problem: Problem, policy: Policy, steps: int) -> int:
 
 
 @seeded(0)
-def memory(problem: Problem, policy: Policy) -> Tensor:
+def mixing_time(problem: Problem, policy: Policy) -> Tensor:
     """The time in which the slowest coordinate loses most of its covariance with its start."""
     chart, x = problem.domain.chart, problem.domain.sample_all_depths(1024)
     first, t, clock = chart.to_unit(x), 0 * x[:, 0], x.new_zeros(())
     first, usual = first - first.mean(0), typical_duration(problem)
-    for _ in range(MEMORY_STEPS):
+    for _ in range(MIXING_STEPS):
         choice, radii = policy(t, x), chart.lengths(x)
         drift, sigma = problem.coefficients(t, x, choice)[0], problem.noise(t, x, choice)
-        pace = (drift / radii).abs() / 0.1 + sigma.square().sum(2) / radii.square() / 0.02
-        dt = t + 1 / (pace.nan_to_num().quantile(0.75, dim=0).max() + 1 / usual)
+        rate = (drift / radii).abs() / 0.1 + sigma.square().sum(2) / radii.square() / 0.02
+        dt = t + 1 / (rate.nan_to_num().quantile(0.75, dim=0).max() + 1 / usual)
         shock = problem.scatter(sigma, torch.randn(len(x), sigma.shape[2]).to(x))
         after = euler_step(problem.domain, x, drift, sigma, shock * dt.sqrt()[:, None], dt)[0]
         x, clock = torch.where(chart.to_unit(after).abs() < 3, after, x), clock + dt[0]
@@ -104,6 +104,6 @@ def _stretch(times: list[float], alive: list[float]) -> float:
     now, settled, late = len(alive) - 1, len(times) // 2, 3 * len(times) // 4
     if now < late:
         return 1.0
-    window = (times[-1] + times[-2] - times[late] - times[late - 1]) / 2
-    survival = (alive[now] / alive[settled]) ** (window / (times[now] - times[settled]))
+    span = (times[-1] + times[-2] - times[late] - times[late - 1]) / 2
+    survival = (alive[now] / alive[settled]) ** (span / (times[now] - times[settled]))
     return 1 / max(1 - survival, 1e-3)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from mdtorch.control.hamiltonian import Hamiltonian
-from mdtorch.control.mirror import minimise
+from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.equation.mirror_step import minimise
 from mdtorch.problem import Problem
 from mdtorch.support.calculus import dot
 
@@ -17,20 +17,20 @@ def normals(problem: Problem, t: Tensor, edge: Tensor) -> tuple[Tensor, Tensor, 
     return wall, normal, (normal[:, None] @ sigma)[:, 0].square().sum(-1)
 
 
-def is_silent(variance: Tensor, time: float) -> Tensor:
+def is_degenerate(variance: Tensor, time: float) -> Tensor:
     """Whether noise moves a wall's value by less than a thousandth in this time."""
     return variance * time < 1e-6
 
 
 def is_met(
-    problem: Problem, t: Tensor, edge: Tensor, time: float, slope: Tensor, cheaper: Tensor
+    problem: Problem, t: Tensor, edge: Tensor, time: float, gradient: Tensor, cheaper: Tensor
 ) -> Tensor:
     """Whether noise or the policy leaves here, or an action could and to leave is `cheaper`."""
     _, normal, variance = normals(problem, t, edge)
 
-    def leaves(slope: Tensor) -> Tensor:
-        choice = minimise(Hamiltonian.of(problem, t, edge, slope), len(edge))
+    def leaves(gradient: Tensor) -> Tensor:
+        choice = minimise(Hamiltonian.of(problem, t, edge, gradient), len(edge))
         return dot(problem.coefficients(t, edge, choice)[0], normal) < 0
 
-    urge = 100 * (slope.norm(dim=1).mean() + 1e-3) * torch.nn.functional.normalize(normal, dim=1)
-    return ~is_silent(variance, time) | leaves(slope) | (cheaper & leaves(urge))
+    urge = 100 * (gradient.norm(dim=1).mean() + 1e-3) * torch.nn.functional.normalize(normal, dim=1)
+    return ~is_degenerate(variance, time) | leaves(gradient) | (cheaper & leaves(urge))

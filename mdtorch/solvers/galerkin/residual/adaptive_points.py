@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor, nn
 
-from mdtorch.control.walls import is_met
+from mdtorch.preparation.degeneracy import is_met
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.support.calculus import RowFunction
 from mdtorch.support.randomness import log_uniform
 
 
-class HotPoints(nn.Module):
+class AdaptivePoints(nn.Module):
     """A crowd that moves, after each fit, to near the batch's largest residuals."""
 
     t: Tensor
@@ -39,7 +39,7 @@ class HotPoints(nn.Module):
             self.t = (problem.horizon - left).clamp(min=0)
 
 
-def rim_points(
+def boundary_points(
     value: ValueNetwork, relevance: RowFunction, t: Tensor, x: Tensor, n: int
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """`n` points where paths stop, from beside (t, x), with the cost due there and a weight.
@@ -52,8 +52,8 @@ def rim_points(
     odds = (problem.domain.walls(edge).amin(1).abs() < 1e-4).to(t)
     due = problem.exit_cost(t, edge)
     if value.scales.silent:
-        slope, cheaper = value.slope(t, edge), due < value(t, edge)
-        odds = odds * is_met(problem, t, edge, value.scales.time, slope, cheaper)
+        gradient, cheaper = value.gradient(t, edge), due < value(t, edge)
+        odds = odds * is_met(problem, t, edge, value.scales.time, gradient, cheaper)
     if not problem.stationary:
         odds = torch.cat([odds / 2, torch.ones_like(t)])
         t, edge = torch.cat([t, torch.full_like(t, problem.horizon)]), torch.cat([edge, x])

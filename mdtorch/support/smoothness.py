@@ -10,7 +10,7 @@ HALVINGS = 7
 FIRST_REACH = 0.25
 
 
-def is_rough(
+def is_nonsmooth(
     function: RowFunction, points: Tensor, lengths: Tensor, inside: RowFunction, fall: float = 100
 ) -> bool:
     """Whether `function` has a kink, a jump or a feature below about 1/250 of `lengths`.

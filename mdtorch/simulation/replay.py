@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from mdtorch.control.episodes import Behaviour, Simulator, Transitions
+from mdtorch.simulation.episodes import Behaviour, Simulator, Transitions
 
 TRANSITIONS = 2_000_000  # a learner's budget, unless the user sets one
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mdtorch.control.envelope import fit_envelope
-from mdtorch.control.hamiltonian import Hamiltonian
-from mdtorch.control.mirror import minimise
-from mdtorch.control.paths import typical_duration
-from mdtorch.control.thrift import Thrift, needs_thrift
-from mdtorch.control.walls import is_silent, normals
+from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.equation.mirror_step import minimise
+from mdtorch.preparation.degeneracy import is_degenerate, normals
+from mdtorch.preparation.myopic_guess import MyopicGuess, needs_myopic_guess
+from mdtorch.preparation.output_scaling import fit_output_scaling
 from mdtorch.problem import Problem
+from mdtorch.simulation.paths import typical_duration
 from mdtorch.support.calculus import ValueFunction, dot, value_and_gradient, with_curvature
 from mdtorch.support.randomness import seeded
 
@@ -49,9 +49,9 @@ def measure(problem: Problem, guess: ValueFunction | None = None) -> Scales:
         edge = domain.boundary_from(x)
 
     sigma = problem.diffusion(t, x)
-    data, slope, trace = with_curvature(problem.terminal_cost, x, sigma)
-    drift, cost = _greedy(problem, t, x, slope)
-    defect = _rms(trace + dot(drift, slope) + cost - problem.discount * data)
+    data, gradient, trace = with_curvature(problem.terminal_cost, x, sigma)
+    drift, cost = _greedy(problem, t, x, gradient)
+    defect = _rms(trace + dot(drift, gradient) + cost - problem.discount * data)
 
     spread, radii = problem.variances(t, x), domain.chart.lengths(x)
     crossing = float(((spread / radii.square()).sum(1) + (drift / radii).norm(dim=1)).mean())
@@ -68,10 +68,10 @@ def measure(problem: Problem, guess: ValueFunction | None = None) -> Scales:
     # The data is used up after value/defect. Drift overtakes noise after σ²/b², which can be
     # sooner, but under weak noise that is no longer the time over which V changes.
     if not data_range:  # flat data provoke no drift, but the running cost will
-        drift = _greedy(problem, t, x, time * _running_slope(problem, t, x))[0]
+        drift = _greedy(problem, t, x, time * _running_gradient(problem, t, x))[0]
     speed = (drift.square() / spread.clamp(min=1e-6 * float(spread.max()) + 1e-30)).mean(1)
-    pace = defect / value
-    terminal_layer = 1 / (1 + time * min(max(float(speed.median()), pace), 16 * pace))
+    rate = defect / value
+    terminal_layer = 1 / (1 + time * min(max(float(speed.median()), rate), 16 * rate))
 
     boundary_layer, wall_noise, silent = _boundary_layers(problem, t, edge, value, time)
     last = torch.full_like(t, 0 if problem.stationary else problem.horizon)
@@ -83,7 +83,7 @@ def measure(problem: Problem, guess: ValueFunction | None = None) -> Scales:
         terminal_layer = 0.0
     envelope = None
     if guess is not None and not rough:
-        size, shape = fit_envelope(problem, guess)
+        size, shape = fit_output_scaling(problem, guess)
         value, envelope = size or value, list(shape) if domain.constrains else None
     return Scales(
         envelope=envelope,
@@ -130,7 +130,7 @@ def _boundary_layers(
 
     With it come each wall's noise, and whether much of the wall has none.
     """
-    if not problem.domain.has_walls:
+    if not problem.domain.absorbs:
         return 1.0, [0.0], [False]
     (wall, normal, variance), width = normals(problem, t, edge), torch.ones_like(t)
 
@@ -146,19 +146,19 @@ def _boundary_layers(
         for _ in range(14):
             climbed += math.log(2) * variance / (width * inward(width) + 1e-30)
             width = torch.where(climbed < 1, width / 2, width)
-    quiet, count = is_silent(variance, time), problem.domain.walls(edge[:1]).shape[1]
+    quiet, count = is_degenerate(variance, time), problem.domain.walls(edge[:1]).shape[1]
     noise = [_rms(variance[wall == k].sqrt()) or _rms(variance.sqrt()) for k in range(count)]
     silent = [bool(quiet[wall == k].double().mean() > 0.2) for k in range(count)]
     return float(torch.where(quiet, 1, width).quantile(0.25)), noise, silent
 
 
-def _greedy(problem: Problem, t: Tensor, x: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
-    if needs_thrift(problem):
-        return problem.coefficients(t, x, Thrift(problem).policy(t, x))
-    return problem.coefficients(t, x, minimise(Hamiltonian.of(problem, t, x, slope), len(x)))
+def _greedy(problem: Problem, t: Tensor, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+    if needs_myopic_guess(problem):
+        return problem.coefficients(t, x, MyopicGuess(problem).policy(t, x))
+    return problem.coefficients(t, x, minimise(Hamiltonian.of(problem, t, x, gradient), len(x)))
 
 
-def _running_slope(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
+def _running_gradient(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
     usual = problem.usual_action(t, x)
     return value_and_gradient(lambda x: problem.running_cost(t, x, usual), x)[1].nan_to_num()
 

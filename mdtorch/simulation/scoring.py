@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Finite
-from mdtorch.control.episodes import Behaviour, Simulator
-from mdtorch.control.paths import Policy
+from mdtorch.simulation.episodes import Behaviour, Simulator
+from mdtorch.simulation.paths import Policy
 from mdtorch.support.randomness import seeded
 
 

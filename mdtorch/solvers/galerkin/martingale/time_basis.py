@@ -9,7 +9,7 @@ from torch import Tensor
 TERMS = 10
 
 
-class Clock:
+class TimeBasis:
     """Chebyshev polynomials in log(layer + the share of the horizon that is left).
 
     High degrees are scaled down, so that they grow only on demand. Without a horizon there is the
@@ -32,8 +32,8 @@ class Clock:
 
     def rates(self, t: Tensor) -> Tensor:
         """Their derivatives."""
-        pace = -2 / (self.span * self.horizon * (self.layer + self.left(t)))
-        return self(t) @ self.derivative.to(t) * pace[:, None]
+        rate = -2 / (self.span * self.horizon * (self.layer + self.left(t)))
+        return self(t) @ self.derivative.to(t) * rate[:, None]
 
     def nodes(self) -> Tensor:
         """Times at which to fit a function."""

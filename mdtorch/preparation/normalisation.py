@@ -14,23 +14,27 @@ EXTREME = 1e6  # a value beyond this, or below its inverse, is solved for in uni
 FAR = 1e30
 
 
-def find_gauge(problem: Problem, value: Callable[[Problem], Tensor]) -> Problem:
+def normalise_costs(problem: Problem, value: Callable[[Problem], Tensor]) -> Problem:
     """The problem with costs that fall to 0 where they level off. `value` guesses at its V."""
     problem = problem.as_given()
-    assert problem.window is not None
-    window, (t, x, a) = problem.window, problem.examples()
+    assert problem.truncation is not None
+    truncation, (t, x, a) = problem.truncation, problem.examples()
     offsets = x.new_zeros(2)
-    if problem.domain.constrains and not problem.domain.has_walls:
+    if problem.domain.constrains and not problem.domain.absorbs:
         states, actions = problem.domain.limits(), problem.actions.bounding_box()
         offsets[0] = _plateau(
             lambda k: problem.running_cost(t, _scaled(x, states, k), _scaled(a, actions, k))
         )
         offsets[1] = _plateau(lambda k: problem.terminal_cost(_scaled(x, states, k)))
-    gauge = torch.cat([x.new_ones(1), offsets])
-    size = value(problem.around(window._replace(gauge=gauge))).abs().median()
+    normalisation = torch.cat([x.new_ones(1), offsets])
+    size = value(problem.around(truncation._replace(normalisation=normalisation))).abs().median()
     if size and not 1 / EXTREME < size < EXTREME:
-        gauge[0] = size
-    return problem if gauge.tolist() == [1, 0, 0] else problem.around(window._replace(gauge=gauge))
+        normalisation[0] = size
+    return (
+        problem
+        if normalisation.tolist() == [1, 0, 0]
+        else problem.around(truncation._replace(normalisation=normalisation))
+    )
 
 
 def _plateau(cost: Callable[[float], Tensor]) -> float:

@@ -5,49 +5,49 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.control.hamiltonian import Hamiltonian
-from mdtorch.control.mirror import minimise
-from mdtorch.control.paths import longest_time
+from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.equation.mirror_step import minimise
 from mdtorch.problem import Problem
+from mdtorch.simulation.paths import longest_time
 from mdtorch.support.calculus import differentiate, dot, value_and_gradient
 from mdtorch.support.randomness import seeded, uniform
 
 POINTS, DOUBLINGS = 512, 12
 
 
-class Outlook(NamedTuple):
+class ShortTime(NamedTuple):
     """With s to go, V ≈ g + s·H holds until H itself has changed, which takes `own_time`."""
 
-    own_time: float
+    validity: float
     x: Tensor
-    slope: Tensor  # ∇g
+    gradient: Tensor  # ∇g
     turn: Tensor  # ∇H
 
 
 @torch.no_grad()
 @seeded(0)
-def look_ahead(problem: Problem) -> Outlook:
+def short_time_expansion(problem: Problem) -> ShortTime:
     """From states near the start, on their way to anywhere in the window."""
     (centre, radii), starts = problem.frame(), problem.sample_start(POINTS)
     x = starts.lerp(centre + radii * (2 * uniform(*starts.shape) - 1), uniform(POINTS, 1) / 2)
     t, x = problem.sample_times(POINTS), torch.where(problem.domain.contains(x)[:, None], x, starts)
     longest = longest_time(problem)
 
-    def least(slope: Tensor) -> Tensor:
-        hamiltonian = Hamiltonian.of(problem, t, x, slope)
+    def least(gradient: Tensor) -> Tensor:
+        hamiltonian = Hamiltonian.of(problem, t, x, gradient)
         return hamiltonian(minimise(hamiltonian, len(x)))
 
-    slope = terminal_slope(problem, x)
-    choice = minimise(Hamiltonian.of(problem, t, x, slope), len(x))
+    gradient = terminal_gradient(problem, x)
+    choice = minimise(Hamiltonian.of(problem, t, x, gradient), len(x))
     with torch.enable_grad():
         y = x.clone().requires_grad_()
         drift, cost = problem.coefficients(t, y, choice)
         rate = dot(drift, differentiate(problem.terminal_cost(y), y, again=True)) + cost
         turn = differentiate(rate, y).nan_to_num(posinf=0, neginf=0)
-    first, time = least(slope), longest / 2**DOUBLINGS
-    while time < longest and _range(least(slope + 2 * time * turn) - first) <= _range(first) / 2:
+    first, time = least(gradient), longest / 2**DOUBLINGS
+    while time < longest and _range(least(gradient + 2 * time * turn) - first) <= _range(first) / 2:
         time *= 2
-    return Outlook(time, x, slope, turn)
+    return ShortTime(time, x, gradient, turn)
 
 
 def _range(values: Tensor) -> Tensor:
@@ -55,5 +55,5 @@ def _range(values: Tensor) -> Tensor:
     return values.nanquantile(values.new_tensor([0.1, 0.9])).diff()
 
 
-def terminal_slope(problem: Problem, x: Tensor) -> Tensor:
+def terminal_gradient(problem: Problem, x: Tensor) -> Tensor:
     return value_and_gradient(problem.terminal_cost, x)[1].nan_to_num(posinf=0, neginf=0)

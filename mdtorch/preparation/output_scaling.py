@@ -14,22 +14,24 @@ PROBE = 0.05  # the length of a difference, for autograd cannot see through a po
 KNEE = 0.05  # the square of the width over which one exponent gives way to the other
 
 
-class Envelope(NamedTuple):
+class OutputScaling(NamedTuple):
     """Along each axis, one power law below the `middle` of the start and another above it."""
 
     middle: list[float]
-    slopes: list[float]
-    bends: list[float]
+    exponents: list[float]
+    changes: list[float]
 
     def logarithm(self, unit: Any, like: Tensor) -> Any:
         """Shape (n, 1), and 0 at the middle. `unit` is a tensor or a jet."""
         offset = unit - like.new_tensor(self.middle)
-        terms = offset * like.new_tensor(self.slopes) + _knee(offset) * like.new_tensor(self.bends)
+        terms = offset * like.new_tensor(self.exponents) + _knee(offset) * like.new_tensor(
+            self.changes
+        )
         return sum((terms[:, k : k + 1] for k in range(1, terms.shape[1])), terms[:, :1])
 
 
 @seeded(0)
-def fit_envelope(problem: Problem, guess: ValueFunction) -> tuple[float, Envelope]:
+def fit_output_scaling(problem: Problem, guess: ValueFunction) -> tuple[float, OutputScaling]:
     """The size of `guess` at the start, and how that changes along the stretched axes."""
     domain, starts = problem.domain, problem.sample_start(POINTS)
     chart, middle = domain.chart, domain.chart.to_unit(starts).median(0).values
@@ -42,8 +44,10 @@ def fit_envelope(problem: Problem, guess: ValueFunction) -> tuple[float, Envelop
     offset = (chart.to_unit(x) - middle) * chart.stretched
     terms, wanted = torch.cat([offset, _knee(offset)], 1)[known], (size - typical)[known]
     ridge = 1e-4 * len(terms) * torch.eye(terms.shape[1])
-    slopes, bends = torch.linalg.solve(terms.T @ terms + ridge, terms.T @ wanted).chunk(2)
-    return float(typical.exp()), Envelope(middle.tolist(), slopes.tolist(), bends.tolist())
+    exponents, changes = torch.linalg.solve(terms.T @ terms + ridge, terms.T @ wanted).chunk(2)
+    return float(typical.exp()), OutputScaling(
+        middle.tolist(), exponents.tolist(), changes.tolist()
+    )
 
 
 def _knee(offset: Any) -> Any:

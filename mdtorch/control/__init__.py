@@ -1,1 +1,0 @@
-"""The mathematics that solvers share: Hamiltonian, mirror step, paths, episodes and scales."""

@@ -1,0 +1,1 @@
+"""The HJB equation term by term, its Hamiltonian, and the mirror step."""

@@ -1,0 +1,1 @@
+"""What is found out before a solve: traits, scales, the truncated domain, an initial guess."""

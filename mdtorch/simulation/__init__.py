@@ -1,0 +1,1 @@
+"""The Euler-Maruyama stepper, its step sizes, and the paths and episodes built on it."""
