@@ -7,6 +7,7 @@ import time
 
 import torch
 
+from mdtorch.preparation.traits import equation_of
 from mdtorch.support.calculus import dot
 
 os.environ["DDE_BACKEND"] = "pytorch"
@@ -15,11 +16,11 @@ import deepxde as dde  # noqa: E402
 POINTS = 2000
 
 
-def best_action(problem, t, x, slope):
+def best_action(problem, curvature, t, x, gradient):
     """The closed form that a user would write: both problems have diagonal quadratic costs."""
     zero = torch.zeros(len(x), problem.actions.dim, requires_grad=True)
-    (push,) = torch.autograd.grad(dot(problem.drift(t, x, zero), slope).sum(), zero)
-    return problem.actions.project(-push / problem.action_curvature.float())
+    (push,) = torch.autograd.grad(dot(problem.drift(t, x, zero), gradient).sum(), zero)
+    return problem.actions.project(-push / curvature)
 
 
 def train(problem, budget, score):
@@ -32,20 +33,23 @@ def train(problem, budget, score):
     )
     anchors = torch.cat([x, t[:, None]], 1).float()
     sigma = problem.diffusion(t, x)[0].float()
+    curvature = equation_of(problem).traits.action_curvature.float()
     size = float(problem.terminal_cost(x).std())
 
     def residual(points, value):
         x, t = points[:, :-1].detach(), points[:, -1].detach()
         gradient = dde.grad.jacobian(value, points, i=0)
-        slope, trace = gradient[:, :-1], 0
+        gradient, trace = gradient[:, :-1], 0
         for column in sigma.T:
-            (bend,) = torch.autograd.grad((slope @ column).sum(), points, create_graph=True)
+            (bend,) = torch.autograd.grad((gradient @ column).sum(), points, create_graph=True)
             trace = trace + bend[:, :-1] @ column
-        a = best_action(problem, t, x, slope.detach())  # at a minimum, its derivative drops out
+        a = best_action(
+            problem, curvature, t, x, gradient.detach()
+        )  # at a minimum, its derivative drops out
         return (
             gradient[:, -1]
             + trace / 2
-            + dot(problem.drift(t, x, a), slope)
+            + dot(problem.drift(t, x, a), gradient)
             + problem.running_cost(t, x, a)
         )[:, None] / size
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import mdtorch as md
 from mdtorch import api
-from mdtorch.problems import recipes
+from mdtorch.problems import factories
 from mdtorch.runs.directory import RunDirectory
 from mdtorch.runs.report import format_table
 from mdtorch.solvers import registry
@@ -69,8 +69,8 @@ def seconds(function, repeats=3):
 
 def with_truth(name, **arguments):
     problem = getattr(md.problems, name)(**arguments)
-    given = {key: value for key, value in problem.recipe.items() if key != "_target_"}
-    return problem, recipes.locate(REFERENCES[name])(**given)
+    given = {key: value for key, value in problem.factory.items() if key != "_target_"}
+    return problem, factories.locate(REFERENCES[name])(**given)
 
 
 def checkpoints(problem, name="galerkin", wanted=lambda step, total: True, **settings):

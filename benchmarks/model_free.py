@@ -7,8 +7,8 @@ from scipy.special import i0e
 
 import mdtorch as md
 from benchmarks.harness import timed, unchecked
+from mdtorch.preparation.routes import simulator_for
 from mdtorch.problems.regulator import _matrices
-from mdtorch.simulation.episodes import ProblemSimulator
 from mdtorch.support.randomness import seeded
 
 DT, STEPS = 0.05, 20
@@ -63,7 +63,7 @@ def learners(solvers=("td", "tabular")):
         def behaviour(t, x, solution=solution):
             return torch.multinomial(solution.probabilities(t, x), 1)[:, 0]
 
-        steps, costs = seeded(7)(ProblemSimulator(problem).play)(behaviour, 8000)
+        steps, costs = seeded(7)(simulator_for(problem, None).play)(behaviour, 8000)
         costs = costs - 0.01 * (steps.x[: len(costs)].square().sum(1) - 12.5)
         yield {"solver": solver, "seconds": seconds, **_mean(costs), "optimum": DISC_RL_OPTIMUM}
 
@@ -88,7 +88,7 @@ def baselines(dim=6, learners=("td", "PPO", "SAC")):
 
     @seeded(0)
     def costs(behaviour):
-        return ProblemSimulator(problem).play(behaviour, 8000)[1]
+        return simulator_for(problem, None).play(behaviour, 8000)[1]
 
     def train(name):
         if name == "td":

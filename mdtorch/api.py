@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from mdtorch.errors import AccuracyWarning, InputError, StorageError
 from mdtorch.evaluation import verdict
 from mdtorch.problem.task import Task
-from mdtorch.problems import recipes
+from mdtorch.problems import factories
 from mdtorch.solution import Solution, Verdict, storage
 from mdtorch.solvers import registry
 from mdtorch.solvers.interface import Context, Solver
@@ -123,12 +123,11 @@ def from_record(record: dict[str, Any], problem: Task | None, *, trust: bool = F
                 "this solution's problem was written in Python, and code is never saved. "
                 "Pass it in: load(path, problem=problem)"
             )
-        problem = recipes.build(record["recipe"], trusted=trust)
+        problem = factories.build(record["recipe"], trusted=trust)
     storage.require_same(problem, record["fingerprint"])
-    problem = problem.around(record.get("window"))
+    problem = problem.around(record["window"])
     solution = registry.find(record["kind"]).restore(problem, record["state"])
     solution.history, solution.diagnostics = record["history"], record["diagnostics"]
     solution.hold = record["hold"]
-    if saved := record.get("verdict"):  # format 1 has none
-        solution.verdict = Verdict(**saved)
+    solution.verdict = record["verdict"] and Verdict(**record["verdict"])
     return solution

@@ -17,7 +17,7 @@ import torch
 
 import mdtorch as md
 from mdtorch.evaluation import estimate
-from mdtorch.problems import recipes
+from mdtorch.problems import factories
 from mdtorch.runs.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -99,8 +99,8 @@ def regulator(dim, extra=0.0):
 
 
 def true_value(problem, maker):
-    arguments = {key: value for key, value in problem.recipe.items() if key != "_target_"}
-    return recipes.locate(f"mdtorch.{maker}")(**arguments)
+    arguments = {key: value for key, value in problem.factory.items() if key != "_target_"}
+    return factories.locate(f"mdtorch.{maker}")(**arguments)
 
 
 def manufactured(**arguments):

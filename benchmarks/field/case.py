@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 
 import mdtorch as md
-from mdtorch.equation.hamiltonian import Hamiltonian
-from mdtorch.equation.mirror_step import minimise
+from mdtorch.equation.value import Derivatives
 from mdtorch.evaluation.points import relative
+from mdtorch.preparation.traits import equation_of
 from mdtorch.simulation.paths import walk
 from mdtorch.support.calculus import value_and_gradient
 from mdtorch.support.randomness import seeded
@@ -69,14 +69,14 @@ def score(case, solution, n=4000):
 
 
 def _along_paths(case, solution, starts):
-    problem = case.problem
+    problem, equation = case.problem, equation_of(case.problem)
 
     def optimal(t, x):
         gradient = value_and_gradient(lambda x: problem.as_costs(case.value(t, x)), x)[1]
-        return minimise(Hamiltonian.of(problem, t, x, gradient), len(x), length=1e12)
+        return equation.greedy(t, x, Derivatives(gradient), length=1e12)
 
     times = torch.linspace(0, min(problem.horizon, 1), 101).double()[:, None]
-    steps = list(walk(problem, optimal, starts, times))[:-1:10]
+    steps = list(walk(equation, optimal, starts, times))[:-1:10]
     found = [(step.t, step.x, step.choice.primal) for step in steps]
     t, x, best = map(torch.cat, zip(*found, strict=True))
     return _errors(solution.value(t, x), case.value(t, x), solution.action(t, x), best)

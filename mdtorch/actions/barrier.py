@@ -8,7 +8,7 @@ from mdtorch.actions import newton
 from mdtorch.actions.base import ActionSet, Choice
 from mdtorch.errors import DivergedError, InputError
 from mdtorch.support import checks
-from mdtorch.support.calculus import gradient_and_hessian, value_and_gradient
+from mdtorch.support.calculus import value_and_gradient, with_hessian
 from mdtorch.support.checked_function import CheckedFunction
 
 
@@ -36,7 +36,7 @@ class NewtonSet(ActionSet):
 
     def derivatives(self, a: Tensor) -> tuple[Tensor, Tensor]:
         """∇ψ and ∇²ψ."""
-        return gradient_and_hessian(self.potential, a)
+        return with_hessian(self.potential, a)[1:]
 
     def dual(self, a: Tensor) -> Tensor:
         return value_and_gradient(self.potential, a.double())[1].to(a)

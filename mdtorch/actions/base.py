@@ -20,6 +20,12 @@ class Choice(NamedTuple):
     def rows(self, index: Tensor | slice) -> "Choice":
         return Choice(self.dual[index], self.primal[index])
 
+    def expand(self, n: int) -> "Choice":
+        return Choice(self.dual.expand(n, -1), self.primal.expand(n, -1))
+
+    def to(self, like: Tensor) -> "Choice":
+        return Choice(self.dual.to(like), self.primal.to(like))
+
     def join(self, other: "Choice") -> "Choice":
         return Choice(*(torch.cat(pair) for pair in zip(self, other, strict=True)))
 
@@ -43,9 +49,7 @@ class ActionSet(nn.Module, ABC):
         super().__init__()
         self.radii = radii
         self.size = self.dim = len(radii)
-        self.potential_scale = torch.ones(
-            1, dtype=torch.float64
-        )  # how much ψ rises over each axis's radius
+        self.potential_scale = torch.ones(1).double()  # how much ψ rises over each axis's radius
 
     def __init_subclass__(cls) -> None:
         adopt_renamed(cls, typical_box="window")

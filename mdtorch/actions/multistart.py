@@ -1,11 +1,11 @@
-"""A few points that cover an action set."""
+"""A few points that cover an action set, from which to seek a global minimum."""
 
 import torch
 
 from mdtorch.actions.base import ActionSet, Choice
 
 
-def landmarks(actions: ActionSet) -> Choice:
+def starting_points(actions: ActionSet) -> Choice:
     """Evenly spread points, some on the edge. Zero is one, as costs have their kinks there."""
     count, (low, high) = 32 * 2 ** min(actions.size - 1, 3), actions.typical_box()
     sobol = torch.quasirandom.SobolEngine(actions.size).draw(count, dtype=torch.float64)

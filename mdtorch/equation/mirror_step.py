@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import ActionSet, Choice
-from mdtorch.equation.hamiltonian import Hamiltonian, Multistart
+from mdtorch.equation.hamiltonian import Hamiltonian
 from mdtorch.equation.newton_step import newton_descent
 from mdtorch.errors import DivergedError
 from mdtorch.support import checks, loops
@@ -39,14 +39,13 @@ def implicit_step(
     Each point has its own η: `length` over the range of H across the set. Its rounds begin at
     `guess`, or else at `start`.
     """
-    first, multistart = guess or start, hamiltonian.multistart
+    first = guess or start
     if hamiltonian.running_cost is not None:
-        first = (
-            _lowest(hamiltonian, multistart, multistart.heights(), first) if multistart else first
-        )
+        if hamiltonian.multistart:
+            first = _lowest(hamiltonian, hamiltonian.at_starts(), first)
         found = newton_descent(hamiltonian, first, rounds)
-    elif multistart is not None:
-        found = _search(hamiltonian, multistart, start, length, first)
+    elif hamiltonian.multistart:
+        found = _search(hamiltonian, start, length, first)
     else:
         found = _descend(hamiltonian, start, length, rounds, first)
     return hamiltonian.admit(found)
@@ -101,54 +100,45 @@ def minimise(
     rounds: int = 3 * ROUNDS,
 ) -> Choice:
     """The greedy action at each of the `n` points: one long step from the reference policy."""
-    start = Choice(*(part.expand(n, -1) for part in hamiltonian.reference))
-    return implicit_step(hamiltonian, start, length, rounds, guess)
+    return implicit_step(hamiltonian, hamiltonian.reference.expand(n), length, rounds, guess)
 
 
 def _target(
     hamiltonian: Hamiltonian, start: Choice, length: float
 ) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
-    """From H's slope and range to Z before the resolvent, and η/(1 + ητ)."""
+    """From H's gradient and range to Z before the resolvent, and η/(1 + ητ)."""
     tau, actions = hamiltonian.tau, hamiltonian.actions
-    radii, potential_scale = (
-        actions.radii.to(start.primal),
-        actions.potential_scale.to(start.primal),
-    )
-    remoteness = (dot(start.dual.abs(), radii / potential_scale) / FAR).clamp(min=1)
+    radii, scale = actions.radii.to(start.primal), actions.potential_scale.to(start.primal)
+    remoteness = (dot(start.dual.abs(), radii / scale) / FAR).clamp(min=1)
 
     def target(gradient: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
-        inverse_eta = (span / (length * remoteness) + TINY)[:, None] / potential_scale
+        inverse_eta = (span / (length * remoteness) + TINY)[:, None] / scale
         pull = inverse_eta * start.dual + tau * hamiltonian.reference.dual - gradient
         return pull / (inverse_eta + tau), 1 / (inverse_eta + tau)
 
     return target
 
 
-def _search(
-    hamiltonian: Hamiltonian, multistart: Multistart, start: Choice, length: float, guess: Choice
-) -> Choice:
-    """The implicit step for an H with kinks or several minima, from two landmarks far apart."""
-    heights, radii = multistart.heights(), hamiltonian.actions.radii.to(multistart.x)
-    landmarks = Choice(*(part.to(guess.primal) for part in multistart.landmarks))
-    first = _lowest(hamiltonian, multistart, heights, guess)
-    here, there = first.primal.to(radii) / radii, landmarks.primal.to(radii) / radii
+def _search(hamiltonian: Hamiltonian, start: Choice, length: float, guess: Choice) -> Choice:
+    """The implicit step for an H with kinks or several minima, from two starts far apart."""
+    assert hamiltonian.multistart is not None
+    heights, starts = hamiltonian.at_starts(), hamiltonian.multistart.starts.to(guess.primal)
+    first, radii = _lowest(hamiltonian, heights, guess), hamiltonian.actions.radii.to(heights)
+    here, there = first.primal.to(radii) / radii, starts.primal.to(radii) / radii
     near = dot(here, here)[:, None] - 2 * here @ there.T + dot(there, there) < 0.1 * len(radii)
     span = heights.amax(1) - heights.amin(1)
-    second = landmarks.rows((heights + 2 * near * span[:, None]).argmin(1))
+    second = starts.rows((heights + 2 * near * span[:, None]).argmin(1))
 
-    twice, n = multistart.twice(), heights.shape[0]
-    target = _target(twice, start.join(start), length)
-    found, height = _monotone_descent(twice, target, first.join(second), torch.cat([span, span]))
+    doubled, n = hamiltonian.multistart.doubled(), heights.shape[0]
+    target = _target(doubled, start.join(start), length)
+    found, height = _monotone_descent(doubled, target, first.join(second), torch.cat([span, span]))
     return found.rows(slice(n)).where(height[:n] <= height[n:], found.rows(slice(n, None)))
 
 
-def _lowest(
-    hamiltonian: Hamiltonian, multistart: Multistart, heights: Tensor, guess: Choice
-) -> Choice:
-    """The best of the landmarks and the guess."""
-    lowest = Choice(*(part.to(guess.primal) for part in multistart.landmarks)).rows(
-        heights.argmin(1)
-    )
+def _lowest(hamiltonian: Hamiltonian, heights: Tensor, guess: Choice) -> Choice:
+    """The best of the multistart's points and the guess."""
+    assert hamiltonian.multistart is not None
+    lowest = hamiltonian.multistart.starts.to(guess.primal).rows(heights.argmin(1))
     return guess.where(hamiltonian(guess) < hamiltonian(lowest), lowest)
 
 

@@ -4,12 +4,13 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.equation.hamiltonian import Hamiltonian, hamiltonian_of
+from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.equation.hjb import Equation
 from mdtorch.equation.mirror_step import EXACT_STEP, minimise
+from mdtorch.equation.value import ClosedForm
 from mdtorch.evaluation.points import model_of, relative, sample_points, weighted_starts
-from mdtorch.problem import Problem
 from mdtorch.simulation.occupation import bundled, visits
-from mdtorch.simulation.paths import time_grid
+from mdtorch.simulation.paths import path_length
 from mdtorch.solution import Solution
 from mdtorch.support.calculus import ValueFunction
 from mdtorch.support.randomness import seeded
@@ -34,7 +35,7 @@ def errors(solution: Solution, exact: ValueFunction, seed: int = 0) -> dict[str,
 
     with seeded(seed):
         t, x = sample_points(problem, 20_000 if problem.actions.size <= 20 else 4000)
-        value, best = exact(t, x), _optimum(problem, least_cost, t, x)[1]
+        value, best = exact(t, x), _optimum(solution.equation, least_cost, t, x)[1]
         found, action = solution.value(t, x), problem.actions.action(best.primal)
         if problem.average:  # each counts up to a constant
             found, value = found - found.mean(), value - value.mean()
@@ -55,8 +56,7 @@ def relative_regret(solution: Solution, exact: ValueFunction, n: int, steps: int
     regret = weights @ true_regret(solution, exact, zero, starts, steps)
     size = (weights * exact(zero, starts).abs()).sum()
     if solution.problem.average:
-        walked = time_grid(model_of(solution), zero[:1], 1)[-1, 0]
-        size = weights.sum() * abs(solution.ergodic_cost()) * walked
+        size = weights.sum() * abs(solution.ergodic_cost()) * path_length(solution.equation)
     return float(regret.clamp(min=0) / size.clamp(min=1e-30))
 
 
@@ -67,15 +67,15 @@ def true_regret(
 
     By the performance difference lemma that is the excess of H at ∇V* along the policy's paths.
     """
-    problem, total = model_of(solution), x.new_zeros(len(x))
-    for step, time_spent in bundled(visits(problem, solution.choice_at, t, x, steps=steps)):
-        hamiltonian, best = _optimum(problem, exact, step.t, step.x)
+    equation, total = solution.equation, x.new_zeros(len(x))
+    for step, time_spent in bundled(visits(equation, solution.choice_at, t, x, steps=steps)):
+        hamiltonian, best = _optimum(equation, exact, step.t, step.x)
         total.index_add_(0, step.rows, time_spent * (hamiltonian(step.choice) - hamiltonian(best)))
     return total
 
 
 def _optimum(
-    problem: Problem, exact: ValueFunction, t: Tensor, x: Tensor
+    equation: Equation, exact: ValueFunction, t: Tensor, x: Tensor
 ) -> tuple[Hamiltonian, Choice]:
-    hamiltonian = hamiltonian_of(problem, exact, t, x)
+    hamiltonian = equation.hamiltonian(t, x, ClosedForm(exact))
     return hamiltonian, minimise(hamiltonian, len(x), length=EXACT_STEP)

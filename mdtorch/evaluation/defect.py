@@ -11,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mdtorch.equation.hjb import Equation
 from mdtorch.evaluation.points import model_of, resample, squared_mean
-from mdtorch.problem import Problem
-from mdtorch.simulation.occupation import bundled, refinement, visits
-from mdtorch.simulation.paths import Step, typical_duration
+from mdtorch.simulation.occupation import bundled, visits
+from mdtorch.simulation.paths import Step
+from mdtorch.simulation.step_size import refinement
 from mdtorch.solution import Solution
-from mdtorch.support.calculus import dot
 from mdtorch.support.randomness import uniform
 
 STEPS = 40
@@ -50,8 +50,8 @@ class Size(NamedTuple):
 class ErgodicTally:
     """The rates of the misses and of the costs, once paths have had time to forget their start."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.settled = typical_duration(problem) if problem.average else math.inf
+    def __init__(self, equation: Equation) -> None:
+        self.settled = equation.typical_time if equation.problem.average else math.inf
         self.clock = self.time = self.miss = self.gross = 0.0
 
     def add(self, step: Step, misses: Tensor, costs: Tensor) -> None:
@@ -68,13 +68,13 @@ class ErgodicTally:
 
 class Defect:
     def __init__(self, solution: Solution) -> None:
-        self.solution, self.problem = solution, model_of(solution)
-        self.refinement = refinement(self.problem, solution.choice_at, PAIR_STEPS)
-        self.average, self.level = solution.ergodic_cost(), solution.level()
+        self.solution, self.equation, self.problem = solution, solution.equation, model_of(solution)
+        self.refinement = refinement(self.equation, solution.choice_at, PAIR_STEPS)
+        self.average, self.offset = solution.ergodic_cost(), solution.offset()
 
     def height(self, t: Tensor, x: Tensor) -> Tensor:
         """V, as its user sees it."""
-        return self.solution.value_at(t, x) - self.level
+        return self.solution.value_at(t, x) - self.offset
 
     def visited(self, n: int) -> tuple[Tensor, Tensor]:
         """Times and states where the policy goes from the start, in proportion to its stay."""
@@ -91,16 +91,16 @@ class Defect:
     ) -> list[Size]:
         """For each region's times, states and weights, which are equally many."""
         t, x, weights = map(torch.cat, zip(*regions, strict=True))
-        samples, late = x.new_zeros(2, repeats * len(x)), ErgodicTally(self.problem)
+        samples, late = x.new_zeros(2, repeats * len(x)), ErgodicTally(self.equation)
         walk = self._visits(t.repeat(repeats), x.repeat(repeats, 1), steps)
         for step, time_spent in walk if self.problem.average else bundled(walk):
             rate = self.residual(step)
             rates = torch.stack(
-                [self._with_kinks(step, rate, self._affordable_noises(repeats)), rate]
+                [self._from_values(step, rate, self._affordable_noises(repeats)), rate]
             )
             misses = rates * time_spent + self.shortfall(step)
             samples.index_add_(1, step.rows, misses)
-            late.add(step, misses[1], step.cost * time_spent)
+            late.add(step, misses[1], step.under.cost * time_spent)
         if self.problem.average:  # V counts up to a constant
             samples = samples - (samples * weights.repeat(repeats)).mean(1, True) / weights.mean()
         parts = samples.view(2, repeats, -1), self.height(t, x), weights
@@ -126,54 +126,56 @@ class Defect:
         return (ahead - behind).transpose(0, 1) / (2 * scale)
 
     def residual(self, step: Step) -> Tensor:
-        """The Bellman residual LV − ρV + f under the step's action."""
-        solution, discount = self.solution, self.problem.discount
-        rate = solution.generator_at(step.t, step.x, step.drift, step.sigma) + step.cost
-        rate = rate - self.average
-        return rate - discount * solution.value_at(step.t, step.x) if discount else rate
+        """Under the step's action."""
+        v = self.solution.expansion_at(step.t, step.x, step.under.drift, step.under.sigma)
+        return self.equation.residual(v, step.under)
 
     def shortfall(self, step: Step) -> Tensor:
         """What the paths that stop in this step are charged beyond V, times their weight.
 
-        With it comes what V changes by, for free, as a mirror pushes a path back.
+        With it comes what V changes by, for free, as a reflecting boundary pushes a path back.
         """
         problem, extra, ending = self.problem, torch.zeros_like(step.t), step.stopping > 1e-6
         if ending.any():
             when, where = step.stop_time[ending].double(), step.stop_state[ending].double()
             if not step.closing:  # V is steep there, so float32 is not near enough to the boundary
                 where = problem.domain.nearest_boundary(where)
-            due = problem.terminal_cost(where) if step.closing else problem.exit_cost(when, where)
-            excess = due - self.solution.value_at(when, where)
+            excess = self.equation.dirichlet_residual(self.solution, when, where, step.closing)
             extra[ending] = step.stopping[ending] * excess.to(extra)
         if problem.domain.reflects and (pushed := step.push.any(1)).any():
             gradient = self.solution.gradient_at(step.t[pushed], step.contact[pushed])
-            extra[pushed] += step.weight[pushed] * dot(gradient, step.push[pushed]).to(extra)
+            gain = self.equation.neumann_residual(gradient, step.push[pushed])
+            extra[pushed] += step.weight[pushed] * gain.to(extra)
         return extra
 
     def _visits(
         self, t: Tensor, x: Tensor, steps: int, copies: int = 1
     ) -> Iterator[tuple[Step, Tensor]]:
-        return visits(self.problem, self.solution.choice_at, t, x, self.refinement * steps, copies)
+        return visits(self.equation, self.solution.choice_at, t, x, self.refinement * steps, copies)
 
     def _affordable_noises(self, repeats: int) -> float:
         return 2 if self.problem.domain.dim <= 10 else 4 / repeats
 
-    def _with_kinks(self, step: Step, residual: Tensor, noises: float) -> Tensor:
-        """The residual from V's values alone, which unlike its derivatives show a kink.
+    def _from_values(self, step: Step, residual: Tensor, noises: float) -> Tensor:
+        """The residual from V's values after short steps.
 
+        That shows a kink, which V's derivatives do not, and owes nothing to `Equation.residual`.
         It costs four values for each noise, so beyond so many it corrects a share of the points.
         """
-        share = min(1.0, noises / step.sigma.shape[2])
+        share = min(1.0, noises / step.under.sigma.shape[2])
         rows = ((uniform(len(step.x)) < share) & (step.dt > 0)).nonzero()[:, 0]
         if not len(rows):
             return residual
-        t, x, drift, dt = (part[rows] for part in (step.t, step.x, step.drift, step.dt))
-        sigma, here = step.sigma.expand(len(step.x), -1, -1)[rows], self.solution.value_at(t, x)
+        t, x, drift, dt = (part[rows] for part in (step.t, step.x, step.under.drift, step.dt))
+        sigma, here = (
+            step.under.sigma.expand(len(step.x), -1, -1)[rows],
+            self.solution.value_at(t, x),
+        )
         coarse, fine = (
             (self._mean_after(t, x, drift, sigma, h) - here) / h
             for h in (dt * reach**2 / sigma.shape[2] for reach in (PROBE, PROBE / 2))
         )
-        rate = (4 * fine - coarse) / 3 + step.cost[rows] - self.problem.discount * here
+        rate = (4 * fine - coarse) / 3 + step.under.cost[rows] - step.under.discount[rows] * here
         rate = rate - self.average
         return residual.index_add(0, rows, (rate - residual[rows]).nan_to_num() / share)
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mdtorch.equation.hjb import Equation
 from mdtorch.evaluation.defect import Defect, Size
 from mdtorch.evaluation.held import BlindEpisodes, Episodes
 from mdtorch.evaluation.improvement import Improvement
 from mdtorch.evaluation.points import favour_large, model_of, sample_points
 from mdtorch.evaluation.regret import Regret, estimate_regret
-from mdtorch.problem import Problem
 from mdtorch.simulation.episodes import ProblemSimulator, Simulator
 from mdtorch.solution import Solution
 from mdtorch.support import checks
@@ -41,13 +41,12 @@ def examine(solution: Solution, accuracy: float) -> Findings:
     if isinstance(solution.problem, Simulator):
         blind = BlindEpisodes(solution, solution.problem)
         return Findings.of_totals(blind.calibration(), blind.rivalry())
-    problem = model_of(solution)
     if solution.hold is not None:
-        episodes, n = _episodes(solution), _affordable(problem) // 2
+        episodes, n = _episodes(solution), _affordable(solution.equation) // 2
         return Findings.of_totals(episodes.defect(*episodes.visited(n)), episodes.regret(n))
 
     defect = Defect(solution)
-    n = _affordable(problem, defect.refinement)
+    n = _affordable(solution.equation, defect.refinement)
     glance = _glance(defect, n // 4, accuracy / MARGIN) if n >= 512 else None
     return glance or _scrutinise(defect, n, accuracy)
 
@@ -104,13 +103,13 @@ def estimate_error(
     """
     if points is not None:
         points = checks.integer("points", points, at_least=16)
-    value, problem = estimate_value_error(solution, points, seed), model_of(solution)
+    value = estimate_value_error(solution, points, seed)
     with seeded(seed):
         if solution.hold is not None:
-            regret = _episodes(solution).regret((points or _affordable(problem)) // 2)
+            regret = _episodes(solution).regret((points or _affordable(solution.equation)) // 2)
         else:
             defect = Defect(solution)
-            n = points or _affordable(problem, defect.refinement)
+            n = points or _affordable(solution.equation, defect.refinement)
             regret = estimate_regret(Improvement(defect), n).total
     return {"value": value, "regret": regret}
 
@@ -121,20 +120,21 @@ def estimate_value_error(solution: Solution, points: int | None = None, seed: in
     problem = model_of(solution)
     with seeded(seed):
         if solution.hold is not None:
-            episodes, n = _episodes(solution), (points or _affordable(problem)) // 2
+            episodes, n = _episodes(solution), (points or _affordable(solution.equation)) // 2
             return episodes.defect(torch.zeros(n), episodes.simulator.reset(n))
         defect = Defect(solution)
-        n = points or _affordable(problem, defect.refinement)
+        n = points or _affordable(solution.equation, defect.refinement)
         region = favour_large(defect.height, *sample_points(problem, 16 * n), n)
         return defect.sizes(region)[0].total
 
 
 def _episodes(solution: Solution) -> Episodes:
-    return Episodes(solution, ProblemSimulator(model_of(solution), solution.hold))
+    return Episodes(solution, ProblemSimulator(solution.equation, solution.hold))
 
 
-def _affordable(problem: Problem, refinement: int = 1) -> int:
+def _affordable(equation: Equation, refinement: int = 1) -> int:
     """As many points as take a few seconds."""
+    problem = equation.problem
     size = max(problem.domain.dim, 3 * problem.domain.walls(problem.domain.centre[None]).shape[1])
-    work = max(size / 8, problem.actions.size / 200, problem.step_effort / 4, 1)
+    work = max(size / 8, problem.actions.size / 200, equation.step_effort / 4, 1)
     return max(128, int(POINTS / work / refinement))

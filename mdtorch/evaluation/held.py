@@ -85,9 +85,9 @@ class Episodes:
                 return
 
     def _outcomes(self, rows: Tensor, t: Tensor, x: Tensor, action: Tensor) -> list[Outcome]:
-        """The step, and its mirror image, whose mean has little noise."""
+        """The step, and its antithetic twin, whose mean has little noise."""
         assert isinstance(self.simulator, ProblemSimulator)
-        noise = self.simulator.noise(t, x)
+        noise = self.simulator.noise(x)
         return [self.simulator.advance(t, x, action, sign * noise) for sign in (1, -1)]
 
     def _value(self, t: Tensor, x: Tensor) -> Tensor:

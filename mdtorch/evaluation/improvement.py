@@ -1,9 +1,8 @@
 """The policy that is greedy for V + e, which is the policy's true cost.
 
-A policy is optimal if it is that one. Drifts and slopes are in the chart's local units.
+A policy is optimal if it is that one. Drifts and gradients are in the chart's local units.
 """
 
-import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,11 +11,10 @@ from torch import Tensor
 
 from mdtorch.actions import Finite
 from mdtorch.actions.base import Choice
-from mdtorch.equation.hamiltonian import Hamiltonian, Multistart
+from mdtorch.equation.hamiltonian import Hamiltonian
 from mdtorch.equation.mirror_step import EXACT_STEP, minimise
 from mdtorch.evaluation.defect import Defect
 from mdtorch.evaluation.points import standard_error, typical_at_least
-from mdtorch.simulation.paths import typical_duration
 from mdtorch.support.calculus import dot
 from mdtorch.support.randomness import directions
 
@@ -44,11 +42,15 @@ class Correction(NamedTuple):
 class Improvement:
     def __init__(self, defect: Defect) -> None:
         self.defect, self.solution, self.problem = defect, defect.solution, defect.problem
+        self.equation = defect.equation
         self.units = self.problem.domain.chart.units
 
-    def hamiltonian(self, t: Tensor, x: Tensor, gradient: Tensor) -> Hamiltonian:
-        """For any ∇V, but with V's own curvature."""
-        return Hamiltonian.of(self.problem, t, x, gradient, self.solution.hessian_at(t, x))
+    def hamiltonian(
+        self, t: Tensor, x: Tensor, gradient: Tensor, starts: Choice | None = None
+    ) -> Hamiltonian:
+        """For any ∇V, but with V's own value and Hessian."""
+        v = self.equation.derivatives(self.solution, t, x, gradient)
+        return self.equation.hamiltonian(t, x, v, starts=starts)
 
     def greedy(self, t: Tensor, x: Tensor) -> Choice:
         """The policy that is greedy for V itself."""
@@ -76,21 +78,16 @@ class Improvement:
         # Where V is flat any action will do, and a drift that never moves the state is no error.
         steepness = gradient.norm(dim=1)
         miss *= (10 * steepness / (steepness.median() + 1e-30)).clamp(max=1)
-        duration = typical_duration(problem) if problem.stationary else problem.horizon
+        duration = self.equation.typical_time if problem.stationary else problem.horizon
         sure = (miss.mean() - 2 * standard_error(miss)).clamp(min=0)
         return float(sure / (steering.mean() + 1e-3 / duration))
 
     def search_widely(self, t: Tensor, x: Tensor, gradient: Tensor) -> tuple[Choice, Tensor]:
         """The best action for ∇V from many random starts, and what it saves over the greedy one."""
-        problem, actions, greedy = self.problem, self.problem.actions, self._best(t, x, gradient)
+        actions, greedy = self.problem.actions, self._best(t, x, gradient)
         if isinstance(actions, Finite):
             return greedy, torch.zeros_like(t)
-        hessian, others = (
-            self.solution.hessian_at(t, x),
-            actions.lift(actions.sample(OTHER_ACTIONS)),
-        )
-        multistart = Multistart(problem, t, x, gradient, others, hessian)
-        hamiltonian = dataclasses.replace(self.hamiltonian(t, x, gradient), multistart=multistart)
+        hamiltonian = self.hamiltonian(t, x, gradient, actions.lift(actions.sample(OTHER_ACTIONS)))
         other = minimise(hamiltonian, len(x), guess=greedy, length=EXACT_STEP)
         saving = hamiltonian(greedy) - hamiltonian(other)
         return other.where(saving > 0, greedy), saving.clamp(min=0)
@@ -104,14 +101,14 @@ class Improvement:
         return Correction(self._neighbours(t, x, reach) @ halves, reach)
 
     def turn(self, t: Tensor, x: Tensor, gradient: Tensor, along: Tensor, length: Tensor) -> Tensor:
-        """How fast the greedy drift falls as the slope is tilted by `length`."""
+        """How fast the greedy drift falls as ∇V is tilted by `length`."""
         tilt = along * (length / along.norm(dim=1).maximum(1e-12 * length))[:, None]
         return (self.drift_at(t, x, gradient) - self.drift_at(t, x, gradient + tilt)) / length[
             :, None
         ]
 
     def sensitivity(self, t: Tensor, x: Tensor, gradient: Tensor, nudge: Tensor) -> Tensor:
-        """How fast the drift turns with the slope. The long probes find switches that are near."""
+        """How fast the drift turns with ∇V. The long probes find switches that are near."""
         sizes = nudge * nudge.new_tensor([1, 8, -1, -8])[:, None]
         tilted = (gradient + sizes[..., None] * directions(*gradient.shape)).flatten(0, 1)
         drifts = self.drift_at(t.repeat(4).float(), x.repeat(4, 1).float(), tilted.float())
@@ -119,10 +116,10 @@ class Improvement:
         return ((one - other).norm(dim=2) / sizes[:2]).sum(0)
 
     def drift(self, t: Tensor, x: Tensor, choice: Choice) -> Tensor:
-        return self.problem.coefficients(t, x, choice)[0] / self.units(x)
+        return self.equation.drift(t, x, choice) / self.units(x)
 
     def drift_at(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
-        """The greedy drift if ∇V were `slope`."""
+        """The greedy drift if ∇V were `gradient`."""
         return self.drift(t, x, self._best(t, x, gradient / self.units(x)))
 
     @staticmethod

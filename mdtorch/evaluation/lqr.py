@@ -12,7 +12,7 @@ from mdtorch.actions.base import Choice
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem
 from mdtorch.solution import Solution
-from mdtorch.support.calculus import dot, gradient_and_hessian
+from mdtorch.support.calculus import dot, with_hessian
 
 
 class LQRPolicy(Solution):
@@ -49,14 +49,12 @@ class LQRPolicy(Solution):
 
 def lqr_baseline(problem: Problem) -> Solution:
     """For b = Ax + Ba, f = xᵀQx + aᵀRa, g = xᵀGx and constant σ, read off the problem itself."""
+    problem.require_terms(("horizon", "average"), "the LQR baseline")
     t, x, a = problem.examples()
     dim, both = problem.domain.dim, torch.cat([x, a], 1)
     linear = torch.linalg.lstsq(both, problem.drift(t, x, a)).solution.T
-    cost = (
-        gradient_and_hessian(lambda y: problem.running_cost(t, y[:, :dim], y[:, dim:]), both)[1][0]
-        / 2
-    )
-    final = gradient_and_hessian(problem.terminal_cost, x)[1][0] / 2
+    cost = with_hessian(lambda y: problem.running_cost(t, y[:, :dim], y[:, dim:]), both)[2][0] / 2
+    final = with_hessian(problem.terminal_cost, x)[2][0] / 2
     state_cost, action_cost, sigma = cost[:dim, :dim], cost[dim:, dim:], problem.diffusion(t, x)
     fits = [
         (both @ linear.T, problem.drift(t, x, a)),

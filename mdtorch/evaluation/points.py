@@ -6,7 +6,6 @@ import torch
 from scipy.special import erfcx
 from torch import Tensor
 
-from mdtorch.errors import InputError
 from mdtorch.problem import Problem
 from mdtorch.problem.task import Task
 from mdtorch.solution import Solution
@@ -67,9 +66,7 @@ def typical_at_least(sizes: Tensor) -> Tensor:
 
 
 def model_of(solution: Solution) -> Problem:
-    if not isinstance(solution.problem, Problem):
-        raise InputError("this needs a Problem's drift and costs, which a simulator does not have")
-    return solution.problem
+    return solution.equation.problem
 
 
 def relative(error: Tensor, truth: Tensor) -> float:

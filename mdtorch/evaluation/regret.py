@@ -106,7 +106,7 @@ def _survey(improvement: Improvement, n: int, steps: int) -> Places:
 
     zero, starts, weights = weighted_starts(defect.problem, defect.height, n)
     stride = max(1, defect.refinement // 2)
-    walk = visits(defect.problem, improvement.greedy, zero, starts, stride * steps)
+    walk = visits(defect.equation, improvement.greedy, zero, starts, stride * steps)
     found = [inspect(step, stride * stay) for step, stay in bundled(islice(walk, 0, None, stride))]
     places = Places(*map(torch.cat, zip(*found, strict=True)))
     # An early V can be far from any policy's cost, so correct it before dividing by it.
@@ -135,7 +135,7 @@ def _hidden_gaps(
         x.new_zeros(2, *x.shape),
     )
     for part, square in correction.parts():
-        # Tilt the slope by as much as this part is long without its noise, and scale the answer.
+        # Tilt ∇V by as much as this part is long without its noise, and scale the answer.
         length = square.clamp(min=0).sqrt().maximum(places.nudge)
         turn += improvement.turn(t, x, gradient, part, length) * part.norm(dim=1, keepdim=True)
         error += part

@@ -63,7 +63,7 @@ def simulate(
         control_variate: subtract ∫∇V·σ dW, which has mean zero and carries most of the noise.
             Pass another solution to use its V.
     """
-    problem = model_of(solution)
+    equation, problem = solution.equation, model_of(solution)
     paths, steps = checks.integer("paths", paths, at_least=2), checks.integer("steps", steps)
     start = torch.tensor([checks.number("t", t, at_least=0, at_most=problem.horizon)])
     gradients: list[Tensor] = []  # the control variate's ∇V at the step in hand
@@ -80,9 +80,9 @@ def simulate(
     with seeded(checks.integer("seed", seed, at_least=0)):
         states = problem.sample_start(paths) if x is None else _cycle(solution, x, paths)
         total = torch.zeros(paths, dtype=torch.float64)
-        grid = time_grid(problem, start, steps, graded)
-        for step in walk(problem, policy, states.float(), grid):
-            cost = step.duration * step.cost + step.stopping * step.stop_cost
+        grid = time_grid(equation, start, steps, graded)
+        for step in walk(equation, policy, states.float(), grid):
+            cost = step.cost
             if gradients:
                 cost = cost - step.weight * dot(gradients.pop(), step.shock)
             if step.unfinished.any():

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from mdtorch.actions import Finite
 from mdtorch.errors import InputError
+from mdtorch.preparation.routes import simulator_for
 from mdtorch.problem import Problem
-from mdtorch.simulation.episodes import ProblemSimulator
 from mdtorch.support import checks
 from mdtorch.support.randomness import seeded
 
@@ -31,7 +31,7 @@ class ProblemVectorEnv(VectorEnv):
 
     def __init__(self, problem: Problem, num_envs: int, dt: float | None = None) -> None:
         self.simulator, self.num_envs = (
-            ProblemSimulator(problem.as_given(), dt),
+            simulator_for(problem.as_given(), dt),
             checks.integer("num_envs", num_envs),
         )
         domain, actions, self._timed = problem.domain, problem.actions, not problem.stationary

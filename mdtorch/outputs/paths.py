@@ -1,5 +1,6 @@
 """Sample paths, with their actions and costs."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -9,11 +10,10 @@ from torch import Tensor
 from mdtorch.actions import Finite
 from mdtorch.outputs.maps import draw_domain, panels
 from mdtorch.outputs.slices import Pair, Plane
-from mdtorch.problem import Problem
 from mdtorch.simulation.episodes import Simulator
-from mdtorch.simulation.occupation import refinement
 from mdtorch.simulation.paths import time_grid, walk
 from mdtorch.simulation.scoring import greedy_behaviour
+from mdtorch.simulation.step_size import refinement
 from mdtorch.solution import Solution
 from mdtorch.support.randomness import seeded
 
@@ -48,7 +48,7 @@ def draw_paths(
         for index, (t, x, action, cost) in enumerate(paths):
             colour = f"C{order if len(policies) > 1 else index}"
             style: dict[str, Any] = {"color": colour, "linewidth": 1}
-            x = _unseamed(solution, x)
+            x = _broken_at_wraps(solution, x)
             track = (t, x[:, 0]) if task.domain.dim == 1 else x[:, shown].T
             states.plot(*track, marker="o", markevery=[0], label=None if index else name, **style)
             controls.plot(t, action[:, 0] if action.shape[1] == 1 else action.norm(dim=1), **style)
@@ -66,16 +66,15 @@ def draw_paths(
 
 
 def _walked(solution: Solution, start: Any, steps: int | None) -> list[Path]:
-    problem, policy = solution.problem.as_given(), solution.choice_at
-    assert isinstance(problem, Problem) and isinstance(solution.problem, Problem)
+    problem, policy = solution.equation.problem.as_given(), solution.choice_at
+    equation = replace(solution.equation, problem=problem)
     x = problem.sample_start(PATHS) if start is None else torch.tensor([start] * PATHS)
-    count = steps or STEPS * refinement(solution.problem, policy, STEPS // 2)
-    grid = time_grid(solution.problem, torch.zeros(1), count, graded=steps is None)
+    count = steps or STEPS * refinement(equation, policy, STEPS // 2)
+    grid = time_grid(equation, torch.zeros(1), count, graded=steps is None)
     found = []
-    for index, step in enumerate(walk(problem, policy, x.float(), grid)):
-        paid = step.duration * step.cost + step.stopping * step.stop_cost
+    for index, step in enumerate(walk(equation, policy, x.float(), grid)):
         action = problem.actions.action(step.choice.primal)
-        found.append((step.rows, grid[index].expand(len(paid)), step.x, action, paid))
+        found.append((step.rows, grid[index].expand(len(action)), step.x, action, step.cost))
     rows, *columns = map(torch.cat, zip(*found, strict=True))
     return [Path(*(column[rows == path] for column in columns)) for path in range(PATHS)]
 
@@ -91,7 +90,7 @@ def _played(solution: Solution) -> list[Path]:
     return paths
 
 
-def _unseamed(solution: Solution, x: Tensor) -> Tensor:
+def _broken_at_wraps(solution: Solution, x: Tensor) -> Tensor:
     """With a gap where the path wraps round, in place of a line across the picture."""
     domain = solution.problem.domain
     wraps = ((x.diff(dim=0, prepend=x[:1]).abs() > domain.radii) & domain.periodic).any(1, True)

@@ -1,91 +1,85 @@
-"""A first policy where no sketch will do: live off a stock at the pace of the problem's own time.
+"""An initial policy for stocks and utilities: greedy for g, but spending at a moderate rate.
 
 A utility has no best action for a flat V, and a policy that spends too fast has an infinite cost.
-So such problems are solved from this policy on, by steps in a false time that start out short.
+So such problems are solved from this policy on, by pseudo-transient continuation.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.equation.hamiltonian import Hamiltonian, derivatives
+from mdtorch.equation.hjb import Equation
 from mdtorch.equation.mirror_step import minimise
-from mdtorch.problem import Problem
-from mdtorch.simulation.paths import Policy, longest_time
-from mdtorch.support.calculus import value_and_gradient
+from mdtorch.equation.value import ClosedForm
+from mdtorch.preparation.short_time import terminal_gradient
+from mdtorch.simulation.paths import Policy
 from mdtorch.support.randomness import seeded
 
 ROUNDS = 9  # of its mirror step, which may well have no end to find
-RATE_ALLOWANCE = (
-    10.0  # how much faster than the first policy the later ones may spend, while easing in
-)
-SETTLING, STEADYING = 1.0, 5.0  # inertia per unit of the problem's time, and of a policy's pace
+RATE_ALLOWANCE = 10.0  # how much faster than this policy the next ones may spend
+OUTFLOW_WEIGHT = 5.0  # pseudo-time steps in the time that a stock would last
 
 
 @dataclass(frozen=True)
 class MyopicGuess:
-    problem: Problem
+    equation: Equation
 
-    @cached_property
+    @property
     def time(self) -> float:
-        return longest_time(self.problem)
+        return self.equation.effective_horizon
 
     def gradient(self, t: Tensor, x: Tensor) -> Tensor:
-        return value_and_gradient(self.problem.terminal_cost, x)[1].nan_to_num(posinf=0, neginf=0)
+        return terminal_gradient(self.equation.problem, x)
 
     def policy(self, t: Tensor, x: Tensor) -> Choice:
-        """Greedy for the terminal cost, within the pace."""
-        problem = self.problem
-        found = derivatives(problem, problem.terminal_cost, x)
-        hamiltonian = Hamiltonian.of(problem, t, x, *found, approach_rate=self.approach_rate(t, x))
+        terminal = ClosedForm(lambda t, x: self.equation.problem.terminal_cost(x))
+        hamiltonian = self.equation.hamiltonian(t, x, terminal, self.approach_rate(t, x))
         return minimise(hamiltonian, len(x), rounds=ROUNDS)
 
-    def around(self, problem: Problem) -> "MyopicGuess":
-        return MyopicGuess(problem)
+    def around(self, equation: Equation) -> "MyopicGuess":
+        return MyopicGuess(equation)
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:
-        """Roughly what that policy costs, if the state stood still."""
-        cost = self.problem.coefficients(t, x, self.policy(t, x))[1]
-        return self.problem.terminal_cost(x) + self.time * cost
+        """About what that policy costs, if the state stood still."""
+        cost = self.equation.coefficients(t, x, self.policy(t, x)).cost
+        return self.equation.problem.terminal_cost(x) + self.time * cost
 
-    def approach_rate(self, t: Tensor, x: Tensor, allowance: float = 1.0) -> Tensor | float:
-        """A limit for `Problem.admit` that leaves room beyond what no action can prevent."""
-        problem = self.problem
+    def approach_rate(self, t: Tensor, x: Tensor, allowance: float = 1.0) -> Tensor | None:
+        """A rate for `Equation.admit` that leaves room beyond what no action can prevent."""
+        equation, problem = self.equation, self.equation.problem
         if not problem.domain.constrains:
-            return 0.0
-        usual = Choice(*(part.expand(len(x), -1) for part in problem.reference(t, x)))
-        least = problem.coefficients(
-            t, x, problem.admit(t, x, usual, approach_rate=1e-3 / self.time)
-        )[0]
-        return allowance / self.time + 2 * self.outflow(x, least)
+            return None
+        slowest = equation.admit(t, x, problem.reference(t, x).expand(len(x)), 1e-3 / self.time)
+        return allowance / self.time + 2 * self.outflow(x, equation.drift(t, x, slowest))
 
     @seeded(0)
     def allowance_for(self, policy: Policy) -> float:
-        """A `haste` that leaves this policy ample room at the start."""
-        t, x = self.problem.sample_times(256).float(), self.problem.sample_start(256).float()
-        drift = self.problem.coefficients(t, x, policy(t, x))[0]
+        """An `allowance` that leaves this policy ample room at the start."""
+        problem = self.equation.problem
+        t, x = problem.sample_times(256).float(), problem.sample_start(256).float()
+        drift = self.equation.drift(t, x, policy(t, x))
         return max(RATE_ALLOWANCE, 3 * float(self.outflow(x, drift).max()) * self.time)
 
     def inverse_step(self, x: Tensor, drift: Tensor) -> Tensor:
-        """One over the step in false time: so short that no stock shrinks by much in it."""
-        return SETTLING / self.time + STEADYING * self.outflow(x, drift)
+        """One over a pseudo-time step so short that no stock shrinks by much in it."""
+        return 1 / self.time + OUTFLOW_WEIGHT * self.outflow(x, drift)
 
     def outflow(self, x: Tensor, drift: Tensor) -> Tensor:
-        """The pace at which a drift uses up the depth below a constraining face."""
-        domain = self.problem.domain
+        """The rate at which a drift uses up the depth below a constraining face."""
+        domain = self.equation.problem.domain
         if not domain.constrains:
             return torch.zeros_like(x[:, 0])
         depths = domain.constraints.depths(x).clamp(min=0) + domain.chart.softening.to(x)
         return (-domain.constraints.along(drift) / depths).amax(1).clamp(min=0)
 
 
-def needs_myopic_guess(problem: Problem) -> bool:
-    """Whether H may have no minimum for a sketch, which knows neither constraints nor noise."""
+def needs_myopic_guess(equation: Equation) -> bool:
+    """Whether H may have no minimum for an affine guess, which knows no constraint or noise."""
+    problem = equation.problem
     if problem.domain.constrains:
         return True
     if problem.actions.bounded or not problem.controls_noise:
         return False
-    return not bool((problem.action_curvature > 0).all())
+    return not bool((equation.traits.action_curvature > 0).all())

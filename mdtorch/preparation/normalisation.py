@@ -30,11 +30,9 @@ def normalise_costs(problem: Problem, value: Callable[[Problem], Tensor]) -> Pro
     size = value(problem.around(truncation._replace(normalisation=normalisation))).abs().median()
     if size and not 1 / EXTREME < size < EXTREME:
         normalisation[0] = size
-    return (
-        problem
-        if normalisation.tolist() == [1, 0, 0]
-        else problem.around(truncation._replace(normalisation=normalisation))
-    )
+    if normalisation.tolist() == [1, 0, 0]:
+        return problem
+    return problem.around(truncation._replace(normalisation=normalisation))
 
 
 def _plateau(cost: Callable[[float], Tensor]) -> float:

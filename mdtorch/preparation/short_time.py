@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.equation.hjb import Equation
 from mdtorch.equation.mirror_step import minimise
+from mdtorch.equation.value import Derivatives
 from mdtorch.problem import Problem
-from mdtorch.simulation.paths import longest_time
 from mdtorch.support.calculus import differentiate, dot, value_and_gradient
 from mdtorch.support.randomness import seeded, uniform
 
@@ -16,32 +16,45 @@ POINTS, DOUBLINGS = 512, 12
 
 
 class ShortTime(NamedTuple):
-    """With s to go, V ≈ g + s·H holds until H itself has changed, which takes `own_time`."""
+    """With s to go, V ≈ g + s·H holds until H itself has changed, after a time `validity`."""
 
     validity: float
     x: Tensor
     gradient: Tensor  # ∇g
     turn: Tensor  # ∇H
 
+    def has_many_features(self, few: int) -> bool:
+        """Whether V's first move needs more than g, the squares and a `few` directions."""
+        gradient, turn = self.gradient, self.validity * self.turn
+        along_g = gradient * (dot(turn, gradient) / (dot(gradient, gradient) + 1e-300))[:, None]
+        x, unexplained = self.x - self.x.mean(0), []
+        for rest in (part - part.mean(0) for part in (turn, turn - along_g)):
+            rest = rest - x * (x * rest).sum(0) / (x.square().sum(0) + 1e-300)
+            unexplained.append(torch.linalg.svdvals(rest)[few - 1 :].square().sum())
+        return bool(
+            min(unexplained) > 0.003 * turn.square().sum() + 1e-12 * gradient.square().sum()
+        )
+
 
 @torch.no_grad()
 @seeded(0)
-def short_time_expansion(problem: Problem) -> ShortTime:
-    """From states near the start, on their way to anywhere in the window."""
+def short_time_expansion(equation: Equation) -> ShortTime:
+    """From states near the start, on their way to anywhere in the truncated domain."""
+    problem = equation.problem
     (centre, radii), starts = problem.frame(), problem.sample_start(POINTS)
     x = starts.lerp(centre + radii * (2 * uniform(*starts.shape) - 1), uniform(POINTS, 1) / 2)
     t, x = problem.sample_times(POINTS), torch.where(problem.domain.contains(x)[:, None], x, starts)
-    longest = longest_time(problem)
+    longest = equation.effective_horizon
 
     def least(gradient: Tensor) -> Tensor:
-        hamiltonian = Hamiltonian.of(problem, t, x, gradient)
+        hamiltonian = equation.hamiltonian(t, x, Derivatives(gradient))
         return hamiltonian(minimise(hamiltonian, len(x)))
 
     gradient = terminal_gradient(problem, x)
-    choice = minimise(Hamiltonian.of(problem, t, x, gradient), len(x))
+    choice = equation.greedy(t, x, Derivatives(gradient))
     with torch.enable_grad():
         y = x.clone().requires_grad_()
-        drift, cost = problem.coefficients(t, y, choice)
+        drift, _, cost, _ = equation.coefficients(t, y, choice)
         rate = dot(drift, differentiate(problem.terminal_cost(y), y, again=True)) + cost
         turn = differentiate(rate, y).nan_to_num(posinf=0, neginf=0)
     first, time = least(gradient), longest / 2**DOUBLINGS

@@ -13,7 +13,7 @@ from mdtorch.support.checked_function import CheckedFunction
 Cost = Callable[..., Tensor]
 
 
-class Terms(NamedTuple):
+class Costs(NamedTuple):
     running: Any
     terminal: Any
     exit: Any
@@ -22,7 +22,7 @@ class Terms(NamedTuple):
         return [f"{name}_{kind}" for name, given in self._asdict().items() if given is not None]
 
 
-def is_maximised(costs: Terms, rewards: Terms) -> bool:
+def is_maximised(costs: Costs, rewards: Costs) -> bool:
     if costs.names("cost") and rewards.names("reward"):
         raise InputError(
             f"{', '.join(costs.names('cost') + rewards.names('reward'))}: expected costs to "
@@ -45,12 +45,12 @@ def check_duration(task: Task) -> None:
                 )
     elif task.stationary and not (task.domain.absorbs or task.discount):
         raise InputError(
-            "discount: with no horizon and no wall, nothing else ends the sum of the costs. "
-            "Give a discount above 0, a finite horizon, or average=True"
+            "discount: with no horizon and no absorbing boundary, nothing else ends the sum of the "
+            "costs. Give a discount above 0, a finite horizon, or average=True"
         )
 
 
-def check_costs(task: Task, given: Terms) -> tuple[Cost, Cost, Cost]:
+def check_costs(task: Task, given: Costs) -> tuple[Cost, Cost, Cost]:
     """The running, terminal and exit costs."""
     kind, (t, x, a) = task.stakes, task.examples()
 
@@ -63,12 +63,14 @@ def check_costs(task: Task, given: Terms) -> tuple[Cost, Cost, Cost]:
     in_action = [] if isinstance(task.actions, Finite) else [2]
     running = check("running_{}(t, x, a)", given.running, (t, x, a), in_action)
     if given.exit is not None and not task.domain.absorbs:
-        raise InputError(f"exit_{kind}: it is never paid, as the domain has no wall. Drop it")
+        raise InputError(
+            f"exit_{kind}: it is never paid, as the domain has no absorbing boundary. Drop it"
+        )
     if task.stationary and (given.exit is not None or not task.domain.absorbs):
         if given.terminal is not None:
             raise InputError(
                 f"terminal_{kind}: it is never paid when the horizon is infinite and there is "
-                + (f"an exit_{kind}. Give one of the two" if given.exit else "no wall. Drop it")
+                + (f"an exit_{kind}. Give one of the two" if given.exit else "no exit. Drop it")
             )
         leaving = check("exit_{}(t, x)", given.exit or _nothing, (t, x), [0, 1])
         return running, lambda x: leaving(0 * x[:, 0].detach(), x), leaving

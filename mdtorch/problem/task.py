@@ -2,8 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -20,13 +19,13 @@ EXAMPLES = 509  # unlike any dimension, so that a transposed result cannot pass 
 
 
 class Truncation(NamedTuple):
-    """The boxes of states and of actions that matter, and the sizes that only paths can tell."""
+    """The truncated domain and the box of actions that matter, with sizes that only paths show."""
 
     low: Tensor
     high: Tensor
     action_low: Tensor
     action_high: Tensor
-    mixing_time: Tensor | None = None  # how long paths take to forget their start
+    mixing_time: Tensor | None = None
     normalisation: Tensor | None = None  # the costs' unit, and what is first taken off f and off g
 
 
@@ -37,6 +36,7 @@ class Task:
     average = False  # whether the cost is that of a unit of time in the long run
     truncation: Truncation | None = None
     unit = 1.0  # what a cost of 1 is to the user
+    discount: Any
 
     def __init__(
         self,
@@ -45,7 +45,6 @@ class Task:
         horizon: float,
         tau: float = 0.0,
         reference_policy: Any = None,
-        discount: float = 0.0,
     ) -> None:
         for name, given, kind in (("domain", domain, Domain), ("actions", actions, ActionSet)):
             if not isinstance(given, kind):
@@ -57,9 +56,8 @@ class Task:
         self.stationary = isinstance(horizon, float) and horizon == math.inf
         self.horizon = math.inf if self.stationary else checks.number("horizon", horizon, above=0)
         self.tau = checks.number("tau", tau, at_least=0)
-        self.discount = checks.number("discount", discount, at_least=0)
         self.reference_policy = self._check_reference(reference_policy)
-        self.recipe: dict[str, Any] | None = None  # how to build it again, where that is known
+        self.factory: dict[str, Any] | None = None  # the call that builds it, where that is known
 
     @property
     def bounded(self) -> bool:
@@ -69,28 +67,32 @@ class Task:
     def stakes(self) -> str:
         return "reward" if self.maximises else "cost"
 
-    def around(self, corners: Sequence[Any] | None) -> Self:
-        """The same task, sampled and scaled within this `Window` wherever it has no bounds."""
-        if corners is None:
+    @property
+    def terms(self) -> dict[str, str]:
+        """What it has that not every solver takes, by the argument that gave it."""
+        if self.average:
+            return {"average": "a long-run average"}
+        return {"horizon": "an infinite horizon"} if self.stationary else {}
+
+    def require_terms(self, supported: Collection[str], who: str) -> None:
+        for argument, term in self.terms.items():
+            if argument not in supported:
+                raise InputError(f"{argument}: {who} cannot take {term}. Use galerkin or fdm")
+
+    def around(self, stored: Sequence[Any] | None) -> Self:
+        """The same task, sampled and scaled within a `Truncation` wherever it has no bounds."""
+        if stored is None:
             return self
-        task, truncation = copy.copy(self), Truncation(*corners)
-        task.truncation, task.domain = (
-            truncation,
-            self.domain.around(truncation.low, truncation.high),
-        )
-        task.actions = self.actions.around(truncation.action_low, truncation.action_high)
-        for name in vars(self):
-            if isinstance(getattr(type(self), name, None), cached_property):
-                del vars(task)[name]
+        task, box = copy.copy(self), Truncation(*stored)
+        task.truncation, task.domain = box, self.domain.around(box.low, box.high)
+        task.actions = self.actions.around(box.action_low, box.action_high)
         return task
 
     def frame(self) -> tuple[Tensor, Tensor]:
         """The centre and the half-widths of the states that matter."""
-        if self.truncation is None:
+        if (box := self.truncation) is None:
             return self.domain.centre, self.domain.radii
-        return (self.truncation.low + self.truncation.high) / 2, (
-            self.truncation.high - self.truncation.low
-        ) / 2
+        return (box.low + box.high) / 2, (box.high - box.low) / 2
 
     def signed(self, costs: Any) -> Any:
         """From costs to the user's terms."""
@@ -102,18 +104,7 @@ class Task:
 
     def baseline(self, t: Any) -> Any:
         """What the constants taken off the costs add to the user's V, or to the average."""
-        if not self.truncation or self.truncation.normalisation is None:
-            return 0.0
-        running, terminal = (
-            self.signed(part / self.unit) for part in self.truncation.normalisation[1:].tolist()
-        )
-        if self.stationary:
-            return running / (self.discount or 1.0)
-        left = self.horizon - t
-        fading = math.e ** (-self.discount * left)
-        return terminal * fading + running * (
-            (1 - fading) / self.discount if self.discount else left
-        )
+        return 0.0
 
     def as_costs(self, values: Any) -> Any:
         return values / self.signed(1.0)
@@ -131,13 +122,9 @@ class Task:
     def reference(self, t: Tensor, x: Tensor) -> Choice:
         """The reference policy u⁰, with one row if it is the same everywhere."""
         if isinstance(self.reference_policy, Choice):
-            return Choice(*(part.to(x) for part in self.reference_policy))
+            return self.reference_policy.to(x)
         primal = self.reference_policy(t, x)
         return Choice(self.actions.dual(primal), primal)
-
-    def admit(self, t: Tensor, x: Tensor, choice: Choice) -> Choice:
-        """The nearest choice that the domain allows in these states."""
-        return choice
 
     def penalty(self, t: Tensor, x: Tensor, choice: Choice) -> Tensor:
         """τ D_ψ(u, u⁰)."""

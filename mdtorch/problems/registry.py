@@ -20,7 +20,7 @@ def gallery(factory: Callable[Arguments, Problem]) -> Callable[Arguments, Proble
         problem = factory(*args, **kwargs)
         call = inspect.signature(factory).bind(*args, **kwargs)
         call.apply_defaults()
-        problem.recipe = {"_target_": target, **{k: _plain(v) for k, v in call.arguments.items()}}
+        problem.factory = {"_target_": target, **{k: _plain(v) for k, v in call.arguments.items()}}
         return problem
 
     GALLERY[target] = build

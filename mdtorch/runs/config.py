@@ -77,7 +77,7 @@ class RunConfig:
         return dataclasses.asdict(self)
 
     @property
-    def recipe(self) -> dict[str, Any]:
+    def factory(self) -> dict[str, Any]:
         return {key: value for key, value in self.problem.items() if key != "reference"}
 
     @property

@@ -11,7 +11,7 @@ import torch
 from mdtorch import api, evaluation
 from mdtorch.errors import DivergedError
 from mdtorch.outputs import figures
-from mdtorch.problems import recipes
+from mdtorch.problems import factories
 from mdtorch.runs import experiments, summary
 from mdtorch.runs.config import RunConfig
 from mdtorch.runs.directory import RunDirectory
@@ -31,7 +31,7 @@ class Job:
     def __init__(self, config: RunConfig, directory: RunDirectory, *, trusted: bool) -> None:
         self.config, self.directory = config, directory
         reference = summary.find_reference(config.problem.get("reference"), trusted=trusted)
-        self.problem = recipes.build(config.recipe, trusted=trusted)
+        self.problem = factories.build(config.factory, trusted=trusted)
         self.solver = registry.prepare(
             self.problem, config.solver_name, config.solver_settings, self.context()
         )

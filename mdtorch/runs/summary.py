@@ -11,8 +11,8 @@ from mdtorch.errors import InputError
 from mdtorch.evaluation.points import model_of
 from mdtorch.problem import Problem
 from mdtorch.problem.task import Task
-from mdtorch.problems import recipes
-from mdtorch.simulation.occupation import refinement
+from mdtorch.problems import factories
+from mdtorch.simulation.step_size import refinement
 from mdtorch.solution import Solution
 from mdtorch.support.calculus import ValueFunction
 from mdtorch.support.checked_function import CheckedFunction
@@ -42,14 +42,14 @@ def find_reference(target: Any, *, trusted: bool) -> Any:
             f"this run's reference {target!r} is not part of mdtorch. If you trust the run, "
             "let it be imported (trust=true)"
         )
-    return recipes.locate(target)
+    return factories.locate(target)
 
 
 def true_value(maker: Any, task: Task) -> ValueFunction | None:
-    if maker is None or task.recipe is None:
+    if maker is None or task.factory is None:
         return None
     try:
-        exact = maker(**{key: value for key, value in task.recipe.items() if key != "_target_"})
+        exact = maker(**{key: value for key, value in task.factory.items() if key != "_target_"})
     except TypeError as error:
         raise InputError(
             f"reference: expected a function of the problem's arguments; {error}"
@@ -90,7 +90,7 @@ def simulated_cost(solution: Solution) -> dict[str, float]:
     problem = model_of(solution)
     with seeded(0):
         starts = problem.sample_start(1024)
-    steps = 50 * max(3, refinement(problem, solution.choice_at, 25))
+    steps = 50 * max(3, refinement(solution.equation, solution.choice_at, 25))
     costs, coarse = (
         evaluation.simulate(solution, starts, paths=len(starts), steps=count)
         for count in (steps, steps // 2)

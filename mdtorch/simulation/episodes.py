@@ -3,17 +3,18 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mdtorch.actions import ActionSet, Finite
 from mdtorch.domains import Domain
+from mdtorch.equation.hjb import Equation
 from mdtorch.errors import InputError
-from mdtorch.problem import Problem
 from mdtorch.problem.task import Task
-from mdtorch.simulation.paths import DURATIONS, euler_step, typical_duration
+from mdtorch.simulation.paths import DURATIONS
+from mdtorch.simulation.stepper import euler_step
 from mdtorch.support import checks
 from mdtorch.support.randomness import seeded
 
@@ -53,10 +54,17 @@ class Simulator(Task, ABC):
     """A task known only by trying it: episodes of at most `steps` actions, each held for `dt`."""
 
     def __init__(
-        self, domain: Domain, actions: ActionSet, steps: int, dt: float, **penalty: Any
+        self,
+        domain: Domain,
+        actions: ActionSet,
+        steps: int,
+        dt: float,
+        tau: float = 0.0,
+        discount: float = 0.0,
     ) -> None:
         self.steps, self.dt = checks.integer("steps", steps), checks.number("dt", dt, above=0)
-        super().__init__(domain, actions, self.steps * self.dt, **penalty)
+        super().__init__(domain, actions, self.steps * self.dt, tau)
+        self.discount = checks.number("discount", discount, at_least=0)
 
     @abstractmethod
     def reset(self, episodes: int) -> Tensor:
@@ -115,8 +123,10 @@ class ProblemSimulator(Simulator):
     episode is cut after as long as a simulated path runs.
     """
 
-    def __init__(self, problem: Problem, dt: float | None = None) -> None:
-        span = typical_duration(problem) if problem.stationary else problem.horizon
+    def __init__(self, equation: Equation, dt: float | None = None) -> None:
+        problem, self._equation = equation.problem, equation
+        problem.require_terms(("horizon", "average"), "an environment")
+        span = equation.typical_time if problem.stationary else problem.horizon
         dt = span / DEFAULT_STEPS if dt is None else checks.number("dt", dt, above=0)
         steps = math.ceil(DURATIONS * span / dt - 1e-6) if problem.stationary else round(span / dt)
         if not problem.stationary and abs(steps * dt - span) > 1e-6 * span:
@@ -131,18 +141,17 @@ class ProblemSimulator(Simulator):
         return self._problem.sample_start(episodes).float()
 
     def step(self, running: Tensor, t: Tensor, x: Tensor, action: Tensor) -> Outcome:
-        return self.advance(t, x, action, self.noise(t, x))
+        return self.advance(t, x, action, self.noise(x))
 
-    def noise(self, t: Tensor, x: Tensor) -> Tensor:
-        return torch.randn(len(x), self._problem.diffusion(t[:1], x[:1]).shape[2]).to(x)
+    def noise(self, x: Tensor) -> Tensor:
+        return torch.randn(len(x), self._problem.noises).to(x)
 
     def advance(self, t: Tensor, x: Tensor, action: Tensor, noise: Tensor) -> Outcome:
         problem, dt = self._problem, self.dt
         late, t = t > self.horizon - 1.5 * dt, t * (not problem.stationary)
         a = self._admitted(t, x, action)
-        sigma, steps = problem.diffusion(t, x, a), torch.full_like(t, dt)
-        shock = problem.scatter(sigma, noise) * dt**0.5
-        after = euler_step(self.domain, x, problem.drift(t, x, a), sigma, shock, steps)[0]
+        drift, sigma = problem.drift(t, x, a), problem.diffusion(t, x, a)
+        after = euler_step(problem, x, drift, sigma, torch.full_like(t, dt), noise).after
         outside, final = ~self.domain.contains(after), torch.zeros_like(t)
         cut = late & ~outside & problem.stationary
         if (ending := late & ~outside & ~cut).any():
@@ -156,23 +165,9 @@ class ProblemSimulator(Simulator):
 
     def _admitted(self, t: Tensor, x: Tensor, action: Tensor) -> Tensor:
         """The physical action, cut back if it would take the state through a constraint."""
-        actions, problem = self.actions, self._problem
+        actions = self.actions
         a = actions.points.to(x)[action] if isinstance(actions, Finite) else action
         if not self.domain.constrains:
             return a
-        choice = problem.admit(t, x, actions.near(a), approach_rate=MOST_SPENT / self.dt)
+        choice = self._equation.admit(t, x, actions.near(a), MOST_SPENT / self.dt)
         return actions.action(choice.primal).to(x)
-
-
-def simulator_for(task: Task, dt: float | None) -> Simulator:
-    """For a learner, which needs whole episodes."""
-    if task.average:
-        raise InputError("average: td and tabular need a finite horizon. Use galerkin or fdm")
-    if task.stationary:
-        raise InputError("horizon: td and tabular need a finite one. Use solver=galerkin or fdm")
-    if isinstance(task, Problem):
-        return ProblemSimulator(task, dt)
-    assert isinstance(task, Simulator)
-    if dt not in (None, task.dt):
-        raise InputError(f"dt: this simulator has its own, {task.dt:g}. Drop the setting")
-    return task

@@ -1,4 +1,4 @@
-"""Euler-Maruyama paths, which stop at walls and are folded back at other sides."""
+"""The paths of a policy, step by step."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -7,20 +7,21 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.domains import Domain
-from mdtorch.problem import Problem
+from mdtorch.equation.coefficients import Coefficients
+from mdtorch.equation.hjb import Equation
+from mdtorch.simulation.stepper import euler_step, exit_chance
 from mdtorch.support.memory import keep_heap
 
 Policy = Callable[[Tensor, Tensor], Choice]
-DURATIONS = 6  # typical ones, for which a path runs if there is no horizon
+DURATIONS = 6  # typical times, for which a path runs if there is no horizon
 
 
 class Step(NamedTuple):
     """One step of the paths numbered in `rows`, which are those that still run.
 
-    `weight` is the chance of having survived so far, times the discount. `stopping` is the part
-    of it that ends in this step, at `stop_state` and `stop_time`, for `stop_cost`. A
-    reflecting side gives a path a `push`, at `contact`.
+    `weight` is the chance of having survived so far, times the discount factor. `stopping` is the
+    part of it that ends in this step, at `stop_state` and `stop_time`, for `stop_cost`. A
+    reflecting boundary gives a path a `push`, at `contact`.
     """
 
     rows: Tensor
@@ -28,19 +29,21 @@ class Step(NamedTuple):
     x: Tensor
     dt: Tensor
     choice: Choice
-    drift: Tensor
-    cost: Tensor
-    sigma: Tensor
+    under: Coefficients
     shock: Tensor
+    push: Tensor
+    contact: Tensor
     weight: Tensor
     duration: Tensor  # the weighted time spent in the step, by which to multiply a rate
     stopping: Tensor
     stop_time: Tensor
     stop_state: Tensor
     stop_cost: Tensor
-    push: Tensor
-    contact: Tensor
     closing: bool = False  # a zero dt does not tell, for short steps can round to that too
+
+    @property
+    def cost(self) -> Tensor:
+        return self.duration * self.under.cost + self.stopping * self.stop_cost
 
     @property
     def unfinished(self) -> Tensor:
@@ -48,37 +51,8 @@ class Step(NamedTuple):
         return (self.weight - self.stopping) * self.closing
 
 
-def exit_chance(
-    domain: Domain, before: Tensor, after: Tensor, edge: Tensor, sigma: Tensor, dt: Tensor
-) -> Tensor:
-    """The chance that a Brownian bridge between two states touched the boundary near `edge`.
-
-    Looking at the ends of steps alone would miss exits, with an error of order √dt.
-    """
-    # A wall's level over its mean slope on the way out is the distance, in units of the noise.
-    at_edge = domain.wall_noise(edge, sigma) + 1e-15
-    first, last = (
-        2 * domain.walls(x).clamp(min=0) / (domain.wall_noise(x, sigma) + at_edge)
-        for x in (before, after)
-    )
-    return 1 - (-torch.expm1(-2 * first * last / dt[:, None].clamp(min=1e-30))).prod(-1)
-
-
-def euler_step(
-    domain: Domain, x: Tensor, drift: Tensor, sigma: Tensor, shock: Tensor, dt: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The next state, the push of a mirror that went into it, and where that was given."""
-    variances = sigma.square().sum(2) * dt[:, None] if domain.constrains else shock
-    free = domain.advance(x, drift * dt[:, None], shock, variances)
-    after = domain.fold(free)
-    if not domain.reflects:
-        return after, torch.zeros_like(x), after
-    contact = domain.clip(free)
-    return after, 2 * (after - contact) * domain.contains(after)[:, None], contact
-
-
 def walk(
-    problem: Problem,
+    equation: Equation,
     policy: Policy,
     x: Tensor,
     times: Tensor,
@@ -93,59 +67,44 @@ def walk(
     at the first state that is not `allowed`.
     """
     keep_heap()
-    n, domain = len(x), problem.domain
+    problem, n, domain = equation.problem, len(x), equation.problem.domain
     rows, weight, times = torch.arange(n), x.new_ones(n), times.to(x).expand(-1, n)
     for index in range(len(times) - 1):
         clock, dt = times[index, rows], (times[index + 1] - times[index])[rows]
         t = 0 * clock if problem.stationary else clock
-        choice = policy(t, x)
-        drift, cost = problem.coefficients(t, x, choice)
-        sigma = problem.noise(t, x, choice)
-        noise = torch.randn(n // copies, sigma.shape[2]).to(x)[rows % (n // copies)]
-        shock = problem.scatter(sigma, noise) * dt.sqrt()[:, None]
-        after, push, contact = euler_step(domain, x, drift, sigma, shock, dt)
+        under = equation.coefficients(t, x, choice := policy(t, x))
+        noise = torch.randn(n // copies, under.sigma.shape[2]).to(x)[rows % (n // copies)]
+        after, *move = euler_step(problem, x, under.drift, under.sigma, dt, noise)
 
         stop_time = t if problem.stationary else t + dt / 2
         stop_state, leaving, stop_cost = after, torch.zeros_like(t), torch.zeros_like(t)
         if domain.absorbs:
             stop_state = domain.nearest_boundary(after)
-            leaving = exit_chance(domain, x, after, stop_state, sigma, dt)
-            stop_cost = problem.exit_cost(stop_time, stop_state)
-        decay = torch.exp(-problem.discount * dt / 2)
+            leaving = exit_chance(domain, x, after, stop_state, under.sigma, dt)
+            stop_cost = equation.boundary_value(stop_time, stop_state, terminal=False)
+        decay = torch.exp(-under.discount * dt / 2)
         staying = weight * decay.square() * (1 - leaving)
-        yield Step(
-            *(rows, t, x, dt, choice, drift, cost, sigma, shock, weight),
-            duration=weight * decay * (1 - leaving / 2) * dt,
-            stopping=weight * decay * leaving,
-            stop_time=stop_time,
-            stop_state=stop_state,
-            stop_cost=stop_cost,
-            push=push,
-            contact=contact,
-        )
+        shares = weight, weight * decay * (1 - leaving / 2) * dt, weight * decay * leaving
+        stop = stop_time, stop_state, stop_cost
+        yield Step._make([rows, t, x, dt, choice, under, *move, *shares, *stop, False])
         running = ((staying > 1e-7) & (allowed(after) if allowed else True)).nonzero()[:, 0]
         rows, x, weight = (part.index_select(0, running) for part in (rows, after, staying))
         if not len(rows):
             return
     # A last step of no length. At T the survivors stop; without a horizon they would go on.
     t, still = times[-1, rows] * (not problem.stationary), torch.zeros_like(x)
-    none, choice = torch.zeros_like(t), choice.rows(running)
-    sigma = problem.noise(t, x, choice)
-    yield Step(
-        *(rows, t, x, none, choice, still, none, sigma, still, weight),
-        duration=none,
-        stopping=none if problem.stationary else weight,
-        stop_time=t,
-        stop_state=x,
-        stop_cost=problem.terminal_cost(x),
-        push=still,
-        contact=x,
-        closing=True,
-    )
+    none, under = torch.zeros_like(t), under.rows(running)._replace(drift=still, cost=0 * t)
+    shares = weight, none, none if problem.stationary else weight
+    stop = t, x, equation.boundary_value(t, x, terminal=True)
+    yield Step(rows, t, x, none, choice.rows(running), under, still, still, x, *shares, *stop, True)
 
 
 def time_grid(
-    problem: Problem, start: Tensor, steps: int, graded: bool = True, offsets: Tensor | None = None
+    equation: Equation,
+    start: Tensor,
+    steps: int,
+    graded: bool = True,
+    offsets: Tensor | None = None,
 ) -> Tensor:
     """Times (steps + 1, n). Graded ones crowd near T, and near a start that may lie in a layer.
 
@@ -154,31 +113,14 @@ def time_grid(
     share = torch.linspace(0, 1, steps + 1, dtype=torch.float64)[:, None]
     if offsets is not None:
         share = share + offsets / steps * ((share > 0) & (share < 1))
-    if problem.stationary:
-        return 0 * start + DURATIONS * typical_duration(problem) * (share**2.5 if graded else share)
+    if equation.problem.stationary:
+        return 0 * start + path_length(equation) * (share**2.5 if graded else share)
     if graded:
         share = share**3 * (10 - 15 * share + 6 * share**2)
-    return start + (problem.horizon - start).clamp(min=0) * share
+    return start + (equation.problem.horizon - start).clamp(min=0) * share
 
 
-def longest_time(problem: Problem) -> float:
-    """How far ahead costs count."""
-    time = min(problem.horizon, 1 / problem.discount if problem.discount else torch.inf)
-    return time if time < torch.inf else typical_duration(problem)
-
-
-def typical_duration(problem: Problem) -> float:
-    """The time that noise or drift takes to cross the domain, cut short by the discount."""
-    if problem.truncation and problem.truncation.mixing_time is not None:
-        return float(problem.truncation.mixing_time)
-    t, x, a = problem.examples()
-    radii = problem.domain.chart.lengths(x)
-    spread, speed = problem.variances(t, x) / radii.square(), problem.drift(t, x, a) / radii
-    if problem.domain.absorbs:  # one axis is enough to leave by
-        rate = spread.sum(1).mean() + speed.norm(dim=1).mean()
-    elif problem.domain.kinds or problem.average:  # the slowest axis, under a leisurely policy
-        rates = spread.median(0).values + speed.abs().quantile(0.1, dim=0)
-        rate = rates.clamp(min=float(rates.max()) / 10).min()
-    else:  # open space is crossed along all of them
-        rate = spread.mean() + speed.norm(dim=1).mean() / problem.domain.dim**0.5
-    return 1 / (float(rate) + problem.discount + 1e-30)
+def path_length(equation: Equation) -> float:
+    """The time for which a path runs from t = 0."""
+    problem = equation.problem
+    return DURATIONS * equation.typical_time if problem.stationary else problem.horizon

@@ -2,8 +2,9 @@
 
 import dataclasses
 import warnings
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any, ClassVar
@@ -16,19 +17,21 @@ from mdtorch.actions import Finite
 from mdtorch.actions.base import Choice
 from mdtorch.domains import Domain
 from mdtorch.domains.chart import Chart
+from mdtorch.equation.hjb import Equation
+from mdtorch.equation.value import ValueModel
 from mdtorch.errors import AccuracyWarning, InputError
+from mdtorch.preparation.traits import equation_of
 from mdtorch.problem import Problem
 from mdtorch.problem.task import Task
 from mdtorch.solution import storage
 from mdtorch.solution.verdict import Verdict
 from mdtorch.support import checks
-from mdtorch.support.calculus import generator, gradient_and_hessian, value_and_gradient
 from mdtorch.support.randomness import seeded
 
 OFFSET_POINTS = 1024
 
 
-class Solution(ABC):
+class Solution(ValueModel):
     """Query it with times `t`, a number or (...,), and states `x`, (..., d).
 
     Tensors give tensors and anything else gives NumPy arrays. A time outside [0, T] or a state
@@ -46,7 +49,7 @@ class Solution(ABC):
     def __init__(self, problem: Task) -> None:
         self.problem = problem
         self.history: list[dict[str, float]] = []
-        self.diagnostics: dict[str, float] = {}
+        self.diagnostics: dict[str, Any] = {}
         self.hold: float | None = None  # how long each action is held, if it was learned that way
         self.verdict: Verdict | None = None
 
@@ -68,11 +71,11 @@ class Solution(ABC):
 
         Under a long-run average it is the relative value, whose mean over the start is 0.
         """
-        task, level = self.problem, self.level()
+        task, offset = self.problem, self.offset()
 
         def in_users_terms(t: Tensor, x: Tensor) -> Tensor:
             t, x = self.clip(t, x)
-            return task.signed(self.value_at(t, x) - level) + task.baseline(t) * (not task.average)
+            return task.signed(self.value_at(t, x) - offset) + task.baseline(t) * (not task.average)
 
         return self._query(in_users_terms, t, x)
 
@@ -94,7 +97,7 @@ class Solution(ABC):
 
         def chances(t: Tensor, x: Tensor) -> Tensor:
             t, x = self.clip_for_policy(t, x)
-            return self.problem.admit(t, x, self.choice_at(t, x)).primal.to(x)
+            return self._admit(t, x, self.choice_at(t, x)).primal.to(x)
 
         return self._query(chances, t, x)
 
@@ -107,7 +110,7 @@ class Solution(ABC):
         return {
             "kind": self.kind,
             "state": self.state(),
-            "recipe": self.problem.recipe,
+            "recipe": self.problem.factory,
             "fingerprint": storage.fingerprint(self.problem),
             "window": self.problem.truncation and list(self.problem.truncation),
             "history": self.history,
@@ -116,8 +119,14 @@ class Solution(ABC):
             "verdict": self.verdict and dataclasses.asdict(self.verdict),
         }
 
-    @abstractmethod
-    def value_at(self, t: Tensor, x: Tensor) -> Tensor: ...
+    @cached_property
+    def equation(self) -> Equation:
+        """A solver that has one sets it. Otherwise the traits are measured when first needed."""
+        if not isinstance(self.problem, Problem):
+            raise InputError(
+                "this needs a Problem's drift and costs, which a simulator does not have"
+            )
+        return equation_of(self.problem)
 
     @abstractmethod
     def choice_at(self, t: Tensor, x: Tensor) -> Choice: ...
@@ -126,27 +135,14 @@ class Solution(ABC):
     def state(self) -> dict[str, Any]:
         """The solver's part of `record`."""
 
-    def ergodic_cost(self) -> float:
-        """What the Bellman equation takes off the running cost: 0, unless it is an average's."""
-        return 0.0
-
     @torch.no_grad()
     @seeded(0)
-    def level(self) -> float:
+    def offset(self) -> float:
         """The constant that an average leaves open in `value_at`."""
         if not (isinstance(self.problem, Problem) and self.problem.average):
             return 0.0
         x = self.problem.sample_start(OFFSET_POINTS)
         return float(self.value_at(0 * x[:, 0], x).mean())
-
-    def hessian_at(self, t: Tensor, x: Tensor) -> Tensor | None:
-        """∇²V, if the Hamiltonian needs it."""
-        if not (isinstance(self.problem, Problem) and self.problem.controls_noise):
-            return None
-        return gradient_and_hessian(lambda x: self.value_at(t, x), x)[1]
-
-    def gradient_at(self, t: Tensor, x: Tensor) -> Tensor:
-        return value_and_gradient(lambda x: self.value_at(t, x), x)[1]
 
     def slope_at(self, t: Tensor, x: Tensor) -> Tensor:
         """The name under which `gradient_at` was released."""
@@ -156,10 +152,6 @@ class Solution(ABC):
         """A policy that is built on ∇V overrides this, to find it once."""
         return self.choice_at(t, x), self.gradient_at(t, x)
 
-    def generator_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
-        """LV = ∂ₜV + b·∇V + ½Tr(σσᵀ∇²V)."""
-        return generator(self.value_at, t, x, drift, sigma)
-
     def reach(self) -> Chart | None:
         """The box in which a table has answers, which ends even where the domain does not."""
         return None
@@ -167,9 +159,7 @@ class Solution(ABC):
     def action_at(self, t: Tensor, x: Tensor) -> Tensor:
         actions, (dual, primal) = self.problem.actions, self.choice_at(t, x)
         # Tables and learners know no constraint, and rounding could undo one.
-        return actions.action(
-            self.problem.admit(t, x, Choice(dual, actions.narrow(primal, x))).primal
-        )
+        return actions.action(self._admit(t, x, Choice(dual, actions.narrow(primal, x))).primal)
 
     def clip(self, t: Tensor, x: Tensor, domain: Domain | None = None) -> tuple[Tensor, Tensor]:
         task = self.problem
@@ -177,6 +167,10 @@ class Solution(ABC):
 
     def clip_for_policy(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.clip(t, x)
+
+    def _admit(self, t: Tensor, x: Tensor, choice: Choice) -> Choice:
+        modelled = isinstance(self.problem, Problem) and self.problem.domain.constrains
+        return self.equation.admit(t, x, choice) if modelled else choice
 
     @torch.no_grad()
     def _query(self, field: Callable[[Tensor, Tensor], Tensor], t: Any, x: Any) -> Any:

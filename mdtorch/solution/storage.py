@@ -12,10 +12,10 @@ from mdtorch.actions import Finite
 from mdtorch.errors import InputError, StorageError
 from mdtorch.problem import Problem
 from mdtorch.problem.task import Task
+from mdtorch.solution.migration import upgrade
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SOLUTION_FILE = "solution.pt"
-PLAIN = {"boundary": torch.zeros(1), "average": torch.zeros(())}  # as all of format 1 was
 
 
 def write_bytes(path: Path, content: bytes) -> None:
@@ -62,7 +62,7 @@ def read(path: Path) -> dict[str, Any]:
             "Use an earlier checkpoint, or a copy"
         ) from error
     require_readable(path, version)
-    return record
+    return upgrade(record, version)
 
 
 def require_readable(path: Path, version: int) -> None:
@@ -113,7 +113,7 @@ def require_same(task: Task, saved: dict[str, Any]) -> None:
         answers = fingerprint(task, saved["points"])["answers"]
         different = [
             name
-            for name, then in (PLAIN | saved["answers"]).items()
+            for name, then in saved["answers"].items()
             if name not in answers or not _close(answers[name], then)
         ]
     if different:

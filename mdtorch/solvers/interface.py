@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 
@@ -12,7 +12,7 @@ from mdtorch.errors import InputError
 from mdtorch.problem import Problem
 from mdtorch.problem.task import Task
 from mdtorch.solution import Solution
-from mdtorch.support import checks
+from mdtorch.support import caps, checks
 from mdtorch.support.settings import assign
 
 Snapshot = Callable[[], dict[str, Any]]
@@ -69,17 +69,39 @@ class Context:
 class Solver(ABC, Generic[Settings]):
     """A plan to solve one task. Making it derives the open settings, and refuses a bad request."""
 
+    name: ClassVar[str]
     settings_type: type[Settings]
+    terms: ClassVar[frozenset[str]] = frozenset()  # those of `Task.terms` that it supports
+
+    def __init__(self, task: Task, settings: Settings, context: Context) -> None:
+        task.require_terms(self.terms, self.name)
+        self.settings = settings
+        self.choices: dict[str, str] = {}  # what it chose and why, for the diagnostics
+        self._searches: dict[str, bool] = {}
+        with caps.recorded(self._searches):
+            self.prepare(task, context)
 
     @abstractmethod
-    def __init__(self, task: Task, settings: Settings, context: Context) -> None: ...
+    def prepare(self, task: Task, context: Context) -> None: ...
 
     @abstractmethod
-    def attempts(self, context: Context) -> Iterator[Solution]:
+    def solutions(self, context: Context) -> Iterator[Solution]:
         """The solution as planned. Then, unless the user fixed the budget, better ones on demand.
 
-        A resumed solve leaves out the attempts that lie before its checkpoint.
+        A resumed solve leaves out those that lie before its checkpoint.
         """
+
+    def attempts(self, context: Context) -> Iterator[Solution]:
+        """The `solutions`, each with an account of how it was found."""
+        remaining = self.solutions(context)
+        while True:
+            with caps.recorded(self._searches):
+                solution = next(remaining, None)
+            if solution is None:
+                return
+            capped = ", ".join(search for search, met in self._searches.items() if met)
+            solution.diagnostics |= self.choices | {"capped": capped or "no search"}
+            yield solution
 
     def solve(self, context: Context) -> Solution:
         return next(self.attempts(context))

@@ -14,10 +14,7 @@ from mdtorch.support import checks
 from mdtorch.support.settings import settings_from
 
 SOLVERS: dict[str, type[Solver[Any]]] = {
-    "galerkin": Galerkin,
-    "fdm": FiniteDifferences,
-    "td": TemporalDifferences,
-    "tabular": Tabular,
+    solver.name: solver for solver in (Galerkin, FiniteDifferences, TemporalDifferences, Tabular)
 }
 
 

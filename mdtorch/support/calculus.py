@@ -53,10 +53,9 @@ def with_curvature(
     trace, noises = x.new_zeros(len(x)), sigma.shape[2]
     if gradient.requires_grad:
         if len(sigma) == 1 and 4 < noises <= len(x) and _is_constant(hessian_times, x, sigma[0]):
+            # Each point takes one of the noises for all.
             along = torch.nn.functional.pad(sigma[0].T, (0, 0, 0, len(x) - noises))
-            trace += (
-                hessian_times(along) * along
-            ).sum()  # each point takes one of the noises for all
+            trace += (hessian_times(along) * along).sum()
         else:
             for column in sigma.unbind(-1):
                 trace += dot(hessian_times(column.expand_as(x)), column)
@@ -71,18 +70,21 @@ def _is_constant(hessian_times: RowFunction, x: Tensor, sigma: Tensor) -> bool:
     return bool(((found - found[0]).abs() <= 4 * torch.finfo(x.dtype).eps * found[0].abs()).all())
 
 
-def generator(value: ValueFunction, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
-    """∂ₜ + b·∇ + ½Tr(σσᵀ∇²), applied to a function of (t, x)."""
-    _, gradient, trace = with_curvature(lambda x: value(t, x), x, sigma)
-    return value_and_gradient(lambda t: value(t, x), t)[1] + dot(drift, gradient) + trace
+def value_and_generator(
+    function: ValueFunction, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A function of (t, x), and ∂ₜ + b·∇ + ½Tr(σσᵀ∇²) applied to it."""
+    value, gradient, trace = with_curvature(lambda x: function(t, x), x, sigma)
+    return value, value_and_gradient(lambda t: function(t, x), t)[1] + dot(drift, gradient) + trace
 
 
 @torch.enable_grad()
-def gradient_and_hessian(function: RowFunction, x: Tensor) -> tuple[Tensor, Tensor]:
+def with_hessian(function: RowFunction, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A function's value, gradient and Hessian."""
     x = x.detach().requires_grad_()
-    gradient = differentiate(function(x), x, again=True)
+    gradient = differentiate(value := function(x), x, again=True)
     rows = [differentiate(entry, x) for entry in gradient.unbind(-1)]
-    return gradient.detach(), torch.stack(rows, -2)
+    return value.detach(), gradient.detach(), torch.stack(rows, -2)
 
 
 @torch.enable_grad()

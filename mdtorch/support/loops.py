@@ -22,6 +22,10 @@ def in_chunks(
     return [torch.cat(parts) for parts in zip(*(function(*chunk) for chunk in chunks), strict=True)]
 
 
+def slices(n: int, rows: int) -> list[slice]:
+    return [slice(first, first + rows) for first in range(0, max(n, 1), rows)]
+
+
 def tracing() -> bool:
     return _tracing.get()
 

@@ -6,6 +6,7 @@ from helpers import make_problem, solve
 
 import mdtorch as md
 from mdtorch.evaluation import compare, estimate_error, lqr_baseline, simulate
+from mdtorch.preparation.traits import equation_of
 from mdtorch.simulation.paths import time_grid
 
 
@@ -120,4 +121,4 @@ def test_the_clock_does_not_matter_without_a_horizon():
 def test_a_start_rounded_past_the_horizon_takes_no_negative_steps():
     start = torch.tensor([0.1]).double()
     assert start > 0.1
-    assert time_grid(make_problem(horizon=0.1), start, 5).diff(dim=0).eq(0).all()
+    assert time_grid(equation_of(make_problem(horizon=0.1)), start, 5).diff(dim=0).eq(0).all()

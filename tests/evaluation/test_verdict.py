@@ -9,8 +9,9 @@ from helpers import ROOT, Written, make_problem, regulator, solve
 import mdtorch as md
 from benchmarks.field import CASES
 from mdtorch.evaluation import check, estimate
+from mdtorch.preparation.traits import equation_of
 from mdtorch.simulation.episodes import Outcome, Simulator
-from mdtorch.simulation.occupation import refinement
+from mdtorch.simulation.step_size import refinement
 
 
 @pytest.fixture(autouse=True)
@@ -94,8 +95,9 @@ def test_a_better_minimum_that_the_solver_does_not_know_of_is_found():
         terminal_cost=lambda x: 0 * x[:, 0],
         start=[0.0],
     )
-    problem.landmarks = None
-    verdict = check(Written(problem, lambda t, x: 1 - t + 0 * x[:, 0], torch.zeros_like))
+    solution = Written(problem, lambda t, x: 1 - t + 0 * x[:, 0], torch.zeros_like)
+    solution.equation = equation_of(problem, {"nonconvex": False})
+    verdict = check(solution)
     assert verdict.regret == pytest.approx(0.511, rel=0.01)
     assert not verdict.ok and "narrow minimum" in verdict.reason
 
@@ -103,7 +105,7 @@ def test_a_better_minimum_that_the_solver_does_not_know_of_is_found():
 def test_a_long_horizon_gets_more_steps_and_the_right_error():
     problem, exact, _ = CASES["marathon"]()
     solution = Written(problem, lambda t, x: exact(t, x) + 0.002 * (100 - t), torch.neg)
-    assert refinement(problem, solution.choice_at, 24) >= 4
+    assert refinement(solution.equation, solution.choice_at, 24) >= 4
     start_value = (1 / 3 + 0.25 * (100 - math.log(2))) / 2
     found = md.evaluation.estimate_error(solution, 16)["value"]
     assert found == pytest.approx(0.2 / (start_value + 0.2), rel=0.03)

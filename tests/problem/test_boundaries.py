@@ -8,6 +8,7 @@ from helpers import make_problem
 
 import mdtorch as md
 from mdtorch.domains import Box
+from mdtorch.preparation.traits import equation_of
 from mdtorch.support.calculus import hessian_diagonal, value_and_gradient
 
 INF = math.inf
@@ -87,7 +88,7 @@ def test_a_chart_and_its_derivatives():
 def test_only_actions_that_point_out_are_changed(actions):
     problem = stock(actions=actions, drift=lambda t, x, a: 0.1 - a[:, :1] + 0.3 * a[:, 1:])
     t, x, a = torch.zeros(200).double(), torch.zeros(200, 1).double(), actions.sample(200)
-    admitted = actions.action(problem.admit(t, x, actions.near(a)).primal)
+    admitted = actions.action(equation_of(problem).admit(t, x, actions.near(a)).primal)
     inward = problem.drift(t, x, a)[:, 0] >= 0
     assert 0 < inward.sum() < 200 and torch.equal(admitted[inward], a[inward])
     assert problem.drift(t, x, admitted).min() >= 0

@@ -5,9 +5,10 @@ import torch
 from helpers import manufactured, points, relative, true_value
 
 import mdtorch as md
-from mdtorch.equation.hamiltonian import hamiltonian_of
 from mdtorch.equation.mirror_step import minimise
+from mdtorch.equation.value import ClosedForm
 from mdtorch.evaluation.radial import disc_value
+from mdtorch.preparation.traits import equation_of
 from mdtorch.problems.queues import queues_average
 from mdtorch.support.calculus import dot, value_and_gradient, with_curvature
 
@@ -16,7 +17,10 @@ def assert_solves_hjb(problem, exact, x=None, average=0.0):
     t, uniform = points(problem, 300)
     x = uniform if x is None else x
     value, _, trace = with_curvature(lambda x: exact(t, x), x, problem.diffusion(t, x))
-    hamiltonian, trace = hamiltonian_of(problem, exact, t, x), trace * (not problem.controls_noise)
+    hamiltonian, trace = (
+        equation_of(problem).hamiltonian(t, x, ClosedForm(exact)),
+        trace * (not problem.controls_noise),
+    )
     best = minimise(hamiltonian, len(x))
     rate = value_and_gradient(lambda t: exact(t, x), t)[1]
     assert (
@@ -68,7 +72,7 @@ def test_radial_reference_has_the_known_values_of_disc():
 
 def test_radial_reference_has_converged_in_its_layers():
     problem = md.problems.disc()
-    arguments = {key: value for key, value in problem.recipe.items() if key != "_target_"}
+    arguments = {key: value for key, value in problem.factory.items() if key != "_target_"}
     usual, finer = disc_value(**arguments), disc_value(**arguments, cells=3200, steps=600)
     t, x = points(problem, 20_000)
     assert relative(usual(t, x), finer(t, x)) < 1e-6

@@ -11,7 +11,7 @@ import yaml
 from helpers import ROOT, TINY, metrics, run, run_fresh
 
 import mdtorch as md
-from mdtorch.problems import recipes
+from mdtorch.problems import factories
 from mdtorch.runs.config import TrainerConfig
 from mdtorch.solvers.registry import SOLVERS
 
@@ -59,9 +59,9 @@ def test_every_problem_runs_and_its_config_has_its_defaults(file):
     assert run(f"problem={file.stem}", *TINY, *FAST).returncode == 0
     assert md.load("run").history
     if "_target_" in config:
-        parameters = inspect.signature(recipes.locate(config["_target_"])).parameters
+        parameters = inspect.signature(factories.locate(config["_target_"])).parameters
         assert set(config) - {"_target_", "reference"} == set(parameters)
-        assert recipes.locate(config["_target_"])().recipe == md.load("run").problem.recipe
+        assert factories.locate(config["_target_"])().recipe == md.load("run").problem.factory
 
 
 def test_config_files_and_python_have_the_same_defaults():

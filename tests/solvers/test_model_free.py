@@ -5,7 +5,8 @@ import torch
 from helpers import make_problem, relative, solve
 
 import mdtorch as md
-from mdtorch.simulation.episodes import Outcome, ProblemSimulator, Simulator
+from mdtorch.preparation.routes import simulator_for
+from mdtorch.simulation.episodes import Outcome, Simulator
 from mdtorch.simulation.scoring import episode_costs
 
 SMALL = {"transitions": 120_000, "iterations": 45, "batch_size": 4000, "width": 10}
@@ -118,7 +119,7 @@ def test_it_learns_to_avoid_a_costly_exit():
         start=[0.7],
     )
     solution = solve(problem, "td", dt=0.1, **SMALL)
-    assert episode_costs(ProblemSimulator(problem, 0.1), solution.choice_at, 20_000).mean() < 0.2
+    assert episode_costs(simulator_for(problem, 0.1), solution.choice_at, 20_000).mean() < 0.2
 
 
 def test_the_papers_rule_is_its_algorithm_as_printed():
@@ -127,7 +128,7 @@ def test_the_papers_rule_is_its_algorithm_as_printed():
     from mdtorch.solvers.tabular.settings import Settings
     from mdtorch.solvers.tabular.tables import Cells
 
-    simulator = ProblemSimulator(line(actions=md.actions.Finite([0.0, 1.0])), dt=0.5)
+    simulator = simulator_for(line(actions=md.actions.Finite([0.0, 1.0])), dt=0.5)
     learner = Learner(
         simulator,
         Cells(simulator, 1, 2),

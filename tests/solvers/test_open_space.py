@@ -10,7 +10,8 @@ from helpers import make_problem, metrics, relative, run, solve
 import mdtorch as md
 from benchmarks.field import space
 from benchmarks.field.case import Case, score
-from mdtorch.preparation.truncation import place
+from mdtorch.preparation.routes import for_rollouts
+from mdtorch.preparation.traits import equation_of
 
 SMALL = {"iterations": 40, "batch_size": 500, "width": 10}
 WIDE = {"iterations": 40, "batch_size": 1600, "width": 16}
@@ -158,7 +159,7 @@ def test_a_grid_widens_until_its_fence_does_not_matter():
 
 def test_the_window_finds_a_far_target():
     problem = drifting(diffusion=0.0, terminal_cost=lambda x: (x[:, 0] - 4e4) ** 2, start=[0.0])
-    truncation = place(problem)[0].truncation
+    truncation = for_rollouts(equation_of(problem)).equation.problem.truncation
     assert (float(truncation.low), float(truncation.high)) == pytest.approx((0, 2e4), abs=400)
     assert float(truncation.action_high) == pytest.approx(2e4, rel=0.05)
 
@@ -178,7 +179,7 @@ def test_a_hamiltonian_without_a_minimum_is_refused(solver, actions, cost):
 
 
 def test_paths_that_blow_up_are_refused(monkeypatch):
-    monkeypatch.setattr("mdtorch.preparation.truncation.ROUNDS", 3)
+    monkeypatch.setattr("mdtorch.preparation.routes.ROUNDS", 3)
     with pytest.raises(md.DivergedError, match="blow up"):
         solve(drifting(actions=md.actions.Box([-1], [1]), drift=lambda t, x, a: a + 3 * x**3))
 

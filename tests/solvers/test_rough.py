@@ -5,7 +5,7 @@ import torch
 from helpers import solve
 
 from benchmarks.field import CASES, score
-from mdtorch.support.calculus import generator, value_and_gradient
+from mdtorch.support.calculus import value_and_generator, value_and_gradient
 
 
 @pytest.mark.parametrize(
@@ -57,5 +57,5 @@ def test_each_closed_form_solves_its_equation(name):
     problem, value, drift = CASES[name]()
     t, x = 0.9 * problem.sample_times(200), problem.sample_start(200)
     action = drift(value_and_gradient(lambda x: value(t, x), x)[1])
-    rate = generator(value, t, x, action, problem.diffusion(t, x))
+    rate = value_and_generator(value, t, x, action, problem.diffusion(t, x))[1]
     torch.testing.assert_close(rate, -problem.running_cost(t, x, action), rtol=1e-6, atol=1e-6)

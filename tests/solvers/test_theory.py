@@ -6,7 +6,6 @@ from helpers import make_problem, solve
 
 import mdtorch as md
 from mdtorch import api
-from mdtorch.equation.hamiltonian import Hamiltonian
 from mdtorch.simulation.paths import time_grid, walk
 from mdtorch.solvers import registry
 from mdtorch.solvers.interface import Context, Monitor
@@ -63,8 +62,8 @@ def test_performance_difference():
         for k in (1, 8)
     )
     x, total = torch.full((4000, 1), 0.5).double(), 0.0
-    for step in walk(problem, u.choice_at, x, time_grid(problem, torch.zeros(1), 100)):
-        hamiltonian = Hamiltonian.of(problem, step.t, step.x, w.gradient_at(step.t, step.x))
+    for step in walk(u.equation, u.choice_at, x, time_grid(u.equation, torch.zeros(1), 100)):
+        hamiltonian = u.equation.hamiltonian(step.t, step.x, w)
         total += step.duration @ (
             hamiltonian(step.choice) - hamiltonian(w.choice_at(step.t, step.x))
         )

@@ -11,6 +11,7 @@ import mdtorch as md
 from mdtorch import api
 from mdtorch.solution import Verdict
 from mdtorch.solvers import registry
+from mdtorch.solvers.galerkin import recipe
 from mdtorch.solvers.galerkin.widening import widened
 from mdtorch.solvers.interface import Context, Monitor
 
@@ -25,7 +26,7 @@ PLANS = {
 
 @pytest.fixture(autouse=True)
 def small_plans(monkeypatch):
-    monkeypatch.setattr("mdtorch.solvers.galerkin.residual.plan.ITERATIONS", 10)
+    monkeypatch.setitem(recipe.ITERATIONS, "gauss_newton", 10)
     monkeypatch.setattr("mdtorch.solvers.td.solver.ROWS", 0)
     monkeypatch.setattr("mdtorch.solvers.td.solver.LEAST_ITERATIONS", 0)
     monkeypatch.setattr("mdtorch.solvers.fdm.settings._default_size", lambda *_: (17, 8))

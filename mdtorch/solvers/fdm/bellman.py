@@ -8,54 +8,60 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.equation.hamiltonian import TABLE_ROWS, Hamiltonian
+from mdtorch.equation.coefficients import Coefficients
+from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.equation.hjb import TABLE_ROWS
 from mdtorch.equation.mirror_step import minimise
+from mdtorch.equation.value import Derivatives
 from mdtorch.errors import DivergedError
-from mdtorch.problem import Problem
 from mdtorch.solvers.fdm import linear
 from mdtorch.solvers.fdm.arms import Arms
 from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.solvers.fdm.stencil import Stencil
-from mdtorch.support.loops import in_chunks
+from mdtorch.support import caps
+from mdtorch.support.loops import slices
 
 PSEUDO_RATE = 1e-3  # per typical time: the discount that makes an average's equations regular
 
 
 class Level:
-    """The equation at one time: (gain + discount − Lᵘ) V = known + f − average."""
+    """The equation at one time: (gain + discount − Lᵘ) V = known + f − λ."""
 
     def __init__(
         self, mesh: Mesh, time: float, gain: float, known: Tensor, before: "Level | None"
     ) -> None:
         self.mesh, self.problem, self.gain, self.known = mesh, mesh.problem, gain, known
-        self.t, self.x, self.average = torch.full_like(known, time), mesh.grid.nodes, 0.0
+        self.equation = mesh.equation
+        self.t, self.x, self.ergodic_cost = torch.full_like(known, time), mesh.grid.nodes, 0.0
         self._edges: WeakKeyDictionary[Arms, Tensor] = WeakKeyDictionary()
         self._policy: Choice | None = before._policy if before else None
         stencil = before.stencil if before else None
         if stencil is None or not self.problem.controls_noise:
-            stencil = self._stencil(self.problem.diffusion(self.t, self.x), stencil)
+            stencil = self._stencil(self.equation.typical_sigma(self.t, self.x), stencil)
         self.stencil: Stencil = stencil
-        self.approach_rate = mesh.boundary.approach_rate(self.problem, self.t, mesh.grid)
-        if self.problem.roughness.rates:
+        self.approach_rate = mesh.boundary.approach_rate(self.equation, self.t, mesh.grid)
+        if self.equation.traits.discontinuous_coefficients:
             self.known = known + self._cost_between_nodes()
 
     def evaluate(self, policy: Choice, guess: Tensor) -> Tensor:
-        terms = _terms(self.problem, self.t, self.x, policy)
+        under = self._coefficients(policy)
         for _ in range(3 if self.problem.average else 1):
-            guess = self._solve(guess, *terms)
+            guess = self._solve(guess, under)
         return guess
 
     def hamiltonian(self, values: Tensor) -> Hamiltonian:
-        return self._hamiltonian(*self._outlook(values))
+        return self.equation.hamiltonian(
+            self.t, self.x, self._derivatives(values), self.approach_rate
+        )
 
     def optimise(self, guess: Tensor, strict: bool) -> Tensor:
         """Policy iteration. It converges quadratically, so a small change ends it."""
         stationary, values = self.problem.stationary, guess
-        for count in range(80 if stationary else 16):
-            solved = self._solve(values, *self._greedy(values))
+        for count in caps.rounds("policy iteration", 80 if stationary else 16):
+            solved = self._solve(values, self._greedy(values))
             sizes = self._sizes(solved)
-            level = (solved / sizes**2).sum() / (1 / sizes**2).sum()
-            size = ((solved - level) / sizes).norm() + 1e-7 * (solved / sizes).norm() + 1e-30
+            mean = (solved / sizes**2).sum() / (1 / sizes**2).sum()
+            size = ((solved - mean) / sizes).norm() + 1e-7 * (solved / sizes).norm() + 1e-30
             change = float(((solved - values) / sizes).norm() / size)
             if change < (1e-6 if stationary else 1e-3):
                 return solved
@@ -68,75 +74,63 @@ class Level:
             )
         return values
 
-    def _solve(
-        self, guess: Tensor, drift: Tensor, cost: Tensor, sigma: Tensor | None = None
-    ) -> Tensor:
+    def _solve(self, guess: Tensor, under: Coefficients) -> Tensor:
         problem, dim = self.problem, self.problem.domain.dim
-        if sigma is not None:
-            self.stencil = self._stencil(sigma, self.stencil)
+        if problem.controls_noise:
+            self.stencil = self._stencil(under.sigma, self.stencil)
         inverse_step = PSEUDO_RATE / self.mesh.scales.time * problem.average
-        reaction = self.gain + problem.discount + inverse_step
-        source = self.known + cost + inverse_step * guess - self.average
-        moves, right = self.stencil.system(drift, reaction, source, self._edge(self.stencil.arms))
+        reaction = self.gain + under.discount + inverse_step
+        source = self.known + under.cost + inverse_step * guess - self.ergodic_cost
+        moves, right = self.stencil.system(
+            under.drift, reaction, source, self._edge(self.stencil.arms)
+        )
         direct = dim == 1 or (dim == 2 and problem.stationary)
         solved = linear.solve(moves, right, guess, self._sizes(guess), direct=direct)
         if not problem.average:
             return solved
         lift = float((solved - guess).median())
-        self.average += inverse_step * lift
+        self.ergodic_cost += inverse_step * lift
         return solved - lift
 
-    def _greedy(self, values: Tensor) -> list[Tensor]:
-        """The best action's terms, in chunks so that a table of actions stays in cache."""
-        if self.problem.steep:
-            return self._improve(values)
+    def _greedy(self, values: Tensor) -> Coefficients:
+        """In chunks, so that a table of actions stays in cache."""
+        if self.equation.traits.ill_conditioned:
+            return self._coefficients(self._improve(values))
+        v, rate, parts = self._derivatives(values), self.approach_rate, []
+        for rows in slices(len(values), max(64, TABLE_ROWS // self.problem.actions.size)):
+            t, x = self.t[rows], self.x[rows]
+            hamiltonian = self.equation.hamiltonian(
+                t, x, v.rows(rows), None if rate is None else rate[rows]
+            )
+            parts.append(self._coefficients(minimise(hamiltonian, len(x)), rows))
+        return Coefficients.join(parts)
 
-        def best(t: Tensor, x: Tensor, *rest: Tensor) -> list[Tensor]:
-            return _terms(self.problem, t, x, minimise(self._hamiltonian(t, x, *rest), len(x)))
-
-        rows = max(64, TABLE_ROWS // self.problem.actions.size)
-        return in_chunks(best, *self._outlook(values), rows=rows)
-
-    def _improve(self, values: Tensor) -> list[Tensor]:
+    def _improve(self, values: Tensor) -> Choice:
         """Go on from the last policy, and keep it where the new one is wild or worse.
 
-        A fence can bend V the wrong way, and then H has no minimum in an unbounded noise.
+        An artificial boundary can give ∇²V the wrong sign, and H no minimum in an unbounded noise.
         """
         problem, hamiltonian = self.problem, self.hamiltonian(values)
         old = hamiltonian.admit(self._policy or self.mesh.first_policy(self.t))
         new = minimise(replace(hamiltonian, admit=lambda choice: choice), len(values), guess=old)
         if problem.controls_noise and not problem.actions.bounded:
-            noise = problem.variances_of(problem.noise(self.t, self.x, new))
-            new = new.where((noise < self.mesh.loudest).all(1), old)
+            noise = problem.variances(self._coefficients(new).sigma)
+            new = new.where((noise < self.mesh.largest_variance).all(1), old)
         new = hamiltonian.admit(new)
         self._policy = old.where(hamiltonian(old) < hamiltonian(new).nan_to_num(torch.inf), new)
-        return _terms(problem, self.t, self.x, self._policy)
+        return self._policy
 
-    def _outlook(self, values: Tensor) -> list[Tensor]:
-        """The points, the limit on the pace, ∇V, and ∇²V if H needs it."""
+    def _coefficients(self, policy: Choice, rows: slice = slice(None)) -> Coefficients:
+        """A σ that no action moves is already in the stencil."""
+        unused = None if self.problem.controls_noise else self.stencil.sigma[:1]
+        return self.equation.coefficients(self.t[rows], self.x[rows], policy, unused)
+
+    def _derivatives(self, values: Tensor) -> Derivatives:
         if compass := self.mesh.compass:
-            return [
-                self.t,
-                self.x,
-                self.approach_rate,
-                *compass.derivatives(values, self._edge(compass)),
-            ]
-        return [
-            self.t,
-            self.x,
-            self.approach_rate,
-            self.stencil.gradient(values, self._edge(self.stencil.arms)),
-        ]
-
-    def _hamiltonian(
-        self,
-        t: Tensor,
-        x: Tensor,
-        approach_rate: Tensor,
-        gradient: Tensor,
-        hessian: Tensor | None = None,
-    ) -> Hamiltonian:
-        return Hamiltonian.of(self.problem, t, x, gradient, hessian, approach_rate)
+            return Derivatives(*compass.derivatives(values, self._edge(compass)), values)
+        return Derivatives(
+            self.stencil.gradient(values, self._edge(self.stencil.arms)), None, values
+        )
 
     def _stencil(self, sigma: Tensor, before: Stencil | None) -> Stencil:
         if before is not None and torch.equal(sigma, before.sigma):
@@ -146,7 +140,8 @@ class Level:
     def _edge(self, arms: Arms) -> Tensor:
         if arms not in self._edges:
             t, points, artificial = self.t[arms.cut_rows], arms.cut_points, arms.artificial
-            edge = self.problem.exit_cost(t, points) if self.problem.domain.absorbs else 0 * t
+            absorbs = self.problem.domain.absorbs
+            edge = self.equation.boundary_value(t, points, terminal=False) if absorbs else 0 * t
             if artificial.any():
                 rise = self.mesh.boundary.rise(t, self.x[arms.cut_rows], points)
                 edge = torch.where(artificial, rise, edge)
@@ -162,15 +157,9 @@ class Level:
     def _cost_between_nodes(self) -> Tensor:
         """What a jump in the running cost adds to a cell's mean, under the reference policy."""
         problem, t = self.problem, self.t
-        usual = problem.usual_action(t, self.x)
+        usual = problem.reference_action(t, self.x)
         means = self.mesh.grid.cell_means(lambda x: problem.running_cost(t, x, usual), samples=8)
         return means - problem.running_cost(t, self.x, usual)
-
-
-def _terms(problem: Problem, t: Tensor, x: Tensor, policy: Choice) -> list[Tensor]:
-    """A policy's drift and cost, and its σ if that is its own."""
-    noise = [problem.noise(t, x, policy)] if problem.controls_noise else []
-    return [*problem.coefficients(t, x, policy), *noise]
 
 
 def march(

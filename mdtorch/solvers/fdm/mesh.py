@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
+from mdtorch.equation.hjb import Equation
 from mdtorch.errors import InputError
 from mdtorch.preparation.myopic_guess import MyopicGuess
 from mdtorch.preparation.scales import Scales, extended_data
-from mdtorch.problem import Problem
-from mdtorch.simulation.paths import typical_duration
 from mdtorch.solvers.fdm.arms import Compass
 from mdtorch.solvers.fdm.artificial_boundary import ArtificialBoundary
 
@@ -19,36 +18,37 @@ class Mesh:
     """`times` run from T down to 0. The fitted scheme crowds them into the terminal layer.
 
     Tables hold W in V = G + mW, where G extends the boundary data and m is the shape of the
-    boundary layer. W is much smoother than V, and the boundary values come out exact. Rough data
-    or walls would pass their kinks on to V in that way, so then the tables hold V itself.
+    boundary layer. W is much smoother than V, and the boundary values come out exact. Non-smooth
+    data or walls would pass their kinks on to V in that way, so then the tables hold V itself.
     """
 
     def __init__(
         self,
-        problem: Problem,
+        equation: Equation,
         scales: Scales,
         points: int,
         steps: int,
         fitted: bool,
         boundary: ArtificialBoundary,
     ) -> None:
-        self.problem, self.scales, self.fitted = problem, scales, fitted
+        self.equation, self.scales, self.fitted = equation, scales, fitted
+        self.problem, self.weak = (problem := equation.problem), equation.traits.weak_boundary
         self.grid = boundary.grid(problem.domain, points)
         self.steps, self.boundary = steps, boundary
         if not len(self.grid.nodes):
             raise InputError(f"points: no node of a grid of {points} lies in the domain. Raise it")
         self.compass = Compass(self.grid, fitted) if problem.controls_noise else None
         # The time to go is quadratic in the level, and `lead` sets the length of the first steps.
-        self.lead = 0.01 if scales.data_jumps or scales.rough else 2 * scales.terminal_layer
+        self.lead = 0.01 if scales.data_jumps or self.weak else 2 * scales.terminal_layer
         share = torch.linspace(0, 1, steps + 1, dtype=torch.float64)
         if fitted:
             share = share * (share + self.lead) / (1 + self.lead)
         self.times = (0.0 if problem.stationary else problem.horizon) * (1 - share).clamp(min=0)
 
     @cached_property
-    def loudest(self) -> Tensor:
-        """A variance that would cross the window many times in a typical time."""
-        time = min(typical_duration(self.problem), self.problem.horizon)
+    def largest_variance(self) -> Tensor:
+        """A variance that would cross the truncated domain many times in a typical time."""
+        time = min(self.equation.typical_time, self.problem.horizon)
         return 30 * self.problem.domain.chart.lengths(self.grid.nodes).square() / time
 
     def level(self, t: Tensor) -> Tensor:
@@ -59,15 +59,13 @@ class Mesh:
         return share * self.steps
 
     def data(self, t: Tensor, x: Tensor) -> Tensor:
-        if self.scales.rough:
+        if self.weak:
             return 0 * (t + x[:, 0])
         return extended_data(self.problem, self.scales, t, x)
 
     def mask(self, x: Tensor) -> Tensor:
         mask = torch.ones_like(x[:, 0])
-        if (
-            self.fitted and not self.scales.rough
-        ):  # the paper's scheme does not see the true boundary
+        if self.fitted and not self.weak:  # the paper's scheme does not see the true boundary
             for wall in self.problem.domain.walls(x).clamp(min=0).unbind(1):
                 mask = mask * -torch.expm1(-wall / self.scales.boundary_layer)
         return mask
@@ -75,17 +73,15 @@ class Mesh:
     def last_values(self) -> Tensor:
         """V at T, or a first guess without a horizon."""
         cost, x = self.problem.terminal_cost, self.grid.nodes
-        if self.problem.stationary and isinstance(self.boundary.guide, MyopicGuess):
-            return self.boundary.guide.value(0 * x[:, 0], x)
-        return self.grid.cell_means(cost) if self.scales.rough else cost(x)
+        if self.problem.stationary and isinstance(self.boundary.guess, MyopicGuess):
+            return self.boundary.guess.value(0 * x[:, 0], x)
+        return self.grid.cell_means(cost) if self.weak else cost(x)
 
     def first_policy(self, t: Tensor) -> Choice:
         """The reference policy, unless that might spend a stock at an infinite cost."""
-        if isinstance(self.boundary.guide, MyopicGuess):
-            return self.boundary.guide.policy(t, self.grid.nodes)
-        return Choice(
-            *(part.expand(len(t), -1) for part in self.problem.reference(t, self.grid.nodes))
-        )
+        if isinstance(self.boundary.guess, MyopicGuess):
+            return self.boundary.guess.policy(t, self.grid.nodes)
+        return self.problem.reference(t, self.grid.nodes).expand(len(t))
 
     def assemble(self, t: Tensor, x: Tensor, reduced: Tensor) -> Tensor:
         """V from W."""
@@ -99,7 +95,7 @@ class Mesh:
             (v - self.data(time.expand_as(v), x)) / mask
             for time, v in zip(self.times[1:], values, strict=True)
         ]
-        last = self.last_values() if self.scales.rough else torch.zeros_like(mask)
+        last = self.last_values() if self.weak else torch.zeros_like(mask)
         first = rows[0] if self.problem.stationary else last
         return self.complete(grid.spread(torch.stack([first, *rows])), degree=2)
 

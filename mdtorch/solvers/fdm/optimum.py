@@ -23,14 +23,14 @@ def optimise(meshes: list[Mesh], context: Context) -> GridSolution:
             mesh, lambda _, level, guess: level.optimise(guess, level.x is finest)
         ):
             values.append(solved)
-            average = level.average
+            average = level.ergodic_cost
             if (done := done + 1) < total:
                 context.monitor.report(done, total, {})
         tables.append(mesh.reduce(values))
         averages.append(average)
 
     plain = list(map(GridSolution, meshes, tables, [None] * len(meshes), averages))
-    rough, solution, reduction = *plain[-2:], 4.0 if meshes[0].fitted else 2.0
+    coarser, solution, reduction = *plain[-2:], 4.0 if meshes[0].fitted else 2.0
     history = [
         {"change_from_coarser_grid": _distance(*pair)}
         for pair in zip(plain, plain[1:], strict=False)
@@ -40,45 +40,43 @@ def optimise(meshes: list[Mesh], context: Context) -> GridSolution:
         fall = first / max(second, 1e-30)
         # Under a little noise errors halve for a while too, but the next grid's fall faster.
         order = 1 if 1.6 < fall < 2.4 and _may_be_first_order(meshes[0]) else 2
-        rough, solution = (
+        coarser, solution = (
             _richardson(plain[k : k + 2], tables[k], tables[k + 1], order) for k in (0, 1)
         )
         # Extrapolation gains an order only once the plain errors fall fourfold a grid.
         reduction = min(max(fall**2 / 2, 1.5), 8)
     solution.history = history
-    solution.diagnostics = {"grid_error": _distance(rough, solution) / (reduction - 1)}
+    solution.diagnostics = {"grid_error": _distance(coarser, solution) / (reduction - 1)}
     context.monitor.report(total, total, solution.diagnostics, solution.record)
     return solution
 
 
 def _may_be_first_order(mesh: Mesh) -> bool:
-    """At a curved mirror, or along an axis that mostly has no noise."""
-    x, domain = mesh.grid.nodes, mesh.problem.domain
-    silent = mesh.problem.variances(0 * x[:, 0], x) == 0
-    curved = isinstance(domain, Curved) and domain.reflects
-    return curved or bool((silent.double().mean(0) > 0.5).any())
+    """At a curved reflecting boundary, or along an axis that mostly has no noise."""
+    curved = isinstance(mesh.problem.domain, Curved) and mesh.problem.domain.reflects
+    return curved or mesh.equation.traits.degenerate_axis
 
 
 def _richardson(pair: list[GridSolution], coarse: Tensor, fine: Tensor, order: int) -> GridSolution:
     """Cancel the error of this order between two solutions, from their unrounded tables."""
-    (rough, mesh), share = (solution.mesh for solution in pair), 1 / (2**order - 1)
+    (coarser, mesh), share = (solution.mesh for solution in pair), 1 / (2**order - 1)
     average = pair[1].ergodic_cost() + share * (pair[1].ergodic_cost() - pair[0].ergodic_cost())
     space, stationary = range(1, mesh.problem.domain.dim + 1), mesh.problem.stationary
     shared = torch.nn.functional.pad(
         fine.view(-1, *mesh.grid.shape)[:: 1 if stationary else 2], [MARGIN] * 2 * len(space)
     )
     shared = shared[(slice(None), *[slice(None, None, 2)] * len(space))].flatten(1)
-    change = rough.complete(share * (shared - coarse), degree=1).view(-1, *rough.grid.shape)
+    change = coarser.complete(share * (shared - coarse), degree=1).view(-1, *coarser.grid.shape)
     for axis in space:
         change = interpolation.refine(change, axis).narrow(axis, MARGIN, mesh.grid.shape[0])
     change = change if stationary else interpolation.refine(change, 0)
     return GridSolution(mesh, mesh.complete(fine + change.flatten(1), degree=2), average=average)
 
 
-def _distance(rough: GridSolution, fine: GridSolution) -> float:
+def _distance(coarser: GridSolution, fine: GridSolution) -> float:
     problem = fine.mesh.problem
     with seeded(0):  # over decades, the far end would be all that counts
         states = problem.sample_start if problem.domain.constrains else problem.domain.sample
         t, x = problem.sample_times(20_000), states(20_000)
-    before, after = (solution.value_at(t, x) - solution.level() for solution in (rough, fine))
+    before, after = (solution.value_at(t, x) - solution.offset() for solution in (coarser, fine))
     return float((before - after).norm() / after.norm().clamp(min=1e-30))

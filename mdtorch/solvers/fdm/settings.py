@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 
 from mdtorch.actions import Finite
+from mdtorch.equation.hjb import Equation
 from mdtorch.errors import InputError
 from mdtorch.preparation.scales import measure
-from mdtorch.problem import Problem
 from mdtorch.solvers.fdm.updates import STEPPED, UPDATES
 from mdtorch.support import checks, memory
 from mdtorch.support.settings import require_counts
@@ -46,8 +46,8 @@ class Settings:
         if self.extrapolate is not None:
             checks.flag("extrapolate", self.extrapolate)
 
-    def plan(self, problem: Problem) -> Plan:
-        dim = problem.domain.dim
+    def plan(self, equation: Equation) -> Plan:
+        problem, dim = equation.problem, equation.problem.domain.dim
         if dim > 3:
             raise InputError(
                 f"fdm solves up to 3 dimensions; in {dim}, even 50 points a side make about "
@@ -62,7 +62,7 @@ class Settings:
 
         iterations = 30 if self.iterations is None and self.update in STEPPED else self.iterations
         accurate = self.scheme == "fitted" and iterations is None
-        points, steps = _default_size(problem, accurate)
+        points, steps = _default_size(equation, accurate)
         points, steps = self.points or points, 1 if problem.stationary else self.steps or steps
         nested = points % 4 == 1 and points > 16 and (steps % 4 == 0 or problem.stationary)
         if self.extrapolate and not (accurate and nested):
@@ -80,27 +80,27 @@ class Settings:
         extrapolate = accurate and nested and self.extrapolate is not False
         return Plan(points, steps, iterations, extrapolate)
 
-    def finer_plan(self, problem: Problem, work: float) -> Plan | None:
+    def finer_plan(self, equation: Equation, work: float) -> Plan | None:
         """A grid for `work` times the default's, unless the user fixed one or it would not fit."""
-        plan = self.plan(problem)
+        problem, plan = equation.problem, self.plan(equation)
         if self.points or self.steps or plan.iterations is not None:
             return None
         factor = work ** (1 / (problem.domain.dim + (not problem.stationary)))
         points = 4 * int(factor * (plan.points - 1) / 4) + 1
         steps = None if problem.stationary else 4 * int(factor * plan.steps / 4)
         try:
-            return dataclasses.replace(self, points=points, steps=steps).plan(problem)
+            return dataclasses.replace(self, points=points, steps=steps).plan(equation)
         except InputError:
             return None
 
 
-def _default_size(problem: Problem, accurate: bool) -> tuple[int, int]:
+def _default_size(equation: Equation, accurate: bool) -> tuple[int, int]:
     """Points and steps that resolve the problem's layers, within about half a minute's work."""
-    dim, actions = problem.domain.dim, problem.actions
+    dim, actions = equation.problem.domain.dim, equation.problem.actions
     if not accurate:
         return {1: 401, 2: 101, 3: 25}[dim], 20
-    scales = measure(problem)
-    effort = 1 + actions.size / 150 if isinstance(actions, Finite) else problem.step_effort
+    scales = measure(equation)
+    effort = 1 + actions.size / 150 if isinstance(actions, Finite) else equation.step_effort
     shrink = effort ** (-1 / (dim + 1))
     cells, steps = {1: (4096, 1024), 2: (256, 160), 3: (48, 64)}[dim]
     cells_wanted = min(max(8 / scales.boundary_layer, 0.6 * cells), shrink * cells)

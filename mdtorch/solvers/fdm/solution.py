@@ -8,17 +8,16 @@ from torch import Tensor
 
 from mdtorch.actions.base import Choice
 from mdtorch.domains.chart import Chart
-from mdtorch.equation.hamiltonian import Hamiltonian
-from mdtorch.equation.mirror_step import minimise
+from mdtorch.equation.value import Derivatives, Expansion
 from mdtorch.solution import Solution
 from mdtorch.solvers.fdm import interpolation
 from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.support.calculus import (
     ValueFunction,
     dot,
-    generator,
-    gradient_and_hessian,
+    value_and_generator,
     value_and_gradient,
+    with_hessian,
 )
 
 
@@ -36,7 +35,7 @@ class GridSolution(Solution):
         # Rounding would swamp the second differences of a very fine grid, whose table is small.
         fine = mesh.problem.domain.dim == 1 or mesh.problem.stationary
         self.mesh, self.table, self.policy = mesh, table.double() if fine else table.float(), policy
-        self._average = average
+        self.equation, self._average = mesh.equation, average
         padded = interpolation.pad(self.table).view(-1, *mesh.grid.shape)
         self._spline = interpolation.spline_coefficients(padded)
 
@@ -47,28 +46,26 @@ class GridSolution(Solution):
     def ergodic_cost(self) -> float:
         return self._average
 
-    def gradient_at(self, t: Tensor, x: Tensor) -> Tensor:
+    def derivatives_at(self, t: Tensor, x: Tensor, hessian: bool = False) -> Derivatives:
         x = self._within_reach(x)
-        tangent, *_ = self._expand(t, x, order=1)
-        return value_and_gradient(lambda x: tangent(t, x), x)[1]
+        tangent, lacking = self._expand(t, x, order=1 + hessian)
+        if not hessian:
+            value, gradient = value_and_gradient(lambda x: tangent(t, x), x)
+            return Derivatives(gradient, value=value)
+        value, gradient, rest = with_hessian(lambda x: tangent(t, x), x)
+        return Derivatives(gradient, rest + lacking[0], value)
 
-    def generator_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
+    def expansion_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Expansion:
         tangent, (hessian,) = self._expand(t, x, order=2)
-        spread = dot((sigma @ sigma.mT).flatten(1), hessian.flatten(1)) / 2
-        return generator(tangent, t, x, drift, sigma) + spread
-
-    def hessian_at(self, t: Tensor, x: Tensor) -> Tensor | None:
-        return self._derivatives(t, x)[1] if self.mesh.compass else None
+        value, generator = value_and_generator(tangent, t, x, drift, sigma)
+        trace = dot((sigma @ sigma.mT).flatten(1), hessian.flatten(1)) / 2
+        return Expansion(value, generator + trace, self._average)
 
     def choice_and_gradient_at(self, t: Tensor, x: Tensor) -> tuple[Choice, Tensor]:
         if self.policy is not None:
             return super().choice_and_gradient_at(t, x)
-        gradient, hessian = (
-            self._derivatives(t, x) if self.mesh.compass else (self.gradient_at(t, x), None)
-        )
-        return minimise(
-            Hamiltonian.of(self.mesh.problem, t, x, gradient, hessian), x.shape[0]
-        ), gradient
+        v = self.equation.derivatives(self, t, x)
+        return self.equation.greedy(t, x, v), v.gradient
 
     def choice_at(self, t: Tensor, x: Tensor) -> Choice:
         mesh = self.mesh
@@ -95,6 +92,7 @@ class GridSolution(Solution):
                 "margin": mesh.boundary.margin,
             },
             "scales": dataclasses.asdict(mesh.scales),
+            "traits": dataclasses.asdict(mesh.equation.traits),
             "table": self.table,
             "policy": self.policy,
             "average": self._average,
@@ -106,12 +104,6 @@ class GridSolution(Solution):
     def _within_reach(self, x: Tensor) -> Tensor:
         chart = self.reach()
         return x if self.problem.domain.bounded else x.clamp(chart.low.to(x), chart.high.to(x))
-
-    def _derivatives(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        x = self._within_reach(x)
-        tangent, (hessian,) = self._expand(t, x, order=2)
-        gradient, rest = gradient_and_hessian(lambda x: tangent(t, x), x)
-        return gradient, rest + hessian
 
     def _expand(self, t: Tensor, x: Tensor, order: int) -> tuple[ValueFunction, list[Tensor]]:
         """V with the spline replaced by its tangent planes, and the part of ∇²V that they lack.

@@ -6,10 +6,12 @@ from typing import Any
 import torch
 from threadpoolctl import threadpool_limits
 
+from mdtorch.equation.hjb import Equation
+from mdtorch.preparation import routes
 from mdtorch.preparation.scales import Scales, measure
-from mdtorch.problem import Problem
+from mdtorch.preparation.traits import equation_of
 from mdtorch.problem.task import Task
-from mdtorch.solvers.fdm.artificial_boundary import ArtificialBoundary, truncate_for_grid
+from mdtorch.solvers.fdm.artificial_boundary import ArtificialBoundary
 from mdtorch.solvers.fdm.bellman import march
 from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.solvers.fdm.optimum import optimise
@@ -18,30 +20,38 @@ from mdtorch.solvers.fdm.solution import GridSolution
 from mdtorch.solvers.fdm.sweeps import sweep
 from mdtorch.solvers.interface import EFFORTS, Context, Solver, require_model
 
+PILOT_CELLS = {1: 64, 2: 16, 3: 8}  # across the truncated domain, by dimension
+
 
 class FiniteDifferences(Solver[Settings]):
+    name = "fdm"
     settings_type = Settings
+    terms = Equation.TERMS
 
-    def __init__(self, task: Task, settings: Settings, context: Context) -> None:
-        context.require_one_process("fdm")
-        settings.plan(require_model(task))  # what it refuses should not wait for the drafts
+    def prepare(self, task: Task, context: Context) -> None:
+        context.require_one_process(self.name)
+        given = equation_of(require_model(task))
+        self.settings.plan(given)  # what it refuses should not wait for the pilot solves
         with threadpool_limits(1, user_api="blas"):
-            self.problem, self.boundary = truncate_for_grid(require_model(task), _pilot)
-        self.settings, self.plan = settings, settings.plan(self.problem)
+            start = routes.for_grid(given, _pilot)
+        self.equation, self.boundary = start.equation, ArtificialBoundary(start.margin, start.guess)
+        self.plan = self.settings.plan(self.equation)
+        self.choices = {"traits": str(self.equation.traits), "recipe/start": start.route}
 
-    def attempts(self, context: Context) -> Iterator[GridSolution]:
+    def solutions(self, context: Context) -> Iterator[GridSolution]:
         yield self._solve(self.plan, context)
-        if finer := self.settings.finer_plan(self.problem, work=EFFORTS[-1] - 1):
+        if finer := self.settings.finer_plan(self.equation, work=EFFORTS[-1] - 1):
             yield self._solve(finer, context)
 
     @torch.no_grad()
     def _solve(self, plan: Plan, context: Context) -> GridSolution:
-        scales = measure(self.problem)
+        self.choices["recipe/sizes"] = f"{plan.points} points a side, {plan.steps} time steps"
+        scales = measure(self.equation)
 
         def mesh(coarsening: int) -> Mesh:
             size = max(4, (plan.points - 1) // coarsening) + 1, max(1, plan.steps // coarsening)
             return Mesh(
-                self.problem, scales, *size, self.settings.scheme == "fitted", self.boundary
+                self.equation, scales, *size, self.settings.scheme == "fitted", self.boundary
             )
 
         # NumPy's idle threads spin on the cores that torch needs, which doubles the time.
@@ -53,13 +63,19 @@ class FiniteDifferences(Solver[Settings]):
     @staticmethod
     def restore(task: Task, state: dict[str, Any]) -> GridSolution:
         sizes = dict(state["mesh"])
-        boundary = ArtificialBoundary(sizes.pop("margin", 1.0))
-        mesh = Mesh(require_model(task), Scales(**state["scales"]), **sizes, boundary=boundary)
-        return GridSolution(mesh, state["table"], state["policy"], state.get("average", 0.0))
+        boundary = ArtificialBoundary(sizes.pop("margin"))
+        equation = equation_of(require_model(task), state["traits"])
+        mesh = Mesh(equation, Scales(**state["scales"]), **sizes, boundary=boundary)
+        return GridSolution(mesh, state["table"], state["policy"], state["average"])
 
 
 @torch.no_grad()
-def _pilot(problem: Problem, boundary: ArtificialBoundary, points: int) -> GridSolution:
-    mesh = Mesh(problem, measure(problem), points, 1 if problem.stationary else 16, True, boundary)
+def _pilot(
+    equation: Equation, guess: routes.InitialGuess, margin: float, span: float
+) -> routes.Pilot:
+    problem, boundary = equation.problem, ArtificialBoundary(margin, guess, span)
+    size = round(span * PILOT_CELLS[problem.domain.dim]) + 1, 1 if problem.stationary else 16
+    mesh = Mesh(equation, measure(equation), *size, True, boundary)
     levels = march(mesh, lambda _, level, guess: level.optimise(guess, strict=False))
-    return GridSolution(mesh, mesh.reduce([values for _, values in levels]))
+    solution = GridSolution(mesh, mesh.reduce([values for _, values in levels]))
+    return solution.choice_at, solution.value_at

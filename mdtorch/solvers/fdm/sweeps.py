@@ -31,7 +31,7 @@ def sweep(mesh: Mesh, settings: Settings, total: int, context: Context) -> GridS
         actions = mesh.grid.spread(torch.stack([choice.primal.float() for choice in policy]))
         actions = mesh.grid.extrapolate(actions, mesh.grid.inside, degree=0)
         table = mesh.reduce([values for _, values in levels])
-        solution = GridSolution(mesh, table, actions, levels[-1][0].average)
+        solution = GridSolution(mesh, table, actions, levels[-1][0].ergodic_cost)
         solution.history = history
         return solution
 

@@ -1,18 +1,19 @@
 """The networks of the mesh-free solver, and the solution that holds them."""
 
 from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
 from mdtorch.actions.base import Choice
 from mdtorch.domains import LevelSet
 from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.equation.hjb import Equation
 from mdtorch.equation.mirror_step import ROUNDS, minimise
+from mdtorch.equation.value import Derivatives, Expansion
 from mdtorch.preparation import scales
-from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
 from mdtorch.solvers.galerkin.policy import PolicyNetwork, plain_features
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
@@ -24,16 +25,17 @@ from mdtorch.solvers.neural.soap import Soap
 
 
 class GalerkinModel(Model):
-    """Its policy is the actor's choice and then the adaptive step, which needs ∇V and the model."""
+    """Its policy is the actor's choice and then the proximal step, which needs ∇V and the model."""
 
-    def __init__(self, problem: Problem, blueprint: dict[str, Any]) -> None:
+    def __init__(self, equation: Equation, blueprint: dict[str, Any]) -> None:
         super().__init__(blueprint, blueprint["eta"])
+        self.equation, problem = equation, equation.problem
         self.network = (
-            WideNetwork(problem, **blueprint["wide"])
+            WideNetwork(equation, **blueprint["wide"])
             if "wide" in blueprint
-            else ValueNetwork(problem, scales.Scales(**blueprint["scales"]), *blueprint["value"])
+            else ValueNetwork(equation, scales.Scales(**blueprint["scales"]), *blueprint["value"])
         )
-        self.actor = self._make_actor(problem, self.features(*problem.examples()[:2]).shape[1])
+        self.actor = self._make_actor(self.features(*problem.examples()[:2]).shape[1])
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:
         return self.network(t, x)
@@ -42,27 +44,27 @@ class GalerkinModel(Model):
         return self.network.features(t, x)
 
     def hamiltonian(self, t: Tensor, x: Tensor) -> Hamiltonian:
-        return Hamiltonian.of(self.network.problem, t, x, *self.network.derivatives(t, x))
+        return self.equation.hamiltonian(t, x, self.network)
 
     def actor_fitter(self, make: Callable[[MLP], Optimizer]) -> Optimizer:
         return make(self.actor.mlp)
 
-    def _make_actor(self, problem: Problem, inputs: int) -> Any:
-        return Actor(problem.actions, inputs, *self.blueprint["actor"])
+    def _make_actor(self, inputs: int) -> Any:
+        return Actor(self.equation.problem.actions, inputs, *self.blueprint["actor"])
 
 
 class ActorModel(GalerkinModel):
     """Its actor is the whole policy. A fixed step is so short that it takes Gauss-Newton to fit."""
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
-        return plain_features(self.network.problem, t, x)
+        return plain_features(self.equation.problem, t, x)
 
     def policy(self, t: Tensor, x: Tensor, hamiltonian: Hamiltonian | None = None) -> Choice:
-        return self.network.problem.admit(t, x, self.actor(self.features(t, x)))
+        return self.equation.admit(t, x, self.actor(self.features(t, x)))
 
 
-class AdaptiveActorModel(ActorModel):
-    """Its actor learns where the adaptive step ends."""
+class ProximalActorModel(ActorModel):
+    """Its actor learns where the proximal step ends."""
 
     actor: PolicyNetwork  # type: ignore[assignment]
 
@@ -76,14 +78,14 @@ class AdaptiveActorModel(ActorModel):
     def actor_fitter(self, make: Callable[[MLP], Optimizer]) -> Optimizer:
         return Soap(self.actor.parameters())
 
-    def _make_actor(self, problem: Problem, inputs: int) -> Any:
-        return PolicyNetwork(problem, inputs, **self.blueprint["policy"])
+    def _make_actor(self, inputs: int) -> Any:
+        return PolicyNetwork(self.equation, inputs, **self.blueprint["policy"])
 
 
-def build_model(problem: Problem, blueprint: dict[str, Any]) -> GalerkinModel:
+def build_model(equation: Equation, blueprint: dict[str, Any]) -> GalerkinModel:
     if "policy" not in blueprint:
-        return GalerkinModel(problem, blueprint)
-    return (ActorModel if blueprint["eta"] else AdaptiveActorModel)(problem, blueprint)
+        return GalerkinModel(equation, blueprint)
+    return (ActorModel if blueprint["eta"] else ProximalActorModel)(equation, blueprint)
 
 
 class GalerkinSolution(NeuralSolution):
@@ -94,12 +96,22 @@ class GalerkinSolution(NeuralSolution):
     )
     model: GalerkinModel
 
+    def __init__(self, model: GalerkinModel) -> None:
+        super().__init__(model.equation.problem, model)
+        self.equation = model.equation
+
+    def derivatives_at(self, t: Tensor, x: Tensor, hessian: bool = False) -> Derivatives:
+        return self.model.network.derivatives_at(t, x, hessian)
+
+    def expansion_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Expansion:
+        return self.model.network.expansion_at(t, x, drift, sigma)
+
+    def ergodic_cost(self) -> float:
+        return self.model.network.ergodic_cost()
+
     def choice_and_gradient_at(self, t: Tensor, x: Tensor) -> tuple[Choice, Tensor]:
-        model = self.model
-        gradient, hessian = model.network.derivatives(t, x)
-        return model.policy(
-            t, x, Hamiltonian.of(model.network.problem, t, x, gradient, hessian)
-        ), gradient
+        v = self.equation.derivatives(self, t, x)
+        return self.model.policy(t, x, self.equation.hamiltonian(t, x, v)), v.gradient
 
     def clip_for_policy(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         domain = self.problem.domain
@@ -107,10 +119,5 @@ class GalerkinSolution(NeuralSolution):
             return self.clip(t, x, domain.box)  # its function is the user's
         return self.clip(t, x)
 
-    def ergodic_cost(self) -> float:
-        if not self.problem.average:
-            return 0.0
-        return float(self.model.network.average(torch.zeros(1, 1)).detach())
-
-    def generator_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
-        return self.model.network.generator(t, x, drift, sigma)
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"traits": asdict(self.equation.traits)}

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from mdtorch.actions import Finite
 from mdtorch.actions.base import Choice
 from mdtorch.domains import LevelSet
+from mdtorch.equation.hjb import Equation
 from mdtorch.equation.mirror_step import LONGEST_STEP
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem
@@ -48,15 +49,15 @@ class PolicyNetwork(nn.Module):
     smooth. `firmness` is k in the set's own units.
     """
 
-    def __init__(self, problem: Problem, inputs: int, width: int, firmness: float) -> None:
+    def __init__(self, equation: Equation, inputs: int, width: int, firmness: float) -> None:
         super().__init__()
-        self.mirror_map = problem.actions
-        actions, dim = problem.actions, problem.domain.dim
+        self.mirror_map = actions = equation.problem.actions
+        dim = equation.problem.domain.dim
         self.gain = firmness * actions.potential_scale / actions.radii
         self.stiffness = self.offset = 0 * self.gain
         if not isinstance(actions, Finite):
             # A utility's action runs over decades, and there Z is its logarithm.
-            loose = torch.sub(*actions.bounding_box()).isinf() & problem.steep
+            loose = torch.sub(*actions.bounding_box()).isinf() & equation.traits.ill_conditioned
             self.gain = torch.where(loose, actions.potential_scale / actions.radii, self.gain)
             self.stiffness = self.gain / actions.radii * ~loose
             self.offset = self.stiffness * torch.add(*actions.typical_box()) / 2
@@ -116,10 +117,8 @@ class PolicyNetwork(nn.Module):
         return torch.addcmul(rest, self.feedback(state), (LOG_GAIN * gain.tanh()).exp())
 
 
-def firmness_for(problem: Problem) -> float:
+def firmness_for(equation: Equation) -> float:
     """The range of the running cost over τ, at which the aim is as smooth as ∇V is."""
-    if not problem.tau:
+    if not (tau := equation.problem.tau):
         return LONGEST_STEP
-    t, x, a = problem.examples()
-    costs = problem.running_cost(t, x, a) - problem.running_cost(t, x, a.roll(1, 0))
-    return min(max(4 * float(costs.std()) / problem.tau, 1.0), LONGEST_STEP)
+    return min(max(4 * equation.traits.action_cost / tau, 1.0), LONGEST_STEP)

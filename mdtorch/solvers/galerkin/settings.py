@@ -1,12 +1,8 @@
 """The settings of the mesh-free solver."""
 
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass
 
 from mdtorch.errors import InputError
-from mdtorch.preparation.scales import Scales
-from mdtorch.problem import Problem
-from mdtorch.solvers.galerkin.policy import firmness_for
 from mdtorch.solvers.neural.fitting import Adam, Fitter, GaussNewton
 from mdtorch.solvers.neural.mlp import MLP
 from mdtorch.support import checks
@@ -44,18 +40,6 @@ class Settings:
             raise InputError("optimizer, depth: the martingale critic has its own. Drop them")
         if self.learning_rate and self.optimizer != "adam" and self.critic != "martingale":
             raise InputError("learning_rate: Gauss-Newton has none. Set optimizer=adam, or drop it")
-
-    def actor(self, problem: Problem, full_size: list[int]) -> dict[str, Any]:
-        """Under the adaptive step the actor only supplies a starting point, so it can be small."""
-        sizes = {"actor": full_size if self.eta else [12, 2, 768], "eta": self.eta}
-        if self.policy == "greedy":
-            return sizes
-        width = min(32 + 4 * max(problem.domain.dim, problem.actions.dim), 128)
-        return sizes | {"policy": {"width": width, "firmness": firmness_for(problem)}}
-
-    def residual_blueprint(self, problem: Problem, scales: Scales, width: int) -> dict[str, Any]:
-        size = [width, self.depth]
-        return {"scales": asdict(scales), "value": size, **self.actor(problem, size)}
 
     def fitter(self, network: MLP, **tuning: float) -> Fitter:
         if self.optimizer == "adam":

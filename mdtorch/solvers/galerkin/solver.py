@@ -3,57 +3,80 @@
 from collections.abc import Iterator
 from typing import Any
 
+from mdtorch.equation.hjb import Equation
+from mdtorch.preparation import routes
+from mdtorch.preparation.traits import equation_of
 from mdtorch.problem.task import Task
-from mdtorch.solvers.galerkin.choice import choose_critic
-from mdtorch.solvers.galerkin.martingale.plan import MartingalePlan
+from mdtorch.solvers.galerkin.learners import blueprint, learners
 from mdtorch.solvers.galerkin.model import GalerkinSolution, build_model
-from mdtorch.solvers.galerkin.plan import Plan
-from mdtorch.solvers.galerkin.residual.plan import ResidualPlan
+from mdtorch.solvers.galerkin.pilot import pilot
+from mdtorch.solvers.galerkin.recipe import recipe_for
 from mdtorch.solvers.galerkin.settings import Settings
 from mdtorch.solvers.galerkin.widening import WIDENING, has_stalled, last_loss, widened
 from mdtorch.solvers.interface import EFFORTS, Context, Solver, efforts, require_model
+from mdtorch.solvers.neural.model import restored
 from mdtorch.support.randomness import seeded
+
+HOPELESS = 0.1  # a martingale loss that stays this large is the noise of costs too fine to fit
 
 
 class Galerkin(Solver[Settings]):
+    name = "galerkin"
     settings_type = Settings
+    terms = Equation.TERMS
 
-    def __init__(self, task: Task, settings: Settings, context: Context) -> None:
-        self.task = problem = require_model(task)
-        self.settings = settings
-        martingale = choose_critic(problem, settings) == "martingale"
-        self.plan: Plan = (MartingalePlan if martingale else ResidualPlan)(problem, settings)
+    def prepare(self, task: Task, context: Context) -> None:
+        self.given = equation_of(require_model(task))
+        recipe = recipe_for(self.given, self.settings)
+        self._find_start(recipe.critic, recipe.reason)
 
-    def attempts(self, context: Context) -> Iterator[GalerkinSolution]:
+    def solutions(self, context: Context) -> Iterator[GalerkinSolution]:
         from mdtorch.solvers.neural.training import train  # Lightning is slow to import
 
-        plan, settings = self._plan_for(context), self.settings
-        problem = plan.problem.around((context.checkpoint or {}).get("window"))
-        planned, fixed = plan.iterations, bool(settings.iterations or settings.tolerance)
+        if context.checkpoint:
+            self._adopt(context.checkpoint)
+        start, settings, equation = self.start, self.settings, self.start.equation
+        recipe = recipe_for(equation, settings, self.critic, guided=start.policy is not None)
+        self.choices = {
+            "traits": str(equation.traits),
+            "recipe/start": start.route,
+            **recipe.account(),
+        }
+        planned, fixed = recipe.iterations, bool(settings.iterations or settings.tolerance)
         for effort in efforts(context, planned, fixed):
             iterations = effort * planned
             if effort == EFFORTS[-1] and not settings.width and has_stalled(context, planned):
-                # A wider network's iterations cost up to twice as much.
-                context = widened(context, problem, round(WIDENING * plan.width))
-                iterations -= planned
-            # A checkpoint's networks may be wider than planned, or those of an earlier release.
-            state = context.checkpoint and context.checkpoint["state"]
+                context = widened(context, equation, width := round(WIDENING * recipe.width))
+                self.choices["recipe/sizes"] += f"; then width {width}, since the loss stalled"
+                iterations -= planned  # a wider network's cost up to twice as much
+            saved = context.checkpoint and context.checkpoint["state"]["blueprint"]
             with seeded(context.seed):
-                model = build_model(problem, state["blueprint"] if state else plan.blueprint())
-                learners = plan.learners(model)
-            solution = GalerkinSolution(problem, model)
-            context = train(solution, *learners, context, iterations, settings.tolerance)
+                model = build_model(equation, saved or blueprint(start, recipe, settings))
+                critic, actor_fitter = learners(model, start, recipe, settings)
+            solution = GalerkinSolution(model)
+            context = train(solution, critic, actor_fitter, context, iterations, settings.tolerance)
             yield solution
-            if not plan.can_improve(last_loss(context)):
+            if recipe.critic == "martingale" and not last_loss(context) < HOPELESS:
                 return
-
-    def _plan_for(self, context: Context) -> Plan:
-        """A run from before there was a choice of critics goes on with the one that it had."""
-        had_residual = context.checkpoint and "scales" in context.checkpoint["state"]["blueprint"]
-        if had_residual and isinstance(self.plan, MartingalePlan):
-            return ResidualPlan(self.task, self.settings)
-        return self.plan
 
     @staticmethod
     def restore(task: Task, state: dict[str, Any]) -> GalerkinSolution:
-        return GalerkinSolution.restore(build_model, task, state)
+        equation = equation_of(require_model(task), state["traits"])
+        return GalerkinSolution(restored(build_model, equation, state))
+
+    def _find_start(self, critic: str, reason: str) -> None:
+        self.critic = critic, reason
+        if critic == "martingale":
+            self.start = routes.for_rollouts(self.given)
+        else:
+            self.start = routes.for_collocation(self.given, pilot)
+
+    def _adopt(self, checkpoint: dict[str, Any]) -> None:
+        """A run goes on with the critic, the truncated domain and the traits that it began with."""
+        state = checkpoint["state"]
+        if (critic := "martingale" if "wide" in state["blueprint"] else "residual") != self.critic[
+            0
+        ]:
+            self._find_start(critic, "the checkpoint has it")
+        problem = self.start.equation.problem.around(checkpoint["window"])
+        self.start = self.start._replace(equation=equation_of(problem, state["traits"]))

@@ -4,9 +4,10 @@ import dataclasses
 from statistics import median
 from typing import Any
 
-from mdtorch.problem import Problem
-from mdtorch.solvers.galerkin.model import GalerkinSolution, build_model
+from mdtorch.equation.hjb import Equation
+from mdtorch.solvers.galerkin.model import build_model
 from mdtorch.solvers.interface import Context
+from mdtorch.solvers.neural.model import restored
 from mdtorch.support.randomness import seeded
 
 WIDENING = 1.35
@@ -25,7 +26,7 @@ def last_loss(context: Context) -> float:
     return median(row["critic_loss"] for row in context.checkpoint["history"][-10:])
 
 
-def widened(context: Context, problem: Problem, width: int) -> Context:
+def widened(context: Context, equation: Equation, width: int) -> Context:
     """The same checkpoint, with the same V in a network of this width."""
     assert context.checkpoint
     state, training = context.checkpoint["state"], context.checkpoint["training"]
@@ -37,15 +38,15 @@ def widened(context: Context, problem: Problem, width: int) -> Context:
     if old_width >= width:
         return context
     with seeded(context.seed, 3):
-        network: Any = build_model(problem, old | change).network
-    network.embed(GalerkinSolution.restore(build_model, problem, state).model.network)
+        network: Any = build_model(equation, old | change).network
+    network.embed(restored(build_model, equation, state).network)
 
     module = {name: part for name, part in training["module"].items() if ".network." not in name}
     for owner in ("model", "critic"):
         module |= network.state_dict(prefix=f"{owner}.network.")
     fitters = [{**fitter, "state": {}} for fitter in training["fitters"]]  # theirs are too narrow
     changes = {
-        "state": {"blueprint": old | change},
+        "state": state | {"blueprint": old | change},
         "training": {"module": module, "fitters": fitters},
     }
     return dataclasses.replace(context, checkpoint=context.checkpoint | changes)

@@ -10,6 +10,9 @@ from torch import Tensor, nn
 from mdtorch.solvers.neural.jet import Field, Jet
 from mdtorch.solvers.neural.layers import ShiftValue, TanhOfJet, first_layer, outer_products, tanh
 
+Tape = list[tuple[int, Any, Tensor]]  # a layer's number, its input and its output
+SPARES = -1  # their number on a tape
+
 
 class MLP(nn.Module):
     """All weights lie in one vector, as Gauss-Newton wants them. The output starts near zero.
@@ -31,7 +34,7 @@ class MLP(nn.Module):
                 0.3 * gain * torch.randn(rows),
             ]
         self.weights = nn.Parameter(torch.cat([*parts, torch.zeros(spare)]).float())
-        self._tape: list[tuple[Any, Tensor]] | None = None
+        self._tape: Tape | None = None
 
     def forward(self, *blocks: Field) -> Field:
         """The inputs come in `blocks` of columns. A jet's noise may have one row for all points,
@@ -42,20 +45,20 @@ class MLP(nn.Module):
             hidden = torch.cat(blocks, 1).to(blocks[0])
             for index, (weight, bias) in enumerate([first, *layers]):
                 given = tanh(hidden) if index else hidden
-                hidden = self._note(given, nn.functional.linear(given, weight, bias))
+                hidden = self._note(index, given, nn.functional.linear(given, weight, bias))
             return hidden
 
-        channels = self._note(blocks, first_layer(blocks, *first))
-        for weight, bias in layers:
+        channels = self._note(0, blocks, first_layer(blocks, *first))
+        for index, (weight, bias) in enumerate(layers, 1):
             given = TanhOfJet.apply(channels)
-            channels = self._note(given, ShiftValue.apply(given @ weight.T, bias))
+            channels = self._note(index, given, ShiftValue.apply(given @ weight.T, bias))
         value, noise, rate = channels.split([1, len(channels) - 2, 1])
         return Jet(value[0], noise, rate[0])
 
     def spares(self, like: Tensor) -> Tensor:
-        """A row of them for each row of `like`. A residual asks for them after the network."""
+        """A row of them for each row of `like`."""
         numbers = self._weights()[len(self.weights) - self.spare :].to(like)
-        return self._note(like[:, :0], numbers.expand(len(like), -1) + 0)
+        return self._note(SPARES, None, numbers.expand(len(like), -1) + 0)
 
     def layers(self, weights: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Views of each layer's matrix and bias, along the last axis."""
@@ -78,34 +81,42 @@ class MLP(nn.Module):
     def linearise(self, residual: Callable[[], Tensor]) -> tuple[Tensor, Callable[[Tensor], None]]:
         """The residuals (n,), and a function that writes their Jacobian into an (n, weights).
 
-        `residual` must call this network once, and its row i must use the network's row i alone.
-        Then one backward pass gives every row's sensitivity to every layer's output.
+        `residual` may call this network many times, but its row i must use row i of each call
+        alone. Then one backward pass gives every row's sensitivity to every layer's output.
         """
-        tape: list[tuple[Any, Tensor]] = []
+        tape: Tape = []
         self._tape = tape
         try:
             values = residual()
         finally:
             self._tape = None
-        sensitivities = torch.autograd.grad(values.sum(), [output for _, output in tape])
+        sensitivities = torch.autograd.grad(
+            values.sum(), [output for *_, output in tape], materialize_grads=True
+        )
 
         @torch.no_grad()
         def fill(jacobian: Tensor) -> None:
-            layers = zip(self.layers(jacobian), tape, sensitivities, strict=False)
-            for (matrix, bias), (given, _), sensitivity in layers:
+            layers, spares = self.layers(jacobian), jacobian[:, len(self.weights) - self.spare :]
+            spares.zero_()
+            written = set()
+            for (layer, given, _), sensitivity in zip(tape, sensitivities, strict=True):
+                if layer == SPARES:
+                    spares += sensitivity
+                    continue
+                (matrix, bias), again = layers[layer], layer in written
+                earlier = (matrix.clone(), bias.clone()) if again else ()
                 outer_products(sensitivity, given, matrix)
                 bias.copy_(sensitivity if sensitivity.ndim == 2 else sensitivity[0])
-            if self.spare:
-                jacobian[:, -self.spare :] = (
-                    sensitivities[-1] if len(tape) > len(self.shapes) else 0
-                )
+                for part, before in zip((matrix, bias), earlier, strict=False):
+                    part += before
+                written.add(layer)
 
         return values.detach(), fill
 
     def _weights(self) -> Tensor:
         return self.weights if self._tape is None else self.weights.detach()
 
-    def _note(self, given: Any, output: Tensor) -> Tensor:
+    def _note(self, layer: int, given: Any, output: Tensor) -> Tensor:
         if self._tape is not None:
-            self._tape.append((given, output.requires_grad_()))
+            self._tape.append((layer, given, output.requires_grad_()))
         return output

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
@@ -47,25 +47,28 @@ class Model(nn.Module, ABC):
         return improved, fitter.fit(mismatch, progress=0.0 if self.eta else progress)
 
     def policy(self, t: Tensor, x: Tensor, hamiltonian: Hamiltonian | None = None) -> Choice:
-        """The actor's choice, then the adaptive step, which removes the actor's fitting error."""
+        """The actor's choice, then the proximal step, which removes the actor's fitting error."""
         choice = self.actor(self.features(t, x))
-        return (
-            choice if self.eta else self.mirror_step(hamiltonian or self.hamiltonian(t, x), choice)
-        )
+        if self.eta:
+            return choice
+        return self.mirror_step(hamiltonian or self.hamiltonian(t, x), choice)
+
+
+Built = TypeVar("Built", bound=Model)
+
+
+@seeded(0)
+def restored(build: Callable[..., Built], given: Any, state: dict[str, Any]) -> Built:
+    """The model in a solution's `state`, where `build(given, blueprint)` makes a new one."""
+    model = build(given, state["blueprint"])
+    model.load_state_dict(state["weights"])
+    return model.requires_grad_(False)
 
 
 class NeuralSolution(Solution):
     def __init__(self, problem: Task, model: Model) -> None:
         super().__init__(problem)
         self.model = model
-
-    @classmethod
-    def restore(cls, build: Callable[..., Model], task: Task, state: dict[str, Any]) -> Self:
-        """The inverse of `state`, where `build(task, blueprint)` makes the model."""
-        with seeded(0):
-            model = build(task, state["blueprint"])
-        model.load_state_dict(state["weights"])
-        return cls(task, model.requires_grad_(False))
 
     def value_at(self, t: Tensor, x: Tensor) -> Tensor:
         return self.model.value(t, x)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.equation.hamiltonian import TABLE_ROWS, Hamiltonian
+from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.equation.hjb import TABLE_ROWS
 from mdtorch.equation.mirror_step import explicit_step
 from mdtorch.simulation.episodes import Simulator, Transitions
 from mdtorch.solvers.tabular.settings import Settings

@@ -8,9 +8,9 @@ import torch
 
 from mdtorch.actions import Finite
 from mdtorch.errors import DivergedError, InputError
-from mdtorch.preparation.truncation import around_play
+from mdtorch.preparation.routes import for_learner, simulator_for
 from mdtorch.problem.task import Task
-from mdtorch.simulation.episodes import Transitions, simulator_for
+from mdtorch.simulation.episodes import Transitions
 from mdtorch.simulation.replay import TRANSITIONS, draw, gather, remember
 from mdtorch.simulation.scoring import final_score, score_on_the_way
 from mdtorch.solvers.interface import Context, Solver, efforts
@@ -22,15 +22,17 @@ from mdtorch.support.randomness import seeded
 
 
 class Tabular(Solver[Settings]):
+    name = "tabular"
     settings_type = Settings
 
-    def __init__(self, task: Task, settings: Settings, context: Context) -> None:
+    def prepare(self, task: Task, context: Context) -> None:
+        settings = self.settings
         context.require_one_process("tabular")
         if not isinstance(task.actions, Finite):
             raise InputError(
                 f"actions: expected Finite; got {type(task.actions).__name__}. Use solver=td"
             )
-        self.task, self.settings = around_play(task, settings.dt), settings
+        self.task = for_learner(task, settings.dt)
         self.simulator = simulator_for(self.task, settings.dt)
         steps, dim, size = self.simulator.steps, task.domain.dim, task.actions.size
         self.transitions = settings.transitions or TRANSITIONS
@@ -45,7 +47,7 @@ class Tabular(Solver[Settings]):
         )
 
     @torch.no_grad()
-    def attempts(self, context: Context) -> Iterator[TabularSolution]:
+    def solutions(self, context: Context) -> Iterator[TabularSolution]:
         task, simulator, settings = self.task, self.simulator, self.settings
         learner = Learner(simulator, Cells(task, self.bins, simulator.steps), settings)
         solution = TabularSolution(learner.cells, learner.values, learner.duals)

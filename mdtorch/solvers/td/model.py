@@ -42,23 +42,25 @@ class AdvantageModel(Model):
         width, depth = blueprint["value"]
         inputs = self.features(*task.examples()[:2]).shape[1]
         self.carrying_on = MLP(inputs, width, depth, outputs=3 + self.basis.size)
-        terms, stride = 1 + self.exit_basis.size, blueprint.get("stride")
+        terms, wall_step = 1 + self.exit_basis.size, blueprint["wall_step"]
         varying = terms if isinstance(task.actions, Finite) else 1 + task.actions.dim
-        self.landing = Landing(task.domain, inputs, terms, varying) if stride else None
-        self.exit_chance = MLP(2, 0, 0, outputs=1) if stride else MLP(inputs, 10, 2, outputs=terms)
+        self.landing = Landing(task.domain, inputs, terms, varying) if wall_step else None
+        self.exit_chance = (
+            MLP(2, 0, 0, outputs=1) if wall_step else MLP(inputs, 10, 2, outputs=terms)
+        )
         self.exit_cost = MLP(inputs, 8, 2, outputs=1 + self.exit_basis.size)
         self.actor = Actor(task.actions, inputs, 16, 2)
         self.register_buffer("exit_odds", torch.tensor(-math.inf))
         levels = torch.zeros(round(task.horizon / self.dt))
-        self.register_buffer("levels", levels, persistent="levels" in blueprint)
+        self.register_buffer("levels", levels)
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
         domain, left = self.task.domain, (1 - t / self.task.horizon)[:, None]
         later = (left * (self.task.horizon / self.dt) - 1).clamp(min=0)  # steps after this one
         wall = domain.walls(x).clamp(min=0).prod(-1, keepdim=True)
         clocks = [left, later / (later + 1), later / (later + 4)]
-        if stride := self.blueprint.get("stride"):  # V has a layer, a step or two deep
-            clocks.append((-domain.walls(x).clamp(min=0).amin(1, True) / stride).exp())
+        if wall_step := self.blueprint["wall_step"]:  # V has a layer, a step or two deep
+            clocks.append((-domain.walls(x).clamp(min=0).amin(1, True) / wall_step).exp())
         unit = domain.chart.to_unit(domain.clip(x))
         if periodic := list(domain.periodic_axes):
             angles = math.pi * unit[:, periodic]
@@ -141,7 +143,7 @@ class AdvantageModel(Model):
 
 
 def cropped(task: Task) -> Task:
-    """With no actions beyond their window, where a learned advantage need not have a minimum."""
+    """Without the actions beyond a box, where a learned advantage need not have a minimum."""
     if task.actions.bounded:
         return task
     task = copy.copy(task)

@@ -6,19 +6,18 @@ from typing import Any
 from torch import Tensor
 
 from mdtorch.errors import InputError
-from mdtorch.preparation.truncation import around_play
+from mdtorch.preparation.routes import for_learner, simulator_for
 from mdtorch.problem.task import Task
 from mdtorch.simulation.episodes import (
     ProblemSimulator,
     Simulator,
     Transitions,
-    simulator_for,
 )
 from mdtorch.simulation.replay import TRANSITIONS
 from mdtorch.simulation.scoring import final_score
 from mdtorch.solvers.interface import Context, Solver, efforts
 from mdtorch.solvers.neural.fitting import GaussNewton, require_fit
-from mdtorch.solvers.neural.model import NeuralSolution
+from mdtorch.solvers.neural.model import NeuralSolution, restored
 from mdtorch.solvers.td.critic import MartingaleCritic
 from mdtorch.solvers.td.model import AdvantageModel, cropped
 from mdtorch.solvers.td.settings import Budget, Settings
@@ -39,15 +38,17 @@ class TDSolution(NeuralSolution):
 
 
 class TemporalDifferences(Solver[Settings]):
+    name = "td"
     settings_type = Settings
 
-    def __init__(self, task: Task, settings: Settings, context: Context) -> None:
+    def prepare(self, task: Task, context: Context) -> None:
+        settings = self.settings
         context.require_one_process("td")
         if task.tau and not task.actions.bounded:
             raise InputError(
                 "tau: td takes none with unbounded actions. Bound them, or use galerkin"
             )
-        self.task, self.settings = around_play(task, settings.dt), settings
+        self.task = for_learner(task, settings.dt)
         self.simulator = simulator_for(cropped(self.task), settings.dt)
         # Larger batches average out more noise, but many finite actions make each row dear.
         batch_size = settings.batch_size or (8000 if task.actions.size > 100 else 24_000)
@@ -66,7 +67,7 @@ class TemporalDifferences(Solver[Settings]):
             )
         self.budget = Budget(transitions, iterations, batch_size)
 
-    def attempts(self, context: Context) -> Iterator[TDSolution]:
+    def solutions(self, context: Context) -> Iterator[TDSolution]:
         from mdtorch.solvers.neural.training import train  # Lightning is slow to import
 
         simulator, settings, plan = self.simulator, self.settings, self.budget
@@ -74,7 +75,6 @@ class TemporalDifferences(Solver[Settings]):
         for effort in efforts(context, plan.iterations, fixed):
             budget = Budget(effort * plan.transitions, effort * plan.iterations, plan.batch_size)
             with seeded(context.seed):
-                # A checkpoint's networks may be those of an earlier release.
                 blueprint, state = self._blueprint(), (context.checkpoint or {}).get("state")
                 model = AdvantageModel(self.task, state["blueprint"] if state else blueprint)
                 critic = MartingaleCritic(model, simulator, budget, plan.transitions)
@@ -93,14 +93,13 @@ class TemporalDifferences(Solver[Settings]):
             "cost_level": level,
             "cost_scale": scale,
             "value": [self.width, self.settings.depth],
-            "stride": _stride(self.simulator, steps),
-            "levels": self.simulator.steps,
+            "wall_step": _wall_step(self.simulator, steps),
             "eta": self.settings.eta,
         }
 
     @staticmethod
     def restore(task: Task, state: dict[str, Any]) -> TDSolution:
-        return TDSolution.restore(AdvantageModel, task, state)
+        return TDSolution(task, restored(AdvantageModel, task, state))
 
 
 def _cost_sizes(steps: Transitions, totals: Tensor) -> tuple[float, float]:
@@ -109,7 +108,7 @@ def _cost_sizes(steps: Transitions, totals: Tensor) -> tuple[float, float]:
     return level, float((totals - level).square().mean().sqrt()) or 1.0
 
 
-def _stride(simulator: Simulator, steps: Transitions) -> float | None:
+def _wall_step(simulator: Simulator, steps: Transitions) -> float | None:
     """By how much a random step changes the lowest wall, if walls are what ends an episode."""
     if not (isinstance(simulator, ProblemSimulator) and simulator.domain.absorbs):
         return None

@@ -14,7 +14,7 @@ from helpers import (
 
 import mdtorch as md
 from mdtorch.solvers.fdm import interpolation, linear, selling
-from mdtorch.support.calculus import dot, generator, value_and_gradient, with_curvature
+from mdtorch.support.calculus import dot, value_and_generator, value_and_gradient, with_curvature
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
@@ -182,10 +182,12 @@ def test_the_tables_own_derivatives_are_autograds(dim):
     solution = solve(problem, "fdm", points=9, steps=4)
     t, x = points(problem, 50)
     drift, sigma = torch.randn_like(x), torch.randn(50, dim, 2).to(x)
-    torch.testing.assert_close(solution.gradient_at(t, x), md.Solution.gradient_at(solution, t, x))
     torch.testing.assert_close(
-        solution.generator_at(t, x, drift, sigma),
-        generator(solution.value_at, t, x, drift, sigma),
+        solution.gradient_at(t, x), md.Solution.derivatives_at(solution, t, x).gradient
+    )
+    torch.testing.assert_close(
+        solution.expansion_at(t, x, drift, sigma)[:2],
+        value_and_generator(solution.value_at, t, x, drift, sigma),
     )
 
 

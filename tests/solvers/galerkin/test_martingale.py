@@ -9,15 +9,16 @@ from helpers import make_problem, points, solve
 
 import mdtorch as md
 from mdtorch import api
-from mdtorch.preparation.truncation import place
+from mdtorch.preparation.routes import for_rollouts
+from mdtorch.preparation.traits import equation_of
 from mdtorch.solution import Verdict
 from mdtorch.solvers import registry
-from mdtorch.solvers.galerkin.choice import choose_critic
+from mdtorch.solvers.galerkin import recipe
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
 from mdtorch.solvers.galerkin.settings import Settings
 from mdtorch.solvers.interface import Context, Monitor
 from mdtorch.solvers.neural.soap import Soap
-from mdtorch.support.calculus import generator, value_and_gradient
+from mdtorch.support.calculus import value_and_generator, value_and_gradient
 
 MIXING = torch.tensor([[0.5, 0.2, 0.1], [-0.3, 0.6, 0.0]]).double()
 PROBLEMS = {
@@ -35,8 +36,8 @@ PROBLEMS = {
 
 
 def shaken(problem, width=4):
-    network = WideNetwork(problem, layer=0.3, width=width).double()
-    for weights in (*network.parameters(), network.levels):
+    network = WideNetwork(equation_of(problem), layer=0.3, width=width).double()
+    for weights in (*network.parameters(), network.constant):
         torch.nn.init.normal_(weights, std=0.4)
     return network
 
@@ -50,7 +51,9 @@ def test_derivatives_match_autograd(name):
     torch.testing.assert_close(gradient, value_and_gradient(lambda x: network(t, x), x)[1])
     # At the end of the clock's range, where a timeless problem sits, acos has no derivative.
     value = (lambda _, x: network(t, x)) if problem.stationary else network
-    torch.testing.assert_close(rate, generator(value, t, x, drift, problem.diffusion(t, x)))
+    torch.testing.assert_close(
+        rate, value_and_generator(value, t, x, drift, problem.diffusion(t, x))[1]
+    )
 
 
 @pytest.mark.parametrize(("dim", "narrow", "wide"), [(6, 4, 7), (6, 2, 3), (12, 2, 4)])
@@ -58,7 +61,7 @@ def test_widening_and_resizing_keep_the_value(dim, narrow, wide):
     problem = md.problems.regulator(dim)
     old, new, (t, x) = (
         shaken(problem, narrow),
-        WideNetwork(problem, 0.3, wide).double(),
+        WideNetwork(equation_of(problem), 0.3, wide).double(),
         points(problem),
     )
     before = old(t, x)
@@ -67,12 +70,12 @@ def test_widening_and_resizing_keep_the_value(dim, narrow, wide):
     torch.testing.assert_close(new(t, x), before)
 
 
-def test_the_network_starts_as_the_sketch():
-    problem, affine_guess = place(md.problems.regulator(6))
-    network, (t, x) = WideNetwork(problem, 0.3, 4), points(problem, 50)
+def test_the_network_starts_as_the_affine_guess():
+    equation, _, affine_guess, *_ = for_rollouts(equation_of(md.problems.regulator(6)))
+    network, (t, x) = WideNetwork(equation, 0.3, 4), points(equation.problem, 50)
     network.start_from(affine_guess)
     torch.testing.assert_close(
-        network.gradient(t, x), affine_guess.gradient(t, x), rtol=0.02, atol=0.1
+        network.gradient_at(t, x), affine_guess.gradient(t, x), rtol=0.02, atol=0.1
     )
 
 
@@ -112,7 +115,7 @@ def walled(problem):
     ],
 )
 def test_the_choice_of_critic(build, settings, critic):
-    assert choose_critic(build(), Settings(**settings)) == critic
+    assert recipe.recipe_for(equation_of(build()), Settings(**settings)).critic == critic
 
 
 def test_exits_reach_the_martingale_critic():
@@ -123,7 +126,7 @@ def test_exits_reach_the_martingale_critic():
 
 
 def test_it_trains_on_with_a_wider_network_and_resumes_to_the_same_result(monkeypatch):
-    monkeypatch.setattr("mdtorch.solvers.galerkin.martingale.plan.ITERATIONS", 6)
+    monkeypatch.setitem(recipe.ITERATIONS, "martingale", 6)
     monkeypatch.setattr("mdtorch.solvers.galerkin.solver.has_stalled", lambda *_: True)
     problem, saved, never = md.problems.regulator(6), [], Verdict(False, 1.0, 1.0, "no")
 

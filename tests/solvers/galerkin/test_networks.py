@@ -6,9 +6,11 @@ from helpers import make_problem, points
 
 import mdtorch as md
 from mdtorch.preparation.scales import measure
+from mdtorch.preparation.traits import equation_of
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.solvers.neural.least_squares import DampedSystem
-from mdtorch.support.calculus import generator, with_curvature
+from mdtorch.solvers.neural.mlp import MLP
+from mdtorch.support.calculus import value_and_generator, with_curvature
 
 MIXING = torch.tensor([[0.5, 0.2, 0.1], [-0.3, 0.6, 0.0]]).double()
 PROBLEMS = {
@@ -42,7 +44,9 @@ def _wide(sigma):
 @pytest.fixture(params=PROBLEMS)
 def network(request):
     problem = PROBLEMS[request.param]()
-    network = ValueNetwork(problem, measure(problem), width=5, depth=2).double()
+    network = ValueNetwork(
+        equation := equation_of(problem), measure(equation), width=5, depth=2
+    ).double()
     torch.nn.init.normal_(network.mlp.weights, std=0.4)
     return network
 
@@ -83,6 +87,19 @@ def test_per_point_jacobian_matches_finite_differences(network):
         torch.testing.assert_close((ahead - residual()) / 2, jacobian @ step, rtol=1e-5, atol=1e-9)
 
 
+def test_the_jacobian_sums_over_calls_of_the_network():
+    mlp, (x, y) = MLP(2, 5, 2, outputs=1, spare=1).double(), torch.randn(2, 9, 2).double()
+    torch.nn.init.normal_(mlp.weights, std=0.4)
+
+    def residual():
+        return (mlp.spares(x) * mlp(x) - mlp(y).square() + mlp(x + y) * mlp.spares(x).exp())[:, 0]
+
+    jacobian = mlp.weights.new_full((9, len(mlp.weights)), torch.nan)
+    mlp.linearise(residual)[1](jacobian)
+    rows = [torch.autograd.grad(residual()[k], mlp.weights)[0] for k in range(9)]
+    torch.testing.assert_close(jacobian, torch.stack(rows))
+
+
 def test_boundary_and_terminal_values_are_exact_for_any_weights(network):
     problem = network.problem
     t, x = points(problem, 50)
@@ -106,12 +123,12 @@ def test_both_forms_solve_the_damped_normal_equations(rows):
 @pytest.mark.parametrize("walls", [1, 2, 3])
 def test_many_walls_have_their_generator_on_a_face_and_in_a_corner(walls):
     problem = PROBLEMS["many walls"]()
-    network = ValueNetwork(problem, measure(problem), width=5, depth=2)
+    network = ValueNetwork(equation := equation_of(problem), measure(equation), width=5, depth=2)
     t, x = points(problem, 50)
     x[:, :walls] = 1
     sigma, drift = problem.diffusion(t, x), torch.randn_like(x)
-    rate = network.generator(*(part.float() for part in (t, x, drift, sigma)))
-    true = generator(network, t, x * (1 - 1e-12), drift, sigma)
+    rate = network.expansion_at(*(part.float() for part in (t, x, drift, sigma))).generator
+    true = value_and_generator(network, t, x * (1 - 1e-12), drift, sigma)[1]
     torch.testing.assert_close(rate.detach().double(), true, rtol=1e-4, atol=1e-4)
 
 

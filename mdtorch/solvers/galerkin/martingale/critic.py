@@ -1,24 +1,23 @@
-"""The martingale critic of a known model: regress V and ∇V on what the policy's paths cost."""
+"""BSDE regression: fit V and ∇V to what the policy's paths cost."""
 
 import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.equation.hamiltonian import Hamiltonian
 from mdtorch.simulation.paths import Policy
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
 from mdtorch.solvers.galerkin.martingale.rollouts import RolloutSampler
 from mdtorch.solvers.galerkin.martingale.targets import Targets, targets_along
+from mdtorch.solvers.galerkin.recipe import Recipe
+from mdtorch.solvers.galerkin.settings import Settings
 from mdtorch.solvers.neural import parallel
 from mdtorch.solvers.neural.critic import Batch, Critic
 from mdtorch.solvers.neural.soap import Soap
 
 DESCENTS = 12  # on each batch of paths
 HIDDEN_GRADIENT = 0.02  # V cannot miss without ∇V missing, even if ∇V's target does not show it
-DISCONTINUOUS_WEIGHT = 0.03  # the weight of ∇V's target where the costs jump, which it cannot see
-ERGODIC_WEIGHT = (
-    0.05  # that of V's target under an average, whose misses add up for as long as a path runs
-)
+LEARNING_RATE = 0.04
+ACTOR_POINTS = 256  # enough for an actor that only supplies a starting point
 FADING = 0.1  # of the kinks, so that those which only cancel each other go
 SEARCH_EVERY, SEARCH_UNTIL = 5, 0.6  # for new directions: in iterations, and as a share of them
 
@@ -26,25 +25,23 @@ SEARCH_EVERY, SEARCH_UNTIL = 5, 0.6  # for new directions: in iterations, and as
 class MartingaleCritic(Critic):
     rounds: Tensor
 
-    def __init__(
-        self, network: WideNetwork, batch_size: int, learning_rate: float, actor_points: int
-    ) -> None:
+    def __init__(self, network: WideNetwork, recipe: Recipe, settings: Settings) -> None:
         super().__init__()
-        self.network, self.learning_rate = network, learning_rate
-        self.actor_points = actor_points
-        self.tracker = RolloutSampler(network.problem, batch_size, network.clock.layer)
+        self.network, self.recipe = network, recipe
+        self.learning_rate = settings.learning_rate or LEARNING_RATE
+        self.actor_points = recipe.batch_size if settings.policy == "actor" else ACTOR_POINTS
+        self.sampler = RolloutSampler(network.equation, recipe.batch_size, network.basis.layer)
         self.register_buffer("rounds", torch.tensor(0))
 
     def fitters(self) -> list[Soap]:
         return [Soap(self.network.parameters())]
 
     def collect(self, policy: Policy, progress: float) -> Batch:
-        network, rollouts = self.network, self.tracker(policy)
+        network, rollouts = self.network, self.sampler(policy)
         # The paths followed the policy as they went, so these points are for the actor alone.
         some = torch.multinomial((rollouts.weight.flatten() > 0).float(), self.actor_points, True)
         t, x = rollouts.t.flatten()[some], rollouts.x.flatten(0, 1)[some]
-        hamiltonian = Hamiltonian.of(network.problem, t, x, *network.derivatives(t, x))
-        return Batch(t, x, hamiltonian, rollouts)
+        return Batch(t, x, network.equation.hamiltonian(t, x, network), rollouts)
 
     def fit(
         self, batch: Batch, policy: Choice, fitters: list[Soap], progress: float
@@ -52,7 +49,7 @@ class MartingaleCritic(Critic):
         network, (targets, excess) = self.network, targets_along(batch.data, self.network)
         if network.problem.average:  # late in the run, a running mean
             network.long_run += excess * min(1.0, 4.1 - 4 * progress)
-        value_error = targets.mean(self._unlevelled(targets, targets.value_miss).square())
+        value_error = targets.mean(self._detrended(targets, targets.value_miss).square())
         gradient_error = parallel.mean(
             self._lengths(targets.gradient_miss), targets.gradient_weight
         )
@@ -62,23 +59,17 @@ class MartingaleCritic(Critic):
         self._adapt(targets, gradient_error + 1e-8 * gradient_size, progress)
 
         # Each kind of miss counts by its own size. V's counts for more where ∇V is hard to hold.
-        value_weight = (
-            (0.1 + 2 * gradient_loss)
-            / value_error
-            * (ERGODIC_WEIGHT if network.problem.average else 1)
-        )
-        gradient_weight = (
-            DISCONTINUOUS_WEIGHT if network.problem.roughness.jumps else 1
-        ) / gradient_error
+        value_weight = (0.1 + 2 * gradient_loss) / value_error * self.recipe.value_weight
+        gradient_weight = self.recipe.gradient_weight / gradient_error
         rate = self.learning_rate * ((1 - progress) ** 2 + 1e-4)
         for rows in torch.randperm(len(targets.t)).tensor_split(DESCENTS):
             fitters[0].descend(self._loss(targets.rows(rows), value_weight, gradient_weight), rate)
-            network.heights.mul_(1 - FADING * rate)
+            network.amplitudes.mul_(1 - FADING * rate)
 
-        # Late in the run the level moves part of the way alone, which averages out its noise.
+        # Late in the run the trend moves part of the way alone, which averages out its noise.
         held_back = max(0.0, 4 * progress - 3.1) * targets.value_miss
         miss = targets.value - held_back - network(targets.t, targets.x)
-        network.levels += self._level(targets, miss)
+        network.constant += self._trend(targets, miss)
         return {"critic_loss": float(gradient_loss.sqrt())}
 
     def _adapt(self, targets: Targets, error: Tensor, progress: float) -> None:
@@ -94,22 +85,23 @@ class MartingaleCritic(Critic):
 
     @torch.enable_grad()
     def _loss(self, targets: Targets, value_weight: Tensor, gradient_weight: Tensor) -> Tensor:
-        value, gradient = self.network.value_and_gradient(targets.t, targets.x)
-        with parallel.among(1):  # a process's own rows give a level as good, with no message
-            values = targets.weight @ self._unlevelled(targets, value - targets.value).square()
+        gradient, _, value = self.network.derivatives_at(targets.t, targets.x)
+        assert value is not None
+        with parallel.among(1):  # a process's own rows give a trend as good, with no message
+            values = targets.weight @ self._detrended(targets, value - targets.value).square()
         gradients = targets.gradient_weight @ self._lengths(gradient - targets.gradient)
         return value_weight * values + gradient_weight * gradients
 
     def _lengths(self, gradients: Tensor) -> Tensor:
         return (gradients * self.network.spread.to(gradients)).square().sum(1)
 
-    def _level(self, targets: Targets, miss: Tensor) -> Tensor:
+    def _trend(self, targets: Targets, miss: Tensor) -> Tensor:
         """The part of a miss that depends on time alone. It is large, so it is fitted exactly."""
-        clock = self.network.clock(targets.t).double()
-        weighted = clock.T * targets.weight
-        sums = parallel.total(weighted @ torch.cat([clock, miss.detach()[:, None]], 1))
+        basis = self.network.basis(targets.t).double()
+        weighted = basis.T * targets.weight
+        sums = parallel.total(weighted @ torch.cat([basis, miss.detach()[:, None]], 1))
         ridge = (1e-9 * sums.trace() + 1e-30) * torch.eye(len(sums)).to(sums)
         return torch.linalg.solve(sums[:, :-1] + ridge, sums[:, -1])
 
-    def _unlevelled(self, targets: Targets, miss: Tensor) -> Tensor:
-        return miss - self.network.clock(targets.t) @ self._level(targets, miss).to(miss)
+    def _detrended(self, targets: Targets, miss: Tensor) -> Tensor:
+        return miss - self.network.basis(targets.t) @ self._trend(targets, miss).to(miss)

@@ -6,16 +6,16 @@ import torch
 from torch import Tensor, nn
 
 from mdtorch.actions.base import Choice
+from mdtorch.equation.hjb import Equation
 from mdtorch.preparation.truncation import within_escape_radius
-from mdtorch.problem import Problem
-from mdtorch.simulation.paths import Policy, time_grid, walk
+from mdtorch.simulation.paths import Policy, path_length, time_grid, walk
 from mdtorch.solvers.neural import parallel
 from mdtorch.support.randomness import seeded, uniform
 
 LEAST_STEPS, MOST_STEPS = 24, 192
 OVERSHOOT = 0.4  # how much of a step may be undone by the change in the drift that it causes
-WIDENING = 0.35  # of the start, so that its rim is not the rim of what V has seen
-THICKNESS = 0.08  # of the window: the least spread along an axis, or nothing would show V's slope
+WIDENING = 0.35  # of the start, so that its edge is not the edge of what V has seen
+THICKNESS = 0.08  # of the truncated domain: the least spread of an axis, or ∇V would not show
 
 
 class Rollouts(NamedTuple):
@@ -42,10 +42,17 @@ class RolloutSampler(nn.Module):
 
     steps: Tensor
 
-    def __init__(self, problem: Problem, points: int, layer: float) -> None:
+    def __init__(self, equation: Equation, points: int, layer: float) -> None:
         super().__init__()
-        self.problem, self.points, self.layer = problem, points, layer
-        self.least = _steps_for_reflection(problem) if problem.domain.reflects else LEAST_STEPS
+        self.equation, self.problem, self.points, self.layer = (
+            equation,
+            equation.problem,
+            points,
+            layer,
+        )
+        self.least = (
+            _steps_for_reflection(equation) if self.problem.domain.reflects else LEAST_STEPS
+        )
         self.register_buffer("steps", torch.tensor(self.least))
 
     def forward(self, policy: Policy) -> Rollouts:
@@ -60,11 +67,12 @@ class RolloutSampler(nn.Module):
         with seeded(int(torch.randint(2**31, ())), parallel.rank()):
             grid = self._times(n, steps)
             for index, step in enumerate(
-                walk(problem, policy, starts, grid, 1, within_escape_radius(problem))
+                walk(self.equation, policy, starts, grid, 1, within_escape_radius(problem))
             ):
                 if step.closing:  # it holds the last step's action, which is stale by now
                     step = step._replace(choice=policy(step.t, step.x))
-                found = [getattr(step, name) for name in Rollouts._fields[:-1]]
+                fields = step._asdict() | {"drift": step.under.drift}
+                found = [fields[name] for name in Rollouts._fields[:-1]]
                 for column, values in zip([*columns, *choice], [*found, *step.choice], strict=True):
                     column[index, step.rows] = values.to(column)
         wanted = steps * (self._overshoot(rollouts) / OVERSHOOT).nan_to_num(2).clamp(0.9, 2)
@@ -75,7 +83,7 @@ class RolloutSampler(nn.Module):
         """Each path has its own, which crowd into the terminal layer."""
         problem, offsets = self.problem, uniform(n) - 0.5
         graded = problem.stationary and not problem.average
-        times = time_grid(problem, torch.zeros(n), steps, graded, offsets)
+        times = time_grid(self.equation, torch.zeros(n), steps, graded, offsets)
         if problem.stationary:
             return times
         left, lead = 1 - times / problem.horizon, 2.0 * self.layer
@@ -83,8 +91,8 @@ class RolloutSampler(nn.Module):
 
     def _starts(self, n: int) -> Tensor:
         problem, x = self.problem, self.problem.sample_start(n)
-        duration = float(time_grid(problem, torch.zeros(1), 1)[-1])
-        variance = x.var(0) + problem.variances(0 * x[:, 0], x).mean(0) * duration
+        noise = problem.variances(self.equation.typical_sigma(0 * x[:, 0], x))
+        variance = x.var(0) + noise.mean(0) * path_length(self.equation)
         lacking = ((THICKNESS * problem.frame()[1]).square() - variance).clamp(min=0).sqrt()
         wider = x + (x - x.mean(0)) * WIDENING * uniform(n, 1) + lacking * torch.randn_like(x)
         wider = problem.domain.fold(wider)
@@ -98,9 +106,13 @@ class RolloutSampler(nn.Module):
         return torch.div(*parallel.total((weight * torch.stack([turn, stride])).sum((1, 2))))
 
 
-def _steps_for_reflection(problem: Problem) -> int:
+def _steps_for_reflection(equation: Equation) -> int:
     """V bends sharply beside a mirror, and a step that passes over the bend feeds its wiggles."""
+    problem = equation.problem
     (t, x, a), radii = problem.examples(), problem.frame()[1]
-    rate = problem.drift(t, x, a).abs() / radii / 0.2 + problem.variances(t, x) / radii**2 / 0.08
-    steps = float(time_grid(problem, torch.zeros(1), 1)[-1] * rate.mean(0).max())
+    rate = (
+        problem.drift(t, x, a).abs() / radii / 0.2
+        + problem.variances(equation.typical_sigma(t, x)) / radii**2 / 0.08
+    )
+    steps = path_length(equation) * float(rate.mean(0).max())
     return max(LEAST_STEPS, min(round(steps), MOST_STEPS))

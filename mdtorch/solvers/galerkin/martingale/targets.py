@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
+from mdtorch.equation.value import Expansion
 from mdtorch.preparation.short_time import terminal_gradient
-from mdtorch.simulation.paths import exit_chance
+from mdtorch.simulation.stepper import exit_chance
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
 from mdtorch.solvers.galerkin.martingale.rollouts import Rollouts
 from mdtorch.solvers.neural import parallel
-from mdtorch.support.calculus import differentiate, dot, value_and_gradient
+from mdtorch.support.calculus import differentiate, value_and_gradient
 from mdtorch.support.loops import in_chunks
 
 # The gradients leave out how neighbouring paths converge, so they hold for a few steps alone.
@@ -54,8 +55,10 @@ def targets_along(rollouts: Rollouts, network: WideNetwork) -> tuple[Targets, Te
     value_miss, gradient_miss = _shortfalls(rollouts, network)
     if not problem.stationary:
         gradient_miss[-1] = terminal_gradient(problem, rollouts.x[-1]) - gradient[-1]
-    elif problem.discount:  # paths that run on would meet more of the same residuals
-        value_miss[-1] = parallel.mean(residual[-1], rollouts.weight[-1]) / problem.discount
+    elif (
+        discount := network.equation.traits.discount
+    ):  # paths that run on would meet more of the same residuals
+        value_miss[-1] = parallel.mean(residual[-1], rollouts.weight[-1]) / discount
 
     pushed, tilt = _reflections(rollouts, network)
     value_miss, gradient_miss, excess = (
@@ -103,10 +106,10 @@ def targets_along(rollouts: Rollouts, network: WideNetwork) -> tuple[Targets, Te
 @torch.enable_grad()
 def _residuals(network: WideNetwork, t: Tensor, x: Tensor, *choice: Tensor) -> tuple[Tensor, ...]:
     """V and ∇V, and the Bellman residual with its gradient under a held action."""
-    problem, x = network.problem, x.detach().requires_grad_()
-    drift, cost = problem.coefficients(t, x, Choice(*choice))
-    value, gradient, rate = network.expand(t, x, drift, problem.noise(t, x, Choice(*choice)))
-    residual = rate + cost - problem.discount * value - network.average(x)
+    equation, x = network.equation, x.detach().requires_grad_()
+    under = equation.coefficients(t, x, Choice(*choice))
+    value, gradient, generator = network.expand(t, x, under.drift, under.sigma)
+    residual = equation.residual(Expansion(value, generator, network.ergodic_cost()), under)
     return value.detach(), gradient.detach(), residual.detach(), differentiate(residual, x)
 
 
@@ -114,10 +117,9 @@ def _reflections(rollouts: Rollouts, network: WideNetwork) -> tuple[Tensor, Tens
     """What V gains from each step's push, and the gradient of that."""
     gradient = torch.zeros_like(rollouts.x)
     if (pushed := rollouts.push.any(2)).any():
-        gradient[pushed] = network.gradient(rollouts.t[pushed], rollouts.contact[pushed])
-    return dot(gradient, rollouts.push), network.problem.domain.reflected(
-        gradient, rollouts.push
-    ) - gradient
+        gradient[pushed] = network.gradient_at(rollouts.t[pushed], rollouts.contact[pushed])
+    turn = network.problem.domain.reflected(gradient, rollouts.push) - gradient
+    return network.equation.neumann_residual(gradient, rollouts.push), turn
 
 
 def _shortfalls(rollouts: Rollouts, network: WideNetwork) -> tuple[Tensor, Tensor]:
@@ -130,7 +132,7 @@ def _shortfalls(rollouts: Rollouts, network: WideNetwork) -> tuple[Tensor, Tenso
     if (exits := ends & (rollouts.dt > 0)).any():
         x, dt, edge = rollouts.x[exits], rollouts.dt[exits], rollouts.stop_state[exits]
         move = rollouts.drift[exits] * dt[:, None] + rollouts.shock[exits]
-        sigma = problem.diffusion(rollouts.t[exits], x)
+        sigma = network.equation.typical_sigma(rollouts.t[exits], x)
         _, steepness = value_and_gradient(
             lambda x: exit_chance(problem.domain, x, x + move, edge, sigma, dt), x
         )

@@ -1,4 +1,4 @@
-"""Points that seek out kinks and jumps, which are too thin for random points to find."""
+"""Residual-based sampling: kinks and jumps are too thin for random points to find."""
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,7 @@ from mdtorch.support.randomness import log_uniform
 
 
 class AdaptivePoints(nn.Module):
-    """A crowd that moves, after each fit, to near the batch's largest residuals."""
+    """Points that move, after each fit, to near the batch's largest residuals."""
 
     t: Tensor
     x: Tensor
@@ -23,7 +23,7 @@ class AdaptivePoints(nn.Module):
         self.register_buffer("x", x.float())
 
     def follow(self, t: Tensor, x: Tensor, residuals: Tensor) -> None:
-        """The batch ends with the crowd itself, which counts for less, or it would collapse."""
+        """The batch ends with these points, which count for less, or they would collapse."""
         problem, domain, n = self.problem, self.problem.domain, len(self.t)
         odds = residuals.abs().nan_to_num(posinf=0).cpu() + 1e-12
         odds[-n:] *= 0.3
@@ -46,18 +46,18 @@ def boundary_points(
 
     Half are drawn evenly, and half where `value` misses that cost most.
     """
-    problem = value.problem
+    problem, equation = value.problem, value.equation
     edge = problem.domain.nearest_boundary(x.double()).to(x)
     # Newton's method may not reach a wall that has a corner.
     odds = (problem.domain.walls(edge).amin(1).abs() < 1e-4).to(t)
-    due = problem.exit_cost(t, edge)
-    if value.scales.silent:
-        gradient, cheaper = value.gradient(t, edge), due < value(t, edge)
-        odds = odds * is_met(problem, t, edge, value.scales.time, gradient, cheaper)
+    due = equation.boundary_value(t, edge, terminal=False)
+    if equation.traits.degenerate_boundary:
+        gradient, cheaper = value.gradient_at(t, edge), due < value(t, edge)
+        odds = odds * is_met(equation, t, edge, value.scales.time, gradient, cheaper)
     if not problem.stationary:
         odds = torch.cat([odds / 2, torch.ones_like(t)])
         t, edge = torch.cat([t, torch.full_like(t, problem.horizon)]), torch.cat([edge, x])
-        due = torch.cat([due, problem.terminal_cost(x)])
+        due = torch.cat([due, equation.boundary_value(t[-len(x) :], x, terminal=True)])
     weight = relevance(edge)
     miss = weight * (value(t, edge) - due).abs().nan_to_num(posinf=0)
     favour = 1 + miss / (miss.mean() + 1e-30)

@@ -1,4 +1,4 @@
-"""Residuals at mirrors and at the window's edge, where the equation alone says too little."""
+"""Residuals at reflecting and artificial boundaries, where the equation alone says too little."""
 
 import math
 
@@ -7,26 +7,25 @@ from torch import Tensor
 
 from mdtorch.domains import Domain
 from mdtorch.domains.chart import Faces
-from mdtorch.equation.hamiltonian import Hamiltonian
-from mdtorch.equation.mirror_step import minimise
 from mdtorch.preparation.myopic_guess import MyopicGuess
-from mdtorch.problem import Problem
+from mdtorch.preparation.routes import may_lose_paths
+from mdtorch.preparation.scales import running_gradient
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.solvers.neural import parallel
 from mdtorch.solvers.neural.fitting import Residual
-from mdtorch.support.calculus import dot, value_and_gradient
+from mdtorch.support.calculus import dot
 from mdtorch.support.randomness import uniform
 
 SHARE = 0.1  # as many points, for each of a batch's
 NEUMANN_WEIGHT = 10.0  # enough that no gain inside is worth a miss, although the points are few
-EDGE_LAYER = 0.4  # of the window's radius
-STRIDE = 0.5  # in the logarithm of a depth
+EDGE_LAYER = 0.4  # of the truncated domain's radius
+LOG_STEP = 0.5  # in the logarithm of a depth
 
 
 def neumann_residual(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
-    """V has no slope across a reflecting side."""
+    """V has no derivative across a reflecting side."""
     t, x, weights = _some(t, x, weights)
-    return _gradient(network, t, *network.problem.domain.reflecting_points(x), weights)
+    return _normal_derivative(network, t, *network.problem.domain.reflecting_points(x), weights)
 
 
 def artificial_boundary_residuals(
@@ -42,25 +41,22 @@ def artificial_boundary_residuals(
 
 
 def _uphill(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
-    """Where the running cost rises out of the window, V does not fall."""
+    """Where the running cost rises outwards, V does not fall."""
     problem, (t, x, weights) = network.problem, _some(t, x, weights)
     chart = problem.domain.chart
     faces = Faces.among(torch.stack([chart.low, chart.high]), _open_sides(problem.domain))
     edge, normal = faces.beside(x)
-    usual = problem.usual_action(t, edge)
-    rising = (
-        dot(value_and_gradient(lambda x: problem.running_cost(t, x, usual), edge)[1], normal) < 0
-    )
-    gradient = _gradient(network, t, edge, normal, weights * rising)
-    return lambda: gradient().clamp(min=0)
+    rising = dot(running_gradient(problem, t, edge), normal) < 0
+    derivative = _normal_derivative(network, t, edge, normal, weights * rising)
+    return lambda: derivative().clamp(min=0)
 
 
 def _towards_constraints(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
-    """Where paths leave the window for a face, V′ follows the power law of a thrifty policy.
+    """Between the truncated domain and a constraint, V′ follows the myopic policy's power law.
 
     Any amount of a steeper power would solve the equation too, and might turn V′ round.
     """
-    problem, chart = network.problem, network.problem.domain.chart
+    chart = network.problem.domain.chart
     t, x, weights = _some(t, x, weights * network.size(x))
     faces, which = chart.faces, torch.multinomial((chart.gaps > 0).double(), len(x), True)
     normal = (torch.eye(x.shape[1])[faces.axes[which]] * faces.inwards[which, None]).to(x)
@@ -68,27 +64,25 @@ def _towards_constraints(network: ValueNetwork, t: Tensor, x: Tensor, weights: T
     edge = chart.from_unit(
         unit.where(normal == 0, normal * (EDGE_LAYER / 4 * uniform(len(x), 1).to(x) - 1))
     )
-    stride = normal * faces.depths(edge).gather(1, which[:, None].to(x.device))
+    step = normal * faces.depths(edge).gather(1, which[:, None].to(x.device))
 
-    further = [(edge + stride * math.expm1(STRIDE * k)).double() for k in range(3)]
+    further = [(edge + step * math.expm1(LOG_STEP * k)).double() for k in range(3)]
     first, second = (
-        MyopicGuess(problem).value(t.double().repeat(3), torch.cat(further)).view(3, -1).diff(dim=0)
+        MyopicGuess(network.equation)
+        .value(t.double().repeat(3), torch.cat(further))
+        .view(3, -1)
+        .diff(dim=0)
     )
-    power = ((second / first).log() / STRIDE).to(x)
+    power = ((second / first).log() / LOG_STEP).to(x)
     weight = weights * power.isfinite() / network.size(edge) / network.scales.time
-    drift = stride * (1 - power.nan_to_num(0, 0, 0))[:, None]
-    t, edge, drift, stride, weight = map(parallel.shard, (t, edge, drift, stride, weight))
-    inputs = network.jets(t, edge, drift, 2**0.5 * stride[..., None], ageing=0.0)
+    drift = step * (1 - power.nan_to_num(0, 0, 0))[:, None]
+    t, edge, drift, step, weight = map(parallel.shard, (t, edge, drift, step, weight))
+    inputs = network.jets(t, edge, drift, 2**0.5 * step[..., None], ageing=0.0)
     return lambda: weight * network.head(inputs).rate[:, 0]
 
 
-def may_lose_paths(problem: Problem) -> bool:
-    """Whether V may settle on a policy that lets them leave the window, and so pays for none."""
-    return problem.average or problem.domain.reflects
-
-
 def noise_taper(domain: Domain, x: Tensor) -> Tensor:
-    """A factor under which no noise leaves the window."""
+    """A factor under which no noise leaves the truncated domain."""
     unit, (low, high) = domain.chart.to_unit(x), _open_sides(domain)
     return torch.where(
         torch.where(unit < 0, low, high), ((1 - unit.abs()) / EDGE_LAYER).clamp(0, 1), 1
@@ -96,19 +90,19 @@ def noise_taper(domain: Domain, x: Tensor) -> Tensor:
 
 
 def _open_sides(domain: Domain) -> Tensor:
-    """A low and a high row that say which sides of the window are not the domain's."""
+    """A low and a high row that say which sides are artificial."""
     return torch.stack([domain.chart.low, domain.chart.high]) != torch.stack(domain.limits())
 
 
-def _gradient(
+def _normal_derivative(
     network: ValueNetwork, t: Tensor, edge: Tensor, normal: Tensor, weights: Tensor
 ) -> Residual:
-    """V's slope along inward normals, weighed by how fast paths would run into the side."""
-    problem = network.problem
-    across = (normal[:, None] @ problem.diffusion(t, edge))[:, 0].square().sum(1)
-    greedy = minimise(Hamiltonian.of(problem, t, edge, *network.derivatives(t, edge)), len(edge))
+    """V's derivative along inward normals, weighed by how fast paths would run into the side."""
+    problem, equation = network.problem, network.equation
+    across = (normal[:, None] @ equation.typical_sigma(t, edge))[:, 0].square().sum(1)
+    greedy = equation.greedy(t, edge, network)
     speed = across * (normal / problem.domain.radii.to(edge)).norm(dim=1)
-    speed = speed - dot(problem.coefficients(t, edge, greedy)[0], normal).clamp(max=0)
+    speed = speed - dot(equation.drift(t, edge, greedy), normal).clamp(max=0)
     t, edge, normal, weight = map(
         parallel.shard, (t, edge, normal, weights * speed * NEUMANN_WEIGHT)
     )

@@ -1,4 +1,4 @@
-"""The critic of a known model: fit V to the on-policy Bellman residual."""
+"""Collocation: fit V to the on-policy Bellman residual, as a PINN or the DGM does."""
 
 import math
 
@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import Choice
-from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.equation.coefficients import Coefficients
 from mdtorch.errors import DivergedError
 from mdtorch.preparation.myopic_guess import RATE_ALLOWANCE, MyopicGuess
+from mdtorch.preparation.routes import may_lose_paths
 from mdtorch.simulation.paths import Policy
+from mdtorch.solvers.galerkin.recipe import Recipe
 from mdtorch.solvers.galerkin.residual import boundary
 from mdtorch.solvers.galerkin.residual.adaptive_points import boundary_points
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
@@ -21,140 +23,104 @@ from mdtorch.solvers.neural.fitting import Fitter, Residual
 from mdtorch.support.calculus import dot
 
 FIRST_SHARE, GROWN = 0.2, 0.55  # of a growing batch, and of the run when that batch is whole
-DIRICHLET_SHARE, DIRICHLET_WEIGHT = 0.3, 25.0  # of the points that hold V to rough data
-GUIDED = 15  # the fewest iterations in which a guide supplies the policy
-EASED = 0.2  # the share of a draft in which it does
+DIRICHLET_SHARE, DIRICHLET_WEIGHT = 0.3, 25.0  # of the points that hold V to non-smooth data
+INITIAL_ITERATIONS = 15  # the fewest in which the initial policy is evaluated
+INITIAL_SHARE = 0.2  # of a run under continuation, in which it is
 
 
-class BellmanCritic(Critic):
-    """With `easing`, each fit is a step in a false time, which grows longer as training goes on.
-
-    `tuning` is for its Gauss-Newton steps. A `growing` batch starts with few points.
-    """
-
+class ResidualCritic(Critic):
     def __init__(
-        self,
-        network: ValueNetwork,
-        batch_size: int,
-        settings: Settings,
-        guide: Policy | None,
-        *,
-        continuation: bool = False,
-        growing: bool = False,
-        tuning: dict[str, float] | None = None,
+        self, network: ValueNetwork, recipe: Recipe, settings: Settings, initial: Policy | None
     ) -> None:
         super().__init__()
-        self.network, self.settings, self.guide = network, settings, guide
-        self.guided = min(0.5, max(0.125, GUIDED / (settings.iterations or math.inf)))
-        self.myopic, self.continuation = MyopicGuess(network.problem), continuation
-        self.growing, self.tuning = growing, tuning or {}
-        self.allowance = (
-            RATE_ALLOWANCE if continuation or not guide else self.myopic.allowance_for(guide)
-        )
-        self.sampler = Sampler(network.problem, network.scales, batch_size)
+        self.network, self.recipe, self.settings, self.initial = network, recipe, settings, initial
+        self.equation, self.problem = network.equation, network.problem
+        self.myopic, self.allowance = MyopicGuess(self.equation), RATE_ALLOWANCE
+        self.initial_share = INITIAL_SHARE
+        if initial and not recipe.continuation:
+            self.allowance = self.myopic.allowance_for(initial)
+            share = INITIAL_ITERATIONS / (settings.iterations or math.inf)
+            self.initial_share = min(0.5, max(0.125, share))
+        self.sampler = Sampler(self.equation, network.scales, recipe.batch_size)
 
     def fitters(self) -> list[Fitter]:
-        return [self.settings.fitter(self.network.mlp, **self.tuning)]
+        return [self.settings.fitter(self.network.mlp, **self.recipe.damping)]
 
     def collect(self, policy: Policy, progress: float) -> Batch:
         t, x = map(parallel.shard, self.sampler(self._share(progress)))
-        gradient, hessian = self.network.derivatives(t, x)
-        approach_rate = (
-            self.myopic.approach_rate(t, x, self.allowance)
-            if self._is_stabilised(progress)
-            else 0.0
-        )
-        hamiltonian = Hamiltonian.of(self.network.problem, t, x, gradient, hessian, approach_rate)
-        return Batch(t, x, hamiltonian, gradient)
+        v, rate = self.equation.derivatives(self.network, t, x), None
+        if self._is_stabilised(progress):
+            rate = self.myopic.approach_rate(t, x, self.allowance)
+        return Batch(t, x, self.equation.hamiltonian(t, x, v, rate), v.gradient)
 
     def fit(
         self, batch: Batch, policy: Choice, fitters: list[Fitter], progress: float
     ) -> dict[str, float]:
-        network, problem, (t, x, _, gradient) = self.network, self.network.problem, batch
-        if guide := self._guide(progress):
-            # Far from walls and from T the equation has other solutions, whose paths run away.
-            policy = batch.hamiltonian.admit(guide(t, x))
-        (drift, cost), sigma = problem.coefficients(t, x, policy), problem.noise(t, x, policy)
-        self.sampler.advance(
-            parallel.gather(drift), sigma if len(sigma) == 1 else parallel.gather(sigma)
-        )
-        weights, decay = (
-            self._weights(t, x, dot(drift, gradient), cost),
-            0 * cost + problem.discount,
-        )
-        if self.continuation:
-            inverse_step = self.myopic.inverse_step(x, drift) * 1e-3 ** max(
-                0.0, 2.5 * progress - 1.25
-            )
-            before = problem.terminal_cost(x) if guide else network(t, x)
-            decay, cost = decay + inverse_step, cost + inverse_step * before
-        stabilised = self.continuation or self._is_stabilised(progress)
+        network, problem, (t, x, _, gradient) = self.network, self.problem, batch
+        initial = self.initial if progress < self.initial_share and not self.settings.eta else None
+        if initial:  # far from the data the equation has other solutions, whose paths run away
+            policy = batch.hamiltonian.admit(initial(t, x))
+        under = self.equation.coefficients(t, x, policy)
+        sigma = under.sigma if len(under.sigma) == 1 else parallel.gather(under.sigma)
+        self.sampler.advance(parallel.gather(under.drift), sigma)
+        weights = self._weights(t, x, dot(under.drift, gradient), under.cost)
+        if self.recipe.continuation:
+            before = problem.terminal_cost(x) if initial else network(t, x)
+            under = self._pseudo_time_step(x, under, before, progress)
+        stabilised = self.recipe.continuation or self._is_stabilised(progress)
         if stabilised and problem.average:
-            sigma = sigma * boundary.noise_taper(problem.domain, x)[..., None]
-        # At a window's edge V has to be right before it may count for less.
-        relevance = 1.0 if stabilised else self.sampler.relevance(x)
-        chunks = network.in_chunks(sigma, t, x, drift, cost, decay, weights * relevance)
-        residuals = [self._residual(*chunk) for chunk in chunks]
-        misses = [self._miss(t, x, weights)] if network.scales.rough else []
+            under = under._replace(
+                sigma=under.sigma * boundary.noise_taper(problem.domain, x)[..., None]
+            )
+
+        # At an artificial boundary V has to be right before it may count for less.
+        inner = weights if stabilised else weights * self.sampler.relevance(x)
+        chunks = network.chunks(len(x), under.sigma.shape[2])
+        residuals = [self._residual(t[k], x[k], under.rows(k), inner[k]) for k in chunks]
+        conditions = [self._dirichlet_residual(t, x, weights)] if network.weak else []
         if problem.domain.reflects:
-            misses.append(boundary.neumann_residual(network, t, x, weights))
+            conditions.append(boundary.neumann_residual(network, t, x, weights))
         if stabilised and problem.stationary:
-            misses += boundary.artificial_boundary_residuals(network, t, x, weights)
-        loss = fitters[0].fit(*residuals, *misses, progress=progress)
-        if self.sampler.hot:
+            conditions += boundary.artificial_boundary_residuals(network, t, x, weights)
+        loss = fitters[0].fit(*residuals, *conditions, progress=progress)
+
+        if self.sampler.adaptive:
             remaining = torch.cat([residual() for residual in residuals])
-            self.sampler.hot.follow(*map(parallel.gather, (t, x, remaining)))
-        # The weights grow with V, so the loss alone would hide a blow-up.
-        scales, height = network.scales, network(t, x) / network.size(x)
-        size = parallel.gather(height - (0 if scales.envelope else scales.data_low)).abs().median()
-        if size > (1e8 if self.continuation else 1e4) * (scales.value + scales.data_range):
-            raise DivergedError(f"the value grew to {size:.3g}")
+            self.sampler.adaptive.follow(*map(parallel.gather, (t, x, remaining)))
+        self._require_bounded(t, x)
         return {"critic_loss": loss}
 
     def _share(self, progress: float) -> float:
         """Of the batch. While V is far off, a few points show the way as well as many."""
-        if self.settings.batch_size or not self.growing:
+        if not self.recipe.growing_batch:
             return 1.0
         return min(1.0, FIRST_SHARE + (1 - FIRST_SHARE) * (progress / GROWN) ** 2)
 
     def _is_stabilised(self, progress: float) -> bool:
-        """Whether V may still be so wrong at the window's edge as to send paths out of it."""
-        problem = self.network.problem
-        at_risk = problem.domain.constrains or boundary.may_lose_paths(problem)
-        return (
-            at_risk
-            and not problem.domain.bounded
-            and progress < (0.8 if self.continuation else 0.3)
-        )
+        """Whether V may still be so wrong at an artificial boundary as to send paths through it."""
+        domain, until = self.problem.domain, 0.8 if self.recipe.continuation else 0.3
+        at_risk = domain.constrains or may_lose_paths(self.problem)
+        return at_risk and not domain.bounded and progress < until
 
-    def _guide(self, progress: float) -> Policy | None:
-        guided = progress < (EASED if self.continuation else self.guided) and not self.settings.eta
-        return self.guide if guided else None
+    def _pseudo_time_step(
+        self, x: Tensor, under: Coefficients, before: Tensor, progress: float
+    ) -> Coefficients:
+        """An implicit Euler step from V = `before`, which grows longer as the run goes on."""
+        rate = self.myopic.inverse_step(x, under.drift) * 1e-3 ** max(0.0, 2.5 * progress - 1.25)
+        return under._replace(discount=under.discount + rate, cost=under.cost + rate * before)
 
-    def _residual(
-        self,
-        t: Tensor,
-        x: Tensor,
-        drift: Tensor,
-        cost: Tensor,
-        decay: Tensor,
-        weight: Tensor,
-        sigma: Tensor,
-    ) -> Residual:
-        """The weighted Bellman residual LV − ρV + f, as a function of the network's weights."""
-        network, inputs = self.network, self.network.jets(t, x, drift, sigma)
+    def _residual(self, t: Tensor, x: Tensor, under: Coefficients, weight: Tensor) -> Residual:
+        """The weighted Bellman residual, as a function of the network's weights."""
+        inputs, infinite = self.network.jets(t, x, under.drift, under.sigma), under.cost.isinf()
         # An infinite cost says that the policy is wrong there, and nothing about V.
-        weight, cost = (torch.where(cost.isinf(), 0, part) for part in (weight, cost))
+        weight, under = (
+            weight.masked_fill(infinite, 0),
+            under._replace(cost=under.cost.masked_fill(infinite, 0)),
+        )
+        return lambda: weight * self.equation.residual(self.network.expand(inputs), under)
 
-        def residual() -> Tensor:
-            value = network.head(inputs)
-            rate = value.rate[:, 0] - decay * value.value[:, 0] + cost
-            return weight * (rate - network.average(x) if network.problem.average else rate)
-
-        return residual
-
-    def _miss(self, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
-        """How far V is from rough data, which it cannot take exactly, where paths stop."""
+    def _dirichlet_residual(self, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
+        """How far V is from non-smooth data, which it cannot take exactly."""
         network, sampler, n = self.network, self.sampler, parallel.count(t)
         t, x = map(torch.cat, zip(map(parallel.gather, (t, x)), sampler.draw(n), strict=True))
         points = boundary_points(network, sampler.relevance, t, x, int(DIRICHLET_SHARE * n))
@@ -167,15 +133,25 @@ class BellmanCritic(Critic):
 
     def _weights(self, t: Tensor, x: Tensor, transport: Tensor, cost: Tensor) -> Tensor:
         """One over the size of the equation's terms, so that layers do not drown the interior."""
-        problem, scales = self.network.problem, self.network.scales
-        size = self.network.size(x)
+        problem, scales, size = self.problem, self.network.scales, self.network.size(x)
         terms, floor = transport.abs().maximum(cost.abs() / 2) / size, 1e-3
-        if scales.rough:
+        if self.network.weak:
             # V could hide a jump in a shock, which its own steepness would excuse. So go by how
-            # steep the noise lets it be, this far from T and from the walls.
+            # steep the noise lets it be, this far from T and from the boundary.
             depths = problem.domain.walls(x).clamp(min=1e-6) / x.new_tensor(scales.wall_noise)
             left = (problem.horizon - t) / scales.time + 1e-4
-            approach_rate = 1 / left + (scales.time * depths.pow(-2).sum(1)) ** 0.75
-            terms, floor = 0.1 * approach_rate * scales.value / scales.time, 1.0
+            rate = 1 / left + (scales.time * depths.pow(-2).sum(1)) ** 0.75
+            terms, floor = 0.1 * rate * scales.value / scales.time, 1.0
         on_paths = parallel.gather(terms)[self.sampler.on_paths].median()
         return torch.reciprocal(terms + 4 * on_paths + floor * scales.value / scales.time) / size
+
+    def _require_bounded(self, t: Tensor, x: Tensor) -> None:
+        """The weights fall as V grows, so the loss alone would hide a blow-up."""
+        scales, height = self.network.scales, self.network(t, x) / self.network.size(x)
+        size = (
+            parallel.gather(height - (0 if scales.output_scaling else scales.data_low))
+            .abs()
+            .median()
+        )
+        if size > (1e8 if self.recipe.continuation else 1e4) * (scales.value + scales.data_range):
+            raise DivergedError(f"the value grew to {size:.3g}")

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor, nn
 
+from mdtorch.equation.hjb import Equation
 from mdtorch.preparation.scales import Scales
-from mdtorch.problem import Problem
-from mdtorch.simulation.paths import euler_step
+from mdtorch.simulation.stepper import euler_step
 from mdtorch.solvers.galerkin.residual.adaptive_points import AdaptivePoints
 from mdtorch.support.randomness import log_uniform, uniform
 
 ASIDE = 0.03  # the least relevance
-STRAY = 2.0  # how many windows wide a particle may go, unless they are logarithmic
+ESCAPE_RADIUS = 2.0  # of a particle, in radii of the truncated domain unless that is logarithmic
 FEWEST = 400  # points
 ON_FACE = 0.1  # the share of the fresh points
 
@@ -24,15 +24,16 @@ class Sampler(nn.Module):
     t: Tensor
     x: Tensor
 
-    def __init__(self, problem: Problem, scales: Scales, batch_size: int) -> None:
+    def __init__(self, equation: Equation, scales: Scales, batch_size: int) -> None:
         super().__init__()
-        self.problem, self.scales = problem, scales
+        self.problem, self.traits, self.scales = equation.problem, equation.traits, scales
+        problem = equation.problem
         particles = int(batch_size * (0.3 if problem.start is None else 0.6))
-        self.fresh, hot = batch_size - particles, batch_size // 5 * scales.rough
-        self.fresh, particles = self.fresh - hot // 2, particles - (hot + 1) // 2
+        self.fresh, adaptive = batch_size - particles, batch_size // 5 * self.traits.weak_boundary
+        self.fresh, particles = self.fresh - adaptive // 2, particles - (adaptive + 1) // 2
         self.register_buffer("t", problem.sample_times(particles).float())
         self.register_buffer("x", problem.sample_start(particles).float())
-        self.hot = AdaptivePoints(problem, *self.draw(hot)) if hot else None
+        self.adaptive = AdaptivePoints(problem, *self.draw(adaptive)) if adaptive else None
         self.on_paths = slice(particles)
 
     def forward(self, share: float = 1.0) -> tuple[Tensor, Tensor]:
@@ -40,13 +41,13 @@ class Sampler(nn.Module):
         share = min(1.0, max(share, FEWEST / (self.fresh + len(self.t))))
         self.on_paths = rows = slice(round(share * len(self.t)))
         parts = [(self.t[rows], self.x[rows]), self.draw(round(share * self.fresh))]
-        parts += [(self.hot.t, self.hot.x)] if self.hot else []
+        parts += [(self.adaptive.t, self.adaptive.x)] if self.adaptive else []
         t, x = map(torch.cat, zip(*parts, strict=True))
         return t, x
 
     def relevance(self, x: Tensor) -> Tensor:
         """Less far from the paths, or kinks that no path meets would use up the network."""
-        if self.problem.start is None or (self.problem.domain.bounded and not self.scales.sharp):
+        if self.problem.start is None or (self.problem.domain.bounded and self.traits.smooth):
             return torch.ones_like(x[:, 0])
         unit, particles = map(self.problem.domain.chart.to_unit, (x, self.x))
         deviations = ((unit - particles.mean(0)) / (particles.std(0) + 0.02)).abs().amax(1)
@@ -72,7 +73,7 @@ class Sampler(nn.Module):
         return self._on_constraints(x) if domain.constrains else x
 
     def _on_constraints(self, x: Tensor) -> Tensor:
-        """Some states go on and near the faces that the window touches, where V has its own law."""
+        """Some states go on and near the constraints in reach, where V has its own law."""
         faces, n = self.problem.domain.constraints, len(x)
         which, kind = torch.randint(len(faces.axes), (n,)), uniform(n, 1)
         depth = (kind > ON_FACE) * log_uniform(n, 1e-2)[:, None]
@@ -85,22 +86,21 @@ class Sampler(nn.Module):
         t, x = self.t[self.on_paths], self.x[self.on_paths]
         n = len(t)
         left = 1 - t / problem.horizon
-        stride = scales.time * (0.3 * (left + scales.terminal_layer)).clamp(max=0.06)
-        dt = stride * (0.5 + uniform(n).to(t))  # uneven, so that particles share no grid of times
+        step = scales.time * (0.3 * (left + scales.terminal_layer)).clamp(max=0.06)
+        dt = step * (0.5 + uniform(n).to(t))  # uneven, so that particles share no grid of times
         drift, sigma, chart = drift[self.on_paths], sigma[self.on_paths], problem.domain.chart
-        shock = problem.scatter(sigma, torch.randn(n, sigma.shape[2]).to(x))
-        # Over a long horizon a stride would cross the domain, so the state moves for less of it.
+        # Over a long horizon a step would cross the domain, so the state moves for less of it.
         radii = chart.lengths(x)
         rate = (drift / radii).abs().amax(1) / 0.15
         rate = rate + (sigma.square().sum(2) / radii.square()).amax(1) / 0.03
         moving = dt if problem.stationary and problem.domain.absorbs else dt.minimum(1 / rate)
-        x = euler_step(problem.domain, x, drift, sigma, shock * moving.sqrt()[:, None], moving)[0]
+        x = euler_step(problem, x, drift, sigma, moving).after
         if problem.stationary:
             running = uniform(n).to(t) > 0.03  # a path that never leaves must still start afresh
         else:
             t = t + dt
             running = t < problem.horizon
-        near = chart.to_unit(x).abs() < torch.where(chart.stretched, 1.001, STRAY).to(x)
+        near = chart.to_unit(x).abs() < torch.where(chart.stretched, 1.001, ESCAPE_RADIUS).to(x)
         running &= problem.domain.contains(x) & near.all(1)
         x = torch.where(running[:, None], x, problem.sample_start(n).to(x))
         self.t = torch.cat([self.t[n:], torch.where(running, t, 0)])

@@ -7,15 +7,18 @@ import torch
 from helpers import make_problem
 
 import mdtorch as md
-from mdtorch.equation.hamiltonian import Hamiltonian
 from mdtorch.equation.mirror_step import minimise
+from mdtorch.equation.value import Derivatives
+from mdtorch.preparation.regularity import find_singularities
+from mdtorch.preparation.traits import equation_of
 
 
 @pytest.mark.parametrize("name", md.problems.__all__)
 def test_the_gallery_is_smooth(name):
     problem = getattr(md.problems, name)()
-    assert not (problem.roughness.data or problem.roughness.rates or any(problem.roughness.walls))
-    assert (problem.landmarks is None) != problem.controls_noise  # where H may be concave
+    traits = equation_of(problem).traits
+    assert not (traits.weak_boundary or traits.discontinuous)
+    assert traits.nonconvex == problem.controls_noise  # where H may be concave
 
 
 @pytest.mark.parametrize("dim", [1, 3, 30])
@@ -32,13 +35,18 @@ def test_a_kink_or_a_jump_at_any_angle_is_found(dim, shape):
         return 1e3 * shape(x @ axis - 0.1)
 
     jumps = shape is torch.sign
-    assert make_problem(**sets, terminal_cost=rough).roughness == (True, [False], False, jumps)
+    assert find_singularities(make_problem(**sets, terminal_cost=rough)) == (
+        True,
+        [False],
+        False,
+        jumps,
+    )
     running = make_problem(**sets, running_cost=lambda t, x, a: rough(x))
-    assert running.roughness == (False, [False], jumps, jumps)
+    assert find_singularities(running) == (False, [False], jumps, jumps)
 
 
 def test_an_exit_cost_that_jumps_in_time_is_found():
-    assert make_problem(exit_cost=lambda t, x: (t < 0.6).to(t)).roughness.data
+    assert find_singularities(make_problem(exit_cost=lambda t, x: (t < 0.6).to(t))).data
 
 
 def test_only_the_wall_with_a_corner_is_named():
@@ -46,7 +54,7 @@ def test_only_the_wall_with_a_corner_is_named():
         return torch.stack([1 - x.square().sum(1), x.amax(1) + 0.2], 1)
 
     room = md.domains.LevelSet(walls, [-1, -1], [1, 1])
-    assert make_problem(domain=room).roughness.walls == [False, True]
+    assert find_singularities(make_problem(domain=room)).walls == [False, True]
 
 
 @pytest.mark.parametrize(
@@ -62,7 +70,9 @@ def test_only_the_wall_with_a_corner_is_named():
 def test_the_step_finds_the_lowest_of_several_minima(changes):
     problem = make_problem(actions=md.actions.Box([-math.pi, -2], [math.pi, 2]), **changes)
     t, x = problem.sample_times(40), problem.domain.sample(40)
-    hamiltonian = Hamiltonian.of(problem, t, x, gradient := torch.randn_like(x))
+    hamiltonian = equation_of(problem).hamiltonian(
+        t, x, Derivatives(gradient := torch.randn_like(x))
+    )
     axes = [torch.linspace(-end, end, 101).double() for end in (math.pi, 2)]
     grid = torch.cartesian_prod(*axes)
     rows = grid[:, 0], grid, grid

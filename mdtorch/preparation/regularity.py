@@ -1,36 +1,33 @@
 """Where a problem is not smooth or not convex, as found by trying its functions."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mdtorch.actions import Finite
-from mdtorch.support.calculus import ValueFunction, hessian_diagonal
+from mdtorch.problem import Problem
+from mdtorch.support.calculus import ValueFunction
 from mdtorch.support.randomness import seeded, uniform
 from mdtorch.support.smoothness import is_nonsmooth
 
-if TYPE_CHECKING:
-    from mdtorch.problem.definition import Problem
-
 LINES = 512
-UNEVEN = 30  # the ratio of a large curvature to a small one
-FEW_ACTIONS = 2  # coordinates, of which landmarks cover every corner
+FEW_ACTIONS = 2  # coordinates, of which a multistart covers every corner
 JUMP = 3  # the `fall` that tells a jump from a kink
 
 
-class Roughness(NamedTuple):
+class Singularities(NamedTuple):
     """Which of a problem's functions have a kink or a jump in time or state."""
 
     data: bool  # the terminal or the exit cost
     walls: list[bool]
-    rates: bool  # the running cost or the drift; jumps alone count
-    jumps: bool  # in the data or the rates
+    coefficients: bool  # the running cost or the drift; jumps alone count
+    jumps: bool  # in the data or the coefficients
 
 
 @torch.no_grad()
 @seeded(0)
-def find_roughness(problem: "Problem") -> Roughness:
+def find_singularities(problem: Problem) -> Singularities:
     domain, span = problem.domain, 0.0 if problem.stationary else problem.horizon
     lines = min(LINES, max(32, 2**15 // domain.dim))
     states = torch.cat([domain.sample_all_depths(lines), problem.sample_start(lines)])
@@ -40,36 +37,40 @@ def find_roughness(problem: "Problem") -> Roughness:
     action, mix = problem.actions.sample(1), torch.randn(domain.dim).double()
 
     def state(point: Tensor) -> Tensor:
-        """Lines go on through a mirror or a seam, where a smooth function may well have a kink."""
+        """Lines go on through a reflecting or periodic side, where a function may well kink."""
         return domain.fold(chart.from_unit(point[:, 1:]))
 
     def inside(point: Tensor) -> Tensor:
         charted = ((point[:, 1:].abs() < 1) | ~chart.stretched).all(1)
         return charted & domain.contains(state(point)) & (point[:, 0] >= 0) & (point[:, 0] <= span)
 
-    def rough(function: ValueFunction, fall: float = 100) -> bool:
+    def singular(function: ValueFunction, fall: float = 100) -> bool:
         return is_nonsmooth(
             lambda point: function(point[:, 0], state(point)), points, lengths, inside, fall
         )
 
-    def rough_walls(mix: Tensor) -> bool:
+    def has_corner(mix: Tensor) -> bool:
         return is_nonsmooth(
             lambda point: domain.walls(chart.from_unit(point[:, 1:])) @ mix, points, lengths, inside
         )
 
     each = torch.eye(domain.walls(states).shape[1]).double()
-    any_wall = rough_walls(torch.linspace(1, 2, len(each)).double())
+    any_wall = has_corner(torch.linspace(1, 2, len(each)).double())
     costs = [lambda t, x: problem.terminal_cost(x), problem.exit_cost]
-    data, walls = any(map(rough, costs)), [any_wall and rough_walls(one) for one in each]
+    data, walls = any(map(singular, costs)), [any_wall and has_corner(one) for one in each]
     # V has two more derivatives than these, so only a jump in them does harm.
-    rates = rough(lambda t, x: problem.running_cost(t, x, action.repeat(len(x), 1)), JUMP)
-    rates = rates or rough(lambda t, x: problem.drift(t, x, action.repeat(len(x), 1)) @ mix, JUMP)
-    return Roughness(data, walls, rates, rates or (data and any(rough(c, JUMP) for c in costs)))
+    inner = singular(lambda t, x: problem.running_cost(t, x, action.repeat(len(x), 1)), JUMP)
+    inner = inner or singular(
+        lambda t, x: problem.drift(t, x, action.repeat(len(x), 1)) @ mix, JUMP
+    )
+    return Singularities(
+        data, walls, inner, inner or (data and any(singular(c, JUMP) for c in costs))
+    )
 
 
 @torch.no_grad()
 @seeded(0)
-def is_smooth_and_convex_in_the_action(problem: "Problem") -> bool:
+def is_smooth_and_convex_in_the_action(problem: Problem, ill_conditioned: bool) -> bool:
     """Whether H is so for every ∇V: the drift is affine, and the running cost convex and smooth."""
     actions = problem.actions
     t, x, a = (part[: max(32, 2**16 // actions.size)] for part in problem.examples())
@@ -90,7 +91,7 @@ def is_smooth_and_convex_in_the_action(problem: "Problem") -> bool:
     if (above_chord([problem.running_cost(t, x, end) for end in segment]) > 1).any():
         return False
 
-    if problem.steep:  # its rise towards a bound would pass for a kink
+    if ill_conditioned:  # its rise towards a bound would pass for a kink
         return True
 
     def cost(a: Tensor) -> Tensor:
@@ -101,13 +102,3 @@ def is_smooth_and_convex_in_the_action(problem: "Problem") -> bool:
     return not is_nonsmooth(
         cost, segment[1], actions.radii, lambda a: ((low < a) & (a < high)).all(1)
     )
-
-
-def has_uneven_curvature(problem: "Problem") -> bool:
-    """Whether the running cost bends far more at some actions than at others."""
-    if isinstance(problem.actions, Finite):
-        return False
-    t, x, a = (part[: max(16, 2**23 // problem.actions.size**2)] for part in problem.examples())
-    curvatures = hessian_diagonal(lambda a: problem.running_cost(t, x, a), a).abs()
-    least, most = curvatures.nanquantile(curvatures.new_tensor([0.05, 0.95]), dim=0)
-    return bool(((most > UNEVEN * least) & (least > 0)).any())

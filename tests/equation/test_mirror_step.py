@@ -5,15 +5,16 @@ import torch
 from helpers import make_problem, points
 
 import mdtorch as md
-from mdtorch.equation.hamiltonian import Hamiltonian
 from mdtorch.equation.mirror_step import explicit_step, implicit_step, minimise
+from mdtorch.equation.value import Derivatives
+from mdtorch.preparation.traits import equation_of
 from mdtorch.support.randomness import directions
 
 
 def hamiltonian_of(problem, n=50, size=2.0):
     t, x = points(problem, n)
     gradient = size * torch.randn_like(x)
-    return Hamiltonian.of(problem, t, x, gradient), gradient
+    return equation_of(problem).hamiltonian(t, x, Derivatives(gradient)), gradient
 
 
 def test_the_gradient_of_the_hamiltonian_includes_the_penalty():
@@ -72,11 +73,12 @@ def test_the_implicit_step_beats_a_search(cost, actions, tau):
 
 
 @pytest.mark.parametrize("dim", [2, 100])
-def test_the_adaptive_step_forgets_a_saturated_start_in_any_dimension(dim):
+def test_the_proximal_step_forgets_a_saturated_start_in_any_dimension(dim):
     problem = md.problems.disc(dim=dim)
     x, gradient = problem.domain.sample(20), 0.5 * directions(20, dim)
     start = problem.actions.choose(54 * torch.randn(20, dim).double().sign())  # an actor's limit
-    action = implicit_step(Hamiltonian.of(problem, 0 * x[:, 0], x, gradient), start).primal
+    hamiltonian = equation_of(problem).hamiltonian(0 * x[:, 0], x, Derivatives(gradient))
+    action = implicit_step(hamiltonian, start).primal
     assert (action + 20 * gradient).norm(dim=1).max() < 2e-3 * problem.actions.radius
 
 

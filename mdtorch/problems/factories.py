@@ -11,23 +11,22 @@ from mdtorch.problems.registry import GALLERY
 from mdtorch.support import checks
 
 
-def build(recipe: Any, *, trusted: bool) -> Task:
-    """A `_target_` is code, so an untrusted recipe may name a problem of the gallery alone."""
-    if not isinstance(recipe, dict) or "_target_" not in recipe:
+def build(factory: Any, *, trusted: bool) -> Task:
+    """A `_target_` is code, so an untrusted factory may name a problem of the gallery alone."""
+    if not isinstance(factory, dict) or "_target_" not in factory:
         raise InputError("problem: expected a `_target_` that names a function which builds it")
-    foreign = [target for target in _targets(recipe) if target not in GALLERY]
+    foreign = [target for target in _targets(factory) if target not in GALLERY]
     if foreign and not trusted:
         raise InputError(
             f"this run's problem is built by {foreign[0]!r}, which is not part of mdtorch. If "
             "you trust the run, let that be imported: --trust, trust=true when resuming, or "
             "trust=True in Python, where you can also pass problem=..."
         )
-    task = _instantiate(recipe)
+    task = _instantiate(factory)
     if not isinstance(task, Task):
-        raise InputError(
-            f"problem: expected {recipe['_target_']} to return a Problem; got {type(task).__name__}"
-        )
-    task.recipe = {**(task.recipe or {}), **recipe} if not foreign else recipe
+        target, got = factory["_target_"], type(task).__name__
+        raise InputError(f"problem: expected {target} to return a Problem; got {got}")
+    task.factory = {**(task.factory or {}), **factory} if not foreign else factory
     return task
 
 

@@ -1,0 +1,32 @@
+"""The equation's coefficients under a policy."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Coefficients(NamedTuple):
+    """b, ρ, f with the policy's penalty, and σ at some points. A constant σ has one row for all."""
+
+    drift: Tensor
+    discount: Tensor
+    cost: Tensor
+    sigma: Tensor
+
+    def rows(self, index: Tensor | slice) -> "Coefficients":
+        *own, sigma = self
+        return Coefficients._make(
+            [*(part[index] for part in own), sigma if self._shared else sigma[index]]
+        )
+
+    @staticmethod
+    def join(parts: Sequence["Coefficients"]) -> "Coefficients":
+        *own, sigmas = zip(*parts, strict=True)
+        sigma = sigmas[0] if any(part._shared for part in parts) else torch.cat(sigmas)
+        return Coefficients._make([*map(torch.cat, own), sigma])
+
+    @property
+    def _shared(self) -> bool:
+        return len(self.sigma) < len(self.drift)

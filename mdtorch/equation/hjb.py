@@ -1,0 +1,210 @@
+"""The Hamilton-Jacobi-Bellman equation of a problem:
+
+    min over a of { ∂ₜV + b·∇V + ½Tr(σσᵀ∇²V) − ρV + f + τ D_ψ(a, u⁰) } = λ,
+
+where λ is 0 unless the cost is ergodic. V equals the cost that is due where a path stops, and has
+no derivative across a reflecting boundary.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions import Finite
+from mdtorch.actions.base import Choice
+from mdtorch.actions.multistart import starting_points
+from mdtorch.equation.coefficients import Coefficients
+from mdtorch.equation.hamiltonian import Hamiltonian, Multistart
+from mdtorch.equation.mirror_step import LONGEST_STEP, minimise
+from mdtorch.equation.traits import Traits
+from mdtorch.equation.value import Derivatives, Expansion, ValueModel
+from mdtorch.problem import Problem
+from mdtorch.problem.constraint import Constraint
+from mdtorch.support import loops
+from mdtorch.support.calculus import dot
+
+TABLE_ROWS = 2**17  # rows per call of the user's functions: few enough to stay in cache
+
+
+@dataclass(frozen=True)
+class Equation:
+    TERMS: ClassVar = frozenset(["horizon", "average"])  # of `Task.terms`
+
+    problem: Problem
+    traits: Traits
+
+    # The linear equation of one policy
+
+    def coefficients(
+        self, t: Tensor, x: Tensor, choice: Choice, sigma: Tensor | None = None
+    ) -> Coefficients:
+        """Those of a mixture of finite actions are its means. A `sigma` that is known is kept."""
+        problem, primal = self.problem, choice.primal.to(x)
+        penalty = problem.penalty(t, x, choice)
+        if not isinstance(problem.actions, Finite):
+            drift, discount, cost = self._under_action(t, x, primal)
+            sigma = problem.diffusion(t, x, primal) if sigma is None else sigma
+            return Coefficients(drift, discount, cost + penalty, sigma)
+
+        row, point = (primal > 1e-10).nonzero(as_tuple=True)  # usually few are in use
+        weight, used = primal[row, point], (t[row], x[row], problem.actions.points.to(x)[point])
+
+        def mean(values: Tensor) -> Tensor:
+            weighted = weight.view(-1, *[1] * (values.ndim - 1)) * values
+            return values.new_zeros(len(x), *values.shape[1:]).index_add(0, row, weighted)
+
+        if sigma is None and problem.controls_noise:
+            each = problem.diffusion(*used).double()
+            covariance = mean(each @ each.mT)
+            floor = 1e-12 * covariance.diagonal(0, 1, 2) + 1e-100
+            sigma = torch.linalg.cholesky_ex(covariance + floor.diag_embed())[0].to(x)
+        drift, discount, cost = map(mean, self._under_action(*used))
+        sigma = problem.diffusion(t, x) if sigma is None else sigma
+        return Coefficients(drift, discount, cost + penalty, sigma)
+
+    def drift(self, t: Tensor, x: Tensor, choice: Choice) -> Tensor:
+        if isinstance(self.problem.actions, Finite):
+            return self.coefficients(t, x, choice, sigma=x.new_empty(0)).drift
+        return self.problem.drift(t, x, choice.primal.to(x))
+
+    def residual(self, v: Expansion, under: Coefficients) -> Tensor:
+        """The Bellman residual LV − ρV + f − λ."""
+        return v.generator - under.discount * v.value + under.cost - v.ergodic_cost
+
+    def boundary_value(self, t: Tensor, x: Tensor, terminal: bool) -> Tensor:
+        """The cost that is due at the horizon, or else on an absorbing boundary."""
+        return self.problem.terminal_cost(x) if terminal else self.problem.exit_cost(t, x)
+
+    def dirichlet_residual(self, v: ValueModel, t: Tensor, x: Tensor, terminal: bool) -> Tensor:
+        return self.boundary_value(t, x, terminal) - v.value_at(t, x)
+
+    def neumann_residual(self, gradient: Tensor, push: Tensor) -> Tensor:
+        """What V gains from a reflecting boundary's push, which is free."""
+        return dot(gradient, push)
+
+    # The minimum over the actions
+
+    def derivatives(
+        self, v: ValueModel, t: Tensor, x: Tensor, gradient: Tensor | None = None
+    ) -> Derivatives:
+        """What H needs of V, and no more. A `gradient` that is given stands in for V's own."""
+        if gradient is not None and not self.problem.controls_noise:
+            return Derivatives(gradient)
+        found = v.derivatives_at(t, x, hessian=self.problem.controls_noise)
+        return found if gradient is None else found._replace(gradient=gradient)
+
+    def hamiltonian(
+        self,
+        t: Tensor,
+        x: Tensor,
+        v: ValueModel | Derivatives,
+        approach_rate: Tensor | None = None,
+        starts: Choice | None = None,
+    ) -> Hamiltonian:
+        """The terms that the action moves. Given `starts`, it is searched from those."""
+        problem, traits, actions = self.problem, self.traits, self.problem.actions
+        v = self.derivatives(v, t, x) if isinstance(v, ValueModel) else v
+        admit = partial(self.admit, t, x, approach_rate=approach_rate)
+        common = traits.action_curvature.to(x), problem.tau, problem.reference(t, x), admit
+        if isinstance(actions, Finite):
+            return Hamiltonian(actions, self._tabulate(t, x, v, actions.points), *common)
+
+        def doubled() -> Hamiltonian:
+            both = v.map(lambda part: torch.cat([part, part]))
+            return self.hamiltonian(torch.cat([t, t]), torch.cat([x, x]), both)
+
+        found = Hamiltonian(actions, lambda a: self._rate(t, x, a.to(x), v), *common)
+        if starts := starts or self._starts:
+            table = partial(self._tabulate, t, x, v, starts.primal)
+            found = replace(found, multistart=Multistart(starts, table, doubled))
+        if traits.ill_conditioned:
+            found = replace(found, running_cost=lambda a: problem.running_cost(t, x, a.to(x)))
+        return found
+
+    def greedy(
+        self, t: Tensor, x: Tensor, v: ValueModel | Derivatives, length: float = LONGEST_STEP
+    ) -> Choice:
+        return minimise(self.hamiltonian(t, x, v), x.shape[0], length=length)
+
+    def admit(
+        self, t: Tensor, x: Tensor, choice: Choice, approach_rate: Tensor | float | None = None
+    ) -> Choice:
+        """A nearby choice that keeps the state constraints, at their own rate or a stricter one."""
+        if not self.problem.domain.constrains or (
+            approach_rate is None and not self.traits.may_violate
+        ):
+            return choice
+        rate = self.traits.approach_rate if approach_rate is None else approach_rate
+        return Constraint(self.problem, t, x, rate).admit(choice)
+
+    # Typical sizes
+
+    def typical_sigma(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.problem.diffusion(t, x, self.traits.typical_action.to(x).expand(len(x), -1))
+
+    @property
+    def typical_time(self) -> float:
+        """The mixing time, or the time to cross the domain, cut short by the discount."""
+        truncation = self.problem.truncation
+        if truncation and truncation.mixing_time is not None:
+            return float(truncation.mixing_time)
+        return 1 / (self.traits.crossing_rate + self.traits.discount + 1e-30)
+
+    @property
+    def effective_horizon(self) -> float:
+        """How far ahead costs count."""
+        discount = self.traits.discount
+        time = min(self.problem.horizon, 1 / discount if discount else math.inf)
+        return time if time < math.inf else self.typical_time
+
+    @property
+    def step_effort(self) -> float:
+        """The work of a mirror step, where 1 is that of a closed form."""
+        actions, traits = self.problem.actions, self.traits
+        rounds = 8 if traits.nonconvex else 3 if traits.ill_conditioned else 1
+        coupling = min(2 * actions.size, 24) if self.problem.controls_noise else 1
+        return actions.effort * max(rounds, coupling)
+
+    @cached_property
+    def _starts(self) -> Choice | None:
+        return starting_points(self.problem.actions) if self.traits.nonconvex else None
+
+    def _under_action(self, t: Tensor, x: Tensor, a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """b, ρ and f."""
+        problem = self.problem
+        discount = torch.full_like(t, problem.discount)
+        return problem.drift(t, x, a), discount, problem.running_cost(t, x, a)
+
+    def _rate(self, t: Tensor, x: Tensor, a: Tensor, v: Derivatives, count: int = 0) -> Tensor:
+        """H without its penalty. With a `count`, each row of `v` serves so many of the others."""
+        problem = self.problem
+
+        def grouped(values: Tensor) -> Tensor:
+            return values.unflatten(0, (-1, count)) if count else values
+
+        v = v.map(lambda part: part[:, None]) if count else v
+        rate = dot(grouped(problem.drift(t, x, a)), v.gradient) + grouped(
+            problem.running_cost(t, x, a)
+        )
+        if v.hessian is not None:
+            sigma = grouped(problem.diffusion(t, x, a))
+            rate = rate + ((v.hessian.to(x) @ sigma) * sigma).sum((-2, -1)) / 2
+        return rate
+
+    def _tabulate(self, t: Tensor, x: Tensor, v: Derivatives, points: Tensor) -> Tensor:
+        """The rate (n, count) at each of some actions."""
+        points, count = points.to(x), len(points)
+
+        def table(t: Tensor, x: Tensor, v: Derivatives) -> Tensor:
+            n = t.shape[0]
+            t, x = t[:, None].expand(n, count).flatten(), x.repeat(1, count).view(n * count, -1)
+            return self._rate(t, x, points.repeat(n, 1), v, count)
+
+        if loops.tracing():
+            return table(t, x, v)
+        chunks = loops.slices(len(x), max(1, TABLE_ROWS // count))
+        return torch.cat([table(t[rows], x[rows], v.rows(rows)) for rows in chunks])

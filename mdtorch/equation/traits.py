@@ -1,0 +1,43 @@
+"""What trying a problem's functions has shown. `mdtorch.preparation.traits` measures it."""
+
+from dataclasses import dataclass, fields
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Traits:
+    # The Hamiltonian, as a function of the action.
+    ill_conditioned: bool  # its curvature may run over decades, as a utility's does
+    nonconvex: bool  # it may have kinks or several minima
+    may_violate: bool  # some action breaks a state constraint
+    action_curvature: Tensor  # the typical ∂²f/∂aᵢ², which preconditions the mirror step
+    action_cost: float  # how much the action changes f
+
+    # Regularity in time and state.
+    nonsmooth_data: bool  # the terminal or the exit cost has a kink or a jump
+    nonsmooth_walls: list[int]  # those that have a corner, or no noise across them
+    degenerate_boundary: bool  # an absorbing boundary has no noise across it
+    degenerate_axis: bool  # some coordinate mostly has no noise
+    discontinuous_coefficients: bool  # the drift or the running cost jumps
+    discontinuous: bool  # they do, or the data
+
+    # Sizes in the truncated domain.
+    typical_action: Tensor  # one whose noise is of middling size
+    discount: float  # a typical rate
+    crossing_rate: float  # one over the time that noise or drift takes to cross the domain
+    approach_rate: float  # the state constraints' own
+
+    @property
+    def weak_boundary(self) -> bool:
+        """Whether V is to be fitted to its data, since building them in would pass kinks on."""
+        return self.nonsmooth_data or bool(self.nonsmooth_walls)
+
+    @property
+    def smooth(self) -> bool:
+        return not (self.weak_boundary or self.discontinuous_coefficients or self.nonconvex)
+
+    def __str__(self) -> str:
+        flags = {one.name: getattr(self, one.name) for one in fields(self)}
+        found = (name for name, flag in flags.items() if isinstance(flag, bool | list) and flag)
+        return ", ".join(found).replace("_", " ") or "smooth, and convex in the action"

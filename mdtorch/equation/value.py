@@ -1,0 +1,69 @@
+"""What the equation asks of a value function, be it a network, a spline or a closed form."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from mdtorch.support.calculus import (
+    ValueFunction,
+    value_and_generator,
+    value_and_gradient,
+    with_hessian,
+)
+
+
+class Derivatives(NamedTuple):
+    """∇V, ∇²V and V at some points. H leaves out the term of one that is None."""
+
+    gradient: Tensor
+    hessian: Tensor | None = None
+    value: Tensor | None = None
+
+    def rows(self, index: slice) -> "Derivatives":
+        return self.map(lambda part: part[index])
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Derivatives":
+        return Derivatives._make(None if part is None else change(part) for part in self)
+
+
+class Expansion(NamedTuple):
+    """V and LV = ∂ₜV + b·∇V + ½Tr(σσᵀ∇²V) at some points, and the ergodic cost λ."""
+
+    value: Tensor
+    generator: Tensor
+    ergodic_cost: Tensor | float = 0.0
+
+
+class ValueModel(ABC):
+    """Derivatives come from autograd, unless a subclass has a faster way."""
+
+    @abstractmethod
+    def value_at(self, t: Tensor, x: Tensor) -> Tensor: ...
+
+    def derivatives_at(self, t: Tensor, x: Tensor, hessian: bool = False) -> Derivatives:
+        if hessian:
+            value, gradient, second = with_hessian(lambda x: self.value_at(t, x), x)
+            return Derivatives(gradient, second, value)
+        value, gradient = value_and_gradient(lambda x: self.value_at(t, x), x)
+        return Derivatives(gradient, value=value)
+
+    def gradient_at(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.derivatives_at(t, x).gradient
+
+    def expansion_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Expansion:
+        found = value_and_generator(self.value_at, t, x, drift, sigma)
+        return Expansion(*found, self.ergodic_cost())
+
+    def ergodic_cost(self) -> float:
+        """The long-run average, which the equation takes off the running cost; or else 0."""
+        return 0.0
+
+
+class ClosedForm(ValueModel):
+    def __init__(self, function: ValueFunction) -> None:
+        self.function = function
+
+    def value_at(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.function(t, x)

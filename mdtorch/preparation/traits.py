@@ -1,0 +1,122 @@
+"""Every probe of the user's functions by which a solver chooses how to go on."""
+
+import math
+from dataclasses import fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions import Finite
+from mdtorch.equation.hjb import Equation
+from mdtorch.equation.traits import Traits
+from mdtorch.preparation.degeneracy import degenerate_walls
+from mdtorch.preparation.regularity import find_singularities, is_smooth_and_convex_in_the_action
+from mdtorch.problem import Problem
+from mdtorch.problem.constraint import Constraint
+from mdtorch.support.calculus import hessian_diagonal
+from mdtorch.support.randomness import seeded
+
+UNEVEN = 30  # the ratio of a large curvature to a small one
+HEADROOM = 1e3  # of a state constraint's rate over the problem's own
+
+
+def equation_of(problem: Problem, saved: dict[str, Any] | None = None) -> Equation:
+    """The traits that are not among the `saved` ones are measured."""
+    saved = saved or {}
+    if len(saved) == len(fields(Traits)):
+        return Equation(problem, Traits(**saved))
+    return Equation(problem, replace(measure_traits(problem), **saved))
+
+
+def rescaled(equation: Equation, problem: Problem) -> Equation:
+    """The equation in another truncated domain, where only the sizes are measured again."""
+    return Equation(problem, replace(equation.traits, **_sizes(problem)))
+
+
+@torch.no_grad()
+def measure_traits(problem: Problem) -> Traits:
+    (t, x, a), sizes, found = problem.examples(), _sizes(problem), find_singularities(problem)
+    least, typical, most = _action_curvatures(problem)
+    uneven = bool(((most > UNEVEN * least) & (least > 0)).any())
+    if problem.actions.bounded:
+        ill_conditioned = problem.domain.constrains and uneven
+    else:
+        ill_conditioned = problem.domain.constrains or problem.controls_noise or uneven
+
+    action, rate = sizes["typical_action"], sizes["crossing_rate"] + sizes["discount"] + 1e-30
+    degenerate = degenerate_walls(
+        problem, action, 1 / rate if problem.stationary else problem.horizon
+    )
+    silent = problem.variances(problem.diffusion(t, x, action.expand_as(a))) == 0
+    changes = problem.running_cost(t, x, a) - problem.running_cost(t, x, a.roll(1, 0))
+    return Traits(
+        ill_conditioned=ill_conditioned,
+        nonconvex=not is_smooth_and_convex_in_the_action(problem, ill_conditioned),
+        may_violate=problem.domain.constrains and _may_violate(problem),
+        action_curvature=typical,
+        action_cost=float(changes.std()),
+        nonsmooth_data=found.data,
+        nonsmooth_walls=[k for k, corner in enumerate(found.walls) if corner or degenerate[k]],
+        degenerate_boundary=any(degenerate),
+        degenerate_axis=bool((silent.double().mean(0) > 0.5).any()),
+        discontinuous_coefficients=found.coefficients,
+        discontinuous=found.jumps,
+        **sizes,
+    )
+
+
+def _action_curvatures(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
+    """A low, the median and a high |∂²f/∂aᵢ²|, for each coordinate of the action."""
+    size = problem.actions.size
+    if isinstance(problem.actions, Finite):
+        return torch.zeros(size), torch.zeros(size), torch.zeros(size)
+    t, x, a = (part[: max(16, 2**23 // size**2)] for part in problem.examples())
+    found = hessian_diagonal(lambda a: problem.running_cost(t, x, a), a).abs()
+    least, most = found.nanquantile(found.new_tensor([0.05, 0.95]), dim=0)
+    return least, found.nanmedian(0).values.nan_to_num(posinf=0), most
+
+
+@seeded(0)
+def _may_violate(problem: Problem) -> bool:
+    """No action can where a stock's moves scale with the stock."""
+    t, x, a = problem.examples()
+    on_face = Constraint(problem, t, problem.domain.constraints.beside(x)[0], 0.0)
+    return not problem.actions.bounded or bool((on_face.violation(a) > 0).any())
+
+
+@torch.no_grad()
+def _sizes(problem: Problem) -> dict[str, Any]:
+    t, x, a = problem.examples()
+    action, discount = a[0].clone(), problem.discount
+    if problem.controls_noise:
+        sigma = problem.diffusion(t[:1].repeat(len(a)), x[:1].repeat(len(a), 1), a)
+        action = a[sigma.square().sum((1, 2)).median(0).indices].clone()
+    drift, variances = (
+        problem.drift(t, x, a),
+        problem.variances(problem.diffusion(t, x, action.expand_as(a))),
+    )
+    approach_rate = math.inf
+    if problem.domain.constrains:
+        faces = problem.domain.constraints
+        spreads = problem.variances(problem.diffusion(t, x, a))[:, faces.axes]
+        rates = faces.along(drift).abs() / faces.depths(x) + spreads / faces.depths(x).square()
+        own = float(rates.nanmedian(0).values.max())
+        approach_rate = HEADROOM * (max(own, 1 / problem.horizon, discount) or 1.0)
+    radii = problem.domain.chart.lengths(x)
+    return {
+        "typical_action": action,
+        "discount": discount,
+        "crossing_rate": _crossing_rate(problem, variances / radii.square(), drift / radii),
+        "approach_rate": approach_rate,
+    }
+
+
+def _crossing_rate(problem: Problem, spread: Tensor, speed: Tensor) -> float:
+    if problem.domain.absorbs:  # one axis is enough to leave by
+        return float(spread.sum(1).mean() + speed.norm(dim=1).mean())
+    if problem.domain.kinds or problem.average:  # the slowest axis, under a leisurely policy
+        rates = spread.median(0).values + speed.abs().quantile(0.1, dim=0)
+        return float(rates.clamp(min=float(rates.max()) / 10).min())
+    # Open space is crossed along all of them.
+    return float(spread.mean() + speed.norm(dim=1).mean() / problem.domain.dim**0.5)

@@ -1,0 +1,70 @@
+"""All that only the files of earlier formats need. A record is brought up to date as it is read."""
+
+import re
+from typing import Any
+
+import torch
+
+Record = dict[str, Any]
+RENAMED_WEIGHTS = {
+    r"network\.glides$": "network.velocities",
+    r"network\.heights$": "network.amplitudes",
+    r"network\.tilts$": "network.linear",
+    r"network\.forms$": "network.quadratic",
+    r"network\.squares$": "network.diagonal",
+    r"network\.view$": "network.projection",
+    r"network\.crowded$": "network.common_modes",
+    r"network\.levels$": "network.constant",
+    r"^critic\.tracker\.": "critic.sampler.",
+    r"^critic\.sampler\.hot\.": "critic.sampler.adaptive.",
+}
+
+
+def upgrade(record: Record, version: int) -> Record:
+    for step in (_from_first, _from_second)[version - 1 :]:
+        step(record)
+    return record
+
+
+def _from_first(record: Record) -> None:
+    """It knew no verdict, unbounded domain, average, or boundary other than an absorbing one."""
+    state, answers = record["state"], record["fingerprint"]["answers"]
+    record |= {"verdict": None, "window": None}
+    answers |= {"boundary": torch.zeros(1), "average": torch.zeros(())}
+    if record["kind"] == "fdm":
+        state["mesh"]["margin"], state["average"] = 1.0, 0.0
+
+
+def _from_second(record: Record) -> None:
+    """It kept only the traits that shape V, and the others are measured on loading.
+
+    A run that began in format 1 still has the networks of that format, which lack some keys.
+    """
+    state = record["state"]
+    state["traits"] = {}
+    if scales := state.get("blueprint", state).get("scales"):
+        walls = list(scales.pop("rough_walls", ()))
+        state["traits"] = {
+            "nonsmooth_data": scales.pop("rough", False) and not walls,
+            "nonsmooth_walls": walls,
+            "degenerate_boundary": scales.pop("silent", False),
+        }
+        scales["output_scaling"] = scales.pop("envelope", None)
+        scales.setdefault("corner_width", 0.0)
+        scales.pop("sharp", None)
+    if record["kind"] == "td":
+        _upgrade_td(record, state["blueprint"])
+    for owner, key in ((state, "weights"), (record.get("training", {}), "module")):
+        for old, new in RENAMED_WEIGHTS.items() if key in owner else ():
+            owner[key] = {re.sub(old, new, name): part for name, part in owner[key].items()}
+
+
+def _upgrade_td(record: Record, blueprint: Record) -> None:
+    blueprint["wall_step"] = blueprint.pop("stride", None)
+    if blueprint.pop("levels", None) is None:
+        horizon = float(record["fingerprint"]["answers"]["horizon"])
+        levels = record["state"]["weights"]["levels"] = torch.zeros(
+            round(horizon / blueprint["dt"])
+        )
+        if "training" in record:
+            record["training"]["module"] |= {"model.levels": levels, "critic.model.levels": levels}

@@ -1,0 +1,146 @@
+"""The one place where a problem's traits choose a critic, its sizes and its schedules."""
+
+from dataclasses import dataclass
+
+from mdtorch.equation.hjb import Equation
+from mdtorch.errors import InputError
+from mdtorch.preparation.short_time import short_time_expansion
+from mdtorch.preparation.truncation import around_start
+from mdtorch.solvers.galerkin.settings import Settings
+from mdtorch.solvers.neural.fitting import require_fit
+from mdtorch.support.memory import require_memory
+
+FEW = 4  # dimensions, or features, of which the residual critic's network holds any function
+MANY = 16  # dimensions, beyond which steps are dear, and a small batch is too thin
+ITERATIONS = {"gauss_newton": 120, "adam": 3000, "martingale": 150}
+DISCONTINUOUS_WEIGHT = 0.03  # of ∇V's target, which cannot see a jump in the costs
+ERGODIC_WEIGHT = 0.05  # of V's target, whose misses add up for as long as a path runs
+
+# Levenberg-Marquardt's presets.
+DAMPING: dict[str, dict[str, float]] = {
+    # Half steps average out the noise, and each weight soon moves at its own rate.
+    "a small batch": {
+        "identity_decades": 24.0,
+        "step_length": 0.5,
+        "medians": 1.5,
+        "damping": 0.1,
+        "first_decrease": 5.0,
+    },
+    # No network fits a kink or a jump exactly.
+    "non-smooth data": {"residual_damping": 2.0},
+    # Weights that a batch hardly feels would be free to wander.
+    "more weights than points": {"least_identity_weight": 0.2},
+    # A robust loss would overlook a large residual in the one small place where all paths end up.
+    "a pilot": {"medians": 100.0},
+}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    critic: str
+    reason: str  # for that critic
+    iterations: int
+    batch_size: int
+    width: int
+    # The residual critic's
+    presets: tuple[str, ...] = ()
+    growing_batch: bool = False
+    lazy_actor: bool = False
+    continuation: bool = False  # each fit is a pseudo-time step
+    # The martingale critic's
+    value_weight: float = 1.0
+    gradient_weight: float = 1.0
+
+    @property
+    def damping(self) -> dict[str, float]:
+        return {key: value for name in self.presets for key, value in DAMPING[name].items()}
+
+    def account(self) -> dict[str, str]:
+        """What was chosen, and why."""
+        departures = (
+            *(f"damping for {name}" for name in self.presets),
+            self.growing_batch and "a growing batch, since no kink has to be found",
+            self.lazy_actor and "few fits of Z, since the mirror step has a closed form",
+            self.value_weight != 1 and "less weight on V, since the cost is ergodic",
+            self.gradient_weight != 1 and "less weight on ∇V, since the costs jump",
+        )
+        sizes = f"{self.iterations} iterations, {self.batch_size} points, width {self.width}"
+        return {
+            "recipe/critic": f"{self.critic}, since {self.reason}",
+            "recipe/sizes": sizes,
+            "recipe/fit": "; ".join(one for one in departures if one) or "plain",
+        }
+
+
+PILOT = Recipe("residual", "it is a pilot", 48, 600, 12, ("a pilot",), continuation=True)
+
+
+def recipe_for(
+    equation: Equation,
+    settings: Settings,
+    critic: tuple[str, str] | None = None,
+    guided: bool = False,
+) -> Recipe:
+    """A `critic` and its reason, once chosen, are kept. `guided` is with an initial policy.
+
+    It refuses what that critic cannot take, and sizes that would not fit in memory.
+    """
+    problem, traits, dim = equation.problem, equation.traits, equation.problem.domain.dim
+    name, reason = critic or _choose_critic(equation, settings)
+    if name == "martingale":
+        batch_size = settings.batch_size or (4800 if dim <= 128 else 3200)
+        width = settings.width or max(32, min(2 * dim, 64))
+        require_memory(
+            batch_size * 100 * (dim + problem.actions.size) + 2e6 * width,
+            f"a step with {batch_size:,} points in {dim} dimensions",
+            "Lower batch_size or width",
+        )
+        return Recipe(
+            *(name, reason, settings.iterations or ITERATIONS[name], batch_size, width),
+            value_weight=ERGODIC_WEIGHT if problem.average else 1.0,
+            gradient_weight=DISCONTINUOUS_WEIGHT if traits.discontinuous else 1.0,
+        )
+
+    adam, iterations = settings.optimizer == "adam", ITERATIONS[settings.optimizer]
+    batch_size = settings.batch_size or (512 if adam else 2000)
+    width = settings.width or (48 if adam else 20 if dim <= 3 else 24)
+    require_fit(batch_size, dim, width, settings.depth, problem.noises + 2, not adam)
+    iterations = iterations if adam or dim <= MANY else 2 * iterations // 3
+    iterations = iterations if traits.smooth else 3 * iterations // 2
+    # Smooth data on a bounded domain leave no kink to find, and no false solution to fall into.
+    plain = traits.smooth and not (adam or settings.eta or guided)
+    presets = {
+        "a small batch": plain and dim <= MANY,
+        "non-smooth data": traits.weak_boundary and not adam,
+        "more weights than points": dim > MANY and not adam,
+    }
+    return Recipe(
+        *(name, reason, settings.iterations or iterations, batch_size, width),
+        presets=tuple(preset for preset, applies in presets.items() if applies),
+        growing_batch=presets["a small batch"] and not settings.batch_size,
+        lazy_actor=plain and equation.step_effort <= 1,
+    )
+
+
+def _choose_critic(equation: Equation, settings: Settings) -> tuple[str, str]:
+    """The residual critic is the more accurate, wherever its small network can hold V."""
+    problem = equation.problem
+    if unfit := sorted(problem.domain.kinds & {"periodic", "constrain"}):
+        if settings.critic == "martingale":
+            raise InputError(
+                f"critic: the martingale critic takes no boundary={unfit[0]!r}. Drop it"
+            )
+        return "residual", f"the other takes no boundary={unfit[0]!r}"
+    if settings.critic:
+        return settings.critic, "it was asked for"
+    if (settings.optimizer, settings.depth) != (Settings.optimizer, Settings.depth):
+        return "residual", "its optimizer or its depth was set"
+    if problem.domain.dim <= FEW:
+        return "residual", f"the state has at most {FEW} dimensions"
+    if problem.start is None:
+        return "residual", "there is no start from which to run paths"
+    if not (problem.domain.absorbs or equation.traits.discontinuous):
+        return "martingale", "there are many dimensions, and no exit or discontinuity"
+    if short_time_expansion(around_start(equation)).has_many_features(FEW):
+        return "martingale", "V varies along many directions"
+    return "residual", "V varies along few directions, and has an exit or a discontinuity"
