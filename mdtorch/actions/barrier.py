@@ -27,9 +27,8 @@ class NewtonSet(ActionSet):
         self.centre = inside[None]
         self.centre = self._solve(zero, zero)
         reach = torch.linalg.inv(self.derivatives(self.centre)[1][0]).diagonal().sqrt()
-        extremes = self._solve(
-            1e6 * torch.cat([-torch.diag(1 / reach), torch.diag(1 / reach)]), zero
-        )
+        axes = torch.diag(1 / reach)
+        extremes = self._solve(1e6 * torch.cat([-axes, axes]), zero)
         self.low, self.high = extremes.aminmax(dim=0)
         self.radii = (self.high - self.low) / 2
         self._rounding = 4 * self.size**0.5 * (1 + float((self.centre.abs() / self.radii).max()))
@@ -42,18 +41,14 @@ class NewtonSet(ActionSet):
         return value_and_gradient(self.potential, a.double())[1].to(a)
 
     def contains(self, a: Tensor) -> Tensor:
-        nearer = torch.lerp(
-            a.double(), self.centre.to(a.device), 1e-12
-        )  # ψ is infinite on the edge
+        # ψ is infinite on the edge.
+        nearer = torch.lerp(a.double(), self.centre.to(a.device), 1e-12)
         return self.potential(nearer).isfinite()
 
     def confine(self, a: Tensor) -> Tensor:
         stiffness = (1e8 / self.radii.square().max()).to(a).expand_as(a)
-        return torch.where(
-            self.contains(a)[:, None],
-            a,
-            self.narrow(self.resolve(stiffness * a, stiffness).primal, a),
-        )
+        moved = self.narrow(self.resolve(stiffness * a, stiffness).primal, a)
+        return torch.where(self.contains(a)[:, None], a, moved)
 
     def bounding_box(self) -> tuple[Tensor, Tensor]:
         return self.low, self.high
@@ -76,15 +71,12 @@ class NewtonSet(ActionSet):
     def narrow(self, a: Tensor, like: Tensor) -> Tensor:
         if like.dtype == torch.float64:
             return a.to(like)
-        return torch.lerp(a, self.centre.to(a), self._rounding * torch.finfo(like.dtype).eps).to(
-            like
-        )
+        share = self._rounding * torch.finfo(like.dtype).eps
+        return torch.lerp(a, self.centre.to(a), share).to(like)
 
+    @torch.no_grad()
     def _solve(self, y: Tensor, stiffness: Tensor) -> Tensor:
-        with torch.no_grad():
-            return newton.follow_path(
-                self.derivatives, self.centre.to(y), y, stiffness.expand_as(y)
-            )
+        return newton.follow_path(self.derivatives, self.centre.to(y), y, stiffness.expand_as(y))
 
 
 class Barrier(NewtonSet):
@@ -114,10 +106,8 @@ class Barrier(NewtonSet):
             super().__init__(point)
         except (DivergedError, torch.linalg.LinAlgError) as error:
             raise refusal from error
-        if (
-            not self.radii.isfinite().all()
-            or self.contains(self.centre + 3 * torch.diag(self.radii)).any()
-        ):
+        beyond = self.centre + 3 * torch.diag(self.radii)
+        if not self.radii.isfinite().all() or self.contains(beyond).any():
             raise refusal
 
     def potential(self, a: Tensor) -> Tensor:

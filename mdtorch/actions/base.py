@@ -85,9 +85,7 @@ class ActionSet(nn.Module, ABC):
 
     def project(self, a: Tensor) -> Tensor:
         """The nearest point of the set."""
-        raise InputError(
-            f"{type(self).__name__} actions have no Euclidean projection. Use a mirror update"
-        )
+        raise InputError(f"{type(self).__name__} has no Euclidean projection. Use a mirror update")
 
     def confine(self, a: Tensor) -> Tensor:
         """The nearest point of the set, or for a set that cannot project, a point near it."""

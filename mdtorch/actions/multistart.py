@@ -17,6 +17,4 @@ def starting_points(actions: ActionSet) -> Choice:
     zero = torch.zeros_like(spread[:1])
     if not actions.contains(zero):
         return points
-    return Choice(
-        torch.cat([actions.lift(zero).dual, points.dual]), torch.cat([zero, points.primal])
-    )
+    return Choice(actions.lift(zero).dual, zero).join(points)

@@ -22,9 +22,8 @@ def follow_path(derivatives: Derivatives, centre: Tensor, y: Tensor, stiffness: 
     n, a = y.shape[0], centre.expand_as(y)
     hessian = derivatives(centre)[1]
     pull = y - stiffness * a
-    weight = (4 * dot(pull, solve(hessian.expand(n, -1, -1), pull)).clamp(min=1e-30).rsqrt()).clamp(
-        max=1
-    )
+    square = dot(pull, solve(hessian.expand(n, -1, -1), pull)).clamp(min=1e-30)
+    weight = (4 * square.rsqrt()).clamp(max=1)
     result, rows = a.clone(), torch.arange(n, device=y.device)
     for count in range(1, MAX_ROUNDS):
         gradient, hessian = derivatives(a)
@@ -40,9 +39,7 @@ def follow_path(derivatives: Derivatives, centre: Tensor, y: Tensor, stiffness: 
             result = a
         elif finished or 4 * int(done.sum()) > len(done):  # rows that are done cost nothing more
             result[rows] = a
-            rows, a, y, stiffness, weight = (
-                part[~done] for part in (rows, a, y, stiffness, weight)
-            )
+            rows, a, y, stiffness, weight = (one[~done] for one in (rows, a, y, stiffness, weight))
         if finished:
             return result
     raise DivergedError(

@@ -8,6 +8,8 @@ from mdtorch.actions.barrier import NewtonSet
 from mdtorch.errors import InputError
 from mdtorch.support import checks
 
+FREE = {"bounds": (None, None)}  # linprog's variables are otherwise positive
+
 
 class Polytope(NewtonSet):
     """The actions with A a ≤ b, under the barrier ψ(a) = −Σ log(b − A a)."""
@@ -47,14 +49,9 @@ def _inner_point(normals: np.ndarray, limits: np.ndarray) -> Tensor:
     limits, extent = limits / unit, np.zeros(dim)
     for axis, direction in enumerate(np.eye(dim)):
         for sign in (1, -1):
-            result = linprog(-sign * direction, normals, limits, bounds=(None, None))
-            if (
-                result.status == 2
-                and linprog(0 * direction, normals, limits, bounds=(None, None)).status == 2
-            ):
-                raise InputError(
-                    "A, b: the polytope is empty. No action satisfies every row of A a <= b"
-                )
+            result = linprog(-sign * direction, normals, limits, **FREE)
+            if result.status == 2 and linprog(0 * direction, normals, limits, **FREE).status == 2:
+                raise InputError("A, b: the polytope is empty. No action satisfies all of A a <= b")
             if result.status != 0:
                 raise InputError(
                     f"A, b: the polytope is unbounded, as a[{axis}] has no "
@@ -64,12 +61,8 @@ def _inner_point(normals: np.ndarray, limits: np.ndarray) -> Tensor:
     if extent.min() > 1e-12:
         scaled = normals * extent
         room = np.linalg.norm(scaled, axis=1)[:, None]
-        ball = linprog(
-            [0] * dim + [-1],
-            np.hstack([scaled / room, room / room]),
-            limits / room[:, 0],
-            bounds=(None, None),
-        )
+        rows = np.hstack([scaled / room, room / room])
+        ball = linprog([0] * dim + [-1], rows, limits / room[:, 0], **FREE)
         if ball.status == 0 and ball.x[-1] > 1e-6:
             return torch.from_numpy(ball.x[:-1] * extent * unit)
     raise InputError(

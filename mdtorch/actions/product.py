@@ -13,12 +13,9 @@ class Product(ActionSet):
     """Actions made of one action from each of several sets, side by side. Their potentials add."""
 
     def __init__(self, *factors: Any) -> None:
-        sets = list(
-            factors[0] if len(factors) == 1 and isinstance(factors[0], list | tuple) else factors
-        )
-        if not sets or not all(
-            isinstance(one, ActionSet) and not isinstance(one, Finite) for one in sets
-        ):
+        listed = len(factors) == 1 and isinstance(factors[0], list | tuple)
+        sets = list(factors[0] if listed else factors)
+        if not sets or any(isinstance(s, Finite) or not isinstance(s, ActionSet) for s in sets):
             got = ", ".join(type(one).__name__ for one in sets) or "none"
             raise InputError(f"factors: expected one or more action sets, none Finite; got {got}")
         super().__init__(torch.cat([one.radii for one in sets]))
@@ -37,9 +34,7 @@ class Product(ActionSet):
         return torch.stack(self._each(lambda one, a: one.potential(a), a)).sum(0)
 
     def potential_of(self, choice: Choice) -> Tensor:
-        return torch.stack(
-            self._each(lambda one, z, a: one.potential_of(Choice(z, a)), *choice)
-        ).sum(0)
+        return torch.stack(self._each(lambda one, *p: one.potential_of(Choice(*p)), *choice)).sum(0)
 
     def dual(self, a: Tensor) -> Tensor:
         return torch.cat(self._each(lambda one, a: one.dual(a), a), -1)

@@ -5,10 +5,8 @@ from torch import Tensor
 
 
 def inward_limits(low: Tensor, high: Tensor) -> dict[torch.dtype, tuple[Tensor, Tensor]]:
-    return {
-        dtype: (_round_up(low, dtype), -_round_up(-high, dtype))
-        for dtype in (torch.float32, torch.float64)
-    }
+    precisions = torch.float32, torch.float64
+    return {dtype: (_round_up(low, dtype), -_round_up(-high, dtype)) for dtype in precisions}
 
 
 def _round_up(bound: Tensor, dtype: torch.dtype) -> Tensor:

@@ -43,9 +43,7 @@ class Simplex(ActionSet):
         # Without the entropy each weight is max(target, 0) / stiff, and sorting finds the shift.
         (ranked, order), ease = target.sort(-1, descending=True), 1 / stiff.clamp(min=1e-30)
         ease = ease.expand_as(target).gather(-1, order)
-        target = target - (((ranked * ease).cumsum(-1) - 1) / ease.cumsum(-1)).amax(
-            -1, keepdim=True
-        )
+        target = target - (((ranked * ease).cumsum(-1) - 1) / ease.cumsum(-1)).amax(-1, True)
         for count in range(1, 50):
             # z + stiff · eᶻ = target is convex in z, and this start lies above its root.
             z = torch.minimum(target, (target.clamp(min=1) / stiff).log())

@@ -118,9 +118,8 @@ class HalfLines(Unbounded):
         scaled = HalfLines(self.low, self.high)
         reach = self._distance(low).maximum(self._distance(high)) / 2
         # Actions that all sit on their bound say nothing of their size.
-        scaled.potential_scale = scaled.radii = torch.where(
-            reach > 1e-5 * self.radii, reach, self.radii
-        )
+        scaled.radii = torch.where(reach > 1e-5 * self.radii, reach, self.radii)
+        scaled.potential_scale = scaled.radii
         return scaled
 
     def _distance(self, a: Tensor) -> Tensor:

@@ -86,11 +86,8 @@ class Box(Domain):
         radii, (_, gradients, curvatures) = self.radii.to(x), self._profiles(x)
         traces = sigma.square().sum(2) * curvatures / radii.square()
         gradients = torch.diag_embed(gradients / radii)
-        return (
-            (gradients, traces)
-            if self._closed
-            else (gradients[:, self._walled], traces[:, self._walled])
-        )
+        walled = slice(None) if self._closed else self._walled
+        return gradients[:, walled], traces[:, walled]
 
     def wall_noise(self, x: Tensor, sigma: Tensor) -> Tensor:
         if not self.absorbs:
@@ -104,11 +101,9 @@ class Box(Domain):
     def fold(self, x: Tensor) -> Tensor:
         if self.kinds <= {"exit"}:
             return x
-        (least, most), reflecting_points = self._stops(x), self._reflecting
-        push = -2 * reflecting_points.depths(x).clamp(max=0) * reflecting_points.inwards.to(x)
-        return self._wrap(x.index_add(1, reflecting_points.axes.to(x.device), push)).clamp(
-            least, most
-        )
+        faces = self._reflecting
+        push = -2 * faces.depths(x).clamp(max=0) * faces.inwards.to(x)
+        return self._wrap(x.index_add(1, faces.axes.to(x.device), push)).clamp(*self._stops(x))
 
     def advance(self, x: Tensor, travel: Tensor, shock: Tensor, variances: Tensor) -> Tensor:
         """Noise multiplies the depth below the nearer constraining face, which so stays above 0."""
@@ -181,10 +176,8 @@ class Box(Domain):
         inwards = self._inwards.to(x)
         rise = (inwards * (x - self._face.to(x)) / self.radii.to(x)).tanh()
         beyond = rise, inwards * (1 - rise.square()), rise * (rise.square() - 1)
-        level, gradient, hessian = map(
-            torch.where, [self._between.to(x.device)] * 3, between, beyond
-        )
-        return level, gradient, hessian
+        level, first, second = map(torch.where, [self._between.to(x.device)] * 3, between, beyond)
+        return level, first, second
 
 
 class Space(Box):

@@ -51,9 +51,8 @@ class Chart:
     ) -> None:
         self.low, self.high, self.faces, self.linear = low, high, faces, not len(faces.axes)
         self.gaps = faces.depths(torch.stack([low, high])).amin(0).clamp(min=0)
-        self.softening = torch.where(
-            self.gaps > 0, clearance * self.gaps, CONTACT * (high - low)[faces.axes]
-        )
+        contact = CONTACT * (high - low)[faces.axes]
+        self.softening = torch.where(self.gaps > 0, clearance * self.gaps, contact)
         self._signs = torch.zeros(len(faces.axes), len(low), dtype=torch.float64)
         self._signs[torch.arange(len(faces.axes)), faces.axes] = faces.inwards
         self.stretched = self._signs.any(0)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,11 +27,8 @@ def read_sides(boundary: Any, limits: Tensor) -> dict[str, Tensor]:
             f"of the {dim} axes; got {boundary!r}"
         )
     pairs = [_pair(given, axis, bool(finite[:, axis].all())) for axis, given in enumerate(boundary)]
-    words = list(zip(*pairs, strict=True))
-    return {
-        kind: finite & torch.tensor([[word == kind for word in row] for row in words])
-        for kind in KINDS
-    }
+    words = np.array(pairs).T
+    return {kind: finite & torch.from_numpy(words == kind) for kind in KINDS}
 
 
 def _pair(given: Any, axis: int, closed: bool) -> list[str]:

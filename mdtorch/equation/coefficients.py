@@ -16,10 +16,8 @@ class Coefficients(NamedTuple):
     sigma: Tensor
 
     def rows(self, index: Tensor | slice) -> "Coefficients":
-        *own, sigma = self
-        return Coefficients._make(
-            [*(part[index] for part in own), sigma if self._shared else sigma[index]]
-        )
+        sigma = self.sigma if self._shared else self.sigma[index]
+        return Coefficients(self.drift[index], self.discount[index], self.cost[index], sigma)
 
     @staticmethod
     def join(parts: Sequence["Coefficients"]) -> "Coefficients":

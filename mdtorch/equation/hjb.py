@@ -134,9 +134,8 @@ class Equation:
         self, t: Tensor, x: Tensor, choice: Choice, approach_rate: Tensor | float | None = None
     ) -> Choice:
         """A nearby choice that keeps the state constraints, at their own rate or a stricter one."""
-        if not self.problem.domain.constrains or (
-            approach_rate is None and not self.traits.may_violate
-        ):
+        binds = self.traits.may_violate or approach_rate is not None
+        if not (binds and self.problem.domain.constrains):
             return choice
         rate = self.traits.approach_rate if approach_rate is None else approach_rate
         return Constraint(self.problem, t, x, rate).admit(choice)
@@ -187,9 +186,8 @@ class Equation:
             return values.unflatten(0, (-1, count)) if count else values
 
         v = v.map(lambda part: part[:, None]) if count else v
-        rate = dot(grouped(problem.drift(t, x, a)), v.gradient) + grouped(
-            problem.running_cost(t, x, a)
-        )
+        drift, _, cost = map(grouped, self._under_action(t, x, a))
+        rate = dot(drift, v.gradient) + cost
         if v.hessian is not None:
             sigma = grouped(problem.diffusion(t, x, a))
             rate = rate + ((v.hessian.to(x) @ sigma) * sigma).sum((-2, -1)) / 2

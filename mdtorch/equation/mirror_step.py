@@ -70,10 +70,8 @@ def _descend(
     lowest, size = rate + hamiltonian.penalty(best), diagonal.max().expand_as(rate)
     settled = torch.zeros_like(rate, dtype=torch.bool)
     for count in range(1, rounds + 1):
-        curvature, span = (
-            size[:, None] * shape,
-            dot(gradient.abs(), radii) + size * diagonal.max().sign(),
-        )
+        curvature = size[:, None] * shape
+        span = dot(gradient.abs(), radii) + size * diagonal.max().sign()
         y, eta = target(gradient - curvature * best.primal, span)
         trial = actions.resolve(y, eta * curvature)
         rate, new_gradient = hamiltonian.linearise(trial.primal)
@@ -191,9 +189,8 @@ def mirror_descent(
         The last point, in the shape of `start`.
     """
     if isinstance(step_size, int | float):
-        step_size = [step_size] * checks.integer(
-            "steps", 100 if steps is None else steps, at_least=0
-        )
+        count = checks.integer("steps", 100 if steps is None else steps, at_least=0)
+        step_size = [step_size] * count
     elif steps is not None:
         checks.array("step_size", step_size, steps)
     given = checks.as_tensor(torch.zeros(actions.size) if start is None else start, "start")
@@ -203,7 +200,5 @@ def mirror_descent(
     for eta in step_size:
         choice = explicit_step(hamiltonian, choice, checks.number("step_size", eta, above=0))
     if not choice.dual.isfinite().all():
-        raise DivergedError(
-            "the objective's gradient was not finite. Check it, or shorten the step"
-        )
+        raise DivergedError("the objective's gradient was not finite. Check it or shorten the step")
     return choice.primal.reshape(given.shape)

@@ -10,9 +10,7 @@ from mdtorch.equation.hamiltonian import Hamiltonian
 from mdtorch.support import loops
 from mdtorch.support.calculus import differentiate, dot, value_and_gradient
 
-LONGEST_LOG_MOVE = (
-    5.0  # the most by which a round changes the logarithm of the distance from a bound
-)
+LONGEST_LOG_MOVE = 5.0  # of a round, in the logarithm of the distance from a bound
 LONGEST_MOVE = 30.0  # the most that it moves a free coordinate, in radii and its own size
 LENGTH = 1e8  # of a round's mirror step, against its stiffness
 
@@ -43,9 +41,8 @@ def newton_descent(hamiltonian: Hamiltonian, start: Choice, rounds: int) -> Choi
         wanted, stiffness = _aim(best, room, radii, acceleration)
         aim, stiffness = best.primal + wanted / size, stiffness * size
         near = room.abs().minimum(radii)
-        inverse_eta = (stiffness * near.square()).amin(1, keepdim=True) / (
-            LENGTH * potential_scale
-        ) + 1e-100
+        softest = (stiffness * near.square()).amin(1, keepdim=True)
+        inverse_eta = softest / (LENGTH * potential_scale) + 1e-100
         pull = stiffness * aim + tau * hamiltonian.reference.dual
         eta = 1 / (inverse_eta + tau)
         found = actions.resolve(eta * pull, eta * stiffness)
@@ -62,12 +59,9 @@ def newton_descent(hamiltonian: Hamiltonian, start: Choice, rounds: int) -> Choi
         quadratic = (move.abs() < 0.2 * room.abs()).all(1, keepdim=True) & (secant > 0)
         size = torch.where(better, torch.where(quadratic, secant.clamp(0.03, 30), 1.0), 4 * size)
         # Newton's method creeps down a utility that nothing opposes.
-        unopposed = (trial.gradient * room < 0) & (
-            trial.gradient.abs() >= trial.cost_gradient.abs()
-        )
-        acceleration = torch.where(
-            better & unopposed & (trial.cost_gradient * room < 0), 4 * acceleration, 1
-        )
+        unopposed = trial.gradient.abs() >= trial.cost_gradient.abs()
+        unopposed &= (trial.gradient * room < 0) & (trial.cost_gradient * room < 0)
+        acceleration = torch.where(better & unopposed, 4 * acceleration, 1)
         keep = better & ~settled
         best = Iterate(*(torch.where(keep, new, old) for new, old in zip(trial, best, strict=True)))
         settled = settled | (close & better)
@@ -87,9 +81,8 @@ def _aim(at: Iterate, room: Tensor, radii: Tensor, acceleration: Tensor) -> tupl
     plain, rest = -at.gradient / curvature, at.gradient - at.cost_gradient
     ratio = (-at.cost_gradient / rest).clamp(1e-7, 1e7)
     gradient = torch.where(at.cost_gradient * rest < 0, at.cost_gradient * ratio.log(), at.gradient)
-    logarithm = (-acceleration * gradient / (at.curvature.clamp(min=1e-100) * room)).clamp(
-        -LONGEST_LOG_MOVE, LONGEST_LOG_MOVE
-    )
+    logarithm = -acceleration * gradient / (at.curvature.clamp(min=1e-100) * room)
+    logarithm = logarithm.clamp(-LONGEST_LOG_MOVE, LONGEST_LOG_MOVE)
     move = room * (logarithm.exp() - 1)
     leaving = (plain * room > 0) & (plain.abs() > move.abs()) & (at.curvature > 0)
     move = torch.where(room.isinf() | leaving | (logarithm.abs() < 1e-6), plain, move)
@@ -105,11 +98,8 @@ def _evaluate(hamiltonian: Hamiltonian, choice: Choice) -> Iterate:
         a = choice.primal.detach().requires_grad_()
         rate = hamiltonian.rate(a)
         gradient = differentiate(rate, a, again=True)
-        curvature = torch.stack(
-            [differentiate(gradient[:, k], a)[:, k] for k in range(a.shape[1])], 1
-        )
+        diagonal = [differentiate(gradient[:, k], a)[:, k] for k in range(a.shape[1])]
     height = (rate.detach() + hamiltonian.penalty(choice))[:, None]
     cost_gradient = value_and_gradient(hamiltonian.running_cost, choice.primal)[1]
-    return Iterate(
-        *(part.double() for part in (*choice, height, gradient.detach(), cost_gradient, curvature))
-    )
+    parts = *choice, height, gradient.detach(), cost_gradient, torch.stack(diagonal, 1)
+    return Iterate._make(map(Tensor.double, parts))

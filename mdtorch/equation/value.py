@@ -6,12 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from mdtorch.support.calculus import (
-    ValueFunction,
-    value_and_generator,
-    value_and_gradient,
-    with_hessian,
-)
+from mdtorch.support import calculus
 
 
 class Derivatives(NamedTuple):
@@ -44,16 +39,16 @@ class ValueModel(ABC):
 
     def derivatives_at(self, t: Tensor, x: Tensor, hessian: bool = False) -> Derivatives:
         if hessian:
-            value, gradient, second = with_hessian(lambda x: self.value_at(t, x), x)
+            value, gradient, second = calculus.with_hessian(lambda x: self.value_at(t, x), x)
             return Derivatives(gradient, second, value)
-        value, gradient = value_and_gradient(lambda x: self.value_at(t, x), x)
+        value, gradient = calculus.value_and_gradient(lambda x: self.value_at(t, x), x)
         return Derivatives(gradient, value=value)
 
     def gradient_at(self, t: Tensor, x: Tensor) -> Tensor:
         return self.derivatives_at(t, x).gradient
 
     def expansion_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Expansion:
-        found = value_and_generator(self.value_at, t, x, drift, sigma)
+        found = calculus.value_and_generator(self.value_at, t, x, drift, sigma)
         return Expansion(*found, self.ergodic_cost())
 
     def ergodic_cost(self) -> float:
@@ -62,7 +57,7 @@ class ValueModel(ABC):
 
 
 class ClosedForm(ValueModel):
-    def __init__(self, function: ValueFunction) -> None:
+    def __init__(self, function: calculus.ValueFunction) -> None:
         self.function = function
 
     def value_at(self, t: Tensor, x: Tensor) -> Tensor:

@@ -95,9 +95,7 @@ class Defect:
         walk = self._visits(t.repeat(repeats), x.repeat(repeats, 1), steps)
         for step, time_spent in walk if self.problem.average else bundled(walk):
             rate = self.residual(step)
-            rates = torch.stack(
-                [self._from_values(step, rate, self._affordable_noises(repeats)), rate]
-            )
+            rates = torch.stack([self._from_values(step, rate, repeats), rate])
             misses = rates * time_spent + self.shortfall(step)
             samples.index_add_(1, step.rows, misses)
             late.add(step, misses[1], step.under.cost * time_spent)
@@ -153,28 +151,22 @@ class Defect:
     ) -> Iterator[tuple[Step, Tensor]]:
         return visits(self.equation, self.solution.choice_at, t, x, self.refinement * steps, copies)
 
-    def _affordable_noises(self, repeats: int) -> float:
-        return 2 if self.problem.domain.dim <= 10 else 4 / repeats
-
-    def _from_values(self, step: Step, residual: Tensor, noises: float) -> Tensor:
+    def _from_values(self, step: Step, residual: Tensor, repeats: int) -> Tensor:
         """The residual from V's values after short steps.
 
         That shows a kink, which V's derivatives do not, and owes nothing to `Equation.residual`.
-        It costs four values for each noise, so beyond so many it corrects a share of the points.
+        It costs four values for each noise, so beyond a few it corrects a share of the points.
         """
+        noises = 2 if self.problem.domain.dim <= 10 else 4 / repeats
         share = min(1.0, noises / step.under.sigma.shape[2])
         rows = ((uniform(len(step.x)) < share) & (step.dt > 0)).nonzero()[:, 0]
         if not len(rows):
             return residual
         t, x, drift, dt = (part[rows] for part in (step.t, step.x, step.under.drift, step.dt))
-        sigma, here = (
-            step.under.sigma.expand(len(step.x), -1, -1)[rows],
-            self.solution.value_at(t, x),
-        )
-        coarse, fine = (
-            (self._mean_after(t, x, drift, sigma, h) - here) / h
-            for h in (dt * reach**2 / sigma.shape[2] for reach in (PROBE, PROBE / 2))
-        )
+        sigma = step.under.sigma.expand(len(step.x), -1, -1)[rows]
+        here = self.solution.value_at(t, x)
+        short = (dt * reach**2 / sigma.shape[2] for reach in (PROBE, PROBE / 2))
+        coarse, fine = ((self._mean_after(t, x, drift, sigma, h) - here) / h for h in short)
         rate = (4 * fine - coarse) / 3 + step.under.cost[rows] - step.under.discount[rows] * here
         rate = rate - self.average
         return residual.index_add(0, rows, (rate - residual[rows]).nan_to_num() / share)

@@ -154,9 +154,7 @@ class BlindEpisodes(Episodes):
             return torch.cat(totals)
 
         costs = torch.stack([costs_of(rival) for rival in (None, *rivals)])
-        halves = torch.stack(
-            [half.mean(1, keepdim=True) for half in (costs[:, ::2], costs[:, 1::2])]
-        )
+        halves = torch.stack([costs[:, first::2].mean(1, keepdim=True) for first in (0, 1)])
         return _saving(halves) / max(float(costs[0].abs().mean()), 1e-30)
 
     def _misses(self) -> tuple[Tensor, ...]:
@@ -173,9 +171,8 @@ class BlindEpisodes(Episodes):
         """A simulator may be slow, so the policies share a tenth of what training took from it."""
         history = self.solution.history
         spent = history[-1]["transitions"] if history else TRANSITIONS
-        episodes = max(
-            LEAST_EPISODES, min(spent, TRANSITIONS) / 10 / policies / self.simulator.steps
-        )
+        affordable = min(spent, TRANSITIONS) / 10 / policies / self.simulator.steps
+        episodes = max(LEAST_EPISODES, affordable)
         return range(math.ceil(episodes / len(self._begin()[0])))
 
     def _begin(self) -> tuple[Tensor, Tensor]:
@@ -192,6 +189,5 @@ def _saving(costs: Tensor) -> float:
     One half of the noise chooses and the other judges, or luck would look like gain.
     """
     choosing, judging = costs
-    return max(
-        0.0, float((judging[0] - judging.gather(0, choosing.argmin(0, keepdim=True))).mean())
-    )
+    chosen = judging.gather(0, choosing.argmin(0, keepdim=True))
+    return max(0.0, float((judging[0] - chosen).mean()))

@@ -62,10 +62,8 @@ class Improvement:
         What sampling noise could explain is left out.
         """
         problem, (own, gradient) = self.problem, self.solution.choice_and_gradient_at(t, x)
-        best, gradient = (
-            self.drift(t, x, self.search_widely(t, x, gradient)[0]),
-            gradient * self.units(x),
-        )
+        best = self.drift(t, x, self.search_widely(t, x, gradient)[0])
+        gradient = gradient * self.units(x)
         miss, nudge = (self.drift(t, x, own) - best).norm(dim=1), self.nudge(gradient)
         for part, square in self.correction(t, x, gradient, repeats=4).parts():
             length = square.abs().sqrt()
@@ -103,9 +101,8 @@ class Improvement:
     def turn(self, t: Tensor, x: Tensor, gradient: Tensor, along: Tensor, length: Tensor) -> Tensor:
         """How fast the greedy drift falls as ∇V is tilted by `length`."""
         tilt = along * (length / along.norm(dim=1).maximum(1e-12 * length))[:, None]
-        return (self.drift_at(t, x, gradient) - self.drift_at(t, x, gradient + tilt)) / length[
-            :, None
-        ]
+        fall = self.drift_at(t, x, gradient) - self.drift_at(t, x, gradient + tilt)
+        return fall / length[:, None]
 
     def sensitivity(self, t: Tensor, x: Tensor, gradient: Tensor, nudge: Tensor) -> Tensor:
         """How fast the drift turns with ∇V. The long probes find switches that are near."""

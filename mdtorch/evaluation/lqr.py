@@ -39,9 +39,8 @@ class LQRPolicy(Solution):
         raise InputError("the LQR baseline is not saved. Call lqr_baseline(problem) again")
 
     def _at(self, table: Tensor, t: Tensor) -> Tensor:
-        index = torch.searchsorted(self.times, t.detach().double().contiguous()).clamp(
-            1, len(table) - 1
-        )
+        index = torch.searchsorted(self.times, t.detach().double().contiguous())
+        index = index.clamp(1, len(table) - 1)
         share = (t - self.times[index - 1]) / (self.times[index] - self.times[index - 1])
         share = share.view(-1, *[1] * (table.ndim - 1))
         return torch.lerp(table[index - 1], table[index], share).to(t)
@@ -79,9 +78,8 @@ def lqr_baseline(problem: Problem) -> Solution:
         return np.append(change, np.trace(covariance @ p)) - problem.discount * packed
 
     left = problem.horizon * np.linspace(0, 1, 1001) ** 3
-    path = solve_ivp(
-        riccati, (0, left[-1]), np.append(final.numpy(), 0), t_eval=left, rtol=1e-9, atol=1e-12
-    )
+    last = np.append(final.numpy(), 0)
+    path = solve_ivp(riccati, (0, left[-1]), last, t_eval=left, rtol=1e-9, atol=1e-12)
     table = torch.from_numpy(path.y.T).flip(0)
     p = table[:, :-1].reshape(-1, dim, dim)
     times = problem.horizon - torch.from_numpy(left).flip(0)

@@ -36,9 +36,8 @@ def disc_value(
         return None
     left = horizon * np.linspace(0, 1, 2 * steps + 1) ** 2
     best = functools.partial(_best_action, bound=bound, control_cost=control_cost, tau=tau)
-    fine, coarse = (
-        _march(r[::k], left[::k], terminal_cost * r[::k] ** 2, dim, sigma, best) for k in (1, 2)
-    )
+    data = terminal_cost * r**2
+    fine, coarse = (_march(r[::k], left[::k], data[::k], dim, sigma, best) for k in (1, 2))
     spline = RectBivariateSpline(left[::2], r[::2], (4 * fine[::2, ::2] - coarse) / 3)
 
     def exact(t: Tensor, x: Tensor) -> Tensor:
@@ -60,9 +59,8 @@ def _march(
 ) -> np.ndarray:
     """V at the times to go `left` and the radii `r`."""
     below, above = np.diff(r)[:-1], np.diff(r)[1:]
-    first = np.stack([-above / below, above / below - below / above, below / above]) / (
-        below + above
-    )
+    first = np.stack([-above / below, above / below - below / above, below / above])
+    first = first / (below + above)
     second = 2 * np.stack([1 / below, -1 / below - 1 / above, 1 / above]) / (below + above)
     noise = sigma**2 / 2 * (second + (dim - 1) / r[1:-1] * first)
 
@@ -106,6 +104,5 @@ def _best_action(
         room = bound**2 - size**2
         excess = 2 * size * (control_cost + tau / room) - push
         size = size - excess / (2 * control_cost + 2 * tau * (bound**2 + size**2) / room**2)
-    return -np.sign(gradient) * size, control_cost * size**2 - tau * np.log1p(
-        -((size / bound) ** 2)
-    )
+    cost = control_cost * size**2 - tau * np.log1p(-((size / bound) ** 2))
+    return -np.sign(gradient) * size, cost

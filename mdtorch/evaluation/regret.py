@@ -11,14 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mdtorch.evaluation import points
 from mdtorch.evaluation.improvement import Improvement
-from mdtorch.evaluation.points import (
-    positive_mean,
-    resample,
-    standard_error,
-    typical_at_least,
-    weighted_starts,
-)
+from mdtorch.evaluation.points import positive_mean, resample, standard_error, typical_at_least
 from mdtorch.simulation.occupation import bundled, visits
 from mdtorch.simulation.paths import Step
 from mdtorch.support.calculus import dot
@@ -68,9 +63,8 @@ def estimate_regret(
     places = _survey(improvement, n // 2, steps)
     lag = float(places.time_spent @ places.gap)
     some, weights = places.draw(n // 4, places.gap.abs(), torch.float64)
-    savings = improvement.search_widely(some.t, some.x, some.gradient / improvement.units(some.x))[
-        1
-    ]
+    gradient = some.gradient / improvement.units(some.x)
+    savings = improvement.search_widely(some.t, some.x, gradient)[1]
     elsewhere = float((weights * savings).mean())
 
     # A quick look is enough when ∇e adds little. Effort counts places times their repeats.
@@ -98,13 +92,12 @@ def _survey(improvement: Improvement, n: int, steps: int) -> Places:
         hamiltonian = improvement.hamiltonian(t, x, gradient)
         gap, gradient = hamiltonian(own) - hamiltonian(step.choice), gradient * improvement.units(x)
         nudge = improvement.nudge(gradient)
-        promise = (
-            typical_at_least(rate.abs()) * improvement.sensitivity(t, x, gradient, nudge).sqrt()
-        )
+        sensitivity = improvement.sensitivity(t, x, gradient, nudge)
+        promise = typical_at_least(rate.abs()) * sensitivity.sqrt()
         miss = rate * time_spent + defect.shortfall(step)
         return Places(step.rows, time_spent, t, x, gradient, nudge, miss, gap, promise)
 
-    zero, starts, weights = weighted_starts(defect.problem, defect.height, n)
+    zero, starts, weights = points.weighted_starts(defect.problem, defect.height, n)
     stride = max(1, defect.refinement // 2)
     walk = visits(defect.equation, improvement.greedy, zero, starts, stride * steps)
     found = [inspect(step, stride * stay) for step, stay in bundled(islice(walk, 0, None, stride))]
@@ -112,9 +105,7 @@ def _survey(improvement: Improvement, n: int, steps: int) -> Places:
     # An early V can be far from any policy's cost, so correct it before dividing by it.
     costs = solution.value_at(zero, starts).to(starts).index_add(0, places.path, places.miss)
     if defect.problem.average:
-        costs = defect.average * torch.zeros_like(costs).index_add(
-            0, places.path, places.time_spent
-        )
+        costs = defect.average * (0 * costs).index_add(0, places.path, places.time_spent)
     share = weights / (weights @ costs.abs()).clamp(min=1e-30)
     return places._replace(time_spent=places.time_spent * share[places.path])
 
@@ -130,10 +121,8 @@ def _hidden_gaps(
     solution = improvement.solution
     places, weights = places.draw(n, places.promise, solution.precision)
     t, x, gradient = places.t, places.x, places.gradient
-    correction, (turn, error) = (
-        improvement.correction(t, x, gradient, repeats),
-        x.new_zeros(2, *x.shape),
-    )
+    correction = improvement.correction(t, x, gradient, repeats)
+    turn, error = x.new_zeros(2, *x.shape)
     for part, square in correction.parts():
         # Tilt ∇V by as much as this part is long without its noise, and scale the answer.
         length = square.clamp(min=0).sqrt().maximum(places.nudge)

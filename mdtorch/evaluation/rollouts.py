@@ -95,9 +95,8 @@ def simulate(
 
 def _cycle(solution: Solution, x: Any, paths: int) -> Tensor:
     domain = solution.problem.domain
-    states = checks.array(
-        "x", torch.atleast_2d(checks.as_tensor(x, "x: expected states")), "k", domain.dim
-    )
+    given = torch.atleast_2d(checks.as_tensor(x, "x: expected states"))
+    states = checks.array("x", given, "k", domain.dim)
     if not domain.contains(states).all():
         raise InputError("x: expected states inside the domain; got one on or beyond its boundary")
     return states[torch.arange(paths) % len(states)]

@@ -30,15 +30,12 @@ class ProblemVectorEnv(VectorEnv):
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}
 
     def __init__(self, problem: Problem, num_envs: int, dt: float | None = None) -> None:
-        self.simulator, self.num_envs = (
-            simulator_for(problem.as_given(), dt),
-            checks.integer("num_envs", num_envs),
-        )
+        self.simulator = simulator_for(problem.as_given(), dt)
+        self.num_envs = checks.integer("num_envs", num_envs)
         domain, actions, self._timed = problem.domain, problem.actions, not problem.stationary
         low, high = (corner.numpy() for corner in domain.limits())
-        self.single_observation_space = _box(
-            np.append(0, low), np.append(self.simulator.horizon, high)
-        )
+        corners = np.append(0, low), np.append(self.simulator.horizon, high)
+        self.single_observation_space = _box(*corners)
         if isinstance(actions, Finite):
             self.single_action_space = spaces.Discrete(actions.size)
         else:
@@ -84,9 +81,8 @@ class ProblemVectorEnv(VectorEnv):
     def _feasible(self, given: Any) -> Tensor:
         actions = self.simulator.actions
         if not isinstance(actions, Finite):
-            return actions.confine(
-                checks.array("action", given, self.num_envs, actions.size)
-            ).float()
+            given = checks.array("action", given, self.num_envs, actions.size)
+            return actions.confine(given).float()
         index = checks.array("action", given, self.num_envs)
         if not ((index == index.round()) & (index >= 0) & (index < actions.size)).all():
             raise InputError(f"action: expected whole numbers below {actions.size}; got {given}")
@@ -113,9 +109,7 @@ class ProblemEnv(gymnasium.Env):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if not self._running:
-            raise gymnasium.error.ResetNeeded(
-                "Call reset() before step(), and after an episode ends"
-            )
+            raise gymnasium.error.ResetNeeded("Call reset() before step() and when an episode ends")
         observation, reward, done, cut, info = self._copies.step(np.asarray(action)[None])
         self._running = not (done[0] or cut[0])
         return observation[0], float(reward[0]), bool(done[0]), bool(cut[0]), info

@@ -63,12 +63,8 @@ def _write_policy(solution: Solution, suffix: str, content: io.BytesIO) -> None:
             warnings.simplefilter("ignore")
             # The policy differentiates the value, so trace it down to plain operations first.
             with loops.unrolled(lambda: policy(*_rehearsal_points(solution))):
-                graph = make_fx(
-                    policy,
-                    {torch.ops.aten.clamp.default: _clamp},
-                    tracing_mode="symbolic",
-                    _allow_non_fake_inputs=True,
-                )(*example)
+                table = {torch.ops.aten.clamp.default: _clamp}
+                graph = make_fx(policy, table, "symbolic", _allow_non_fake_inputs=True)(*example)
             graph.graph.eliminate_dead_code()
             graph.recompile()
             program = torch.export.export(graph, example, dynamic_shapes=shapes)

@@ -63,9 +63,7 @@ def convergence(history: list[dict[str, float]]) -> Figure:
     figure, (axes,) = panels(1, 1)
     clock = "transitions" if "transitions" in history[0] else "iteration"
     for key in dict.fromkeys(key for row in history for key in row if key != clock):
-        points = [
-            (row.get(clock, step), row[key]) for step, row in enumerate(history, 1) if key in row
-        ]
+        points = [(row.get(clock, k), row[key]) for k, row in enumerate(history, 1) if key in row]
         axes.plot(*zip(*points, strict=True), label=key.replace("_", " "))
     if all(value > 0 for row in history for key, value in row.items() if key == "cost"):
         axes.set_yscale("log" if any(value > 0 for value in history[0].values()) else "linear")

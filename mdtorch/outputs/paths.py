@@ -40,11 +40,8 @@ def draw_paths(
     task = next(iter(policies.values())).problem
     for order, (name, solution) in enumerate(policies.items()):
         with seeded(seed):
-            paths = (
-                _played(solution)
-                if isinstance(task, Simulator)
-                else _walked(solution, start, steps)
-            )
+            blind = isinstance(task, Simulator)
+            paths = _played(solution) if blind else _walked(solution, start, steps)
         for index, (t, x, action, cost) in enumerate(paths):
             colour = f"C{order if len(policies) > 1 else index}"
             style: dict[str, Any] = {"color": colour, "linewidth": 1}

@@ -44,10 +44,8 @@ class Plane:
         if domain.dim > 1:
             x[..., second] = up = states[:, second, None].expand(size, size)
         else:
-            up, line = (
-                (unit[:, None].expand(size, size) + 1) / 2,
-                task.stationary or time is not None,
-            )
+            up = (unit[:, None].expand(size, size) + 1) / 2
+            line = task.stationary or time is not None
             if not line:
                 t = up = up * task.horizon
         depth = domain.outline(x.flatten(0, 1)).amin(1).view(size, size).numpy()

@@ -37,9 +37,8 @@ def degenerate_walls(problem: Problem, action: Tensor, time: float) -> list[bool
     if not problem.domain.absorbs:
         return [False]
     t, _, edge = probe_points(problem)
-    wall, _, variance = normals(
-        problem.domain, edge, problem.diffusion(t, edge, action.expand(len(t), -1))
-    )
+    sigma = problem.diffusion(t, edge, action.expand(len(t), -1))
+    wall, _, variance = normals(problem.domain, edge, sigma)
     quiet, count = is_degenerate(variance, time), problem.domain.walls(edge[:1]).shape[1]
     return [bool(quiet[wall == k].double().mean() > 0.2) for k in range(count)]
 

@@ -40,10 +40,8 @@ def _plateau(cost: Callable[[float], Tensor]) -> float:
     usual = cost(1.0)
     for factor in (FAR, 1 / FAR):
         far = torch.cat([cost(factor), cost(factor**2)])
-        if (
-            far.max() - far.min() < 1e-6 * far.abs().min() < torch.inf
-            and far[-1].abs() > 1e-9 * usual.abs().min()
-        ):
+        level = far.max() - far.min() < 1e-6 * far.abs().min() < torch.inf
+        if level and far[-1].abs() > 1e-9 * usual.abs().min():
             return float(far[-1])
     return 0.0
 

@@ -24,9 +24,8 @@ class OutputScaling(NamedTuple):
     def logarithm(self, unit: Any, like: Tensor) -> Any:
         """Shape (n, 1), and 0 at the middle. `unit` is a tensor or a jet."""
         offset = unit - like.new_tensor(self.middle)
-        terms = offset * like.new_tensor(self.exponents) + _knee(offset) * like.new_tensor(
-            self.changes
-        )
+        exponents, changes = like.new_tensor([self.exponents, self.changes])
+        terms = offset * exponents + _knee(offset) * changes
         return sum((terms[:, k : k + 1] for k in range(1, terms.shape[1])), terms[:, :1])
 
 
@@ -45,9 +44,7 @@ def fit_output_scaling(problem: Problem, guess: ValueFunction) -> tuple[float, O
     terms, wanted = torch.cat([offset, _knee(offset)], 1)[known], (size - typical)[known]
     ridge = 1e-4 * len(terms) * torch.eye(terms.shape[1])
     exponents, changes = torch.linalg.solve(terms.T @ terms + ridge, terms.T @ wanted).chunk(2)
-    return float(typical.exp()), OutputScaling(
-        middle.tolist(), exponents.tolist(), changes.tolist()
-    )
+    return float(typical.exp()), OutputScaling(*map(Tensor.tolist, (middle, exponents, changes)))
 
 
 def _knee(offset: Any) -> Any:

@@ -45,9 +45,7 @@ def find_singularities(problem: Problem) -> Singularities:
         return charted & domain.contains(state(point)) & (point[:, 0] >= 0) & (point[:, 0] <= span)
 
     def singular(function: ValueFunction, fall: float = 100) -> bool:
-        return is_nonsmooth(
-            lambda point: function(point[:, 0], state(point)), points, lengths, inside, fall
-        )
+        return is_nonsmooth(lambda p: function(p[:, 0], state(p)), points, lengths, inside, fall)
 
     def has_corner(mix: Tensor) -> bool:
         return is_nonsmooth(
@@ -60,12 +58,9 @@ def find_singularities(problem: Problem) -> Singularities:
     data, walls = any(map(singular, costs)), [any_wall and has_corner(one) for one in each]
     # V has two more derivatives than these, so only a jump in them does harm.
     inner = singular(lambda t, x: problem.running_cost(t, x, action.repeat(len(x), 1)), JUMP)
-    inner = inner or singular(
-        lambda t, x: problem.drift(t, x, action.repeat(len(x), 1)) @ mix, JUMP
-    )
-    return Singularities(
-        data, walls, inner, inner or (data and any(singular(c, JUMP) for c in costs))
-    )
+    inner |= singular(lambda t, x: problem.drift(t, x, action.repeat(len(x), 1)) @ mix, JUMP)
+    jumps = inner or (data and any(singular(cost, JUMP) for cost in costs))
+    return Singularities(data, walls, inner, jumps)
 
 
 @torch.no_grad()
@@ -99,6 +94,5 @@ def is_smooth_and_convex_in_the_action(problem: Problem, ill_conditioned: bool) 
 
     # A line must be able to leave the plane of a simplex, so the box stands in for the set.
     low, high = actions.bounding_box()
-    return not is_nonsmooth(
-        cost, segment[1], actions.radii, lambda a: ((low < a) & (a < high)).all(1)
-    )
+    inside = segment[1], actions.radii, lambda a: ((low < a) & (a < high)).all(1)
+    return not is_nonsmooth(cost, *inside)

@@ -121,9 +121,8 @@ def for_learner(task: Task, dt: float | None) -> Task:
     equation = rescaled(equation, _around_guess(equation)[0].problem.as_given())
     low, high = ProblemSimulator(equation, dt).range_of_play()
     centre, radii = equation.problem.frame()
-    return truncation.on_states(
-        equation, low.minimum(centre - radii), high.maximum(centre + radii)
-    ).problem
+    corners = low.minimum(centre - radii), high.maximum(centre + radii)
+    return truncation.on_states(equation, *corners).problem
 
 
 def simulator_for(task: Task, dt: float | None) -> Simulator:

@@ -31,9 +31,8 @@ class ShortTime(NamedTuple):
         for rest in (part - part.mean(0) for part in (turn, turn - along_g)):
             rest = rest - x * (x * rest).sum(0) / (x.square().sum(0) + 1e-300)
             unexplained.append(torch.linalg.svdvals(rest)[few - 1 :].square().sum())
-        return bool(
-            min(unexplained) > 0.003 * turn.square().sum() + 1e-12 * gradient.square().sum()
-        )
+        bound = 0.003 * turn.square().sum() + 1e-12 * gradient.square().sum()
+        return bool(min(unexplained) > bound)
 
 
 @torch.no_grad()

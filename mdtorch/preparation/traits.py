@@ -45,9 +45,8 @@ def measure_traits(problem: Problem) -> Traits:
         ill_conditioned = problem.domain.constrains or problem.controls_noise or uneven
 
     action, rate = sizes["typical_action"], sizes["crossing_rate"] + sizes["discount"] + 1e-30
-    degenerate = degenerate_walls(
-        problem, action, 1 / rate if problem.stationary else problem.horizon
-    )
+    time = 1 / rate if problem.stationary else problem.horizon
+    degenerate = degenerate_walls(problem, action, time)
     silent = problem.variances(problem.diffusion(t, x, action.expand_as(a))) == 0
     changes = problem.running_cost(t, x, a) - problem.running_cost(t, x, a.roll(1, 0))
     return Traits(
@@ -92,10 +91,8 @@ def _sizes(problem: Problem) -> dict[str, Any]:
     if problem.controls_noise:
         sigma = problem.diffusion(t[:1].repeat(len(a)), x[:1].repeat(len(a), 1), a)
         action = a[sigma.square().sum((1, 2)).median(0).indices].clone()
-    drift, variances = (
-        problem.drift(t, x, a),
-        problem.variances(problem.diffusion(t, x, action.expand_as(a))),
-    )
+    drift = problem.drift(t, x, a)
+    variances = problem.variances(problem.diffusion(t, x, action.expand_as(a)))
     approach_rate = math.inf
     if problem.domain.constrains:
         faces = problem.domain.constraints

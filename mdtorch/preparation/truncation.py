@@ -62,10 +62,8 @@ def around_minima(equation: Equation, gradient: Callable[[Tensor, Tensor], Tenso
     t, x = equation.problem.sample_times(PATHS), equation.problem.sample_start(PATHS)
     for _ in range(3):
         found = equation.greedy(t, x, Derivatives(gradient(t, x))).primal
-        (least, most), radii = (
-            equation.problem.actions.typical_box(),
-            equation.problem.actions.radii,
-        )
+        actions = equation.problem.actions
+        (least, most), radii = actions.typical_box(), actions.radii
         beyond = ((least - found).maximum(found - most) / radii).max()
         if not beyond < 1e9:
             break
@@ -93,11 +91,10 @@ def with_tails(equation: Equation, policy: Policy, margin: float) -> Equation:
     # Nothing pins V at the artificial boundary, so go half as far again as the paths do. In
     # logarithms that costs little.
     chart = on_states(equation, *torch.cat([x, escapes]).aminmax(dim=0)).problem.domain.chart
-    corners = chart.to_unit(x[: 8 * PATHS]).aminmax(dim=0)
-    factors = [
-        1 + 2 * margin + (1 - side * unit) / 2 for side, unit in zip((-1, 1), corners, strict=True)
-    ]
-    equation = on_states(equation, chart.widened(factors[0])[0], chart.widened(factors[1])[1])
+    lowest, highest = chart.to_unit(x[: 8 * PATHS]).aminmax(dim=0)
+    low = chart.widened(1 + 2 * margin + (1 + lowest) / 2)[0]
+    high = chart.widened(1 + 2 * margin + (1 - highest) / 2)[1]
+    equation = on_states(equation, low, high)
     return on_actions(equation, *_range(actions.nan_to_num()))
 
 
@@ -134,9 +131,8 @@ def within_escape_radius(
     (centre, radii), chart = problem.frame(), problem.domain.chart
     if chart.linear:
         return lambda x: ((x - centre.to(x)).abs() < reach * radii.to(x)).all(1)
-    most = torch.where(
-        chart.stretched, 1 + LOG_ESCAPE_RADIUS * reach / ESCAPE_RADIUS / chart.radii, reach
-    )
+    in_logarithms = 1 + LOG_ESCAPE_RADIUS * reach / ESCAPE_RADIUS / chart.radii
+    most = torch.where(chart.stretched, in_logarithms, reach)
     return lambda x: (chart.to_unit(x).abs() < most.to(x)).all(1)
 
 

@@ -40,9 +40,7 @@ def check_duration(task: Task) -> None:
             (task.domain.absorbs, "a boundary where paths exit. Make it reflect or constrain"),
         ):
             if fault:
-                raise InputError(
-                    f"average: a long-run average cannot have {remedy}, or drop average"
-                )
+                raise InputError(f"average: it cannot have {remedy}, or drop average")
     elif task.stationary and not (task.domain.absorbs or task.discount):
         raise InputError(
             "discount: with no horizon and no absorbing boundary, nothing else ends the sum of the "
@@ -63,9 +61,7 @@ def check_costs(task: Task, given: Costs) -> tuple[Cost, Cost, Cost]:
     in_action = [] if isinstance(task.actions, Finite) else [2]
     running = check("running_{}(t, x, a)", given.running, (t, x, a), in_action)
     if given.exit is not None and not task.domain.absorbs:
-        raise InputError(
-            f"exit_{kind}: it is never paid, as the domain has no absorbing boundary. Drop it"
-        )
+        raise InputError(f"exit_{kind}: it is never paid, as no boundary is absorbing. Drop it")
     if task.stationary and (given.exit is not None or not task.domain.absorbs):
         if given.terminal is not None:
             raise InputError(

@@ -54,7 +54,6 @@ def around_start(start: Any, domain: Domain) -> Domain:
     margin = torch.where(low == 0, 1, low.abs() / 4) * (low == high)
     least, most = domain.limits()
     if domain.constrains:  # where V may be infinite, go no nearer to a side than halfway
-        return domain.around(
-            (low - margin).maximum((low + least) / 2), (high + margin).minimum((high + most) / 2)
-        )
+        low = (low - margin).maximum((low + least) / 2)
+        return domain.around(low, (high + margin).minimum((high + most) / 2))
     return domain.around(low - margin, high + margin)

@@ -59,10 +59,8 @@ def disc_finite(
     tau: float = 1e-6,
 ) -> Problem:
     """The same in the plane, with `points` × `points` actions on [−bound, bound]²."""
-    bound, points = (
-        checks.number("bound", bound, above=0),
-        checks.integer("points", points, at_most=300),
-    )
+    bound = checks.number("bound", bound, above=0)
+    points = checks.integer("points", points, at_most=300)
     axis = torch.linspace(-bound, bound, points, dtype=torch.float64)
     grid = actions.Finite(torch.cartesian_prod(axis, axis))
     return _steering(grid, radius, sigma, horizon, control_cost, terminal_cost, tau)

@@ -26,9 +26,8 @@ def liquidation(
     d = checks.integer("assets", assets, at_most=20)
     rho = checks.number("correlation", correlation, at_least=0, at_most=1)
     impacts = checks.number("impact", impact, at_least=0) * torch.linspace(1, 2, d).double()
-    risk = checks.number("risk_aversion", risk_aversion, at_least=0) * (
-        (1 - rho) * torch.eye(d).double() + rho
-    )
+    correlations = (1 - rho) * torch.eye(d).double() + rho
+    risk = checks.number("risk_aversion", risk_aversion, at_least=0) * correlations
     leftover_cost = checks.number("leftover_cost", leftover_cost, at_least=0)
     limits = [0.0] * d + [checks.number("rate_limit", rate_limit, above=0)]
     return Problem(

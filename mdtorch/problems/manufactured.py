@@ -39,12 +39,10 @@ class _Design:
         self.weights = 1 + 0.5 * torch.cos(1 + 2 * axis)
         self.k = 2.0 * torch.nn.functional.normalize(1 + axis % 3, dim=0)
         self.l = 1.5 * torch.nn.functional.normalize(torch.cos(0.5 + 2.4 * axis), dim=0)
-        self.rotation = (
-            (axis[:, None] - axis == 1).double() - (axis - axis[:, None] == 1).double()
-        ) / 2
-        self.gain = (axis[:, None] % p == control % dim).double() * math.sqrt(
-            min(p, dim) / max(p, dim)
-        )
+        below = (axis[:, None] - axis == 1).double()
+        self.rotation = (below - below.T) / 2
+        share = math.sqrt(min(p, dim) / max(p, dim))
+        self.gain = (axis[:, None] % p == control % dim).double() * share
         self.costs = 1 + (0.5 * torch.sin(control) if action_set != "polytope" else 0 * control)
         self.covariance = (0.5 / dim) * ((1 - rho) * torch.eye(dim).double() + rho)
         self.bound = 1.0 if action_set == "ball" else 0.8 / math.sqrt(dim if self.round else 1)
@@ -64,13 +62,11 @@ class _Design:
         wall, wall_gradient, wall_trace = self._wall(x)
         wave, wave_gradient, wave_trace, wave_rate = self._wave(t, x)
         left = 1 - t
-        gradient = 2 * weights * x + left[:, None] * (
-            wall_gradient * wave[:, None] + wall[:, None] * wave_gradient
-        )
+        change = wall_gradient * wave[:, None] + wall[:, None] * wave_gradient
+        gradient = 2 * weights * x + left[:, None] * change
         cross = ((wall_gradient @ covariance) * wave_gradient).sum(-1)
-        trace = 2 * weights @ covariance.diagonal() + left * (
-            wall_trace * wave + 2 * cross + wall * wave_trace
-        )
+        change = wall_trace * wave + 2 * cross + wall * wave_trace
+        trace = 2 * weights @ covariance.diagonal() + left * change
         best = self._best_action(gradient @ self.gain.to(x))
         least = (self.drift(x, best) * gradient).sum(-1) + self.effort(best)
         return wall * (wave - left * wave_rate) - trace / 2 - least
@@ -112,16 +108,12 @@ class _Design:
         covariance = self.covariance.to(x)
         if self.round:
             return 1 - x.square().sum(-1), -2 * x, -2 * covariance.trace()
-        wall, gradient, trace = (
-            torch.ones_like(x[:, 0]),
-            torch.zeros_like(x),
-            torch.zeros_like(x[:, 0]),
-        )
+        wall, gradient = torch.ones_like(x[:, 0]), torch.zeros_like(x)
+        trace = torch.zeros_like(wall)
         for i, unit in enumerate(torch.eye(self.dim).to(x)):  # the product rule, axis by axis
             factor, rise = 1 - x[:, i].square(), -2 * x[:, i]
-            trace = (
-                factor * trace + 2 * rise * (gradient @ covariance[i]) - 2 * covariance[i, i] * wall
-            )
+            trace = factor * trace + 2 * rise * (gradient @ covariance[i])
+            trace = trace - 2 * covariance[i, i] * wall
             gradient = factor[:, None] * gradient + (wall * rise)[:, None] * unit
             wall = wall * factor
         return wall, gradient, trace

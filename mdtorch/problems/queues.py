@@ -42,8 +42,7 @@ def queues_value(dim: int, holding: float, speed: float) -> ValueFunction:
 
     def value(t: Tensor, x: Tensor) -> Tensor:
         idle, busy = x.clamp(max=threshold), (x - threshold).clamp(min=0)
-        return (
-            idle**2 * (average - holding * idle / 3) + busy * (1 + holding * busy / speed / 2)
-        ).sum(1)
+        short = idle**2 * (average - holding * idle / 3)
+        return (short + busy * (1 + holding * busy / speed / 2)).sum(1)
 
     return value

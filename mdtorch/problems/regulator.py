@@ -61,8 +61,7 @@ def _matrices(dim: int, seed: int, noisy: int | None) -> tuple[Tensor, ...]:
     dim = checks.integer("dim", dim, at_least=2, at_most=checks.MAX_DIM)
     noisy = dim if noisy is None else checks.integer("noisy", noisy, at_least=0, at_most=dim)
     random = np.random.default_rng([checks.integer("seed", seed, at_least=0), dim])
-    flow, gain, running, final, sigma = torch.from_numpy(
-        random.normal(size=(5, dim, dim)) / dim**0.5
-    )
+    draws = random.normal(size=(5, dim, dim)) / dim**0.5
+    flow, gain, running, final, sigma = torch.from_numpy(draws)
     sigma[noisy:] = 0
     return flow, 1.5 * gain[:, : dim // 2], running, final, sigma / 2

@@ -48,9 +48,8 @@ def compare(options: argparse.Namespace) -> None:
     names = [f"{path.resolve().name} ({one.kind})" for path, one in zip(paths, pair, strict=True)]
     report = Report()
     side_by_side(pair, names, seconds, _true_value(options, pair[0]), report)
-    out = RunDirectory(
-        options.out or _run_directory(options.run).path / f"against-{options.other.resolve().name}"
-    )
+    inside = _run_directory(options.run).path / f"against-{options.other.resolve().name}"
+    out = RunDirectory(options.out or inside)
     report.write(out)
     print(f"{report}\n\nfiles: {out.path}")
 
@@ -58,13 +57,8 @@ def compare(options: argparse.Namespace) -> None:
 def export(options: argparse.Namespace) -> None:
     """Write a run's policy as .pt2 or .onnx, or its values and actions on a grid as .npz."""
     solution = api.load(options.run, trust=options.trust)
-    exporting.export(
-        solution,
-        options.file,
-        points=options.points,
-        times=options.times,
-        overwrite=options.overwrite,
-    )
+    grid = {"points": options.points, "times": options.times}
+    exporting.export(solution, options.file, **grid, overwrite=options.overwrite)
     print(options.file)
 
 
@@ -101,9 +95,7 @@ def run(arguments: list[str]) -> None:
 
 
 def _run_directory(path: Path) -> RunDirectory:
-    return RunDirectory(
-        path if path.is_dir() else path.parent.parent if path.suffix == ".ckpt" else path.parent
-    )
+    return RunDirectory(path if path.is_dir() else path.parents[path.suffix == ".ckpt"])
 
 
 def _config(options: argparse.Namespace) -> RunConfig | None:
@@ -114,6 +106,5 @@ def _config(options: argparse.Namespace) -> RunConfig | None:
 def _true_value(options: argparse.Namespace, solution: Solution) -> ValueFunction | None:
     config = _config(options)
     target = config and config.problem.get("reference")
-    return summary.true_value(
-        summary.find_reference(target, trusted=options.trust), solution.problem
-    )
+    maker = summary.find_reference(target, trusted=options.trust)
+    return summary.true_value(maker, solution.problem)

@@ -32,9 +32,8 @@ class RunDirectory:
             )
         tree = {"format_version": storage.FORMAT_VERSION, "run_id": run_id, **config.as_tree()}
         try:
-            self.write_text(
-                "config.yaml", yaml.safe_dump(tree, sort_keys=False, allow_unicode=True)
-            )
+            text = yaml.safe_dump(tree, sort_keys=False, allow_unicode=True)
+            self.write_text("config.yaml", text)
         except StorageError:
             with suppress(OSError):
                 self.config_file.unlink()
@@ -110,6 +109,5 @@ class RunDirectory:
 
 def _as_cell(value: Any) -> Any:
     """Spreadsheets would run text that starts like a formula."""
-    return (
-        f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@")) else value
-    )
+    formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@"))
+    return f"'{value}" if formula else value

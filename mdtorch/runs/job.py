@@ -3,6 +3,7 @@
 import os
 import time
 import uuid
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,9 +33,8 @@ class Job:
         self.config, self.directory = config, directory
         reference = summary.find_reference(config.problem.get("reference"), trusted=trusted)
         self.problem = factories.build(config.factory, trusted=trusted)
-        self.solver = registry.prepare(
-            self.problem, config.solver_name, config.solver_settings, self.context()
-        )
+        request = config.solver_name, config.solver_settings
+        self.solver = registry.prepare(self.problem, *request, self.context())
         self.experiment = experiments.choose(config.experiment)
         self.experiment.check(self.problem, config)
         self.exact = summary.true_value(reference, self.problem) if config.evaluate else None
@@ -63,9 +63,8 @@ class Job:
         context = self.context(monitor=monitor, checkpoint=checkpoint)
         if not self.config.evaluate:
             return self.solver.solve(context)
-        return api.solve_until_ok(
-            self.solver, context, lambda attempt: evaluation.check(attempt, self.config.accuracy)
-        )
+        judge = partial(evaluation.check, accuracy=self.config.accuracy)
+        return api.solve_until_ok(self.solver, context, judge)
 
     def _report(self, monitor: RunMonitor) -> Report:
         directory = self.directory
@@ -79,21 +78,17 @@ class Job:
                 solution = self.solve(monitor, checkpoint)
         except DivergedError as error:
             directory.write_metrics("diverged", {"reason": str(error)})
-            kept = directory.checkpoints()
-            raise DivergedError(
-                f"{error}. The last sound state is {kept[-1]}" if kept else str(error)
-            ) from error
+            kept = [f". The last sound state is {file}" for file in directory.checkpoints()[-1:]]
+            raise DivergedError("".join([str(error), *kept])) from error
         finally:
             del os.environ[WORKER_RUN]
         seconds = time.monotonic() - monitor.began
         solution.save(directory.path, overwrite=True)
-        directory.write_table(
-            "history.csv", [{"iteration": k, **row} for k, row in enumerate(solution.history, 1)]
-        )
+        rows = [{"iteration": k, **row} for k, row in enumerate(solution.history, 1)]
+        directory.write_table("history.csv", rows)
 
-        report = Report(
-            {"solve_seconds": seconds, **solution.diagnostics}, figures=figures.overview(solution)
-        )
+        metrics = {"solve_seconds": seconds, **solution.diagnostics}
+        report = Report(metrics, figures=figures.overview(solution))
         if self.config.evaluate:
             report.metrics |= summary.summarise(solution, self.exact, self.config.accuracy)
         self.experiment.run(experiments.Subject(self.config, solution, self.exact), report)

@@ -24,10 +24,8 @@ class Report:
 
     def __str__(self) -> str:
         """Sentences are left to the caller, who prints them last."""
-        shown = {
-            key: value for key, value in self.metrics.items() if not key.startswith("verdict/")
-        }
-        blocks = [format_table([{"result": key, "value": value} for key, value in shown.items()])]
+        shown = [key for key in self.metrics if not key.startswith("verdict/")]
+        blocks = [format_table([{"result": key, "value": self.metrics[key]} for key in shown])]
         blocks += [format_table(rows) for rows in self.tables.values() if len(rows) <= 12]
         return "\n\n".join(block for block in blocks if block)
 

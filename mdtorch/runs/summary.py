@@ -2,6 +2,7 @@
 
 import dataclasses
 import sys
+from functools import partial
 from typing import Any
 
 import torch
@@ -67,12 +68,12 @@ def summarise(solution: Solution, exact: ValueFunction | None, accuracy: float) 
     assert verdict is not None
     if solution.hold is None:  # a learner has already reported its episodes' cost
         metrics |= simulated_cost(solution)
-    metrics |= _prefixed("estimated_error", {"value": verdict.value, "regret": verdict.regret})
+    metrics |= prefixed("estimated_error", {"value": verdict.value, "regret": verdict.regret})
     if exact is not None:
-        metrics |= _prefixed("error", evaluation.errors(solution, exact))
+        metrics |= prefixed("error", evaluation.errors(solution, exact))
     if isinstance(solution.problem, Problem):
         metrics["verdict/simulation"] = _agreement(solution, metrics, accuracy)
-    return metrics | _prefixed("verdict", dataclasses.asdict(verdict))
+    return metrics | prefixed("verdict", dataclasses.asdict(verdict))
 
 
 def announce(metrics: dict[str, Any]) -> None:
@@ -91,10 +92,8 @@ def simulated_cost(solution: Solution) -> dict[str, float]:
     with seeded(0):
         starts = problem.sample_start(1024)
     steps = 50 * max(3, refinement(solution.equation, solution.choice_at, 25))
-    costs, coarse = (
-        evaluation.simulate(solution, starts, paths=len(starts), steps=count)
-        for count in (steps, steps // 2)
-    )
+    simulate = partial(evaluation.simulate, solution, starts, paths=len(starts))
+    costs, coarse = simulate(steps=steps), simulate(steps=steps // 2)
     promised = torch.tensor(solution.average) if problem.average else solution.value(0.0, starts)
     excess = costs - evaluation.Costs(promised)
     return {
@@ -108,10 +107,8 @@ def simulated_cost(solution: Solution) -> dict[str, float]:
 def _agreement(solution: Solution, metrics: dict[str, Any], accuracy: float) -> str:
     claim = "the average" if solution.problem.average else "V at the start"
     if solution.hold is None:
-        value, cost = (
-            metrics["average" if solution.problem.average else "start_value"],
-            metrics["simulated_cost"],
-        )
+        value = metrics["average" if solution.problem.average else "start_value"]
+        cost = metrics["simulated_cost"]
     else:
         with seeded(0):
             starts = model_of(solution).sample_start(4096)
@@ -124,5 +121,5 @@ def _agreement(solution: Solution, metrics: dict[str, Any], accuracy: float) -> 
     )
 
 
-def _prefixed(prefix: str, metrics: dict[str, Any]) -> dict[str, Any]:
+def prefixed(prefix: str, metrics: dict[str, Any]) -> dict[str, Any]:
     return {f"{prefix}/{key}": value for key, value in metrics.items()}

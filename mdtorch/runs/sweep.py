@@ -11,16 +11,8 @@ from mdtorch.runs.directory import RunDirectory
 from mdtorch.runs.report import format_table
 
 REQUEUES = 3  # of a job that runs out of time
-SHOWN = (
-    "run",
-    "overrides",
-    "status",
-    "solve_seconds",
-    "cost",
-    "error/value",
-    "estimated_error/value",
-    "verdict/ok",
-)
+SHOWN = ["run", "overrides", "status", "solve_seconds", "cost"]
+SHOWN += ["error/value", "estimated_error/value", "verdict/ok"]
 
 
 class Abort(BaseException):
@@ -48,30 +40,17 @@ class SweepSummary(Callback):
         """Write the table, if a sweep began, and return how many jobs did not finish."""
         if (root := cls.root) is None:
             return 0
-        paths = {
-            file.parent
-            for name in ("config.yaml", "metrics.json")
-            for file in root.glob(f"*/{name}")
-        }
-        runs = [
-            RunDirectory(path) for path in sorted(paths, key=lambda path: (len(path.name), path))
-        ]
+        files = [*root.glob("*/config.yaml"), *root.glob("*/metrics.json")]
+        paths = sorted({file.parent for file in files}, key=lambda path: (len(path.name), path))
+        runs = [RunDirectory(path) for path in paths]
         settings = [_settings(run) for run in runs]
-        varied = [
-            key
-            for key in dict.fromkeys(key for row in settings for key in row)
-            if len({str(row[key]) for row in settings if key in row}) > 1
-            and not key.startswith("logger.")
-        ]
-        rows = [
-            {
-                "run": run.path.name,
-                "overrides": " ".join(f"{key}={row[key]}" for key in varied if key in row),
-                "status": "unfinished",
-                **run.read_metrics(),
-            }
-            for run, row in zip(runs, settings, strict=True)
-        ]
+        keys = dict.fromkeys(k for row in settings for k in row if not k.startswith("logger."))
+        varied = [key for key in keys if len({str(row[key]) for row in settings if key in row}) > 1]
+        rows = []
+        for run, row in zip(runs, settings, strict=True):
+            overrides = " ".join(f"{key}={row[key]}" for key in varied if key in row)
+            begun = {"run": run.path.name, "overrides": overrides, "status": "unfinished"}
+            rows.append(begun | run.read_metrics())
         if rows:
             RunDirectory(root).write_table("summary.csv", rows)
             shown = [{key: row[key] for key in SHOWN if key in row} for row in rows]
@@ -90,7 +69,6 @@ def _settings(run: RunDirectory) -> dict[str, Any]:
 def _flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in tree.items():
-        flat |= (
-            _flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-        )
+        nested = isinstance(value, dict)
+        flat |= _flatten(value, f"{prefix}{key}.") if nested else {prefix + key: value}
     return flat

@@ -52,9 +52,8 @@ class Uploader:
             }
             for name, rows in tables.items():
                 columns: list[Any] = list(rows[0])
-                media[f"tables/{name}"] = wandb.Table(
-                    columns, [list(map(row.get, columns)) for row in rows]
-                )
+                cells = [list(map(row.get, columns)) for row in rows]
+                media[f"tables/{name}"] = wandb.Table(columns, cells)
             self.run.log(media)
 
     def finish(self, failed: bool) -> None:

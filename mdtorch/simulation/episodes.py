@@ -84,11 +84,8 @@ class Simulator(Task, ABC):
         parts, totals = [], []
         while episodes > 0:
             x = self.reset(episodes)
-            running, total, episodes = (
-                torch.arange(len(x)),
-                torch.zeros(len(x)).double(),
-                episodes - len(x),
-            )
+            running, total = torch.arange(len(x)), torch.zeros(len(x)).double()
+            episodes -= len(x)
             for k in range(self.steps):
                 t = torch.full((len(x),), k * self.dt)
                 action = behaviour(t, x)
@@ -131,9 +128,7 @@ class ProblemSimulator(Simulator):
         steps = math.ceil(DURATIONS * span / dt - 1e-6) if problem.stationary else round(span / dt)
         if not problem.stationary and abs(steps * dt - span) > 1e-6 * span:
             raise InputError(f"dt: expected the horizon {span:g} over a whole number; got {dt:g}")
-        super().__init__(
-            problem.domain, problem.actions, steps, dt, tau=problem.tau, discount=problem.discount
-        )
+        super().__init__(problem.domain, problem.actions, steps, dt, problem.tau, problem.discount)
         self.reference_policy, self._problem = problem.reference_policy, problem
         self.maximises = problem.maximises
 
@@ -157,9 +152,8 @@ class ProblemSimulator(Simulator):
         if (ending := late & ~outside & ~cut).any():
             final[ending] = problem.terminal_cost(after[ending])
         if outside.any():
-            final[outside] = problem.exit_cost(
-                t[outside] + dt * (not problem.stationary), after[outside]
-            )
+            then = t[outside] + dt * (not problem.stationary)
+            final[outside] = problem.exit_cost(then, after[outside])
         cost = problem.running_cost(t, x, a) * dt + final * torch.tensor(-self.discount * dt).exp()
         return Outcome(cost, after, outside | ending, cut)
 

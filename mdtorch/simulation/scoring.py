@@ -37,7 +37,5 @@ def score_on_the_way(simulator: Simulator, policy: Policy, transitions: int) -> 
 def final_score(simulator: Simulator, policy: Policy, transitions: int) -> dict[str, float]:
     """The mean cost and its 95% error, from a tenth as many episodes as training used."""
     costs = episode_costs(simulator, policy, max(64, transitions // simulator.steps // 10), seed=1)
-    return {
-        "cost": simulator.signed(float(costs.mean())),
-        "cost_error": 1.96 * float(costs.std()) / len(costs) ** 0.5,
-    }
+    error = 1.96 * float(costs.std()) / len(costs) ** 0.5
+    return {"cost": simulator.signed(float(costs.mean())), "cost_error": error}

@@ -9,7 +9,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -123,9 +122,7 @@ class Solution(ValueModel):
     def equation(self) -> Equation:
         """A solver that has one sets it. Otherwise the traits are measured when first needed."""
         if not isinstance(self.problem, Problem):
-            raise InputError(
-                "this needs a Problem's drift and costs, which a simulator does not have"
-            )
+            raise InputError("this needs a Problem's drift and costs, and a simulator has neither")
         return equation_of(self.problem)
 
     @abstractmethod
@@ -208,9 +205,7 @@ class Solution(ValueModel):
     def _warn_beyond_reach(self, x: Tensor) -> None:
         domain, reach = self.problem.domain, self.reach()
         if reach and not domain.bounded and (reach.to_unit(domain.clip(x)).abs() > 1.00001).any():
-            low, high = (
-                np.array2string(end.numpy(), precision=3) for end in (reach.low, reach.high)
-            )
+            low, high = (end.numpy().round(3) for end in (reach.low, reach.high))
             warnings.warn(
                 f"x: this solution's grid runs from {low} to {high}, and a state beyond it gets "
                 "the answer at its edge. Solve again from a start that covers these states",

@@ -63,8 +63,7 @@ def _upgrade_td(record: Record, blueprint: Record) -> None:
     blueprint["wall_step"] = blueprint.pop("stride", None)
     if blueprint.pop("levels", None) is None:
         horizon = float(record["fingerprint"]["answers"]["horizon"])
-        levels = record["state"]["weights"]["levels"] = torch.zeros(
-            round(horizon / blueprint["dt"])
-        )
+        levels = torch.zeros(round(horizon / blueprint["dt"]))
+        record["state"]["weights"]["levels"] = levels
         if "training" in record:
             record["training"]["module"] |= {"model.levels": levels, "critic.model.levels": levels}

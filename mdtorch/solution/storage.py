@@ -46,9 +46,7 @@ def write(path: Path, record: dict[str, Any]) -> None:
 
 def write_solution(directory: Path, record: dict[str, Any], overwrite: bool) -> None:
     if (directory / SOLUTION_FILE).exists() and not overwrite:
-        raise StorageError(
-            f"{directory} already holds a solution. Choose another, or pass overwrite=True"
-        )
+        raise StorageError(f"{directory} already holds a solution. Pass overwrite=True or move it")
     write(directory / SOLUTION_FILE, record)
 
 
@@ -110,12 +108,8 @@ def require_same(task: Task, saved: dict[str, Any]) -> None:
     _, x, a = saved["points"]
     different = ["dimension"]
     if (x.shape[1], a.shape[1]) == (task.domain.dim, task.actions.dim):
-        answers = fingerprint(task, saved["points"])["answers"]
-        different = [
-            name
-            for name, then in saved["answers"].items()
-            if name not in answers or not _close(answers[name], then)
-        ]
+        now, then = fingerprint(task, saved["points"])["answers"], saved["answers"]
+        different = [name for name in then if name not in now or not _close(now[name], then[name])]
     if different:
         raise InputError(
             f"problem: it differs from the one that was solved in its {', '.join(different)}. "

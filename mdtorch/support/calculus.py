@@ -26,9 +26,8 @@ def differentiate(output: Tensor, x: Tensor, *, again: bool = False) -> Tensor:
     """The gradient of `output.sum()`, which is zero where `output` ignores `x`."""
     if not output.requires_grad:
         return torch.zeros_like(x)
-    return torch.autograd.grad(
-        output.sum(), x, create_graph=again, retain_graph=True, materialize_grads=True
-    )[0]
+    kept = {"create_graph": again, "retain_graph": True, "materialize_grads": True}
+    return torch.autograd.grad(output.sum(), x, None, **kept)[0]
 
 
 @torch.enable_grad()

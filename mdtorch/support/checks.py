@@ -64,10 +64,9 @@ def array(name: str, value: Any, *shape: int | str, finite: bool = True) -> Tens
     """A float64 tensor. A letter in `shape` stands for any positive length."""
     expected = f"{name}: expected {'finite ' * finite}numbers of shape {describe(shape)}"
     tensor = as_tensor(value, expected).detach().cpu().double().clone()
-    fits = tensor.ndim == len(shape) and all(
-        size > 0 if isinstance(want, str) else size == want
-        for size, want in zip(tensor.shape, shape, strict=True)
-    )
+    sizes = zip(tensor.shape, shape, strict=False)
+    fit = (size > 0 if isinstance(want, str) else size == want for size, want in sizes)
+    fits = tensor.ndim == len(shape) and all(fit)
     if not fits:
         empty = ", which is empty" if tensor.numel() == 0 else ""
         raise InputError(f"{expected}; got shape {describe(tensor.shape)}{empty}")

@@ -17,7 +17,7 @@ from mdtorch.problem.task import Task
 from mdtorch.runs.config import RunConfig
 from mdtorch.runs.experiments.base import Experiment, Subject
 from mdtorch.runs.report import Report
-from mdtorch.runs.summary import simulated_cost
+from mdtorch.runs.summary import prefixed, simulated_cost
 from mdtorch.solution import Solution
 from mdtorch.solvers import registry
 from mdtorch.solvers.interface import Context, Solver
@@ -52,9 +52,7 @@ def side_by_side(
     exact: ValueFunction | None,
     report: Report,
 ) -> None:
-    report.metrics |= {
-        f"distance/{key}": value for key, value in evaluation.compare(pair[0], pair[1]).items()
-    }
+    report.metrics |= prefixed("distance", evaluation.compare(pair[0], pair[1]))
     rows: list[dict[str, Any]] = []
     for solution, name, spent in zip(pair, names, seconds, strict=True):
         rows.append({"solution": name, "seconds": spent})
@@ -73,10 +71,8 @@ def side_by_side(
         scale = maps.colour_scale(np.ma.stack(values))
         maps.draw_map(axes[column], plane, values[column], f"Value: {name}", norm=scale)
         maps.draw_policy(axes[3 + column], solution, None, f"Policy: {name}")
-    difference = values[0] - values[1]
-    maps.draw_map(
-        axes[2], plane, difference, "Difference of values", cmap="RdBu_r", norm=CenteredNorm()
-    )
+    colours: dict[str, Any] = {"cmap": "RdBu_r", "norm": CenteredNorm()}
+    maps.draw_map(axes[2], plane, values[0] - values[1], "Difference of values", **colours)
     apart = np.ma.sqrt(((plane.actions(pair[0]) - plane.actions(pair[1])) ** 2).sum(0))
     maps.draw_map(axes[5], plane, apart, "Distance between actions", cmap="magma", norm=None)
     report.figures["comparison"] = figure

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from mdtorch import api, evaluation
 from mdtorch.errors import InputError
@@ -37,18 +38,11 @@ class Paper(Experiment):
     seed: int = 42
 
     def check(self, problem: Task, config: RunConfig) -> None:
-        require_counts(
-            self, iterations=(1, 10**6), paths=(2, 10**8), steps=(1, 10**6), seed=(0, 2**63)
-        )
-        settings = config.solver
-        if (
-            settings["name"] != "fdm"
-            or settings["update"] != "mirror_descent"
-            or not isinstance(problem, Problem)
-        ):
-            raise InputError(
-                "experiment: the paper's study needs solver=fdm_paper. Drop the override"
-            )
+        require_counts(self, iterations=(1, 10**6), paths=(2, 10**8))
+        require_counts(self, steps=(1, 10**6), seed=(0, 2**63))
+        wanted = {"name": "fdm", "update": "mirror_descent"}
+        if not (wanted.items() <= config.solver.items() and isinstance(problem, Problem)):
+            raise InputError("experiment: this study needs solver=fdm_paper. Drop the override")
         if not problem.domain.contains(checks.array("start", self.start, problem.domain.dim)[None]):
             raise InputError(f"experiment.start: expected a state in the domain; got {self.start}")
         evaluation.lqr_baseline(problem)
@@ -92,32 +86,21 @@ class Paper(Experiment):
         ]
         report.metrics["fixed_point_last_change"] = best.history[-1]["largest_change"]
         report.figures["rates"] = _draw_rates(rows)
-        report.figures["paths"] = draw_paths(
-            {"mirror descent": subject.solution, "LQR": baseline}, self.start, self.steps, self.seed
-        )
+        shown = {"mirror descent": subject.solution, "LQR": baseline}
+        report.figures["paths"] = draw_paths(shown, self.start, self.steps, self.seed)
 
-    def _costs(self, solution: Solution, guide: Solution) -> evaluation.Costs:
-        return evaluation.simulate(
-            solution,
-            self.start,
-            paths=self.paths,
-            steps=self.steps,
-            graded=False,
-            seed=self.seed,
-            control_variate=guide,
-        )
+    def _costs(self, solution: Solution, best: Solution) -> evaluation.Costs:
+        same: dict[str, Any] = {"paths": self.paths, "steps": self.steps, "seed": self.seed}
+        return evaluation.simulate(solution, self.start, graded=False, control_variate=best, **same)
 
 
-def _nodes(
-    problem: Problem, points: int | None, steps: int | None
-) -> tuple[torch.Tensor, torch.Tensor]:
+def _nodes(problem: Problem, points: int | None, steps: int | None) -> tuple[Tensor, Tensor]:
     domain, steps = problem.domain, steps or 20
     unit = torch.cartesian_prod(*[torch.linspace(-1, 1, points or 101).double()] * domain.dim)
     x = domain.centre + domain.radii * unit.view(-1, domain.dim)
     x = x[(domain.walls(x) > 1e-6).all(-1)]
-    return torch.arange(steps).double().repeat_interleave(
-        len(x)
-    ) * problem.horizon / steps, x.repeat(steps, 1)
+    t = torch.arange(steps).double().repeat_interleave(len(x)) * problem.horizon / steps
+    return t, x.repeat(steps, 1)
 
 
 def _draw_rates(rows: list[dict[str, Any]]) -> Figure:

@@ -62,10 +62,8 @@ class Rates(Experiment):
                 "grid": ("fdm", self._on_the_grid(), partial(_excess, self._fixed_point(problem))),
             }
             for name, (solver, chosen, gap) in runs.items():
-                for step, found in watch(problem, solver, chosen, gap, seed, each_octave=2):
-                    rows.append(
-                        {"tau": tau, "on": name, "mirror_time": self.eta * step, "gap": found}
-                    )
+                for k, found in watch(problem, solver, chosen, gap, seed, each_octave=2):
+                    rows.append({"tau": tau, "on": name, "mirror_time": self.eta * k, "gap": found})
         report.tables["rates"], report.figures["rates"] = rows, _draw(rows, self.tau)
 
     def _on_the_grid(self) -> dict[str, Any]:

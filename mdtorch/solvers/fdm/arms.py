@@ -30,9 +30,9 @@ class Arms:
         self.lengths = torch.ones(self.cut.shape, dtype=torch.float64)
 
         near, far = grid.places[self.cut_rows], grid.place(ends[self.cut])
-        self.images = (
-            _images(grid, domain, far) if isinstance(domain, Curved) and domain.reflects else None
-        )
+        self.images = None
+        if isinstance(domain, Curved) and domain.reflects:
+            self.images = _images(grid, domain, far)
         if fitted and self.images is None:
             self.lengths[self.cut] = fraction = grid.region.crossing(near, far)
             far = torch.lerp(near, far, fraction[:, None])
@@ -42,9 +42,8 @@ class Arms:
         faces = domain.constraints
         touched = grid.chart.gaps == 0
         places = torch.where(faces.inwards > 0, MARGIN, MARGIN + grid.points - 1)[touched]
-        self._blind = ((ends[..., faces.axes[touched]] - places) * faces.inwards[touched] < 0).any(
-            -1
-        )
+        depths = (ends[..., faces.axes[touched]] - places) * faces.inwards[touched]
+        self._blind = (depths < 0).any(-1)
 
     def differences(self, values: Tensor, edge: Tensor) -> tuple[Tensor, Tensor]:
         """V's first and second along each direction. On a constraining side they look in alone."""
@@ -53,13 +52,9 @@ class Arms:
         if self.images is not None:
             ends[self.cut] = torch.from_numpy(self.images @ values.numpy())
         rises = (ends - values) / self.lengths
-        (ahead, behind), (rise, fall) = (
-            self.lengths,
-            torch.where(self._blind, -rises.flip(0), rises),
-        )
-        return (behind * rise - ahead * fall) / (ahead + behind), 2 * (rise + fall) / (
-            ahead + behind
-        )
+        (ahead, behind), span = self.lengths, self.lengths.sum(0)
+        rise, fall = torch.where(self._blind, -rises.flip(0), rises)
+        return (behind * rise - ahead * fall) / span, 2 * (rise + fall) / span
 
 
 class Compass(Arms):
@@ -75,14 +70,12 @@ class Compass(Arms):
         """∇V and ∇²V."""
         (gradients, curvatures), dim = self.differences(values, edge), self.grid.domain.dim
         gradient, hessian = gradients[:dim].T, curvatures[:dim].T.diag_embed()
-        for (i, j), plus, minus in zip(
-            self._pairs, curvatures[dim::2], curvatures[dim + 1 :: 2], strict=True
-        ):
-            hessian[:, i, j] = hessian[:, j, i] = (plus - minus) / 4
+        mixed = (curvatures[dim::2] - curvatures[dim + 1 :: 2]) / 4
+        for (i, j), entry in zip(self._pairs, mixed, strict=True):
+            hessian[:, i, j] = hessian[:, j, i] = entry
         first, second = self.grid.cells(self.grid.nodes)
-        return gradient * first, hessian * first[:, None] * first[..., None] + (
-            gradient * second
-        ).diag_embed()
+        hessian = hessian * first[:, None] * first[..., None] + (gradient * second).diag_embed()
+        return gradient * first, hessian
 
 
 def _images(grid: Grid, domain: Curved, outside: Tensor) -> sparse.csr_array:
@@ -95,9 +88,7 @@ def _images(grid: Grid, domain: Curved, outside: Tensor) -> sparse.csr_array:
     unknowns = grid.unknown_at(corners)
     weights = ((1 - (place - corners).abs()).prod(2) + 1e-12) * (unknowns >= 0)
     if not weights.any(1).all():
-        raise InputError(
-            f"points: a grid of {grid.points} does not resolve this reflecting boundary. Raise it"
-        )
+        raise InputError(f"points: {grid.points} do not resolve this reflecting boundary. Raise it")
     rows = np.arange(len(place)).repeat(corners.shape[1])
     entries = (weights / weights.sum(1, keepdim=True)).flatten().numpy()
     columns = unknowns.clamp(min=0).flatten().numpy()

@@ -50,9 +50,8 @@ class Level:
         return guess
 
     def hamiltonian(self, values: Tensor) -> Hamiltonian:
-        return self.equation.hamiltonian(
-            self.t, self.x, self._derivatives(values), self.approach_rate
-        )
+        v = self._derivatives(values)
+        return self.equation.hamiltonian(self.t, self.x, v, self.approach_rate)
 
     def optimise(self, guess: Tensor, strict: bool) -> Tensor:
         """Policy iteration. It converges quadratically, so a small change ends it."""
@@ -81,9 +80,8 @@ class Level:
         inverse_step = PSEUDO_RATE / self.mesh.scales.time * problem.average
         reaction = self.gain + under.discount + inverse_step
         source = self.known + under.cost + inverse_step * guess - self.ergodic_cost
-        moves, right = self.stencil.system(
-            under.drift, reaction, source, self._edge(self.stencil.arms)
-        )
+        edge = self._edge(self.stencil.arms)
+        moves, right = self.stencil.system(under.drift, reaction, source, edge)
         direct = dim == 1 or (dim == 2 and problem.stationary)
         solved = linear.solve(moves, right, guess, self._sizes(guess), direct=direct)
         if not problem.average:
@@ -98,10 +96,8 @@ class Level:
             return self._coefficients(self._improve(values))
         v, rate, parts = self._derivatives(values), self.approach_rate, []
         for rows in slices(len(values), max(64, TABLE_ROWS // self.problem.actions.size)):
-            t, x = self.t[rows], self.x[rows]
-            hamiltonian = self.equation.hamiltonian(
-                t, x, v.rows(rows), None if rate is None else rate[rows]
-            )
+            t, x, own = self.t[rows], self.x[rows], None if rate is None else rate[rows]
+            hamiltonian = self.equation.hamiltonian(t, x, v.rows(rows), own)
             parts.append(self._coefficients(minimise(hamiltonian, len(x)), rows))
         return Coefficients.join(parts)
 
@@ -128,9 +124,8 @@ class Level:
     def _derivatives(self, values: Tensor) -> Derivatives:
         if compass := self.mesh.compass:
             return Derivatives(*compass.derivatives(values, self._edge(compass)), values)
-        return Derivatives(
-            self.stencil.gradient(values, self._edge(self.stencil.arms)), None, values
-        )
+        gradient = self.stencil.gradient(values, self._edge(self.stencil.arms))
+        return Derivatives(gradient, value=values)
 
     def _stencil(self, sigma: Tensor, before: Stencil | None) -> Stencil:
         if before is not None and torch.equal(sigma, before.sigma):

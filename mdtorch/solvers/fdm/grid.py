@@ -22,9 +22,8 @@ class Grid:
         self.shape = (points + 2 * MARGIN,) * domain.dim
         self.spacing = 2 * chart.radii / (points - 1)
         self.strides = self.shape[0] ** torch.arange(domain.dim - 1, -1, -1)
-        every = torch.stack(
-            torch.unravel_index(torch.arange(self.shape[0] ** domain.dim), self.shape), 1
-        )
+        every = torch.arange(self.shape[0] ** domain.dim)
+        every = torch.stack(torch.unravel_index(every, self.shape), 1)
         places, self._twins = self.place(every), self._flat(self._wrap(every))
         self.inside = (self.region.walls(places) > 1e-10).all(-1)
         self.inside &= (self.region.outline(places) > -1e-10).all(-1)

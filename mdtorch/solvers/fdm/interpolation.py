@@ -50,9 +50,8 @@ def pad(table: Tensor, axis: int = 0) -> Tensor:
     """One more entry at each end of an axis, on the parabola through its neighbours."""
     table = table.movedim(axis, 0)
     if len(table) < 3:
-        return torch.cat([2 * table[:1] - table[1:], table, 2 * table[1:] - table[:1]]).movedim(
-            0, axis
-        )
+        ends = 2 * table[:1] - table[1:], 2 * table[1:] - table[:1]
+        return torch.cat([ends[0], table, ends[1]]).movedim(0, axis)
     before, after = 3 * (table[0] - table[1]) + table[2], 3 * (table[-1] - table[-2]) + table[-3]
     return torch.cat([before[None], table, after[None]]).movedim(0, axis)
 

@@ -29,25 +29,20 @@ def solve(
         )
     if not direct:
         unit = sizes.numpy()
-        operator = LinearOperator(
-            moves.shape, lambda v: v - moves @ (unit * v) / unit, dtype=b.dtype
-        )
+        operator = LinearOperator(moves.shape, lambda v: v - moves @ (unit * v) / unit, dtype="f8")
         start = guess.numpy() / unit
         # Solving for the change makes the tolerance indifferent to units and to added constants.
         defect = b / unit - operator @ start
         size = np.linalg.norm(defect) or 1.0
         floor = TOLERANCE * np.linalg.norm(start - start.mean()) / size
         with np.errstate(all="ignore"):
-            change = bicgstab(
-                operator, defect / size, rtol=1e-4, atol=floor, maxiter=MAX_ITERATIONS
-            )[0]
+            limits = {"rtol": 1e-4, "atol": floor, "maxiter": MAX_ITERATIONS}
+            change = bicgstab(operator, defect / size, **limits)[0]
             if np.linalg.norm(defect / size - operator @ change) <= 2 * max(1e-4, floor):
                 return torch.from_numpy(unit * (start + size * change))
         warnings.warn("BiCGSTAB did not converge, so a slower direct solve is used", stacklevel=2)
     try:
-        factors = splu(
-            sparse.csc_array(sparse.eye_array(len(b)) - moves), permc_spec="MMD_AT_PLUS_A"
-        )
+        factors = splu((sparse.eye_array(len(b)) - moves).tocsc(), permc_spec="MMD_AT_PLUS_A")
     except RuntimeError as error:
         raise DivergedError(
             f"a linear solve failed ({error}). Without a horizon or a discount, every policy "

@@ -91,10 +91,8 @@ class Mesh:
         """W on the whole grid, (steps + 1, nodes), from V at the unknowns of levels 1 to steps."""
         x, grid = self.grid.nodes, self.grid
         mask = self.mask(x)
-        rows = [
-            (v - self.data(time.expand_as(v), x)) / mask
-            for time, v in zip(self.times[1:], values, strict=True)
-        ]
+        levels = zip(self.times[1:], values, strict=True)
+        rows = [(v - self.data(time.expand_as(v), x)) / mask for time, v in levels]
         last = self.last_values() if self.weak else torch.zeros_like(mask)
         first = rows[0] if self.problem.stationary else last
         return self.complete(grid.spread(torch.stack([first, *rows])), degree=2)

@@ -1,5 +1,7 @@
 """The optimum on nested grids, extrapolated to a grid of no spacing."""
 
+from itertools import pairwise
+
 import torch
 from torch import Tensor
 
@@ -19,9 +21,8 @@ def optimise(meshes: list[Mesh], context: Context) -> GridSolution:
     total, done, tables, averages = sum(mesh.steps for mesh in meshes), 0, [], []
     for mesh in meshes:
         values, average = [], 0.0
-        for level, solved in march(
-            mesh, lambda _, level, guess: level.optimise(guess, level.x is finest)
-        ):
+        levels = march(mesh, lambda _, level, guess: level.optimise(guess, level.x is finest))
+        for level, solved in levels:
             values.append(solved)
             average = level.ergodic_cost
             if (done := done + 1) < total:
@@ -31,18 +32,13 @@ def optimise(meshes: list[Mesh], context: Context) -> GridSolution:
 
     plain = list(map(GridSolution, meshes, tables, [None] * len(meshes), averages))
     coarser, solution, reduction = *plain[-2:], 4.0 if meshes[0].fitted else 2.0
-    history = [
-        {"change_from_coarser_grid": _distance(*pair)}
-        for pair in zip(plain, plain[1:], strict=False)
-    ]
+    history = [{"change_from_coarser_grid": _distance(*pair)} for pair in pairwise(plain)]
     if len(meshes) == 3:
         first, second = (row["change_from_coarser_grid"] for row in history)
         fall = first / max(second, 1e-30)
         # Under a little noise errors halve for a while too, but the next grid's fall faster.
         order = 1 if 1.6 < fall < 2.4 and _may_be_first_order(meshes[0]) else 2
-        coarser, solution = (
-            _richardson(plain[k : k + 2], tables[k], tables[k + 1], order) for k in (0, 1)
-        )
+        coarser, solution = (_richardson(plain[k:], tables[k:], order) for k in (0, 1))
         # Extrapolation gains an order only once the plain errors fall fourfold a grid.
         reduction = min(max(fall**2 / 2, 1.5), 8)
     solution.history = history
@@ -57,14 +53,14 @@ def _may_be_first_order(mesh: Mesh) -> bool:
     return curved or mesh.equation.traits.degenerate_axis
 
 
-def _richardson(pair: list[GridSolution], coarse: Tensor, fine: Tensor, order: int) -> GridSolution:
-    """Cancel the error of this order between two solutions, from their unrounded tables."""
-    (coarser, mesh), share = (solution.mesh for solution in pair), 1 / (2**order - 1)
+def _richardson(pair: list[GridSolution], tables: list[Tensor], order: int) -> GridSolution:
+    """Cancel the error of this order between the first two, from their unrounded tables."""
+    (coarse, fine), (coarser, mesh) = tables[:2], (solution.mesh for solution in pair[:2])
+    share = 1 / (2**order - 1)
     average = pair[1].ergodic_cost() + share * (pair[1].ergodic_cost() - pair[0].ergodic_cost())
     space, stationary = range(1, mesh.problem.domain.dim + 1), mesh.problem.stationary
-    shared = torch.nn.functional.pad(
-        fine.view(-1, *mesh.grid.shape)[:: 1 if stationary else 2], [MARGIN] * 2 * len(space)
-    )
+    shared = fine.view(-1, *mesh.grid.shape)[:: 1 if stationary else 2]
+    shared = torch.nn.functional.pad(shared, [MARGIN] * 2 * len(space))
     shared = shared[(slice(None), *[slice(None, None, 2)] * len(space))].flatten(1)
     change = coarser.complete(share * (shared - coarse), degree=1).view(-1, *coarser.grid.shape)
     for axis in space:

@@ -16,10 +16,8 @@ def decompose(matrices: Tensor) -> tuple[Tensor, Tensor]:
     if dim == 1:
         return matrices[:, 0], torch.ones(n, 1, 1, dtype=torch.long)
     base = torch.cat([torch.eye(dim), -torch.ones(1, dim)]).to(matrices).repeat(n, 1, 1)
-    pairs = [
-        (i, j, [k for k in range(dim + 1) if k not in (i, j)])
-        for i, j in combinations(range(dim + 1), 2)
-    ]
+    every = range(dim + 1)
+    pairs = [(i, j, [k for k in every if k not in (i, j)]) for i, j in combinations(every, 2)]
     tolerance = 1e-12 * matrices.abs().amax((1, 2))
 
     def angle(i: int, j: int) -> Tensor:

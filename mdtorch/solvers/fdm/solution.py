@@ -12,13 +12,8 @@ from mdtorch.equation.value import Derivatives, Expansion
 from mdtorch.solution import Solution
 from mdtorch.solvers.fdm import interpolation
 from mdtorch.solvers.fdm.mesh import Mesh
-from mdtorch.support.calculus import (
-    ValueFunction,
-    dot,
-    value_and_generator,
-    value_and_gradient,
-    with_hessian,
-)
+from mdtorch.support import calculus
+from mdtorch.support.calculus import ValueFunction, dot
 
 
 class GridSolution(Solution):
@@ -50,14 +45,14 @@ class GridSolution(Solution):
         x = self._within_reach(x)
         tangent, lacking = self._expand(t, x, order=1 + hessian)
         if not hessian:
-            value, gradient = value_and_gradient(lambda x: tangent(t, x), x)
+            value, gradient = calculus.value_and_gradient(lambda x: tangent(t, x), x)
             return Derivatives(gradient, value=value)
-        value, gradient, rest = with_hessian(lambda x: tangent(t, x), x)
+        value, gradient, rest = calculus.with_hessian(lambda x: tangent(t, x), x)
         return Derivatives(gradient, rest + lacking[0], value)
 
     def expansion_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Expansion:
         tangent, (hessian,) = self._expand(t, x, order=2)
-        value, generator = value_and_generator(tangent, t, x, drift, sigma)
+        value, generator = calculus.value_and_generator(tangent, t, x, drift, sigma)
         trace = dot((sigma @ sigma.mT).flatten(1), hessian.flatten(1)) / 2
         return Expansion(value, generator + trace, self._average)
 

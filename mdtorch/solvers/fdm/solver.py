@@ -46,13 +46,11 @@ class FiniteDifferences(Solver[Settings]):
     @torch.no_grad()
     def _solve(self, plan: Plan, context: Context) -> GridSolution:
         self.choices["recipe/sizes"] = f"{plan.points} points a side, {plan.steps} time steps"
-        scales = measure(self.equation)
+        scales, fitted = measure(self.equation), self.settings.scheme == "fitted"
 
         def mesh(coarsening: int) -> Mesh:
             size = max(4, (plan.points - 1) // coarsening) + 1, max(1, plan.steps // coarsening)
-            return Mesh(
-                self.equation, scales, *size, self.settings.scheme == "fitted", self.boundary
-            )
+            return Mesh(self.equation, scales, *size, fitted, self.boundary)
 
         # NumPy's idle threads spin on the cores that torch needs, which doubles the time.
         with threadpool_limits(1, user_api="blas"):

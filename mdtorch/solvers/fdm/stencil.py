@@ -47,9 +47,8 @@ class Stencil:
         arms, rates = self.arms, self._rates((self.frame * (drift + self.ito_drift).T).sum(1))
         leaving, n = rates[arms.cut], len(source)
         rates.masked_fill_(arms.cut, 0)
-        diagonal = (rates.sum((0, 1)) + reaction).index_add_(
-            0, arms.cut_rows, leaving * ~arms.artificial
-        )
+        diagonal = rates.sum((0, 1)) + reaction
+        diagonal.index_add_(0, arms.cut_rows, leaving * ~arms.artificial)
         entries = (rates / diagonal).flatten(0, 1).T.flatten().numpy()
         moves = sparse.csr_array((entries, self._columns, self._starts), shape=(n, n))
         if arms.images is not None:
@@ -70,11 +69,8 @@ class Stencil:
         peclet = peclet.abs().clamp(min=1e-7).copysign(peclet)
         steep = torch.stack([-peclet, peclet]) * self.arms.lengths
         bernoulli = steep / steep.expm1()
-        return (
-            bernoulli
-            / self.arms.lengths
-            * (self.diffusivity * peclet / (bernoulli[0] - bernoulli[1]))
-        )
+        speed = self.diffusivity * peclet / (bernoulli[0] - bernoulli[1])
+        return bernoulli / self.arms.lengths * speed
 
 
 def _definite(covariance: Tensor) -> Tensor:

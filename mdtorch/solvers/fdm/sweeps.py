@@ -23,9 +23,7 @@ def sweep(mesh: Mesh, settings: Settings, total: int, context: Context) -> GridS
         policy = [Choice(*pair) for pair in context.checkpoint["training"]["policy"]]
 
     def evaluate() -> list[tuple[Level, Tensor]]:
-        return list(
-            march(mesh, lambda number, level, guess: level.evaluate(policy[number - 1], guess))
-        )
+        return list(march(mesh, lambda k, level, guess: level.evaluate(policy[k - 1], guess)))
 
     def result() -> GridSolution:
         actions = mesh.grid.spread(torch.stack([choice.primal.float() for choice in policy]))
@@ -40,15 +38,10 @@ def sweep(mesh: Mesh, settings: Settings, total: int, context: Context) -> GridS
 
     levels = evaluate()
     for iteration in range(len(history) + 1, total + 1):
-        policy = [
-            update(level.hamiltonian(v), u, eta)
-            for (level, v), u in zip(levels, policy, strict=True)
-        ]
+        pairs = zip(levels, policy, strict=True)
+        policy = [update(level.hamiltonian(v), u, eta) for (level, v), u in pairs]
         before, levels = levels, evaluate()
-        change = max(
-            float((new - old).abs().max())
-            for (_, new), (_, old) in zip(levels, before, strict=True)
-        )
+        change = max(float((a[1] - b[1]).abs().max()) for a, b in zip(levels, before, strict=True))
         history.append({"largest_change": change})
         context.monitor.report(iteration, total, history[-1], snapshot)
     return result()

@@ -50,6 +50,4 @@ def learners(
         return critic, model.actor_fitter(partial(fitter, least_damping=1e-5))
     if isinstance(start.guess, AffineGuess) and not network.problem.domain.reflects:
         network.start_from(start.guess)  # which is blind to reflection
-    return MartingaleCritic(network, recipe, settings), model.actor_fitter(
-        lambda mlp: Adam(mlp, 1e-2)
-    )
+    return MartingaleCritic(network, recipe, settings), model.actor_fitter(Adam)

@@ -127,9 +127,7 @@ def _choose_critic(equation: Equation, settings: Settings) -> tuple[str, str]:
     problem = equation.problem
     if unfit := sorted(problem.domain.kinds & {"periodic", "constrain"}):
         if settings.critic == "martingale":
-            raise InputError(
-                f"critic: the martingale critic takes no boundary={unfit[0]!r}. Drop it"
-            )
+            raise InputError(f"critic: martingale takes no boundary={unfit[0]!r}. Drop it")
         return "residual", f"the other takes no boundary={unfit[0]!r}"
     if settings.critic:
         return settings.critic, "it was asked for"

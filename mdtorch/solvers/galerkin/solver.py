@@ -37,11 +37,8 @@ class Galerkin(Solver[Settings]):
             self._adopt(context.checkpoint)
         start, settings, equation = self.start, self.settings, self.start.equation
         recipe = recipe_for(equation, settings, self.critic, guided=start.policy is not None)
-        self.choices = {
-            "traits": str(equation.traits),
-            "recipe/start": start.route,
-            **recipe.account(),
-        }
+        self.choices = {"traits": str(equation.traits), "recipe/start": start.route}
+        self.choices |= recipe.account()
         planned, fixed = recipe.iterations, bool(settings.iterations or settings.tolerance)
         for effort in efforts(context, planned, fixed):
             iterations = effort * planned
@@ -74,9 +71,8 @@ class Galerkin(Solver[Settings]):
     def _adopt(self, checkpoint: dict[str, Any]) -> None:
         """A run goes on with the critic, the truncated domain and the traits that it began with."""
         state = checkpoint["state"]
-        if (critic := "martingale" if "wide" in state["blueprint"] else "residual") != self.critic[
-            0
-        ]:
+        critic = "martingale" if "wide" in state["blueprint"] else "residual"
+        if critic != self.critic[0]:
             self._find_start(critic, "the checkpoint has it")
         problem = self.start.equation.problem.around(checkpoint["window"])
         self.start = self.start._replace(equation=equation_of(problem, state["traits"]))

@@ -45,8 +45,6 @@ def widened(context: Context, equation: Equation, width: int) -> Context:
     for owner in ("model", "critic"):
         module |= network.state_dict(prefix=f"{owner}.network.")
     fitters = [{**fitter, "state": {}} for fitter in training["fitters"]]  # theirs are too narrow
-    changes = {
-        "state": state | {"blueprint": old | change},
-        "training": {"module": module, "fitters": fitters},
-    }
+    training = {"module": module, "fitters": fitters}
+    changes = {"state": state | {"blueprint": old | change}, "training": training}
     return dataclasses.replace(context, checkpoint=context.checkpoint | changes)

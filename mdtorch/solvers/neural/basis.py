@@ -21,26 +21,18 @@ class ActionBasis:
         self.table: Tensor | None = None  # the basis at each finite action
         low, high = actions.typical_box()
         self.centre, self.radii = (low + high) / 2, ((high - low) / 2).clamp(min=1e-30)
-        mixed = max(
-            k for k in range(1, degree + 1) if k == 1 or math.comb(p + k, k) <= MOST_TERMS + 1
-        )
-        mixed = max(mixed, 2 if p <= 10 else 1)
-        terms = [
-            term for k in range(1, mixed + 1) for term in combinations_with_replacement(range(p), k)
-        ]
+        few = [k for k in range(1, degree + 1) if math.comb(p + k, k) <= MOST_TERMS + 1]
+        mixed = max([*few, 2 if p <= 10 else 1])
+        terms = [c for k in range(mixed) for c in combinations_with_replacement(range(p), k + 1)]
         terms += [(i,) * k for k in range(mixed + 1, min(degree, 4) + 1) for i in range(p)]
         # A term is a product of coordinates, padded with the index of a column of ones.
-        self.factors = torch.tensor(
-            [[*term, *[p] * (len(terms[-1]) - len(term))] for term in terms]
-        ).T
+        self.factors = torch.tensor([[*one, *[p] * (len(terms[-1]) - len(one))] for one in terms]).T
         self.size = len(terms)
         # High degrees start out small, so they grow only where the data asks for them.
         self.priors = torch.tensor([0.2 ** max(len(term) - 2, 0) for term in terms])
         if isinstance(actions, Finite):
-            few = actions.size <= 32
-            self.table = (
-                torch.eye(actions.size).double() if few else self._polynomials(actions.points)
-            )
+            indicators = torch.eye(min(actions.size, 32)).double()
+            self.table = indicators if actions.size <= 32 else self._polynomials(actions.points)
             self.size = self.table.shape[1]
 
     def at(self, action: Tensor) -> Tensor:

@@ -56,11 +56,8 @@ class GaussNewton(torch.optim.Optimizer):
     ) -> None:
         super().__init__([network.weights], {"damping": damping})
         self.first_decrease, self.residual_damping = first_decrease, residual_damping
-        self.least_identity_weight, self.identity_decades, self.step_length = (
-            least_identity_weight,
-            identity_decades,
-            step_length,
-        )
+        self.least_identity_weight = least_identity_weight
+        self.identity_decades, self.step_length = identity_decades, step_length
         self.network, self.medians, self.least_damping = network, medians, least_damping
         self._rows = network.weights.new_empty(0, len(network.weights))
 
@@ -77,9 +74,8 @@ class GaussNewton(torch.optim.Optimizer):
         jacobian *= trust[:, None]
         floor = min(self.residual_damping * before**0.5, MOST_FLOOR)
         # Early steps treat all weights alike, which keeps the network smooth while it is far off.
-        identity_weight = max(
-            self.least_identity_weight, 10 ** (-self.identity_decades * progress), floor
-        )
+        scheduled = 10 ** (-self.identity_decades * progress)
+        identity_weight = max(self.least_identity_weight, scheduled, floor)
         system = DampedSystem(jacobian, max(group["damping"], floor**2), identity_weight)
         start, group["damping"] = weights.clone(), system.damping
 
@@ -140,7 +136,7 @@ class LazyGaussNewton(GaussNewton):
 class Adam(torch.optim.Adam):
     """Torch's Adam on the same loss, with a rate that falls a hundredfold over the run."""
 
-    def __init__(self, network: MLP, learning_rate: float, medians: float = 3.0) -> None:
+    def __init__(self, network: MLP, learning_rate: float = 1e-2, medians: float = 3.0) -> None:
         super().__init__([network.weights], lr=learning_rate, betas=(0.9, 0.99))
         self.network, self.learning_rate, self.medians = network, learning_rate, medians
 
@@ -167,9 +163,8 @@ def require_fit(
         needed = 50 * rows * channels + 12 * rows * weights + 24 * min(rows, weights) ** 2
     else:
         needed = 4 * rows * channels * (12 + 4 * depth * width)
-    memory.require_memory(
-        needed, f"a step with {rows:,} points and {weights:,} weights", "Lower batch_size or width"
-    )
+    what = f"a step with {rows:,} points and {weights:,} weights"
+    memory.require_memory(needed, what, "Lower batch_size or width")
 
 
 def _join(parts: Sequence[Tensor]) -> Tensor:

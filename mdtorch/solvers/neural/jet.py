@@ -29,9 +29,8 @@ class Jet:
     ) -> "Jet":
         """From gradients `slope` (n, k, d) and the `rest` (n, k) of L: ∂ₜ + ½Tr(σσᵀ∇²)."""
         noise = gradient @ (sigma[0] if len(sigma) == 1 else sigma)
-        return cls(
-            value, noise.permute(2, 0, 1), rest + torch.einsum("nkd,nd->nk", gradient, drift)
-        )
+        rate = rest + torch.einsum("nkd,nd->nk", gradient, drift)
+        return cls(value, noise.permute(2, 0, 1), rate)
 
     def __getitem__(self, index: tuple[Any, Any]) -> "Jet":
         columns = index[1]
@@ -51,21 +50,17 @@ class Jet:
         return torch.cat([self.value[None], self.noise.expand(-1, *self.shape), self.rate[None]])
 
     def __add__(self, other: "Jet | Tensor | float") -> "Jet":
-        if isinstance(other, Jet):
-            return self._like(
-                self.value + other.value, self.noise + other.noise, self.rate + other.rate
-            )
-        return self._like(self.value + other, self.noise, self.rate)
+        if not isinstance(other, Jet):
+            return self._like(self.value + other, self.noise, self.rate)
+        rate = self.rate + other.rate
+        return self._like(self.value + other.value, self.noise + other.noise, rate)
 
     def __mul__(self, other: "Jet | Tensor | float") -> "Jet":
         if not isinstance(other, Jet):
             return self._like(self.value * other, self.noise * other, self.rate * other)
         rate = self._covariation(other).addcmul(self.rate, other.value)
-        return self._like(
-            self.value * other.value,
-            (self.noise * other.value).addcmul(self.value, other.noise),
-            rate.addcmul(self.value, other.rate),
-        )
+        noise = (self.noise * other.value).addcmul(self.value, other.noise)
+        return self._like(self.value * other.value, noise, rate.addcmul(self.value, other.rate))
 
     def __sub__(self, other: "Jet | Tensor | float") -> "Jet":
         return self + -other

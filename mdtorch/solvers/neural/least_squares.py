@@ -45,9 +45,9 @@ class DampedSystem:
 
     def effect(self, step: Tensor) -> Tensor:
         """J · step."""
-        return (
-            parallel.shard(self.matrix @ (step / self.scale)) if self.wide else self.matrix @ step
-        )
+        if self.wide:
+            return parallel.shard(self.matrix @ (step / self.scale))
+        return self.matrix @ step
 
     def _divide(self, right: Tensor) -> Tensor:
         half = torch.linalg.solve_triangular(self.upper.T, right[:, None], upper=False)

@@ -23,16 +23,12 @@ class MLP(nn.Module):
     def __init__(self, inputs: int, width: int, depth: int, outputs: int, spare: int = 0) -> None:
         super().__init__()
         self.spare = spare
-        self.shapes = [
-            (rows, columns) for columns, rows in pairwise([inputs, *[width] * depth, outputs])
-        ]
+        self.shapes = [shape[::-1] for shape in pairwise([inputs, *[width] * depth, outputs])]
         parts = []
         for index, (rows, columns) in enumerate(self.shapes):
             gain = 0.01 if index == depth else 1.0
-            parts += [
-                gain * torch.randn(rows * columns) / columns**0.5,
-                0.3 * gain * torch.randn(rows),
-            ]
+            parts.append(gain * torch.randn(rows * columns) / columns**0.5)
+            parts.append(0.3 * gain * torch.randn(rows))
         self.weights = nn.Parameter(torch.cat([*parts, torch.zeros(spare)]).float())
         self._tape: Tape | None = None
 
@@ -90,9 +86,8 @@ class MLP(nn.Module):
             values = residual()
         finally:
             self._tape = None
-        sensitivities = torch.autograd.grad(
-            values.sum(), [output for *_, output in tape], materialize_grads=True
-        )
+        outputs = [output for *_, output in tape]
+        sensitivities = torch.autograd.grad(values.sum(), outputs, materialize_grads=True)
 
         @torch.no_grad()
         def fill(jacobian: Tensor) -> None:

@@ -61,10 +61,8 @@ class _Factors(Jet):
         cross = (own @ noise.mT)[:, 0]
         basis = [noise, own], [[variance, cross], [cross, own.square().sum(2)]]
         first, second = torch.eye(2).to(own)[..., None, None]
-        return [
-            cls(walls.value, first, walls.rate, *basis),
-            cls(shared.value, second, shared.rate, *basis),
-        ]
+        walled = cls(walls.value, first, walls.rate, *basis)
+        return [walled, cls(shared.value, second, shared.rate, *basis)]
 
     def total(self) -> Jet:
         """The sum of the columns, as a plain jet."""

@@ -100,10 +100,8 @@ class Supervisor(lightning.Callback):
             fitter.load_state_dict(saved)
 
     def _capture(self) -> dict[str, Any]:
-        module = {
-            name: value.clone() if isinstance(value, torch.Tensor) else value
-            for name, value in self.module.state_dict().items()
-        }
+        module = self.module.state_dict()
+        module |= {name: part.clone() for name, part in module.items() if torch.is_tensor(part)}
         fitters = [fitter.state_dict() for fitter in self.module.configure_optimizers()]
         return {"module": module, "fitters": copy.deepcopy(fitters)}
 

@@ -33,9 +33,7 @@ class Learner:
     def update(self, batch: Transitions, progress: float) -> float:
         """One step of the critic and one of the actor. Returns the mean size of the TD errors."""
         settings, simulator, dt = self.settings, self.simulator, self.simulator.dt
-        alpha, eta = (
-            first + (last - first) * progress for first, last in (settings.alpha, settings.eta)
-        )
+        alpha, eta = (a + (b - a) * progress for a, b in (settings.alpha, settings.eta))
         cell, scaled = self.cells(batch.t, batch.x), settings.rule == "scaled"
         onward = self.targets[self.cells(batch.next_t, batch.next_x)] * ~batch.done
         target = batch.cost + settings.gamma * math.exp(-simulator.discount * dt) * onward
@@ -61,9 +59,8 @@ class Learner:
         rates = self.advantages.index_select(0, visited)
         policy: Choice = actions.choose(self.duals.index_select(0, visited))
         reference = simulator.reference(self.t[visited], self.x[visited])
-        hamiltonian = Hamiltonian(
-            actions, rates, torch.zeros(actions.size), simulator.tau, reference
-        )
+        flat = torch.zeros(actions.size)
+        hamiltonian = Hamiltonian(actions, rates, flat, simulator.tau, reference)
         step: Tensor | float = eta
         if self.settings.rule == "scaled":
             # Any V fits if q absorbs the difference. Centring q under the policy pins it.

@@ -31,8 +31,7 @@ class Settings:
         for name, most in (("alpha", 1.0), ("eta", float("inf"))):
             given = getattr(self, name)
             pair = checks.array(name, given if isinstance(given, list | tuple) else [given] * 2, 2)
-            assign(
-                self, **{name: [checks.number(name, end, above=0, at_most=most) for end in pair]}
-            )
+            ends = [checks.number(name, end, above=0, at_most=most) for end in pair]
+            assign(self, **{name: ends})
         for name in ("polyak", "gamma"):
             checks.number(name, getattr(self, name), above=0, at_most=1)

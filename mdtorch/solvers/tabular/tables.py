@@ -20,24 +20,18 @@ class Cells:
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
         index = (t / self.task.horizon * self.steps + 1e-3).long().clamp(0, self.steps - 1)
-        boxes = (
-            ((self.task.domain.chart.to_unit(x) + 1) * (self.bins / 2))
-            .long()
-            .clamp(0, self.bins - 1)
-        )
-        for box in boxes.unbind(1):
+        boxes = ((self.task.domain.chart.to_unit(x) + 1) * (self.bins / 2)).long()
+        for box in boxes.clamp(0, self.bins - 1).unbind(1):
             index = index * self.bins + box
         return index
 
     def centres(self) -> tuple[Tensor, Tensor]:
         domain = self.task.domain
-        step, *boxes = torch.unravel_index(
-            torch.arange(self.count), (self.steps, *[self.bins] * domain.dim)
-        )
+        shape = self.steps, *[self.bins] * domain.dim
+        step, *boxes = torch.unravel_index(torch.arange(self.count), shape)
         unit = (2 * torch.stack(boxes, 1) + 1) / self.bins - 1
-        return step * (self.task.horizon / self.steps), domain.clip(
-            domain.chart.from_unit(unit.double())
-        ).float()
+        x = domain.clip(domain.chart.from_unit(unit.double()))
+        return step * (self.task.horizon / self.steps), x.float()
 
 
 class TabularSolution(Solution):
@@ -58,9 +52,5 @@ class TabularSolution(Solution):
         return self.problem.domain.chart
 
     def state(self) -> dict[str, Any]:
-        return {
-            "bins": self.cells.bins,
-            "steps": self.cells.steps,
-            "values": self.values,
-            "duals": self.duals,
-        }
+        sizes = {"bins": self.cells.bins, "steps": self.cells.steps}
+        return sizes | {"values": self.values, "duals": self.duals}

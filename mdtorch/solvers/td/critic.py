@@ -1,6 +1,7 @@
 """The model-free critic: fit V and q so that the TD errors are martingale increments."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -24,9 +25,7 @@ REPLAY = 2**20
 AIMLESS = 0.04  # the share of transitions from random play
 MEDIANS = 3.0  # where the loss first turns robust
 NOISE = 5e-2  # as a share of the targets: a converged fit of noiseless data errs well below this
-IDENTITY_WEIGHT = (
-    0.2  # with less, weights that few rows feel leap about, and hold the others' steps back
-)
+IDENTITY_WEIGHT = 0.2  # with less, weights that few rows feel leap about and hold the others back
 RELEVELLING = 0.15
 EVEN_ROWS = 8000
 SMALL_BATCH = 2048  # enough for the fits whose targets have little noise
@@ -50,31 +49,18 @@ class MartingaleCritic(Critic):
         self.rounds = 0
 
     def fitters(self) -> list[Fitter]:
-        value = GaussNewton(
-            self.model.carrying_on,
-            medians=MEDIANS,
-            least_damping=1e-6,
-            least_identity_weight=IDENTITY_WEIGHT,
-        )
-        return [
-            value,
-            GaussNewton(self.spread, least_damping=1e-2, least_identity_weight=0.3),
-            *self.exits.fitters(),
-        ]
+        value = GaussNewton(self.model.carrying_on, least_identity_weight=IDENTITY_WEIGHT)
+        spread = GaussNewton(self.spread, least_damping=1e-2, least_identity_weight=0.3)
+        return [value, spread, *self.exits.fitters()]
 
     def collect(self, policy: Policy, progress: float) -> Batch:
         self.rounds += 1
         wanted = self._spent(self.rounds) - self._spent(self.rounds - 1)
         # A few aimless episodes keep V honest about the places that the policy avoids.
         aimless = max(1, int(AIMLESS * wanted))
-        fresh = Transitions.join(
-            [
-                gather(self.simulator, self.simulator.at_random, aimless),
-                gather(
-                    self.simulator, lambda t, x: self._explore(t, x, progress), wanted - aimless
-                ),
-            ]
-        )
+        random = gather(self.simulator, self.simulator.at_random, aimless)
+        guided = gather(self.simulator, partial(self._explore, progress=progress), wanted - aimless)
+        fresh = Transitions.join([random, guided])
         exited = fresh.done & (fresh.next_t < self.simulator.horizon - self.simulator.dt / 2)
         self.exits.add(fresh, exited)
         if not exited.all():
@@ -124,10 +110,8 @@ class MartingaleCritic(Critic):
             self._relevel(sample.t, -model.cost_scale * td_error(), weight.square())
         self.exits.fit(exit_fitters, settled)
 
-        metrics = {
-            "critic_loss": float(typical.exp()),
-            "transitions": float(self._spent(self.rounds)),
-        }
+        spent = float(self._spent(self.rounds))
+        metrics = {"critic_loss": float(typical.exp()), "transitions": spent}
         if self.rounds % max(1, self.budget.iterations // 15) == 0:
             metrics["cost"] = score_on_the_way(simulator, model.policy, self.budget.transitions)
         return metrics

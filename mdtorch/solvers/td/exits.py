@@ -63,22 +63,18 @@ class ExitRecord(nn.Module):
         # With these weights a Gauss-Newton step is a step of logistic regression.
         weight = (chance() * (1 - chance()) + 1e-3).rsqrt()
         fitters[0].fit(lambda: weight * (chance() - exited), progress=progress)
-        paid, features_at_exit = exits.cost - model.cost_level, features[:BATCH]
-        fitters[1].fit(
-            lambda: (
-                (dot(model.exit_charge(features_at_exit), terms[:BATCH]) - paid) / model.cost_scale
-            ),
-            progress=progress,
-        )
+
+        def miss() -> Tensor:
+            charge = dot(model.exit_charge(features[:BATCH]), terms[:BATCH])
+            return (charge - (exits.cost - model.cost_level)) / model.cost_scale
+
+        fitters[1].fit(miss, progress=progress)
 
     def _terms(self, steps: Transitions) -> Tensor:
         return nn.functional.pad(self.model.exit_basis.at(steps.action), (1, 0), value=1.0)
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {
-            "counts": self.counts,
-            "kept": {name: list(rows) for name, rows in self.kept.items()},
-        }
+        return {"counts": self.counts, "kept": {key: list(rows) for key, rows in self.kept.items()}}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.counts = state["counts"]

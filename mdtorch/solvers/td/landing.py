@@ -56,9 +56,8 @@ class Landing(nn.Module):
         chosen = luck.argsort()[: min(affordable, 1 + int((luck < 1).sum()))]
 
         terms, normal, shapes = terms[chosen], normal[chosen], self._shapes(features[chosen])
-        design = torch.cat(
-            [terms, (shapes[..., None] * terms[:, None, : self.varying]).flatten(1)], 1
-        )
+        varying = (shapes[..., None] * terms[:, None, : self.varying]).flatten(1)
+        design = torch.cat([terms, varying], 1)
         step = torch.where(self.domain.periodic, 0, (after - x)[chosen])
         self.mean.add(design, step)
         self.covariance = self.mean.covariance().float()
@@ -85,9 +84,7 @@ class Landing(nn.Module):
             return self.domain.walls(x).amin(1)
 
         reach = self.reach
-        gradient = value_and_gradient(lowest, x + 1e-4 * reach)[
-            1
-        ]  # or a centre would have no way in
+        gradient = value_and_gradient(lowest, x + 1e-4 * reach)[1]  # a centre has no way in
         level, steepness = lowest(x), dot(gradient, gradient).sqrt() + 1e-12
         normal = gradient / steepness[:, None]
         curvature = (lowest(x - reach * normal) - level + reach * steepness) / reach**2

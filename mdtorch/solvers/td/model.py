@@ -35,19 +35,14 @@ class AdvantageModel(Model):
         task = cropped(task)
         self.task, self.dt = task, blueprint["dt"]
         self.cost_level, self.cost_scale = blueprint["cost_level"], blueprint["cost_scale"]
-        self.basis, self.exit_basis = (
-            ActionBasis(task.actions),
-            ActionBasis(task.actions, degree=2),
-        )
+        self.basis, self.exit_basis = ActionBasis(task.actions), ActionBasis(task.actions, 2)
         width, depth = blueprint["value"]
         inputs = self.features(*task.examples()[:2]).shape[1]
         self.carrying_on = MLP(inputs, width, depth, outputs=3 + self.basis.size)
         terms, wall_step = 1 + self.exit_basis.size, blueprint["wall_step"]
         varying = terms if isinstance(task.actions, Finite) else 1 + task.actions.dim
         self.landing = Landing(task.domain, inputs, terms, varying) if wall_step else None
-        self.exit_chance = (
-            MLP(2, 0, 0, outputs=1) if wall_step else MLP(inputs, 10, 2, outputs=terms)
-        )
+        self.exit_chance = MLP(2, 0, 0, 1) if wall_step else MLP(inputs, 10, 2, outputs=terms)
         self.exit_cost = MLP(inputs, 8, 2, outputs=1 + self.exit_basis.size)
         self.actor = Actor(task.actions, inputs, 16, 2)
         self.register_buffer("exit_odds", torch.tensor(-math.inf))
@@ -122,9 +117,8 @@ class AdvantageModel(Model):
             return (self.basis.combine(advantage, a) + risk(a)) / self.dt
 
         learned = rate(None) if isinstance(task.actions, Finite) else lambda a: rate(a)[:, 0]
-        return Hamiltonian(
-            task.actions, learned, x.new_zeros(task.actions.size), task.tau, task.reference(t, x)
-        )
+        flat = x.new_zeros(task.actions.size)
+        return Hamiltonian(task.actions, learned, flat, task.tau, task.reference(t, x))
 
     def _exit_risk(self, t: Tensor, x: Tensor, features: Tensor, value: Tensor) -> Any:
         """As a function of the action: the chance of an exit, times what it costs beyond V."""
@@ -135,9 +129,8 @@ class AdvantageModel(Model):
             def at(coefficients: Tensor) -> Tensor:
                 return coefficients[:, :1] + self.exit_basis.combine(coefficients[:, 1:], a)
 
-            return (
-                log_odds(at).sigmoid() * early * (at(charge) + (self.cost_level - value[:, None]))
-            )
+            beyond = at(charge) + (self.cost_level - value[:, None])
+            return log_odds(at).sigmoid() * early * beyond
 
         return risk
 

@@ -20,14 +20,8 @@ class Settings:
     eta: float | None = None
 
     def __post_init__(self) -> None:
-        require_counts(
-            self,
-            transitions=(1000, 10**12),
-            iterations=(1, 10**8),
-            batch_size=(16, 10**7),
-            width=(2, 1024),
-            depth=(1, 16),
-        )
+        require_counts(self, transitions=(1000, 10**12), iterations=(1, 10**8))
+        require_counts(self, batch_size=(16, 10**7), width=(2, 1024), depth=(1, 16))
         if self.eta is not None:
             checks.number("eta", self.eta, above=0)
 

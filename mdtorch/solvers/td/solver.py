@@ -8,11 +8,7 @@ from torch import Tensor
 from mdtorch.errors import InputError
 from mdtorch.preparation.routes import for_learner, simulator_for
 from mdtorch.problem.task import Task
-from mdtorch.simulation.episodes import (
-    ProblemSimulator,
-    Simulator,
-    Transitions,
-)
+from mdtorch.simulation.episodes import ProblemSimulator, Simulator, Transitions
 from mdtorch.simulation.replay import TRANSITIONS
 from mdtorch.simulation.scoring import final_score
 from mdtorch.solvers.interface import Context, Solver, efforts
@@ -45,9 +41,7 @@ class TemporalDifferences(Solver[Settings]):
         settings = self.settings
         context.require_one_process("td")
         if task.tau and not task.actions.bounded:
-            raise InputError(
-                "tau: td takes none with unbounded actions. Bound them, or use galerkin"
-            )
+            raise InputError("tau: td takes none with unbounded actions. Bound them, or drop it")
         self.task = for_learner(task, settings.dt)
         self.simulator = simulator_for(cropped(self.task), settings.dt)
         # Larger batches average out more noise, but many finite actions make each row dear.
@@ -56,9 +50,8 @@ class TemporalDifferences(Solver[Settings]):
         require_fit(batch_size, task.domain.dim, self.width, settings.depth, channels=1)
         # A value travels back about one time step in an iteration; small batches need more.
         steps = self.simulator.steps
-        iterations = settings.iterations or max(
-            LEAST_ITERATIONS, 4 * steps, ROWS // max(batch_size, 8000)
-        )
+        usual = max(LEAST_ITERATIONS, 4 * steps, ROWS // max(batch_size, 8000))
+        iterations = settings.iterations or usual
         transitions = settings.transitions or TRANSITIONS
         if transitions < 2 * iterations * steps:
             raise InputError(

@@ -50,9 +50,8 @@ class MartingaleCritic(Critic):
         if network.problem.average:  # late in the run, a running mean
             network.long_run += excess * min(1.0, 4.1 - 4 * progress)
         value_error = targets.mean(self._detrended(targets, targets.value_miss).square())
-        gradient_error = parallel.mean(
-            self._lengths(targets.gradient_miss), targets.gradient_weight
-        )
+        misses = self._lengths(targets.gradient_miss)
+        gradient_error = parallel.mean(misses, targets.gradient_weight)
         gradient_error = gradient_error + HIDDEN_GRADIENT * value_error
         gradient_size = targets.mean(self._lengths(targets.gradient))
         gradient_loss = gradient_error / gradient_size.maximum(gradient_error)
@@ -79,9 +78,8 @@ class MartingaleCritic(Critic):
         network.resize(network.size.maximum(lesson / 2) if self.rounds else lesson)
         self.rounds += 1
         if self.rounds % SEARCH_EVERY == 0 and progress < SEARCH_UNTIL:
-            network.redirect(
-                parallel.gather(targets.gradient_miss * targets.gradient_weight[:, None])
-            )
+            misses = targets.gradient_miss * targets.gradient_weight[:, None]
+            network.redirect(parallel.gather(misses))
 
     @torch.enable_grad()
     def _loss(self, targets: Targets, value_weight: Tensor, gradient_weight: Tensor) -> Tensor:

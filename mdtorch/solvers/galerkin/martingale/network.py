@@ -101,9 +101,8 @@ class WideNetwork(nn.Module, ValueModel):
         layer, rates = self._layer(t, x), self.basis.rates(t)
         value, gradient, steepness = self._value_and_gradient(layer)
         ageing = self._sum(layer, rates, self._amplitudes(rates))[0]
-        ageing = ageing + steepness @ self.velocities.to(x) * (
-            SPEED * self.size / self.problem.horizon
-        )
+        speed = SPEED * self.size / self.problem.horizon
+        ageing = ageing + steepness @ self.velocities.to(x) * speed
         return value, gradient, ageing + dot(drift, gradient) + self._trace(x, sigma, layer)
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
@@ -117,9 +116,8 @@ class WideNetwork(nn.Module, ValueModel):
         tables = tables.unflatten(1, (-1, dim)) / self.size
         ratio, offset = self.spread / guess.spread, (self.centre - guess.centre) / guess.spread
         linear = (tables[:, 0] + change(tables, offset.expand(len(tables), -1))) * ratio
-        self.linear[:] = torch.linalg.solve(
-            self._preconditioned(torch.eye(dim).double()), linear.T
-        ).T
+        preconditioner = self._preconditioned(torch.eye(dim).double())
+        self.linear[:] = torch.linalg.solve(preconditioner, linear.T).T
         matrices, full = tables[:, 1:], tables.shape[1] > dim
         if self.diagonal is not None:
             self.diagonal[:] = (matrices.diagonal(0, 1, 2) if full else matrices[:, 0]) * ratio**2
@@ -159,14 +157,9 @@ class WideNetwork(nn.Module, ValueModel):
         width, rank = len(narrow.shifts), narrow.quadratic.shape[1]
         self.directions[:width], self.shifts[:width] = narrow.directions, narrow.shifts
         self.velocities[:width] = narrow.velocities
-        self.amplitudes[..., :width] = narrow.amplitudes * (
-            narrow.amplitude_gain / self.amplitude_gain
-        )
-        self.constant, self.common_modes, self.linear[:] = (
-            narrow.constant,
-            narrow.common_modes,
-            narrow.linear,
-        )
+        gain = narrow.amplitude_gain / self.amplitude_gain
+        self.amplitudes[..., :width], self.linear[:] = narrow.amplitudes * gain, narrow.linear
+        self.constant, self.common_modes = narrow.constant, narrow.common_modes
         quadratic = narrow.quadratic * (narrow.quadratic_gain / self.quadratic_gain)
         diagonal = narrow._diagonal(torch.eye(len(quadratic)).to(quadratic))
         if self.projection is None or self.diagonal is None or narrow.projection is None:
@@ -180,9 +173,8 @@ class WideNetwork(nn.Module, ValueModel):
         basis, unit = self.basis(t), self._unit(x)
         projected = unit if self.projection is None else unit @ self._projection(x).T
         along = nn.functional.linear(unit, self._directions(x), self.shifts.to(x))
-        along = torch.addcmul(
-            along, (0.5 - self.basis.left(t))[:, None], self.velocities.to(x) * SPEED
-        )
+        since = (0.5 - self.basis.left(t))[:, None]
+        along = torch.addcmul(along, since, self.velocities.to(x) * SPEED)
         offsets = along[:, None] - self.knots.to(x)
         kinks = torch.addcmul(x.new_ones(()), offsets, offsets).sqrt()
         return Layer(basis, unit, projected, offsets, kinks, self._amplitudes(basis))

@@ -5,6 +5,7 @@ residuals to come, and in that form it has neither noise nor a time step's error
 The residuals' gradients make a target for ∇V in the same way, which is d more numbers a point.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -48,10 +49,9 @@ def targets_along(rollouts: Rollouts, network: WideNetwork) -> tuple[Targets, Te
     """With them comes the rate at which the misses add up in the long run."""
     problem, shape = network.problem, rollouts.t.shape
     points = (part.flatten(0, 1) for part in (rollouts.t, rollouts.x, *rollouts.choice))
-    value, gradient, residual, residual_gradient = (
-        part.unflatten(0, shape).nan_to_num(0, 0, 0)
-        for part in in_chunks(lambda *chunk: _residuals(network, *chunk), *points)
-    )
+    found = in_chunks(lambda *chunk: _residuals(network, *chunk), *points)
+    found = [part.unflatten(0, shape).nan_to_num(0, 0, 0) for part in found]
+    value, gradient, residual, residual_gradient = found
     value_miss, gradient_miss = _shortfalls(rollouts, network)
     if not problem.stationary:
         gradient_miss[-1] = terminal_gradient(problem, rollouts.x[-1]) - gradient[-1]
@@ -61,17 +61,13 @@ def targets_along(rollouts: Rollouts, network: WideNetwork) -> tuple[Targets, Te
         value_miss[-1] = parallel.mean(residual[-1], rollouts.weight[-1]) / discount
 
     pushed, tilt = _reflections(rollouts, network)
-    value_miss, gradient_miss, excess = (
-        value_miss + pushed,
-        gradient_miss + tilt,
-        residual.new_zeros(()),
-    )
+    value_miss, gradient_miss = value_miss + pushed, gradient_miss + tilt
+    excess = residual.new_zeros(())
     if problem.average:
         late = rollouts.weight * (rollouts.dt.cumsum(0) > rollouts.dt.sum(0) / 6)
         gained = (late * (residual * rollouts.dt + pushed)).sum()
-        excess = torch.div(
-            *parallel.total(torch.stack([gained, (late * rollouts.dt).sum() + 1e-30]))
-        )
+        sums = parallel.total(torch.stack([gained, (late * rollouts.dt).sum() + 1e-30]))
+        excess = sums[0] / sums[1]
         residual = residual - excess
 
     alive = rollouts.weight.clamp(min=1e-30)
@@ -81,26 +77,17 @@ def targets_along(rollouts: Rollouts, network: WideNetwork) -> tuple[Targets, Te
         value_miss[k] += staying * value_miss[k + 1]
         staying, spent = staying[:, None], spent[:, None]
         gradient_miss[k] += spent * residual_gradient[k].lerp(residual_gradient[k + 1], staying / 2)
-        gradient_miss[k] += (
-            CARRY * staying * problem.domain.reflected(gradient_miss[k + 1], rollouts.push[k])
-        )
+        onward = problem.domain.reflected(gradient_miss[k + 1], rollouts.push[k])
+        gradient_miss[k] += CARRY * staying * onward
 
     sizes = (gradient_miss * network.spread.to(gradient)).norm(dim=2)
     sizes = sizes / (sizes[rollouts.weight > 0].mean() + 1e-30)
     # Misses are skewed, so to discount the large ones biases V. ∇V needs it against their noise.
-    weight, gradient_weight = (
-        rollouts.weight * (1 + (sizes / knee).square()).rsqrt() for knee in KNEES
-    )
+    weight, gradient_weight = (rollouts.weight * (1 + (sizes / k).square()).rsqrt() for k in KNEES)
     weight[0] *= len(weight) / 4  # the start is where the answer is wanted
-    columns = (
-        rollouts.t,
-        rollouts.x,
-        weight,
-        gradient_weight,
-        value + value_miss,
-        gradient + gradient_miss,
-    )
-    return Targets(*(part.flatten(0, 1) for part in (*columns, value_miss, gradient_miss))), excess
+    wanted = value + value_miss, gradient + gradient_miss
+    columns = rollouts.t, rollouts.x, weight, gradient_weight, *wanted, value_miss, gradient_miss
+    return Targets(*(part.flatten(0, 1) for part in columns)), excess
 
 
 @torch.enable_grad()
@@ -126,15 +113,13 @@ def _shortfalls(rollouts: Rollouts, network: WideNetwork) -> tuple[Tensor, Tenso
     """What each step's stop charges beyond V, times its chance; and the gradient of that."""
     problem, ends = network.problem, rollouts.stopping > 1e-4 * rollouts.weight
     extra, turn = torch.zeros_like(rollouts.t), torch.zeros_like(rollouts.x)
-    extra[ends] = rollouts.stop_cost[ends] - network(
-        rollouts.stop_time[ends], rollouts.stop_state[ends]
-    )
+    held = network(rollouts.stop_time[ends], rollouts.stop_state[ends])
+    extra[ends] = rollouts.stop_cost[ends] - held
     if (exits := ends & (rollouts.dt > 0)).any():
         x, dt, edge = rollouts.x[exits], rollouts.dt[exits], rollouts.stop_state[exits]
         move = rollouts.drift[exits] * dt[:, None] + rollouts.shock[exits]
         sigma = network.equation.typical_sigma(rollouts.t[exits], x)
-        _, steepness = value_and_gradient(
-            lambda x: exit_chance(problem.domain, x, x + move, edge, sigma, dt), x
-        )
+        chance = partial(exit_chance, problem.domain, edge=edge, sigma=sigma, dt=dt)
+        steepness = value_and_gradient(lambda x: chance(x, x + move), x)[1]
         turn[exits] = extra[exits][:, None] * steepness.nan_to_num(0, 0, 0)
     return extra * rollouts.stopping / rollouts.weight.clamp(min=1e-30), turn

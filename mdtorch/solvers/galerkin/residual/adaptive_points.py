@@ -29,9 +29,8 @@ class AdaptivePoints(nn.Module):
         odds[-n:] *= 0.3
         chosen = torch.multinomial(odds, n, replacement=True)
         t, x = t[chosen], x[chosen]
-        reach = (
-            0.1 * log_uniform(n, 0.01)[:, None] * domain.chart.lengths(x).cpu() / domain.dim**0.5
-        )
+        lengths = domain.chart.lengths(x).cpu()
+        reach = 0.1 * log_uniform(n, 0.01)[:, None] * lengths / domain.dim**0.5
         moved = x + (reach * torch.randn(x.shape)).to(x)
         self.x = torch.where(domain.contains(moved)[:, None], moved, x)
         if not problem.stationary:

@@ -61,18 +61,13 @@ def _towards_constraints(network: ValueNetwork, t: Tensor, x: Tensor, weights: T
     faces, which = chart.faces, torch.multinomial((chart.gaps > 0).double(), len(x), True)
     normal = (torch.eye(x.shape[1])[faces.axes[which]] * faces.inwards[which, None]).to(x)
     unit = chart.to_unit(x)
-    edge = chart.from_unit(
-        unit.where(normal == 0, normal * (EDGE_LAYER / 4 * uniform(len(x), 1).to(x) - 1))
-    )
+    depth = EDGE_LAYER / 4 * uniform(len(x), 1).to(x)
+    edge = chart.from_unit(unit.where(normal == 0, normal * (depth - 1)))
     step = normal * faces.depths(edge).gather(1, which[:, None].to(x.device))
 
     further = [(edge + step * math.expm1(LOG_STEP * k)).double() for k in range(3)]
-    first, second = (
-        MyopicGuess(network.equation)
-        .value(t.double().repeat(3), torch.cat(further))
-        .view(3, -1)
-        .diff(dim=0)
-    )
+    values = MyopicGuess(network.equation).value(t.double().repeat(3), torch.cat(further))
+    first, second = values.view(3, -1).diff(dim=0)
     power = ((second / first).log() / LOG_STEP).to(x)
     weight = weights * power.isfinite() / network.size(edge) / network.scales.time
     drift = step * (1 - power.nan_to_num(0, 0, 0))[:, None]
@@ -84,9 +79,8 @@ def _towards_constraints(network: ValueNetwork, t: Tensor, x: Tensor, weights: T
 def noise_taper(domain: Domain, x: Tensor) -> Tensor:
     """A factor under which no noise leaves the truncated domain."""
     unit, (low, high) = domain.chart.to_unit(x), _open_sides(domain)
-    return torch.where(
-        torch.where(unit < 0, low, high), ((1 - unit.abs()) / EDGE_LAYER).clamp(0, 1), 1
-    )
+    taper = ((1 - unit.abs()) / EDGE_LAYER).clamp(0, 1)
+    return torch.where(torch.where(unit < 0, low, high), taper, 1)
 
 
 def _open_sides(domain: Domain) -> Tensor:
@@ -103,9 +97,8 @@ def _normal_derivative(
     greedy = equation.greedy(t, edge, network)
     speed = across * (normal / problem.domain.radii.to(edge)).norm(dim=1)
     speed = speed - dot(equation.drift(t, edge, greedy), normal).clamp(max=0)
-    t, edge, normal, weight = map(
-        parallel.shard, (t, edge, normal, weights * speed * NEUMANN_WEIGHT)
-    )
+    weight = weights * speed * NEUMANN_WEIGHT
+    t, edge, normal, weight = map(parallel.shard, (t, edge, normal, weight))
     inputs = network.jets(t, edge, normal, edge.new_zeros(1, edge.shape[1], 1), ageing=0.0)
     return lambda: weight * network.head(inputs).rate[:, 0]
 

@@ -69,9 +69,8 @@ class ResidualCritic(Critic):
             under = self._pseudo_time_step(x, under, before, progress)
         stabilised = self.recipe.continuation or self._is_stabilised(progress)
         if stabilised and problem.average:
-            under = under._replace(
-                sigma=under.sigma * boundary.noise_taper(problem.domain, x)[..., None]
-            )
+            taper = boundary.noise_taper(problem.domain, x)
+            under = under._replace(sigma=under.sigma * taper[..., None])
 
         # At an artificial boundary V has to be right before it may count for less.
         inner = weights if stabilised else weights * self.sampler.relevance(x)
@@ -113,10 +112,8 @@ class ResidualCritic(Critic):
         """The weighted Bellman residual, as a function of the network's weights."""
         inputs, infinite = self.network.jets(t, x, under.drift, under.sigma), under.cost.isinf()
         # An infinite cost says that the policy is wrong there, and nothing about V.
-        weight, under = (
-            weight.masked_fill(infinite, 0),
-            under._replace(cost=under.cost.masked_fill(infinite, 0)),
-        )
+        weight = weight.masked_fill(infinite, 0)
+        under = under._replace(cost=under.cost.masked_fill(infinite, 0))
         return lambda: weight * self.equation.residual(self.network.expand(inputs), under)
 
     def _dirichlet_residual(self, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
@@ -125,9 +122,7 @@ class ResidualCritic(Critic):
         t, x = map(torch.cat, zip(map(parallel.gather, (t, x)), sampler.draw(n), strict=True))
         points = boundary_points(network, sampler.relevance, t, x, int(DIRICHLET_SHARE * n))
         t, x, due, weight = map(parallel.shard, points)
-        weight = weight * (
-            DIRICHLET_WEIGHT * parallel.gather(weights).median() / network.scales.time
-        )
+        weight *= DIRICHLET_WEIGHT * parallel.gather(weights).median() / network.scales.time
         inputs = network.inputs(t, x)
         return lambda: weight * (network.head(inputs)[:, 0] - due)
 
@@ -148,10 +143,7 @@ class ResidualCritic(Critic):
     def _require_bounded(self, t: Tensor, x: Tensor) -> None:
         """The weights fall as V grows, so the loss alone would hide a blow-up."""
         scales, height = self.network.scales, self.network(t, x) / self.network.size(x)
-        size = (
-            parallel.gather(height - (0 if scales.output_scaling else scales.data_low))
-            .abs()
-            .median()
-        )
+        height = height - (0 if scales.output_scaling else scales.data_low)
+        size = parallel.gather(height).abs().median()
         if size > (1e8 if self.recipe.continuation else 1e4) * (scales.value + scales.data_range):
             raise DivergedError(f"the value grew to {size:.3g}")

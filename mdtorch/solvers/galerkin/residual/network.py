@@ -56,10 +56,8 @@ class ValueNetwork(nn.Module, ValueModel):
         return self(t, x)
 
     def expansion_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Expansion:
-        chunks = self.chunks(len(x), sigma.shape[2])
-        jets = (
-            self.jets(t[k], x[k], drift[k], sigma[k] if len(sigma) > 1 else sigma) for k in chunks
-        )
+        chunks, shared = self.chunks(len(x), sigma.shape[2]), len(sigma) == 1
+        jets = (self.jets(t[k], x[k], drift[k], sigma if shared else sigma[k]) for k in chunks)
         value, generator, _ = zip(*map(self.expand, jets), strict=True)
         return Expansion(torch.cat(value), torch.cat(generator), self.ergodic_cost())
 
