@@ -1,4 +1,4 @@
-"""How long Euler's steps may be."""
+"""How long Euler's steps may be: a CFL condition beforehand, and their overshoot afterwards."""
 
 from itertools import pairwise
 
@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.equation.hjb import Equation
+from mdtorch.problem import Problem
 from mdtorch.simulation.paths import Policy, time_grid, walk
 from mdtorch.simulation.stepper import euler_step
 from mdtorch.support import caps
@@ -15,26 +16,42 @@ MOST_REFINEMENT = 8
 MIXING_STEPS = 100
 
 
+def step_rates(problem: Problem, x: Tensor, drift: Tensor, sigma: Tensor, reach: float) -> Tensor:
+    """One over the step (n, d) in which each coordinate moves by `reach` of the domain's radius."""
+    lengths = reach * problem.domain.chart.lengths(x)
+    return drift.abs() / lengths + problem.variances(sigma) / (2 * lengths.square())
+
+
+def overshoot(
+    problem: Problem, x: Tensor, drift: Tensor, dt: Tensor, push: Tensor, weight: Tensor
+) -> Tensor:
+    """The weighted lengths of what is undone of some steps, and of the steps themselves.
+
+    A step is undone by the change in the drift that it causes, or by a reflection. `x` and
+    `drift` are of shape (2, n, d), before and after.
+    """
+    radii, travel = problem.domain.chart.lengths(x[1]), drift * dt[:, None]
+    undone = (travel[1] - travel[0]).abs() + push.abs().minimum(travel[0].abs())
+    lengths = (torch.stack([undone, x[1] - x[0]]) / radii).norm(dim=2)
+    return (lengths + lengths.new_tensor([[0.0], [0.03]])) @ weight
+
+
 @seeded(0)
 def refinement(equation: Equation, policy: Policy, steps: int) -> int:
     """How many times more than `steps` it takes for Euler's steps not to overshoot.
 
     That is more than once over a horizon that is long beside the system's own time.
     """
-    problem = equation.problem
-    x, factor = problem.sample_start(64), 1
+    x, factor = equation.problem.sample_start(64), 1
     while factor < MOST_REFINEMENT:
-        grid, miss, stride = time_grid(equation, x.new_zeros(1), factor * steps), 0.0, 0.0
-        for step, following in pairwise(walk(equation, policy, x, grid)):
-            kept, weight = torch.isin(step.rows, following.rows), following.duration
-            radii = problem.domain.chart.lengths(following.x)
-            turn = (following.under.drift - step.under.drift[kept]) * step.dt[kept, None]
-            bounce = (
-                step.push[kept].abs().minimum((step.under.drift * step.dt[:, None])[kept].abs())
-            )
-            miss += float(weight @ ((turn.abs() + bounce) / radii).norm(dim=1))
-            stride += float(weight @ (((following.x - step.x[kept]) / radii).norm(dim=1) + 0.03))
-        if not miss > 0.6 * stride:
+        grid, sums = time_grid(equation, x.new_zeros(1), factor * steps), x.new_zeros(2)
+        for step, after in pairwise(walk(equation, policy, x, grid)):
+            kept = torch.isin(step.rows, after.rows)
+            states = torch.stack([step.x[kept], after.x])
+            drifts = torch.stack([step.under.drift[kept], after.under.drift])
+            taken = step.dt[kept], step.push[kept], after.duration
+            sums += overshoot(equation.problem, states, drifts, *taken)
+        if not sums[0] > 0.6 * sums[1]:
             break
         factor *= 2
     return factor
@@ -47,10 +64,10 @@ def mixing_time(equation: Equation, policy: Policy) -> Tensor:
     chart, x = problem.domain.chart, problem.domain.sample_all_depths(1024)
     first, t, clock = chart.to_unit(x), 0 * x[:, 0], x.new_zeros(())
     first, usual = first - first.mean(0), equation.typical_time
-    for _ in caps.rounds("the mixing time", MIXING_STEPS):
-        (drift, _, _, sigma), radii = equation.coefficients(t, x, policy(t, x)), chart.lengths(x)
-        rate = (drift / radii).abs() / 0.1 + sigma.square().sum(2) / radii.square() / 0.02
-        dt = t + 1 / (rate.nan_to_num().quantile(0.75, dim=0).max() + 1 / usual)
+    for _round in caps.rounds("the mixing time", MIXING_STEPS):
+        drift, _, _, sigma = equation.coefficients(t, x, policy(t, x))
+        rate = step_rates(problem, x, drift, sigma, reach=0.1).nan_to_num()
+        dt = t + 1 / (rate.quantile(0.75, dim=0).max() + 1 / usual)
         after = euler_step(problem, x, drift, sigma, dt).after
         x, clock = torch.where(chart.to_unit(after).abs() < 3, after, x), clock + dt[0]
         if ((first * chart.to_unit(x)).mean(0) < first.var(0) / 4).all():

@@ -9,6 +9,7 @@ from mdtorch.actions.base import Choice
 from mdtorch.equation.hjb import Equation
 from mdtorch.preparation.truncation import within_escape_radius
 from mdtorch.simulation.paths import Policy, path_length, time_grid, walk
+from mdtorch.simulation.step_size import overshoot, step_rates
 from mdtorch.solvers.neural import parallel
 from mdtorch.support.randomness import seeded, uniform
 
@@ -44,15 +45,8 @@ class RolloutSampler(nn.Module):
 
     def __init__(self, equation: Equation, points: int, layer: float) -> None:
         super().__init__()
-        self.equation, self.problem, self.points, self.layer = (
-            equation,
-            equation.problem,
-            points,
-            layer,
-        )
-        self.least = (
-            _steps_for_reflection(equation) if self.problem.domain.reflects else LEAST_STEPS
-        )
+        self.equation, self.problem = equation, equation.problem
+        self.points, self.layer, self.least = points, layer, _least_steps(equation)
         self.register_buffer("steps", torch.tensor(self.least))
 
     def forward(self, policy: Policy) -> Rollouts:
@@ -66,9 +60,8 @@ class RolloutSampler(nn.Module):
         rollouts = Rollouts._make([*columns, choice])
         with seeded(int(torch.randint(2**31, ())), parallel.rank()):
             grid = self._times(n, steps)
-            for index, step in enumerate(
-                walk(self.equation, policy, starts, grid, 1, within_escape_radius(problem))
-            ):
+            path = walk(self.equation, policy, starts, grid, allowed=within_escape_radius(problem))
+            for index, step in enumerate(path):
                 if step.closing:  # it holds the last step's action, which is stale by now
                     step = step._replace(choice=policy(step.t, step.x))
                 fields = step._asdict() | {"drift": step.under.drift}
@@ -100,19 +93,16 @@ class RolloutSampler(nn.Module):
         return torch.where(usable[:, None], wider, x).to(self.steps.device, torch.float32)
 
     def _overshoot(self, rollouts: Rollouts) -> Tensor:
-        radii, weight = self.problem.frame()[1].to(rollouts.x), rollouts.duration[1:]
-        turn = (rollouts.drift.diff(dim=0) / radii).norm(dim=2) * rollouts.dt[:-1]
-        stride = (rollouts.x.diff(dim=0) / radii).norm(dim=2) + 0.01
-        return torch.div(*parallel.total((weight * torch.stack([turn, stride])).sum((1, 2))))
+        pairs = (torch.stack([one[:-1], one[1:]]) for one in (rollouts.x, rollouts.drift))
+        x, drift = (pair.flatten(1, 2) for pair in pairs)
+        taken = rollouts.dt[:-1], rollouts.push[:-1], rollouts.duration[1:]
+        sums = overshoot(self.problem, x, drift, *(part.flatten(0, 1) for part in taken))
+        return torch.div(*parallel.total(sums))
 
 
-def _steps_for_reflection(equation: Equation) -> int:
-    """V bends sharply beside a mirror, and a step that passes over the bend feeds its wiggles."""
-    problem = equation.problem
-    (t, x, a), radii = problem.examples(), problem.frame()[1]
-    rate = (
-        problem.drift(t, x, a).abs() / radii / 0.2
-        + problem.variances(equation.typical_sigma(t, x)) / radii**2 / 0.08
-    )
-    steps = path_length(equation) * float(rate.mean(0).max())
+def _least_steps(equation: Equation) -> int:
+    """V curves sharply beside a reflecting boundary, and a step over that feeds its wiggles."""
+    problem, (t, x, a) = equation.problem, equation.problem.examples()
+    rates = step_rates(problem, x, problem.drift(t, x, a), equation.typical_sigma(t, x), reach=0.2)
+    steps = path_length(equation) * float(rates.mean(0).max()) * problem.domain.reflects
     return max(LEAST_STEPS, min(round(steps), MOST_STEPS))

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from mdtorch.equation.hjb import Equation
 from mdtorch.preparation.scales import Scales
+from mdtorch.simulation.step_size import step_rates
 from mdtorch.simulation.stepper import euler_step
 from mdtorch.solvers.galerkin.residual.adaptive_points import AdaptivePoints
 from mdtorch.support.randomness import log_uniform, uniform
@@ -90,9 +91,7 @@ class Sampler(nn.Module):
         dt = step * (0.5 + uniform(n).to(t))  # uneven, so that particles share no grid of times
         drift, sigma, chart = drift[self.on_paths], sigma[self.on_paths], problem.domain.chart
         # Over a long horizon a step would cross the domain, so the state moves for less of it.
-        radii = chart.lengths(x)
-        rate = (drift / radii).abs().amax(1) / 0.15
-        rate = rate + (sigma.square().sum(2) / radii.square()).amax(1) / 0.03
+        rate = step_rates(problem, x, drift, sigma, reach=0.15).amax(1)
         moving = dt if problem.stationary and problem.domain.absorbs else dt.minimum(1 / rate)
         x = euler_step(problem, x, drift, sigma, moving).after
         if problem.stationary:
