@@ -11,19 +11,13 @@ from pathlib import Path
 
 import mdtorch as md
 from mdtorch import api
-from mdtorch.problems import factories
+from mdtorch.evaluation.known import true_value
 from mdtorch.runs.directory import RunDirectory
 from mdtorch.runs.report import format_table
 from mdtorch.solvers import registry
 from mdtorch.solvers.interface import Context, Monitor
 
 OUT = Path("outputs/benchmarks")
-REFERENCES = {
-    "disc": "mdtorch.evaluation.radial.disc_value",
-    "manufactured": "mdtorch.problems.manufactured.manufactured_value",
-    "zhou_eikonal": "mdtorch.problems.published.zhou_eikonal_value",
-    "bounded_1d": "mdtorch.problems.bounded_1d.bounded_1d_value",
-}
 unchecked = functools.partial(md.solve, check=False)
 
 
@@ -69,8 +63,7 @@ def seconds(function, repeats=3):
 
 def with_truth(name, **arguments):
     problem = getattr(md.problems, name)(**arguments)
-    given = {key: value for key, value in problem.factory.items() if key != "_target_"}
-    return problem, factories.locate(REFERENCES[name])(**given)
+    return problem, true_value(problem)
 
 
 def checkpoints(problem, name="galerkin", wanted=lambda step, total: True, **settings):

@@ -17,7 +17,7 @@ import torch
 
 import mdtorch as md
 from mdtorch.evaluation import estimate
-from mdtorch.problems import factories
+from mdtorch.evaluation.known import true_value
 from mdtorch.runs.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -98,14 +98,9 @@ def regulator(dim, extra=0.0):
     return problem, lambda t, x: x.square().sum(-1) / (2 - t) + dim * (2 - t).log() + extra
 
 
-def true_value(problem, maker):
-    arguments = {key: value for key, value in problem.factory.items() if key != "_target_"}
-    return factories.locate(f"mdtorch.{maker}")(**arguments)
-
-
 def manufactured(**arguments):
     problem = md.problems.manufactured(**arguments)
-    return problem, true_value(problem, "problems.manufactured.manufactured_value")
+    return problem, true_value(problem)
 
 
 def points(problem, n=2000):

@@ -12,9 +12,8 @@ from scipy.sparse.linalg import expm_multiply
 
 import mdtorch as md
 from benchmarks.field.case import Textbook
-from mdtorch.problems.growth import growth_value
-from mdtorch.problems.merton import merton_value
-from mdtorch.problems.queues import queues_average, queues_value
+from mdtorch.evaluation.known import true_value
+from mdtorch.problems.queues import queues_average
 from mdtorch.support.calculus import value_and_gradient
 
 POSITIVE = md.domains.Box([0], [math.inf], boundary="constrain")
@@ -40,8 +39,8 @@ def spender(utility, inflow, start, sigma=0.0, **duration):
 
 
 def growth():
-    value = growth_value(0.5, 0.3, 0.05, 4.0, 0.01)
-    return Textbook(md.problems.growth(), value, lambda t, x: 0.75 * 0.5 * x**0.3)
+    problem = md.problems.growth()
+    return Textbook(problem, true_value(problem), lambda t, x: 0.75 * 0.5 * x**0.3)
 
 
 def saving(aversion=2.0, unit=1.0, rate=0.03, sigma=0.1, discount=0.05):
@@ -80,8 +79,8 @@ def fishery(sigma=0.5):
 
 
 def merton():
-    value = merton_value(0.06, 0.1, 0.35, 0.5, 100.0)
-    return Textbook(md.problems.merton(), value, lambda t, x: 0 * x + 0.08 / 0.35**2)
+    problem = md.problems.merton()
+    return Textbook(problem, true_value(problem), lambda t, x: 0 * x + 0.08 / 0.35**2)
 
 
 def long_only(assets=10):
@@ -157,12 +156,12 @@ def butterfly(volatilities=None, nodes=1601):
 
 
 def queues(dim):
-    value = queues_value(dim, 2.0, 10.0)
+    value = true_value(problem := md.problems.queues(dim))
 
     def service(t, x):
         return 10.0 * (value_and_gradient(partial(value, t), x)[1] > 1)
 
-    return Textbook(md.problems.queues(dim), value, service, queues_average(dim, 2.0, 10.0))
+    return Textbook(problem, value, service, queues_average(dim, 2.0, 10.0))
 
 
 def pendulum(angles=96, speeds=161):

@@ -12,13 +12,12 @@ from scipy.sparse import diags
 
 import mdtorch as md
 from benchmarks.field.case import AtTheStart, Case
-from mdtorch.problems.execution import execution_value
-from mdtorch.problems.regulator import regulator_value
+from mdtorch.evaluation.known import true_value
 from mdtorch.problems.wells import axes_and_heights
 
 
 def execution():
-    return Case(md.problems.execution(), execution_value(20.0, 0.05, 0.2, 1.0), None)
+    return Case(problem := md.problems.execution(), true_value(problem), None)
 
 
 def investment(profit=0.2, wear=0.1, discount=0.05):
@@ -38,7 +37,7 @@ def investment(profit=0.2, wear=0.1, discount=0.05):
 
 
 def dense(dim, noisy=None):
-    return Case(md.problems.regulator(dim, noisy=noisy), regulator_value(dim, 0, noisy), None)
+    return Case(problem := md.problems.regulator(dim, noisy=noisy), true_value(problem), None)
 
 
 def unstable(dim, discount=0.1, sigma=0.5):

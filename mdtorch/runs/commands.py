@@ -107,4 +107,4 @@ def _true_value(options: argparse.Namespace, solution: Solution) -> ValueFunctio
     config = _config(options)
     target = config and config.problem.get("reference")
     maker = summary.find_reference(target, trusted=options.trust)
-    return summary.true_value(maker, solution.problem)
+    return summary.reference_value(maker, solution.problem)

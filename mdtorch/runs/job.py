@@ -37,7 +37,7 @@ class Job:
         self.solver = registry.prepare(self.problem, *request, self.context())
         self.experiment = experiments.choose(config.experiment)
         self.experiment.check(self.problem, config)
-        self.exact = summary.true_value(reference, self.problem) if config.evaluate else None
+        self.exact = summary.reference_value(reference, self.problem) if config.evaluate else None
         if config.trainer.threads:
             torch.set_num_threads(config.trainer.threads)
 

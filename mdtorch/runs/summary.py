@@ -9,6 +9,7 @@ import torch
 
 from mdtorch import evaluation
 from mdtorch.errors import InputError
+from mdtorch.evaluation.known import KNOWN, true_value
 from mdtorch.evaluation.points import model_of
 from mdtorch.problem import Problem
 from mdtorch.problem.task import Task
@@ -19,26 +20,13 @@ from mdtorch.support.calculus import ValueFunction
 from mdtorch.support.checked_function import CheckedFunction
 from mdtorch.support.randomness import seeded
 
-OWN_REFERENCES = {
-    "mdtorch.evaluation.radial.disc_value",
-    "mdtorch.problems.bounded_1d.bounded_1d_value",
-    "mdtorch.problems.execution.execution_value",
-    "mdtorch.problems.growth.growth_value",
-    "mdtorch.problems.merton.merton_value",
-    "mdtorch.problems.queues.queues_value",
-    "mdtorch.problems.regulator.regulator_value",
-    "mdtorch.problems.manufactured.manufactured_value",
-    "mdtorch.problems.published.han_jentzen_e_value",
-    "mdtorch.problems.published.zhou_eikonal_value",
-    "mdtorch.problems.published.zhou_lqr_value",
-}
-
 
 def find_reference(target: Any, *, trusted: bool) -> Any:
     """The function that a problem's config names as the maker of its true value."""
     if target is None:
         return None
-    if not trusted and str(target) not in OWN_REFERENCES:
+    own = [f"{maker.__module__}.{maker.__name__}" for maker in KNOWN.values()]
+    if not trusted and target not in own:
         raise InputError(
             f"this run's reference {target!r} is not part of mdtorch. If you trust the run, "
             "let it be imported (trust=true)"
@@ -46,16 +34,8 @@ def find_reference(target: Any, *, trusted: bool) -> Any:
     return factories.locate(target)
 
 
-def true_value(maker: Any, task: Task) -> ValueFunction | None:
-    if maker is None or task.factory is None:
-        return None
-    try:
-        exact = maker(**{key: value for key, value in task.factory.items() if key != "_target_"})
-    except TypeError as error:
-        raise InputError(
-            f"reference: expected a function of the problem's arguments; {error}"
-        ) from error
-    if exact is None:
+def reference_value(maker: Any, task: Task) -> ValueFunction | None:
+    if (exact := maker and true_value(task, maker)) is None:
         return None
     checked = CheckedFunction("the reference's V(t, x)", exact, task.examples()[:2], [])
     checked.require_gradient(task.examples()[:2], 1)

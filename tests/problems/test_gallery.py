@@ -2,11 +2,12 @@
 
 import pytest
 import torch
-from helpers import manufactured, points, relative, true_value
+from helpers import manufactured, points, relative
 
 import mdtorch as md
 from mdtorch.equation.mirror_step import minimise
 from mdtorch.equation.value import ClosedForm
+from mdtorch.evaluation.known import true_value
 from mdtorch.evaluation.radial import disc_value
 from mdtorch.preparation.traits import equation_of
 from mdtorch.problems.queues import queues_average
@@ -41,13 +42,10 @@ def test_manufactured(dim, controls, action_set):
     torch.testing.assert_close(exact(torch.ones_like(t), x), problem.terminal_cost(x))
 
 
-@pytest.mark.parametrize(
-    ("name", "module"),
-    [("zhou_lqr", "published"), ("zhou_eikonal", "published"), ("bounded_1d", "bounded_1d")],
-)
-def test_exit_problems(name, module):
+@pytest.mark.parametrize("name", ["zhou_lqr", "zhou_eikonal", "bounded_1d"])
+def test_exit_problems(name):
     problem = getattr(md.problems, name)()
-    exact = true_value(problem, f"problems.{module}.{name}_value")
+    exact = true_value(problem)
     assert_solves_hjb(problem, exact)
     edge = problem.domain.boundary_from(problem.domain.sample(20))
     torch.testing.assert_close(exact(0, edge), problem.terminal_cost(edge))
@@ -55,7 +53,7 @@ def test_exit_problems(name, module):
 
 def test_han_jentzen_e():
     problem = md.problems.han_jentzen_e()
-    exact = true_value(problem, "problems.published.han_jentzen_e_value")
+    exact = true_value(problem)
     assert_solves_hjb(problem, exact, torch.randn(300, 100).double())
     assert exact(torch.zeros(1).double(), torch.zeros(1, 100).double()).item() == pytest.approx(
         4.590162, abs=1e-6
@@ -63,7 +61,7 @@ def test_han_jentzen_e():
 
 
 def test_radial_reference_has_the_known_values_of_disc():
-    exact = true_value(md.problems.disc(), "evaluation.radial.disc_value")
+    exact = true_value(md.problems.disc())
     x = torch.tensor([[0, 0], [3.5, 0], [0, 4.7], [5, 0]]).double()
     assert exact(torch.zeros(4), x).tolist() == pytest.approx(
         [0.12457, 0.25115, 0.4937, 50], rel=2e-4
@@ -83,9 +81,7 @@ def test_radial_reference_is_the_riccati_solution_when_nothing_binds(dim):
     problem = md.problems.disc(dim=dim, radius=12, bound=30, control_cost=1, terminal_cost=1)
     t, x = torch.rand(50).double(), 0.5 * torch.randn(50, dim).double()
     riccati = dot(x, x) / (2 - t) + dim * (2 - t).log()
-    torch.testing.assert_close(
-        true_value(problem, "evaluation.radial.disc_value")(t, x), riccati, rtol=1e-6, atol=1e-6
-    )
+    torch.testing.assert_close(true_value(problem)(t, x), riccati, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -93,7 +89,7 @@ def test_radial_reference_is_the_riccati_solution_when_nothing_binds(dim):
 )
 def test_open_space(name, arguments):
     problem = getattr(md.problems, name)(**arguments)
-    exact = true_value(problem, f"problems.{name}.{name}_value")
+    exact = true_value(problem)
     x = problem.sample_start(300)
     assert_solves_hjb(problem, lambda t, x: problem.signed(exact(t, x)), x)
     torch.testing.assert_close(exact(1 + 0 * x[:, 0], x), problem.signed(problem.terminal_cost(x)))
@@ -110,5 +106,5 @@ def test_open_space(name, arguments):
 )
 def test_textbook_models(name, arguments, average):
     problem = getattr(md.problems, name)(**arguments)
-    exact, x = true_value(problem, f"problems.{name}.{name}_value"), problem.sample_start(300)
+    exact, x = true_value(problem), problem.sample_start(300)
     assert_solves_hjb(problem, lambda t, x: problem.as_costs(exact(t, x)), x, average)

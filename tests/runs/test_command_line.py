@@ -11,6 +11,7 @@ import yaml
 from helpers import ROOT, TINY, metrics, run, run_fresh
 
 import mdtorch as md
+from mdtorch.evaluation.known import KNOWN
 from mdtorch.problems import factories
 from mdtorch.runs.config import TrainerConfig
 from mdtorch.solvers.registry import SOLVERS
@@ -61,7 +62,9 @@ def test_every_problem_runs_and_its_config_has_its_defaults(file):
     if "_target_" in config:
         parameters = inspect.signature(factories.locate(config["_target_"])).parameters
         assert set(config) - {"_target_", "reference"} == set(parameters)
-        assert factories.locate(config["_target_"])().recipe == md.load("run").problem.factory
+        assert factories.locate(config["_target_"])().factory == md.load("run").problem.factory
+        named = config.get("reference") and factories.locate(config["reference"])
+        assert named is KNOWN.get(config["_target_"])
 
 
 def test_config_files_and_python_have_the_same_defaults():

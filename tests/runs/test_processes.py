@@ -17,11 +17,11 @@ from helpers import (
     relative,
     run,
     run_fresh,
-    true_value,
     wait_for,
 )
 
 import mdtorch as md
+from mdtorch.evaluation.known import true_value
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -73,7 +73,7 @@ def test_two_processes_share_the_martingale_critics_paths():
     assert (done.returncode, done.stderr) == (0, "")
     solution = md.load("two")
     exact, x = (
-        true_value(solution.problem, "problems.regulator.regulator_value"),
+        true_value(solution.problem),
         torch.randn(99, 6),
     )
     assert relative(solution.value(0, x), exact(torch.zeros(99), x)) < 1e-3

@@ -9,10 +9,10 @@ from helpers import (
     points,
     relative,
     solve,
-    true_value,
 )
 
 import mdtorch as md
+from mdtorch.evaluation.known import true_value
 from mdtorch.solvers.fdm import interpolation, linear, selling
 from mdtorch.support.calculus import dot, value_and_generator, value_and_gradient, with_curvature
 
@@ -88,9 +88,7 @@ def test_disc_and_the_grids_own_estimate(extrapolate):
     problem = md.problems.disc()
     solution = solve(problem, "fdm", points=129, steps=96, extrapolate=extrapolate)
     t, x = points(problem, 20_000)
-    error = relative(
-        solution.value(t, x), true_value(problem, "evaluation.radial.disc_value")(t, x)
-    )
+    error = relative(solution.value(t, x), true_value(problem)(t, x))
     assert error < (5e-3 if extrapolate else 2e-2)
     assert 1 / 2 < solution.diagnostics["grid_error"] / error < 4
 
@@ -106,10 +104,10 @@ def test_it_stays_monotone_when_drift_dominates():
 
 def test_no_horizon():
     problem = md.problems.bounded_1d()
-    exact = true_value(problem, "problems.bounded_1d.bounded_1d_value")
+    exact = true_value(problem)
     assert error_beyond_data(solve(problem, "fdm", points=201), exact) < 1e-4
     problem = md.problems.zhou_lqr(dim=2)
-    exact = true_value(problem, "problems.published.zhou_lqr_value")
+    exact = true_value(problem)
     assert error_beyond_data(solve(problem, "fdm", points=49), exact) < 1e-4
 
 

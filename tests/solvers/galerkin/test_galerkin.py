@@ -12,16 +12,16 @@ from helpers import (
     points,
     relative,
     solve,
-    true_value,
 )
 
 import mdtorch as md
+from mdtorch.evaluation.known import true_value
 
 TINY = {"iterations": 3, "batch_size": 100, "width": 5}
 
 
 def test_disc(disc_solution):
-    exact = true_value(disc_solution.problem, "evaluation.radial.disc_value")
+    exact = true_value(disc_solution.problem)
     errors = md.evaluation.errors(disc_solution, exact)
     assert errors["value"] < 5e-4
     assert errors["pointwise"] < 1e-2
@@ -32,7 +32,7 @@ def test_disc(disc_solution):
 @pytest.mark.parametrize("arguments", [{"tau": 0.1}, {"dim": 10}])
 def test_variants_of_disc(arguments):
     problem = md.problems.disc(**arguments)
-    exact = true_value(problem, "evaluation.radial.disc_value")
+    exact = true_value(problem)
     assert md.evaluation.errors(solve(problem, **QUICK), exact)["value"] < 2e-3
 
 
@@ -40,7 +40,7 @@ def test_far_more_weights_than_points():
     problem = md.problems.disc(dim=20)
     solution = solve(problem, iterations=30, batch_size=300, width=16)
     t, x = problem.sample_times(2000), problem.domain.sample_all_depths(2000)
-    exact = true_value(problem, "evaluation.radial.disc_value")(t, x)
+    exact = true_value(problem)(t, x)
     assert relative(solution.value(t, x), exact) < 3e-3
 
 
@@ -54,17 +54,17 @@ def test_manufactured(arguments):
 
 
 @pytest.mark.parametrize(
-    ("name", "module", "arguments"),
+    ("name", "arguments"),
     [
-        ("zhou_lqr", "published", {"dim": 5}),
-        ("zhou_eikonal", "published", {"dim": 5}),
-        ("bounded_1d", "bounded_1d", {}),
-        ("han_jentzen_e", "published", {"dim": 12}),
+        ("zhou_lqr", {"dim": 5}),
+        ("zhou_eikonal", {"dim": 5}),
+        ("bounded_1d", {}),
+        ("han_jentzen_e", {"dim": 12}),
     ],
 )
-def test_known_answers(name, module, arguments):
+def test_known_answers(name, arguments):
     problem = getattr(md.problems, name)(**arguments)
-    exact = true_value(problem, f"problems.{module}.{name}_value")
+    exact = true_value(problem)
     assert md.evaluation.errors(solve(problem, **QUICK), exact)["value"] < 2e-3
 
 
