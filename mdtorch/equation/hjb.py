@@ -32,7 +32,7 @@ TABLE_ROWS = 2**17  # rows per call of the user's functions: few enough to stay 
 
 @dataclass(frozen=True)
 class Equation:
-    TERMS: ClassVar = frozenset(["horizon", "average"])  # of `Task.terms`
+    TERMS: ClassVar = frozenset(["horizon", "average", "discount"])  # of `Task.terms`
 
     problem: Problem
     traits: Traits
@@ -92,7 +92,8 @@ class Equation:
         self, v: ValueModel, t: Tensor, x: Tensor, gradient: Tensor | None = None
     ) -> Derivatives:
         """What H needs of V, and no more. A `gradient` that is given stands in for V's own."""
-        if gradient is not None and not self.problem.controls_noise:
+        needs_more = self.problem.controls_noise or callable(self.problem.discount)
+        if gradient is not None and not needs_more:
             return Derivatives(gradient)
         found = v.derivatives_at(t, x, hessian=self.problem.controls_noise)
         return found if gradient is None else found._replace(gradient=gradient)
@@ -175,8 +176,7 @@ class Equation:
     def _under_action(self, t: Tensor, x: Tensor, a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """b, ρ and f."""
         problem = self.problem
-        discount = torch.full_like(t, problem.discount)
-        return problem.drift(t, x, a), discount, problem.running_cost(t, x, a)
+        return problem.drift(t, x, a), problem.discount_rate(t, x, a), problem.running_cost(t, x, a)
 
     def _rate(self, t: Tensor, x: Tensor, a: Tensor, v: Derivatives, count: int = 0) -> Tensor:
         """H without its penalty. With a `count`, each row of `v` serves so many of the others."""
@@ -186,8 +186,10 @@ class Equation:
             return values.unflatten(0, (-1, count)) if count else values
 
         v = v.map(lambda part: part[:, None]) if count else v
-        drift, _, cost = map(grouped, self._under_action(t, x, a))
+        drift, discount, cost = map(grouped, self._under_action(t, x, a))
         rate = dot(drift, v.gradient) + cost
+        if v.value is not None and callable(problem.discount):
+            rate = rate - discount * v.value
         if v.hessian is not None:
             sigma = grouped(problem.diffusion(t, x, a))
             rate = rate + ((v.hessian.to(x) @ sigma) * sigma).sum((-2, -1)) / 2

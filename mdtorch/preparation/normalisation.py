@@ -20,7 +20,8 @@ def normalise_costs(problem: Problem, value: Callable[[Problem], Tensor]) -> Pro
     assert problem.truncation is not None
     truncation, (t, x, a) = problem.truncation, problem.examples()
     offsets = x.new_zeros(2)
-    if problem.domain.constrains and not problem.domain.absorbs:
+    # A constant in the costs is one in V only if every path lasts, and is discounted, alike.
+    if problem.domain.constrains and not (problem.domain.absorbs or callable(problem.discount)):
         states, actions = problem.domain.limits(), problem.actions.bounding_box()
         offsets[0] = _plateau(
             lambda k: problem.running_cost(t, _scaled(x, states, k), _scaled(a, actions, k))

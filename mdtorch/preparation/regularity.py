@@ -66,7 +66,7 @@ def find_singularities(problem: Problem) -> Singularities:
 @torch.no_grad()
 @seeded(0)
 def is_smooth_and_convex_in_the_action(problem: Problem, ill_conditioned: bool) -> bool:
-    """Whether H is so for every ∇V: the drift is affine, and the running cost convex and smooth."""
+    """Whether H is so for every V: b and ρ are affine, and f is convex and smooth."""
     actions = problem.actions
     t, x, a = (part[: max(32, 2**16 // actions.size)] for part in problem.examples())
     if isinstance(actions, Finite):
@@ -81,8 +81,9 @@ def is_smooth_and_convex_in_the_action(problem: Problem, ill_conditioned: bool) 
         return (between - torch.lerp(first, last, share)) / tolerance
 
     segment = a, torch.lerp(a, other, share), other
-    if (above_chord([problem.drift(t, x, end) for end in segment]).abs() > 1).any():
-        return False
+    for affine in (problem.drift, problem.discount_rate):
+        if (above_chord([affine(t, x, end) for end in segment]).abs() > 1).any():
+            return False
     if (above_chord([problem.running_cost(t, x, end) for end in segment]) > 1).any():
         return False
 

@@ -88,6 +88,8 @@ def _may_violate(problem: Problem) -> bool:
 def _sizes(problem: Problem) -> dict[str, Any]:
     t, x, a = problem.examples()
     action, discount = a[0].clone(), problem.discount
+    if callable(discount):
+        discount = max(float(discount(t, x, a).mean()), 0.0)
     if problem.controls_noise:
         sigma = problem.diffusion(t[:1].repeat(len(a)), x[:1].repeat(len(a), 1), a)
         action = a[sigma.square().sum((1, 2)).median(0).indices].clone()

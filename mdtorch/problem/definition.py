@@ -31,7 +31,8 @@ class Problem(Dynamics):
         tau: the weight of the Bregman divergence from the reference policy.
         reference_policy: u⁰, as one point or a function of (t, x). The default is the set's
             centre. For `Finite` actions it is a vector of probabilities.
-        discount: the rate at which later costs are discounted.
+        discount: the rate ρ at which later costs are discounted: a number, or ρ(t, x, a) of shape
+            (n,), which may be negative in places.
         exit_cost: h(t, x) of shape (n,), paid on leaving the domain.
         start: where paths begin at t = 0: a state, an array of states, or a function from n to
             n random states. Training then concentrates on where these paths go. An
@@ -52,7 +53,7 @@ class Problem(Dynamics):
         terminal_cost: Callable[[Tensor], Tensor] | None = None,
         tau: float = 0.0,
         reference_policy: Any = None,
-        discount: float = 0.0,
+        discount: float | Callable[[Tensor, Tensor, Tensor], Tensor] = 0.0,
         exit_cost: Callable[[Tensor, Tensor], Tensor] | None = None,
         start: Any = None,
         running_reward: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None,
@@ -64,7 +65,10 @@ class Problem(Dynamics):
             self.start = check_start(start, domain)
             domain = domain if domain.bounded else around_start(self.start, domain)
         super().__init__(drift, diffusion, domain, actions, horizon, tau, reference_policy)
-        self.discount = checks.number("discount", discount, at_least=0)
+        if callable(discount):
+            self.discount = self.checked_coefficient("discount", discount, [])
+        else:
+            self.discount = checks.number("discount", discount, at_least=0)
         self.average = checks.flag("average", average)
         check_duration(self)
         costs = Costs(running_cost, terminal_cost, exit_cost)
@@ -75,6 +79,13 @@ class Problem(Dynamics):
         self.running_cost, self.terminal_cost, self.exit_cost = self._costs
         self._offsets = [0.0, 0.0]  # what has been taken off f and off g
         require_viable(self)
+
+    @property
+    def terms(self) -> dict[str, str]:
+        return super().terms | ({"discount": "a varying rate"} if callable(self.discount) else {})
+
+    def discount_rate(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+        return self.discount(t, x, a) if callable(self.discount) else 0 * t + self.discount
 
     def around(self, stored: Sequence[Any] | None) -> Self:
         """Its costs are normalised too, if the truncation says so."""

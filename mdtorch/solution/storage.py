@@ -89,7 +89,7 @@ def fingerprint(task: Task, points: list[Tensor] | None = None) -> dict[str, Any
         "actions": task.actions(torch.cat([z, -z])),
         "horizon": torch.tensor(task.horizon),
         "tau": torch.tensor(task.tau),
-        "discount": torch.tensor(task.discount),
+        "discount": rate(t, x, a) if callable(rate := task.discount) else torch.tensor(rate),
         "reference_policy": task.reference(t, x).primal,
     }
     if isinstance(task.actions, Finite):
