@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from mdtorch.errors import AccuracyWarning, InputError, StorageError
 from mdtorch.evaluation import verdict
-from mdtorch.problem.task import Task
+from mdtorch.problem import Task
 from mdtorch.problems import factories
 from mdtorch.solution import Solution, Verdict, storage
 from mdtorch.solvers import registry

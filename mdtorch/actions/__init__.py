@@ -2,7 +2,7 @@
 
 from mdtorch.actions.ball import Ball
 from mdtorch.actions.barrier import Barrier
-from mdtorch.actions.base import ActionSet
+from mdtorch.actions.base import ActionSet, Choice
 from mdtorch.actions.box import Box
 from mdtorch.actions.ellipsoid import Ellipsoid
 from mdtorch.actions.finite import Finite

@@ -109,7 +109,7 @@ class ActionSet(nn.Module, ABC):
         return torch.full_like(a, torch.inf)
 
     def around(self, low: Tensor, high: Tensor) -> "ActionSet":
-        """The same set, with a window that holds this box."""
+        """The same set, scaled for the actions in this box."""
         return self
 
     def choose(self, z: Tensor) -> Choice:

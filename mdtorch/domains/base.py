@@ -12,13 +12,13 @@ KINDS = ("exit", "reflect", "periodic", "constrain")
 
 
 class Domain(ABC):
-    """A region. Its `walls` are the parts of its boundary where a path stops and pays.
+    """A region. Its `walls` are level-set functions of its absorbing (Dirichlet) boundary.
 
-    `centre` and `radii` describe its bounding box or, along an unbounded axis, the window of it
-    that matters. Samples lie in that box, and are float64, on the CPU.
+    `centre` and `radii` describe its bounding box or, along an unbounded axis, the truncated
+    domain. Samples lie in that box, and are float64, on the CPU.
     """
 
-    bounded = True  # whether its box needs no window
+    bounded = True  # whether its box needs no truncation
     absorbs = True
     kinds = frozenset(["exit"])  # of its boundary
     constraints = NO_FACES
@@ -77,7 +77,7 @@ class Domain(ABC):
         raise NotImplementedError
 
     def reflected(self, vectors: Tensor, push: Tensor) -> Tensor:
-        """Each vector's image in the mirror that gave this push, if any did."""
+        """Each vector's image in the boundary that gave this push, if any did."""
         normal = torch.nn.functional.normalize(push, dim=-1, eps=1e-30)
         return vectors - 2 * normal * (vectors * normal).sum(-1, keepdim=True)
 
@@ -86,7 +86,7 @@ class Domain(ABC):
         return self.centre - self.radii, self.centre + self.radii
 
     def around(self, low: Tensor, high: Tensor) -> "Domain":
-        """The same region, with its window on this box."""
+        """The same region, truncated to this box."""
         return self
 
     def boundary_from(self, x: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ LEAST_DEPTH = 1e-3  # the share of its depth below a constraining face that a st
 
 
 class Box(Domain):
-    """The states with low < x < high. An infinite side has no wall.
+    """The states with low < x < high. An infinite side is no boundary.
 
     `boundary` says what the finite sides do: one word for all, or a list with a word or a
     (low, high) pair for each axis. At "exit" a path stops and pays, at "reflect" it is pushed
@@ -31,7 +31,7 @@ class Box(Domain):
         self.constraints = Faces.among(limits, sides["constrain"])
         self.periodic_axes = tuple(self.periodic.nonzero()[:, 0].tolist())
         self._reflecting = Faces.among(limits, sides["reflect"])
-        # V may be infinite on a constraining side, so a window has to say how near it to go.
+        # V may be infinite on a constraining side, so a truncation has to say how near it to go.
         self._whole = limits.isfinite().all(0) & ~sides["constrain"]
         self.bounded, self.absorbs = bool(self._whole.all()), "exit" in self.kinds
 
@@ -168,7 +168,7 @@ class Box(Domain):
         return x - turns * (2 * self.radii.to(x))
 
     def _profiles(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each axis's wall, with its slope and half its curvature in units of the radii."""
+        """Each axis's wall, with its first and half its second derivative in units of the radii."""
         unit = self.to_unit(x)
         between = 1 - unit.square(), -2 * unit, -torch.ones_like(unit)
         if self._closed:

@@ -1,12 +1,12 @@
-"""Coordinates in which a window is [-1, 1]ᵈ, and in which V is tame beside a constraining face."""
+"""Coordinates in which a truncated domain is [-1, 1]ᵈ, and V is tame beside a constraint."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-CONTACT = 1 / 30  # of a window that touches its face: below this depth the logarithm turns linear
-CLEARANCE = 1e-4  # the same, of the gap between a window and its face
+CONTACT = 1 / 30  # of a box that touches its face: below this depth the logarithm turns linear
+CLEARANCE = 1e-4  # the same, of the gap between a box and its face
 
 
 class Faces(NamedTuple):
@@ -91,7 +91,7 @@ class Chart:
         return first / radii, -inverse.square() @ signs / radii
 
     def lengths(self, x: Tensor) -> Tensor:
-        """The window's radii, as they look from each state."""
+        """The box's radii, as they look from each state."""
         return 1 / self.derivatives(x)[0]
 
     def units(self, x: Tensor) -> Tensor:
@@ -99,7 +99,7 @@ class Chart:
         return self.lengths(x) / torch.where(self.stretched, self.radii.clamp(min=1), 1).to(x)
 
     def widened(self, factor: Tensor | float) -> tuple[Tensor, Tensor]:
-        """The corners of a window so many times as wide. A gap shrinks, but never closes."""
+        """The corners of a box so many times as wide. A gap shrinks, but never closes."""
         pure = Chart(self.low, self.high, self.faces, clearance=0.0)
         low, high = pure.from_unit(factor * self.low.new_tensor([[-1.0], [1.0]]))
         return low, high

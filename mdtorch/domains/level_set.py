@@ -20,7 +20,7 @@ class LevelSet(Curved):
 
     Args:
         function: maps states (n, d) to (n,), or to (n, k) for a region with k separate walls,
-            such as a room and an obstacle. Each has a slope where it is zero.
+            such as a room and an obstacle. Each has a gradient where it is zero.
         low, high: the corners of a box around the region.
         boundary: "exit" or "reflect".
     """
@@ -67,11 +67,11 @@ class LevelSet(Curved):
 
     def boundary_from(self, x: Tensor) -> Tensor:
         """Where a ray in a random direction first leaves."""
-        stride = directions(len(x), self.dim) * self.radii * (self.dim**0.5 / 16)
+        step = directions(len(x), self.dim) * self.radii * (self.dim**0.5 / 16)
         last = x
         for _ in range(33):
-            last = torch.where(self.contains(last + stride)[:, None], last + stride, last)
-        return last + stride * self.crossing(last, last + stride)[:, None]
+            last = torch.where(self.contains(last + step)[:, None], last + step, last)
+        return last + step * self.crossing(last, last + step)[:, None]
 
     def nearest_boundary(self, x: Tensor) -> Tensor:
         """Newton's method on the lowest wall."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mdtorch.actions.base import ActionSet, Choice
+from mdtorch.actions import ActionSet, Choice
 from mdtorch.support import loops
 from mdtorch.support.calculus import RowFunction, dot, value_and_gradient
 

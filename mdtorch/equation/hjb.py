@@ -14,8 +14,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from mdtorch.actions import Finite
-from mdtorch.actions.base import Choice
+from mdtorch.actions import Choice, Finite
 from mdtorch.actions.multistart import starting_points
 from mdtorch.equation.coefficients import Coefficients
 from mdtorch.equation.hamiltonian import Hamiltonian, Multistart

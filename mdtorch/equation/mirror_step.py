@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mdtorch.actions.base import ActionSet, Choice
+from mdtorch.actions import ActionSet, Choice
 from mdtorch.equation.hamiltonian import Hamiltonian
 from mdtorch.equation.newton_step import newton_descent
 from mdtorch.errors import DivergedError

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.actions.base import Choice
+from mdtorch.actions import Choice
 from mdtorch.equation.hamiltonian import Hamiltonian
 from mdtorch.support import loops
 from mdtorch.support.calculus import differentiate, dot, value_and_gradient
@@ -16,7 +16,7 @@ LENGTH = 1e8  # of a round's mirror step, against its stiffness
 
 
 class Iterate(NamedTuple):
-    """H at some actions, in float64. `bend` is the diagonal of its Hessian."""
+    """H at some actions, in float64. `curvature` is the diagonal of its Hessian."""
 
     dual: Tensor
     primal: Tensor
@@ -65,16 +65,16 @@ def newton_descent(hamiltonian: Hamiltonian, start: Choice, rounds: int) -> Choi
         keep = better & ~settled
         best = Iterate(*(torch.where(keep, new, old) for new, old in zip(trial, best, strict=True)))
         settled = settled | (close & better)
-        if loops.settled("steep step", count, settled):
+        if loops.settled("Newton step", count, settled):
             break
     return Choice(best.dual.to(start.dual), best.primal.to(start.primal))
 
 
 def _aim(at: Iterate, room: Tensor, radii: Tensor, acceleration: Tensor) -> tuple[Tensor, Tensor]:
-    """Newton's stride along each axis, and the curvature of a quadratic that ends there.
+    """Newton's step along each axis, and the curvature of a quadratic that ends there.
 
     Beside a bound it is taken in the logarithms of the distance and of the ratio of H's two
-    opposed slopes, which solves a power utility at once.
+    opposed gradients, which solves a power utility at once.
     """
     furthest = LONGEST_MOVE * (radii + at.primal.abs())
     curvature = at.curvature.maximum(at.gradient.abs() / furthest) + 1e-100
@@ -87,7 +87,7 @@ def _aim(at: Iterate, room: Tensor, radii: Tensor, acceleration: Tensor) -> tupl
     leaving = (plain * room > 0) & (plain.abs() > move.abs()) & (at.curvature > 0)
     move = torch.where(room.isinf() | leaving | (logarithm.abs() < 1e-6), plain, move)
     stiffness = torch.where(move == plain, curvature, (at.gradient / move).abs())
-    sound = move.isfinite() & stiffness.isfinite()  # on a bound, a utility has no slope
+    sound = move.isfinite() & stiffness.isfinite()  # on a bound, a utility has no derivative
     return torch.where(sound, move, 1e-3 * radii * room.sign()), torch.where(sound, stiffness, 1)
 
 

@@ -3,14 +3,11 @@
 import torch
 from torch import Tensor
 
-from mdtorch.actions.base import Choice
-from mdtorch.equation.hamiltonian import Hamiltonian
-from mdtorch.equation.hjb import Equation
-from mdtorch.equation.mirror_step import EXACT_STEP, minimise
-from mdtorch.equation.value import ClosedForm
+from mdtorch.actions import Choice
+from mdtorch.equation import ClosedForm, Equation, Hamiltonian, minimise
+from mdtorch.equation.mirror_step import EXACT_STEP
 from mdtorch.evaluation.points import model_of, relative, sample_points, weighted_starts
-from mdtorch.simulation.occupation import bundled, visits
-from mdtorch.simulation.paths import path_length
+from mdtorch.simulation import bundled, path_length, visits
 from mdtorch.solution import Solution
 from mdtorch.support.calculus import ValueFunction
 from mdtorch.support.randomness import seeded

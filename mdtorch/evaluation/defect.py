@@ -11,11 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.equation.hjb import Equation
+from mdtorch.equation import Equation
 from mdtorch.evaluation.points import model_of, resample, squared_mean
-from mdtorch.simulation.occupation import bundled, visits
-from mdtorch.simulation.paths import Step
-from mdtorch.simulation.step_size import refinement
+from mdtorch.simulation import Step, bundled, refinement, visits
 from mdtorch.solution import Solution
 from mdtorch.support.randomness import uniform
 

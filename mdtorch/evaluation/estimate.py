@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.equation.hjb import Equation
+from mdtorch.equation import Equation
 from mdtorch.evaluation.defect import Defect, Size
 from mdtorch.evaluation.held import BlindEpisodes, Episodes
 from mdtorch.evaluation.improvement import Improvement
 from mdtorch.evaluation.points import favour_large, model_of, sample_points
 from mdtorch.evaluation.regret import Regret, estimate_regret
-from mdtorch.simulation.episodes import ProblemSimulator, Simulator
+from mdtorch.simulation import ProblemSimulator, Simulator
 from mdtorch.solution import Solution
 from mdtorch.support import checks
 from mdtorch.support.randomness import seeded

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mdtorch.actions import Finite
 from mdtorch.evaluation.points import squared_mean
-from mdtorch.simulation.episodes import Outcome, ProblemSimulator, Simulator
+from mdtorch.simulation import Outcome, ProblemSimulator, Simulator
 from mdtorch.simulation.replay import TRANSITIONS
 from mdtorch.solution import Solution
 from mdtorch.support.randomness import seeded

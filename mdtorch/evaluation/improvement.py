@@ -9,10 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.actions import Finite
-from mdtorch.actions.base import Choice
-from mdtorch.equation.hamiltonian import Hamiltonian
-from mdtorch.equation.mirror_step import EXACT_STEP, minimise
+from mdtorch.actions import Choice, Finite
+from mdtorch.equation import Hamiltonian, minimise
+from mdtorch.equation.mirror_step import EXACT_STEP
 from mdtorch.evaluation.defect import Defect
 from mdtorch.evaluation.points import standard_error, typical_at_least
 from mdtorch.support.calculus import dot

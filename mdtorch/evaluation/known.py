@@ -5,7 +5,7 @@ from typing import Any
 
 from mdtorch.errors import InputError
 from mdtorch.evaluation.radial import disc_value
-from mdtorch.problem.task import Task
+from mdtorch.problem import Task
 from mdtorch.problems import published
 from mdtorch.problems.bounded_1d import bounded_1d_value
 from mdtorch.problems.execution import execution_value

@@ -7,8 +7,7 @@ import torch
 from scipy.integrate import solve_ivp
 from torch import Tensor
 
-from mdtorch.actions import Finite
-from mdtorch.actions.base import Choice
+from mdtorch.actions import Choice, Finite
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem
 from mdtorch.solution import Solution

@@ -6,8 +6,7 @@ import torch
 from scipy.special import erfcx
 from torch import Tensor
 
-from mdtorch.problem import Problem
-from mdtorch.problem.task import Task
+from mdtorch.problem import Problem, Task
 from mdtorch.solution import Solution
 from mdtorch.support.calculus import ValueFunction
 from mdtorch.support.randomness import uniform

@@ -92,7 +92,7 @@ def _march(
 def _best_action(
     gradient: np.ndarray, bound: float, control_cost: float, tau: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The radial action that minimises a·slope + c a² − τ log(1 − a²/bound²), and its cost."""
+    """The radial action that minimises a·V′ + c a² − τ log(1 − a²/bound²), and its cost."""
     push = np.abs(gradient)
     if tau == 0:
         size = np.minimum(push / max(2 * control_cost, 1e-300), bound)

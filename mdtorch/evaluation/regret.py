@@ -14,8 +14,7 @@ from torch import Tensor
 from mdtorch.evaluation import points
 from mdtorch.evaluation.improvement import Improvement
 from mdtorch.evaluation.points import positive_mean, resample, standard_error, typical_at_least
-from mdtorch.simulation.occupation import bundled, visits
-from mdtorch.simulation.paths import Step
+from mdtorch.simulation import Step, bundled, visits
 from mdtorch.support.calculus import dot
 
 STEPS = 80

@@ -7,10 +7,10 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from mdtorch.actions.base import Choice
+from mdtorch.actions import Choice
 from mdtorch.errors import InputError
 from mdtorch.evaluation.points import model_of, standard_error
-from mdtorch.simulation.paths import time_grid, walk
+from mdtorch.simulation import time_grid, walk
 from mdtorch.solution import Solution
 from mdtorch.support import checks
 from mdtorch.support.calculus import dot

@@ -70,7 +70,7 @@ def _advice(solution: Solution, found: Findings) -> str:
     if largest == defect.total > 5 * defect.residual:
         return (
             "V has a kink that the Bellman residual cannot see; solve again, and if it stays, "
-            "round off the kink in the costs or the walls."
+            "round off the kink in the costs or the boundary."
         )
     return solution.advice
 

@@ -15,7 +15,7 @@ from mdtorch import actions, domains
 from mdtorch.errors import InputError
 from mdtorch.gym.cloning import clone
 from mdtorch.gym.players import Copies, Players, Vector
-from mdtorch.simulation.episodes import Outcome, Simulator
+from mdtorch.simulation import Outcome, Simulator
 from mdtorch.support import checks
 
 UNBOUNDED = 1e30  # Gymnasium's own environments write infinity as the largest float

@@ -11,7 +11,7 @@ from mdtorch.errors import InputError
 from mdtorch.outputs.maps import draw_map, draw_policy, panels
 from mdtorch.outputs.paths import draw_paths
 from mdtorch.outputs.slices import Plane, check_axes
-from mdtorch.problem.task import Task
+from mdtorch.problem import Task
 from mdtorch.solution import Solution
 from mdtorch.support import checks
 

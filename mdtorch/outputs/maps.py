@@ -93,6 +93,6 @@ def _spans_decades(values: np.ndarray) -> bool:
 
 
 def _spacing(ticks: np.ndarray) -> str:
-    """Logarithmic for a window that is, and that spans decades."""
+    """Logarithmic for an axis that is, and that spans decades."""
     geometric = ticks[0] > 0 and np.ptp(gaps := np.diff(np.log(ticks))) < 0.1 * gaps.mean()
     return "log" if geometric and _spans_decades(ticks) else "linear"

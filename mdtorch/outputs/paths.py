@@ -10,10 +10,7 @@ from torch import Tensor
 from mdtorch.actions import Finite
 from mdtorch.outputs.maps import draw_domain, panels
 from mdtorch.outputs.slices import Pair, Plane
-from mdtorch.simulation.episodes import Simulator
-from mdtorch.simulation.paths import time_grid, walk
-from mdtorch.simulation.scoring import greedy_behaviour
-from mdtorch.simulation.step_size import refinement
+from mdtorch.simulation import Simulator, greedy_behaviour, refinement, time_grid, walk
 from mdtorch.solution import Solution
 from mdtorch.support.randomness import seeded
 

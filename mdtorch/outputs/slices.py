@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.errors import InputError
-from mdtorch.problem import Problem
-from mdtorch.problem.task import Task
+from mdtorch.problem import Problem, Task
 from mdtorch.solution import Solution
 from mdtorch.support import checks
 from mdtorch.support.randomness import seeded

@@ -11,10 +11,9 @@ import torch
 from scipy.integrate import RK23
 from torch import Tensor
 
-from mdtorch.actions.base import Choice
-from mdtorch.equation.hjb import Equation
+from mdtorch.actions import Choice
+from mdtorch.equation import Derivatives, Equation
 from mdtorch.equation.mirror_step import LONGEST_STEP
-from mdtorch.equation.value import Derivatives
 from mdtorch.preparation.short_time import terminal_gradient
 from mdtorch.support import caps
 from mdtorch.support.calculus import dot, value_and_gradient

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.domains import Domain
-from mdtorch.equation.hjb import Equation
-from mdtorch.equation.value import Derivatives
+from mdtorch.equation import Derivatives, Equation
 from mdtorch.problem import Problem
 from mdtorch.support.calculus import dot
 from mdtorch.support.randomness import seeded

@@ -9,12 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mdtorch.actions.base import Choice
-from mdtorch.equation.hjb import Equation
-from mdtorch.equation.mirror_step import minimise
-from mdtorch.equation.value import ClosedForm
+from mdtorch.actions import Choice
+from mdtorch.equation import ClosedForm, Equation, minimise
 from mdtorch.preparation.short_time import terminal_gradient
-from mdtorch.simulation.paths import Policy
+from mdtorch.simulation import Policy
 from mdtorch.support.randomness import seeded
 
 ROUNDS = 9  # of its mirror step, which may well have no end to find

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import torch
 
-from mdtorch.equation.hjb import Equation
+from mdtorch.equation import Equation
 from mdtorch.errors import DivergedError, InputError
 from mdtorch.preparation import truncation
 from mdtorch.preparation.affine_guess import AffineGuess, affine_guess
@@ -14,10 +14,8 @@ from mdtorch.preparation.myopic_guess import MyopicGuess, needs_myopic_guess
 from mdtorch.preparation.normalisation import normalise_costs
 from mdtorch.preparation.short_time import short_time_expansion
 from mdtorch.preparation.traits import equation_of, rescaled
-from mdtorch.problem import Problem
-from mdtorch.problem.task import Task
-from mdtorch.simulation.episodes import ProblemSimulator, Simulator
-from mdtorch.simulation.paths import Policy
+from mdtorch.problem import Problem, Task
+from mdtorch.simulation import Policy, ProblemSimulator, Simulator
 from mdtorch.support import caps
 from mdtorch.support.calculus import ValueFunction
 from mdtorch.support.randomness import seeded

@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mdtorch.equation.coefficients import Coefficients
-from mdtorch.equation.hjb import Equation
-from mdtorch.equation.value import Derivatives, Expansion
+from mdtorch.equation import Coefficients, Derivatives, Equation, Expansion
 from mdtorch.preparation.degeneracy import is_degenerate, normals, probe_points
 from mdtorch.preparation.myopic_guess import MyopicGuess, needs_myopic_guess
 from mdtorch.preparation.output_scaling import fit_output_scaling

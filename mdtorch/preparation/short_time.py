@@ -5,9 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.equation.hjb import Equation
-from mdtorch.equation.mirror_step import minimise
-from mdtorch.equation.value import Derivatives
+from mdtorch.equation import Derivatives, Equation, minimise
 from mdtorch.problem import Problem
 from mdtorch.support.calculus import differentiate, dot, value_and_gradient
 from mdtorch.support.randomness import seeded, uniform

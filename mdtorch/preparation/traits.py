@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Finite
-from mdtorch.equation.hjb import Equation
-from mdtorch.equation.traits import Traits
+from mdtorch.equation import Equation, Traits
 from mdtorch.preparation.degeneracy import degenerate_walls
 from mdtorch.preparation.regularity import find_singularities, is_smooth_and_convex_in_the_action
 from mdtorch.problem import Problem

@@ -6,16 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.equation.hjb import Equation
-from mdtorch.equation.value import Derivatives
+from mdtorch.equation import Derivatives, Equation
 from mdtorch.errors import InputError
 from mdtorch.preparation.short_time import terminal_gradient
 from mdtorch.preparation.traits import rescaled
 from mdtorch.problem import Problem
 from mdtorch.problem.constraint import on_faces
 from mdtorch.problem.task import Truncation
-from mdtorch.simulation.paths import Policy, time_grid, walk
-from mdtorch.simulation.step_size import mixing_time, refinement
+from mdtorch.simulation import Policy, mixing_time, refinement, time_grid, walk
 from mdtorch.support.calculus import value_and_gradient
 from mdtorch.support.randomness import seeded
 

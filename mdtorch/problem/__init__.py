@@ -1,5 +1,6 @@
 """A control problem as its user writes it, with the checks on their functions."""
 
 from mdtorch.problem.definition import Problem
+from mdtorch.problem.task import Task
 
 __all__ = ["Problem"]

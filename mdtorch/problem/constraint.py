@@ -9,8 +9,7 @@ stock at once.
 import torch
 from torch import Tensor
 
-from mdtorch.actions import Finite
-from mdtorch.actions.base import Choice
+from mdtorch.actions import Choice, Finite
 from mdtorch.errors import InputError
 from mdtorch.problem.dynamics import Dynamics
 from mdtorch.support import loops

@@ -49,7 +49,7 @@ def draw_start(start: Any, domain: Domain, n: int) -> Tensor:
 
 @seeded(0)
 def around_start(start: Any, domain: Domain) -> Domain:
-    """The domain with a first window, in which to try the user's functions."""
+    """The domain with a first truncation, in which to try the user's functions."""
     low, high = draw_start(start, domain, EXAMPLES).aminmax(dim=0)
     margin = torch.where(low == 0, 1, low.abs() / 4) * (low == high)
     least, most = domain.limits()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from mdtorch.actions.base import ActionSet, Choice
+from mdtorch.actions import ActionSet, Choice
 from mdtorch.domains.base import Domain
 from mdtorch.errors import InputError
 from mdtorch.support import checks

@@ -6,7 +6,7 @@ import inspect
 from typing import Any
 
 from mdtorch.errors import InputError, MdtorchError
-from mdtorch.problem.task import Task
+from mdtorch.problem import Task
 from mdtorch.problems.registry import GALLERY
 from mdtorch.support import checks
 

@@ -11,10 +11,9 @@ from mdtorch import evaluation
 from mdtorch.errors import InputError
 from mdtorch.evaluation.known import KNOWN, true_value
 from mdtorch.evaluation.points import model_of
-from mdtorch.problem import Problem
-from mdtorch.problem.task import Task
+from mdtorch.problem import Problem, Task
 from mdtorch.problems import factories
-from mdtorch.simulation.step_size import refinement
+from mdtorch.simulation import refinement
 from mdtorch.solution import Solution
 from mdtorch.support.calculus import ValueFunction
 from mdtorch.support.checked_function import CheckedFunction

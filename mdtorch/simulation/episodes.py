@@ -10,9 +10,9 @@ from torch import Tensor
 
 from mdtorch.actions import ActionSet, Finite
 from mdtorch.domains import Domain
-from mdtorch.equation.hjb import Equation
+from mdtorch.equation import Equation
 from mdtorch.errors import InputError
-from mdtorch.problem.task import Task
+from mdtorch.problem import Task
 from mdtorch.simulation.paths import DURATIONS
 from mdtorch.simulation.stepper import euler_step
 from mdtorch.support import checks

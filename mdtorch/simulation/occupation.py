@@ -6,9 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mdtorch.actions.base import Choice
-from mdtorch.equation.coefficients import Coefficients
-from mdtorch.equation.hjb import Equation
+from mdtorch.actions import Choice
+from mdtorch.equation import Coefficients, Equation
 from mdtorch.simulation.paths import Policy, Step, time_grid, walk
 from mdtorch.support.randomness import uniform
 

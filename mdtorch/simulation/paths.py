@@ -6,9 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.actions.base import Choice
-from mdtorch.equation.coefficients import Coefficients
-from mdtorch.equation.hjb import Equation
+from mdtorch.actions import Choice
+from mdtorch.equation import Coefficients, Equation
 from mdtorch.simulation.stepper import euler_step, exit_chance
 from mdtorch.support.memory import keep_heap
 

@@ -5,7 +5,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from mdtorch.equation.hjb import Equation
+from mdtorch.equation import Equation
 from mdtorch.problem import Problem
 from mdtorch.simulation.paths import Policy, time_grid, walk
 from mdtorch.simulation.stepper import euler_step

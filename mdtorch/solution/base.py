@@ -12,16 +12,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from mdtorch.actions import Finite
-from mdtorch.actions.base import Choice
+from mdtorch.actions import Choice, Finite
 from mdtorch.domains import Domain
 from mdtorch.domains.chart import Chart
-from mdtorch.equation.hjb import Equation
-from mdtorch.equation.value import ValueModel
+from mdtorch.equation import Equation, ValueModel
 from mdtorch.errors import AccuracyWarning, InputError
 from mdtorch.preparation.traits import equation_of
-from mdtorch.problem import Problem
-from mdtorch.problem.task import Task
+from mdtorch.problem import Problem, Task
 from mdtorch.solution import storage
 from mdtorch.solution.verdict import Verdict
 from mdtorch.support import checks

@@ -21,26 +21,19 @@ RENAMED_WEIGHTS = {
 
 
 def upgrade(record: Record, version: int) -> Record:
-    for step in (_from_first, _from_second)[version - 1 :]:
-        step(record)
-    return record
+    """Formats 1 and 2 kept only the traits that shape V, so the others are measured on loading.
 
-
-def _from_first(record: Record) -> None:
-    """It knew no verdict, unbounded domain, average, or boundary other than an absorbing one."""
-    state, answers = record["state"], record["fingerprint"]["answers"]
-    record |= {"verdict": None, "window": None}
-    answers |= {"boundary": torch.zeros(1), "average": torch.zeros(())}
-    if record["kind"] == "fdm":
-        state["mesh"]["margin"], state["average"] = 1.0, 0.0
-
-
-def _from_second(record: Record) -> None:
-    """It kept only the traits that shape V, and the others are measured on loading.
-
-    A run that began in format 1 still has the networks of that format, which lack some keys.
+    A key may be missing in either, since a resumed run keeps the networks of its first format.
     """
-    state = record["state"]
+    if version > 2:
+        return record
+    record = {"verdict": None, "window": None} | record
+    state, fingerprint = record["state"], record["fingerprint"]
+    plain = {"boundary": torch.zeros(1), "average": torch.zeros(())}
+    fingerprint["answers"] = plain | fingerprint["answers"]
+    if record["kind"] == "fdm":
+        state["mesh"].setdefault("margin", 1.0)
+        state.setdefault("average", 0.0)
     state["traits"] = {}
     if scales := state.get("blueprint", state).get("scales"):
         walls = list(scales.pop("rough_walls", ()))
@@ -57,6 +50,7 @@ def _from_second(record: Record) -> None:
     for owner, key in ((state, "weights"), (record.get("training", {}), "module")):
         for old, new in RENAMED_WEIGHTS.items() if key in owner else ():
             owner[key] = {re.sub(old, new, name): part for name, part in owner[key].items()}
+    return record
 
 
 def _upgrade_td(record: Record, blueprint: Record) -> None:
@@ -66,4 +60,5 @@ def _upgrade_td(record: Record, blueprint: Record) -> None:
         levels = torch.zeros(round(horizon / blueprint["dt"]))
         record["state"]["weights"]["levels"] = levels
         if "training" in record:
-            record["training"]["module"] |= {"model.levels": levels, "critic.model.levels": levels}
+            owners = "model", "critic.model", "critic.exits.model"
+            record["training"]["module"] |= {f"{owner}.levels": levels for owner in owners}

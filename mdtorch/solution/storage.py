@@ -10,8 +10,7 @@ from torch import Tensor
 
 from mdtorch.actions import Finite
 from mdtorch.errors import InputError, StorageError
-from mdtorch.problem import Problem
-from mdtorch.problem.task import Task
+from mdtorch.problem import Problem, Task
 from mdtorch.solution.migration import upgrade
 
 FORMAT_VERSION = 3

@@ -9,8 +9,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import torch
 
 from mdtorch.errors import InputError
-from mdtorch.problem import Problem
-from mdtorch.problem.task import Task
+from mdtorch.problem import Problem, Task
 from mdtorch.solution import Solution
 from mdtorch.support import caps, checks
 from mdtorch.support.settings import assign

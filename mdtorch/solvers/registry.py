@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from mdtorch.errors import InputError
-from mdtorch.problem.task import Task
+from mdtorch.problem import Task
 from mdtorch.solvers.fdm.solver import FiniteDifferences
 from mdtorch.solvers.galerkin.solver import Galerkin
 from mdtorch.solvers.interface import Context, Solver

@@ -89,7 +89,7 @@ class CheckedFunction:
             )
 
     def require_gradient(self, examples: Sequence[Tensor], index: int) -> None:
-        """Refuse a function that has a slope in one argument which autograd cannot see.
+        """Refuse a function that has a gradient in one argument which autograd cannot see.
 
         A function made of steps has none, so a nudge changes it at hardly any point.
         """

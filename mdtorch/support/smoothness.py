@@ -17,7 +17,7 @@ def is_nonsmooth(
 
     Along a line through each point, it closes in on the largest fourth difference. Over three
     halvings of the step that falls 4096-fold where the function is smooth, 64-fold where its
-    curvature jumps, 8-fold at a kink and not at all at a jump. Less than `fall` counts as rough.
+    curvature jumps, 8-fold at a kink and not at all at a jump. Less than `fall` is non-smooth.
     """
     along, offsets = directions(*points.shape) * lengths, torch.arange(-4, 5)[:, None, None]
 

@@ -44,9 +44,9 @@ OPEN = {"domain": md.domains.Space(2), "start": [0.0, 0.0]}
         ({"running_cost": None}, "running_cost.*function.*None"),
         ({"exit_reward": lambda t, x: t}, "terminal_cost, exit_reward.*not both"),
         ({"domain": md.domains.Box([0, 0], [1, math.inf])}, "start.*unbounded"),
-        (OPEN | {"exit_cost": lambda t, x: t}, "exit_cost.*no wall"),
-        (OPEN | {"horizon": math.inf, "terminal_cost": None}, "discount.*no wall"),
-        (OPEN | {"horizon": math.inf, "discount": 0.1}, "terminal_cost.*no wall"),
+        (OPEN | {"exit_cost": lambda t, x: t}, "exit_cost.*no boundary is absorbing"),
+        (OPEN | {"horizon": math.inf, "terminal_cost": None}, "discount.*no absorbing boundary"),
+        (OPEN | {"horizon": math.inf, "discount": 0.1}, "terminal_cost.*no exit"),
     ],
 )
 def test_bad_problems_are_refused(changes, words):

@@ -257,7 +257,7 @@ def test_the_learners_refuse_an_average(solver):
         average=True,
         terminal_cost=None,
     )
-    with pytest.raises(md.InputError, match="average: td and tabular need a finite horizon"):
+    with pytest.raises(md.InputError, match=f"average: {solver} cannot take a long-run average"):
         solve(problem, solver)
 
 

@@ -1,6 +1,6 @@
 from dataclasses import dataclass
 
-from mdtorch.problem.task import Task
+from mdtorch.problem import Task
 from mdtorch.runs.config import RunConfig
 from mdtorch.runs.report import Report
 from mdtorch.solution import Solution

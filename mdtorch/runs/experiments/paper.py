@@ -12,8 +12,7 @@ from mdtorch.errors import InputError
 from mdtorch.evaluation.points import model_of, relative
 from mdtorch.outputs import maps
 from mdtorch.outputs.paths import draw_paths
-from mdtorch.problem import Problem
-from mdtorch.problem.task import Task
+from mdtorch.problem import Problem, Task
 from mdtorch.runs.config import RunConfig
 from mdtorch.runs.experiments.base import Experiment, Subject
 from mdtorch.runs.experiments.stages import watch

@@ -13,8 +13,7 @@ from mdtorch.errors import InputError
 from mdtorch.evaluation.accuracy import relative_regret
 from mdtorch.evaluation.points import model_of
 from mdtorch.outputs import maps
-from mdtorch.problem import Problem
-from mdtorch.problem.task import Task
+from mdtorch.problem import Problem, Task
 from mdtorch.runs.config import RunConfig
 from mdtorch.runs.experiments.base import Experiment, Subject
 from mdtorch.runs.experiments.stages import watch

@@ -5,8 +5,7 @@ from typing import Any
 
 from mdtorch.errors import InputError
 from mdtorch.outputs.paths import draw_paths
-from mdtorch.problem import Problem
-from mdtorch.problem.task import Task
+from mdtorch.problem import Problem, Task
 from mdtorch.runs.config import RunConfig
 from mdtorch.runs.experiments.base import Experiment, Subject
 from mdtorch.runs.report import Report

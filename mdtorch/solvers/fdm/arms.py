@@ -16,8 +16,8 @@ class Arms:
     """Each node has two, ahead and behind, for each of its `offsets` (n or 1, directions, d).
 
     An arm that ends at no unknown is `cut`: at the boundary if `fitted`, or else at its own end.
-    V there is `edge` at an exit, the node's own V plus `edge` at a fence, and a mean of V at
-    `images` further in at a curved mirror. Arrays over arms have shape (2, directions, unknowns).
+    V there is `edge` at an exit, the node's own V plus `edge` at an artificial boundary, and a mean
+    at `images` further in at a curved reflecting one. Arrays over arms are (2, directions, nodes).
     """
 
     def __init__(self, grid: Grid, offsets: Tensor, fitted: bool) -> None:

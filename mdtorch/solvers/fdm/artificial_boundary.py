@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mdtorch.domains import Box, Domain
 from mdtorch.domains.chart import Chart
-from mdtorch.equation.hjb import Equation
+from mdtorch.equation import Equation
 from mdtorch.preparation.myopic_guess import MyopicGuess
 from mdtorch.preparation.routes import InitialGuess
 from mdtorch.solvers.fdm.grid import Grid

@@ -7,12 +7,9 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from mdtorch.actions.base import Choice
-from mdtorch.equation.coefficients import Coefficients
-from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.actions import Choice
+from mdtorch.equation import Coefficients, Derivatives, Hamiltonian, minimise
 from mdtorch.equation.hjb import TABLE_ROWS
-from mdtorch.equation.mirror_step import minimise
-from mdtorch.equation.value import Derivatives
 from mdtorch.errors import DivergedError
 from mdtorch.solvers.fdm import linear
 from mdtorch.solvers.fdm.arms import Arms

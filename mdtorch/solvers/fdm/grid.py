@@ -14,7 +14,7 @@ class Grid:
     """`points` nodes along each side of the `chart`'s box.
 
     The unknowns are those in the `region`, which is the domain as the grid sees it: stretched, and
-    fenced in. Those on a side that is no exit count too.
+    truncated. Those on a side that is no exit count too.
     """
 
     def __init__(self, domain: Domain, region: Domain, chart: Chart, points: int) -> None:

@@ -5,8 +5,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from mdtorch.actions.base import Choice
-from mdtorch.equation.hjb import Equation
+from mdtorch.actions import Choice
+from mdtorch.equation import Equation
 from mdtorch.errors import InputError
 from mdtorch.preparation.myopic_guess import MyopicGuess
 from mdtorch.preparation.scales import Scales, extended_data

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 
 from mdtorch.actions import Finite
-from mdtorch.equation.hjb import Equation
+from mdtorch.equation import Equation
 from mdtorch.errors import InputError
 from mdtorch.preparation.scales import measure
 from mdtorch.solvers.fdm.updates import STEPPED, UPDATES

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mdtorch.actions.base import Choice
+from mdtorch.actions import Choice
 from mdtorch.domains.chart import Chart
-from mdtorch.equation.value import Derivatives, Expansion
+from mdtorch.equation import Derivatives, Expansion
 from mdtorch.solution import Solution
 from mdtorch.solvers.fdm import interpolation
 from mdtorch.solvers.fdm.mesh import Mesh

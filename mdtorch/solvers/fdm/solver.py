@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from threadpoolctl import threadpool_limits
 
-from mdtorch.equation.hjb import Equation
+from mdtorch.equation import Equation
 from mdtorch.preparation import routes
 from mdtorch.preparation.scales import Scales, measure
 from mdtorch.preparation.traits import equation_of
-from mdtorch.problem.task import Task
+from mdtorch.problem import Task
 from mdtorch.solvers.fdm.artificial_boundary import ArtificialBoundary
 from mdtorch.solvers.fdm.bellman import march
 from mdtorch.solvers.fdm.mesh import Mesh

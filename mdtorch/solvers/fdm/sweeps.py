@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mdtorch.actions.base import Choice
+from mdtorch.actions import Choice
 from mdtorch.solvers.fdm.bellman import Level, march
 from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.solvers.fdm.settings import Settings

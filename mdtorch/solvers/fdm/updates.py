@@ -2,9 +2,8 @@
 
 from collections.abc import Callable
 
-from mdtorch.actions.base import Choice
-from mdtorch.equation.hamiltonian import Hamiltonian
-from mdtorch.equation.mirror_step import explicit_step, minimise
+from mdtorch.actions import Choice
+from mdtorch.equation import Hamiltonian, explicit_step, minimise
 
 
 def policy_iteration(hamiltonian: Hamiltonian, policy: Choice, eta: float) -> Choice:

@@ -7,12 +7,10 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
-from mdtorch.actions.base import Choice
+from mdtorch.actions import Choice
 from mdtorch.domains import LevelSet
-from mdtorch.equation.hamiltonian import Hamiltonian
-from mdtorch.equation.hjb import Equation
-from mdtorch.equation.mirror_step import ROUNDS, minimise
-from mdtorch.equation.value import Derivatives, Expansion
+from mdtorch.equation import Derivatives, Equation, Expansion, Hamiltonian, minimise
+from mdtorch.equation.mirror_step import ROUNDS
 from mdtorch.preparation import scales
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
 from mdtorch.solvers.galerkin.policy import PolicyNetwork, plain_features

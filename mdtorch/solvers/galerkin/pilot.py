@@ -2,7 +2,7 @@
 
 import torch
 
-from mdtorch.equation.hjb import Equation
+from mdtorch.equation import Equation
 from mdtorch.errors import DivergedError
 from mdtorch.preparation.routes import InitialGuess, Pilot, Start
 from mdtorch.solvers.galerkin.learners import blueprint

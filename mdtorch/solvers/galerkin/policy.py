@@ -6,10 +6,9 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from mdtorch.actions import Finite
-from mdtorch.actions.base import Choice
+from mdtorch.actions import Choice, Finite
 from mdtorch.domains import LevelSet
-from mdtorch.equation.hjb import Equation
+from mdtorch.equation import Equation
 from mdtorch.equation.mirror_step import LONGEST_STEP
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem

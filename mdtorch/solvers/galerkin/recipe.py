@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mdtorch.equation.hjb import Equation
+from mdtorch.equation import Equation
 from mdtorch.errors import InputError
 from mdtorch.preparation.short_time import short_time_expansion
 from mdtorch.preparation.truncation import around_start

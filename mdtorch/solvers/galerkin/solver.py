@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-from mdtorch.equation.hjb import Equation
+from mdtorch.equation import Equation
 from mdtorch.preparation import routes
 from mdtorch.preparation.traits import equation_of
-from mdtorch.problem.task import Task
+from mdtorch.problem import Task
 from mdtorch.solvers.galerkin.learners import blueprint, learners
 from mdtorch.solvers.galerkin.model import GalerkinSolution, build_model
 from mdtorch.solvers.galerkin.pilot import pilot

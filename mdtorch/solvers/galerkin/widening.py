@@ -4,7 +4,7 @@ import dataclasses
 from statistics import median
 from typing import Any
 
-from mdtorch.equation.hjb import Equation
+from mdtorch.equation import Equation
 from mdtorch.solvers.galerkin.model import build_model
 from mdtorch.solvers.interface import Context
 from mdtorch.solvers.neural.model import restored

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from mdtorch.actions import ActionSet, Finite
-from mdtorch.actions.base import Choice
+from mdtorch.actions import ActionSet, Choice, Finite
 from mdtorch.solvers.neural import parallel
 from mdtorch.solvers.neural.basis import ActionBasis
 from mdtorch.solvers.neural.fitting import Residual

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from mdtorch.actions.base import Choice
-from mdtorch.equation.hamiltonian import Hamiltonian
-from mdtorch.simulation.paths import Policy
+from mdtorch.actions import Choice
+from mdtorch.equation import Hamiltonian
+from mdtorch.simulation import Policy
 
 
 class Batch(NamedTuple):

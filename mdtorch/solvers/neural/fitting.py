@@ -36,10 +36,10 @@ class RobustLoss:
 class GaussNewton(torch.optim.Optimizer):
     """Levenberg-Marquardt steps, each with a correction for the curvature along it.
 
-    The damping first treats all weights alike, and that evenness falls by `even_decades` over the
-    run. The opening may have its own `relief`, and steps in the middle have the length `stride`.
-    With `caution`, the evenness stays above that many times the residual, and the damping above the
-    square of this: what cannot be fitted would be chased with wiggles between the points.
+    The damping matrix is Marquardt's diagonal plus Levenberg's identity, whose weight falls by
+    `identity_decades` over the run. The opening has its own `first_decrease`, and the middle its
+    own `step_length`. That weight stays above `residual_damping` times the residual, and the
+    damping above its square, or what cannot be fitted would be chased with wiggles.
     """
 
     def __init__(

@@ -16,7 +16,7 @@ class Jet:
     """Functions h at n points, with what Itô's formula needs: dh = Lh dt + σᵀ∇h · dW.
 
     `value` and `rate` (that is, Lh) have shape (n, k), and `noise` (σᵀ∇h) has shape (m, n, k).
-    The methods mirror those of a tensor, so one formula serves for values and for the generator.
+    The methods are those of a tensor, so one formula serves for values and for the generator.
     """
 
     value: Tensor
@@ -27,7 +27,7 @@ class Jet:
     def of(
         cls, value: Tensor, gradient: Tensor, rest: Tensor, drift: Tensor, sigma: Tensor
     ) -> "Jet":
-        """From gradients `slope` (n, k, d) and the `rest` (n, k) of L: ∂ₜ + ½Tr(σσᵀ∇²)."""
+        """From a `gradient` (n, k, d) and the `rest` (n, k) of L: ∂ₜ + ½Tr(σσᵀ∇²)."""
         noise = gradient @ (sigma[0] if len(sigma) == 1 else sigma)
         rate = rest + torch.einsum("nkd,nd->nk", gradient, drift)
         return cls(value, noise.permute(2, 0, 1), rate)

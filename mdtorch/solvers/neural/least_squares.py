@@ -12,8 +12,8 @@ STRIP = 160  # rows
 class DampedSystem:
     """(JᵀJ + damping · D) step = Jᵀr, factorised once for several r. It may overwrite J.
 
-    D is the diagonal of JᵀJ plus `evenness` times its mean. With fewer rows than columns the
-    same steps come from the smaller matrix J D⁻¹ Jᵀ, by Woodbury's identity. `damping` rises
+    D is the diagonal of JᵀJ plus `identity_weight` times its mean. With fewer rows than columns
+    the same steps come from the smaller matrix J D⁻¹ Jᵀ, by Woodbury's identity. `damping` rises
     until the matrix is definite in J's own precision.
     """
 

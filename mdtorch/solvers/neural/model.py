@@ -6,10 +6,9 @@ from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
-from mdtorch.actions.base import Choice
-from mdtorch.equation.hamiltonian import Hamiltonian
-from mdtorch.equation.mirror_step import explicit_step, implicit_step
-from mdtorch.problem.task import Task
+from mdtorch.actions import Choice
+from mdtorch.equation import Hamiltonian, explicit_step, implicit_step
+from mdtorch.problem import Task
 from mdtorch.solution import Solution
 from mdtorch.solvers.neural.actor import Actor
 from mdtorch.solvers.neural.critic import Batch

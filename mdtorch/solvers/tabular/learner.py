@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from mdtorch.actions.base import Choice
-from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.actions import Choice
+from mdtorch.equation import Hamiltonian, explicit_step
 from mdtorch.equation.hjb import TABLE_ROWS
-from mdtorch.equation.mirror_step import explicit_step
-from mdtorch.simulation.episodes import Simulator, Transitions
+from mdtorch.simulation import Simulator, Transitions
 from mdtorch.solvers.tabular.settings import Settings
 from mdtorch.solvers.tabular.tables import Cells
 

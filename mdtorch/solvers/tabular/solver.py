@@ -9,10 +9,9 @@ import torch
 from mdtorch.actions import Finite
 from mdtorch.errors import DivergedError, InputError
 from mdtorch.preparation.routes import for_learner, simulator_for
-from mdtorch.problem.task import Task
-from mdtorch.simulation.episodes import Transitions
-from mdtorch.simulation.replay import TRANSITIONS, draw, gather, remember
-from mdtorch.simulation.scoring import final_score, score_on_the_way
+from mdtorch.problem import Task
+from mdtorch.simulation import Transitions, draw, final_score, gather, remember, score_on_the_way
+from mdtorch.simulation.replay import TRANSITIONS
 from mdtorch.solvers.interface import Context, Solver, efforts
 from mdtorch.solvers.tabular.learner import TABLES, Learner
 from mdtorch.solvers.tabular.settings import Settings

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mdtorch.actions.base import Choice
+from mdtorch.actions import Choice
 from mdtorch.domains.chart import Chart
-from mdtorch.problem.task import Task
+from mdtorch.problem import Task
 from mdtorch.solution import Solution
 
 

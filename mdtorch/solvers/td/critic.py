@@ -7,12 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mdtorch.actions import Finite
-from mdtorch.actions.base import Choice
-from mdtorch.simulation.episodes import Simulator, Transitions
-from mdtorch.simulation.paths import Policy
-from mdtorch.simulation.replay import draw, gather, remember
-from mdtorch.simulation.scoring import score_on_the_way
+from mdtorch.actions import Choice, Finite
+from mdtorch.simulation import (
+    Policy,
+    Simulator,
+    Transitions,
+    draw,
+    gather,
+    remember,
+    score_on_the_way,
+)
 from mdtorch.solvers.neural.critic import Batch, Critic
 from mdtorch.solvers.neural.fitting import Fitter, GaussNewton
 from mdtorch.solvers.neural.mlp import MLP

@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mdtorch.simulation.episodes import Transitions
-from mdtorch.simulation.replay import draw, remember
+from mdtorch.simulation import Transitions, draw, remember
 from mdtorch.solvers.neural.fitting import Fitter, GaussNewton
 from mdtorch.solvers.td.model import AdvantageModel
 from mdtorch.support.calculus import dot

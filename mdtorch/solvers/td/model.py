@@ -8,10 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mdtorch.actions import ActionSet, Box, Finite, Product
-from mdtorch.actions.base import Choice
-from mdtorch.equation.hamiltonian import Hamiltonian
-from mdtorch.problem.task import Task
+from mdtorch.actions import ActionSet, Box, Choice, Finite, Product
+from mdtorch.equation import Hamiltonian
+from mdtorch.problem import Task
 from mdtorch.solvers.neural.actor import Actor
 from mdtorch.solvers.neural.basis import ActionBasis
 from mdtorch.solvers.neural.mlp import MLP

@@ -7,10 +7,9 @@ from torch import Tensor
 
 from mdtorch.errors import InputError
 from mdtorch.preparation.routes import for_learner, simulator_for
-from mdtorch.problem.task import Task
-from mdtorch.simulation.episodes import ProblemSimulator, Simulator, Transitions
+from mdtorch.problem import Task
+from mdtorch.simulation import ProblemSimulator, Simulator, Transitions, final_score
 from mdtorch.simulation.replay import TRANSITIONS
-from mdtorch.simulation.scoring import final_score
 from mdtorch.solvers.interface import Context, Solver, efforts
 from mdtorch.solvers.neural.fitting import GaussNewton, require_fit
 from mdtorch.solvers.neural.model import NeuralSolution, restored

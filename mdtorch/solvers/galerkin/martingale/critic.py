@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from mdtorch.actions.base import Choice
-from mdtorch.simulation.paths import Policy
+from mdtorch.actions import Choice
+from mdtorch.simulation import Policy
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
 from mdtorch.solvers.galerkin.martingale.rollouts import RolloutSampler
 from mdtorch.solvers.galerkin.martingale.targets import Targets, targets_along

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mdtorch.equation.hjb import Equation
-from mdtorch.equation.value import Derivatives, Expansion, ValueModel
+from mdtorch.equation import Derivatives, Equation, Expansion, ValueModel
 from mdtorch.preparation.affine_guess import DEVIATIONS, AffineGuess, change
 from mdtorch.solvers.galerkin.martingale.time_basis import TimeBasis
 from mdtorch.support.calculus import dot

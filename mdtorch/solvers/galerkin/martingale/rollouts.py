@@ -5,11 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mdtorch.actions.base import Choice
-from mdtorch.equation.hjb import Equation
+from mdtorch.actions import Choice
+from mdtorch.equation import Equation
 from mdtorch.preparation.truncation import within_escape_radius
-from mdtorch.simulation.paths import Policy, path_length, time_grid, walk
-from mdtorch.simulation.step_size import overshoot, step_rates
+from mdtorch.simulation import Policy, overshoot, path_length, step_rates, time_grid, walk
 from mdtorch.solvers.neural import parallel
 from mdtorch.support.randomness import seeded, uniform
 

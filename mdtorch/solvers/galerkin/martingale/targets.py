@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.actions.base import Choice
-from mdtorch.equation.value import Expansion
+from mdtorch.actions import Choice
+from mdtorch.equation import Expansion
 from mdtorch.preparation.short_time import terminal_gradient
-from mdtorch.simulation.stepper import exit_chance
+from mdtorch.simulation import exit_chance
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
 from mdtorch.solvers.galerkin.martingale.rollouts import Rollouts
 from mdtorch.solvers.neural import parallel

@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from mdtorch.actions.base import Choice
-from mdtorch.equation.coefficients import Coefficients
+from mdtorch.actions import Choice
+from mdtorch.equation import Coefficients
 from mdtorch.errors import DivergedError
 from mdtorch.preparation.myopic_guess import RATE_ALLOWANCE, MyopicGuess
 from mdtorch.preparation.routes import may_lose_paths
-from mdtorch.simulation.paths import Policy
+from mdtorch.simulation import Policy
 from mdtorch.solvers.galerkin.recipe import Recipe
 from mdtorch.solvers.galerkin.residual import boundary
 from mdtorch.solvers.galerkin.residual.adaptive_points import boundary_points

@@ -7,8 +7,7 @@ from typing import Generic, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mdtorch.equation.hjb import Equation
-from mdtorch.equation.value import Expansion, ValueModel
+from mdtorch.equation import Equation, Expansion, ValueModel
 from mdtorch.preparation.output_scaling import OutputScaling
 from mdtorch.preparation.scales import Scales, extended_data, smooth_walls
 from mdtorch.solvers.neural.jet import Field, Jet, join, packed, squares

@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from mdtorch.equation.hjb import Equation
+from mdtorch.equation import Equation
 from mdtorch.preparation.scales import Scales
-from mdtorch.simulation.step_size import step_rates
-from mdtorch.simulation.stepper import euler_step
+from mdtorch.simulation import euler_step, step_rates
 from mdtorch.solvers.galerkin.residual.adaptive_points import AdaptivePoints
 from mdtorch.support.randomness import log_uniform, uniform
 
