@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: train test lint benchmark
+.PHONY: train test accuracy lint benchmark
 
 train: .venv/.installed
 	$(BIN)/python train.py $(ARGS)
 
 test: .venv/.installed-dev
 	$(BIN)/python -m pytest -n 2 $(ARGS)
+
+accuracy: .venv/.installed-dev
+	$(BIN)/python -m pytest -n 2 -m slow $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

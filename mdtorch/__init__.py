@@ -8,7 +8,7 @@ from mdtorch.outputs.exporting import export
 from mdtorch.problem import Problem
 from mdtorch.solution import Solution
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "AccuracyWarning",
     "DivergedError",

@@ -15,6 +15,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
+@pytest.mark.slow
 def test_the_guide(monkeypatch):
     module, script = blocks("docs/guide.md", "python")
     Path("boat.py").write_text(module)
@@ -34,6 +35,7 @@ def test_the_guide(monkeypatch):
     assert "boat" not in sys.modules
 
 
+@pytest.mark.slow
 def test_the_readme_and_the_annulus():
     names = {}
     for code in blocks("README.md", "python") + blocks("docs/problems.md", "python"):

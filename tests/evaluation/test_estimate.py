@@ -146,6 +146,7 @@ def test_episodes_that_cost_nothing_have_a_finite_estimate():
     "settings",
     [{"iterations": 4}, {"iterations": 10}, {"iterations": 40}, {"iterations": 8, "eta": 0.2}],
 )
+@pytest.mark.slow
 def test_the_estimate_follows_the_true_error_through_training(settings):
     problem, exact = manufactured()
     solution = solve(problem, batch_size=500, width=10, **settings)

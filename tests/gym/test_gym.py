@@ -101,6 +101,7 @@ def best_thermostat_cost():
     return value[(grid >= 14) & (grid <= 24)].mean()
 
 
+@pytest.mark.slow
 def test_both_learners_solve_the_example():
     best = best_thermostat_cost()
     network = EXAMPLE["main"](transitions=50_000, iterations=50, batch_size=2500, accuracy=0.2)

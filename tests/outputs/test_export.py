@@ -41,10 +41,11 @@ SOLUTIONS = {
     ("name", "suffix"),
     [
         *((name, ".pt2") for name in SOLUTIONS if name != "polytope"),
-        pytest.param("polytope", ".pt2", marks=pytest.mark.slow),
+        ("polytope", ".pt2"),
         *((name, ".onnx") for name in ("ball", "box", "finite", "td", "open", "wide")),
     ],
 )
+@pytest.mark.slow
 def test_an_exported_policy_gives_the_same_feasible_actions(name, suffix):
     solution = SOLUTIONS[name]()
     md.export(solution, f"policy{suffix}")

@@ -21,6 +21,7 @@ FAST = ["logger=csv", "hydra.run.dir=run"]
 SMALL_GRID = ["solver=fdm", "solver.points=17", "solver.steps=8"]
 
 
+@pytest.mark.slow
 def test_the_main_job_writes_its_run_and_makes_no_noise():
     done = run_fresh(
         "solver.iterations=25",
@@ -55,6 +56,7 @@ def test_the_main_job_writes_its_run_and_makes_no_noise():
 @pytest.mark.parametrize(
     "file", sorted((ROOT / "conf" / "problem").iterdir()), ids=lambda file: file.stem
 )
+@pytest.mark.slow
 def test_every_problem_runs_and_its_config_has_its_defaults(file):
     config = yaml.safe_load(file.read_text())
     assert run(f"problem={file.stem}", *TINY, *FAST).returncode == 0
@@ -226,6 +228,7 @@ def test_a_wrong_answer_ends_with_its_verdict_and_exit_code_0(no_figures):
     assert again.stderr == f"warning: {row['verdict/reason']}\n"
 
 
+@pytest.mark.slow
 def test_the_comparison_experiment():
     done = run(
         "experiment=compare",
@@ -244,6 +247,7 @@ def test_the_comparison_experiment():
 
 
 @pytest.mark.parametrize("name", ["paper_ball", "paper_finite"])
+@pytest.mark.slow
 def test_the_papers_experiments(name):
     sizes = [
         "solver.points=13",

@@ -21,6 +21,7 @@ def test_importing_starts_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", check], text=True) == "[]\n"
 
 
+@pytest.mark.slow
 def test_an_installed_wheel_runs_outside_the_checkout():
     subprocess.run(
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", os.getcwd()],

@@ -33,6 +33,7 @@ def test_under_slurm_a_stray_checkpoint_is_left_alone(monkeypatch):
     assert run(*TINY, "logger=csv").returncode == 0
 
 
+@pytest.mark.slow
 def test_ctrl_c_saves_a_run_of_two_processes():
     command = [sys.executable, ROOT / "train.py", *LONG, "trainer.devices=2", "hydra.run.dir=run"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
@@ -51,9 +52,10 @@ def test_ctrl_c_saves_a_run_of_two_processes():
     [
         "solver.batch_size=400",
         "solver.batch_size=100",
-        pytest.param("solver.optimizer=adam", marks=pytest.mark.slow),
+        "solver.optimizer=adam",
     ],
 )
+@pytest.mark.slow
 def test_two_processes_take_the_steps_of_one(more):
     settings = [*TINY, more, "logger=csv"]
     done = run_fresh(*settings, "trainer.devices=2", "hydra.run.dir=two")
@@ -65,6 +67,7 @@ def test_two_processes_take_the_steps_of_one(more):
     assert two.history[-1] == pytest.approx(one.history[-1], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_martingale_critics_paths():
     sizes = ["problem.dim=6", "solver.iterations=20", "solver.batch_size=800", "evaluate=false"]
     done = run_fresh(

@@ -28,9 +28,8 @@ import mdtorch as md
 pytestmark = pytest.mark.usefixtures("no_figures")
 
 
-@pytest.mark.parametrize(
-    "launcher", ["basic", pytest.param("joblib", marks=pytest.mark.slow), "submitit_local"]
-)
+@pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])
+@pytest.mark.slow
 def test_a_sweep_gives_one_tracked_run_a_job_and_one_table(launcher):
     Path("conf/problem").mkdir(parents=True)
     Path("conf/problem/mine.yml").write_text("defaults: [disc, _self_]\nradius: 4\n")
@@ -60,10 +59,11 @@ def test_a_sweep_gives_one_tracked_run_a_job_and_one_table(launcher):
     ("numbers", "status"),
     [
         ([signal.SIGTERM, signal.SIGUSR2], "finished"),
-        pytest.param([signal.SIGKILL], "unfinished", marks=pytest.mark.slow),
+        ([signal.SIGKILL], "unfinished"),
     ],
     ids=["preempted", "cancelled"],
 )
+@pytest.mark.slow
 def test_a_submitit_job_that_is_stopped_leaves_the_sweep_its_table(numbers, status):
     Path("mine.py").write_text(
         "import os, mdtorch\n"

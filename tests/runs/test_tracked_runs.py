@@ -17,6 +17,7 @@ import mdtorch as md
 pytestmark = pytest.mark.usefixtures("no_figures")
 
 
+@pytest.mark.slow
 def test_wandb_gets_the_config_losses_errors_and_figures_and_resumes_the_same_run():
     environment = {
         key: value

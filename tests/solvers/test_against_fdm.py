@@ -43,6 +43,7 @@ PROBLEMS = {
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.slow
 def test_agreement(name):
     problem = PROBLEMS[name]()
     network = solve(problem, **QUICK | ({"iterations": 60} if name == "linear-quadratic" else {}))

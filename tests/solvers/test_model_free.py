@@ -70,6 +70,7 @@ def test_noise_does_not_bias_the_critic():
         assert relative(learned.action(t, X), truth.action(t, X)) < 0.2
 
 
+@pytest.mark.slow
 def test_an_advantage_that_is_not_quadratic():
     """Actions cost least near ±1 and most at 0, so no parabola can find the best one."""
     problem = line(
@@ -108,6 +109,7 @@ def test_penalty_reference_policy_and_discount(solver, settings):
     assert solution.value(0, [0.0]) == pytest.approx(float(value), rel=0.03)
 
 
+@pytest.mark.slow
 def test_it_learns_to_avoid_a_costly_exit():
     """Doing nothing leaves one time in three, which costs over 3. Seeds give 0.09 to 0.13."""
     problem = line(

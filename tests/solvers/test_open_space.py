@@ -74,6 +74,7 @@ def unreachable_walls():
         (unreachable_walls, {"solver": "fdm", "points": 257, "steps": 32}, 1e-2, 1e-2),
     ],
 )
+@pytest.mark.slow
 def test_known_answers(case, settings, value, action):
     case = case()
     errors = score(case, solve(case.problem, **settings))
@@ -96,6 +97,7 @@ def test_a_separable_regulator_in_more_dimensions_than_the_form_sees():
     assert value == pytest.approx(300 * (0.5 + math.log(2) / 4), rel=1e-2)
 
 
+@pytest.mark.slow
 def test_a_network_with_fewer_directions_than_dimensions():
     case = space.ripples(140)
     assert score(case, solve(case.problem, **WIDE), n=500)["value"] < 0.15
@@ -108,6 +110,7 @@ def test_a_network_with_fewer_directions_than_dimensions():
         ("tabular", md.actions.Finite(np.linspace(-1.5, 0, 5)), {"bins": 21}),
     ],
 )
+@pytest.mark.slow
 def test_the_learners_maximise_in_open_space(solver, actions, settings):
     rewards = {
         "running_reward": lambda t, x, a: -(a[:, 0] ** 2),
@@ -178,6 +181,7 @@ def test_a_hamiltonian_without_a_minimum_is_refused(solver, actions, cost):
         solve(drifting(actions=actions, running_cost=lambda t, x, a: cost(a[:, 0])), solver)
 
 
+@pytest.mark.slow
 def test_paths_that_blow_up_are_refused(monkeypatch):
     monkeypatch.setattr("mdtorch.preparation.routes.ROUNDS", 3)
     with pytest.raises(md.DivergedError, match="blow up"):

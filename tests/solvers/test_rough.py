@@ -19,6 +19,7 @@ from mdtorch.support.calculus import value_and_generator, value_and_gradient
         ("gears", 1e-2, 3e-2),
     ],
 )
+@pytest.mark.slow
 def test_the_network(name, value, action):
     case = CASES[name]()
     found = score(case, solve(case.problem, iterations=50, batch_size=800, width=12))

@@ -40,6 +40,7 @@ def example(name, **settings):
     return solution
 
 
+@pytest.mark.slow
 def test_the_portfolio_example():
     solution = example("portfolio", check=False)
     grid = solve(solution.problem, "fdm", points=129, steps=16)
@@ -49,6 +50,7 @@ def test_the_portfolio_example():
     assert costs.mean == pytest.approx(solution.value(0, [100.0]), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_the_growth_example():
     solution = example("growth", check=False)
     case = Textbook(solution.problem, growth_value(0.5, 0.3, 0.05, 4, 0.01), models.growth().action)
@@ -58,6 +60,7 @@ def test_the_growth_example():
     assert relative(consumption, 0.375 * capital**0.3) < 1e-2
 
 
+@pytest.mark.slow
 def test_the_server_example():
     solution = example("server")
     errors = md.evaluation.errors(solution, queues_value(1, 2, 10))
@@ -67,6 +70,7 @@ def test_the_server_example():
     assert simulated.mean == pytest.approx(solution.average, rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_pendulum_example():
     solution = example("pendulum", iterations=60, width=16, batch_size=1000)
     grid = solve(solution.problem, "fdm", points=81, steps=32)
@@ -153,12 +157,14 @@ def grid(points, steps=None):
         (steered_noise, grid(17, 4), 1e-2),
     ],
 )
+@pytest.mark.slow
 def test_known_answers(case, settings, bound):
     case = case()
     errors = score(case, solve(case.problem, **settings), n=1000)
     assert max(errors.values()) < bound, errors
 
 
+@pytest.mark.slow
 def test_a_long_run_average_in_more_dimensions():
     case = models.queues(5)
     errors = score(case, solve(case.problem, iterations=50, batch_size=2400, width=10))
@@ -200,6 +206,7 @@ def tank():
     "settings",
     [grid(33, 8), {"solver": "td", "transitions": 2000, "iterations": 3, "batch_size": 200}],
 )
+@pytest.mark.slow
 def test_no_policy_points_out_of_a_constraint(settings):
     solution = solve(tank(), **settings)
     t, policies = torch.linspace(0, 1, 50), [solution.action]
@@ -261,6 +268,7 @@ def test_the_learners_refuse_an_average(solver):
         solve(problem, solver)
 
 
+@pytest.mark.slow
 def test_a_comparison_of_averages_on_the_command_line():
     sizes = ["solver=fdm", "solver.points=513", "+experiment.other.points=257"]
     result = run("problem=queues", "experiment=compare", *sizes, "logger=csv", "hydra.run.dir=run")

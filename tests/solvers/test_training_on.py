@@ -93,7 +93,7 @@ def test_a_wider_network_starts_from_the_same_value(optimizer):
     settings = {"iterations": 3, "batch_size": 100, "width": 5, "optimizer": optimizer}
     plan = registry.prepare(problem, "galerkin", settings, context)
     narrow = plan.solve(context)
-    context = widened(Context(checkpoint=context.monitor.checkpoints[-1]), problem, 9)
+    context = widened(Context(checkpoint=context.monitor.checkpoints[-1]), narrow.equation, 9)
     wide, (t, x) = plan.solve(context), points(problem)
     assert wide.model.network.mlp.shapes[1] == (9, 9)
     assert relative(wide.value(t, x), narrow.value(t, x)) < 1e-6

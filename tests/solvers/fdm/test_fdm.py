@@ -197,7 +197,7 @@ def test_the_spline_reproduces_a_quadratic_up_to_its_edges():
     coefficients = interpolation.spline_coefficients(quadratic(nodes).view(5, 7))
     x = torch.rand(100, 2).double() * torch.tensor([4, 6])
     value, gradient, hessian = interpolation.spline(coefficients, x, order=2)
-    hessian = x.new_tensor([[2, -3], [-3, 4]])
+    true = x.new_tensor([[2, -3], [-3, 4]])
     torch.testing.assert_close(
-        (value, gradient, hessian), (quadratic(x), x @ hessian, hessian.expand(100, 2, 2))
+        (value, gradient, hessian), (quadratic(x), x @ true, true.expand(100, 2, 2))
     )

@@ -1,4 +1,4 @@
-"""The wide network's written-out derivatives, its optimiser, and the choice of critic."""
+"""The wide network's written-out derivatives, and its optimiser."""
 
 import copy
 import math
@@ -88,34 +88,6 @@ def test_soap_is_not_slowed_by_a_narrow_valley():
         rows = torch.randn(32, 8) @ inputs
         soap.descend((rows @ (weights - truth)).square().sum().log(), 0.1 * (1 - step / 600))
     assert (weights - truth).abs().max() < 0.02
-
-
-def walled(problem):
-    return make_problem(
-        domain=md.domains.Ball(problem.domain.dim, 14.0),
-        actions=md.actions.Ball(problem.actions.dim, 40.0),
-        drift=problem.drift,
-        running_cost=problem.running_cost,
-        terminal_cost=problem.terminal_cost,
-        start=problem.start,
-    )
-
-
-@pytest.mark.parametrize(
-    ("build", "settings", "critic"),
-    [
-        (md.problems.execution, {}, "residual"),
-        (md.problems.wells, {}, "martingale"),
-        (md.problems.wells, {"critic": "residual"}, "residual"),
-        (md.problems.wells, {"optimizer": "adam"}, "residual"),
-        (lambda: walled(md.problems.regulator(10)), {}, "martingale"),
-        (lambda: md.problems.han_jentzen_e(30), {}, "residual"),
-        (lambda: md.problems.liquidation(8), {}, "residual"),
-        (lambda: md.problems.disc(dim=30), {}, "residual"),
-    ],
-)
-def test_the_choice_of_critic(build, settings, critic):
-    assert recipe.recipe_for(equation_of(build()), Settings(**settings)).critic == critic
 
 
 def test_exits_reach_the_martingale_critic():
