@@ -39,17 +39,16 @@ def train(problem, budget, score):
     def residual(points, value):
         x, t = points[:, :-1].detach(), points[:, -1].detach()
         gradient = dde.grad.jacobian(value, points, i=0)
-        gradient, trace = gradient[:, :-1], 0
+        spatial, trace = gradient[:, :-1], 0
         for column in sigma.T:
-            (bend,) = torch.autograd.grad((gradient @ column).sum(), points, create_graph=True)
-            trace = trace + bend[:, :-1] @ column
-        a = best_action(
-            problem, curvature, t, x, gradient.detach()
-        )  # at a minimum, its derivative drops out
+            (second,) = torch.autograd.grad((spatial @ column).sum(), points, create_graph=True)
+            trace = trace + second[:, :-1] @ column
+        # At a minimum, its derivative drops out.
+        a = best_action(problem, curvature, t, x, spatial.detach())
         return (
             gradient[:, -1]
             + trace / 2
-            + dot(problem.drift(t, x, a), gradient)
+            + dot(problem.drift(t, x, a), spatial)
             + problem.running_cost(t, x, a)
         )[:, None] / size
 

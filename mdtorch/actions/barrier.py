@@ -7,8 +7,7 @@ from torch import Tensor
 from mdtorch.actions import newton
 from mdtorch.actions.base import ActionSet, Choice
 from mdtorch.errors import DivergedError, InputError
-from mdtorch.support import checks
-from mdtorch.support.calculus import value_and_gradient, with_hessian
+from mdtorch.support import checks, value_and_gradient, with_hessian
 from mdtorch.support.checked_function import CheckedFunction
 
 

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.errors import DivergedError
-from mdtorch.support import loops
-from mdtorch.support.calculus import dot
+from mdtorch.support import dot, loops
 
 Derivatives = Callable[[Tensor], tuple[Tensor, Tensor]]
 MAX_ROUNDS = 400

@@ -6,8 +6,7 @@ A ball is one of these and a box is a row of one-dimensional ones.
 import torch
 from torch import Tensor
 
-from mdtorch.support import loops
-from mdtorch.support.calculus import dot
+from mdtorch.support import dot, loops
 
 
 def _root(z: Tensor) -> Tensor:

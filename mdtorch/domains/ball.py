@@ -4,9 +4,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.domains.curved import Curved
-from mdtorch.support import checks
-from mdtorch.support.calculus import dot
-from mdtorch.support.randomness import directions, uniform
+from mdtorch.support import checks, directions, dot, uniform
 
 
 class Ball(Curved):

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.domains.chart import NO_FACES, Chart
-from mdtorch.support.calculus import dot, with_curvature
-from mdtorch.support.randomness import uniform
+from mdtorch.support import dot, uniform, with_curvature
 from mdtorch.support.renamed import adopt_renamed
 
 KINDS = ("exit", "reflect", "periodic", "constrain")

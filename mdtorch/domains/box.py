@@ -8,8 +8,7 @@ from torch import Tensor
 from mdtorch.domains.base import Domain, no_wall
 from mdtorch.domains.chart import Chart, Faces
 from mdtorch.domains.sides import read_sides
-from mdtorch.support import checks
-from mdtorch.support.randomness import uniform
+from mdtorch.support import checks, uniform
 
 UNBOUNDED = torch.tensor([[-math.inf], [math.inf]], dtype=torch.float64)
 LEAST_DEPTH = 1e-3  # the share of its depth below a constraining face that a step's drift leaves

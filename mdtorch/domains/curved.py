@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.domains.base import Domain, no_wall
-from mdtorch.support import checks
-from mdtorch.support.calculus import value_and_gradient
+from mdtorch.support import checks, value_and_gradient
 
 ROUNDING = 1e-5  # of the outline, within which a state is on a reflecting boundary
 

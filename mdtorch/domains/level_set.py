@@ -7,10 +7,8 @@ from torch import Tensor
 from mdtorch.domains.box import Box
 from mdtorch.domains.curved import Curved
 from mdtorch.errors import InputError
-from mdtorch.support import checks
-from mdtorch.support.calculus import dot, value_and_gradient
+from mdtorch.support import checks, directions, dot, seeded, value_and_gradient
 from mdtorch.support.checked_function import CheckedFunction
-from mdtorch.support.randomness import directions, seeded
 
 PROBES = 2**15
 

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import ActionSet, Choice
-from mdtorch.support import loops
-from mdtorch.support.calculus import RowFunction, dot, value_and_gradient
+from mdtorch.support import RowFunction, dot, loops, value_and_gradient
 
 
 @dataclass(frozen=True)

@@ -23,8 +23,7 @@ from mdtorch.equation.traits import Traits
 from mdtorch.equation.value import Derivatives, Expansion, ValueModel
 from mdtorch.problem import Problem
 from mdtorch.problem.constraint import Constraint
-from mdtorch.support import loops
-from mdtorch.support.calculus import dot
+from mdtorch.support import dot, loops
 
 TABLE_ROWS = 2**17  # rows per call of the user's functions: few enough to stay in cache
 

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from mdtorch.actions import Choice
 from mdtorch.equation.hamiltonian import Hamiltonian
-from mdtorch.support import loops
-from mdtorch.support.calculus import differentiate, dot, value_and_gradient
+from mdtorch.support import differentiate, dot, loops, value_and_gradient
 
 LONGEST_LOG_MOVE = 5.0  # of a round, in the logarithm of the distance from a bound
 LONGEST_MOVE = 30.0  # the most that it moves a free coordinate, in radii and its own size

@@ -9,8 +9,7 @@ from mdtorch.equation.mirror_step import EXACT_STEP
 from mdtorch.evaluation.points import model_of, relative, sample_points, weighted_starts
 from mdtorch.simulation import bundled, path_length, visits
 from mdtorch.solution import Solution
-from mdtorch.support.calculus import ValueFunction
-from mdtorch.support.randomness import seeded
+from mdtorch.support import ValueFunction, seeded
 
 
 @torch.no_grad()

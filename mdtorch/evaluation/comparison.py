@@ -2,7 +2,7 @@
 
 from mdtorch.evaluation.points import relative, sample_states
 from mdtorch.solution import Solution, storage
-from mdtorch.support.randomness import seeded
+from mdtorch.support import seeded
 
 
 def compare(first: Solution, second: Solution, seed: int = 0) -> dict[str, float]:

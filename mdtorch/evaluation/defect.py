@@ -15,7 +15,7 @@ from mdtorch.equation import Equation
 from mdtorch.evaluation.points import model_of, resample, squared_mean
 from mdtorch.simulation import Step, bundled, refinement, visits
 from mdtorch.solution import Solution
-from mdtorch.support.randomness import uniform
+from mdtorch.support import uniform
 
 STEPS = 40
 PAIR_STEPS = 24  # more pairs are worth more than finer ones

@@ -14,8 +14,7 @@ from mdtorch.evaluation.points import favour_large, model_of, sample_points
 from mdtorch.evaluation.regret import Regret, estimate_regret
 from mdtorch.simulation import ProblemSimulator, Simulator
 from mdtorch.solution import Solution
-from mdtorch.support import checks
-from mdtorch.support.randomness import seeded
+from mdtorch.support import checks, seeded
 
 POINTS = 1024
 MARGIN = 30  # times inside the accuracy, at which a glance settles the verdict

@@ -12,7 +12,7 @@ from mdtorch.evaluation.points import squared_mean
 from mdtorch.simulation import Outcome, ProblemSimulator, Simulator
 from mdtorch.simulation.replay import TRANSITIONS
 from mdtorch.solution import Solution
-from mdtorch.support.randomness import seeded
+from mdtorch.support import seeded
 
 REPEATS = 16
 CANDIDATES = 24

@@ -14,8 +14,7 @@ from mdtorch.equation import Hamiltonian, minimise
 from mdtorch.equation.mirror_step import EXACT_STEP
 from mdtorch.evaluation.defect import Defect
 from mdtorch.evaluation.points import standard_error, typical_at_least
-from mdtorch.support.calculus import dot
-from mdtorch.support.randomness import directions
+from mdtorch.support import directions, dot
 
 NUDGE = 0.05  # a relative change in ∇V that is small, yet often moves a policy that jumps
 REACH, RIDGE_REACH = 0.003, 0.06

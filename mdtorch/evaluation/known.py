@@ -14,7 +14,7 @@ from mdtorch.problems.manufactured import manufactured_value
 from mdtorch.problems.merton import merton_value
 from mdtorch.problems.queues import queues_value
 from mdtorch.problems.regulator import regulator_value
-from mdtorch.support.calculus import ValueFunction
+from mdtorch.support import ValueFunction
 
 _MAKERS: list[Callable[..., Any]] = [
     *(bounded_1d_value, disc_value, execution_value, growth_value, manufactured_value),

@@ -11,7 +11,7 @@ from mdtorch.actions import Choice, Finite
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem
 from mdtorch.solution import Solution
-from mdtorch.support.calculus import dot, with_hessian
+from mdtorch.support import dot, with_hessian
 
 
 class LQRPolicy(Solution):

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from mdtorch.problem import Problem, Task
 from mdtorch.solution import Solution
-from mdtorch.support.calculus import ValueFunction
-from mdtorch.support.randomness import uniform
+from mdtorch.support import ValueFunction, uniform
 
 
 def sample_states(task: Task, n: int) -> Tensor:

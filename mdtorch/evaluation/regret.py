@@ -15,7 +15,7 @@ from mdtorch.evaluation import points
 from mdtorch.evaluation.improvement import Improvement
 from mdtorch.evaluation.points import positive_mean, resample, standard_error, typical_at_least
 from mdtorch.simulation import Step, bundled, visits
-from mdtorch.support.calculus import dot
+from mdtorch.support import dot
 
 STEPS = 80
 PRECISION = 0.25  # the relative standard error at which sampling stops, for up to BATCH points

@@ -12,9 +12,7 @@ from mdtorch.errors import InputError
 from mdtorch.evaluation.points import model_of, standard_error
 from mdtorch.simulation import time_grid, walk
 from mdtorch.solution import Solution
-from mdtorch.support import checks
-from mdtorch.support.calculus import dot
-from mdtorch.support.randomness import seeded
+from mdtorch.support import checks, dot, seeded
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,7 @@ from mdtorch.actions import Finite
 from mdtorch.errors import InputError
 from mdtorch.preparation.routes import simulator_for
 from mdtorch.problem import Problem
-from mdtorch.support import checks
-from mdtorch.support.randomness import seeded
+from mdtorch.support import checks, seeded
 
 
 class ProblemVectorEnv(VectorEnv):

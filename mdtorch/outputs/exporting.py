@@ -16,8 +16,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 from mdtorch.errors import InputError, StorageError
 from mdtorch.solution import Solution, storage
-from mdtorch.support import checks, loops, memory
-from mdtorch.support.randomness import seeded, uniform
+from mdtorch.support import checks, loops, memory, seeded, uniform
 
 
 def export(

@@ -12,7 +12,7 @@ from mdtorch.outputs.maps import draw_domain, panels
 from mdtorch.outputs.slices import Pair, Plane
 from mdtorch.simulation import Simulator, greedy_behaviour, refinement, time_grid, walk
 from mdtorch.solution import Solution
-from mdtorch.support.randomness import seeded
+from mdtorch.support import seeded
 
 PATHS, STEPS = 4, 50
 

@@ -10,8 +10,7 @@ from torch import Tensor
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem, Task
 from mdtorch.solution import Solution
-from mdtorch.support import checks
-from mdtorch.support.randomness import seeded
+from mdtorch.support import checks, seeded
 
 Pair = tuple[int, int]
 SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")

@@ -15,9 +15,7 @@ from mdtorch.actions import Choice
 from mdtorch.equation import Derivatives, Equation
 from mdtorch.equation.mirror_step import LONGEST_STEP
 from mdtorch.preparation.short_time import terminal_gradient
-from mdtorch.support import caps
-from mdtorch.support.calculus import dot, value_and_gradient
-from mdtorch.support.randomness import seeded
+from mdtorch.support import caps, dot, seeded, value_and_gradient
 
 DEVIATIONS = 3.0  # of the paths, in the radius of their truncated domain
 FULL = 128  # above so many dimensions, each component follows its own coordinate alone

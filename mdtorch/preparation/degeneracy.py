@@ -6,8 +6,7 @@ from torch import Tensor
 from mdtorch.domains import Domain
 from mdtorch.equation import Derivatives, Equation
 from mdtorch.problem import Problem
-from mdtorch.support.calculus import dot
-from mdtorch.support.randomness import seeded
+from mdtorch.support import dot, seeded
 
 PROBES = 1024
 

@@ -13,7 +13,7 @@ from mdtorch.actions import Choice
 from mdtorch.equation import ClosedForm, Equation, minimise
 from mdtorch.preparation.short_time import terminal_gradient
 from mdtorch.simulation import Policy
-from mdtorch.support.randomness import seeded
+from mdtorch.support import seeded
 
 ROUNDS = 9  # of its mirror step, which may well have no end to find
 RATE_ALLOWANCE = 10.0  # how much faster than this policy the next ones may spend

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.problem import Problem
-from mdtorch.support.calculus import ValueFunction
-from mdtorch.support.randomness import directions, seeded
+from mdtorch.support import ValueFunction, directions, seeded
 
 POINTS = 1024
 PROBE = 0.05  # the length of a difference, for autograd cannot see through a policy

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from mdtorch.actions import Finite
 from mdtorch.problem import Problem
-from mdtorch.support.calculus import ValueFunction
-from mdtorch.support.randomness import seeded, uniform
+from mdtorch.support import ValueFunction, seeded, uniform
 from mdtorch.support.smoothness import is_nonsmooth
 
 LINES = 512

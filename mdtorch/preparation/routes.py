@@ -16,9 +16,7 @@ from mdtorch.preparation.short_time import short_time_expansion
 from mdtorch.preparation.traits import equation_of, rescaled
 from mdtorch.problem import Problem, Task
 from mdtorch.simulation import Policy, ProblemSimulator, Simulator
-from mdtorch.support import caps
-from mdtorch.support.calculus import ValueFunction
-from mdtorch.support.randomness import seeded
+from mdtorch.support import ValueFunction, caps, seeded
 
 ROUNDS = 6
 AFFINE_ESCAPE_RADIUS = 100.0  # an affine guess is as good far out as near

@@ -11,7 +11,7 @@ from mdtorch.preparation.degeneracy import is_degenerate, normals, probe_points
 from mdtorch.preparation.myopic_guess import MyopicGuess, needs_myopic_guess
 from mdtorch.preparation.output_scaling import fit_output_scaling
 from mdtorch.problem import Problem
-from mdtorch.support.calculus import ValueFunction, dot, value_and_gradient, with_curvature
+from mdtorch.support import ValueFunction, dot, value_and_gradient, with_curvature
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from mdtorch.equation import Derivatives, Equation, minimise
 from mdtorch.problem import Problem
-from mdtorch.support.calculus import differentiate, dot, value_and_gradient
-from mdtorch.support.randomness import seeded, uniform
+from mdtorch.support import differentiate, dot, seeded, uniform, value_and_gradient
 
 POINTS, DOUBLINGS = 512, 12
 

@@ -13,8 +13,7 @@ from mdtorch.preparation.degeneracy import degenerate_walls
 from mdtorch.preparation.regularity import find_singularities, is_smooth_and_convex_in_the_action
 from mdtorch.problem import Problem
 from mdtorch.problem.constraint import Constraint
-from mdtorch.support.calculus import hessian_diagonal
-from mdtorch.support.randomness import seeded
+from mdtorch.support import hessian_diagonal, seeded
 
 UNEVEN = 30  # the ratio of a large curvature to a small one
 HEADROOM = 1e3  # of a state constraint's rate over the problem's own

@@ -14,8 +14,7 @@ from mdtorch.problem import Problem
 from mdtorch.problem.constraint import on_faces
 from mdtorch.problem.task import Truncation
 from mdtorch.simulation import Policy, mixing_time, refinement, time_grid, walk
-from mdtorch.support.calculus import value_and_gradient
-from mdtorch.support.randomness import seeded
+from mdtorch.support import seeded, value_and_gradient
 
 PATHS, STEPS = 512, 32
 ESCAPE_RADIUS = 5.0  # in radii of the truncated domain: a poor policy may send a path anywhere

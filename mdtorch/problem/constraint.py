@@ -12,8 +12,7 @@ from torch import Tensor
 from mdtorch.actions import Choice, Finite
 from mdtorch.errors import InputError
 from mdtorch.problem.dynamics import Dynamics
-from mdtorch.support import loops
-from mdtorch.support.calculus import RowFunction, dot, value_and_gradient
+from mdtorch.support import RowFunction, dot, loops, value_and_gradient
 
 # Newton's steps land on the limit. Those after them go further, to end inside despite rounding.
 OVERSHOOTS = (1.0, 1.0, 1.0, 2.0, 4.0, 16.0, 64.0, 1024.0)

@@ -8,8 +8,7 @@ from torch import Tensor
 from mdtorch.domains import Domain
 from mdtorch.errors import InputError
 from mdtorch.problem.task import EXAMPLES
-from mdtorch.support import checks
-from mdtorch.support.randomness import seeded, uniform
+from mdtorch.support import checks, seeded, uniform
 
 
 def check_start(start: Any, domain: Domain) -> Any:

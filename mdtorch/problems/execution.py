@@ -8,8 +8,7 @@ from torch import Tensor
 from mdtorch import actions, domains
 from mdtorch.problem import Problem
 from mdtorch.problems.registry import gallery
-from mdtorch.support import checks
-from mdtorch.support.calculus import ValueFunction
+from mdtorch.support import ValueFunction, checks
 
 
 @gallery

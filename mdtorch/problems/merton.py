@@ -9,8 +9,7 @@ from mdtorch import actions, domains
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem
 from mdtorch.problems.registry import gallery
-from mdtorch.support import checks
-from mdtorch.support.calculus import ValueFunction
+from mdtorch.support import ValueFunction, checks
 
 
 @gallery

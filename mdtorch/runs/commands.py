@@ -15,7 +15,7 @@ from mdtorch.runs.directory import RunDirectory
 from mdtorch.runs.experiments.compare import side_by_side
 from mdtorch.runs.report import Report, save_figures
 from mdtorch.solution import Solution
-from mdtorch.support.calculus import ValueFunction
+from mdtorch.support import ValueFunction
 
 
 def evaluate(options: argparse.Namespace) -> None:

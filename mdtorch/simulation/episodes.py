@@ -15,8 +15,7 @@ from mdtorch.errors import InputError
 from mdtorch.problem import Task
 from mdtorch.simulation.paths import DURATIONS
 from mdtorch.simulation.stepper import euler_step
-from mdtorch.support import checks
-from mdtorch.support.randomness import seeded
+from mdtorch.support import checks, seeded
 
 # From (t, x) to a physical action (n, p), or for finite actions to the point's index (n,).
 Behaviour = Callable[[Tensor, Tensor], Tensor]

@@ -9,7 +9,7 @@ from torch import Tensor
 from mdtorch.actions import Choice
 from mdtorch.equation import Coefficients, Equation
 from mdtorch.simulation.paths import Policy, Step, time_grid, walk
-from mdtorch.support.randomness import uniform
+from mdtorch.support import uniform
 
 BUNDLE = 2**13  # numbers in the states of a bundle
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from mdtorch.actions import Finite
 from mdtorch.simulation.episodes import Behaviour, Simulator
 from mdtorch.simulation.paths import Policy
-from mdtorch.support.randomness import seeded
+from mdtorch.support import seeded
 
 
 def greedy_behaviour(simulator: Simulator, policy: Policy) -> Behaviour:

@@ -9,8 +9,7 @@ from mdtorch.equation import Equation
 from mdtorch.problem import Problem
 from mdtorch.simulation.paths import Policy, time_grid, walk
 from mdtorch.simulation.stepper import euler_step
-from mdtorch.support import caps
-from mdtorch.support.randomness import seeded
+from mdtorch.support import caps, seeded
 
 MOST_REFINEMENT = 8
 MIXING_STEPS = 100

@@ -21,8 +21,7 @@ from mdtorch.preparation.traits import equation_of
 from mdtorch.problem import Problem, Task
 from mdtorch.solution import storage
 from mdtorch.solution.verdict import Verdict
-from mdtorch.support import checks
-from mdtorch.support.randomness import seeded
+from mdtorch.support import checks, seeded
 
 OFFSET_POINTS = 1024
 

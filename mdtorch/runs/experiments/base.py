@@ -4,7 +4,7 @@ from mdtorch.problem import Task
 from mdtorch.runs.config import RunConfig
 from mdtorch.runs.report import Report
 from mdtorch.solution import Solution
-from mdtorch.support.calculus import ValueFunction
+from mdtorch.support import ValueFunction
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from mdtorch.runs.summary import prefixed, simulated_cost
 from mdtorch.solution import Solution
 from mdtorch.solvers import registry
 from mdtorch.solvers.interface import Context, Solver
-from mdtorch.support.calculus import ValueFunction
+from mdtorch.support import ValueFunction
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,7 @@ from mdtorch.runs.report import Report
 from mdtorch.solution import Solution
 from mdtorch.solvers import registry
 from mdtorch.solvers.interface import Context
-from mdtorch.support import checks
-from mdtorch.support.randomness import seeded
+from mdtorch.support import checks, seeded
 from mdtorch.support.settings import require_counts
 
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from mdtorch.domains import Box, Domain
 from mdtorch.domains.chart import Chart
-from mdtorch.support.calculus import RowFunction
+from mdtorch.support import RowFunction
 
 MARGIN = 2  # nodes beyond the box on each side, as far as cubic interpolation reaches
 

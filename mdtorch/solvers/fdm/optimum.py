@@ -12,7 +12,7 @@ from mdtorch.solvers.fdm.grid import MARGIN
 from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.solvers.fdm.solution import GridSolution
 from mdtorch.solvers.interface import Context
-from mdtorch.support.randomness import seeded
+from mdtorch.support import seeded
 
 
 def optimise(meshes: list[Mesh], context: Context) -> GridSolution:

@@ -12,8 +12,7 @@ from mdtorch.equation import Derivatives, Expansion
 from mdtorch.solution import Solution
 from mdtorch.solvers.fdm import interpolation
 from mdtorch.solvers.fdm.mesh import Mesh
-from mdtorch.support import calculus
-from mdtorch.support.calculus import ValueFunction, dot
+from mdtorch.support import ValueFunction, calculus, dot
 
 
 class GridSolution(Solution):

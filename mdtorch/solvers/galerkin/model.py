@@ -15,11 +15,7 @@ from mdtorch.preparation import scales
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
 from mdtorch.solvers.galerkin.policy import PolicyNetwork, plain_features
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
-from mdtorch.solvers.neural.actor import Actor
-from mdtorch.solvers.neural.critic import Batch
-from mdtorch.solvers.neural.mlp import MLP
-from mdtorch.solvers.neural.model import Model, NeuralSolution
-from mdtorch.solvers.neural.soap import Soap
+from mdtorch.solvers.neural import MLP, Actor, Batch, Model, NeuralSolution, Soap
 
 
 class GalerkinModel(Model):

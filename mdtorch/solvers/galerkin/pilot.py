@@ -11,10 +11,9 @@ from mdtorch.solvers.galerkin.recipe import PILOT
 from mdtorch.solvers.galerkin.residual.critic import ResidualCritic
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.solvers.galerkin.settings import Settings
-from mdtorch.solvers.neural.fitting import GaussNewton
+from mdtorch.solvers.neural import GaussNewton
 from mdtorch.solvers.neural.iteration import iterate
-from mdtorch.support.calculus import ValueFunction
-from mdtorch.support.randomness import seeded
+from mdtorch.support import ValueFunction, seeded
 
 
 @torch.no_grad()

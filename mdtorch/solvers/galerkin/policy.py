@@ -12,8 +12,7 @@ from mdtorch.equation import Equation
 from mdtorch.equation.mirror_step import LONGEST_STEP
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem
-from mdtorch.solvers.neural import parallel
-from mdtorch.solvers.neural.soap import Soap
+from mdtorch.solvers.neural import Soap, parallel
 
 DEPTH, DESCENTS, ROWS, RATE = 3, 13, 384, 1e-2
 FINEST = 2e-3  # of the horizon or of a wall's value: the thinnest layer that has features

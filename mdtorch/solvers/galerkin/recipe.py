@@ -7,7 +7,7 @@ from mdtorch.errors import InputError
 from mdtorch.preparation.short_time import short_time_expansion
 from mdtorch.preparation.truncation import around_start
 from mdtorch.solvers.galerkin.settings import Settings
-from mdtorch.solvers.neural.fitting import require_fit
+from mdtorch.solvers.neural import require_fit
 from mdtorch.support.memory import require_memory
 
 FEW = 4  # dimensions, or features, of which the residual critic's network holds any function

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 from mdtorch.errors import InputError
-from mdtorch.solvers.neural.fitting import Adam, Fitter, GaussNewton
-from mdtorch.solvers.neural.mlp import MLP
+from mdtorch.solvers.neural import MLP, Adam, Fitter, GaussNewton
 from mdtorch.support import checks
 from mdtorch.support.settings import require_counts
 

@@ -14,8 +14,8 @@ from mdtorch.solvers.galerkin.recipe import recipe_for
 from mdtorch.solvers.galerkin.settings import Settings
 from mdtorch.solvers.galerkin.widening import WIDENING, has_stalled, last_loss, widened
 from mdtorch.solvers.interface import EFFORTS, Context, Solver, efforts, require_model
-from mdtorch.solvers.neural.model import restored
-from mdtorch.support.randomness import seeded
+from mdtorch.solvers.neural import restored
+from mdtorch.support import seeded
 
 HOPELESS = 0.1  # a martingale loss that stays this large is the noise of costs too fine to fit
 

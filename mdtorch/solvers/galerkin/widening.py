@@ -7,8 +7,8 @@ from typing import Any
 from mdtorch.equation import Equation
 from mdtorch.solvers.galerkin.model import build_model
 from mdtorch.solvers.interface import Context
-from mdtorch.solvers.neural.model import restored
-from mdtorch.support.randomness import seeded
+from mdtorch.solvers.neural import restored
+from mdtorch.support import seeded
 
 WIDENING = 1.35
 

@@ -12,7 +12,7 @@ from mdtorch.problem import Task
 from mdtorch.solution import Solution
 from mdtorch.solvers.neural.actor import Actor
 from mdtorch.solvers.neural.critic import Batch
-from mdtorch.support.randomness import seeded
+from mdtorch.support import seeded
 
 
 class Model(nn.Module, ABC):

@@ -7,7 +7,7 @@ from torch import Tensor
 from mdtorch.solvers.neural.critic import Critic
 from mdtorch.solvers.neural.iteration import iterate
 from mdtorch.solvers.neural.model import Model
-from mdtorch.support.randomness import seeded
+from mdtorch.support import seeded
 
 
 class MirrorDescent(lightning.LightningModule):

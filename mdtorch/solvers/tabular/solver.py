@@ -16,8 +16,7 @@ from mdtorch.solvers.interface import Context, Solver, efforts
 from mdtorch.solvers.tabular.learner import TABLES, Learner
 from mdtorch.solvers.tabular.settings import Settings
 from mdtorch.solvers.tabular.tables import Cells, TabularSolution
-from mdtorch.support import memory
-from mdtorch.support.randomness import seeded
+from mdtorch.support import memory, seeded
 
 
 class Tabular(Solver[Settings]):

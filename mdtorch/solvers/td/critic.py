@@ -17,13 +17,11 @@ from mdtorch.simulation import (
     remember,
     score_on_the_way,
 )
-from mdtorch.solvers.neural.critic import Batch, Critic
-from mdtorch.solvers.neural.fitting import Fitter, GaussNewton
-from mdtorch.solvers.neural.mlp import MLP
+from mdtorch.solvers.neural import MLP, Batch, Critic, Fitter, GaussNewton
 from mdtorch.solvers.td.exits import ExitRecord
 from mdtorch.solvers.td.model import AdvantageModel
 from mdtorch.solvers.td.settings import Budget
-from mdtorch.support.calculus import dot
+from mdtorch.support import dot
 
 REPLAY = 2**20
 AIMLESS = 0.04  # the share of transitions from random play

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from mdtorch.simulation import Transitions, draw, remember
-from mdtorch.solvers.neural.fitting import Fitter, GaussNewton
+from mdtorch.solvers.neural import Fitter, GaussNewton
 from mdtorch.solvers.td.model import AdvantageModel
-from mdtorch.support.calculus import dot
+from mdtorch.support import dot
 
 KEPT = 2**16
 BATCH = 2048

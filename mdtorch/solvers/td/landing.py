@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from mdtorch.domains import Domain
 from mdtorch.solvers.td.regression import Regression
-from mdtorch.support.calculus import dot, value_and_gradient
+from mdtorch.support import dot, value_and_gradient
 
 Combine = Callable[[Tensor], Tensor]  # from a constant and coefficients to values at some actions
 RIDGES = 16  # random functions of the state

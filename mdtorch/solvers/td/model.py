@@ -11,12 +11,10 @@ from torch import Tensor
 from mdtorch.actions import ActionSet, Box, Choice, Finite, Product
 from mdtorch.equation import Hamiltonian
 from mdtorch.problem import Task
-from mdtorch.solvers.neural.actor import Actor
+from mdtorch.solvers.neural import MLP, Actor, Model
 from mdtorch.solvers.neural.basis import ActionBasis
-from mdtorch.solvers.neural.mlp import MLP
-from mdtorch.solvers.neural.model import Model
 from mdtorch.solvers.td.landing import Combine, Landing
-from mdtorch.support.calculus import dot
+from mdtorch.support import dot
 
 
 class AdvantageModel(Model):

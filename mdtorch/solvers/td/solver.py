@@ -11,12 +11,11 @@ from mdtorch.problem import Task
 from mdtorch.simulation import ProblemSimulator, Simulator, Transitions, final_score
 from mdtorch.simulation.replay import TRANSITIONS
 from mdtorch.solvers.interface import Context, Solver, efforts
-from mdtorch.solvers.neural.fitting import GaussNewton, require_fit
-from mdtorch.solvers.neural.model import NeuralSolution, restored
+from mdtorch.solvers.neural import GaussNewton, NeuralSolution, require_fit, restored
 from mdtorch.solvers.td.critic import MartingaleCritic
 from mdtorch.solvers.td.model import AdvantageModel, cropped
 from mdtorch.solvers.td.settings import Budget, Settings
-from mdtorch.support.randomness import seeded
+from mdtorch.support import seeded
 
 LEAST_ITERATIONS, ROWS = 170, 2_200_000
 

@@ -10,9 +10,7 @@ from mdtorch.solvers.galerkin.martingale.rollouts import RolloutSampler
 from mdtorch.solvers.galerkin.martingale.targets import Targets, targets_along
 from mdtorch.solvers.galerkin.recipe import Recipe
 from mdtorch.solvers.galerkin.settings import Settings
-from mdtorch.solvers.neural import parallel
-from mdtorch.solvers.neural.critic import Batch, Critic
-from mdtorch.solvers.neural.soap import Soap
+from mdtorch.solvers.neural import Batch, Critic, Soap, parallel
 
 DESCENTS = 12  # on each batch of paths
 HIDDEN_GRADIENT = 0.02  # V cannot miss without ∇V missing, even if ∇V's target does not show it

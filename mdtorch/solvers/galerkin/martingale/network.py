@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from mdtorch.equation import Derivatives, Equation, Expansion, ValueModel
 from mdtorch.preparation.affine_guess import DEVIATIONS, AffineGuess, change
 from mdtorch.solvers.galerkin.martingale.time_basis import TimeBasis
-from mdtorch.support.calculus import dot
+from mdtorch.support import dot
 from mdtorch.support.loops import CHUNK, in_chunks
 
 KNOTS = 6

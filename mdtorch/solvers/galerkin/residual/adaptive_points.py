@@ -6,8 +6,7 @@ from torch import Tensor, nn
 from mdtorch.preparation.degeneracy import is_met
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
-from mdtorch.support.calculus import RowFunction
-from mdtorch.support.randomness import log_uniform
+from mdtorch.support import RowFunction, log_uniform
 
 
 class AdaptivePoints(nn.Module):

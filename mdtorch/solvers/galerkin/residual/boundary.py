@@ -11,10 +11,8 @@ from mdtorch.preparation.myopic_guess import MyopicGuess
 from mdtorch.preparation.routes import may_lose_paths
 from mdtorch.preparation.scales import running_gradient
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
-from mdtorch.solvers.neural import parallel
-from mdtorch.solvers.neural.fitting import Residual
-from mdtorch.support.calculus import dot
-from mdtorch.support.randomness import uniform
+from mdtorch.solvers.neural import Residual, parallel
+from mdtorch.support import dot, uniform
 
 SHARE = 0.1  # as many points, for each of a batch's
 NEUMANN_WEIGHT = 10.0  # enough that no gain inside is worth a miss, although the points are few

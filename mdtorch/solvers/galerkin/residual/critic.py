@@ -17,10 +17,8 @@ from mdtorch.solvers.galerkin.residual.adaptive_points import boundary_points
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.solvers.galerkin.residual.sampling import Sampler
 from mdtorch.solvers.galerkin.settings import Settings
-from mdtorch.solvers.neural import parallel
-from mdtorch.solvers.neural.critic import Batch, Critic
-from mdtorch.solvers.neural.fitting import Fitter, Residual
-from mdtorch.support.calculus import dot
+from mdtorch.solvers.neural import Batch, Critic, Fitter, Residual, parallel
+from mdtorch.support import dot
 
 FIRST_SHARE, GROWN = 0.2, 0.55  # of a growing batch, and of the run when that batch is whole
 DIRICHLET_SHARE, DIRICHLET_WEIGHT = 0.3, 25.0  # of the points that hold V to non-smooth data

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from mdtorch.equation import Equation, Expansion, ValueModel
 from mdtorch.preparation.output_scaling import OutputScaling
 from mdtorch.preparation.scales import Scales, extended_data, smooth_walls
+from mdtorch.solvers.neural import MLP
 from mdtorch.solvers.neural.jet import Field, Jet, join, packed, squares
-from mdtorch.solvers.neural.mlp import MLP
 from mdtorch.solvers.neural.products import Product
-from mdtorch.support.calculus import value_and_gradient, with_curvature
+from mdtorch.support import value_and_gradient, with_curvature
 from mdtorch.support.loops import slices
 
 COORDINATE_SCALE = 1.5

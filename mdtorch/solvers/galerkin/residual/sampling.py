@@ -7,7 +7,7 @@ from mdtorch.equation import Equation
 from mdtorch.preparation.scales import Scales
 from mdtorch.simulation import euler_step, step_rates
 from mdtorch.solvers.galerkin.residual.adaptive_points import AdaptivePoints
-from mdtorch.support.randomness import log_uniform, uniform
+from mdtorch.support import log_uniform, uniform
 
 ASIDE = 0.03  # the least relevance
 ESCAPE_RADIUS = 2.0  # of a particle, in radii of the truncated domain unless that is logarithmic
