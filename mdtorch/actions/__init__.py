@@ -5,10 +5,9 @@ from mdtorch.actions.barrier import Barrier
 from mdtorch.actions.base import ActionSet, Choice
 from mdtorch.actions.box import Box
 from mdtorch.actions.ellipsoid import Ellipsoid
-from mdtorch.actions.finite import Finite
 from mdtorch.actions.polytope import Polytope
 from mdtorch.actions.product import Product
-from mdtorch.actions.simplex import Simplex
+from mdtorch.actions.simplex import Finite, Simplex
 from mdtorch.actions.unbounded import Space
 
 __all__ = [

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import round as unit
-from mdtorch.actions.base import LEAST_ROOM, ActionSet, Choice
+from mdtorch.actions.base import LEAST_ROOM, ActionSet, Choice, inward_limits
 from mdtorch.actions.product import Product
-from mdtorch.actions.rounding import inward_limits
 from mdtorch.actions.unbounded import HalfLines, Space
 from mdtorch.support import checks
 

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions.base import ActionSet, Choice
-from mdtorch.actions.finite import Finite
+from mdtorch.actions.simplex import Finite
 from mdtorch.errors import InputError
 
 

@@ -5,8 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from mdtorch.actions.base import LEAST_ROOM, ActionSet, Choice
-from mdtorch.actions.rounding import inward_limits
+from mdtorch.actions.base import LEAST_ROOM, ActionSet, Choice, inward_limits
 from mdtorch.support import checks, dot, uniform
 
 LARGEST_LOG = 27.0  # of a distance from a bound, so that any Z gives a finite action and cost

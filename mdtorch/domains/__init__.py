@@ -1,8 +1,8 @@
 """Regions of states, and what their boundaries do to a path."""
 
-from mdtorch.domains.ball import Ball
 from mdtorch.domains.base import Domain
 from mdtorch.domains.box import Box, Space
+from mdtorch.domains.curved import Ball
 from mdtorch.domains.level_set import LevelSet
 
 __all__ = ["Ball", "Box", "Domain", "LevelSet", "Space"]

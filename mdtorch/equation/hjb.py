@@ -15,9 +15,8 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice, Finite
-from mdtorch.actions.multistart import starting_points
 from mdtorch.equation.coefficients import Coefficients
-from mdtorch.equation.hamiltonian import Hamiltonian, Multistart
+from mdtorch.equation.hamiltonian import Hamiltonian, Multistart, starting_points
 from mdtorch.equation.mirror_step import LONGEST_STEP, minimise
 from mdtorch.equation.traits import Traits
 from mdtorch.equation.value import Derivatives, Expansion, ValueModel

@@ -18,6 +18,7 @@ FAR = 1e3  # from a Z beyond this, in inverse radii, a step must be longer to fo
 ROUNDS = 12
 SEARCH_ROUNDS = 16
 TINY = 1e-30
+Target = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 def explicit_step(hamiltonian: Hamiltonian, choice: Choice, eta: Tensor | float) -> Choice:
@@ -100,9 +101,7 @@ def minimise(
     return implicit_step(hamiltonian, hamiltonian.reference.expand(n), length, rounds, guess)
 
 
-def _target(
-    hamiltonian: Hamiltonian, start: Choice, length: float
-) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
+def _target(hamiltonian: Hamiltonian, start: Choice, length: float) -> Target:
     """From H's gradient and range to Z before the resolvent, and η/(1 + ητ)."""
     tau, actions = hamiltonian.tau, hamiltonian.actions
     radii, scale = actions.radii.to(start.primal), actions.potential_scale.to(start.primal)
@@ -140,10 +139,7 @@ def _lowest(hamiltonian: Hamiltonian, heights: Tensor, guess: Choice) -> Choice:
 
 
 def _monotone_descent(
-    hamiltonian: Hamiltonian,
-    target: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
-    best: Choice,
-    span: Tensor,
+    hamiltonian: Hamiltonian, target: Target, best: Choice, span: Tensor
 ) -> tuple[Choice, Tensor]:
     """Rounds that only go down. Each coordinate has its own curvature, which a kink drives up."""
     actions = hamiltonian.actions

@@ -1,7 +1,6 @@
 """Evidence of how right a solution is. Everything here sees a solver only as a `Solution`."""
 
-from mdtorch.evaluation.accuracy import errors
-from mdtorch.evaluation.comparison import compare
+from mdtorch.evaluation.accuracy import compare, errors
 from mdtorch.evaluation.estimate import estimate_error
 from mdtorch.evaluation.lqr import lqr_baseline
 from mdtorch.evaluation.rollouts import Costs, simulate

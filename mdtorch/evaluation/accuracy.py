@@ -1,4 +1,4 @@
-"""Errors against a known value function."""
+"""Errors against a known value function, or against another solution."""
 
 import torch
 from torch import Tensor
@@ -6,9 +6,15 @@ from torch import Tensor
 from mdtorch.actions import Choice
 from mdtorch.equation import ClosedForm, Equation, Hamiltonian, minimise
 from mdtorch.equation.mirror_step import EXACT_STEP
-from mdtorch.evaluation.points import model_of, relative, sample_points, weighted_starts
+from mdtorch.evaluation.points import (
+    model_of,
+    relative,
+    sample_points,
+    sample_states,
+    weighted_starts,
+)
 from mdtorch.simulation import bundled, path_length, visits
-from mdtorch.solution import Solution
+from mdtorch.solution import Solution, storage
 from mdtorch.support import ValueFunction, seeded
 
 
@@ -75,3 +81,26 @@ def _optimum(
 ) -> tuple[Hamiltonian, Choice]:
     hamiltonian = equation.hamiltonian(t, x, ClosedForm(exact))
     return hamiltonian, minimise(hamiltonian, len(x), length=EXACT_STEP)
+
+
+def compare(first: Solution, second: Solution, seed: int = 0) -> dict[str, float]:
+    """The distance of `first` from `second`, over the whole domain and horizon.
+
+    Returns:
+        value, action: relative L² distances.
+        value_max: the largest difference between the values.
+        average: the relative distance between long-run averages, where the problem has one.
+    """
+    storage.require_same(first.problem, storage.fingerprint(second.problem))
+    with seeded(seed):
+        t, x = first.problem.sample_times(20_000), sample_states(first.problem, 20_000)
+    value, action = second.value(t, x), second.action(t, x)
+    difference = first.value(t, x) - value
+    distances = {
+        "value": relative(difference, value),
+        "value_max": float(difference.abs().max()),
+        "action": relative(first.action(t, x) - action, action),
+    }
+    if first.problem.average:
+        distances["average"] = abs(first.average - second.average) / (abs(second.average) + 1e-30)
+    return distances

@@ -50,12 +50,7 @@ def disc_value(
 
 
 def _march(
-    r: np.ndarray,
-    left: np.ndarray,
-    data: np.ndarray,
-    dim: int,
-    sigma: float,
-    best_action: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    r: np.ndarray, left: np.ndarray, data: np.ndarray, dim: int, sigma: float, best_action: Callable
 ) -> np.ndarray:
     """V at the times to go `left` and the radii `r`."""
     below, above = np.diff(r)[:-1], np.diff(r)[1:]

@@ -1,17 +1,22 @@
-"""A constant to take off the costs and a unit for the rest, where a utility needs them.
+"""An offset and a unit for the costs, and an output scaling for V, where a utility needs them.
 
 (c^(1−γ) − 1)/(1 − γ) is all but constant at a large c, and the rest may be too small for float32.
 """
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mdtorch.problem import Problem
+from mdtorch.support import ValueFunction, directions, seeded
 
 EXTREME = 1e6  # a value beyond this, or below its inverse, is solved for in units of itself
 FAR = 1e30
+POINTS = 1024
+PROBE = 0.05  # the length of a difference, for autograd cannot see through a policy
+KNEE = 0.05  # the square of the width over which one exponent gives way to the other
 
 
 def normalise_costs(problem: Problem, value: Callable[[Problem], Tensor]) -> Problem:
@@ -23,9 +28,8 @@ def normalise_costs(problem: Problem, value: Callable[[Problem], Tensor]) -> Pro
     # A constant in the costs is one in V only if every path lasts, and is discounted, alike.
     if problem.domain.constrains and not (problem.domain.absorbs or callable(problem.discount)):
         states, actions = problem.domain.limits(), problem.actions.bounding_box()
-        offsets[0] = _plateau(
-            lambda k: problem.running_cost(t, _scaled(x, states, k), _scaled(a, actions, k))
-        )
+        running = problem.running_cost
+        offsets[0] = _plateau(lambda k: running(t, _scaled(x, states, k), _scaled(a, actions, k)))
         offsets[1] = _plateau(lambda k: problem.terminal_cost(_scaled(x, states, k)))
     normalisation = torch.cat([x.new_ones(1), offsets])
     size = value(problem.around(truncation._replace(normalisation=normalisation))).abs().median()
@@ -52,3 +56,41 @@ def _scaled(points: Tensor, limits: tuple[Tensor, Tensor], factor: float) -> Ten
     low, high = limits
     bound = torch.where(low.isfinite(), low, high)
     return torch.where(low.isfinite() ^ high.isfinite(), bound + factor * (points - bound), points)
+
+
+class OutputScaling(NamedTuple):
+    """Along each axis, one power law below the `middle` of the start and another above it."""
+
+    middle: list[float]
+    exponents: list[float]
+    changes: list[float]
+
+    def logarithm(self, unit: Any, like: Tensor) -> Any:
+        """Shape (n, 1), and 0 at the middle. `unit` is a tensor or a jet."""
+        offset = unit - like.new_tensor(self.middle)
+        exponents, changes = like.new_tensor([self.exponents, self.changes])
+        terms = offset * exponents + _knee(offset) * changes
+        return sum((terms[:, k : k + 1] for k in range(1, terms.shape[1])), terms[:, :1])
+
+
+@seeded(0)
+def fit_output_scaling(problem: Problem, guess: ValueFunction) -> tuple[float, OutputScaling]:
+    """The size of `guess` at the start, and how that changes along the stretched axes."""
+    domain, starts = problem.domain, problem.sample_start(POINTS)
+    chart, middle = domain.chart, domain.chart.to_unit(starts).median(0).values
+    x, t = torch.cat([starts, domain.sample(POINTS)]), torch.zeros(2 * POINTS).double()
+    # Where V passes through zero, its change over a factor of e in the depth stands in for it.
+    beside = domain.clip(x + PROBE * chart.units(x) * directions(*x.shape))
+    value, change = guess(t, x), (guess(t, beside) - guess(t, x)) * (domain.dim**0.5 / PROBE)
+    size = ((value - value[:POINTS].median() * problem.average).abs() + change.abs()).log()
+    typical, known = size[:POINTS].nanmedian(), size.isfinite()
+    offset = (chart.to_unit(x) - middle) * chart.stretched
+    terms, wanted = torch.cat([offset, _knee(offset)], 1)[known], (size - typical)[known]
+    ridge = 1e-4 * len(terms) * torch.eye(terms.shape[1])
+    exponents, changes = torch.linalg.solve(terms.T @ terms + ridge, terms.T @ wanted).chunk(2)
+    return float(typical.exp()), OutputScaling(*map(Tensor.tolist, (middle, exponents, changes)))
+
+
+def _knee(offset: Any) -> Any:
+    square = offset * offset + KNEE
+    return square * square.rsqrt() - KNEE**0.5

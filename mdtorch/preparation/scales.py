@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from mdtorch.equation import Coefficients, Derivatives, Equation, Expansion
-from mdtorch.preparation.degeneracy import is_degenerate, normals, probe_points
 from mdtorch.preparation.myopic_guess import MyopicGuess, needs_myopic_guess
-from mdtorch.preparation.output_scaling import fit_output_scaling
+from mdtorch.preparation.normalisation import fit_output_scaling
+from mdtorch.preparation.regularity import is_degenerate, normals, probe_points
 from mdtorch.problem import Problem
 from mdtorch.support import ValueFunction, dot, value_and_gradient, with_curvature
 

@@ -9,8 +9,11 @@ from torch import Tensor
 
 from mdtorch.actions import Finite
 from mdtorch.equation import Equation, Traits
-from mdtorch.preparation.degeneracy import degenerate_walls
-from mdtorch.preparation.regularity import find_singularities, is_smooth_and_convex_in_the_action
+from mdtorch.preparation.regularity import (
+    degenerate_walls,
+    find_singularities,
+    is_smooth_and_convex_in_the_action,
+)
 from mdtorch.problem import Problem
 from mdtorch.problem.constraint import Constraint
 from mdtorch.support import hessian_diagonal, seeded

@@ -98,7 +98,5 @@ def _read_numbers(node: Any) -> Any:
     if isinstance(node, str) and NUMBER.fullmatch(text := node.strip().replace("\u2212", "-")):
         return float(re.sub(r"\.(?=inf|nan)", "", text.lower()))
     if isinstance(node, str) and re.fullmatch(r"[+-]?\d+,\d+", node.strip()):
-        raise InputError(
-            f"{node!r} has a comma in a number. Write decimals with a point, as in 0.5"
-        )
+        raise InputError(f"{node!r} has a comma in a number. Write decimals with a point: 0.5")
     return node

@@ -101,9 +101,7 @@ class RunDirectory:
             except storage.NewerFormatError:
                 raise
             except StorageError:
-                print(
-                    f"warning: {file} is truncated or damaged; going further back", file=sys.stderr
-                )
+                sys.stderr.write(f"warning: {file} is truncated or damaged; going further back\n")
         return None
 
 

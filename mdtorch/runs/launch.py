@@ -59,9 +59,7 @@ def run_job(composed: DictConfig) -> None:
             _join_sweep(tree, path)
         config = RunConfig.parse(tree)
         if sweeping and config.trainer.devices > 1:
-            raise InputError(
-                "trainer.devices: a sweep's jobs have one process each. Use a launcher"
-            )
+            raise InputError("trainer.devices: each job of a sweep has one process. Use a launcher")
         # A scheduler may start a sweep's job again after stopping it.
         begin = job.start_or_resume if sweeping else job.start
         begin(config, path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)

@@ -37,9 +37,8 @@ def integer(name: str, value: Any, *, at_least: int = 1, at_most: int = 10**12) 
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if real and at_least <= value <= at_most and value == int(value):
         return int(value)
-    raise InputError(
-        f"{name}: expected a whole number from {at_least} to {at_most:,}; got {value!r}"
-    )
+    expected = f"a whole number from {at_least} to {at_most:,}"
+    raise InputError(f"{name}: expected {expected}; got {value!r}")
 
 
 def dimension(name: str, value: Any) -> int:

@@ -4,8 +4,7 @@ import pytest
 import torch
 
 import mdtorch as md
-from mdtorch.solvers.td.landing import Landing
-from mdtorch.solvers.td.regression import Regression
+from mdtorch.solvers.td.landing import Landing, Regression
 from mdtorch.support.randomness import seeded
 
 

@@ -5,9 +5,8 @@ from typing import Any
 from mdtorch.errors import InputError
 from mdtorch.runs.experiments.base import Experiment, Subject
 from mdtorch.runs.experiments.compare import Compare
-from mdtorch.runs.experiments.paper import Paper
+from mdtorch.runs.experiments.paper import Paper, Trajectories
 from mdtorch.runs.experiments.rates import Rates
-from mdtorch.runs.experiments.trajectories import Trajectories
 from mdtorch.support import checks
 from mdtorch.support.settings import settings_from
 

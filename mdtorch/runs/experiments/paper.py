@@ -1,4 +1,4 @@
-"""The paper's numerical section: mirror descent against projected gradient on one grid."""
+"""The paper's numerical section: sample paths, and mirror descent against projected gradient."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,8 +14,7 @@ from mdtorch.outputs import maps
 from mdtorch.outputs.paths import draw_paths
 from mdtorch.problem import Problem, Task
 from mdtorch.runs.config import RunConfig
-from mdtorch.runs.experiments.base import Experiment, Subject
-from mdtorch.runs.experiments.stages import watch
+from mdtorch.runs.experiments.base import Experiment, Subject, watch
 from mdtorch.runs.report import Report
 from mdtorch.solution import Solution
 from mdtorch.support import checks
@@ -116,3 +115,19 @@ def _draw_rates(rows: list[dict[str, Any]]) -> Figure:
             axes.set_yscale("log")
     panels[0].legend()
     return figure
+
+
+@dataclass(frozen=True)
+class Trajectories(Experiment):
+    start: Any = (3.5, 0.0)
+    steps: int = 100
+
+    def check(self, problem: Task, config: RunConfig) -> None:
+        require_counts(self, steps=(1, 10**5))
+        if not isinstance(problem, Problem) or problem.domain.dim < 2:
+            raise InputError("experiment: sample paths are drawn for a Problem in 2D or above")
+        checks.array("experiment.start", self.start, problem.domain.dim)
+
+    def run(self, subject: Subject, report: Report) -> None:
+        policies = {subject.solution.kind: subject.solution}
+        report.figures["paths"] = draw_paths(policies, self.start, self.steps, subject.config.seed)

@@ -15,8 +15,7 @@ from mdtorch.evaluation.points import model_of
 from mdtorch.outputs import maps
 from mdtorch.problem import Problem, Task
 from mdtorch.runs.config import RunConfig
-from mdtorch.runs.experiments.base import Experiment, Subject
-from mdtorch.runs.experiments.stages import watch
+from mdtorch.runs.experiments.base import Experiment, Subject, watch
 from mdtorch.runs.report import Report
 from mdtorch.solution import Solution
 from mdtorch.solvers import registry

@@ -10,7 +10,7 @@ from mdtorch.actions import Finite
 from mdtorch.equation import Equation
 from mdtorch.errors import InputError
 from mdtorch.preparation.scales import measure
-from mdtorch.solvers.fdm.updates import STEPPED, UPDATES
+from mdtorch.solvers.fdm.sweeps import STEPPED, UPDATES
 from mdtorch.support import checks, memory
 from mdtorch.support.settings import require_counts
 

@@ -78,13 +78,9 @@ class GridSolution(Solution):
 
     def state(self) -> dict[str, Any]:
         mesh = self.mesh
+        sizes = {"points": mesh.grid.points, "steps": mesh.steps, "margin": mesh.boundary.margin}
         return {
-            "mesh": {
-                "points": mesh.grid.points,
-                "steps": mesh.steps,
-                "fitted": mesh.fitted,
-                "margin": mesh.boundary.margin,
-            },
+            "mesh": sizes | {"fitted": mesh.fitted},
             "scales": dataclasses.asdict(mesh.scales),
             "traits": dataclasses.asdict(mesh.equation.traits),
             "table": self.table,

@@ -17,7 +17,7 @@ from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.solvers.fdm.optimum import optimise
 from mdtorch.solvers.fdm.settings import Plan, Settings
 from mdtorch.solvers.fdm.solution import GridSolution
-from mdtorch.solvers.fdm.sweeps import sweep
+from mdtorch.solvers.fdm.sweeps import UPDATES, sweep
 from mdtorch.solvers.interface import EFFORTS, Context, Solver, require_model
 
 PILOT_CELLS = {1: 64, 2: 16, 3: 8}  # across the truncated domain, by dimension
@@ -55,7 +55,8 @@ class FiniteDifferences(Solver[Settings]):
         # NumPy's idle threads spin on the cores that torch needs, which doubles the time.
         with threadpool_limits(1, user_api="blas"):
             if plan.iterations is not None:
-                return sweep(mesh(1), self.settings, plan.iterations, context)
+                update, eta = UPDATES[self.settings.update], self.settings.eta or 0.0
+                return sweep(mesh(1), update, eta, plan.iterations, context)
             return optimise(list(map(mesh, (4, 2, 1) if plan.extrapolate else (2, 1))), context)
 
     @staticmethod

@@ -1,11 +1,12 @@
 """The generator b·∇ + ½Tr(σσᵀ∇²) on a grid, as a sum of one-dimensional operators."""
 
+from itertools import combinations
+
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
-from mdtorch.solvers.fdm import selling
 from mdtorch.solvers.fdm.arms import Arms
 from mdtorch.solvers.fdm.grid import Grid
 
@@ -25,7 +26,7 @@ class Stencil:
         first, second = grid.cells(grid.nodes)
         in_cells = sigma * first[..., None]
         covariance = _definite(in_cells @ in_cells.mT / 2)
-        weights, offsets = selling.decompose(covariance)
+        weights, offsets = selling(covariance)
         used = (weights > 1e-13 * weights.amax(1, keepdim=True)).any(0)
         weights, offsets = weights[:, used], offsets[:, used]
         # b = Σ (frame·b) e splits the drift along the same directions, and ∇V = Σ frame (e·∇V).
@@ -79,3 +80,39 @@ def _definite(covariance: Tensor) -> Tensor:
     floor = 1e-9 * float(diagonal.max()) + 1e-30
     volume = torch.linalg.det(covariance) / diagonal.prod(1).clamp(min=1e-300)
     return covariance + torch.diag_embed(diagonal * 1e-3 * (volume < 1e-3)[:, None] + floor)
+
+
+def selling(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Selling's weights ρ ≥ 0 (n, k) and integer offsets e (n, k, d): Σ ρ e eᵀ is each matrix.
+
+    The matrices are positive definite and d ≤ 3. Start from d + 1 integer vectors that sum to
+    zero, and reflect until no two of them make an acute angle in the matrix's metric.
+    """
+    n, dim, _ = matrices.shape
+    if dim == 1:
+        return matrices[:, 0], torch.ones(n, 1, 1, dtype=torch.long)
+    base = torch.cat([torch.eye(dim), -torch.ones(1, dim)]).to(matrices).repeat(n, 1, 1)
+    every = range(dim + 1)
+    pairs = [(i, j, [k for k in every if k not in (i, j)]) for i, j in combinations(every, 2)]
+    tolerance = 1e-12 * matrices.abs().amax((1, 2))
+
+    def angle(i: int, j: int) -> Tensor:
+        return (base[:, i, :, None] * matrices * base[:, j, None, :]).sum((1, 2))
+
+    reflected = True
+    while reflected:
+        reflected = False
+        for i, j, others in pairs:
+            if (acute := angle(i, j) > tolerance).any():
+                pivot = base[:, i] * acute[:, None]
+                base[:, others] += pivot[:, None] * (2 / len(others))
+                base[:, i] -= 2 * pivot
+                reflected = True
+
+    def perpendicular(others: list[int]) -> Tensor:
+        if dim == 2:
+            return base[:, others[0]].flip(-1) * base.new_tensor([-1, 1])
+        return torch.linalg.cross(base[:, others[0]], base[:, others[1]])
+
+    weights = torch.stack([-angle(i, j) for i, j, _ in pairs], 1).clamp(min=0)
+    return weights, torch.stack([perpendicular(others) for *_, others in pairs], 1).round().long()

@@ -1,21 +1,21 @@
-"""A fixed number of updates to a table of actions."""
+"""A fixed number of updates to a table of actions, and the ways to update it."""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
+from mdtorch.equation import Hamiltonian, explicit_step, minimise
 from mdtorch.solvers.fdm.bellman import Level, march
 from mdtorch.solvers.fdm.mesh import Mesh
-from mdtorch.solvers.fdm.settings import Settings
 from mdtorch.solvers.fdm.solution import GridSolution
-from mdtorch.solvers.fdm.updates import UPDATES
 from mdtorch.solvers.interface import Context
 
 
-def sweep(mesh: Mesh, settings: Settings, total: int, context: Context) -> GridSolution:
+def sweep(mesh: Mesh, update: Callable, eta: float, total: int, context: Context) -> GridSolution:
     """The paper's Algorithm 2: evaluate a table of actions at all times, then update it."""
     x = mesh.grid.nodes
-    update, eta = UPDATES[settings.update], settings.eta or 0.0
     policy = [mesh.first_policy(time.expand(len(x))) for time in mesh.times[1:]]
     history: list[dict[str, float]] = []
     if context.checkpoint:
@@ -45,3 +45,23 @@ def sweep(mesh: Mesh, settings: Settings, total: int, context: Context) -> GridS
         history.append({"largest_change": change})
         context.monitor.report(iteration, total, history[-1], snapshot)
     return result()
+
+
+def policy_iteration(hamiltonian: Hamiltonian, policy: Choice, eta: float) -> Choice:
+    """Minimise H outright. With τ > 0 that is soft policy iteration."""
+    return minimise(hamiltonian, len(policy.primal), guess=policy)
+
+
+def projected_gradient(hamiltonian: Hamiltonian, policy: Choice, eta: float) -> Choice:
+    actions = hamiltonian.actions
+    moved = actions.project(policy.primal - eta * hamiltonian.gradient(policy))
+    return hamiltonian.admit(actions.lift(moved))
+
+
+UPDATES: dict[str, Callable[[Hamiltonian, Choice, float], Choice]] = {
+    "policy_iteration": policy_iteration,
+    "soft_policy_iteration": policy_iteration,
+    "mirror_descent": explicit_step,
+    "projected_gradient": projected_gradient,
+}
+STEPPED = ("mirror_descent", "projected_gradient")

@@ -17,7 +17,8 @@ from mdtorch.solvers.galerkin.policy import firmness_for
 from mdtorch.solvers.galerkin.recipe import Recipe
 from mdtorch.solvers.galerkin.residual.critic import ResidualCritic
 from mdtorch.solvers.galerkin.settings import Settings
-from mdtorch.solvers.neural import Adam, Critic, LazyGaussNewton
+from mdtorch.solvers.neural import Adam, Critic
+from mdtorch.solvers.neural.fitting import LazyGaussNewton
 
 SMALL_ACTOR = [12, 2, 768]  # width, depth and points of one that only starts the proximal step
 

@@ -12,7 +12,7 @@ from mdtorch.solvers.galerkin.residual.critic import ResidualCritic
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.solvers.galerkin.settings import Settings
 from mdtorch.solvers.neural import GaussNewton
-from mdtorch.solvers.neural.iteration import iterate
+from mdtorch.solvers.neural.model import iterate
 from mdtorch.support import ValueFunction, seeded
 
 

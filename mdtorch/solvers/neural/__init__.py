@@ -2,14 +2,7 @@
 
 from mdtorch.solvers.neural.actor import Actor
 from mdtorch.solvers.neural.critic import Batch, Critic
-from mdtorch.solvers.neural.fitting import (
-    Adam,
-    Fitter,
-    GaussNewton,
-    LazyGaussNewton,
-    Residual,
-    require_fit,
-)
+from mdtorch.solvers.neural.fitting import Adam, Fitter, GaussNewton, Residual, require_fit
 from mdtorch.solvers.neural.mlp import MLP
 from mdtorch.solvers.neural.model import Model, NeuralSolution, restored
 from mdtorch.solvers.neural.soap import Soap

@@ -5,8 +5,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.solvers.neural.critic import Critic
-from mdtorch.solvers.neural.iteration import iterate
-from mdtorch.solvers.neural.model import Model
+from mdtorch.solvers.neural.model import Model, iterate
 from mdtorch.support import seeded
 
 

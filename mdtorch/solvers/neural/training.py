@@ -5,15 +5,18 @@ import dataclasses
 import logging
 import math
 import os
+import signal
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 import lightning
 import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from mdtorch.errors import DivergedError
 from mdtorch.solvers.interface import Context
@@ -21,9 +24,9 @@ from mdtorch.solvers.neural import parallel
 from mdtorch.solvers.neural.critic import Critic
 from mdtorch.solvers.neural.model import NeuralSolution
 from mdtorch.solvers.neural.module import MirrorDescent
-from mdtorch.solvers.neural.signals import OwnSignals
 
 BLOW_UP = 1e3  # a loss this many times the first one has diverged, even while it is finite
+STOPS = signal.SIGINT, signal.SIGTERM
 
 
 def train(
@@ -133,3 +136,33 @@ def _quiet_lightning() -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
+
+
+class OwnSignals(lightning.Callback):
+    """Leaves Ctrl-C and SIGTERM to the program. Lightning would turn both into an ordinary exit.
+
+    They are blocked until training starts. The processes that Lightning launches meanwhile inherit
+    that for good, so a signal to all of them is for the first alone to act on.
+    """
+
+    def __enter__(self) -> Self:
+        main = threading.current_thread() is threading.main_thread()
+        self.handlers = {number: signal.getsignal(number) for number in STOPS if main}
+        self.mask = None
+        if hasattr(signal, "pthread_sigmask"):
+            self.mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOPS)
+        return self
+
+    def on_train_start(self, *_: Any) -> None:
+        for number, handler in self.handlers.items():
+            if handler is not None:
+                signal.signal(number, handler)
+        if self.mask is not None:
+            signal.pthread_sigmask(signal.SIG_SETMASK, self.mask)
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        self.on_train_start()
+        if isinstance(error, SIGTERMException):
+            raise SystemExit(128 + signal.SIGTERM) from None
+        if isinstance(error, SystemExit) and isinstance(error.__context__, KeyboardInterrupt):
+            raise error.__context__ from None

@@ -8,15 +8,8 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice, Finite
-from mdtorch.simulation import (
-    Policy,
-    Simulator,
-    Transitions,
-    draw,
-    gather,
-    remember,
-    score_on_the_way,
-)
+from mdtorch.simulation import Policy, Simulator, Transitions, draw, gather, remember
+from mdtorch.simulation.scoring import score_on_the_way
 from mdtorch.solvers.neural import MLP, Batch, Critic, Fitter, GaussNewton
 from mdtorch.solvers.td.exits import ExitRecord
 from mdtorch.solvers.td.model import AdvantageModel

@@ -12,7 +12,7 @@ from mdtorch.actions import ActionSet, Box, Choice, Finite, Product
 from mdtorch.equation import Hamiltonian
 from mdtorch.problem import Task
 from mdtorch.solvers.neural import MLP, Actor, Model
-from mdtorch.solvers.neural.basis import ActionBasis
+from mdtorch.solvers.neural.actor import ActionBasis
 from mdtorch.solvers.td.landing import Combine, Landing
 from mdtorch.support import dot
 

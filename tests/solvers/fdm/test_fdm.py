@@ -13,7 +13,8 @@ from helpers import (
 
 import mdtorch as md
 from mdtorch.evaluation.known import true_value
-from mdtorch.solvers.fdm import interpolation, linear, selling
+from mdtorch.solvers.fdm import interpolation, linear
+from mdtorch.solvers.fdm.stencil import selling
 from mdtorch.support.calculus import dot, value_and_generator, value_and_gradient, with_curvature
 
 
@@ -21,7 +22,7 @@ from mdtorch.support.calculus import dot, value_and_generator, value_and_gradien
 def test_selling_rebuilds_any_covariance_from_positive_weights(dim):
     root = torch.randn(200, dim, dim).double()
     matrices = root @ root.mT + 0.01 * torch.eye(dim)
-    weights, offsets = selling.decompose(matrices)
+    weights, offsets = selling(matrices)
     assert (weights >= 0).all()
     torch.testing.assert_close(
         torch.einsum("nk,nki,nkj->nij", weights, offsets.double(), offsets.double()), matrices

@@ -55,9 +55,7 @@ def targets_along(rollouts: Rollouts, network: WideNetwork) -> tuple[Targets, Te
     value_miss, gradient_miss = _shortfalls(rollouts, network)
     if not problem.stationary:
         gradient_miss[-1] = terminal_gradient(problem, rollouts.x[-1]) - gradient[-1]
-    elif (
-        discount := network.equation.traits.discount
-    ):  # paths that run on would meet more of the same residuals
+    elif discount := network.equation.traits.discount:  # later residuals would be much the same
         value_miss[-1] = parallel.mean(residual[-1], rollouts.weight[-1]) / discount
 
     pushed, tilt = _reflections(rollouts, network)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from mdtorch.preparation.degeneracy import is_met
+from mdtorch.preparation.regularity import is_met
 from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.support import RowFunction, log_uniform

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from mdtorch.equation import Equation, Expansion, ValueModel
-from mdtorch.preparation.output_scaling import OutputScaling
+from mdtorch.preparation.normalisation import OutputScaling
 from mdtorch.preparation.scales import Scales, extended_data, smooth_walls
 from mdtorch.solvers.neural import MLP
 from mdtorch.solvers.neural.jet import Field, Jet, join, packed, squares

@@ -1,4 +1,6 @@
-"""The paper's experiments: steer a noisy particle to the centre of a ball."""
+"""The paper's examples: a noisy particle steered to a ball's centre, and a regulator."""
+
+from typing import Any
 
 import torch
 
@@ -8,15 +10,8 @@ from mdtorch.problems.registry import gallery
 from mdtorch.support import checks
 
 
-def _steering(
-    action_set: actions.ActionSet,
-    radius: float,
-    sigma: float,
-    horizon: float,
-    control_cost: float,
-    terminal_cost: float,
-    tau: float,
-) -> Problem:
+def _steering(action_set: actions.ActionSet, *numbers: float) -> Problem:
+    radius, sigma, horizon, control_cost, terminal_cost, tau = numbers
     control_cost = checks.number("control_cost", control_cost, at_least=0)
     terminal_cost = checks.number("terminal_cost", terminal_cost)
     return Problem(
@@ -64,3 +59,30 @@ def disc_finite(
     axis = torch.linspace(-bound, bound, points, dtype=torch.float64)
     grid = actions.Finite(torch.cartesian_prod(axis, axis))
     return _steering(grid, radius, sigma, horizon, control_cost, terminal_cost, tau)
+
+
+@gallery
+def linear_quadratic(
+    m1: Any = ((0.0, 1.0), (-1.0, 0.2)),
+    m2: Any = ((0.6, 0.1), (0.1, 0.4)),
+    m3: Any = ((1.0, 0.3), (0.3, 0.5)),
+    n: Any = ((1.0, 0.0), (0.5, 1.0)),
+    radius: float = 2.0,
+    bound: float = 1.0,
+    horizon: float = 1.0,
+    tau: float = 0.0,
+) -> Problem:
+    """b = M₁x + Na with |a| ≤ bound, σ = M₂, f = (|x|² + |a|²)/2, g = xᵀM₃x, on a ball."""
+    gain = checks.array("n", n, "d", "p")
+    dim, controls = gain.shape
+    flow, final = checks.array("m1", m1, dim, dim), checks.array("m3", m3, dim, dim)
+    return Problem(
+        domain=domains.Ball(dim=dim, radius=radius),
+        actions=actions.Ball(dim=controls, radius=checks.number("bound", bound, above=0)),
+        horizon=horizon,
+        drift=lambda t, x, a: x @ flow.T.to(x) + a @ gain.T.to(a),
+        diffusion=checks.array("m2", m2, dim, "m"),
+        running_cost=lambda t, x, a: (x.square().sum(-1) + a.square().sum(-1)) / 2,
+        terminal_cost=lambda x: ((x @ final.to(x)) * x).sum(-1),
+        tau=tau,
+    )
