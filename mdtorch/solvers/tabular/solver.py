@@ -27,7 +27,9 @@ class Tabular(Solver[Settings]):
         settings = self.settings
         context.require_one_process("tabular")
         if not isinstance(task.actions, Finite):
-            raise InputError(f"actions: expected Finite; got {type(task.actions).__name__}. Use td")
+            raise InputError(
+                f"actions: expected Finite; got {type(task.actions).__name__}. Use solver=td"
+            )
         self.task = for_learner(task, settings.dt)
         self.simulator = simulator_for(self.task, settings.dt)
         steps, dim, size = self.simulator.steps, task.domain.dim, task.actions.size
