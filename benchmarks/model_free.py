@@ -7,7 +7,7 @@ from scipy.special import i0e
 
 import mdtorch as md
 from benchmarks.harness import timed, unchecked
-from mdtorch.preparation.routes import simulator_for
+from mdtorch.preparation.start import simulator_for
 from mdtorch.problems.regulator import _matrices
 from mdtorch.support.randomness import seeded
 

@@ -115,10 +115,10 @@ class Box(Domain):
         below = (x - least).nan_to_num(math.inf) <= (most - x).nan_to_num(math.inf)
         face, inwards = torch.where(below, least, most), 2.0 * below.to(x) - 1
         depth = (inwards * (x - face)).clamp(min=0)
-        unit = (depth + 1e-30).maximum(variances.sqrt() / 3)
+        moved = (depth + inwards * travel).maximum(LEAST_DEPTH * depth)
+        unit = (depth.maximum(moved) + 1e-30).maximum(variances.sqrt() / 3)
         factor = (inwards * shock / unit - (variances.sqrt() / unit).square() / 2).exp()
-        depth = (depth + inwards * travel).maximum(LEAST_DEPTH * depth) * factor
-        return torch.where(face.isnan(), after, face + inwards * depth)
+        return torch.where(face.isnan(), after, face + inwards * moved * factor)
 
     def crossing(self, inside: Tensor, outside: Tensor) -> Tensor:
         low, high = self._exits.to(inside)

@@ -22,6 +22,11 @@ class Faces(NamedTuple):
         sides, axes = chosen.nonzero(as_tuple=True)
         return cls(axes, limits[sides, axes], 1.0 - 2.0 * sides.double())
 
+    def sides(self, dim: int) -> Tensor:
+        """The inverse of `among`: a low and a high row that say which sides these are."""
+        chosen = torch.zeros(2, dim, dtype=torch.bool)
+        return chosen.index_put(((self.inwards < 0).long(), self.axes), torch.tensor(True))
+
     def along(self, vectors: Tensor) -> Tensor:
         """The inward part (n, faces) of each vector."""
         return vectors[:, self.axes] * self.inwards.to(vectors)

@@ -24,6 +24,7 @@ from mdtorch.problem import Problem
 from mdtorch.problem.constraint import Constraint
 from mdtorch.support import dot, loops
 
+REACH = 3.0
 TABLE_ROWS = 2**17  # rows per call of the user's functions: few enough to stay in cache
 
 
@@ -62,6 +63,12 @@ class Equation:
         drift, discount, cost = map(mean, self._under_action(*used))
         sigma = problem.diffusion(t, x) if sigma is None else sigma
         return Coefficients(drift, discount, cost + penalty, sigma)
+
+    def under_action(self, t: Tensor, x: Tensor, a: Tensor) -> Coefficients:
+        """The same for physical actions."""
+        problem, (drift, discount, cost) = self.problem, self._under_action(t, x, a)
+        cost = cost + problem.penalty(t, x, problem.actions.near(a)) if problem.tau else cost
+        return Coefficients(drift, discount, cost, problem.diffusion(t, x, a))
 
     def drift(self, t: Tensor, x: Tensor, choice: Choice) -> Tensor:
         if isinstance(self.problem.actions, Finite):
@@ -137,6 +144,19 @@ class Equation:
             return choice
         rate = self.traits.approach_rate if approach_rate is None else approach_rate
         return Constraint(self.problem, t, x, rate).admit(choice)
+
+    def bound(self, step: Choice, anchor: Choice) -> Choice:
+        """A step cut to a few times its anchor's size, for where V's errors leave H no minimum."""
+        actions, start = self.problem.actions, anchor.primal.to(step.primal)
+        reach = REACH * (start.abs() + actions.radii.to(start))
+        move = step.primal - start
+        cut = actions.near(actions.confine(start + move.nan_to_num().clamp(-reach, reach)))
+        return step.where((move.abs() <= reach).all(1), cut)
+
+    @property
+    def may_run_away(self) -> bool:
+        """Whether the costs alone do not give H a minimum."""
+        return self.traits.ill_conditioned and not self.problem.actions.bounded
 
     # Typical sizes
 

@@ -20,6 +20,7 @@ from mdtorch.support import uniform
 STEPS = 40
 PAIR_STEPS = 24  # more pairs are worth more than finer ones
 PROBE = 0.25  # how far the short step reaches, as a share of the noise in a path's step
+UNKNOWN = 0.01  # the share of V that a path is charged as it leaves the truncated domain
 RESOLUTION = 2e-4  # the short step's own error, where the policy jumps
 
 
@@ -142,12 +143,16 @@ class Defect:
             gradient = self.solution.gradient_at(step.t[pushed], step.contact[pushed])
             gain = self.equation.neumann_residual(gradient, step.push[pushed])
             extra[pushed] += step.weight[pushed] * gain.to(extra)
+        if (lost := ~self.solution.covers(step.contact)).any():
+            size = self.height(step.t[lost], step.x[lost]).abs().to(extra)
+            extra[lost] += UNKNOWN * (step.weight - step.stopping)[lost] * size
         return extra
 
     def _visits(
         self, t: Tensor, x: Tensor, steps: int, copies: int = 1
     ) -> Iterator[tuple[Step, Tensor]]:
-        return visits(self.equation, self.solution.choice_at, t, x, self.refinement * steps, copies)
+        solution, steps = self.solution, self.refinement * steps
+        return visits(self.equation, solution.choice_at, t, x, steps, copies, solution.covers)
 
     def _from_values(self, step: Step, residual: Tensor, repeats: int) -> Tensor:
         """The residual from V's values after short steps.

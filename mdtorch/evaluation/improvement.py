@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mdtorch.actions import Choice, Finite
 from mdtorch.equation import Hamiltonian, minimise
+from mdtorch.equation.hjb import REACH as LONGEST_MOVE
 from mdtorch.equation.mirror_step import EXACT_STEP
 from mdtorch.evaluation.defect import Defect
 from mdtorch.evaluation.points import standard_error, typical_at_least
@@ -84,7 +85,7 @@ class Improvement:
         if isinstance(actions, Finite):
             return greedy, torch.zeros_like(t)
         hamiltonian = self.hamiltonian(t, x, gradient, actions.lift(actions.sample(OTHER_ACTIONS)))
-        other = minimise(hamiltonian, len(x), guess=greedy, length=EXACT_STEP)
+        other = self._minimise(t, x, hamiltonian, greedy)
         saving = hamiltonian(greedy) - hamiltonian(other)
         return other.where(saving > 0, greedy), saving.clamp(min=0)
 
@@ -122,7 +123,18 @@ class Improvement:
         return NUDGE * typical_at_least(gradient.norm(dim=1)) + 1e-20
 
     def _best(self, t: Tensor, x: Tensor, gradient: Tensor) -> Choice:
-        return minimise(self.hamiltonian(t, x, gradient), len(x), length=EXACT_STEP)
+        return self._minimise(t, x, self.hamiltonian(t, x, gradient))
+
+    def _minimise(
+        self, t: Tensor, x: Tensor, hamiltonian: Hamiltonian, guess: Choice | None = None
+    ) -> Choice:
+        """An H without a minimum shows what a long step would gain, and not an infinite one."""
+        found = minimise(hamiltonian, len(x), guess, EXACT_STEP)
+        if not self.equation.may_run_away:
+            return found
+        if (found.primal.abs() < LONGEST_MOVE * self.problem.actions.radii).all():
+            return found
+        return self.equation.bound(found, self.solution.choice_at(t, x))
 
     def _reach(self, t: Tensor, x: Tensor, axes: Tensor) -> Tensor:
         """Half the length of a difference of e.

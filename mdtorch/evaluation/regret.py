@@ -98,7 +98,9 @@ def _survey(improvement: Improvement, n: int, steps: int) -> Places:
 
     zero, starts, weights = points.weighted_starts(defect.problem, defect.height, n)
     stride = max(1, defect.refinement // 2)
-    walk = visits(defect.equation, improvement.greedy, zero, starts, stride * steps)
+    walk = visits(
+        defect.equation, improvement.greedy, zero, starts, stride * steps, 1, solution.covers
+    )
     found = [inspect(step, stride * stay) for step, stay in bundled(islice(walk, 0, None, stride))]
     places = Places(*map(torch.cat, zip(*found, strict=True)))
     # An early V can be far from any policy's cost, so correct it before dividing by it.

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mdtorch.actions import Finite
 from mdtorch.errors import InputError
-from mdtorch.preparation.routes import simulator_for
+from mdtorch.preparation.start import simulator_for
 from mdtorch.problem import Problem
 from mdtorch.support import checks, seeded
 

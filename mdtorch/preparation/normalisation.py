@@ -19,25 +19,30 @@ PROBE = 0.05  # the length of a difference, for autograd cannot see through a po
 KNEE = 0.05  # the square of the width over which one exponent gives way to the other
 
 
-def normalise_costs(problem: Problem, value: Callable[[Problem], Tensor]) -> Problem:
-    """The problem with costs that fall to 0 where they level off. `value` guesses at its V."""
-    problem = problem.as_given()
-    assert problem.truncation is not None
-    truncation, (t, x, a) = problem.truncation, problem.examples()
-    offsets = x.new_zeros(2)
+def without_offsets(problem: Problem) -> Problem:
+    """The problem with costs that fall to 0 where they level off."""
     # A constant in the costs is one in V only if every path lasts, and is discounted, alike.
-    if problem.domain.constrains and not (problem.domain.absorbs or callable(problem.discount)):
-        states, actions = problem.domain.limits(), problem.actions.bounding_box()
-        running = problem.running_cost
-        offsets[0] = _plateau(lambda k: running(t, _scaled(x, states, k), _scaled(a, actions, k)))
-        offsets[1] = _plateau(lambda k: problem.terminal_cost(_scaled(x, states, k)))
-    normalisation = torch.cat([x.new_ones(1), offsets])
-    size = value(problem.around(truncation._replace(normalisation=normalisation))).abs().median()
-    if size and not 1 / EXTREME < size < EXTREME:
-        normalisation[0] = size
-    if normalisation.tolist() == [1, 0, 0]:
+    if not problem.domain.constrains or problem.domain.absorbs or callable(problem.discount):
         return problem
-    return problem.around(truncation._replace(normalisation=normalisation))
+    (t, x, a), cost = problem.examples(), problem.running_cost
+    states, actions = problem.domain.limits(), problem.actions.bounding_box()
+    running = _plateau(lambda k: cost(t, _scaled(x, states, k), _scaled(a, actions, k)))
+    terminal = _plateau(lambda k: problem.terminal_cost(_scaled(x, states, k)))
+    return _normalised(problem, 1.0, running, terminal) if running or terminal else problem
+
+
+def in_own_unit(problem: Problem, values: Tensor) -> Problem:
+    """The problem with a unit for its costs, if these typical `values` are too far from 1."""
+    size = float(values.abs().median())
+    if not size or 1 / EXTREME < size < EXTREME:
+        return problem
+    return _normalised(problem, size, *problem.offsets)
+
+
+def _normalised(problem: Problem, *numbers: float) -> Problem:
+    assert problem.truncation is not None
+    normalisation = torch.tensor(numbers, dtype=torch.float64)
+    return problem.around(problem.truncation._replace(normalisation=normalisation))
 
 
 def _plateau(cost: Callable[[float], Tensor]) -> float:
@@ -75,7 +80,7 @@ class OutputScaling(NamedTuple):
 
 @seeded(0)
 def fit_output_scaling(problem: Problem, guess: ValueFunction) -> tuple[float, OutputScaling]:
-    """The size of `guess` at the start, and how that changes along the stretched axes."""
+    """The size of `guess` at the start, and how that changes along each axis."""
     domain, starts = problem.domain, problem.sample_start(POINTS)
     chart, middle = domain.chart, domain.chart.to_unit(starts).median(0).values
     x, t = torch.cat([starts, domain.sample(POINTS)]), torch.zeros(2 * POINTS).double()
@@ -84,7 +89,7 @@ def fit_output_scaling(problem: Problem, guess: ValueFunction) -> tuple[float, O
     value, change = guess(t, x), (guess(t, beside) - guess(t, x)) * (domain.dim**0.5 / PROBE)
     size = ((value - value[:POINTS].median() * problem.average).abs() + change.abs()).log()
     typical, known = size[:POINTS].nanmedian(), size.isfinite()
-    offset = (chart.to_unit(x) - middle) * chart.stretched
+    offset = chart.to_unit(x) - middle
     terms, wanted = torch.cat([offset, _knee(offset)], 1)[known], (size - typical)[known]
     ridge = 1e-4 * len(terms) * torch.eye(terms.shape[1])
     exponents, changes = torch.linalg.solve(terms.T @ terms + ridge, terms.T @ wanted).chunk(2)

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from mdtorch.equation import Coefficients, Derivatives, Equation, Expansion
-from mdtorch.preparation.myopic_guess import MyopicGuess, needs_myopic_guess
+from mdtorch.preparation.guess import Guess, TrustRegion
 from mdtorch.preparation.normalisation import fit_output_scaling
 from mdtorch.preparation.regularity import is_degenerate, normals, probe_points
 from mdtorch.problem import Problem
-from mdtorch.support import ValueFunction, dot, value_and_gradient, with_curvature
+from mdtorch.support import dot, value_and_gradient, with_curvature
 
 
 @dataclass(frozen=True)
@@ -31,13 +31,13 @@ class Scales:
 
 
 @torch.no_grad()
-def measure(equation: Equation, guess: ValueFunction | None = None) -> Scales:
+def measure(equation: Equation, guess: Guess | None = None) -> Scales:
     """A `guess` at V gives its size more surely than the problem's functions do."""
     problem, traits, domain = equation.problem, equation.traits, equation.problem.domain
     t, x, edge = probe_points(problem)
     sigma = equation.typical_sigma(t, x)
     data, gradient, trace = with_curvature(problem.terminal_cost, x, sigma)
-    drift, discount, cost, _ = under = _greedy(equation, t, x, gradient)
+    drift, discount, cost, _ = under = _greedy(equation, guess, t, x, gradient)
     defect = _rms(equation.residual(Expansion(data, trace + dot(drift, gradient)), under))
 
     spread, radii = problem.variances(sigma), domain.chart.lengths(x)
@@ -54,20 +54,23 @@ def measure(equation: Equation, guess: ValueFunction | None = None) -> Scales:
     # The data is used up after value/defect. Drift overtakes noise after σ²/b², which can be
     # sooner, but under weak noise that is no longer the time over which V changes.
     if not data_range:  # flat data provoke no drift, but the running cost will
-        drift = _greedy(equation, t, x, time * running_gradient(problem, t, x)).drift
+        drift = _greedy(equation, guess, t, x, time * running_gradient(problem, t, x)).drift
     speed = (drift.square() / spread.clamp(min=1e-6 * float(spread.max()) + 1e-30)).mean(1)
     rate = defect / value
     terminal_layer = 1 / (1 + time * min(max(float(speed.median()), rate), 16 * rate))
 
-    boundary_layer, wall_noise = _boundary_layers(equation, t, edge, value, time)
+    boundary_layer, wall_noise = _boundary_layers(equation, guess, t, edge, value, time)
     last = torch.full_like(t, 0 if problem.stationary else problem.horizon)
     jump = _rms(problem.exit_cost(last, edge) - problem.terminal_cost(edge))
     data_jumps, weak, output_scaling = jump > 1e-4 * value, traits.weak_boundary, None
     if traits.nonsmooth_data:
         terminal_layer = 0.0
-    if guess is not None and not weak:
-        size, shape = fit_output_scaling(problem, guess)
-        value, output_scaling = size or value, list(shape) if domain.constrains else None
+    if guess and domain.constrains and not weak:
+        size, shape = fit_output_scaling(problem, guess.value)
+        value, output_scaling = size / problem.unit or value, list(shape)
+    elif guess and not problem.bounded:
+        beyond = guess.value(t, x) / problem.unit - data
+        value = _rms(beyond - beyond.mean() * problem.average) or value
     return Scales(
         time=time,
         terminal_layer=max(terminal_layer, 1e-3),
@@ -109,7 +112,7 @@ def running_gradient(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
 
 
 def _boundary_layers(
-    equation: Equation, t: Tensor, edge: Tensor, value: float, time: float
+    equation: Equation, guess: Guess | None, t: Tensor, edge: Tensor, value: float, time: float
 ) -> tuple[float, list[float]]:
     """The width σ²/2b at which noise balances a layer's drift, and each wall's noise."""
     problem, width = equation.problem, torch.ones_like(t)
@@ -118,7 +121,8 @@ def _boundary_layers(
     wall, normal, variance = normals(problem.domain, edge, equation.typical_sigma(t, edge))
 
     def inward(width: Tensor) -> Tensor:
-        return dot(_greedy(equation, t, edge, -value / width[:, None] * normal).drift, normal).abs()
+        gradient = -value / width[:, None] * normal
+        return dot(_greedy(equation, guess, t, edge, gradient).drift, normal).abs()
 
     if problem.actions.bounded:
         for _ in range(8):
@@ -133,10 +137,13 @@ def _boundary_layers(
     return float(torch.where(quiet, 1, width).quantile(0.25)), noise
 
 
-def _greedy(equation: Equation, t: Tensor, x: Tensor, gradient: Tensor) -> Coefficients:
-    if needs_myopic_guess(equation):
-        return equation.coefficients(t, x, MyopicGuess(equation).policy(t, x))
-    return equation.coefficients(t, x, equation.greedy(t, x, Derivatives(gradient)))
+def _greedy(
+    equation: Equation, guess: Guess | None, t: Tensor, x: Tensor, gradient: Tensor
+) -> Coefficients:
+    choice = equation.greedy(t, x, Derivatives(gradient))
+    if guess and not equation.problem.bounded:  # H need have no minimum for such a gradient
+        choice = TrustRegion.around(equation, guess, radius=10.0)(t, x, choice, guess.policy(t, x))
+    return equation.coefficients(t, x, choice)
 
 
 def _rms(values: Tensor) -> float:

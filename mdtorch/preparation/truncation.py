@@ -20,6 +20,7 @@ PATHS, STEPS = 512, 32
 ESCAPE_RADIUS = 5.0  # in radii of the truncated domain: a poor policy may send a path anywhere
 LOG_ESCAPE_RADIUS = 3.0  # the same in the logarithm of the depth below a constraint
 TAIL = 0.002  # the share of the visits that is left out on each side
+TAILS = 1.4  # a truncated domain, in ranges of the paths
 NEAREST = 1e-6  # to a face that is out of reach, as a share of the start's depth
 NO_MINIMUM = (
     "actions: the Hamiltonian has no minimum, for larger actions keep doing better. Bound them, "
@@ -70,29 +71,27 @@ def around_minima(equation: Equation, gradient: Callable[[Tensor, Tensor], Tenso
     raise InputError(NO_MINIMUM)
 
 
-def around_paths(equation: Equation, policy: Policy, reach: float = ESCAPE_RADIUS) -> Equation:
+def around_paths(
+    equation: Equation, policy: Policy, reach: float = ESCAPE_RADIUS, paths: int = PATHS
+) -> Equation:
     equation = with_mixing_time(equation, policy)
-    _, x, actions, escapes = visited(equation, policy, reach)
-    (low, high), starts = _range(torch.cat([x, escapes.repeat(STEPS, 1)])), x[:PATHS]
+    _, x, actions, escapes = visited(equation, policy, reach, paths)
+    (low, high), starts = _range(torch.cat([x, escapes.repeat(STEPS, 1)])), x[:paths]
     equation = on_states(equation, low.minimum(starts.amin(0)), high.maximum(starts.amax(0)))
     return on_actions(equation, *_range(actions.nan_to_num()))
 
 
-def with_tails(equation: Equation, policy: Policy, margin: float) -> Equation:
-    """Truncated so as to hold the rarest of many paths too, and a margin."""
-    equation = with_mixing_time(equation, policy)
-    _, x, actions, escapes = visited(equation, policy, paths=8 * PATHS)
-    if not equation.problem.domain.constrains and not equation.problem.average:
-        low, high = x.aminmax(dim=0)
-        return on_states(equation, low - margin * (high - low), high + margin * (high - low))
-    # Nothing pins V at the artificial boundary, so go half as far again as the paths do. In
-    # logarithms that costs little.
-    chart = on_states(equation, *torch.cat([x, escapes]).aminmax(dim=0)).problem.domain.chart
-    lowest, highest = chart.to_unit(x[: 8 * PATHS]).aminmax(dim=0)
-    low = chart.widened(1 + 2 * margin + (1 + lowest) / 2)[0]
-    high = chart.widened(1 + 2 * margin + (1 - highest) / 2)[1]
-    equation = on_states(equation, low, high)
-    return on_actions(equation, *_range(actions.nan_to_num()))
+@seeded(0)
+def with_tails(equation: Equation) -> Equation:
+    """Wider, since a network cannot extrapolate. Towards a constraint V may grow without bound,
+    so there it also goes as far again as the paths have come, which in logarithms costs little.
+    """
+    chart = equation.problem.domain.chart
+    lowest, highest = chart.to_unit(equation.problem.sample_start(PATHS)).aminmax(dim=0)
+    below, above = (chart.faces.sides(len(lowest)) * torch.stack([1 + lowest, 1 - highest])).clamp(
+        0
+    )
+    return on_states(equation, chart.widened(TAILS + below)[0], chart.widened(TAILS + above)[1])
 
 
 @torch.no_grad()

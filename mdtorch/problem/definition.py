@@ -77,7 +77,7 @@ class Problem(Dynamics):
         given = rewards if self.maximises else costs
         self._costs, self.has_exit_cost = check_costs(self, given), given.exit is not None
         self.running_cost, self.terminal_cost, self.exit_cost = self._costs
-        self._offsets = [0.0, 0.0]  # what has been taken off f and off g
+        self.offsets = [0.0, 0.0]  # what has been taken off f and off g
         require_viable(self)
 
     @property
@@ -92,17 +92,17 @@ class Problem(Dynamics):
         problem = super().around(stored)
         if stored is not None and problem.truncation:
             given, costs = problem.truncation.normalisation, list(self._costs)
-            problem.unit, *problem._offsets = [1.0, 0.0, 0.0] if given is None else given.tolist()
+            problem.unit, *problem.offsets = [1.0, 0.0, 0.0] if given is None else given.tolist()
             problem.tau = self.tau * self.unit / problem.unit
             if given is not None:
-                costs = list(map(normalised, costs, [*problem._offsets, 0.0], [problem.unit] * 3))
+                costs = list(map(normalised, costs, [*problem.offsets, 0.0], [problem.unit] * 3))
             problem.running_cost, problem.terminal_cost, problem.exit_cost = costs
         return problem
 
     def baseline(self, t: Any) -> Any:
-        if not any(self._offsets):
+        if not any(self.offsets):
             return 0.0
-        running, terminal = (self.signed(offset / self.unit) for offset in self._offsets)
+        running, terminal = (self.signed(offset / self.unit) for offset in self.offsets)
         if self.stationary:
             return running / (self.discount or 1.0)
         left = self.horizon - t

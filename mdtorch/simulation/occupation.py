@@ -9,20 +9,26 @@ from torch import Tensor
 from mdtorch.actions import Choice
 from mdtorch.equation import Coefficients, Equation
 from mdtorch.simulation.paths import Policy, Step, time_grid, walk
-from mdtorch.support import uniform
+from mdtorch.support import RowFunction, uniform
 
 BUNDLE = 2**13  # numbers in the states of a bundle
 
 
 def visits(
-    equation: Equation, policy: Policy, t: Tensor, x: Tensor, steps: int, copies: int = 1
+    equation: Equation,
+    policy: Policy,
+    t: Tensor,
+    x: Tensor,
+    steps: int,
+    copies: int = 1,
+    allowed: RowFunction | None = None,
 ) -> Iterator[tuple[Step, Tensor]]:
     """The steps of a policy's paths, each with its weight in the trapezoid rule for ∫ dt."""
     # Each path has its own times, so that the rule's errors average out between paths.
     offsets = uniform(len(x) // copies).repeat(copies) - 0.5
     grid, last_dt = time_grid(equation, t, steps, offsets=offsets), x.new_zeros(len(x))
     problem, times, alive = equation.problem, grid.mean(1).tolist(), []
-    for step in walk(equation, policy, x, grid, copies):
+    for step in walk(equation, policy, x, grid, copies, allowed):
         alive.append(float(step.weight.sum()))
         stretch = _stretch(times, alive) if problem.stationary and not problem.average else 1.0
         # The closing step has no policy, and so nothing to add up.

@@ -113,7 +113,8 @@ def time_grid(
     if offsets is not None:
         share = share + offsets / steps * ((share > 0) & (share < 1))
     if equation.problem.stationary:
-        return 0 * start + path_length(equation) * (share**2.5 if graded else share)
+        fades = graded and not equation.problem.average  # or late steps matter as much as early
+        return 0 * start + path_length(equation) * (share**2.5 if fades else share)
     if graded:
         share = share**3 * (10 - 15 * share + 6 * share**2)
     return start + (equation.problem.horizon - start).clamp(min=0) * share

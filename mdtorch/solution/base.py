@@ -1,6 +1,7 @@
 """What every solver returns: a value function and a feedback policy."""
 
 import dataclasses
+import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable
@@ -39,6 +40,7 @@ class Solution(ValueModel):
 
     kind: ClassVar[str]
     precision: ClassVar[torch.dtype] = torch.float32  # enough for its own accuracy
+    escape_radius = math.inf  # in radii of the truncated domain
     advice: ClassVar[str] = "V does not satisfy its equation closely enough; solve for longer."
 
     def __init__(self, problem: Task) -> None:
@@ -148,6 +150,11 @@ class Solution(ValueModel):
     def reach(self) -> Chart | None:
         """The box in which a table has answers, which ends even where the domain does not."""
         return None
+
+    def covers(self, x: Tensor) -> Tensor:
+        """Whether states are near enough to the truncated domain for the answers to be judged."""
+        domain = self.problem.domain
+        return (domain.chart.to_unit(domain.clip(x)).abs() < self.escape_radius).all(1)
 
     def action_at(self, t: Tensor, x: Tensor) -> Tensor:
         actions, (dual, primal) = self.problem.actions, self.choice_at(t, x)

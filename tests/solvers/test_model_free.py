@@ -5,7 +5,7 @@ import torch
 from helpers import make_problem, relative, solve
 
 import mdtorch as md
-from mdtorch.preparation.routes import simulator_for
+from mdtorch.preparation.start import simulator_for
 from mdtorch.simulation.episodes import Outcome, Simulator
 from mdtorch.simulation.scoring import episode_costs
 

@@ -10,7 +10,7 @@ from helpers import make_problem, metrics, relative, run, solve
 import mdtorch as md
 from benchmarks.field import space
 from benchmarks.field.case import Case, score
-from mdtorch.preparation.routes import for_rollouts
+from mdtorch.preparation.start import for_rollouts
 from mdtorch.preparation.traits import equation_of
 
 SMALL = {"iterations": 40, "batch_size": 500, "width": 10}

@@ -36,7 +36,7 @@ class Level:
         if stencil is None or not self.problem.controls_noise:
             stencil = self._stencil(self.equation.typical_sigma(self.t, self.x), stencil)
         self.stencil: Stencil = stencil
-        self.approach_rate = mesh.boundary.approach_rate(self.equation, self.t, mesh.grid)
+        self._anchor = None if self.problem.bounded else mesh.first_policy(self.t)
         if self.equation.traits.discontinuous_coefficients:
             self.known = known + self._cost_between_nodes()
 
@@ -47,8 +47,15 @@ class Level:
         return guess
 
     def hamiltonian(self, values: Tensor) -> Hamiltonian:
-        v = self._derivatives(values)
-        return self.equation.hamiltonian(self.t, self.x, v, self.approach_rate)
+        hamiltonian = self.equation.hamiltonian(self.t, self.x, self._derivatives(values))
+        if (anchor := self._anchor) is None:
+            return hamiltonian
+
+        def admit(choice: Choice) -> Choice:
+            choice = self.mesh.trust(self.t, self.x, hamiltonian.admit(choice), anchor)
+            return anchor.where(self.mesh.boundary.beside(self.mesh.grid), choice)
+
+        return replace(hamiltonian, admit=admit)
 
     def optimise(self, guess: Tensor, strict: bool) -> Tensor:
         """Policy iteration. It converges quadratically, so a small change ends it."""
@@ -89,29 +96,15 @@ class Level:
 
     def _greedy(self, values: Tensor) -> Coefficients:
         """In chunks, so that a table of actions stays in cache."""
-        if self.equation.traits.ill_conditioned:
-            return self._coefficients(self._improve(values))
-        v, rate, parts = self._derivatives(values), self.approach_rate, []
+        if self._anchor is not None:
+            hamiltonian = self.hamiltonian(values)
+            self._policy = minimise(hamiltonian, len(values), guess=self._policy or self._anchor)
+            return self._coefficients(self._policy)
+        v, parts = self._derivatives(values), []
         for rows in slices(len(values), max(64, TABLE_ROWS // self.problem.actions.size)):
-            t, x, own = self.t[rows], self.x[rows], None if rate is None else rate[rows]
-            hamiltonian = self.equation.hamiltonian(t, x, v.rows(rows), own)
-            parts.append(self._coefficients(minimise(hamiltonian, len(x)), rows))
+            hamiltonian = self.equation.hamiltonian(self.t[rows], self.x[rows], v.rows(rows))
+            parts.append(self._coefficients(minimise(hamiltonian, len(self.x[rows])), rows))
         return Coefficients.join(parts)
-
-    def _improve(self, values: Tensor) -> Choice:
-        """Go on from the last policy, and keep it where the new one is wild or worse.
-
-        An artificial boundary can give ∇²V the wrong sign, and H no minimum in an unbounded noise.
-        """
-        problem, hamiltonian = self.problem, self.hamiltonian(values)
-        old = hamiltonian.admit(self._policy or self.mesh.first_policy(self.t))
-        new = minimise(replace(hamiltonian, admit=lambda choice: choice), len(values), guess=old)
-        if problem.controls_noise and not problem.actions.bounded:
-            noise = problem.variances(self._coefficients(new).sigma)
-            new = new.where((noise < self.mesh.largest_variance).all(1), old)
-        new = hamiltonian.admit(new)
-        self._policy = old.where(hamiltonian(old) < hamiltonian(new).nan_to_num(torch.inf), new)
-        return self._policy
 
     def _coefficients(self, policy: Choice, rows: slice = slice(None)) -> Coefficients:
         """A σ that no action moves is already in the stencil."""
@@ -135,7 +128,7 @@ class Level:
             absorbs = self.problem.domain.absorbs
             edge = self.equation.boundary_value(t, points, terminal=False) if absorbs else 0 * t
             if artificial.any():
-                rise = self.mesh.boundary.rise(t, self.x[arms.cut_rows], points)
+                rise = self.mesh.boundary.rise(t, self.x[arms.cut_rows], points) / self.problem.unit
                 edge = torch.where(artificial, rise, edge)
             self._edges[arms] = edge
         return self._edges[arms]

@@ -8,7 +8,7 @@ from torch import Tensor
 from mdtorch.actions import Choice
 from mdtorch.equation import Equation
 from mdtorch.errors import InputError
-from mdtorch.preparation.myopic_guess import MyopicGuess
+from mdtorch.preparation.guess import TrustRegion
 from mdtorch.preparation.scales import Scales, extended_data
 from mdtorch.solvers.fdm.arms import Compass
 from mdtorch.solvers.fdm.artificial_boundary import ArtificialBoundary
@@ -46,10 +46,9 @@ class Mesh:
         self.times = (0.0 if problem.stationary else problem.horizon) * (1 - share).clamp(min=0)
 
     @cached_property
-    def largest_variance(self) -> Tensor:
-        """A variance that would cross the truncated domain many times in a typical time."""
-        time = min(self.equation.typical_time, self.problem.horizon)
-        return 30 * self.problem.domain.chart.lengths(self.grid.nodes).square() / time
+    def trust(self) -> TrustRegion:
+        assert self.boundary.guess is not None
+        return TrustRegion.around(self.equation, self.boundary.guess, radius=100.0)
 
     def level(self, t: Tensor) -> Tensor:
         """The inverse of `times`, with fractions."""
@@ -73,13 +72,13 @@ class Mesh:
     def last_values(self) -> Tensor:
         """V at T, or a first guess without a horizon."""
         cost, x = self.problem.terminal_cost, self.grid.nodes
-        if self.problem.stationary and isinstance(self.boundary.guess, MyopicGuess):
-            return self.boundary.guess.value(0 * x[:, 0], x)
+        if self.problem.stationary and self.boundary.guess:
+            return self.boundary.guess.value(0 * x[:, 0], x) / self.problem.unit
         return self.grid.cell_means(cost) if self.weak else cost(x)
 
     def first_policy(self, t: Tensor) -> Choice:
         """The reference policy, unless that might spend a stock at an infinite cost."""
-        if isinstance(self.boundary.guess, MyopicGuess):
+        if self.boundary.guess and not self.problem.bounded:
             return self.boundary.guess.policy(t, self.grid.nodes)
         return self.problem.reference(t, self.grid.nodes).expand(len(t))
 

@@ -6,13 +6,12 @@ import torch
 from torch import Tensor
 
 from mdtorch.domains.curved import Curved
-from mdtorch.solvers.fdm import interpolation
 from mdtorch.solvers.fdm.bellman import march
 from mdtorch.solvers.fdm.grid import MARGIN
 from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.solvers.fdm.solution import GridSolution
 from mdtorch.solvers.interface import Context
-from mdtorch.support import seeded
+from mdtorch.support import interpolation, seeded
 
 
 def optimise(meshes: list[Mesh], context: Context) -> GridSolution:

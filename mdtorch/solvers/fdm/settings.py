@@ -9,7 +9,7 @@ import torch
 from mdtorch.actions import Finite
 from mdtorch.equation import Equation
 from mdtorch.errors import InputError
-from mdtorch.preparation.scales import measure
+from mdtorch.preparation.scales import Scales
 from mdtorch.solvers.fdm.sweeps import STEPPED, UPDATES
 from mdtorch.support import checks, memory
 from mdtorch.support.settings import require_counts
@@ -46,7 +46,8 @@ class Settings:
         if self.extrapolate is not None:
             checks.flag("extrapolate", self.extrapolate)
 
-    def plan(self, equation: Equation) -> Plan:
+    def plan(self, equation: Equation, scales: Scales | None = None) -> Plan:
+        """Without the `scales` it has the least default size, and serves to refuse early."""
         problem, dim = equation.problem, equation.problem.domain.dim
         if dim > 3:
             raise InputError(
@@ -62,7 +63,7 @@ class Settings:
 
         iterations = 30 if self.iterations is None and self.update in STEPPED else self.iterations
         accurate = self.scheme == "fitted" and iterations is None
-        points, steps = _default_size(equation, accurate)
+        points, steps = _default_size(equation, scales if accurate else None)
         points, steps = self.points or points, 1 if problem.stationary else self.steps or steps
         nested = points % 4 == 1 and points > 16 and (steps % 4 == 0 or problem.stationary)
         if self.extrapolate and not (accurate and nested):
@@ -80,9 +81,9 @@ class Settings:
         extrapolate = accurate and nested and self.extrapolate is not False
         return Plan(points, steps, iterations, extrapolate)
 
-    def finer_plan(self, equation: Equation, work: float) -> Plan | None:
+    def finer_plan(self, equation: Equation, scales: Scales, work: float) -> Plan | None:
         """A grid for `work` times the default's, unless the user fixed one or it would not fit."""
-        problem, plan = equation.problem, self.plan(equation)
+        problem, plan = equation.problem, self.plan(equation, scales)
         if self.points or self.steps or plan.iterations is not None:
             return None
         factor = work ** (1 / (problem.domain.dim + (not problem.stationary)))
@@ -94,12 +95,11 @@ class Settings:
             return None
 
 
-def _default_size(equation: Equation, accurate: bool) -> tuple[int, int]:
+def _default_size(equation: Equation, scales: Scales | None) -> tuple[int, int]:
     """Points and steps that resolve the problem's layers, within about half a minute's work."""
     dim, actions = equation.problem.domain.dim, equation.problem.actions
-    if not accurate:
+    if scales is None:
         return {1: 401, 2: 101, 3: 25}[dim], 20
-    scales = measure(equation)
     effort = 1 + actions.size / 150 if isinstance(actions, Finite) else equation.step_effort
     shrink = effort ** (-1 / (dim + 1))
     cells, steps = {1: (4096, 1024), 2: (256, 160), 3: (48, 64)}[dim]

@@ -10,9 +10,8 @@ from mdtorch.actions import Choice
 from mdtorch.domains.chart import Chart
 from mdtorch.equation import Derivatives, Expansion
 from mdtorch.solution import Solution
-from mdtorch.solvers.fdm import interpolation
 from mdtorch.solvers.fdm.mesh import Mesh
-from mdtorch.support import ValueFunction, calculus, dot
+from mdtorch.support import ValueFunction, calculus, dot, interpolation
 
 
 class GridSolution(Solution):

@@ -7,9 +7,8 @@ from typing import Any
 from torch.optim import Optimizer
 
 from mdtorch.preparation import scales
-from mdtorch.preparation.affine_guess import AffineGuess
-from mdtorch.preparation.routes import Start
 from mdtorch.preparation.short_time import short_time_expansion
+from mdtorch.preparation.start import Start
 from mdtorch.solvers.galerkin.martingale.critic import MartingaleCritic
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
 from mdtorch.solvers.galerkin.model import GalerkinModel
@@ -32,7 +31,8 @@ def blueprint(start: Start, recipe: Recipe, settings: Settings) -> dict[str, Any
         found["wide"], size = {"layer": min(1.0, layer), "width": recipe.width}, [recipe.width, 2]
     else:
         found["value"] = size = [recipe.width, settings.depth]
-        found["scales"] = asdict(scales.measure(equation, start.value))
+        found["scales"] = asdict(scales.measure(equation, start.guess))
+    found["bounded_step"] = equation.may_run_away and not settings.eta
     if settings.policy == "actor":
         width = min(32 + 4 * max(problem.domain.dim, problem.actions.dim), 128)
         found["policy"] = {"width": width, "firmness": firmness_for(equation)}
@@ -46,8 +46,8 @@ def learners(
     network = model.network
     if not isinstance(network, WideNetwork):
         fitter = LazyGaussNewton if recipe.lazy_actor else settings.fitter
-        critic = ResidualCritic(network, recipe, settings, start.policy)
+        critic = ResidualCritic(network, recipe, settings, None if settings.eta else start.guess)
         return critic, model.actor_fitter(partial(fitter, least_damping=1e-5))
-    if isinstance(start.guess, AffineGuess) and not network.problem.domain.reflects:
-        network.start_from(start.guess)  # which is blind to reflection
+    if start.affine and not network.problem.domain.reflects:
+        network.start_from(start.affine)  # which is blind to reflection
     return MartingaleCritic(network, recipe, settings), model.actor_fitter(Adam)

@@ -40,6 +40,14 @@ class GalerkinModel(Model):
     def hamiltonian(self, t: Tensor, x: Tensor) -> Hamiltonian:
         return self.equation.hamiltonian(t, x, self.network)
 
+    def policy(self, t: Tensor, x: Tensor, hamiltonian: Hamiltonian | None = None) -> Choice:
+        """Free actions stay near the actor's, which has learned trusted steps alone."""
+        if not self.blueprint.get("bounded_step"):
+            return super().policy(t, x, hamiltonian)
+        anchor = self.actor(self.features(t, x))
+        step = self.mirror_step(hamiltonian or self.hamiltonian(t, x), anchor)
+        return self.equation.bound(step, self.equation.admit(t, x, anchor))
+
     def actor_fitter(self, make: Callable[[MLP], Optimizer]) -> Optimizer:
         return make(self.actor.mlp)
 
@@ -93,6 +101,8 @@ class GalerkinSolution(NeuralSolution):
     def __init__(self, model: GalerkinModel) -> None:
         super().__init__(model.equation.problem, model)
         self.equation = model.equation
+        if isinstance(model.network, ValueNetwork):  # its layers level off, as no V does
+            self.escape_radius = 1.1
 
     def derivatives_at(self, t: Tensor, x: Tensor, hessian: bool = False) -> Derivatives:
         return self.model.network.derivatives_at(t, x, hessian)

@@ -10,7 +10,7 @@ from mdtorch.solvers.galerkin.settings import Settings
 from mdtorch.solvers.neural import require_fit
 from mdtorch.support.memory import require_memory
 
-FEW = 4  # dimensions, or features, of which the residual critic's network holds any function
+FEW, SEVERAL = 4, 8  # features, and dimensions, that the residual critic's network can hold
 MANY = 16  # dimensions, beyond which steps are dear, and a small batch is too thin
 ITERATIONS = {"gauss_newton": 120, "adam": 3000, "martingale": 150}
 DISCONTINUOUS_WEIGHT = 0.03  # of ∇V's target, which cannot see a jump in the costs
@@ -30,8 +30,6 @@ DAMPING: dict[str, dict[str, float]] = {
     "non-smooth data": {"residual_damping": 2.0},
     # Weights that a batch hardly feels would be free to wander.
     "more weights than points": {"least_identity_weight": 0.2},
-    # A robust loss would overlook a large residual in the one small place where all paths end up.
-    "a pilot": {"medians": 100.0},
 }
 
 
@@ -46,7 +44,6 @@ class Recipe:
     presets: tuple[str, ...] = ()
     growing_batch: bool = False
     lazy_actor: bool = False
-    continuation: bool = False  # each fit is a pseudo-time step
     # The martingale critic's
     value_weight: float = 1.0
     gradient_weight: float = 1.0
@@ -72,16 +69,10 @@ class Recipe:
         }
 
 
-PILOT = Recipe("residual", "it is a pilot", 48, 600, 12, ("a pilot",), continuation=True)
-
-
 def recipe_for(
-    equation: Equation,
-    settings: Settings,
-    critic: tuple[str, str] | None = None,
-    guided: bool = False,
+    equation: Equation, settings: Settings, critic: tuple[str, str] | None = None
 ) -> Recipe:
-    """A `critic` and its reason, once chosen, are kept. `guided` is with an initial policy.
+    """A `critic` and its reason, once chosen, are kept.
 
     It refuses what that critic cannot take, and sizes that would not fit in memory.
     """
@@ -108,7 +99,7 @@ def recipe_for(
     iterations = iterations if adam or dim <= MANY else 2 * iterations // 3
     iterations = iterations if traits.smooth else 3 * iterations // 2
     # Smooth data on a bounded domain leave no kink to find, and no false solution to fall into.
-    plain = traits.smooth and not (adam or settings.eta or guided)
+    plain = traits.smooth and problem.bounded and not (adam or settings.eta)
     presets = {
         "a small batch": plain and dim <= MANY,
         "non-smooth data": traits.weak_boundary and not adam,
@@ -133,8 +124,8 @@ def _choose_critic(equation: Equation, settings: Settings) -> tuple[str, str]:
         return settings.critic, "it was asked for"
     if (settings.optimizer, settings.depth) != (Settings.optimizer, Settings.depth):
         return "residual", "its optimizer or its depth was set"
-    if problem.domain.dim <= FEW:
-        return "residual", f"the state has at most {FEW} dimensions"
+    if problem.domain.dim <= SEVERAL:
+        return "residual", f"the state has at most {SEVERAL} dimensions"
     if problem.start is None:
         return "residual", "there is no start from which to run paths"
     if not (problem.domain.absorbs or equation.traits.discontinuous):

@@ -4,12 +4,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from mdtorch.equation import Equation
-from mdtorch.preparation import routes
+from mdtorch.preparation.start import find_start, for_rollouts
 from mdtorch.preparation.traits import equation_of
 from mdtorch.problem import Task
 from mdtorch.solvers.galerkin.learners import blueprint, learners
 from mdtorch.solvers.galerkin.model import GalerkinSolution, build_model
-from mdtorch.solvers.galerkin.pilot import pilot
 from mdtorch.solvers.galerkin.recipe import recipe_for
 from mdtorch.solvers.galerkin.settings import Settings
 from mdtorch.solvers.galerkin.widening import WIDENING, has_stalled, last_loss, widened
@@ -36,8 +35,8 @@ class Galerkin(Solver[Settings]):
         if context.checkpoint:
             self._adopt(context.checkpoint)
         start, settings, equation = self.start, self.settings, self.start.equation
-        recipe = recipe_for(equation, settings, self.critic, guided=start.policy is not None)
-        self.choices = {"traits": str(equation.traits), "recipe/start": start.route}
+        recipe = recipe_for(equation, settings, self.critic)
+        self.choices = {"traits": str(equation.traits), "recipe/start": str(start)}
         self.choices |= recipe.account()
         planned, fixed = recipe.iterations, bool(settings.iterations or settings.tolerance)
         for effort in efforts(context, planned, fixed):
@@ -63,10 +62,7 @@ class Galerkin(Solver[Settings]):
 
     def _find_start(self, critic: str, reason: str) -> None:
         self.critic = critic, reason
-        if critic == "martingale":
-            self.start = routes.for_rollouts(self.given)
-        else:
-            self.start = routes.for_collocation(self.given, pilot)
+        self.start = (for_rollouts if critic == "martingale" else find_start)(self.given)
 
     def _adopt(self, checkpoint: dict[str, Any]) -> None:
         """A run goes on with the critic, the truncated domain and the traits that it began with."""

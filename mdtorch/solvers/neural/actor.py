@@ -59,7 +59,15 @@ class Actor(nn.Module):
             return lambda: (self(features).dual - wanted).gather(1, column)[:, 0] / LOG_REACH
 
         def residual() -> Tensor:
-            difference = (self(features).primal - target.primal).to(features)
+            actions, primal = self.mirror_map, self(features).primal
+            difference = (primal - target.primal).to(features)
+            if not actions.bounded:  # a distance from a bound runs over decades, which count alike
+                rooms = [actions.room(one) for one in (primal, target.primal)]
+                own, wanted = (
+                    room.nan_to_num(1, 1, 1).abs() / actions.radii.to(room) for room in rooms
+                )
+                ratio = ((own + 1e-4) / (wanted + 1e-4)).log() * actions.radii.to(own)
+                difference = torch.where(rooms[0].isinf(), difference, ratio.to(features))
             if self.basis is None:
                 return (difference / self.mirror_map.radii.to(features)).gather(1, column)[:, 0]
             return (difference @ self.basis.to(features)).gather(1, column)[:, 0]

@@ -8,7 +8,7 @@ import torch
 
 from mdtorch.actions import Finite
 from mdtorch.errors import DivergedError, InputError
-from mdtorch.preparation.routes import for_learner, simulator_for
+from mdtorch.preparation.start import for_learner, simulator_for
 from mdtorch.problem import Task
 from mdtorch.simulation import Transitions, draw, final_score, gather, remember, score_on_the_way
 from mdtorch.simulation.replay import TRANSITIONS

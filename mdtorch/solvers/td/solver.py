@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from mdtorch.errors import InputError
-from mdtorch.preparation.routes import for_learner, simulator_for
+from mdtorch.preparation.start import for_learner, simulator_for
 from mdtorch.problem import Task
 from mdtorch.simulation import ProblemSimulator, Simulator, Transitions, final_score
 from mdtorch.simulation.replay import TRANSITIONS

@@ -9,7 +9,7 @@ from helpers import make_problem, points, solve
 
 import mdtorch as md
 from mdtorch import api
-from mdtorch.preparation.routes import for_rollouts
+from mdtorch.preparation.start import for_rollouts
 from mdtorch.preparation.traits import equation_of
 from mdtorch.solution import Verdict
 from mdtorch.solvers import registry

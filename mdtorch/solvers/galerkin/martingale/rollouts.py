@@ -74,8 +74,7 @@ class RolloutSampler(nn.Module):
     def _times(self, n: int, steps: int) -> Tensor:
         """Each path has its own, which crowd into the terminal layer."""
         problem, offsets = self.problem, uniform(n) - 0.5
-        graded = problem.stationary and not problem.average
-        times = time_grid(self.equation, torch.zeros(n), steps, graded, offsets)
+        times = time_grid(self.equation, torch.zeros(n), steps, problem.stationary, offsets)
         if problem.stationary:
             return times
         left, lead = 1 - times / problem.horizon, 2.0 * self.layer

@@ -1,23 +1,18 @@
 """Residuals at reflecting and artificial boundaries, where the equation alone says too little."""
 
-import math
-
 import torch
 from torch import Tensor
 
-from mdtorch.domains import Domain
 from mdtorch.domains.chart import Faces
-from mdtorch.preparation.myopic_guess import MyopicGuess
-from mdtorch.preparation.routes import may_lose_paths
-from mdtorch.preparation.scales import running_gradient
+from mdtorch.preparation.guess import Guess
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.solvers.neural import Residual, parallel
-from mdtorch.support import dot, uniform
+from mdtorch.support import dot
 
 SHARE = 0.1  # as many points, for each of a batch's
+FLAT, STEEPEST = 3e-3, 30.0  # a rise over a stride, in the size of V and in the next rise
+STRIDE = 0.15  # of a difference across an artificial side, in radii of the truncated domain
 NEUMANN_WEIGHT = 10.0  # enough that no gain inside is worth a miss, although the points are few
-EDGE_LAYER = 0.4  # of the truncated domain's radius
-LOG_STEP = 0.5  # in the logarithm of a depth
 
 
 def neumann_residual(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
@@ -26,64 +21,39 @@ def neumann_residual(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tenso
     return _normal_derivative(network, t, *network.problem.domain.reflecting_points(x), weights)
 
 
-def artificial_boundary_residuals(
-    network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor
-) -> list[Residual]:
-    """What rules out the false solutions of a stationary equation."""
-    problem, found = network.problem, []
-    if may_lose_paths(problem) and _open_sides(problem.domain).any():
-        found.append(_uphill(network, t, x, weights))
-    if problem.domain.chart.gaps.any() and not problem.average:
-        found.append(_towards_constraints(network, t, x, weights))
-    return found
+def artificial_residual(
+    network: ValueNetwork, guess: Guess, t: Tensor, x: Tensor, weights: Tensor
+) -> Residual:
+    """At an artificial side V goes on as it does inside: as a power of a depth, or a quadratic.
 
-
-def _uphill(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
-    """Where the running cost rises outwards, V does not fall."""
-    problem, (t, x, weights) = network.problem, _some(t, x, weights)
-    chart = problem.domain.chart
-    faces = Faces.among(torch.stack([chart.low, chart.high]), _open_sides(problem.domain))
-    edge, normal = faces.beside(x)
-    rising = dot(running_gradient(problem, t, edge), normal) < 0
-    derivative = _normal_derivative(network, t, edge, normal, weights * rising)
-    return lambda: derivative().clamp(min=0)
-
-
-def _towards_constraints(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
-    """Between the truncated domain and a constraint, V′ follows the myopic policy's power law.
-
-    Any amount of a steeper power would solve the equation too, and might turn V′ round.
+    Where paths can leave, the equation has other solutions, which bend away in a layer there.
     """
-    chart = network.problem.domain.chart
-    t, x, weights = _some(t, x, weights * network.size(x))
-    faces, which = chart.faces, torch.multinomial((chart.gaps > 0).double(), len(x), True)
-    normal = (torch.eye(x.shape[1])[faces.axes[which]] * faces.inwards[which, None]).to(x)
-    unit = chart.to_unit(x)
-    depth = EDGE_LAYER / 4 * uniform(len(x), 1).to(x)
-    edge = chart.from_unit(unit.where(normal == 0, normal * (depth - 1)))
-    step = normal * faces.depths(edge).gather(1, which[:, None].to(x.device))
+    domain, (t, x, weights) = network.problem.domain, _some(t, x, weights * network.size(x))
+    chart = domain.chart
+    artificial = torch.stack([chart.low, chart.high]) != torch.stack(domain.limits())
+    faces = Faces.among(torch.tensor([[-1.0], [1.0]]).expand_as(artificial), artificial)
+    edge, normal = faces.beside(chart.to_unit(x).clamp(-1, 1))
+    t, edge, normal, weights = map(parallel.shard, (t, edge, normal, weights))
+    line = [domain.clip(chart.from_unit(edge + k * STRIDE * normal)) for k in range(4)]
+    inputs, size = [network.inputs(t, x) for x in line], network.size(line[0])
 
-    further = [(edge + step * math.expm1(LOG_STEP * k)).double() for k in range(3)]
-    values = MyopicGuess(network.equation).value(t.double().repeat(3), torch.cat(further))
-    first, second = values.view(3, -1).diff(dim=0)
-    power = ((second / first).log() / LOG_STEP).to(x)
-    weight = weights * power.isfinite() / network.size(edge) / network.scales.time
-    drift = step * (1 - power.nan_to_num(0, 0, 0))[:, None]
-    t, edge, drift, step, weight = map(parallel.shard, (t, edge, drift, step, weight))
-    inputs = network.jets(t, edge, drift, 2**0.5 * step[..., None], ageing=0.0)
-    return lambda: weight * network.head(inputs).rate[:, 0]
+    def rises() -> Tensor:
+        return torch.stack([network.head(one)[:, 0] for one in inputs]).diff(dim=0)
 
+    # Where V is too flat to show its power, the guess's stands in.
+    own = rises().detach().double()
+    guessed = torch.stack([guess.value(t.double(), x.double()) for x in line]).diff(dim=0)
+    flat = (FLAT * network.scales.value * size.double()).square()
+    ratio = (guessed[1] / guessed[2]).nan_to_num(1).clamp(0, STEEPEST)
+    ratio = ((own[1] * own[2] + flat * ratio) / (own[2].square() + flat)).clamp(0, STEEPEST).to(x)
+    power = (normal.abs() * chart.stretched.to(normal)).any(1)
+    weights = weights / size / network.scales.time
 
-def noise_taper(domain: Domain, x: Tensor) -> Tensor:
-    """A factor under which no noise leaves the truncated domain."""
-    unit, (low, high) = domain.chart.to_unit(x), _open_sides(domain)
-    taper = ((1 - unit.abs()) / EDGE_LAYER).clamp(0, 1)
-    return torch.where(torch.where(unit < 0, low, high), taper, 1)
+    def residual() -> Tensor:
+        outer, middle, inner = rises()
+        return weights * (outer - torch.where(power, ratio * middle, 2 * middle - inner))
 
-
-def _open_sides(domain: Domain) -> Tensor:
-    """A low and a high row that say which sides are artificial."""
-    return torch.stack([domain.chart.low, domain.chart.high]) != torch.stack(domain.limits())
+    return residual
 
 
 def _normal_derivative(

@@ -1,6 +1,6 @@
 """Collocation: fit V to the on-policy Bellman residual, as a PINN or the DGM does."""
 
-import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -8,8 +8,7 @@ from torch import Tensor
 from mdtorch.actions import Choice
 from mdtorch.equation import Coefficients
 from mdtorch.errors import DivergedError
-from mdtorch.preparation.myopic_guess import RATE_ALLOWANCE, MyopicGuess
-from mdtorch.preparation.routes import may_lose_paths
+from mdtorch.preparation.guess import Guess, TrustRegion
 from mdtorch.simulation import Policy
 from mdtorch.solvers.galerkin.recipe import Recipe
 from mdtorch.solvers.galerkin.residual import boundary
@@ -23,22 +22,21 @@ from mdtorch.support import dot
 FIRST_SHARE, GROWN = 0.2, 0.55  # of a growing batch, and of the run when that batch is whole
 DIRICHLET_SHARE, DIRICHLET_WEIGHT = 0.3, 25.0  # of the points that hold V to non-smooth data
 INITIAL_ITERATIONS = 15  # the fewest in which the initial policy is evaluated
-INITIAL_SHARE = 0.2  # of a run under continuation, in which it is
+TRUST = 2.0, 0.05  # the trust radius is the first, plus the second over the loss
 
 
 class ResidualCritic(Critic):
+    loss: Tensor
+
     def __init__(
-        self, network: ValueNetwork, recipe: Recipe, settings: Settings, initial: Policy | None
+        self, network: ValueNetwork, recipe: Recipe, settings: Settings, guess: Guess | None
     ) -> None:
         super().__init__()
-        self.network, self.recipe, self.settings, self.initial = network, recipe, settings, initial
+        self.network, self.recipe, self.settings, self.guess = network, recipe, settings, guess
         self.equation, self.problem = network.equation, network.problem
-        self.myopic, self.allowance = MyopicGuess(self.equation), RATE_ALLOWANCE
-        self.initial_share = INITIAL_SHARE
-        if initial and not recipe.continuation:
-            self.allowance = self.myopic.allowance_for(initial)
-            share = INITIAL_ITERATIONS / (settings.iterations or math.inf)
-            self.initial_share = min(0.5, max(0.125, share))
+        self.opening = min(0.5, max(0.125, INITIAL_ITERATIONS / recipe.iterations))
+        self.trust = guess and TrustRegion.around(self.equation, guess, radius=0.0)
+        self.register_buffer("loss", torch.ones(()))
         self.sampler = Sampler(self.equation, network.scales, recipe.batch_size)
 
     def fitters(self) -> list[Fitter]:
@@ -46,40 +44,53 @@ class ResidualCritic(Critic):
 
     def collect(self, policy: Policy, progress: float) -> Batch:
         t, x = map(parallel.shard, self.sampler(self._share(progress)))
-        v, rate = self.equation.derivatives(self.network, t, x), None
-        if self._is_stabilised(progress):
-            rate = self.myopic.approach_rate(t, x, self.allowance)
-        return Batch(t, x, self.equation.hamiltonian(t, x, v, rate), v.gradient)
+        v = self.equation.derivatives(self.network, t, x)
+        hamiltonian = self.equation.hamiltonian(t, x, v)
+        if not (self.guess and self.trust):
+            return Batch(t, x, hamiltonian, v.gradient)
+        anchor = self.guess.policy(t, x)
+        radius = TRUST[0] + TRUST[1] / float(self.loss + 1e-30) if progress >= self.opening else 0.0
+        trust = replace(self.trust, radius=radius)
+
+        def admit(choice: Choice) -> Choice:
+            return trust(t, x, hamiltonian.admit(choice), anchor)
+
+        return Batch(t, x, replace(hamiltonian, admit=admit), v.gradient)
 
     def fit(
         self, batch: Batch, policy: Choice, fitters: list[Fitter], progress: float
     ) -> dict[str, float]:
         network, problem, (t, x, _, gradient) = self.network, self.problem, batch
-        initial = self.initial if progress < self.initial_share and not self.settings.eta else None
-        if initial:  # far from the data the equation has other solutions, whose paths run away
-            policy = batch.hamiltonian.admit(initial(t, x))
         under = self.equation.coefficients(t, x, policy)
         sigma = under.sigma if len(under.sigma) == 1 else parallel.gather(under.sigma)
         self.sampler.advance(parallel.gather(under.drift), sigma)
         weights = self._weights(t, x, dot(under.drift, gradient), under.cost)
-        if self.recipe.continuation:
-            before = problem.terminal_cost(x) if initial else network(t, x)
-            under = self._pseudo_time_step(x, under, before, progress)
-        stabilised = self.recipe.continuation or self._is_stabilised(progress)
-        if stabilised and problem.average:
-            taper = boundary.noise_taper(problem.domain, x)
-            under = under._replace(sigma=under.sigma * taper[..., None])
-
-        # At an artificial boundary V has to be right before it may count for less.
-        inner = weights if stabilised else weights * self.sampler.relevance(x)
+        inner = weights * self.sampler.relevance(x)
+        if self.guess and progress < self.opening:
+            # A pseudo-time step from the guess, which keeps V on its branch, and then lengthens.
+            rate = 10 * 1e-3 ** (progress / self.opening) / network.scales.time
+            cost = under.cost + rate * self.guess.value(t, x) / problem.unit
+            under = under._replace(discount=under.discount + rate, cost=cost)
+            inner = 1 / (1 / weights + rate * network.scales.value * network.size(x))
         chunks = network.chunks(len(x), under.sigma.shape[2])
         residuals = [self._residual(t[k], x[k], under.rows(k), inner[k]) for k in chunks]
         conditions = [self._dirichlet_residual(t, x, weights)] if network.weak else []
         if problem.domain.reflects:
             conditions.append(boundary.neumann_residual(network, t, x, weights))
-        if stabilised and problem.stationary:
-            conditions += boundary.artificial_boundary_residuals(network, t, x, weights)
+        import os
+
+        if (
+            self.guess
+            and not problem.domain.bounded
+            and progress < float(os.environ.get("UNTIL", 1))
+        ):
+            conditions.append(
+                boundary.artificial_residual(
+                    network, self.guess, t, x, weights * float(os.environ.get("W", 1))
+                )
+            )
         loss = fitters[0].fit(*residuals, *conditions, progress=progress)
+        self.loss.fill_(loss)
 
         if self.sampler.adaptive:
             remaining = torch.cat([residual() for residual in residuals])
@@ -92,19 +103,6 @@ class ResidualCritic(Critic):
         if not self.recipe.growing_batch:
             return 1.0
         return min(1.0, FIRST_SHARE + (1 - FIRST_SHARE) * (progress / GROWN) ** 2)
-
-    def _is_stabilised(self, progress: float) -> bool:
-        """Whether V may still be so wrong at an artificial boundary as to send paths through it."""
-        domain, until = self.problem.domain, 0.8 if self.recipe.continuation else 0.3
-        at_risk = domain.constrains or may_lose_paths(self.problem)
-        return at_risk and not domain.bounded and progress < until
-
-    def _pseudo_time_step(
-        self, x: Tensor, under: Coefficients, before: Tensor, progress: float
-    ) -> Coefficients:
-        """An implicit Euler step from V = `before`, which grows longer as the run goes on."""
-        rate = self.myopic.inverse_step(x, under.drift) * 1e-3 ** max(0.0, 2.5 * progress - 1.25)
-        return under._replace(discount=under.discount + rate, cost=under.cost + rate * before)
 
     def _residual(self, t: Tensor, x: Tensor, under: Coefficients, weight: Tensor) -> Residual:
         """The weighted Bellman residual, as a function of the network's weights."""
@@ -143,5 +141,5 @@ class ResidualCritic(Critic):
         scales, height = self.network.scales, self.network(t, x) / self.network.size(x)
         height = height - (0 if scales.output_scaling else scales.data_low)
         size = parallel.gather(height).abs().median()
-        if size > (1e8 if self.recipe.continuation else 1e4) * (scales.value + scales.data_range):
+        if size > 1e4 * (scales.value + scales.data_range):
             raise DivergedError(f"the value grew to {size:.3g}")

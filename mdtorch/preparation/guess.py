@@ -1,0 +1,75 @@
+"""An initial guess, and the trust region around its policy."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions import Choice
+from mdtorch.domains.chart import Chart
+from mdtorch.equation import Equation
+from mdtorch.simulation import Policy, step_rates
+from mdtorch.support import ValueFunction, seeded
+
+
+class Guess(NamedTuple):
+    """`value` is a cost in the user's unit, less the constants that were taken off f and g."""
+
+    source: str  # in words
+    policy: Policy
+    value: ValueFunction
+
+
+class Logarithms(NamedTuple):
+    """Beside a constraint, a column of one sign may run over decades, and is read in logarithms."""
+
+    signs: Tensor  # 0 for the others
+
+    @classmethod
+    def of(cls, table: Tensor, chart: Chart) -> "Logarithms":
+        least, most = table.flatten(0, -2).aminmax(dim=0)
+        return cls(most.sign() * (least * most > 0) * (not chart.linear))
+
+    def take(self, table: Tensor) -> Tensor:
+        return torch.where(self.signs == 0, table, table.abs().log())
+
+    def undo(self, found: Tensor) -> Tensor:
+        signs = self.signs.to(found)
+        return torch.where(signs == 0, found, signs * found.exp())
+
+
+def admitted(equation: Equation, t: Tensor, x: Tensor, a: Tensor) -> Choice:
+    actions = equation.problem.actions
+    return equation.admit(t, x, actions.near(actions.narrow(a, x)))
+
+
+def speeds(equation: Equation, t: Tensor, x: Tensor, choice: Choice) -> Tensor:
+    """How often drift and noise would cross each axis of the domain in the effective horizon."""
+    drift, _, _, sigma = equation.coefficients(t, x, choice)
+    return step_rates(equation.problem, x, drift, sigma, 1.0) * equation.effective_horizon
+
+
+@dataclass(frozen=True)
+class TrustRegion:
+    """Actions that move the state under `radius` times as fast as an anchor does, or as is usual.
+
+    Where a rough V leaves H without a minimum, the mirror step ends far beyond it.
+    """
+
+    equation: Equation
+    usual: list[float]  # speeds
+    radius: float
+
+    @classmethod
+    @seeded(0)
+    def around(cls, equation: Equation, guess: Guess, radius: float) -> "TrustRegion":
+        t, x, _ = equation.problem.examples()
+        usual = speeds(equation, t, x, guess.policy(t, x)).nanmedian(0).values + 1
+        return cls(equation, usual.tolist(), radius)
+
+    def __call__(self, t: Tensor, x: Tensor, step: Choice, anchor: Choice) -> Choice:
+        """The step where it is trusted, and elsewhere the anchor."""
+        allowed = self.radius * (speeds(self.equation, t, x, anchor) + x.new_tensor(self.usual))
+        within = (speeds(self.equation, t, x, step) < allowed).all(1)
+        return step.where(within, anchor.to(step.primal))

@@ -1,0 +1,117 @@
+"""Howard's policy iteration on a coarse scheme, with a search that needs no scale or derivative."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions import Finite
+from mdtorch.equation import Coefficients, Equation
+from mdtorch.simulation import Policy
+from mdtorch.support import caps, uniform
+
+LEVELS = 16
+LADDER = (0.03, 0.15, 0.6, 2.5)  # the moves that are tried, in an action's own size
+MOST_COORDINATES, MOST_POINTS = 12, 32  # that a round tries, of an action or of finite ones
+FASTEST = 1e8  # crossings of the domain in the effective horizon, where H has no minimum
+
+
+class Options(NamedTuple):
+    """H (n, k) at k actions a node, and rates (n, k, c) that should stay below `limits` (n, c)."""
+
+    hamiltonian: Tensor
+    rates: Tensor
+    limits: Tensor
+
+
+class Scheme(ABC):
+    """The equation at a few nodes `x`, where a vector of numbers stands for V."""
+
+    equation: Equation
+    x: Tensor
+
+    @abstractmethod
+    def terminal(self) -> Tensor: ...
+
+    @abstractmethod
+    def evaluate(self, t: Tensor, under: Coefficients, gain: float, later: Tensor) -> Tensor:
+        """V from (gain + ρ − L) V = gain · later + f."""
+
+    @abstractmethod
+    def options(self, t: Tensor, v: Tensor, under: Coefficients) -> Options:
+        """The coefficients have the shape (n, k, ...)."""
+
+
+def march(scheme: Scheme, first: Policy | None) -> tuple[Tensor, Tensor]:
+    """V and the actions at each of the times that `level` numbers, by implicit Euler steps."""
+    equation, problem, x = scheme.equation, scheme.equation.problem, scheme.x
+    steps, values, policies = 1 if problem.stationary else LEVELS, [scheme.terminal()], []
+    v = values[0]
+    for number in range(1, steps + 1):
+        gain = steps**2 / (2 * number - 1) / problem.horizon
+        t = 0 * x[:, 0] + (
+            0 if problem.stationary else problem.horizon * (1 - (number / steps) ** 2)
+        )
+        if number == 1:
+            a = (
+                problem.actions.action(first(t, x).primal)
+                if first
+                else problem.reference_action(t, x)
+            )
+        for _ in caps.rounds("the initial guess", 60 if number == 1 else 8):
+            before, v = v, scheme.evaluate(t, equation.under_action(t, x, a), gain, values[-1])
+            a, moving = _search(scheme, t, v, a)
+            settled = moving < 0.01 and (v - before).norm() <= 0.01 * v.std() * len(v) ** 0.5
+            if settled if problem.stationary else moving < 0.05:
+                break
+        values.append(scheme.evaluate(t, equation.under_action(t, x, a), gain, values[-1]))
+        policies.append(a)
+    return torch.stack(values), torch.stack(policies[:1] + policies)
+
+
+def level(equation: Equation, t: Tensor) -> Tensor:
+    """The number of the time level, with fractions. They crowd towards T, which is level 0."""
+    left = (1 - t / equation.problem.horizon).clamp(0, 1)
+    return left if equation.problem.stationary else LEVELS * left.sqrt()
+
+
+def _search(scheme: Scheme, t: Tensor, v: Tensor, a: Tensor) -> tuple[Tensor, float]:
+    """Better actions, one coordinate at a time, and the share of them that moved far.
+
+    No move is more than a few times the action's size, so a poor V cannot send it to infinity.
+    """
+    actions, n = scheme.equation.problem.actions, len(a)
+    if isinstance(actions, Finite):
+        others = actions.sample(min(actions.size, MOST_POINTS)).expand(n, -1, -1)
+        best = _best(scheme, t, v, torch.cat([a[:, None], others], 1))
+        return best, float(((best - a).abs() > 0.1 * a.abs()).any(1).double().mean())
+    far = torch.zeros(n, dtype=torch.bool)
+    for k in torch.randperm(actions.dim)[:MOST_COORDINATES].tolist():
+        own = actions.room(a)[:, k, None].abs().minimum(a[:, k, None].abs())
+        # Moves of any length find an action's scale, and the other minima of H.
+        decades = torch.cat([3 + 6 * uniform(n, 1), 3 * uniform(n, 1), 0 * own], 1)
+        moves = torch.cat([own * own.new_tensor(LADDER), 2 * actions.radii[k] * 0.1**decades], 1)
+        tried = a[:, None].repeat(1, 1 + 2 * moves.shape[1], 1)
+        tried[:, 1:, k] += torch.cat([moves, -moves], 1)
+        best = _best(scheme, t, v, actions.confine(tried.flatten(0, 1)).view_as(tried))
+        far |= (best - a)[:, k].abs() > 0.1 * own[:, 0] + 1e-12 * actions.radii[k]
+        a = best
+    return a, float(far.double().mean())
+
+
+def _best(scheme: Scheme, t: Tensor, v: Tensor, tried: Tensor) -> Tensor:
+    """The least H among the actions that keep the limits, beyond what none of them can avoid."""
+    equation, (n, count, _) = scheme.equation, tried.shape
+    at = t.repeat_interleave(count), scheme.x.repeat_interleave(count, 0)
+    found = equation.under_action(*at, tried.flatten(0, 1))
+    parts = (part.unflatten(0, (n, -1)) if len(part) > 1 else part[None] for part in found)
+    height, rates, limits = scheme.options(t, v, under := Coefficients._make(parts))
+    lengths = equation.problem.domain.chart.lengths(scheme.x)[:, None]
+    speed = (under.drift.abs() / lengths + under.sigma.square().sum(3) / lengths**2).sum(2)
+    excess = (rates - rates.amin(1, True).clamp(min=0) - limits[:, None]).clamp(min=0).sum(2)
+    excess += (speed - FASTEST / equation.effective_horizon).clamp(min=0)
+    excess = torch.where(height.isfinite(), excess, torch.inf).nan_to_num(torch.inf)
+    height[:, 0] -= 1e-12 * height[:, 0].abs()  # a tie keeps the old action
+    height = torch.where(excess <= excess.amin(1, True), height.nan_to_num(torch.inf), torch.inf)
+    return tried[torch.arange(n), height.argmin(1)]

@@ -1,0 +1,120 @@
+"""Kushner's Markov chain on a coarse grid. It is monotone, so it converges from any policy."""
+
+import torch
+from scipy import sparse
+from scipy.ndimage import distance_transform_edt
+from scipy.sparse.linalg import splu
+from torch import Tensor
+
+from mdtorch.actions import Choice
+from mdtorch.domains.chart import Chart
+from mdtorch.equation import Coefficients, Equation
+from mdtorch.errors import DivergedError
+from mdtorch.preparation.guess import Guess, Logarithms, admitted
+from mdtorch.preparation.howard import Options, Scheme, level, march
+from mdtorch.simulation import Policy
+from mdtorch.support import interpolation
+
+POINTS = {1: 129, 2: 33, 3: 13}  # along each axis, by dimension
+LEAK = 0.3  # the most that may flow through an artificial side, in the effective horizon
+
+
+class MarkovChain(Scheme):
+    """It jumps along the axes, and so ignores correlations. Arrays over jumps are (n, 2, d).
+
+    An artificial side holds paths back, and would so give away whatever is spent against it. There
+    the chain has no noise, and the actions may not push much harder than they have to.
+    """
+
+    def __init__(self, equation: Equation, chart: Chart) -> None:
+        self.equation, self.chart, domain = equation, chart, equation.problem.domain
+        self.shape = (points := POINTS[domain.dim],) * domain.dim
+        corners = torch.stack([chart.low, chart.high])
+        ticks = chart.from_unit(torch.linspace(-1, 1, points).double()[:, None])
+        ticks[[0, -1]] = corners
+        index = torch.stack(torch.unravel_index(torch.arange(points**domain.dim), self.shape), 1)
+        self.grid = ticks.gather(0, index)
+        self.stops = (domain.walls(self.grid) < 1e-9).any(1)
+        self.inside = ~self.stops & (domain.outline(self.grid) > -1e-9).all(1)
+        if not self.inside.any():
+            raise DivergedError("no node of the initial grid lies in the domain. Tighten its box")
+        self.x, index, own = self.grid[self.inside], index[self.inside], self.inside.nonzero()
+
+        gaps, sides = ticks.diff(dim=0), torch.tensor([[-1], [1]])
+        lengths = (gaps.gather(0, (index - k).clamp(0, points - 2)) for k in (1, 0))
+        self.lengths, ends = torch.stack(list(lengths), 1), index[:, None] + sides
+        beyond = (ends < 0) | (ends >= points)
+        ends = torch.where(domain.periodic, ends % (points - 1), ends.clamp(0, points - 1))
+        strides = points ** torch.arange(domain.dim - 1, -1, -1)
+        self.ends = own[..., None] + (ends - index[:, None]) * strides
+        self.ends = torch.where((self.inside | self.stops)[self.ends], self.ends, own[..., None])
+
+        artificial = beyond & (corners != torch.stack(domain.limits()))
+        held = artificial | (beyond & domain.constraints.sides(domain.dim))
+        self.outwards, self.noisy = (held * sides).sum(1), ~held.any(1)
+        self.units = domain.chart.units(self.x).expand_as(self.x)
+        leak = artificial.any(1) * (LEAK / equation.effective_horizon)
+        harmless = artificial.any(1) & equation.problem.actions.bounded
+        self.limits = torch.cat([leak, leak.masked_fill(harmless, torch.inf)], 1)
+
+    def terminal(self) -> Tensor:
+        return self.equation.problem.terminal_cost(self.equation.problem.domain.clip(self.grid))
+
+    def evaluate(self, t: Tensor, under: Coefficients, gain: float, later: Tensor) -> Tensor:
+        problem, time, v = self.equation.problem, self.equation.effective_horizon, 0 * later
+        # A trace of noise and of discount makes every policy's cost finite.
+        rates = self._rates(under.drift[:, None], under.sigma[:, None])[:, 0] + 0.01 / time
+        reaction = gain + under.discount + 1e-6 / time + 1e-12 * rates.sum((1, 2))
+        if self.stops.any():
+            edge = problem.domain.nearest_boundary(self.grid[self.stops])
+            v[self.stops] = self.equation.boundary_value(t[:1].repeat(len(edge)), edge, False)
+        own, diagonal = self.inside.nonzero()[:, 0], reaction + rates.sum((1, 2))
+        v[own] = (under.cost + gain * later[own]) / diagonal
+        places = own.repeat_interleave(rates[0].numel()).numpy(), self.ends.flatten().numpy()
+        chances = (rates / diagonal[:, None, None]).flatten().numpy()
+        matrix = sparse.eye_array(len(v)) - sparse.csc_array((chances, places), (len(v), len(v)))
+        if not (v.isfinite().all() and diagonal.isfinite().all()):
+            raise DivergedError(
+                "the drift, the noise or a cost is not finite on the initial grid. Check that the "
+                "problem's functions are finite inside the domain"
+            )
+        v = torch.from_numpy(splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A").solve(v.numpy()))
+        return v - v[own].median() * problem.average
+
+    def options(self, t: Tensor, v: Tensor, under: Coefficients) -> Options:
+        here, rates = v[self.inside, None], self._rates(under.drift, under.sigma)
+        change = rates.flatten(2) @ (v[self.ends].flatten(1) - here)[..., None]
+        drift = under.drift * (self.outwards / self.units)[:, None]
+        noise = under.sigma.square().sum(3) * (self.outwards / self.units).square()[:, None]
+        hamiltonian = change[..., 0] + under.cost - under.discount * here
+        return Options(hamiltonian, torch.cat([drift, noise.expand_as(drift)], 2), self.limits)
+
+    def guess(self, first: Policy | None) -> Guess:
+        problem, (values, policies) = self.equation.problem, march(self, first)
+        # Beyond the domain, the tables repeat the nearest node that has an answer.
+        blank = (~self.inside).view(self.shape).numpy()
+        nearest = distance_transform_edt(blank, return_distances=False, return_indices=True)
+        nearest = (self.inside.cumsum(0) - 1).view(self.shape)[tuple(torch.tensor(nearest).long())]
+        values = torch.where(self.stops, values, values[:, self.inside][:, nearest.flatten()])
+        values, policies = values.view(-1, *self.shape, 1) * problem.unit, policies[:, nearest]
+
+        def policy(t: Tensor, x: Tensor) -> Choice:
+            return admitted(self.equation, t, x, self._read(policies, t, x))
+
+        source = f"a Markov chain on {len(self.x):,} nodes"
+        return Guess(source, policy, lambda t, x: self._read(values, t, x)[:, 0].to(x))
+
+    def _rates(self, drift: Tensor, sigma: Tensor) -> Tensor:
+        """Central differences, with the least added noise that keeps them from going negative."""
+        below, above = self.lengths[:, None].unbind(2)
+        variance = sigma.square().sum(3) * self.noisy[:, None]
+        variance = variance.maximum(drift * above).maximum(-drift * below)
+        down, up = (variance - drift * above) / below, (variance + drift * below) / above
+        return torch.stack([down, up], 2) / (below + above)[:, :, None]
+
+    def _read(self, table: Tensor, t: Tensor, x: Tensor) -> Tensor:
+        unit = self.chart.to_unit(x.double().cpu()).clamp(-1, 1)
+        clock = level(self.equation, t.double().cpu())
+        place = torch.cat([clock[:, None], (unit + 1) * (self.shape[0] - 1) / 2], 1).nan_to_num()
+        logarithms = Logarithms.of(table, self.chart)
+        return logarithms.undo(interpolation.linear(logarithms.take(table), place)).to(x.device)

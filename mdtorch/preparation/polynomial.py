@@ -1,0 +1,113 @@
+"""Galerkin's method on quadratics in the chart and on g, for too many dimensions for a grid."""
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions import Choice, Finite
+from mdtorch.equation import ClosedForm, Coefficients, Equation
+from mdtorch.preparation.guess import Guess, Logarithms, admitted
+from mdtorch.preparation.howard import Options, Scheme, level, march
+from mdtorch.simulation import Policy
+from mdtorch.support import dot, with_curvature
+
+FULL = 20  # above so many dimensions, the quadratic has no products of two coordinates
+SPENDING = 3.0  # the most of a stock that may go in the effective horizon
+
+
+class Polynomial(Scheme):
+    """It sees no exit or constraint: only a limit on spending tells it that a stock is finite."""
+
+    def __init__(self, equation: Equation) -> None:
+        self.equation, problem, dim = equation, equation.problem, equation.problem.domain.dim
+        self.chart = problem.domain.chart
+        self.pairs = torch.triu_indices(dim, dim) if dim <= FULL else torch.arange(dim).repeat(2, 1)
+        half = (torch.randn(256 + 2 * self.pairs.shape[1], dim).double() / 3).clamp(-0.95, 0.95)
+        self.x = problem.domain.clip(self.chart.from_unit(torch.cat([half, -half])))
+        # g may run over decades, and each node should count alike.
+        size = problem.terminal_cost(self.x).abs()
+        self.size = float(size.median()) or 1.0
+        weight = 1 / (size / self.size + 0.1)
+        rows = weight[:, None] * self._basis(self.x)
+        if problem.domain.reflects:  # whatever is fitted has no derivative across such a side
+            edge, normal = problem.domain.reflecting_points(self.x)
+            inner = edge + 1e-3 * normal * self.chart.lengths(edge)
+            rows = torch.cat([rows, 1e4 * (self._basis(inner) - self._basis(edge))])
+        self.fit = torch.linalg.pinv(rows, rtol=1e-7)[:, : len(weight)] * weight
+        self.last, self.rate = self.terminal(), problem.stationary / equation.effective_horizon
+
+    def terminal(self) -> Tensor:
+        return self.fit @ self.equation.problem.terminal_cost(self.x)
+
+    def evaluate(self, t: Tensor, under: Coefficients, gain: float, later: Tensor) -> Tensor:
+        """A pseudo-time step from the last V, too short for any unstable mode to change sign."""
+        problem, x, (i, j) = self.equation.problem, self.x, self.pairs
+        unit, (first, second) = self.chart.to_unit(x), self.chart.derivatives(x)
+        drift = first * under.drift + second * under.sigma.square().sum(2) / 2
+        noise = under.sigma * first[..., None]
+        products = unit[:, i] * drift[:, j] + unit[:, j] * drift[:, i] + (noise @ noise.mT)[:, i, j]
+        _, gradient, trace = with_curvature(problem.terminal_cost, x, under.sigma)
+        own = (trace + dot(gradient, under.drift))[:, None] / self.size
+        rates = torch.cat([0 * own, own, drift, products], 1)
+        generator = self.fit @ (rates - under.discount[:, None] * self._basis(x)).nan_to_num(
+            0, 0, 0
+        )
+        growth = float(torch.linalg.eigvals(generator).real.max())
+        self.rate = rate = max(2 * growth - gain, 0.7 * self.rate)
+        right = self.fit @ under.cost.nan_to_num(0, 0, 0) + gain * later + rate * self.last
+        self.last = torch.linalg.solve((gain + rate) * torch.eye(len(right)) - generator, right)
+        self.last[0] *= not problem.average
+        return self.last
+
+    def options(self, t: Tensor, v: Tensor, under: Coefficients) -> Options:
+        model = ClosedForm(lambda t, x: self._basis(x) @ v)
+        gradient, hessian, value = self.equation.derivatives(model, t, self.x)
+        assert value is not None
+        height = dot(under.drift, gradient[:, None]) + under.cost - under.discount * value[:, None]
+        if hessian is not None:
+            height = height + (hessian[:, None] @ under.sigma * under.sigma).sum((2, 3)) / 2
+        rates = self._spending(under.drift, under.sigma)
+        return Options(height, rates, 0 * rates[:, 0] + SPENDING / self.equation.effective_horizon)
+
+    def guess(self, first: Policy | None) -> Guess:
+        """Its policy is affine in the chart, or its logarithm is."""
+        problem, (values, policies) = self.equation.problem, march(self, first)
+        logarithms = Logarithms.of(policies, self.chart)
+        gains = torch.linalg.pinv(self._affine(self.x)) @ logarithms.take(policies)
+
+        def at(table: Tensor, t: Tensor, basis: Tensor) -> Tensor:
+            place = level(self.equation, t.double())
+            before = place.long().clamp(max=len(table) - 2)
+            both = (basis @ table.to(basis))[
+                torch.stack([before, before + 1]), torch.arange(len(t))
+            ]
+            return torch.lerp(*both, (place - before)[:, None])
+
+        def policy(t: Tensor, x: Tensor) -> Choice:
+            a = logarithms.undo(at(gains, t, self._affine(x.double())))
+            return admitted(
+                self.equation,
+                t,
+                x,
+                a if isinstance(problem.actions, Finite) else problem.actions.confine(a),
+            )
+
+        def value(t: Tensor, x: Tensor) -> Tensor:
+            return (problem.unit * at(values[..., None], t, self._basis(x.double()))[:, 0]).to(x)
+
+        return Guess("a quadratic V", policy, value)
+
+    def _affine(self, x: Tensor) -> Tensor:
+        return torch.nn.functional.pad(self.chart.to_unit(x), (1, 0), value=1.0)
+
+    def _basis(self, x: Tensor) -> Tensor:
+        unit, own = self.chart.to_unit(x), self.equation.problem.terminal_cost(x)[:, None]
+        products = unit[:, self.pairs[0]] * unit[:, self.pairs[1]]
+        return torch.cat([torch.ones_like(own), own / self.size, unit, products], 1)
+
+    def _spending(self, drift: Tensor, sigma: Tensor) -> Tensor:
+        """The rates (n, k, 2 · faces) at which drift and noise use up the depth below each face."""
+        faces = self.chart.faces
+        depths = (faces.depths(self.x) + self.chart.softening)[:, None]
+        noise = sigma[:, :, faces.axes].square().sum(3) / depths.square()
+        outflow = -drift[..., faces.axes] * faces.inwards / depths
+        return torch.cat([outflow, noise.expand_as(outflow)], 2)

@@ -1,0 +1,136 @@
+"""The start of a solve: an initial guess, and a truncated domain that holds its paths."""
+
+from typing import NamedTuple
+
+import torch
+
+from mdtorch.domains.chart import Chart
+from mdtorch.equation import Equation
+from mdtorch.errors import DivergedError, InputError
+from mdtorch.preparation import truncation
+from mdtorch.preparation.affine_guess import AffineGuess, affine_guess
+from mdtorch.preparation.guess import Guess, speeds
+from mdtorch.preparation.howard import FASTEST
+from mdtorch.preparation.markov_chain import POINTS, MarkovChain
+from mdtorch.preparation.normalisation import in_own_unit, without_offsets
+from mdtorch.preparation.polynomial import Polynomial
+from mdtorch.preparation.traits import equation_of, rescaled
+from mdtorch.problem import Problem, Task
+from mdtorch.simulation import ProblemSimulator, Simulator
+from mdtorch.support import caps, seeded
+
+ROUNDS = 8
+AFFINE_ESCAPE_RADIUS = 100.0  # an affine guess is as good far out as near
+
+NEAR, FAR = 1.4, 4.0  # a chain's box, in truncated domains: once those have settled, and before
+
+
+class Start(NamedTuple):
+    """The equation in its final domain, with the traits that it has there."""
+
+    equation: Equation
+    guess: Guess | None = None
+    affine: AffineGuess | None = None
+
+    def __str__(self) -> str:
+        return "an affine ∇V" if self.affine else self.guess.source if self.guess else "the data"
+
+
+@torch.no_grad()
+@seeded(0)
+def find_start(equation: Equation, given: Guess | None = None) -> Start:
+    """Guess in a box, move the box to the guess's paths, and repeat until it stays."""
+    problem, guess, margin = equation.problem, given, FAR
+    if problem.bounded:
+        on_a_grid = not given and problem.domain.dim in POINTS
+        return Start(equation, _coarse_solve(equation, NEAR, None) if on_a_grid else given)
+    equation = rescaled(equation, without_offsets(truncation.moved(equation).problem))
+    for _ in caps.rounds("the truncated domain", ROUNDS):
+        guess, before = given or _coarse_solve(equation, margin, guess), equation.problem
+        t, x = before.sample_times(truncation.PATHS), before.sample_start(truncation.PATHS)
+        runaway = speeds(equation, t, x, choice := guess.policy(t, x)).amax(1) > FASTEST / 1e3
+        equation = truncation.on_actions(
+            equation, *before.actions.action(choice.primal).aminmax(dim=0)
+        )
+        equation = truncation.around_paths(equation, guess.policy, paths=2 * truncation.PATHS)
+        equation = truncation.with_tails(equation)
+        settled = truncation.fits(before, equation.problem)
+        if problem.domain.bounded or (settled and margin == NEAR):
+            break
+        if __import__("os").environ.get("DBG"):
+            print(
+                "   box",
+                equation.problem.domain.chart.low.numpy().round(3).tolist()[:5],
+                equation.problem.domain.chart.high.numpy().round(3).tolist()[:5],
+                equation.effective_horizon,
+                equation.problem.actions.radii.numpy(),
+                __import__("time").process_time(),
+            )
+        margin = NEAR if truncation.growth(before, equation.problem) < 2.5 else FAR
+
+    if runaway.double().mean() > 0.1:
+        raise InputError(truncation.NO_MINIMUM)
+    if truncation.growth(before, equation.problem) > FAR:
+        raise _blow_up(equation)
+    return Start(equation_of(in_own_unit(equation.problem, guess.value(t, x))), guess)
+
+
+def for_rollouts(equation: Equation, given: Guess | None = None) -> Start:
+    """The wide network can begin as an affine ∇V, which costs little in any dimension."""
+    if given or (equation.problem.controls_noise and not equation.problem.actions.bounded):
+        return find_start(equation, given)  # the affine guess is blind to noise
+    equation, placed = truncation.around_start(equation), None
+    for _ in caps.rounds("the truncated domain", ROUNDS):
+        guess, before = affine_guess(equation), equation.problem
+        truncation.around_minima(equation, guess.gradient)  # refuses an H that has none
+        equation = truncation.around_paths(equation, guess.policy, AFFINE_ESCAPE_RADIUS)
+        if truncation.growth(before, equation.problem) < 2:
+            placed = equation, guess
+            if truncation.growth(equation.problem, before) < 4:
+                break
+        elif placed:
+            break
+    if placed is None:
+        raise _blow_up(equation)
+    return Start(equation_of(placed[0].problem), affine=placed[1])
+
+
+def for_learner(task: Task, dt: float | None) -> Task:
+    """A task that lacks bounds is truncated to hold good paths and random play."""
+    if task.bounded or not isinstance(task, Problem):
+        return task
+    ProblemSimulator(equation := equation_of(task), dt)  # what it refuses should not have to wait
+    start = find_start(equation) if task.domain.constrains else for_rollouts(equation)
+    equation = rescaled(equation, start.equation.problem.as_given())
+    low, high = ProblemSimulator(equation, dt).range_of_play()
+    centre, radii = equation.problem.frame()
+    corners = low.minimum(centre - radii), high.maximum(centre + radii)
+    return truncation.on_states(equation, *corners).problem
+
+
+def simulator_for(task: Task, dt: float | None) -> Simulator:
+    if isinstance(task, Problem):
+        return ProblemSimulator(equation_of(task), dt)
+    assert isinstance(task, Simulator)
+    if dt not in (None, task.dt):
+        raise InputError(f"dt: this simulator has its own, {task.dt:g}. Drop the setting")
+    return task
+
+
+def _coarse_solve(equation: Equation, margin: float, last: Guess | None) -> Guess:
+    domain, first = equation.problem.domain, last.policy if last else None
+    if domain.dim not in POINTS:
+        return Polynomial(equation).guess(first)
+    chart = domain.chart
+    margins = 1 + (margin - 1) * torch.where(chart.stretched, (3 / chart.radii).clamp(max=1), 1)
+    low, high = torch.stack(chart.widened(margins)).clamp(*domain.limits())
+    return MarkovChain(equation, Chart(low, high, domain.constraints)).guess(first)
+
+
+def _blow_up(equation: Equation) -> DivergedError:
+    return DivergedError(
+        "the paths blow up: even when steered they leave every truncated domain, the last of "
+        f"which reaches {float(equation.problem.frame()[1].max()):.3g}. Check the sign and the "
+        "growth of the drift and the costs, allow stronger actions, shorten the horizon or "
+        "bound the domain"
+    )
