@@ -10,6 +10,7 @@ defaults:
 
 seed: 0
 accuracy: 1.0e-2  # the relative error that you can accept
+initial: null     # a run directory whose solution to start from
 evaluate: true    # give a verdict, simulate the policy, and measure its error if the answer is known
 
 hydra:

@@ -30,6 +30,7 @@ def solve(
     *,
     accuracy: float = verdict.ACCURACY,
     check: bool = True,
+    initial: Solution | None = None,
     progress: bool = True,
     accelerator: str = "cpu",
     devices: int = 1,
@@ -44,6 +45,7 @@ def solve(
         accuracy: the relative error that you can accept. Unless you fix the solver's budget, it
             does up to four times its usual work to get there. If it does not, it warns.
         check: without it there is no verdict, and so no more work and no warning.
+        initial: a solution to start from, by any solver, of a problem with the same dimensions.
         progress: show a progress bar, if this is a terminal or a notebook.
         accelerator: "cpu" or "cuda", for galerkin.
         devices: the number of processes that share the galerkin solver's samples.
@@ -51,7 +53,9 @@ def solve(
     """
     accuracy, check = verdict.require_accuracy(accuracy), checks.flag("check", check)
     bar = ProgressBar(watched_stream() if checks.flag("progress", progress) else None)
-    context = Context(seed, accelerator, devices, bar)
+    if not (initial is None or isinstance(initial, Solution)):
+        raise InputError(f"initial: expected a Solution; got {initial!r}. Open a run with load")
+    context = Context(seed, accelerator, devices, bar, initial=initial)
     try:
         bar.begin()
         plan = registry.prepare(problem, solver, settings, context)

@@ -2,6 +2,7 @@
 name: galerkin
 critic: null             # residual or martingale
 policy: greedy           # the actor and then a mirror step; or actor, the Z network alone
+coarse_grid: true        # in up to three dimensions, take the initial guess from a coarse grid
 iterations: null
 tolerance: 0.0           # also stop once the relative residual stays below this for five iterations
 batch_size: null         # points per iteration

@@ -104,7 +104,7 @@ def _survey(improvement: Improvement, n: int, steps: int) -> Places:
     found = [inspect(step, stride * stay) for step, stay in bundled(islice(walk, 0, None, stride))]
     places = Places(*map(torch.cat, zip(*found, strict=True)))
     # An early V can be far from any policy's cost, so correct it before dividing by it.
-    costs = solution.value_at(zero, starts).to(starts).index_add(0, places.path, places.miss)
+    costs = defect.height(zero, starts).to(starts).index_add(0, places.path, places.miss)
     if defect.problem.average:
         costs = defect.average * (0 * costs).index_add(0, places.path, places.time_spent)
     share = weights / (weights @ costs.abs()).clamp(min=1e-30)

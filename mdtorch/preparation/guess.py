@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.actions import Choice
+from mdtorch.actions import Choice, Finite
 from mdtorch.domains.chart import Chart
 from mdtorch.equation import Equation
 from mdtorch.simulation import Policy, step_rates
@@ -24,23 +24,27 @@ class Guess(NamedTuple):
 class Logarithms(NamedTuple):
     """Beside a constraint, a column of one sign may run over decades, and is read in logarithms."""
 
-    signs: Tensor  # 0 for the others
+    least: Tensor  # the smallest entry that is not 0, with its sign; or 0 for the other columns
 
     @classmethod
     def of(cls, table: Tensor, chart: Chart) -> "Logarithms":
-        least, most = table.flatten(0, -2).aminmax(dim=0)
-        return cls(most.sign() * (least * most > 0) * (not chart.linear))
+        rows = table.flatten(0, -2)
+        signs, least = rows.sign().mean(0), rows.abs().where(rows != 0, torch.inf).amin(0)
+        plain = (rows * signs < 0).any(0) | (signs.abs() < 0.8) | chart.linear
+        return cls((least * signs.sign()).masked_fill(plain, 0))
 
     def take(self, table: Tensor) -> Tensor:
-        return torch.where(self.signs == 0, table, table.abs().log())
+        return torch.where(self.least == 0, table, table.abs().maximum(self.least.abs()).log())
 
     def undo(self, found: Tensor) -> Tensor:
-        signs = self.signs.to(found)
+        signs = self.least.sign().to(found)
         return torch.where(signs == 0, found, signs * found.exp())
 
 
 def admitted(equation: Equation, t: Tensor, x: Tensor, a: Tensor) -> Choice:
+    """The choice nearest to a physical action that keeps to the set and to the constraints."""
     actions = equation.problem.actions
+    a = a if isinstance(actions, Finite) else actions.confine(a)
     return equation.admit(t, x, actions.near(actions.narrow(a, x)))
 
 

@@ -79,7 +79,7 @@ class MarkovChain(Scheme):
                 "problem's functions are finite inside the domain"
             )
         v = torch.from_numpy(splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A").solve(v.numpy()))
-        return v - v[own].median() * problem.average
+        return v - v[own].median() * problem.endless
 
     def options(self, t: Tensor, v: Tensor, under: Coefficients) -> Options:
         here, rates = v[self.inside, None], self._rates(under.drift, under.sigma)

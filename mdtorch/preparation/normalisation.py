@@ -22,7 +22,8 @@ KNEE = 0.05  # the square of the width over which one exponent gives way to the 
 def without_offsets(problem: Problem) -> Problem:
     """The problem with costs that fall to 0 where they level off."""
     # A constant in the costs is one in V only if every path lasts, and is discounted, alike.
-    if not problem.domain.constrains or problem.domain.absorbs or callable(problem.discount):
+    alike = not (problem.domain.absorbs or callable(problem.discount))
+    if not (problem.domain.constrains and alike and problem.endless == problem.average):
         return problem
     (t, x, a), cost = problem.examples(), problem.running_cost
     states, actions = problem.domain.limits(), problem.actions.bounding_box()
@@ -87,7 +88,7 @@ def fit_output_scaling(problem: Problem, guess: ValueFunction) -> tuple[float, O
     # Where V passes through zero, its change over a factor of e in the depth stands in for it.
     beside = domain.clip(x + PROBE * chart.units(x) * directions(*x.shape))
     value, change = guess(t, x), (guess(t, beside) - guess(t, x)) * (domain.dim**0.5 / PROBE)
-    size = ((value - value[:POINTS].median() * problem.average).abs() + change.abs()).log()
+    size = ((value - value[:POINTS].median() * problem.endless).abs() + change.abs()).log()
     typical, known = size[:POINTS].nanmedian(), size.isfinite()
     offset = chart.to_unit(x) - middle
     terms, wanted = torch.cat([offset, _knee(offset)], 1)[known], (size - typical)[known]

@@ -1,9 +1,9 @@
-"""Galerkin's method on quadratics in the chart and on g, for too many dimensions for a grid."""
+"""Galerkin's method on low powers of the chart and on g, for too many dimensions for a grid."""
 
 import torch
 from torch import Tensor
 
-from mdtorch.actions import Choice, Finite
+from mdtorch.actions import Choice
 from mdtorch.equation import ClosedForm, Coefficients, Equation
 from mdtorch.preparation.guess import Guess, Logarithms, admitted
 from mdtorch.preparation.howard import Options, Scheme, level, march
@@ -47,7 +47,8 @@ class Polynomial(Scheme):
         products = unit[:, i] * drift[:, j] + unit[:, j] * drift[:, i] + (noise @ noise.mT)[:, i, j]
         _, gradient, trace = with_curvature(problem.terminal_cost, x, under.sigma)
         own = (trace + dot(gradient, under.drift))[:, None] / self.size
-        rates = torch.cat([0 * own, own, drift, products], 1)
+        cubes = 3 * unit * (unit * drift + noise.square().sum(2))
+        rates = torch.cat([0 * own, own, drift, cubes[:, self.chart.stretched], products], 1)
         generator = self.fit @ (rates - under.discount[:, None] * self._basis(x)).nan_to_num(
             0, 0, 0
         )
@@ -55,7 +56,7 @@ class Polynomial(Scheme):
         self.rate = rate = max(2 * growth - gain, 0.7 * self.rate)
         right = self.fit @ under.cost.nan_to_num(0, 0, 0) + gain * later + rate * self.last
         self.last = torch.linalg.solve((gain + rate) * torch.eye(len(right)) - generator, right)
-        self.last[0] *= not problem.average
+        self.last[0] *= not problem.endless
         return self.last
 
     def options(self, t: Tensor, v: Tensor, under: Coefficients) -> Options:
@@ -84,25 +85,22 @@ class Polynomial(Scheme):
 
         def policy(t: Tensor, x: Tensor) -> Choice:
             a = logarithms.undo(at(gains, t, self._affine(x.double())))
-            return admitted(
-                self.equation,
-                t,
-                x,
-                a if isinstance(problem.actions, Finite) else problem.actions.confine(a),
-            )
+            return admitted(self.equation, t, x, a)
 
         def value(t: Tensor, x: Tensor) -> Tensor:
             return (problem.unit * at(values[..., None], t, self._basis(x.double()))[:, 0]).to(x)
 
-        return Guess("a quadratic V", policy, value)
+        return Guess("a polynomial V", policy, value)
 
     def _affine(self, x: Tensor) -> Tensor:
         return torch.nn.functional.pad(self.chart.to_unit(x), (1, 0), value=1.0)
 
     def _basis(self, x: Tensor) -> Tensor:
+        """Without the cubes, a concave utility would seem to rise again as its stock runs out."""
         unit, own = self.chart.to_unit(x), self.equation.problem.terminal_cost(x)[:, None]
         products = unit[:, self.pairs[0]] * unit[:, self.pairs[1]]
-        return torch.cat([torch.ones_like(own), own / self.size, unit, products], 1)
+        cubes = unit[:, self.chart.stretched] ** 3
+        return torch.cat([torch.ones_like(own), own / self.size, unit, cubes, products], 1)
 
     def _spending(self, drift: Tensor, sigma: Tensor) -> Tensor:
         """The rates (n, k, 2 · faces) at which drift and noise use up the depth below each face."""

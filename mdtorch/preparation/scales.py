@@ -42,8 +42,9 @@ def measure(equation: Equation, guess: Guess | None = None) -> Scales:
 
     spread, radii = problem.variances(sigma), domain.chart.lengths(x)
     crossing = float(((spread / radii.square()).sum(1) + (drift / radii).norm(dim=1)).mean())
+    crossing = max(crossing, traits.crossing_rate / 30)  # flat data may provoke no motion at all
     time = 1 / max(crossing + traits.discount, 1e-30) if problem.stationary else problem.horizon
-    time = equation.typical_time if problem.average else time
+    time = equation.typical_time if problem.endless else time
 
     gap = problem.exit_cost(t, edge) - problem.terminal_cost(edge)
     data_range = float(data.max() - data.min())
@@ -70,7 +71,7 @@ def measure(equation: Equation, guess: Guess | None = None) -> Scales:
         value, output_scaling = size / problem.unit or value, list(shape)
     elif guess and not problem.bounded:
         beyond = guess.value(t, x) / problem.unit - data
-        value = _rms(beyond - beyond.mean() * problem.average) or value
+        value = _rms(beyond - beyond.mean() * problem.endless) or value
     return Scales(
         time=time,
         terminal_layer=max(terminal_layer, 1e-3),

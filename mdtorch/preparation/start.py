@@ -16,7 +16,7 @@ from mdtorch.preparation.normalisation import in_own_unit, without_offsets
 from mdtorch.preparation.polynomial import Polynomial
 from mdtorch.preparation.traits import equation_of, rescaled
 from mdtorch.problem import Problem, Task
-from mdtorch.simulation import ProblemSimulator, Simulator
+from mdtorch.simulation import Policy, ProblemSimulator, Simulator, final_states
 from mdtorch.support import caps, seeded
 
 ROUNDS = 8
@@ -38,15 +38,23 @@ class Start(NamedTuple):
 
 @torch.no_grad()
 @seeded(0)
-def find_start(equation: Equation, given: Guess | None = None) -> Start:
-    """Guess in a box, move the box to the guess's paths, and repeat until it stays."""
+def find_start(equation: Equation, given: Guess | None = None, grid: bool = True) -> Start:
+    """Guess in a box, move the box to the guess's paths, and repeat until it stays.
+
+    A guess that is `given` has a value in the user's own costs.
+    """
     problem, guess, margin = equation.problem, given, FAR
-    if problem.bounded:
-        on_a_grid = not given and problem.domain.dim in POINTS
-        return Start(equation, _coarse_solve(equation, NEAR, None) if on_a_grid else given)
+    grid = grid and problem.domain.dim in POINTS
+    if problem.bounded and not problem.endless:
+        return Start(equation, given or (_coarse_solve(equation, NEAR, None) if grid else None))
     equation = rescaled(equation, without_offsets(truncation.moved(equation).problem))
+    if given:
+        value, shifted = given.value, equation.problem
+        given = given._replace(
+            value=lambda t, x: value(t, x) - shifted.as_costs(shifted.baseline(t))
+        )
     for _ in caps.rounds("the truncated domain", ROUNDS):
-        guess, before = given or _coarse_solve(equation, margin, guess), equation.problem
+        guess, before = given or _coarse_solve(equation, margin * grid, guess), equation.problem
         t, x = before.sample_times(truncation.PATHS), before.sample_start(truncation.PATHS)
         runaway = speeds(equation, t, x, choice := guess.policy(t, x)).amax(1) > FASTEST / 1e3
         equation = truncation.on_actions(
@@ -57,21 +65,13 @@ def find_start(equation: Equation, given: Guess | None = None) -> Start:
         settled = truncation.fits(before, equation.problem)
         if problem.domain.bounded or (settled and margin == NEAR):
             break
-        if __import__("os").environ.get("DBG"):
-            print(
-                "   box",
-                equation.problem.domain.chart.low.numpy().round(3).tolist()[:5],
-                equation.problem.domain.chart.high.numpy().round(3).tolist()[:5],
-                equation.effective_horizon,
-                equation.problem.actions.radii.numpy(),
-                __import__("time").process_time(),
-            )
         margin = NEAR if truncation.growth(before, equation.problem) < 2.5 else FAR
 
     if runaway.double().mean() > 0.1:
         raise InputError(truncation.NO_MINIMUM)
     if truncation.growth(before, equation.problem) > FAR:
         raise _blow_up(equation)
+    _require_rest(equation, guess.policy)
     return Start(equation_of(in_own_unit(equation.problem, guess.value(t, x))), guess)
 
 
@@ -92,6 +92,7 @@ def for_rollouts(equation: Equation, given: Guess | None = None) -> Start:
             break
     if placed is None:
         raise _blow_up(equation)
+    _require_rest(placed[0], placed[1].policy)
     return Start(equation_of(placed[0].problem), affine=placed[1])
 
 
@@ -118,13 +119,32 @@ def simulator_for(task: Task, dt: float | None) -> Simulator:
 
 
 def _coarse_solve(equation: Equation, margin: float, last: Guess | None) -> Guess:
+    """On a grid so many times as wide as the truncated domain; or with no `margin`, on none."""
     domain, first = equation.problem.domain, last.policy if last else None
-    if domain.dim not in POINTS:
+    if not margin:
         return Polynomial(equation).guess(first)
     chart = domain.chart
     margins = 1 + (margin - 1) * torch.where(chart.stretched, (3 / chart.radii).clamp(max=1), 1)
     low, high = torch.stack(chart.widened(margins)).clamp(*domain.limits())
     return MarkovChain(equation, Chart(low, high, domain.constraints)).guess(first)
+
+
+@torch.no_grad()
+@seeded(0)
+def _require_rest(equation: Equation, policy: Policy) -> None:
+    """With nothing else to end the sum of the costs, the paths have to come to a free rest."""
+    if not equation.problem.endless or equation.problem.average:
+        return
+    sizes = []
+    for x in (equation.problem.examples()[1], final_states(equation, policy)):
+        _, _, cost, sigma = equation.coefficients(0 * x[:, 0], x, policy(0 * x[:, 0], x))
+        sizes.append(torch.stack([cost.abs().mean(), sigma.square().mean()]))
+    if sizes[1][0] and not (sizes[1] <= 0.01 * sizes[0]).all():
+        raise InputError(
+            "discount: with no horizon and no absorbing boundary, the sum of the costs is finite "
+            "only if the paths come to rest where nothing is paid, and these do not. Give a "
+            "discount above 0, a finite horizon, or average=True"
+        )
 
 
 def _blow_up(equation: Equation) -> DivergedError:

@@ -96,8 +96,8 @@ def with_tails(equation: Equation) -> Equation:
 
 @torch.no_grad()
 def with_mixing_time(equation: Equation, policy: Policy) -> Equation:
-    """An ergodic problem's time scale is that in which this policy's paths forget their start."""
-    if not equation.problem.average:
+    """An endless problem's time scale is that in which this policy's paths forget their start."""
+    if not equation.problem.endless:
         return equation
     return moved(equation, mixing_time=mixing_time(equation, policy))
 

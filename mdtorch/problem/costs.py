@@ -32,7 +32,7 @@ def is_maximised(costs: Costs, rewards: Costs) -> bool:
 
 
 def check_duration(task: Task) -> None:
-    """Something has to make the sum of the costs finite, and an average admits nothing else."""
+    """An average admits nothing that ends the sum of the costs."""
     if task.average:
         for fault, remedy in (
             (not task.stationary, "a finite horizon. Set horizon=math.inf"),
@@ -41,11 +41,6 @@ def check_duration(task: Task) -> None:
         ):
             if fault:
                 raise InputError(f"average: it cannot have {remedy}, or drop average")
-    elif task.stationary and not (task.domain.absorbs or task.discount):
-        raise InputError(
-            "discount: with no horizon and no absorbing boundary, nothing else ends the sum of the "
-            "costs. Give a discount above 0, a finite horizon, or average=True"
-        )
 
 
 def check_costs(task: Task, given: Costs) -> tuple[Cost, Cost, Cost]:

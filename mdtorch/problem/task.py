@@ -63,6 +63,11 @@ class Task:
         return self.domain.bounded and self.actions.bounded
 
     @property
+    def endless(self) -> bool:
+        """Whether no horizon, discount or exit ends the costs, so the equation leaves V's level."""
+        return self.stationary and not (self.discount or self.domain.absorbs)
+
+    @property
     def stakes(self) -> str:
         return "reward" if self.maximises else "cost"
 

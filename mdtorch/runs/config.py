@@ -56,6 +56,7 @@ class RunConfig:
     seed: int = 0
     accuracy: float = ACCURACY
     evaluate: bool = True
+    initial: str | None = None
     experiment: dict[str, Any] = field(default_factory=dict)
 
     @classmethod

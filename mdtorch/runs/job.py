@@ -33,8 +33,12 @@ class Job:
         self.config, self.directory = config, directory
         reference = summary.find_reference(config.problem.get("reference"), trusted=trusted)
         self.problem = factories.build(config.factory, trusted=trusted)
+        # A run that resumes has its own state, even if the one that it started from has gone.
+        initial, given = None, str(config.initial)
+        if config.initial is not None and (Path(given).exists() or not directory.checkpoints()):
+            initial = api.load(given, trust=trusted)
         request = config.solver_name, config.solver_settings
-        self.solver = registry.prepare(self.problem, *request, self.context())
+        self.solver = registry.prepare(self.problem, *request, self.context(initial=initial))
         self.experiment = experiments.choose(config.experiment)
         self.experiment.check(self.problem, config)
         self.exact = summary.reference_value(reference, self.problem) if config.evaluate else None

@@ -5,5 +5,11 @@ from mdtorch.simulation.occupation import bundled, visits
 from mdtorch.simulation.paths import Policy, Step, path_length, time_grid, walk
 from mdtorch.simulation.replay import draw, gather, remember
 from mdtorch.simulation.scoring import final_score, greedy_behaviour, score_on_the_way
-from mdtorch.simulation.step_size import mixing_time, overshoot, refinement, step_rates
+from mdtorch.simulation.step_size import (
+    final_states,
+    mixing_time,
+    overshoot,
+    refinement,
+    step_rates,
+)
 from mdtorch.simulation.stepper import euler_step, exit_chance

@@ -30,7 +30,7 @@ def visits(
     problem, times, alive = equation.problem, grid.mean(1).tolist(), []
     for step in walk(equation, policy, x, grid, copies, allowed):
         alive.append(float(step.weight.sum()))
-        stretch = _stretch(times, alive) if problem.stationary and not problem.average else 1.0
+        stretch = _stretch(times, alive) if problem.stationary and not problem.endless else 1.0
         # The closing step has no policy, and so nothing to add up.
         yield step, step.weight * (step.dt + last_dt[step.rows]) * (step.dt > 0) * (stretch / 2)
         last_dt[step.rows] = step.dt

@@ -11,7 +11,7 @@ from mdtorch.simulation.paths import Policy, time_grid, walk
 from mdtorch.simulation.stepper import euler_step
 from mdtorch.support import caps, seeded
 
-MOST_REFINEMENT = 8
+CHATTER, MOST_REFINEMENT = 8, 64  # a policy that jumps overshoots at any step, but stays bounded
 MIXING_STEPS = 100
 
 
@@ -44,16 +44,26 @@ def refinement(equation: Equation, policy: Policy, steps: int) -> int:
     x, factor = equation.problem.sample_start(64), 1
     while factor < MOST_REFINEMENT:
         grid, sums = time_grid(equation, x.new_zeros(1), factor * steps), x.new_zeros(2)
-        for step, after in pairwise(walk(equation, policy, x, grid)):
+        taken_steps = list(walk(equation, policy, x, grid))
+        for step, after in pairwise(taken_steps):
             kept = torch.isin(step.rows, after.rows)
             states = torch.stack([step.x[kept], after.x])
             drifts = torch.stack([step.under.drift[kept], after.under.drift])
             taken = step.dt[kept], step.push[kept], after.duration
             sums += overshoot(equation.problem, states, drifts, *taken)
-        if not sums[0] > 0.6 * sums[1]:
+        ends = equation.problem.domain.chart.to_unit(taken_steps[-1].x)
+        stable = (ends.abs() < 3).all(1).double().mean() > 0.5
+        if sums[0] <= 0.6 * sums[1] or (factor >= CHATTER and stable):
             break
         factor *= 2
     return factor
+
+
+@seeded(0)
+def final_states(equation: Equation, policy: Policy) -> Tensor:
+    """Where some paths from the start are when their time runs out."""
+    grid = time_grid(equation, torch.zeros(1), 64 * refinement(equation, policy, 64), graded=False)
+    return list(walk(equation, policy, equation.problem.sample_start(64), grid))[-1].x
 
 
 @seeded(0)

@@ -20,6 +20,7 @@ from mdtorch.equation import Equation, ValueModel
 from mdtorch.errors import AccuracyWarning, InputError
 from mdtorch.preparation.traits import equation_of
 from mdtorch.problem import Problem, Task
+from mdtorch.simulation import final_states
 from mdtorch.solution import storage
 from mdtorch.solution.verdict import Verdict
 from mdtorch.support import checks, seeded
@@ -130,13 +131,17 @@ class Solution(ValueModel):
     def state(self) -> dict[str, Any]:
         """The solver's part of `record`."""
 
+    def offset(self) -> float:
+        """The constant that an endless problem leaves open in `value_at`."""
+        return self._level if isinstance(self.problem, Problem) and self.problem.endless else 0.0
+
+    @cached_property
     @torch.no_grad()
     @seeded(0)
-    def offset(self) -> float:
-        """The constant that an average leaves open in `value_at`."""
-        if not (isinstance(self.problem, Problem) and self.problem.average):
-            return 0.0
-        x = self.problem.sample_start(OFFSET_POINTS)
+    def _level(self) -> float:
+        """V's mean over the start under an average, and otherwise where paths come to rest."""
+        x = self.equation.problem.sample_start(OFFSET_POINTS)
+        x = x if self.problem.average else final_states(self.equation, self.choice_at)
         return float(self.value_at(0 * x[:, 0], x).mean())
 
     def slope_at(self, t: Tensor, x: Tensor) -> Tensor:

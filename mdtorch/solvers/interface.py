@@ -7,8 +7,12 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
+from torch import Tensor
 
+from mdtorch.actions import Choice
+from mdtorch.equation import Equation
 from mdtorch.errors import InputError
+from mdtorch.preparation.guess import Guess, admitted
 from mdtorch.problem import Problem, Task
 from mdtorch.solution import Solution
 from mdtorch.support import caps, checks
@@ -37,13 +41,14 @@ class Monitor:
 
 @dataclass(frozen=True)
 class Context:
-    """A solve's seed, its hardware, who listens and where it resumes."""
+    """A solve's seed, its hardware, who listens, and where it resumes or starts from."""
 
     seed: int = 0
     accelerator: str = "cpu"
     devices: int = 1
     monitor: Monitor = field(default_factory=Monitor)
     checkpoint: dict[str, Any] | None = None
+    initial: Solution | None = None
 
     def __post_init__(self) -> None:
         assign(self, seed=checks.integer("seed", self.seed, at_least=0, at_most=2**63))
@@ -56,6 +61,29 @@ class Context:
     def done(self) -> int:
         """The number of iterations behind the checkpoint."""
         return len(self.checkpoint["history"]) if self.checkpoint else 0
+
+    def guess_for(self, equation: Equation) -> Guess | None:
+        """The `initial` solution, as a guess for a problem that may differ from its own."""
+        if (solution := self.initial) is None:
+            return None
+        tasks = solution.problem, equation.problem
+        given, wanted = ((task.domain.dim, task.actions.dim) for task in tasks)
+        if given != wanted:
+            raise InputError(
+                "initial: expected a solution whose states and actions have the dimensions "
+                f"{wanted}; got {given}. Start from another, or drop it"
+            )
+
+        def policy(t: Tensor, x: Tensor) -> Choice:
+            a = solution.action_at(*solution.clip_for_policy(t.cpu(), x.cpu()))
+            return admitted(equation, t, x, a.to(x))
+
+        def value(t: Tensor, x: Tensor) -> Tensor:
+            own, (t, y) = solution.problem, solution.clip(t.cpu(), x.cpu())
+            found = own.signed(solution.value_at(t, y)) + own.baseline(t)
+            return (-found if own.maximises else found).to(x)
+
+        return Guess("the solution that was given", policy, value)
 
     def require_one_process(self, solver: str) -> None:
         if (self.accelerator, self.devices) != ("cpu", 1):
@@ -71,9 +99,12 @@ class Solver(ABC, Generic[Settings]):
     name: ClassVar[str]
     settings_type: type[Settings]
     terms: ClassVar[frozenset[str]] = frozenset()  # those of `Task.terms` that it supports
+    takes_initial: ClassVar[bool] = False
 
     def __init__(self, task: Task, settings: Settings, context: Context) -> None:
         task.require_terms(self.terms, self.name)
+        if context.initial is not None and not self.takes_initial:
+            raise InputError(f"initial: {self.name} takes none. Drop it, or use galerkin or fdm")
         self.settings = settings
         self.choices: dict[str, str] = {}  # what it chose and why, for the diagnostics
         self._searches: dict[str, bool] = {}

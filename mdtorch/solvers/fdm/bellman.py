@@ -42,7 +42,7 @@ class Level:
 
     def evaluate(self, policy: Choice, guess: Tensor) -> Tensor:
         under = self._coefficients(policy)
-        for _ in range(3 if self.problem.average else 1):
+        for _ in range(3 if self.problem.endless else 1):
             guess = self._solve(guess, under)
         return guess
 
@@ -81,14 +81,14 @@ class Level:
         problem, dim = self.problem, self.problem.domain.dim
         if problem.controls_noise:
             self.stencil = self._stencil(under.sigma, self.stencil)
-        inverse_step = PSEUDO_RATE / self.mesh.scales.time * problem.average
+        inverse_step = PSEUDO_RATE / self.mesh.scales.time * problem.endless
         reaction = self.gain + under.discount + inverse_step
         source = self.known + under.cost + inverse_step * guess - self.ergodic_cost
         edge = self._edge(self.stencil.arms)
         moves, right = self.stencil.system(under.drift, reaction, source, edge)
         direct = dim == 1 or (dim == 2 and problem.stationary)
         solved = linear.solve(moves, right, guess, self._sizes(guess), direct=direct)
-        if not problem.average:
+        if not problem.endless:
             return solved
         lift = float((solved - guess).median())
         self.ergodic_cost += inverse_step * lift

@@ -25,14 +25,14 @@ MARGIN = 1.25  # of the artificial boundary, in radii of the truncated domain
 class FiniteDifferences(Solver[Settings]):
     name = "fdm"
     settings_type = Settings
-    terms = Equation.TERMS
+    terms, takes_initial = Equation.TERMS, True
 
     def prepare(self, task: Task, context: Context) -> None:
         context.require_one_process(self.name)
         given = equation_of(require_model(task))
         self.settings.plan(given)  # what it refuses should not wait for the initial guess
         with threadpool_limits(1, user_api="blas"):
-            start = find_start(given)
+            start = find_start(given, context.guess_for(given))
         self.equation, self.boundary = start.equation, ArtificialBoundary(MARGIN, start.guess)
         self.scales = measure(self.equation, start.guess)
         self.plan = self.settings.plan(self.equation, self.scales)

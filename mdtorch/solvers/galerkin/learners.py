@@ -7,6 +7,7 @@ from typing import Any
 from torch.optim import Optimizer
 
 from mdtorch.preparation import scales
+from mdtorch.preparation.forcing import forcing_table
 from mdtorch.preparation.short_time import short_time_expansion
 from mdtorch.preparation.start import Start
 from mdtorch.solvers.galerkin.martingale.critic import MartingaleCritic
@@ -32,6 +33,7 @@ def blueprint(start: Start, recipe: Recipe, settings: Settings) -> dict[str, Any
     else:
         found["value"] = size = [recipe.width, settings.depth]
         found["scales"] = asdict(scales.measure(equation, start.guess))
+        found["forcing"] = forcing_table(problem)
     found["bounded_step"] = equation.may_run_away and not settings.eta
     if settings.policy == "actor":
         width = min(32 + 4 * max(problem.domain.dim, problem.actions.dim), 128)
@@ -50,4 +52,4 @@ def learners(
         return critic, model.actor_fitter(partial(fitter, least_damping=1e-5))
     if start.affine and not network.problem.domain.reflects:
         network.start_from(start.affine)  # which is blind to reflection
-    return MartingaleCritic(network, recipe, settings), model.actor_fitter(Adam)
+    return MartingaleCritic(network, recipe, settings, start.guess), model.actor_fitter(Adam)

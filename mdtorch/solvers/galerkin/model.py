@@ -24,11 +24,12 @@ class GalerkinModel(Model):
     def __init__(self, equation: Equation, blueprint: dict[str, Any]) -> None:
         super().__init__(blueprint, blueprint["eta"])
         self.equation, problem = equation, equation.problem
-        self.network = (
-            WideNetwork(equation, **blueprint["wide"])
-            if "wide" in blueprint
-            else ValueNetwork(equation, scales.Scales(**blueprint["scales"]), *blueprint["value"])
-        )
+        self.network: WideNetwork | ValueNetwork
+        if "wide" in blueprint:
+            self.network = WideNetwork(equation, **blueprint["wide"])
+        else:
+            sizes, (width, depth) = scales.Scales(**blueprint["scales"]), blueprint["value"]
+            self.network = ValueNetwork(equation, sizes, width, depth, blueprint.get("forcing"))
         self.actor = self._make_actor(self.features(*problem.examples()[:2]).shape[1])
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ class Settings:
     eta: float | None = None
     critic: str | None = None
     policy: str = "greedy"
+    coarse_grid: bool = True
 
     def __post_init__(self) -> None:
         require_counts(
@@ -29,6 +30,7 @@ class Settings:
         )
         checks.number("tolerance", self.tolerance, at_least=0)
         checks.option("optimizer", self.optimizer, ("gauss_newton", "adam"))
+        checks.flag("coarse_grid", self.coarse_grid)
         checks.option("policy", self.policy, ("greedy", "actor"))
         for name in ("learning_rate", "eta"):
             if getattr(self, name) is not None:

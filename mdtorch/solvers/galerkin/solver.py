@@ -22,11 +22,11 @@ HOPELESS = 0.1  # a martingale loss that stays this large is the noise of costs 
 class Galerkin(Solver[Settings]):
     name = "galerkin"
     settings_type = Settings
-    terms = Equation.TERMS
+    terms, takes_initial = Equation.TERMS, True
 
     def prepare(self, task: Task, context: Context) -> None:
         self.given = equation_of(require_model(task))
-        recipe = recipe_for(self.given, self.settings)
+        recipe, self.guess = recipe_for(self.given, self.settings), context.guess_for(self.given)
         self._find_start(recipe.critic, recipe.reason)
 
     def solutions(self, context: Context) -> Iterator[GalerkinSolution]:
@@ -62,7 +62,10 @@ class Galerkin(Solver[Settings]):
 
     def _find_start(self, critic: str, reason: str) -> None:
         self.critic = critic, reason
-        self.start = (for_rollouts if critic == "martingale" else find_start)(self.given)
+        if critic == "martingale":
+            self.start = for_rollouts(self.given, self.guess)
+        else:
+            self.start = find_start(self.given, self.guess, self.settings.coarse_grid)
 
     def _adopt(self, checkpoint: dict[str, Any]) -> None:
         """A run goes on with the critic, the truncated domain and the traits that it began with."""

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
+from mdtorch.preparation.guess import Guess
 from mdtorch.simulation import Policy
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
 from mdtorch.solvers.galerkin.martingale.rollouts import RolloutSampler
@@ -14,6 +15,7 @@ from mdtorch.solvers.neural import Batch, Critic, Soap, parallel
 
 DESCENTS = 12  # on each batch of paths
 HIDDEN_GRADIENT = 0.02  # V cannot miss without ∇V missing, even if ∇V's target does not show it
+OPENING = 0.1  # the share of a run in which paths follow an initial policy
 LEARNING_RATE = 0.04
 ACTOR_POINTS = 256  # enough for an actor that only supplies a starting point
 FADING = 0.1  # of the kinks, so that those which only cancel each other go
@@ -23,9 +25,11 @@ SEARCH_EVERY, SEARCH_UNTIL = 5, 0.6  # for new directions: in iterations, and as
 class MartingaleCritic(Critic):
     rounds: Tensor
 
-    def __init__(self, network: WideNetwork, recipe: Recipe, settings: Settings) -> None:
+    def __init__(
+        self, network: WideNetwork, recipe: Recipe, settings: Settings, guess: Guess | None
+    ) -> None:
         super().__init__()
-        self.network, self.recipe = network, recipe
+        self.network, self.recipe, self.guess = network, recipe, guess
         self.learning_rate = settings.learning_rate or LEARNING_RATE
         self.actor_points = recipe.batch_size if settings.policy == "actor" else ACTOR_POINTS
         self.sampler = RolloutSampler(network.equation, recipe.batch_size, network.basis.layer)
@@ -35,6 +39,7 @@ class MartingaleCritic(Critic):
         return [Soap(self.network.parameters())]
 
     def collect(self, policy: Policy, progress: float) -> Batch:
+        policy = self.guess.policy if self.guess and progress < OPENING else policy
         network, rollouts = self.network, self.sampler(policy)
         # The paths followed the policy as they went, so these points are for the actor alone.
         some = torch.multinomial((rollouts.weight.flatten() > 0).float(), self.actor_points, True)

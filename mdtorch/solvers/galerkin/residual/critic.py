@@ -37,7 +37,7 @@ class ResidualCritic(Critic):
         self.opening = min(0.5, max(0.125, INITIAL_ITERATIONS / recipe.iterations))
         self.trust = guess and TrustRegion.around(self.equation, guess, radius=0.0)
         self.register_buffer("loss", torch.ones(()))
-        self.sampler = Sampler(self.equation, network.scales, recipe.batch_size)
+        self.sampler = Sampler(self.equation, network.scales, recipe.batch_size, guess)
 
     def fitters(self) -> list[Fitter]:
         return [self.settings.fitter(self.network.mlp, **self.recipe.damping)]
@@ -77,18 +77,8 @@ class ResidualCritic(Critic):
         conditions = [self._dirichlet_residual(t, x, weights)] if network.weak else []
         if problem.domain.reflects:
             conditions.append(boundary.neumann_residual(network, t, x, weights))
-        import os
-
-        if (
-            self.guess
-            and not problem.domain.bounded
-            and progress < float(os.environ.get("UNTIL", 1))
-        ):
-            conditions.append(
-                boundary.artificial_residual(
-                    network, self.guess, t, x, weights * float(os.environ.get("W", 1))
-                )
-            )
+        if self.guess and not problem.domain.bounded:
+            conditions.append(boundary.artificial_residual(network, self.guess, t, x, weights))
         loss = fitters[0].fit(*residuals, *conditions, progress=progress)
         self.loss.fill_(loss)
 

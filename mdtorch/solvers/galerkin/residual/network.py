@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from mdtorch.equation import Equation, Expansion, ValueModel
+from mdtorch.preparation.forcing import read_forcing
 from mdtorch.preparation.normalisation import OutputScaling
 from mdtorch.preparation.scales import Scales, extended_data, smooth_walls
 from mdtorch.solvers.neural import MLP
@@ -40,8 +41,16 @@ class ValueNetwork(nn.Module, ValueModel):
     Where V runs over decades, the level has an output scaling, which the network adjusts.
     """
 
-    def __init__(self, equation: Equation, scales: Scales, width: int, depth: int) -> None:
+    def __init__(
+        self,
+        equation: Equation,
+        scales: Scales,
+        width: int,
+        depth: int,
+        forcing: Tensor | None = None,
+    ) -> None:
         super().__init__()
+        self.forcing = forcing
         self.equation, self.problem, self.scales = equation, equation.problem, scales
         problem, self.weak = equation.problem, equation.traits.weak_boundary
         inputs = self.features(*problem.examples()[:2]).shape[1]
@@ -151,6 +160,8 @@ class ValueNetwork(nn.Module, ValueModel):
             features += [(angles + shift).sin() * 0.5 + 0.5 for shift in (0.0, math.pi / 2)]
             unit = unit * (~self.problem.domain.periodic).to(x)
         blocks = [unit * COORDINATE_SCALE, join(features) * 2 - 1]
+        if self.forcing is not None:
+            blocks.append(self._forcing(self.forcing, left))
         if self.weak and not self.problem.stationary:
             # A kink or a jump at T is a function of (x − x₀)/√left, and that is linear in these.
             zoom = (left + ZOOM_ENDS).rsqrt() * 0.3
@@ -159,6 +170,13 @@ class ValueNetwork(nn.Module, ValueModel):
         if self.problem.domain.dim > 3 or not self.problem.domain.bounded:
             blocks.append(squares(blocks[0]))
         return Inputs(packed(blocks), left, over_walls, data, size)
+
+    @staticmethod
+    def _forcing(table: Tensor, left: Field) -> Field:
+        if isinstance(left, Tensor):
+            return read_forcing(table, left)[0]
+        value, slope = read_forcing(table, left.value)
+        return Jet(value, left.noise * slope, left.rate * slope)
 
     def _ergodic_cost(self, like: Tensor) -> Tensor | float:
         if not self.problem.average:

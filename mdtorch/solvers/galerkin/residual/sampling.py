@@ -4,7 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from mdtorch.equation import Equation
+from mdtorch.preparation.guess import Guess
 from mdtorch.preparation.scales import Scales
+from mdtorch.preparation.truncation import visited
 from mdtorch.simulation import euler_step, step_rates
 from mdtorch.solvers.galerkin.residual.adaptive_points import AdaptivePoints
 from mdtorch.support import log_uniform, uniform
@@ -24,15 +26,21 @@ class Sampler(nn.Module):
     t: Tensor
     x: Tensor
 
-    def __init__(self, equation: Equation, scales: Scales, batch_size: int) -> None:
+    def __init__(
+        self, equation: Equation, scales: Scales, batch_size: int, guess: Guess | None
+    ) -> None:
         super().__init__()
         self.problem, self.traits, self.scales = equation.problem, equation.traits, scales
         problem = equation.problem
         particles = int(batch_size * (0.3 if problem.start is None else 0.6))
         self.fresh, adaptive = batch_size - particles, batch_size // 5 * self.traits.weak_boundary
         self.fresh, particles = self.fresh - adaptive // 2, particles - (adaptive + 1) // 2
-        self.register_buffer("t", problem.sample_times(particles).float())
-        self.register_buffer("x", problem.sample_start(particles).float())
+        self.visits = (
+            visited(equation, guess.policy) if guess and problem.start is not None else None
+        )
+        t, x = self._seeds(particles)
+        self.register_buffer("t", t.float())
+        self.register_buffer("x", x.float())
         self.adaptive = AdaptivePoints(problem, *self.draw(adaptive)) if adaptive else None
         self.on_paths = slice(particles)
 
@@ -55,6 +63,13 @@ class Sampler(nn.Module):
 
     def draw(self, n: int) -> tuple[Tensor, Tensor]:
         return self._times(n).to(self.t), self._states(n).to(self.x)
+
+    def _seeds(self, n: int) -> tuple[Tensor, Tensor]:
+        """Points on the initial policy's paths, which a particle would take long to reach."""
+        if self.visits is None:
+            return self.problem.sample_times(n), self.problem.sample_start(n)
+        chosen = torch.randint(len(self.visits.t), (n,))
+        return self.visits.t[chosen], self.visits.x[chosen]
 
     def _times(self, n: int) -> Tensor:
         if self.problem.stationary:
@@ -100,6 +115,7 @@ class Sampler(nn.Module):
             running = t < problem.horizon
         near = chart.to_unit(x).abs() < torch.where(chart.stretched, 1.001, ESCAPE_RADIUS).to(x)
         running &= problem.domain.contains(x) & near.all(1)
-        x = torch.where(running[:, None], x, problem.sample_start(n).to(x))
+        fresh = self._seeds(n)[1] if problem.stationary else problem.sample_start(n)
+        x = torch.where(running[:, None], x, fresh.to(x))
         self.t = torch.cat([self.t[n:], torch.where(running, t, 0)])
         self.x = torch.cat([self.x[n:], x])
