@@ -9,6 +9,7 @@ from torch import Tensor
 from mdtorch.actions import Choice, Finite
 from mdtorch.domains.chart import Chart
 from mdtorch.equation import Equation
+from mdtorch.problem import Problem
 from mdtorch.simulation import Policy, step_rates
 from mdtorch.support import ValueFunction, seeded
 
@@ -19,6 +20,14 @@ class Guess(NamedTuple):
     source: str  # in words
     policy: Policy
     value: ValueFunction
+
+    def without_baseline(self, problem: Problem) -> "Guess":
+        """From a guess whose value still has those constants."""
+
+        def value(t: Tensor, x: Tensor) -> Tensor:
+            return self.value(t, x) - problem.as_costs(problem.baseline(t))
+
+        return self._replace(value=value)
 
 
 class Logarithms(NamedTuple):

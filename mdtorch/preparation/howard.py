@@ -8,10 +8,11 @@ from torch import Tensor
 
 from mdtorch.actions import Finite
 from mdtorch.equation import Coefficients, Equation
+from mdtorch.errors import DivergedError
 from mdtorch.simulation import Policy
 from mdtorch.support import caps, uniform
 
-LEVELS = 16
+LEVELS = 12
 LADDER = (0.03, 0.15, 0.6, 2.5)  # the moves that are tried, in an action's own size
 MOST_COORDINATES, MOST_POINTS = 12, 32  # that a round tries, of an action or of finite ones
 FASTEST = 1e8  # crossings of the domain in the effective horizon, where H has no minimum
@@ -42,6 +43,9 @@ class Scheme(ABC):
     def options(self, t: Tensor, v: Tensor, under: Coefficients) -> Options:
         """The coefficients have the shape (n, k, ...)."""
 
+    def tame(self, a: Tensor) -> Tensor:
+        return a
+
 
 def march(scheme: Scheme, first: Policy | None) -> tuple[Tensor, Tensor]:
     """V and the actions at each of the times that `level` numbers, by implicit Euler steps."""
@@ -59,9 +63,12 @@ def march(scheme: Scheme, first: Policy | None) -> tuple[Tensor, Tensor]:
                 if first
                 else problem.reference_action(t, x)
             )
-        for _ in caps.rounds("the initial guess", 60 if number == 1 else 8):
+        for _ in caps.rounds(
+            "the initial guess", (60 if problem.stationary else 30) if number == 1 else 3
+        ):
             before, v = v, scheme.evaluate(t, equation.under_action(t, x, a), gain, values[-1])
             a, moving = _search(scheme, t, v, a)
+            a = scheme.tame(a)
             settled = moving < 0.01 and (v - before).norm() <= 0.01 * v.std() * len(v) ** 0.5
             if settled if problem.stationary else moving < 0.05:
                 break
@@ -74,6 +81,14 @@ def level(equation: Equation, t: Tensor) -> Tensor:
     """The number of the time level, with fractions. They crowd towards T, which is level 0."""
     left = (1 - t / equation.problem.horizon).clamp(0, 1)
     return left if equation.problem.stationary else LEVELS * left.sqrt()
+
+
+def require_finite(*parts: Tensor) -> None:
+    if not all(part.isfinite().all() for part in parts):
+        raise DivergedError(
+            "the initial guess is not finite. Check that the problem's functions are finite "
+            "wherever its paths may go, and that some policy keeps those from blowing up"
+        )
 
 
 def _search(scheme: Scheme, t: Tensor, v: Tensor, a: Tensor) -> tuple[Tensor, float]:

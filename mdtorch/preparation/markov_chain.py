@@ -11,11 +11,13 @@ from mdtorch.domains.chart import Chart
 from mdtorch.equation import Coefficients, Equation
 from mdtorch.errors import DivergedError
 from mdtorch.preparation.guess import Guess, Logarithms, admitted
-from mdtorch.preparation.howard import Options, Scheme, level, march
+from mdtorch.preparation.howard import Options, Scheme, level, march, require_finite
 from mdtorch.simulation import Policy
 from mdtorch.support import interpolation
 
 POINTS = {1: 129, 2: 33, 3: 13}  # along each axis, by dimension
+REACH, CORE = 4.0, 0.6  # of the grid, and of its even part, in radii of the truncated domain
+LOG_REACH = 3.0  # the most beyond that domain in the logarithm of a depth
 LEAK = 0.3  # the most that may flow through an artificial side, in the effective horizon
 
 
@@ -26,11 +28,24 @@ class MarkovChain(Scheme):
     the chain has no noise, and the actions may not push much harder than they have to.
     """
 
-    def __init__(self, equation: Equation, chart: Chart) -> None:
-        self.equation, self.chart, domain = equation, chart, equation.problem.domain
-        self.shape = (points := POINTS[domain.dim],) * domain.dim
-        corners = torch.stack([chart.low, chart.high])
-        ticks = chart.from_unit(torch.linspace(-1, 1, points).double()[:, None])
+    def __init__(self, equation: Equation) -> None:
+        self.equation, domain = equation, equation.problem.domain
+        self.chart, self.shape = (
+            (chart := domain.chart),
+            (points := POINTS[domain.dim],) * domain.dim,
+        )
+        # Cells grow towards sides so far out that their errors hardly reach the truncated domain.
+        reach = torch.where(chart.stretched, (1 + LOG_REACH / chart.radii).clamp(max=REACH), REACH)
+        corners = torch.stack(chart.widened(reach)).clamp(*domain.limits())
+        self.wide = Chart(corners[0], corners[1], domain.constraints)
+        self.middle = self.wide.to_unit(chart.from_unit(0 * corners[:1]))
+        self.core = CORE * chart.radii / self.wide.radii
+        self.core[(corners == torch.stack(domain.limits())).all(0) | domain.bounded] = 1e3
+        self.span = ((torch.tensor([[-1], [1]]) - self.middle) / self.core).asinh()
+        even = torch.lerp(
+            self.span[:1], self.span[1:], torch.linspace(0, 1, points).double()[:, None]
+        )
+        ticks = self.wide.from_unit(self.middle + self.core * even.sinh())
         ticks[[0, -1]] = corners
         index = torch.stack(torch.unravel_index(torch.arange(points**domain.dim), self.shape), 1)
         self.grid = ticks.gather(0, index)
@@ -49,13 +64,14 @@ class MarkovChain(Scheme):
         self.ends = own[..., None] + (ends - index[:, None]) * strides
         self.ends = torch.where((self.inside | self.stops)[self.ends], self.ends, own[..., None])
 
-        artificial = beyond & (corners != torch.stack(domain.limits()))
+        artificial = beyond & (corners != torch.stack(domain.limits())) & (not domain.bounded)
         held = artificial | (beyond & domain.constraints.sides(domain.dim))
         self.outwards, self.noisy = (held * sides).sum(1), ~held.any(1)
         self.units = domain.chart.units(self.x).expand_as(self.x)
         leak = artificial.any(1) * (LEAK / equation.effective_horizon)
         harmless = artificial.any(1) & equation.problem.actions.bounded
-        self.limits = torch.cat([leak, leak.masked_fill(harmless, torch.inf)], 1)
+        # Only a stock leaks by its drift: to spend none of it might cost without bound.
+        self.limits = torch.cat([leak * chart.stretched, leak.masked_fill(harmless, torch.inf)], 1)
 
     def terminal(self) -> Tensor:
         return self.equation.problem.terminal_cost(self.equation.problem.domain.clip(self.grid))
@@ -63,8 +79,8 @@ class MarkovChain(Scheme):
     def evaluate(self, t: Tensor, under: Coefficients, gain: float, later: Tensor) -> Tensor:
         problem, time, v = self.equation.problem, self.equation.effective_horizon, 0 * later
         # A trace of noise and of discount makes every policy's cost finite.
-        rates = self._rates(under.drift[:, None], under.sigma[:, None])[:, 0] + 0.01 / time
-        reaction = gain + under.discount + 1e-6 / time + 1e-12 * rates.sum((1, 2))
+        rates = self._rates(under.drift[:, None], under.sigma[:, None])[:, 0] + 1e-5 / time
+        reaction = gain + under.discount + 1e-8 / time + 1e-12 * rates.sum((1, 2))
         if self.stops.any():
             edge = problem.domain.nearest_boundary(self.grid[self.stops])
             v[self.stops] = self.equation.boundary_value(t[:1].repeat(len(edge)), edge, False)
@@ -73,11 +89,7 @@ class MarkovChain(Scheme):
         places = own.repeat_interleave(rates[0].numel()).numpy(), self.ends.flatten().numpy()
         chances = (rates / diagonal[:, None, None]).flatten().numpy()
         matrix = sparse.eye_array(len(v)) - sparse.csc_array((chances, places), (len(v), len(v)))
-        if not (v.isfinite().all() and diagonal.isfinite().all()):
-            raise DivergedError(
-                "the drift, the noise or a cost is not finite on the initial grid. Check that the "
-                "problem's functions are finite inside the domain"
-            )
+        require_finite(v, diagonal)
         v = torch.from_numpy(splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A").solve(v.numpy()))
         return v - v[own].median() * problem.endless
 
@@ -113,8 +125,9 @@ class MarkovChain(Scheme):
         return torch.stack([down, up], 2) / (below + above)[:, :, None]
 
     def _read(self, table: Tensor, t: Tensor, x: Tensor) -> Tensor:
-        unit = self.chart.to_unit(x.double().cpu()).clamp(-1, 1)
+        unit, (first, last) = self.wide.to_unit(x.double().cpu()).clamp(-1, 1), self.span
+        share = (((unit - self.middle) / self.core).asinh() - first) / (last - first)
         clock = level(self.equation, t.double().cpu())
-        place = torch.cat([clock[:, None], (unit + 1) * (self.shape[0] - 1) / 2], 1).nan_to_num()
+        place = torch.cat([clock[:, None], share * (self.shape[0] - 1)], 1).nan_to_num()
         logarithms = Logarithms.of(table, self.chart)
         return logarithms.undo(interpolation.linear(logarithms.take(table), place)).to(x.device)

@@ -81,7 +81,7 @@ class OutputScaling(NamedTuple):
 
 @seeded(0)
 def fit_output_scaling(problem: Problem, guess: ValueFunction) -> tuple[float, OutputScaling]:
-    """The size of `guess` at the start, and how that changes along each axis."""
+    """The size of `guess` at the start, and how that changes along the stretched axes."""
     domain, starts = problem.domain, problem.sample_start(POINTS)
     chart, middle = domain.chart, domain.chart.to_unit(starts).median(0).values
     x, t = torch.cat([starts, domain.sample(POINTS)]), torch.zeros(2 * POINTS).double()
@@ -90,7 +90,7 @@ def fit_output_scaling(problem: Problem, guess: ValueFunction) -> tuple[float, O
     value, change = guess(t, x), (guess(t, beside) - guess(t, x)) * (domain.dim**0.5 / PROBE)
     size = ((value - value[:POINTS].median() * problem.endless).abs() + change.abs()).log()
     typical, known = size[:POINTS].nanmedian(), size.isfinite()
-    offset = chart.to_unit(x) - middle
+    offset = (chart.to_unit(x) - middle) * chart.stretched
     terms, wanted = torch.cat([offset, _knee(offset)], 1)[known], (size - typical)[known]
     ridge = 1e-4 * len(terms) * torch.eye(terms.shape[1])
     exponents, changes = torch.linalg.solve(terms.T @ terms + ridge, terms.T @ wanted).chunk(2)

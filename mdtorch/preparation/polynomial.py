@@ -6,11 +6,12 @@ from torch import Tensor
 from mdtorch.actions import Choice
 from mdtorch.equation import ClosedForm, Coefficients, Equation
 from mdtorch.preparation.guess import Guess, Logarithms, admitted
-from mdtorch.preparation.howard import Options, Scheme, level, march
+from mdtorch.preparation.howard import Options, Scheme, level, march, require_finite
 from mdtorch.simulation import Policy
 from mdtorch.support import dot, with_curvature
 
 FULL = 20  # above so many dimensions, the quadratic has no products of two coordinates
+FENCE = 3.0  # Tukey's, in interquartile ranges
 SPENDING = 3.0  # the most of a stock that may go in the effective horizon
 
 
@@ -32,6 +33,7 @@ class Polynomial(Scheme):
             edge, normal = problem.domain.reflecting_points(self.x)
             inner = edge + 1e-3 * normal * self.chart.lengths(edge)
             rows = torch.cat([rows, 1e4 * (self._basis(inner) - self._basis(edge))])
+        require_finite(rows)
         self.fit = torch.linalg.pinv(rows, rtol=1e-7)[:, : len(weight)] * weight
         self.last, self.rate = self.terminal(), problem.stationary / equation.effective_horizon
 
@@ -52,6 +54,7 @@ class Polynomial(Scheme):
         generator = self.fit @ (rates - under.discount[:, None] * self._basis(x)).nan_to_num(
             0, 0, 0
         )
+        require_finite(generator)
         growth = float(torch.linalg.eigvals(generator).real.max())
         self.rate = rate = max(2 * growth - gain, 0.7 * self.rate)
         right = self.fit @ under.cost.nan_to_num(0, 0, 0) + gain * later + rate * self.last
@@ -68,6 +71,14 @@ class Polynomial(Scheme):
             height = height + (hessian[:, None] @ under.sigma * under.sigma).sum((2, 3)) / 2
         rates = self._spending(under.drift, under.sigma)
         return Options(height, rates, 0 * rates[:, 0] + SPENDING / self.equation.effective_horizon)
+
+    def tame(self, a: Tensor) -> Tensor:
+        """Without outliers, where the polynomial's errors leave H no minimum."""
+        if self.equation.problem.actions.bounded:
+            return a
+        low, high = a.quantile(a.new_tensor([0.25, 0.75]), dim=0)
+        tamed = a.clamp(low - FENCE * (high - low), high + FENCE * (high - low))
+        return self.equation.problem.actions.confine(tamed)
 
     def guess(self, first: Policy | None) -> Guess:
         """Its policy is affine in the chart, or its logarithm is."""

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import torch
 
-from mdtorch.domains.chart import Chart
 from mdtorch.equation import Equation
 from mdtorch.errors import DivergedError, InputError
 from mdtorch.preparation import truncation
@@ -22,7 +21,7 @@ from mdtorch.support import caps, seeded
 ROUNDS = 8
 AFFINE_ESCAPE_RADIUS = 100.0  # an affine guess is as good far out as near
 
-NEAR, FAR = 1.4, 4.0  # a chain's box, in truncated domains: once those have settled, and before
+BLOW_UP = 4.0  # by which the last round still widens the truncated domain
 
 
 class Start(NamedTuple):
@@ -43,35 +42,29 @@ def find_start(equation: Equation, given: Guess | None = None, grid: bool = True
 
     A guess that is `given` has a value in the user's own costs.
     """
-    problem, guess, margin = equation.problem, given, FAR
-    grid = grid and problem.domain.dim in POINTS
-    if problem.bounded and not problem.endless:
-        return Start(equation, given or (_coarse_solve(equation, NEAR, None) if grid else None))
+    problem, guess = equation.problem, given
+    grid = grid and problem.domain.dim + (not problem.stationary) <= max(POINTS)
+    scheme = MarkovChain if grid else Polynomial
+    if problem.bounded and not problem.endless:  # a polynomial is blind to its boundary
+        skipped = given or not grid
+        return Start(equation, given if skipped else MarkovChain(equation).guess(None))
     equation = rescaled(equation, without_offsets(truncation.moved(equation).problem))
-    if given:
-        value, shifted = given.value, equation.problem
-        given = given._replace(
-            value=lambda t, x: value(t, x) - shifted.as_costs(shifted.baseline(t))
-        )
+    given = given and given.without_baseline(equation.problem)
     for _ in caps.rounds("the truncated domain", ROUNDS):
-        guess, before = given or _coarse_solve(equation, margin * grid, guess), equation.problem
+        guess, before = given or scheme(equation).guess(guess and guess.policy), equation.problem
         t, x = before.sample_times(truncation.PATHS), before.sample_start(truncation.PATHS)
         runaway = speeds(equation, t, x, choice := guess.policy(t, x)).amax(1) > FASTEST / 1e3
-        equation = truncation.on_actions(
-            equation, *before.actions.action(choice.primal).aminmax(dim=0)
-        )
-        equation = truncation.around_paths(equation, guess.policy, paths=2 * truncation.PATHS)
-        equation = truncation.with_tails(equation)
-        settled = truncation.fits(before, equation.problem)
-        if problem.domain.bounded or (settled and margin == NEAR):
+        actions = before.actions.action(choice.primal)
+        equation = truncation.on_actions(equation, *actions.aminmax(dim=0))
+        equation = truncation.with_margin(truncation.around_paths(equation, guess.policy))
+        if problem.domain.bounded or truncation.fits(before, equation.problem):
             break
-        margin = NEAR if truncation.growth(before, equation.problem) < 2.5 else FAR
-
     if runaway.double().mean() > 0.1:
         raise InputError(truncation.NO_MINIMUM)
-    if truncation.growth(before, equation.problem) > FAR:
+    if truncation.growth(before, equation.problem) > BLOW_UP:
         raise _blow_up(equation)
     _require_rest(equation, guess.policy)
+    equation = truncation.with_tails(equation, guess.policy)
     return Start(equation_of(in_own_unit(equation.problem, guess.value(t, x))), guess)
 
 
@@ -116,17 +109,6 @@ def simulator_for(task: Task, dt: float | None) -> Simulator:
     if dt not in (None, task.dt):
         raise InputError(f"dt: this simulator has its own, {task.dt:g}. Drop the setting")
     return task
-
-
-def _coarse_solve(equation: Equation, margin: float, last: Guess | None) -> Guess:
-    """On a grid so many times as wide as the truncated domain; or with no `margin`, on none."""
-    domain, first = equation.problem.domain, last.policy if last else None
-    if not margin:
-        return Polynomial(equation).guess(first)
-    chart = domain.chart
-    margins = 1 + (margin - 1) * torch.where(chart.stretched, (3 / chart.radii).clamp(max=1), 1)
-    low, high = torch.stack(chart.widened(margins)).clamp(*domain.limits())
-    return MarkovChain(equation, Chart(low, high, domain.constraints)).guess(first)
 
 
 @torch.no_grad()

@@ -71,18 +71,16 @@ def around_minima(equation: Equation, gradient: Callable[[Tensor, Tensor], Tenso
     raise InputError(NO_MINIMUM)
 
 
-def around_paths(
-    equation: Equation, policy: Policy, reach: float = ESCAPE_RADIUS, paths: int = PATHS
-) -> Equation:
+def around_paths(equation: Equation, policy: Policy, reach: float = ESCAPE_RADIUS) -> Equation:
     equation = with_mixing_time(equation, policy)
-    _, x, actions, escapes = visited(equation, policy, reach, paths)
-    (low, high), starts = _range(torch.cat([x, escapes.repeat(STEPS, 1)])), x[:paths]
+    _, x, actions, escapes = visited(equation, policy, reach)
+    (low, high), starts = _range(torch.cat([x, escapes.repeat(STEPS, 1)])), x[:PATHS]
     equation = on_states(equation, low.minimum(starts.amin(0)), high.maximum(starts.amax(0)))
     return on_actions(equation, *_range(actions.nan_to_num()))
 
 
 @seeded(0)
-def with_tails(equation: Equation) -> Equation:
+def with_margin(equation: Equation) -> Equation:
     """Wider, since a network cannot extrapolate. Towards a constraint V may grow without bound,
     so there it also goes as far again as the paths have come, which in logarithms costs little.
     """
@@ -92,6 +90,14 @@ def with_tails(equation: Equation) -> Equation:
         0
     )
     return on_states(equation, chart.widened(TAILS + below)[0], chart.widened(TAILS + above)[1])
+
+
+def with_tails(equation: Equation, policy: Policy) -> Equation:
+    """Wide enough for the rarest of many paths too, since heavy tails may carry much of V."""
+    if equation.problem.domain.bounded:
+        return equation
+    chart, x = equation.problem.domain.chart, visited(equation, policy, paths=8 * PATHS).x
+    return on_states(equation, x.amin(0).minimum(chart.low), x.amax(0).maximum(chart.high))
 
 
 @torch.no_grad()

@@ -77,7 +77,7 @@ class ResidualCritic(Critic):
         conditions = [self._dirichlet_residual(t, x, weights)] if network.weak else []
         if problem.domain.reflects:
             conditions.append(boundary.neumann_residual(network, t, x, weights))
-        if self.guess and not problem.domain.bounded:
+        if self.guess and boundary.artificial_sides(problem.domain).any():
             conditions.append(boundary.artificial_residual(network, self.guess, t, x, weights))
         loss = fitters[0].fit(*residuals, *conditions, progress=progress)
         self.loss.fill_(loss)

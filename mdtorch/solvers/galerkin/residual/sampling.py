@@ -11,7 +11,7 @@ from mdtorch.simulation import euler_step, step_rates
 from mdtorch.solvers.galerkin.residual.adaptive_points import AdaptivePoints
 from mdtorch.support import log_uniform, uniform
 
-ASIDE = 0.03  # the least relevance
+ASIDE = {False: 0.03, True: 0.3}  # the least relevance, by whether the problem is smooth
 ESCAPE_RADIUS = 2.0  # of a particle, in radii of the truncated domain unless that is logarithmic
 FEWEST = 400  # points
 ON_FACE = 0.1  # the share of the fresh points
@@ -59,7 +59,9 @@ class Sampler(nn.Module):
             return torch.ones_like(x[:, 0])
         unit, particles = map(self.problem.domain.chart.to_unit, (x, self.x))
         deviations = ((unit - particles.mean(0)) / (particles.std(0) + 0.02)).abs().amax(1)
-        return torch.lerp(1 / (1 + (deviations / 3) ** 6), x.new_ones(()), ASIDE)
+        return torch.lerp(
+            1 / (1 + (deviations / 3) ** 6), x.new_ones(()), ASIDE[self.traits.smooth]
+        )
 
     def draw(self, n: int) -> tuple[Tensor, Tensor]:
         return self._times(n).to(self.t), self._states(n).to(self.x)
