@@ -21,7 +21,7 @@ from mdtorch.support import caps, seeded
 ROUNDS = 8
 AFFINE_ESCAPE_RADIUS = 100.0  # an affine guess is as good far out as near
 
-BLOW_UP = 4.0  # by which the last round still widens the truncated domain
+BLOW_UP = 2.0  # by which each of the last rounds still widens the truncated domain
 
 
 class Start(NamedTuple):
@@ -42,11 +42,10 @@ def find_start(equation: Equation, given: Guess | None = None, grid: bool = True
 
     A guess that is `given` has a value in the user's own costs.
     """
-    problem, guess = equation.problem, given
-    grid = grid and problem.domain.dim + (not problem.stationary) <= max(POINTS)
-    scheme = MarkovChain if grid else Polynomial
+    problem, guess, growths = equation.problem, given, []
+    scheme = scheme_for(problem) if grid else Polynomial
     if problem.bounded and not problem.endless:  # a polynomial is blind to its boundary
-        skipped = given or not grid
+        skipped = given or scheme is Polynomial
         return Start(equation, given if skipped else MarkovChain(equation).guess(None))
     equation = rescaled(equation, without_offsets(truncation.moved(equation).problem))
     given = given and given.without_baseline(equation.problem)
@@ -59,13 +58,21 @@ def find_start(equation: Equation, given: Guess | None = None, grid: bool = True
         equation = truncation.with_margin(truncation.around_paths(equation, guess.policy))
         if problem.domain.bounded or truncation.fits(before, equation.problem):
             break
+        growths.append(truncation.growth(before, equation.problem))
     if runaway.double().mean() > 0.1:
         raise InputError(truncation.NO_MINIMUM)
-    if truncation.growth(before, equation.problem) > BLOW_UP:
+    if len(growths) == ROUNDS and min(growths[-3:]) > BLOW_UP:
         raise _blow_up(equation)
     _require_rest(equation, guess.policy)
     equation = truncation.with_tails(equation, guess.policy)
     return Start(equation_of(in_own_unit(equation.problem, guess.value(t, x))), guess)
+
+
+def scheme_for(problem: Problem) -> type[MarkovChain | Polynomial]:
+    """A grid, where one in space and time is cheap."""
+    return (
+        MarkovChain if problem.domain.dim + (not problem.stationary) <= max(POINTS) else Polynomial
+    )
 
 
 def for_rollouts(equation: Equation, given: Guess | None = None) -> Start:

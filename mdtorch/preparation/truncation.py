@@ -115,7 +115,8 @@ def visited(
 ) -> Visits:
     problem, (centre, radii) = equation.problem, equation.problem.frame()
     starts, allowed, found = problem.sample_start(paths), within_escape_radius(problem, reach), []
-    grid = time_grid(equation, torch.zeros(1), STEPS * refinement(equation, policy, STEPS))
+    steps = 3 * STEPS if problem.endless else STEPS  # late steps count too, and may not overshoot
+    grid = time_grid(equation, torch.zeros(1), steps * refinement(equation, policy, steps))
     for step in walk(equation, policy, starts, grid, allowed=allowed):
         kept = step.weight > torch.rand(len(step.x)) ** 3  # a few of those that hardly count
         after = problem.domain.clip(step.contact)

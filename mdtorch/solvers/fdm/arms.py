@@ -45,13 +45,17 @@ class Arms:
         depths = (ends[..., faces.axes[touched]] - places) * faces.inwards[touched]
         self._blind = (depths < 0).any(-1)
 
-    def differences(self, values: Tensor, edge: Tensor) -> tuple[Tensor, Tensor]:
-        """V's first and second along each direction. On a constraining side they look in alone."""
+    def rises(self, values: Tensor, edge: Tensor) -> Tensor:
+        """V at the end of each arm, less V at its node."""
         ends = values[self.neighbours]
         ends[self.cut] = edge + self.artificial * values[self.cut_rows]
         if self.images is not None:
             ends[self.cut] = torch.from_numpy(self.images @ values.numpy())
-        rises = (ends - values) / self.lengths
+        return ends - values
+
+    def differences(self, values: Tensor, edge: Tensor) -> tuple[Tensor, Tensor]:
+        """V's first and second along each direction. On a constraining side they look in alone."""
+        rises = self.rises(values, edge) / self.lengths
         (ahead, behind), span = self.lengths, self.lengths.sum(0)
         rise, fall = torch.where(self._blind, -rises.flip(0), rises)
         return (behind * rise - ahead * fall) / span, 2 * (rise + fall) / span

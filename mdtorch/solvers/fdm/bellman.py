@@ -32,6 +32,7 @@ class Level:
         self.t, self.x, self.ergodic_cost = torch.full_like(known, time), mesh.grid.nodes, 0.0
         self._edges: WeakKeyDictionary[Arms, Tensor] = WeakKeyDictionary()
         self._policy: Choice | None = before._policy if before else None
+        self._last: Coefficients | None = None
         stencil = before.stencil if before else None
         if stencil is None or not self.problem.controls_noise:
             stencil = self._stencil(self.equation.typical_sigma(self.t, self.x), stencil)
@@ -60,11 +61,16 @@ class Level:
     def optimise(self, guess: Tensor, strict: bool) -> Tensor:
         """Policy iteration. It converges quadratically, so a small change ends it."""
         stationary, values = self.problem.stationary, guess
+        if stationary and (
+            first := self.mesh.boundary.guess
+        ):  # its V is too rough to be greedy for
+            values = self.evaluate(first.policy(self.t, self.x), guess)
         for count in caps.rounds("policy iteration", 80 if stationary else 16):
             solved = self._solve(values, self._greedy(values))
             sizes = self._sizes(solved)
             mean = (solved / sizes**2).sum() / (1 / sizes**2).sum()
-            size = ((solved - mean) / sizes).norm() + 1e-7 * (solved / sizes).norm() + 1e-30
+            size = ((solved - mean) / sizes).norm() + 1e-7 * (solved / sizes).norm()
+            size += 1e-3 * (self.mesh.scales.value / sizes).norm()
             change = float(((solved - values) / sizes).norm() / size)
             if change < (1e-6 if stationary else 1e-3):
                 return solved
@@ -96,6 +102,9 @@ class Level:
 
     def _greedy(self, values: Tensor) -> Coefficients:
         """In chunks, so that a table of actions stays in cache."""
+        traits = self.equation.traits
+        if traits.degenerate_axis and traits.weak_boundary and not self.problem.controls_noise:
+            return self._upwind(values)
         if self._anchor is not None:
             hamiltonian = self.hamiltonian(values)
             self._policy = minimise(hamiltonian, len(values), guess=self._policy or self._anchor)
@@ -105,6 +114,23 @@ class Level:
             hamiltonian = self.equation.hamiltonian(self.t[rows], self.x[rows], v.rows(rows))
             parts.append(self._coefficients(minimise(hamiltonian, len(self.x[rows])), rows))
         return Coefficients.join(parts)
+
+    def _upwind(self, values: Tensor) -> Coefficients:
+        """With no noise to smooth it V may kink or jump, and a central difference would look across
+        that. So the scheme itself picks among the actions that are greedy for one-sided ones.
+        """
+        stencil, options = self.stencil, []
+        rises = stencil.arms.rises(values, self._edge(stencil.arms))
+        for gradient in stencil.one_sided_gradients(rises):
+            choice = self.equation.greedy(self.t, self.x, Derivatives(gradient, value=values))
+            options.append(self._coefficients(choice))
+        options += [self._last] if self._last else []
+        heights = [
+            stencil.apply(one.drift, rises) + one.cost - one.discount * values for one in options
+        ]
+        best = torch.stack(heights).argmin(0) * len(values) + torch.arange(len(values))
+        self._last = Coefficients.join(options).rows(best)
+        return self._last
 
     def _coefficients(self, policy: Choice, rows: slice = slice(None)) -> Coefficients:
         """A σ that no action moves is already in the stencil."""

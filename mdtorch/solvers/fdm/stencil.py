@@ -1,6 +1,7 @@
 """The generator b·∇ + ½Tr(σσᵀ∇²) on a grid, as a sum of one-dimensional operators."""
 
-from itertools import combinations
+from collections.abc import Iterator
+from itertools import combinations, product
 
 import numpy as np
 import torch
@@ -45,7 +46,7 @@ class Stencil:
         self, drift: Tensor, reaction: Tensor | float, source: Tensor, edge: Tensor
     ) -> tuple[sparse.csr_array, Tensor]:
         """(reaction − L) V = source, as V − PV = right. No entry of P is negative."""
-        arms, rates = self.arms, self._rates((self.frame * (drift + self.ito_drift).T).sum(1))
+        arms, rates = self.arms, self._rates(drift)
         leaving, n = rates[arms.cut], len(source)
         rates.masked_fill_(arms.cut, 0)
         diagonal = rates.sum((0, 1)) + reaction
@@ -62,7 +63,18 @@ class Stencil:
         gradients = self.arms.differences(values, edge)[0]
         return (self.frame * gradients[:, None]).sum(0).T.contiguous()
 
-    def _rates(self, speed: Tensor) -> Tensor:
+    def one_sided_gradients(self, rises: Tensor) -> Iterator[Tensor]:
+        ahead, behind = rises / self.arms.lengths
+        for sides in product((True, False), repeat=len(ahead)):
+            slopes = torch.where(torch.tensor(sides)[:, None], ahead, -behind)
+            yield (self.frame * slopes[:, None]).sum(0).T
+
+    def apply(self, drift: Tensor, rises: Tensor) -> Tensor:
+        """LV."""
+        return (self._rates(drift) * rises).sum((0, 1))
+
+    def _rates(self, drift: Tensor) -> Tensor:
+        speed = (self.frame * (drift + self.ito_drift).T).sum(1)
         if not self.fitted:
             return self.diffusivity + torch.stack([speed, -speed]).clamp(min=0)
         # The three-point rule that is exact for 1, x and exp(−x · speed / diffusivity).
