@@ -89,11 +89,14 @@ class ActionSet(nn.Module, ABC):
 
     def confine(self, a: Tensor) -> Tensor:
         """The nearest point of the set, or for a set that cannot project, a point near it."""
-        return self.project(a)
+        if type(self).project is not ActionSet.project:
+            return self.project(a)
+        firm = (1e6 * self.potential_scale / self.radii.square()).to(a).expand_as(a)
+        return self.resolve(firm * a, firm).primal
 
     def narrow(self, a: Tensor, like: Tensor) -> Tensor:
         """Points of the set in the precision of `like`, and still inside after rounding."""
-        return a.to(like) if a.dtype == like.dtype else self.project(a.to(like))
+        return a.to(like) if a.dtype == like.dtype else self.confine(a.to(like))
 
     def bounding_box(self) -> tuple[Tensor, Tensor]:
         """The least and the greatest value of each coordinate."""

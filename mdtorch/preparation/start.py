@@ -42,7 +42,7 @@ def find_start(equation: Equation, given: Guess | None = None, grid: bool = True
 
     A guess that is `given` has a value in the user's own costs.
     """
-    problem, guess, growths = equation.problem, given, []
+    problem, guess, growths, runaways = equation.problem, given, [], []
     scheme = scheme_for(problem) if grid else Polynomial
     if problem.bounded and not problem.endless:  # a polynomial is blind to its boundary
         skipped = given or scheme is Polynomial
@@ -52,16 +52,18 @@ def find_start(equation: Equation, given: Guess | None = None, grid: bool = True
     for _ in caps.rounds("the truncated domain", ROUNDS):
         guess, before = given or scheme(equation).guess(guess and guess.policy), equation.problem
         t, x = before.sample_times(truncation.PATHS), before.sample_start(truncation.PATHS)
-        runaway = speeds(equation, t, x, choice := guess.policy(t, x)).amax(1) > FASTEST / 1e3
+        fastest = speeds(equation, t, x, choice := guess.policy(t, x)).amax(1)
+        runaways.append(bool(fastest.quantile(0.9) > FASTEST / 1e3))
         actions = before.actions.action(choice.primal)
         equation = truncation.on_actions(equation, *actions.aminmax(dim=0))
         equation = truncation.with_margin(truncation.around_paths(equation, guess.policy))
         if problem.domain.bounded or truncation.fits(before, equation.problem):
             break
         growths.append(truncation.growth(before, equation.problem))
-    if runaway.double().mean() > 0.1:
+    blown_up = len(growths) == ROUNDS and min(growths[-3:]) > BLOW_UP
+    if runaways[-1] or (blown_up and runaways[0]):
         raise InputError(truncation.NO_MINIMUM)
-    if len(growths) == ROUNDS and min(growths[-3:]) > BLOW_UP:
+    if blown_up:
         raise _blow_up(equation)
     _require_rest(equation, guess.policy)
     equation = truncation.with_tails(equation, guess.policy)

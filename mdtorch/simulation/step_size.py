@@ -61,9 +61,12 @@ def refinement(equation: Equation, policy: Policy, steps: int) -> int:
 
 @seeded(0)
 def final_states(equation: Equation, policy: Policy) -> Tensor:
-    """Where some paths from the start are when their time runs out."""
+    """Where some paths from the start have got to, long after they have forgotten it."""
     grid = time_grid(equation, torch.zeros(1), 64 * refinement(equation, policy, 64), graded=False)
-    return list(walk(equation, policy, equation.problem.sample_start(64), grid))[-1].x
+    x = equation.problem.sample_start(64)
+    for _ in range(3):
+        x = list(walk(equation, policy, x, grid))[-1].x
+    return x
 
 
 @seeded(0)

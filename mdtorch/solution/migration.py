@@ -50,6 +50,8 @@ def upgrade(record: Record, version: int) -> Record:
     for owner, key in ((state, "weights"), (record.get("training", {}), "module")):
         for old, new in RENAMED_WEIGHTS.items() if key in owner else ():
             owner[key] = {re.sub(old, new, name): part for name, part in owner[key].items()}
+    if "critic.sampler.t" in (module := record.get("training", {}).get("module", {})):
+        module["critic.loss"] = torch.ones(())
     return record
 
 

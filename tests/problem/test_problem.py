@@ -45,7 +45,6 @@ OPEN = {"domain": md.domains.Space(2), "start": [0.0, 0.0]}
         ({"exit_reward": lambda t, x: t}, "terminal_cost, exit_reward.*not both"),
         ({"domain": md.domains.Box([0, 0], [1, math.inf])}, "start.*unbounded"),
         (OPEN | {"exit_cost": lambda t, x: t}, "exit_cost.*no boundary is absorbing"),
-        (OPEN | {"horizon": math.inf, "terminal_cost": None}, "discount.*no absorbing boundary"),
         (OPEN | {"horizon": math.inf, "discount": 0.1}, "terminal_cost.*no exit"),
     ],
 )

@@ -183,7 +183,7 @@ def test_a_hamiltonian_without_a_minimum_is_refused(solver, actions, cost):
 
 @pytest.mark.slow
 def test_paths_that_blow_up_are_refused(monkeypatch):
-    monkeypatch.setattr("mdtorch.preparation.routes.ROUNDS", 3)
+    monkeypatch.setattr("mdtorch.preparation.start.ROUNDS", 3)
     with pytest.raises(md.DivergedError, match="blow up"):
         solve(drifting(actions=md.actions.Box([-1], [1]), drift=lambda t, x, a: a + 3 * x**3))
 

@@ -100,7 +100,7 @@ def test_exits_reach_the_martingale_critic():
 def test_it_trains_on_with_a_wider_network_and_resumes_to_the_same_result(monkeypatch):
     monkeypatch.setitem(recipe.ITERATIONS, "martingale", 6)
     monkeypatch.setattr("mdtorch.solvers.galerkin.solver.has_stalled", lambda *_: True)
-    problem, saved, never = md.problems.regulator(6), [], Verdict(False, 1.0, 1.0, "no")
+    problem, saved, never = md.problems.regulator(9), [], Verdict(False, 1.0, 1.0, "no")
 
     class Recorder(Monitor):
         def report(self, step, total, metrics, snapshot=None):

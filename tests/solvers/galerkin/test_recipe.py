@@ -55,12 +55,12 @@ def test_settings_overrule_it():
 
 def test_a_search_that_ends_at_its_cap_is_named(monkeypatch):
     settings = {"iterations": 1, "batch_size": 100, "width": 4}
-    assert solve(md.problems.regulator(2), **settings).diagnostics["capped"] == "no search"
-    monkeypatch.setattr("mdtorch.preparation.affine_guess.MOST_STEPS", 2)
-    assert solve(md.problems.regulator(2), **settings).diagnostics["capped"] == "the affine guess"
+    assert solve(md.problems.queues(), **settings).diagnostics["capped"] == "no search"
+    monkeypatch.setattr("mdtorch.preparation.truncation.fits", lambda *_: False)
+    assert "truncated domain" in solve(md.problems.queues(), **settings).diagnostics["capped"]
 
 
 def test_a_runs_summary_says_what_was_chosen_and_why(no_figures):
     printed = run(*TINY, "logger=csv", "hydra.run.dir=run").stdout
     critic = metrics("run")["recipe/critic"]
-    assert critic == "residual, since the state has at most 4 dimensions" and critic in printed
+    assert critic == "residual, since the state has at most 8 dimensions" and critic in printed

@@ -25,7 +25,8 @@ def neumann_residual(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tenso
 def artificial_residual(
     network: ValueNetwork, guess: Guess, t: Tensor, x: Tensor, weights: Tensor
 ) -> Residual:
-    """At an artificial side V goes on as it does inside: as a power of a depth, or a quadratic.
+    """At an artificial side V goes on as it does inside: exponentially in the chart, which beside
+    a constraint is a power of the depth; or along a free axis as a quadratic, if g does so.
 
     Where paths can leave, the equation has other solutions, which bend away in a layer there.
     """
@@ -46,7 +47,12 @@ def artificial_residual(
     flat = (FLAT * network.scales.value * size.double()).square()
     ratio = (guessed[1] / guessed[2]).nan_to_num(1).clamp(0, STEEPEST)
     ratio = ((own[1] * own[2] + flat * ratio) / (own[2].square() + flat)).clamp(0, STEEPEST).to(x)
-    power = (normal.abs() * chart.stretched.to(normal)).any(1)
+    data = torch.stack([network.problem.terminal_cost(x.double()) for x in line])
+    curved = (
+        data.diff(3, dim=0)[0].abs()
+        > 0.05 * data.diff(2, dim=0).abs().sum(0) + 1e-5 * data[0].abs()
+    )
+    power = (normal.abs() * chart.stretched.to(normal)).any(1) | curved
     weights = weights / size / network.scales.time
 
     def residual() -> Tensor:
