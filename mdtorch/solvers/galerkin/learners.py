@@ -18,7 +18,6 @@ from mdtorch.solvers.galerkin.recipe import Recipe
 from mdtorch.solvers.galerkin.residual.critic import ResidualCritic
 from mdtorch.solvers.galerkin.settings import Settings
 from mdtorch.solvers.neural import Adam, Critic
-from mdtorch.solvers.neural.fitting import LazyGaussNewton
 
 SMALL_ACTOR = [12, 2, 768]  # width, depth and points of one that only starts the proximal step
 
@@ -47,9 +46,8 @@ def learners(
     """The critic, and the actor's optimiser."""
     network = model.network
     if not isinstance(network, WideNetwork):
-        fitter = LazyGaussNewton if recipe.lazy_actor else settings.fitter
         critic = ResidualCritic(network, recipe, settings, None if settings.eta else start.guess)
-        return critic, model.actor_fitter(partial(fitter, least_damping=1e-5))
+        return critic, model.actor_fitter(partial(settings.fitter, least_damping=1e-5))
     if start.affine and not network.problem.domain.reflects:
         network.start_from(start.affine)  # which is blind to reflection
     return MartingaleCritic(network, recipe, settings, start.guess), model.actor_fitter(Adam)

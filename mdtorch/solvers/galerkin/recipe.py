@@ -16,20 +16,14 @@ ITERATIONS = {"gauss_newton": 120, "adam": 3000, "martingale": 150}
 DISCONTINUOUS_WEIGHT = 0.03  # of ∇V's target, which cannot see a jump in the costs
 ERGODIC_WEIGHT = 0.05  # of V's target, whose misses add up for as long as a path runs
 
-# Levenberg-Marquardt's presets.
-DAMPING: dict[str, dict[str, float]] = {
-    # Half steps average out the noise, and each weight soon moves at its own rate.
-    "a small batch": {
-        "identity_decades": 24.0,
-        "step_length": 0.5,
-        "medians": 1.5,
-        "damping": 0.1,
-        "first_decrease": 5.0,
-    },
-    # No network fits a kink or a jump exactly.
-    "non-smooth data": {"residual_damping": 2.0},
-    # Weights that a batch hardly feels would be free to wander.
-    "more weights than points": {"least_identity_weight": 0.2},
+# Levenberg-Marquardt's settings for a small batch. Half steps average out its noise, and each
+# weight soon moves at its own rate.
+SMALL_BATCH = {
+    "identity_decades": 24.0,
+    "step_length": 0.5,
+    "medians": 1.5,
+    "damping": 0.1,
+    "first_decrease": 5.0,
 }
 
 
@@ -41,23 +35,19 @@ class Recipe:
     batch_size: int
     width: int
     # The residual critic's
-    presets: tuple[str, ...] = ()
     growing_batch: bool = False
-    lazy_actor: bool = False
     # The martingale critic's
     value_weight: float = 1.0
     gradient_weight: float = 1.0
 
     @property
     def damping(self) -> dict[str, float]:
-        return {key: value for name in self.presets for key, value in DAMPING[name].items()}
+        return SMALL_BATCH if self.growing_batch else {}
 
     def account(self) -> dict[str, str]:
         """What was chosen, and why."""
         departures = (
-            *(f"damping for {name}" for name in self.presets),
             self.growing_batch and "a growing batch, since no kink has to be found",
-            self.lazy_actor and "few fits of Z, since the mirror step has a closed form",
             self.value_weight != 1 and "less weight on V, since the cost is ergodic",
             self.gradient_weight != 1 and "less weight on ∇V, since the costs jump",
         )
@@ -99,18 +89,9 @@ def recipe_for(
     iterations = iterations if adam or dim <= MANY else 2 * iterations // 3
     iterations = iterations if traits.smooth else 3 * iterations // 2
     # Smooth data on a bounded domain leave no kink to find, and no false solution to fall into.
-    plain = traits.smooth and problem.bounded and not (adam or settings.eta)
-    presets = {
-        "a small batch": plain and dim <= MANY,
-        "non-smooth data": traits.weak_boundary and not adam,
-        "more weights than points": dim > MANY and not adam,
-    }
-    return Recipe(
-        *(name, reason, settings.iterations or iterations, batch_size, width),
-        presets=tuple(preset for preset, applies in presets.items() if applies),
-        growing_batch=presets["a small batch"] and not settings.batch_size,
-        lazy_actor=plain and equation.step_effort <= 1,
-    )
+    plain = traits.smooth and problem.bounded and dim <= MANY
+    growing = plain and not (adam or settings.eta or settings.batch_size)
+    return Recipe(name, reason, settings.iterations or iterations, batch_size, width, growing)
 
 
 def _choose_critic(equation: Equation, settings: Settings) -> tuple[str, str]:

@@ -11,7 +11,7 @@ from mdtorch.equation import Hamiltonian, explicit_step, implicit_step
 from mdtorch.problem import Task
 from mdtorch.solution import Solution
 from mdtorch.solvers.neural.actor import Actor
-from mdtorch.solvers.neural.critic import Batch, Critic
+from mdtorch.solvers.neural.critic import Batch
 from mdtorch.support import seeded
 
 
@@ -78,14 +78,3 @@ class NeuralSolution(Solution):
     def state(self) -> dict[str, Any]:
         weights = {name: value.cpu().clone() for name, value in self.model.state_dict().items()}
         return {"blueprint": self.model.blueprint, "weights": weights}
-
-
-def iterate(
-    model: Model, critic: Critic, actor_fitter: Any, critic_fitters: list[Any], progress: float
-) -> dict[str, float]:
-    batch = critic.collect(model.policy, progress)
-    # Z ← Z − η ∇ₐH at each point, then the actor learns the result.
-    improved, actor_loss = model.improve(batch, actor_fitter, progress)
-    # V ← the value of the improved policy.
-    metrics = critic.fit(batch, improved, critic_fitters, progress)
-    return {**metrics, "actor_loss": actor_loss}

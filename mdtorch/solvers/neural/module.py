@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.solvers.neural.critic import Critic
-from mdtorch.solvers.neural.model import Model, iterate
+from mdtorch.solvers.neural.model import Model
 from mdtorch.support import seeded
 
 
@@ -32,4 +32,8 @@ class MirrorDescent(lightning.LightningModule):
     def training_step(self, iteration: Tensor) -> dict[str, float]:
         fitters, progress = self.critic_fitters, int(iteration) / self.iterations
         with seeded(self.seed, 1, int(iteration)):
-            return iterate(self.model, self.critic, self.actor_fitter, fitters, progress)
+            batch = self.critic.collect(self.model.policy, progress)
+            # Z ← Z − η ∇ₐH at each point, then the actor learns the result.
+            improved, actor_loss = self.model.improve(batch, self.actor_fitter, progress)
+            # V ← the value of the improved policy.
+            return self.critic.fit(batch, improved, fitters, progress) | {"actor_loss": actor_loss}

@@ -44,8 +44,8 @@ def test_a_trait_alone_changes_the_recipe():
         for flag in (False, True)
     )
     assert kinked.iterations > smooth.iterations and not kinked.growing_batch
-    assert "non-smooth data" in kinked.account()["recipe/fit"]
-    assert "non-smooth data" not in smooth.account()["recipe/fit"]
+    assert "growing batch" in smooth.account()["recipe/fit"]
+    assert kinked.account()["recipe/fit"] == "plain"
 
 
 def test_settings_overrule_it():

@@ -123,8 +123,11 @@ class ResidualCritic(Critic):
             left = (problem.horizon - t) / scales.time + 1e-4
             rate = 1 / left + (scales.time * depths.pow(-2).sum(1)) ** 0.75
             terms, floor = 0.1 * rate * scales.value / scales.time, 1.0
-        on_paths = parallel.gather(terms)[self.sampler.on_paths].median()
-        return torch.reciprocal(terms + 4 * on_paths + floor * scales.value / scales.time) / size
+        every = parallel.gather(terms)
+        usual = every[self.sampler.on_paths].median()
+        if problem.endless and not problem.average:  # the terms vanish as paths come to rest
+            usual = usual.maximum(every.mean() / 10)
+        return torch.reciprocal(terms + 4 * usual + floor * scales.value / scales.time) / size
 
     def _require_bounded(self, t: Tensor, x: Tensor) -> None:
         """The weights fall as V grows, so the loss alone would hide a blow-up."""
