@@ -84,6 +84,16 @@ class Domain(ABC):
         """The least and the greatest value of each coordinate."""
         return self.centre - self.radii, self.centre + self.radii
 
+    def artificial_sides(self, chart: Chart) -> Tensor:
+        """A low and a high row that say which sides of a chart's box are none of the domain's."""
+        corners = torch.stack([chart.low, chart.high])
+        return (corners != torch.stack(self.limits())) & (not self.bounded)
+
+    def beside_artificial(self, chart: Chart, x: Tensor, share: float) -> Tensor:
+        """Whether states have gone this share of the way from the middle to such a side."""
+        unit, (low, high) = chart.to_unit(x), self.artificial_sides(chart).to(x.device)
+        return (torch.where(unit < 0, low, high) & (unit.abs() > share)).any(1)
+
     def around(self, low: Tensor, high: Tensor) -> "Domain":
         """The same region, truncated to this box."""
         return self

@@ -64,7 +64,7 @@ class MarkovChain(Scheme):
         self.ends = own[..., None] + (ends - index[:, None]) * strides
         self.ends = torch.where((self.inside | self.stops)[self.ends], self.ends, own[..., None])
 
-        artificial = beyond & (corners != torch.stack(domain.limits())) & (not domain.bounded)
+        artificial = beyond & domain.artificial_sides(self.wide)
         held = artificial | (beyond & domain.constraints.sides(domain.dim))
         self.outwards, self.noisy = (held * sides).sum(1), ~held.any(1)
         self.units = domain.chart.units(self.x).expand_as(self.x)

@@ -70,6 +70,7 @@ def test_two_processes_take_the_steps_of_one(more):
 @pytest.mark.slow
 def test_two_processes_share_the_martingale_critics_paths():
     sizes = ["problem.dim=6", "solver.iterations=20", "solver.batch_size=800", "evaluate=false"]
+    sizes.append("solver.critic=martingale")
     done = run_fresh(
         "problem=regulator", *sizes, "logger=csv", "trainer.devices=2", "hydra.run.dir=two"
     )

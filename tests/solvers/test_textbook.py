@@ -167,7 +167,8 @@ def test_known_answers(case, settings, bound):
 @pytest.mark.slow
 def test_a_long_run_average_in_more_dimensions():
     case = models.queues(5)
-    errors = score(case, solve(case.problem, iterations=50, batch_size=2400, width=10))
+    sizes = {"iterations": 50, "batch_size": 2400, "width": 10}
+    errors = score(case, solve(case.problem, critic="martingale", **sizes))
     assert errors["average"] < 1e-2 and errors["value"] < 5e-2, errors
 
 

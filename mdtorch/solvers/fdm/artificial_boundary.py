@@ -11,8 +11,6 @@ from mdtorch.domains.chart import Chart
 from mdtorch.preparation.guess import Guess
 from mdtorch.solvers.fdm.grid import Grid
 
-SLOW = 0.85  # the share of the way to an artificial boundary after which the policy is the guess
-
 
 class ArtificialBoundary(NamedTuple):
     """It stands at `margin` times the truncated domain, and ∇V across it is the `guess`'s."""
@@ -30,15 +28,6 @@ class ArtificialBoundary(NamedTuple):
     def rise(self, t: Tensor, inner: Tensor, outer: Tensor) -> Tensor:
         assert self.guess is not None
         return self.guess.value(t, outer) - self.guess.value(t, inner)
-
-    def beside(self, grid: Grid) -> Tensor:
-        """The nodes so near that they keep the guess's policy, or they would exploit its errors."""
-        corners, unit = (
-            torch.stack([grid.chart.low, grid.chart.high]),
-            grid.chart.to_unit(grid.nodes),
-        )
-        low, high = (corners != torch.stack(grid.domain.limits())) & (not grid.domain.bounded)
-        return (torch.where(unit < 0, low, high) & (unit.abs() > SLOW)).any(1)
 
 
 def _region(domain: Domain, chart: Chart, corners: Tensor) -> Box:

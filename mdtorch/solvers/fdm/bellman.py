@@ -54,7 +54,10 @@ class Level:
 
         def admit(choice: Choice) -> Choice:
             choice = self.mesh.trust(self.t, self.x, hamiltonian.admit(choice), anchor)
-            return anchor.where(self.mesh.boundary.beside(self.mesh.grid), choice)
+            # Beside an artificial boundary a policy would exploit the errors in its data.
+            return anchor.where(
+                self.problem.domain.beside_artificial(self.mesh.grid.chart, self.x, 0.85), choice
+            )
 
         return replace(hamiltonian, admit=admit)
 

@@ -36,7 +36,8 @@ class FiniteDifferences(Solver[Settings]):
             start = find_start(given, context.guess_for(given))
             if start.guess and not given.problem.domain.bounded:  # its data must reach the boundary
                 scheme = scheme_for(given.problem)(start.equation)
-                start = start._replace(guess=seeded(0)(scheme.guess)(start.guess.policy))
+                wider = seeded(0)(scheme.guess)(start.guess.policy)
+                start = start._replace(guess=wider._replace(source=start.guess.source))
         self.equation, self.boundary = start.equation, ArtificialBoundary(MARGIN, start.guess)
         self.scales = measure(self.equation, start.guess)
         self.plan = self.settings.plan(self.equation, self.scales)

@@ -36,18 +36,22 @@ class Recipe:
     width: int
     # The residual critic's
     growing_batch: bool = False
+    underdetermined: bool = False
     # The martingale critic's
     value_weight: float = 1.0
     gradient_weight: float = 1.0
 
     @property
     def damping(self) -> dict[str, float]:
+        if self.underdetermined:  # weights that a batch hardly feels would be free to wander
+            return {"least_identity_weight": 0.2}
         return SMALL_BATCH if self.growing_batch else {}
 
     def account(self) -> dict[str, str]:
         """What was chosen, and why."""
         departures = (
             self.growing_batch and "a growing batch, since no kink has to be found",
+            self.underdetermined and "even damping, since there are more weights than points",
             self.value_weight != 1 and "less weight on V, since the cost is ergodic",
             self.gradient_weight != 1 and "less weight on ∇V, since the costs jump",
         )
@@ -91,7 +95,8 @@ def recipe_for(
     # Smooth data on a bounded domain leave no kink to find, and no false solution to fall into.
     plain = traits.smooth and problem.bounded and dim <= MANY
     growing = plain and not (adam or settings.eta or settings.batch_size)
-    return Recipe(name, reason, settings.iterations or iterations, batch_size, width, growing)
+    sizes = settings.iterations or iterations, batch_size, width
+    return Recipe(name, reason, *sizes, growing, underdetermined=dim > MANY)
 
 
 def _choose_critic(equation: Equation, settings: Settings) -> tuple[str, str]:

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from mdtorch.domains import Domain
 from mdtorch.domains.chart import Faces
 from mdtorch.preparation.guess import Guess
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
@@ -31,7 +30,7 @@ def artificial_residual(
     Where paths can leave, the equation has other solutions, which bend away in a layer there.
     """
     domain, (t, x, weights) = network.problem.domain, _some(t, x, weights * network.size(x))
-    chart, artificial = domain.chart, artificial_sides(domain)
+    chart, artificial = domain.chart, domain.artificial_sides(domain.chart)
     faces = Faces.among(torch.tensor([[-1.0], [1.0]]).expand_as(artificial), artificial)
     edge, normal = faces.beside(chart.to_unit(x).clamp(-1, 1))
     t, edge, normal, weights = map(parallel.shard, (t, edge, normal, weights))
@@ -60,12 +59,6 @@ def artificial_residual(
         return weights * (outer - torch.where(power, ratio * middle, 2 * middle - inner))
 
     return residual
-
-
-def artificial_sides(domain: Domain) -> Tensor:
-    """A low and a high row."""
-    corners = torch.stack([domain.chart.low, domain.chart.high])
-    return (corners != torch.stack(domain.limits())) & (not domain.bounded)
 
 
 def _normal_derivative(

@@ -50,10 +50,13 @@ class ResidualCritic(Critic):
             return Batch(t, x, hamiltonian, v.gradient)
         anchor = self.guess.policy(t, x)
         radius = TRUST[0] + TRUST[1] / float(self.loss + 1e-30) if progress >= self.opening else 0.0
-        trust = replace(self.trust, radius=radius)
+        trust, domain = replace(self.trust, radius=radius), self.problem.domain
+        # Under an average, paths that a rough V lets out of the truncated domain would pay nothing.
+        held = domain.beside_artificial(domain.chart, x, 0.5)
+        held &= self.problem.average and progress < 0.5
 
         def admit(choice: Choice) -> Choice:
-            return trust(t, x, hamiltonian.admit(choice), anchor)
+            return anchor.where(held, trust(t, x, hamiltonian.admit(choice), anchor))
 
         return Batch(t, x, replace(hamiltonian, admit=admit), v.gradient)
 
@@ -77,7 +80,7 @@ class ResidualCritic(Critic):
         conditions = [self._dirichlet_residual(t, x, weights)] if network.weak else []
         if problem.domain.reflects:
             conditions.append(boundary.neumann_residual(network, t, x, weights))
-        if self.guess and boundary.artificial_sides(problem.domain).any():
+        if self.guess and problem.domain.artificial_sides(problem.domain.chart).any():
             conditions.append(boundary.artificial_residual(network, self.guess, t, x, weights))
         loss = fitters[0].fit(*residuals, *conditions, progress=progress)
         self.loss.fill_(loss)
