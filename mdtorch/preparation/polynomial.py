@@ -92,7 +92,7 @@ class Polynomial(Scheme):
             both = (basis @ table.to(basis))[
                 torch.stack([before, before + 1]), torch.arange(len(t))
             ]
-            return torch.lerp(*both, (place - before)[:, None])
+            return torch.lerp(both[0], both[1], (place - before)[:, None])
 
         def policy(t: Tensor, x: Tensor) -> Choice:
             a = logarithms.undo(at(gains, t, self._affine(x.double())))

@@ -60,6 +60,7 @@ def find_start(equation: Equation, given: Guess | None = None, grid: bool = True
         if problem.domain.bounded or truncation.fits(before, equation.problem):
             break
         growths.append(truncation.growth(before, equation.problem))
+    assert guess is not None
     blown_up = len(growths) == ROUNDS and min(growths[-3:]) > BLOW_UP
     if runaways[-1] or (blown_up and runaways[0]):
         raise InputError(truncation.NO_MINIMUM)
