@@ -62,7 +62,7 @@ def find_start(equation: Equation, given: Guess | None = None, grid: bool = True
         growths.append(truncation.growth(before, equation.problem))
     assert guess is not None
     blown_up = len(growths) == ROUNDS and min(growths[-3:]) > BLOW_UP
-    if runaways[-1] or (blown_up and runaways[0]):
+    if runaways[-1] or (blown_up and any(runaways[:2])):
         raise InputError(truncation.NO_MINIMUM)
     if blown_up:
         raise _blow_up(equation)
@@ -76,6 +76,16 @@ def scheme_for(problem: Problem) -> type[MarkovChain | Polynomial]:
     return (
         MarkovChain if problem.domain.dim + (not problem.stationary) <= max(POINTS) else Polynomial
     )
+
+
+@torch.no_grad()
+@seeded(0)
+def guessed_again(start: Start, equation: Equation) -> Start:
+    """The start in another truncated domain, with a guess that reaches well beyond that."""
+    if not start.guess or equation.problem.domain.bounded:
+        return start._replace(equation=equation)
+    guess = scheme_for(equation.problem)(equation).guess(start.guess.policy)
+    return Start(equation, guess._replace(source=start.guess.source))
 
 
 def for_rollouts(equation: Equation, given: Guess | None = None) -> Start:

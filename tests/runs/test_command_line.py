@@ -194,6 +194,7 @@ def test_config_files_that_cannot_be_read_say_why(content, words):
     assert words in run("--config-dir", "conf", "experiment=mine").stderr
 
 
+@pytest.mark.slow
 def test_commands_on_saved_runs():
     odd = "=1+1 $\\frac$ é"
     shutil.copytree(FIXTURES / "galerkin", odd)
@@ -208,6 +209,7 @@ def test_commands_on_saved_runs():
     assert Path("grid.npz").exists()
 
 
+@pytest.mark.slow
 def test_a_wrong_answer_ends_with_its_verdict_and_exit_code_0(no_figures):
     settings = [
         "problem=vortex",

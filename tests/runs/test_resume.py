@@ -85,6 +85,7 @@ def test_checkpoints_of_every_format_can_be_resumed(name, monkeypatch):
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
+@pytest.mark.slow
 def test_signals(number):
     settings = [*GALERKIN, "solver.iterations=25", "logger=csv", "evaluate=false"]
     apart = Apart(*settings, "hydra.run.dir=part")

@@ -133,6 +133,7 @@ def test_a_right_value_with_a_wrong_policy_does_not_pass():
     assert errors["value"] < 1e-2 and errors["action"] > 0.1
 
 
+@pytest.mark.slow
 def test_rewards_keep_their_sign_on_the_command_line():
     small = [f"solver.{key}={value}" for key, value in SMALL.items()]
     done = run("problem=execution", *small, "logger=csv", "hydra.run.dir=run")
@@ -176,6 +177,7 @@ def test_the_window_finds_a_far_target():
         ("galerkin", md.actions.Box([-math.inf], [0]), torch.neg),
     ],
 )
+@pytest.mark.slow
 def test_a_hamiltonian_without_a_minimum_is_refused(solver, actions, cost):
     with pytest.raises(md.InputError, match="no minimum"):
         solve(drifting(actions=actions, running_cost=lambda t, x, a: cost(a[:, 0])), solver)

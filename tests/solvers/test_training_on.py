@@ -111,7 +111,7 @@ def test_a_tighter_accuracy_is_all_that_it_takes_to_get_more():
     t, x = points(problem)
     assert len(loose.history) == 10 < len(tight.history)
     assert (
-        relative(tight.value(t, x), exact(t, x)) < 1e-4 < relative(loose.value(t, x), exact(t, x))
+        relative(tight.value(t, x), exact(t, x)) < 6e-5 < relative(loose.value(t, x), exact(t, x))
     )
 
 

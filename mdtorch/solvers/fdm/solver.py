@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from mdtorch.equation import Equation
 from mdtorch.preparation.scales import Scales, measure
-from mdtorch.preparation.start import find_start, scheme_for
+from mdtorch.preparation.start import find_start, guessed_again
 from mdtorch.preparation.traits import equation_of
 from mdtorch.problem import Task
 from mdtorch.solvers.fdm.artificial_boundary import ArtificialBoundary
@@ -18,7 +18,6 @@ from mdtorch.solvers.fdm.settings import Plan, Settings
 from mdtorch.solvers.fdm.solution import GridSolution
 from mdtorch.solvers.fdm.sweeps import UPDATES, sweep
 from mdtorch.solvers.interface import EFFORTS, Context, Solver, require_model
-from mdtorch.support import seeded
 
 MARGIN = 1.25  # of the artificial boundary, in radii of the truncated domain
 
@@ -34,10 +33,7 @@ class FiniteDifferences(Solver[Settings]):
         self.settings.plan(given)  # what it refuses should not wait for the initial guess
         with threadpool_limits(1, user_api="blas"):
             start = find_start(given, context.guess_for(given))
-            if start.guess and not given.problem.domain.bounded:  # its data must reach the boundary
-                scheme = scheme_for(given.problem)(start.equation)
-                wider = seeded(0)(scheme.guess)(start.guess.policy)
-                start = start._replace(guess=wider._replace(source=start.guess.source))
+            start = guessed_again(start, start.equation)  # it has to supply the boundary's data
         self.equation, self.boundary = start.equation, ArtificialBoundary(MARGIN, start.guess)
         self.scales = measure(self.equation, start.guess)
         self.plan = self.settings.plan(self.equation, self.scales)

@@ -37,21 +37,24 @@ class Recipe:
     # The residual critic's
     growing_batch: bool = False
     underdetermined: bool = False
+    nonsmooth: bool = False
     # The martingale critic's
     value_weight: float = 1.0
     gradient_weight: float = 1.0
 
     @property
     def damping(self) -> dict[str, float]:
-        if self.underdetermined:  # weights that a batch hardly feels would be free to wander
-            return {"least_identity_weight": 0.2}
-        return SMALL_BATCH if self.growing_batch else {}
+        # Weights that a batch hardly feels would be free to wander, and no network fits a kink.
+        floors = {"least_identity_weight": 0.2} if self.underdetermined else {}
+        floors |= {"residual_damping": 2.0} if self.nonsmooth else {}
+        return SMALL_BATCH if self.growing_batch else floors
 
     def account(self) -> dict[str, str]:
         """What was chosen, and why."""
         departures = (
             self.growing_batch and "a growing batch, since no kink has to be found",
             self.underdetermined and "even damping, since there are more weights than points",
+            self.nonsmooth and "more damping, since the data are not smooth",
             self.value_weight != 1 and "less weight on V, since the cost is ergodic",
             self.gradient_weight != 1 and "less weight on ∇V, since the costs jump",
         )
@@ -96,7 +99,7 @@ def recipe_for(
     plain = traits.smooth and problem.bounded and dim <= MANY
     growing = plain and not (adam or settings.eta or settings.batch_size)
     sizes = settings.iterations or iterations, batch_size, width
-    return Recipe(name, reason, *sizes, growing, underdetermined=dim > MANY)
+    return Recipe(name, reason, *sizes, growing, dim > MANY, traits.weak_boundary)
 
 
 def _choose_critic(equation: Equation, settings: Settings) -> tuple[str, str]:

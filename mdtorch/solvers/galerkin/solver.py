@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
+import torch
+
 from mdtorch.equation import Equation
-from mdtorch.preparation.start import find_start, for_rollouts
+from mdtorch.preparation.start import find_start, for_rollouts, guessed_again
 from mdtorch.preparation.traits import equation_of
 from mdtorch.problem import Task
 from mdtorch.solvers.galerkin.learners import blueprint, learners
@@ -74,4 +76,8 @@ class Galerkin(Solver[Settings]):
         if critic != self.critic[0]:
             self._find_start(critic, "the checkpoint has it")
         problem = self.start.equation.problem.around(checkpoint["window"])
-        self.start = self.start._replace(equation=equation_of(problem, state["traits"]))
+        equation, before = equation_of(problem, state["traits"]), self.start.equation.problem
+        if torch.equal(problem.domain.radii, before.domain.radii):
+            self.start = self.start._replace(equation=equation)
+        else:
+            self.start = guessed_again(self.start, equation)

@@ -12,6 +12,7 @@ from mdtorch.support import memory
 
 Residual = Callable[[], Tensor]
 OPENING, MIDDLE = 0.15, 0.45  # where those parts of a run end
+MOST_FLOOR = 0.03  # or the large residuals of the first steps would all but stop them
 DECREASE = 2.5  # by which the damping falls after a step that kept its promise
 
 
@@ -37,7 +38,8 @@ class GaussNewton(torch.optim.Optimizer):
 
     The damping matrix is Marquardt's diagonal plus Levenberg's identity, whose weight falls by
     `identity_decades` over the run. The opening has its own `first_decrease`, and the middle its
-    own `step_length`.
+    own `step_length`. That weight stays above `residual_damping` times the residual, and the
+    damping above its square, or what cannot be fitted would be chased with wiggles.
     """
 
     def __init__(
@@ -50,9 +52,11 @@ class GaussNewton(torch.optim.Optimizer):
         step_length: float = 1.0,
         damping: float = 1.0,
         first_decrease: float = DECREASE,
+        residual_damping: float = 0.0,
     ) -> None:
         super().__init__([network.weights], {"damping": damping})
         self.first_decrease, self.least_identity_weight = first_decrease, least_identity_weight
+        self.residual_damping = residual_damping
         self.identity_decades, self.step_length = identity_decades, step_length
         self.network, self.medians, self.least_damping = network, medians, least_damping
         self._rows = network.weights.new_empty(0, len(network.weights))
@@ -68,10 +72,11 @@ class GaussNewton(torch.optim.Optimizer):
             return before
         trust = loss.stretch(values).rsqrt()
         jacobian *= trust[:, None]
+        floor = min(self.residual_damping * before**0.5, MOST_FLOOR)
         # Early steps treat all weights alike, which keeps the network smooth while it is far off.
         scheduled = 10 ** (-self.identity_decades * progress)
-        identity_weight = max(self.least_identity_weight, scheduled)
-        system = DampedSystem(jacobian, group["damping"], identity_weight)
+        identity_weight = max(self.least_identity_weight, scheduled, floor)
+        system = DampedSystem(jacobian, max(group["damping"], floor**2), identity_weight)
         start, group["damping"] = weights.clone(), system.damping
 
         def try_step(step: Tensor) -> Tensor:

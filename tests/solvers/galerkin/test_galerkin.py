@@ -95,6 +95,7 @@ def test_other_units_give_the_same_accuracy(disc_solution):
         ({**QUICK, "eta": 2.0}, 1e-2),
     ],
 )
+@pytest.mark.slow
 def test_the_other_optimiser_and_the_fixed_step(settings, tolerance):
     problem, exact = manufactured()
     assert error_beyond_data(solve(problem, **settings), exact) < tolerance

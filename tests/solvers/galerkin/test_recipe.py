@@ -45,7 +45,7 @@ def test_a_trait_alone_changes_the_recipe():
     )
     assert kinked.iterations > smooth.iterations and not kinked.growing_batch
     assert "growing batch" in smooth.account()["recipe/fit"]
-    assert kinked.account()["recipe/fit"] == "plain"
+    assert "not smooth" in kinked.account()["recipe/fit"]
 
 
 def test_settings_overrule_it():
