@@ -7,12 +7,12 @@ from mdtorch.errors import AccuracyWarning, DivergedError, InputError, MdtorchEr
 from mdtorch.outputs.distribution import distribution
 from mdtorch.outputs.exporting import export
 from mdtorch.outputs.paths import paths
-from mdtorch.problem import Jump, Problem, Switching
+from mdtorch.problem import Impulse, Jump, Problem, Push, Switching
 from mdtorch.solution import Solution
 from mdtorch.support.tables import interpolate
 
 __version__ = "0.3.0"
 __all__ = ["actions", "domains", "evaluation", "problems"]
 __all__ += ["Problem", "Solution", "export", "load", "mirror_descent", "plot", "solve"]
-__all__ += ["Jump", "Switching", "distribution", "interpolate", "paths"]
+__all__ += ["Impulse", "Jump", "Push", "Switching", "distribution", "interpolate", "paths"]
 __all__ += ["AccuracyWarning", "DivergedError", "InputError", "MdtorchError", "StorageError"]

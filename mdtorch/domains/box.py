@@ -75,6 +75,13 @@ class Box(Domain):
         moved._truncate(low, high)
         return moved
 
+    def reflecting_at(self, sides: Tensor) -> "Box":
+        """The same box, but these of its constraining sides reflect."""
+        changed = {kind: self.sides[kind] ^ sides for kind in ("reflect", "constrain")}
+        box = copy.copy(self)
+        box._arrange(torch.stack(self.limits()), self.sides | changed)
+        return box
+
     def walls(self, x: Tensor) -> Tensor:
         if not self.absorbs:
             return no_wall(x)

@@ -1,8 +1,10 @@
 """The HJB equation term by term, its Hamiltonian, and the mirror step."""
 
+from mdtorch.equation.complementarity import acting_on
 from mdtorch.equation.hamiltonian import Hamiltonian
 from mdtorch.equation.hjb import TABLE_ROWS, Equation
 from mdtorch.equation.jumps import Jumps
 from mdtorch.equation.mirror_step import LONGEST_STEP, explicit_step, implicit_step, minimise
+from mdtorch.equation.strategy import Decision, Strategy
 from mdtorch.equation.traits import Traits
 from mdtorch.equation.value import ClosedForm, Coefficients, Derivatives, Expansion, ValueModel

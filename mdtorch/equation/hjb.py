@@ -3,7 +3,8 @@
     min over a of { ∂ₜV + b·∇V + ½Tr(σσᵀ∇²V) − ρV + f + τ D_ψ(a, u⁰) + jumps } = λ,
 
 where f may depend on V, and λ is 0 unless the cost is ergodic. V equals the cost that is due
-where a path stops, and has no derivative across a reflecting boundary.
+where a path stops, and has no derivative across a reflecting boundary. Where one may stop or
+intervene, the equation holds only where one waits; `complementarity` has the rest.
 """
 
 import math
@@ -18,8 +19,10 @@ from mdtorch.actions import Choice, Finite
 from mdtorch.equation import jumps as jump_terms
 from mdtorch.equation import recursion
 from mdtorch.equation.hamiltonian import Hamiltonian, Multistart, starting_points
+from mdtorch.equation.interventions import Interventions
 from mdtorch.equation.jumps import Jumps, Rule
 from mdtorch.equation.mirror_step import LONGEST_STEP, minimise
+from mdtorch.equation.strategy import Strategy
 from mdtorch.equation.traits import Traits
 from mdtorch.equation.value import Coefficients, Derivatives, Expansion, ValueModel
 from mdtorch.problem import Problem
@@ -29,6 +32,7 @@ from mdtorch.support import ValueFunction, dot, loops
 REACH = 3.0
 IN_THE_VALUE = frozenset(["discount", "recursive", "jumps"])  # the terms that put V itself into H
 OTHER_TERMS = {"horizon", "average", "actions", "low, high", "Parameter", "Discrete"}
+OBSTACLES = {"stop_cost", "stop_reward", "interventions"}
 TABLE_ROWS = 2**17  # rows per call of the user's functions: few enough to stay in cache
 
 
@@ -36,17 +40,28 @@ TABLE_ROWS = 2**17  # rows per call of the user's functions: few enough to stay 
 class Equation:
     """A recursive cost is linearised about `value`, which is a cost in the user's unit."""
 
-    TERMS: ClassVar = IN_THE_VALUE | OTHER_TERMS  # of `Task.terms`
+    TERMS: ClassVar = IN_THE_VALUE | OTHER_TERMS | OBSTACLES  # of `Task.terms`
 
     problem: Problem
     traits: Traits
     value: ValueFunction | None = None
-    rule: Rule = "fixed"  # for the sizes of jumps in H. In training a few drawn ones will do
+    rule: Rule = "fixed"  # for the sizes of jumps in H
+    strategy: Strategy | None = None  # by which paths stop and intervene. Without one they wait
 
     def about(self, v: ValueModel) -> "Equation":
         if not self.problem.recursive:
             return self
         return replace(self, value=lambda t, x: self.problem.unit * v.value_at(t, x))
+
+    @cached_property
+    def sampled(self) -> "Equation":
+        """For training, where a few drawn sizes of each jump will do."""
+        return replace(self, rule="own")
+
+    @cached_property
+    def interventions(self) -> Interventions:
+        rate = 1 / self.typical_time + 1 / self.problem.horizon
+        return Interventions(self.problem, self.problem.domain.chart, rate)
 
     # The linear equation of one policy
 
@@ -131,6 +146,16 @@ class Equation:
         """The Bellman residual LV − ρV + f − λ, but for the `jump_term`."""
         return v.generator - under.discount * v.value + under.cost - v.ergodic_cost
 
+    def residual_of(
+        self, v: ValueModel, t: Tensor, x: Tensor, choice: Choice, rule: Rule = "own"
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """V, its whole residual under a choice, and the size of the terms that make that up."""
+        under = self.coefficients(t, x, choice)
+        found = v.expansion_at(t, x, under.drift, self.problem.matrix(under.sigma))
+        size = found.generator.abs() + (under.discount * found.value).abs() + under.cost.abs()
+        jumps = self.jump_term(t, x, choice, v, found.value, rule)
+        return found.value, self.residual(found, under) + jumps, size
+
     def boundary_value(self, t: Tensor, x: Tensor, terminal: bool) -> Tensor:
         """The cost that is due at the horizon, or else on an absorbing boundary."""
         return self.problem.terminal_cost(x) if terminal else self.problem.exit_cost(t, x)
@@ -148,7 +173,7 @@ class Equation:
         self, v: ValueModel, t: Tensor, x: Tensor, gradient: Tensor | None = None
     ) -> Derivatives:
         """What H needs of V, and no more. A `gradient` that is given stands in for V's own."""
-        needs_more = self.problem.controls_noise or self.problem.terms.keys() & IN_THE_VALUE
+        needs_more = self.problem.controls_noise or self._sees_the_value
         if gradient is not None and not needs_more:
             return Derivatives(gradient)
         found = v.derivatives_at(t, x, hessian=self.problem.controls_noise)
@@ -249,6 +274,10 @@ class Equation:
         steered = sum(jump.steered for jump in self.problem.jumps)
         outcomes = sum(jump.size.dim + 3 if jump.size else 0.5 for jump in self.problem.jumps)
         return actions.effort * max(rounds, coupling) * (1 + 4 * steered) + outcomes
+
+    @cached_property
+    def _sees_the_value(self) -> bool:
+        return bool(self.problem.terms.keys() & IN_THE_VALUE)
 
     @cached_property
     def _starts(self) -> Choice | None:

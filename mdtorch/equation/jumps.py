@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mdtorch.problem import Problem
 from mdtorch.problem.jumps import CheckedJump
+from mdtorch.problem.landing import land
 from mdtorch.support import ValueFunction
 
 # The quadrature's nodes: always the same, or drawn without bias, for all rows at once or for each.
@@ -54,18 +55,24 @@ class Jumps(NamedTuple):
             self.exits[..., None], x, self.targets
         ).flatten(0, 1)
 
+    def changes(self, here: Tensor, there: Tensor) -> Tensor:
+        """c + V(Γ) − V for each outcome, from V at the states and at their `landing`."""
+        return self.costs + (torch.where(self.exits, 0, there.view_as(self.rates)) - here)
+
     def term(self, here: Tensor, there: Tensor) -> Tensor:
-        """From V at the states, and at their `landing`."""
-        there = torch.where(self.exits, 0, there.view_as(self.rates))
-        return (self.rates * (self.costs + (there - here))).sum(0)
+        return (self.rates * self.changes(here, there)).sum(0)
+
+    def pick(self, which: Tensor) -> "Jumps":
+        """One outcome at each state, by its number."""
+        index = which[None, :, None].expand(-1, -1, self.targets.shape[2])
+        return Jumps(*(part.gather(0, index if part.ndim == 3 else which[None]) for part in self))
 
     def applied_to(self, value: ValueFunction, t: Tensor, x: Tensor, here: Tensor) -> Tensor:
         return self.term(here, value(*self.landing(t, x)).to(x))
 
-    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """What they add to the drift and to the variances."""
-        moves, rates = self.targets - x, self.rates[..., None]
-        return (rates * moves).sum(0), (rates * moves.square()).sum(0)
+    def variances(self, x: Tensor) -> Tensor:
+        """What they add to those of the noise."""
+        return (self.rates[..., None] * (self.targets - x).square()).sum(0)
 
 
 def outcomes(
@@ -80,11 +87,16 @@ def outcomes(
         z, weights = (part.to(x) for part in found)
     k, z = z.shape[1], z.transpose(0, 1).expand(-1, n, *z.shape[2:]).flatten(0, 1)
     t, x, a = t.repeat(k), x.repeat(k, 1), a.repeat(k, 1)
-    (after, happens, exits), costs = jump.land(t, x, a, z), jump.cost(t, x, a, z) / problem.unit
+    return landed(problem, t, x, jump.to(t, x, a, z), jump.cost(t, x, a, z), k).scaled(weights.T)
+
+
+def landed(problem: Problem, t: Tensor, x: Tensor, to: Tensor, costs: Tensor, k: int) -> Jumps:
+    """Moves at a rate of 1, from k stacked copies of the states, with costs in the user's unit."""
+    (after, happens, exits), costs = land(problem, x, to), costs / problem.unit
     if problem.domain.absorbs:
         costs = costs + torch.where(exits, problem.exit_cost(t, after), 0)
-    rates = weights.T * happens.view(k, -1)
-    return Jumps(rates, after.view(k, n, -1), costs.view(k, -1), exits.view(k, -1))
+    rates, targets = happens.view(k, -1).to(x), after.view(k, -1, x.shape[1])
+    return Jumps(rates, targets, costs.view(k, -1), exits.view(k, -1))
 
 
 def gains(

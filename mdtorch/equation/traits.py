@@ -16,7 +16,7 @@ class Traits:
     action_cost: float  # how much the action changes f
 
     # Regularity in time and state.
-    nonsmooth_data: bool  # the terminal or the exit cost has a kink or a jump
+    nonsmooth_data: bool  # the terminal or the exit cost has a kink or a jump, or may be avoided
     nonsmooth_walls: list[int]  # those that have a corner, or no noise across them
     degenerate_boundary: bool  # an absorbing boundary has no noise across it
     degenerate_axis: bool  # some coordinate mostly has no noise

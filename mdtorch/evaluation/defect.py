@@ -16,7 +16,7 @@ from mdtorch.equation.jumps import Rule
 from mdtorch.evaluation.points import Estimate, Weighted, local_sizes, model_of, squared_mean
 from mdtorch.simulation import Step, Visit, bundled, trial, visits
 from mdtorch.solution import Solution
-from mdtorch.support import uniform
+from mdtorch.support import on_rows, uniform
 
 STEPS = 40
 PAIR_STEPS = 24  # more pairs are worth more than finer ones
@@ -89,11 +89,10 @@ class Defect:
         samples, late = x.new_zeros(2, repeats * len(x)), ErgodicTally(self.equation)
         walk = self._visits(t.repeat(repeats), x.repeat(repeats, 1), steps)
         for step, time_spent in walk if self.problem.average else bundled(walk):
-            rate, jumps = self._residuals(step, "own")
-            rates = torch.stack([self._from_values(step, rate, repeats), rate]) + jumps
+            rates = self.rates(step, repeats)
             misses = rates.where(time_spent > 0, 0) * time_spent + self.shortfall(step)
             samples.index_add_(1, step.rows, misses)
-            late.add(step, misses[1], step.under.cost * time_spent + step.lump)
+            late.add(step, misses[1], step.under.cost * time_spent + step.lump + step.fee)
         if self.problem.average:  # V counts up to a constant
             samples = samples - (samples * weights.repeat(repeats)).mean(1, True) / weights.mean()
         parts = samples.view(2, repeats, -1), self.height(t, x), weights
@@ -122,7 +121,27 @@ class Defect:
         """Under the step's action. Neighbouring paths share the sizes of their jumps."""
         return torch.add(*self._residuals(step, "common"))
 
+    def rates(self, step: Step, repeats: int = 4) -> Tensor:
+        """The same (2, n), with drawn sizes: by short steps, and from V's derivatives."""
+        rate, jumps = self._residuals(step, "own")
+        return torch.stack([self._from_values(step, rate, repeats), rate]) + jumps
+
     def shortfall(self, step: Step) -> Tensor:
+        """The misses that come at once, times their weight."""
+        return self.boundary_miss(step) + self.acting_miss(step)
+
+    def acting_miss(self, step: Step) -> Tensor:
+        """What stopping or moving costs beyond V. Only an estimate of V outside could tell more."""
+
+        def miss(t: Tensor, origin: Tensor, x: Tensor, weight: Tensor, fee: Tensor, halts: Tensor) -> list[Tensor]:
+            before, after = (self.solution.value_at(t, one).to(x) for one in (origin, x))
+            return [(fee + weight * (after * ~halts - before)) * self.solution.covers(origin)]
+
+        acts = step.halts | (step.origin != step.x).any(1)
+        given = [step.t, step.origin, step.x, step.weight, step.fee, step.halts]
+        return on_rows(acts, miss, given, [step.fee])[0]
+
+    def boundary_miss(self, step: Step) -> Tensor:
         """What the paths that stop in this step are charged beyond V, times their weight.
 
         With it comes what V changes by, for free, as a reflecting boundary pushes a path back.
@@ -138,7 +157,7 @@ class Defect:
             gradient = self.solution.gradient_at(step.t[pushed], step.contact[pushed])
             gain = self.equation.neumann_residual(gradient, step.push[pushed])
             extra[pushed] += step.weight[pushed] * gain.to(extra)
-        if (lost := ~self.solution.covers(step.contact)).any():
+        if (lost := ~self.solution.covers(step.contact) & ~step.halts).any():
             size = self.height(step.t[lost], step.x[lost]).abs().to(extra)
             extra[lost] += UNKNOWN * (step.weight - step.stopping)[lost] * size
         return extra

@@ -13,6 +13,7 @@ from mdtorch.evaluation.held import BlindEpisodes, Episodes
 from mdtorch.evaluation.improvement import Improvement
 from mdtorch.evaluation.points import Estimate, Weighted, favour_large, model_of, sample_points
 from mdtorch.evaluation.regret import Regret, estimate_regret
+from mdtorch.evaluation.timing import timing_regret
 from mdtorch.simulation import ProblemSimulator, Simulator
 from mdtorch.solution import Solution
 from mdtorch.support import checks, seeded, with_autograd
@@ -66,8 +67,11 @@ def examine(solution: Solution, accuracy: float, defect: Defect | None = None) -
     size, (t, x) = _size(defect, n, limits)
     if math.isnan(size.total.best):
         return Findings.of_totals(math.nan, math.nan)
+    timing = timing_regret(defect, n // 8, GLANCE_STEPS) if defect.problem.intervenes else Estimate()
+    if timing.most > limits.value / MARGIN and size.total.best < MARGIN * limits.value:
+        timing = timing_regret(defect, n)
     if not defect.problem.controls.present:
-        return Findings(size, Regret(Estimate()))
+        return Findings(size, Regret(Estimate()).with_timing(timing))
     # Each error is sampled until noise cannot decide the verdict, unless another has decided it.
     improvement, undecided = Improvement(defect), size.total.most < limits.value
     regret = estimate_regret(improvement, max(n // 4, 128), looks=1, steps=GLANCE_STEPS)
@@ -80,7 +84,7 @@ def examine(solution: Solution, accuracy: float, defect: Defect | None = None) -
         glance = 4 * count < n and action.most > limits.action / MARGIN
         if not (undecided and (glance or action.straddles(limits.action, SLACK))):
             break
-    return Findings(size, regret, action)
+    return Findings(size, regret.with_timing(timing), action)
 
 
 def _size(defect: Defect, n: int, limits: Limits) -> tuple[Size, tuple[Tensor, Tensor]]:
@@ -132,12 +136,13 @@ def estimate_error(
     with seeded(seed):
         if solution.hold is not None:
             regret = _episodes(solution).regret((points or _affordable(solution.equation)) // 2)
-        elif not solution.problem.controls.present:
-            regret = 0.0
         else:
-            defect = Defect(solution)
+            defect, regret = Defect(solution), 0.0
             n = points or _affordable(solution.equation, defect.refinement)
-            regret = estimate_regret(Improvement(defect), n, local=False).total.best
+            if solution.problem.controls.present:
+                regret += estimate_regret(Improvement(defect), n, local=False).total.best
+            if solution.problem.intervenes:
+                regret += timing_regret(defect, n).best
     return {"value": value, "regret": regret}
 
 

@@ -29,6 +29,11 @@ class Regret(NamedTuple):
     total: Estimate
     lag: float = 0.0  # the part that V itself shows: the policy is not greedy for it
     elsewhere: float = 0.0  # the part that another minimum of H would save
+    timing: float = 0.0  # the part that is lost by acting too early or too late
+
+    def with_timing(self, timing: Estimate) -> "Regret":
+        total = Estimate(*map(sum, zip(self.total, timing, strict=True)))
+        return self._replace(total=total, timing=timing.best)
 
 
 class Places(NamedTuple):

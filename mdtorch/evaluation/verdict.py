@@ -59,7 +59,7 @@ def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
         )
         return Verdict(False, saving, saving, reason)
     reason = f"Within {bound}: the value is about {_share(value.best)} off"
-    if problem.controls.present:
+    if problem.has_choices:
         routes = "" if exhaustive else " on the routes tried"
         reason += f", and the policy {_loses(solution, loss)} than the best{routes}"
     return Verdict(True, value.best, loss, f"{reason}.")
@@ -103,6 +103,7 @@ def _other_routes(solution: Solution, paths: Trial) -> tuple[float, str, bool]:
     """What the best rival saves, where it came from, and whether every route was searched."""
     equation, policy, rivals = solution.equation, solution.choice_at, solution.rivals
     own = Guess("itself", policy, lambda t, x: equation.problem.unit * solution.height_at(t, x))
+    own = own._replace(strategy=equation.strategy)
     rivals = find_rivals(equation, policy) if rivals is None else rivals
 
     def claim(x: Tensor) -> Tensor:
@@ -126,6 +127,8 @@ def _advice(solution: Solution, found: Findings) -> str:
             "The Hamiltonian has a narrow minimum that the policy misses; narrow the action set "
             "around it, or use a Finite grid of actions."
         )
+    if regret.timing > largest / 2:
+        return f"The policy acts too early or too late. {solution.advice}"
     if min(regret.lag, regret.total.best) > largest / 2:
         return "The policy lags behind its own value; raise iterations, or leave eta unset."
     if largest == defect.total.best > 5 * defect.residual:

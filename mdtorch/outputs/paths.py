@@ -27,10 +27,10 @@ class Paths:
 
     Attributes:
         t: the times, (k,).
-        x: the states, (n, k, d).
+        x: the states, after any intervention at that time, (n, k, d).
         action: the actions, (n, k, p).
         accrued: the discounted cost or reward so far, (n, k).
-        end_time: when each path exited, or else the last time, (n,).
+        end_time: when each path stopped or exited, or else the last time, (n,).
     """
 
     t: np.ndarray
@@ -67,6 +67,7 @@ class Move(NamedTuple):
     cost: Tensor
     after: Tensor
     ends: Tensor
+    at_once: Tensor  # whether it ends as it begins, by a decision
 
 
 @with_autograd
@@ -134,9 +135,9 @@ def _walked(solution: Solution, x: Tensor, times: Tensor) -> Iterator[Move]:
         choice = solution.choice_at(step.t, step.x) if step.closing else step.choice
         action = problem.actions.action(problem.actions.narrow(choice.primal, x))
         action = problem.controls.action(step.t, step.x, action)
-        cost = 0 * step.t if step.closing and early else step.cost
+        cost = step.fee if step.closing and early else step.cost
         ends = ((step.stopping > 0) | step.escapes) & (not step.closing)
-        yield Move(step.rows, step.x, action, cost, step.stop_state, ends)
+        yield Move(step.rows, step.x, action, cost, step.stop_state, ends, step.halts)
 
 
 def _held(solution: Solution, starts: Tensor, times: Tensor) -> Iterator[tuple[int, Move]]:
@@ -156,7 +157,7 @@ def _held(solution: Solution, starts: Tensor, times: Tensor) -> Iterator[tuple[i
             if index + 1 < len(times):
                 cost, after, over, cut = simulator.step(rows, t, x, taken)
                 cost, ends = cost * math.exp(-simulator.discount * (time - times[0])), over | cut
-            yield index, Move(first + rows, x, action, cost, after, ends)
+            yield index, Move(first + rows, x, action, cost, after, ends, t < 0)
             if not len(rows := rows[~ends]):
                 break
             x = after[~ends]
@@ -172,7 +173,7 @@ def _tabulated(task: Task, n: int, times: Tensor, found: Iterator[tuple[int, Mov
         costs[rows, min(index + 1, last), 0] += move.cost
         x[ended, index + 1 :] = move.after[move.ends, None].double()
         action[ended, index + 1 :] = action[ended, index, None]
-        end_time[ended] = times[min(index + 1, last)]
+        end_time[ended] = times[(index + ~move.at_once[move.ends]).clamp(max=last)]
     # Rounding to float32 may have left a state a little beyond a side that no path passes.
     x = x if task.domain.absorbs else task.domain.clip(x.flatten(0, 1)).view_as(x)
     accrued = costs[..., 0].cumsum(1) * (-1 if task.maximises else 1)

@@ -39,20 +39,20 @@ def best_rival(
     """
     savings = [(0.0, own)]
     for rival in rivals:
-        paths = paths or trial(equation, own.policy)
+        paths = paths or trial(own.leading(equation), own.policy)
         factor = min(paths.refinement, MOST_REFINEMENT)
-        saving = partial(_saving, equation, own, rival.policy, claim, factor)
+        saving = partial(_saving, equation, own, rival, claim, factor)
         with suppress(*UNDEFINED):
-            if _diverts(equation, rival.policy, paths) and (coarse := saving(1)) > NEGLIGIBLE:
+            if _diverts(equation, rival, paths) and (coarse := saving(1)) > NEGLIGIBLE:
                 fine = saving(3)
                 savings.append((fine - 2 * max(coarse - fine, 0), rival))
     return max(savings, key=itemgetter(0))
 
 
-def _diverts(equation: Equation, rival: Policy, paths: Trial) -> bool:
+def _diverts(equation: Equation, rival: Guess, paths: Trial) -> bool:
     """Whether its paths go where those with the same start and noise never do."""
     factor, steps = paths
-    others = trial_steps(equation, rival, factor * TRIAL_STEPS, len(steps[0].x))
+    others = trial_steps(rival.leading(equation), rival.policy, factor * TRIAL_STEPS, len(steps[0].x))
     theirs, ours = (_route(equation, one, math.ceil(factor / 4)) for one in (others, steps))
     gaps = torch.cdist(theirs, ours, p=math.inf).amin(2).amax(1)
     return bool((gaps > APART).double().mean() > DIVERTED)
@@ -68,7 +68,7 @@ def _route(equation: Equation, steps: list[Step], stride: int) -> Tensor:
 
 
 def _saving(
-    equation: Equation, own: Guess, rival: Policy, claim: Claim, factor: int, division: int
+    equation: Equation, own: Guess, rival: Guess, claim: Claim, factor: int, division: int
 ) -> float:
     """Less three standard errors, and with each step cut into a `division` of parts."""
     times = with_pulses(equation, time_grid(equation, torch.zeros(1), STEPS * factor * division))
@@ -80,13 +80,13 @@ def _saving(
 
     def admitted(t: Tensor, x: Tensor) -> Choice:
         """Euler's steps would let it spend more of a stock than there is."""
-        return equation.admit(t, x, rival(t, x), rate)
+        return equation.admit(t, x, rival.policy(t, x), rate)
 
     x = seeded(1)(equation.problem.sample_start)(PATHS)
-    after = _costs(equation, own, admitted, x, times)
+    after = _costs(rival.leading(equation), own, admitted, x, times)
     if claim and _surely(claim(x), after, deviations=0) < NEGLIGIBLE:
         return 0.0
-    return _surely(_costs(equation, own, own.policy, x, times), after, deviations=3)
+    return _surely(_costs(own.leading(equation), own, own.policy, x, times), after, deviations=3)
 
 
 def _surely(before: Tensor, after: Tensor, deviations: float) -> float:
@@ -101,8 +101,10 @@ def _costs(equation: Equation, own: Guess, policy: Policy, x: Tensor, times: Ten
     (total, late), settled = torch.zeros(2, PATHS).double(), 2 * len(times) // 3
     for index, step in enumerate(walk(equation, policy, x, times)):
         total[step.rows] += step.cost
-        late[step.rows] += step.under.cost * (index >= settled) / (len(times) - 1 - settled)
+        rate = step.under.cost + ((step.lump + step.fee) / step.duration).nan_to_num(0, 0, 0)
+        late[step.rows] += rate * (index >= settled) / (len(times) - 1 - settled)
         if step.unfinished.any() and not problem.average:
-            rest = late[step.rows] / discount if discount else own.value(step.t, step.x) / unit
+            steady = discount and not problem.intervenes
+            rest = late[step.rows] / discount if steady else own.value(step.t, step.x) / unit
             total[step.rows] += step.unfinished * rest
     return late if problem.average else total

@@ -1,6 +1,6 @@
 """An initial guess, and the trust region around its policy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mdtorch.actions import Choice, Finite
 from mdtorch.domains.chart import Chart
-from mdtorch.equation import Equation
+from mdtorch.equation import Equation, Strategy
 from mdtorch.problem import Problem
 from mdtorch.simulation import Policy, step_rates
 from mdtorch.support import ValueFunction, seeded
@@ -21,6 +21,11 @@ class Guess(NamedTuple):
     policy: Policy
     value: ValueFunction
     exhaustive: bool = False  # whether it is the best of all routes
+    strategy: Strategy | None = None
+
+    def leading(self, equation: Equation) -> Equation:
+        """The equation whose paths act when this guess does."""
+        return replace(equation, strategy=self.strategy) if equation.problem.intervenes else equation
 
     def without_baseline(self, problem: Problem) -> "Guess":
         """From a guess whose value still has those constants."""

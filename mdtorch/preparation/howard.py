@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mdtorch.actions import Finite
 from mdtorch.equation import Coefficients, Equation, Jumps
+from mdtorch.equation.interventions import Interventions, gaps_of
 from mdtorch.errors import DivergedError
 from mdtorch.problem import Problem
 from mdtorch.simulation import Policy
@@ -15,6 +16,7 @@ from mdtorch.support import caps, uniform
 LEVELS = 12
 LADDER = (0.03, 0.15, 0.6, 2.5)  # the moves that are tried, in an action's own size
 MOST_COORDINATES, MOST_POINTS = 12, 32  # that a round tries, of an action or of finite ones
+RAMP = 8  # rounds in which the rate of interventions doubles
 NEWS = 0.05  # a relative change at a node
 FASTEST = 1e8  # crossings of the domain in the effective horizon, where H has no minimum
 Options = tuple[Tensor, Tensor, Tensor]
@@ -25,6 +27,9 @@ class Scheme(ABC):
 
     equation: Equation
     x: Tensor
+    interventions: Interventions
+    cells: Tensor  # (n, 2, d): how far a push goes below and above each node
+    promptness = 1.0  # the final rate at which it acts where that pays, over the equation's κ
     patience = 0  # rounds at each time for news to spread, which against the drift takes one a node
 
     @abstractmethod
@@ -50,23 +55,35 @@ class Scheme(ABC):
     def tame(self, a: Tensor) -> Tensor:
         return a
 
+    def obstacles(self, t: Tensor, v: Tensor) -> tuple[Jumps, Tensor]:
+        """The ways to act at the nodes, and their gaps (k, n)."""
+
+        def value(_: Tensor, x: Tensor) -> Tensor:
+            return self.between_nodes(v, x)
+
+        options = self.interventions.as_jumps(t, self.x, value, self.cells)
+        return options, gaps_of(options, value, t, self.x, self.at_nodes(v))
+
 
 def march(scheme: Scheme, first: Policy | None) -> tuple[Tensor, Tensor]:
     """V and the actions at each of the times that `level` numbers, by implicit Euler steps."""
     problem, x = scheme.equation.problem, scheme.x
-    span, steps, first_rounds = (0, 1, 60) if problem.stationary else (problem.horizon, LEVELS, 30)
+    ramp = RAMP * (problem.intervenes and problem.stationary)
+    steps, first_rounds = (1, 60) if problem.stationary else (LEVELS, 30)
     values, policies = [v := scheme.terminal()], []
-    for number in range(1, steps + 1):
-        gain = steps**2 / (2 * number - 1) / problem.horizon
-        t = 0 * x[:, 0] + span * (1 - (number / steps) ** 2)
+    for number, time in enumerate(times(problem)[1:], 1):
+        t, gain = 0 * x[:, 0] + time, steps**2 / (2 * number - 1) / problem.horizon
         if number == 1:
             a = problem.actions.action((first or problem.reference)(t, x).primal).expand(len(x), -1)
         most = max(first_rounds if number == 1 else 3, scheme.patience)
         for count in caps.rounds("the initial guess", most):
-            before, v = v, _evaluate(scheme, t, v, a, gain, values[-1])
+            # At its full rate, a region in which it acts would shrink by one node a round.
+            before, v = v, _evaluate(scheme, t, v, a, gain, values[-1], 0.5 ** max(ramp - count, 0))
             a, moving = _search(scheme, t, v, a)
             a = scheme.tame(a)
             settled = moving < 0.01 and (v - before).norm() <= 0.01 * v.std() * len(v) ** 0.5
+            if count < ramp + problem.intervenes:
+                continue
             if scheme.patience:
                 sizes = (v - v.median()).abs() + (v - v.median()).abs().quantile(0.1)
                 if count and ((v - before).abs() <= NEWS * sizes).all():
@@ -76,6 +93,13 @@ def march(scheme: Scheme, first: Policy | None) -> tuple[Tensor, Tensor]:
         values.append(_evaluate(scheme, t, v, a, gain, values[-1]))
         policies.append(a)
     return torch.stack(values), torch.stack(policies[:1] + policies)
+
+
+def times(problem: Problem) -> list[float]:
+    """Those of the levels."""
+    if problem.stationary:
+        return [0.0, 0.0]
+    return [problem.horizon * (1 - (number / LEVELS) ** 2) for number in range(LEVELS + 1)]
 
 
 def level(problem: Problem, t: Tensor) -> Tensor:
@@ -93,10 +117,18 @@ def require_finite(*parts: Tensor) -> None:
 
 
 def _evaluate(
-    scheme: Scheme, t: Tensor, v: Tensor, a: Tensor, gain: float, later: Tensor
+    scheme: Scheme, t: Tensor, v: Tensor, a: Tensor, gain: float, later: Tensor, haste: float = 1
 ) -> Tensor:
+    """By the penalty method: each way to act is a jump at a high rate, wherever it pays."""
     problem = scheme.equation.problem
-    jumps = Jumps.of(problem, (t, scheme.x, a), rule="fixed") if problem.jumps else None
+    parts = [Jumps.of(problem, (t, scheme.x, a), rule="fixed")] if problem.jumps else []
+    if problem.intervenes:
+        options, gaps = scheme.obstacles(t, v)
+        rate = haste * scheme.promptness * scheme.interventions.rate
+        forced = scheme.interventions.forced(scheme.x, options, gaps)
+        options = options._replace(costs=options.costs.nan_to_num(0, 0, 0))
+        parts.append(options.scaled(rate * (gaps < 0) + 1e3 * rate * forced))
+    jumps = Jumps.join(parts) if parts else None
     return scheme.evaluate(t, _linearised(scheme, t, v, a), jumps, gain, later)
 
 

@@ -1,6 +1,7 @@
 """Kushner's Markov chain on a coarse grid. It is monotone, so it converges from any policy."""
 
 import math
+from dataclasses import replace
 
 import torch
 from scipy import sparse
@@ -11,10 +12,10 @@ from torch import Tensor
 from mdtorch.actions import Choice
 from mdtorch.domains import Domain
 from mdtorch.domains.chart import Chart
-from mdtorch.equation import Coefficients, Equation, Jumps
+from mdtorch.equation import ClosedForm, Coefficients, Equation, Jumps, Strategy
 from mdtorch.errors import DivergedError
 from mdtorch.preparation.guess import Guess, Logarithms, admitted
-from mdtorch.preparation.howard import Options, Scheme, level, march, require_finite
+from mdtorch.preparation.howard import Options, Scheme, level, march, require_finite, times
 from mdtorch.simulation import Policy
 from mdtorch.support import ValueFunction, interpolation
 
@@ -24,6 +25,7 @@ FAR_REACH, FAR_LOG_REACH = 32.0, 5.0
 REACH, CORE = 4.0, 0.6  # of the grid, and of its even part, in radii of the truncated domain
 MODELS, MOST_NODES = 81, 12_000  # combinations of the parameters, and nodes in all
 LOG_REACH = 3.0  # the most beyond that domain in the logarithm of a depth
+PROMPTNESS = 30.0  # which leaves a layer of about one cell
 LEAK = 0.3  # the most that may flow through an artificial side, in the effective horizon
 
 
@@ -75,6 +77,8 @@ class MarkovChain(Scheme):
         gaps, sides = ticks.diff(dim=0), torch.tensor([[-1], [1]])
         lengths = (gaps.gather(0, (index - k).clamp(min=0).minimum(points - 2)) for k in (1, 0))
         self.lengths, ends = torch.stack(list(lengths), 1), index[:, None] + sides
+        self.cells, self.promptness = self.lengths, PROMPTNESS
+        self.interventions = replace(equation.interventions, chart=self.wide)
         beyond = (ends < 0) | (ends >= points)
         ends = torch.where(
             domain.periodic, ends % (points - 1), ends.clamp(min=0).minimum(points - 1)
@@ -145,6 +149,7 @@ class MarkovChain(Scheme):
         blank = (~self.inside).view(self.shape).numpy()
         nearest = distance_transform_edt(blank, return_distances=False, return_indices=True)
         nearest = (self.inside.cumsum(0) - 1).view(self.shape)[tuple(torch.tensor(nearest).long())]
+        advantages = self._advantages(values, nearest) if problem.intervenes else None
         known = self.stops & (not self.equation.traits.degenerate_boundary)  # or V may jump there
         values = torch.where(known, values, values[:, self.inside][:, nearest.flatten()])
         values, policies = values.view(-1, *self.shape, 1) * problem.unit, policies[:, nearest]
@@ -154,7 +159,16 @@ class MarkovChain(Scheme):
             return admitted(self.equation, t, x, action(t, x))
 
         source = f"a Markov chain on {len(self.x):,} nodes"
-        return Guess(source, policy, lambda t, x: value(t, x)[:, 0].to(x))
+        own = ClosedForm(lambda t, x: value(t, x)[:, 0].to(x) / problem.unit)
+        strategy = advantages and Strategy(self.interventions, own, advantages)
+        return Guess(source, policy, lambda t, x: value(t, x)[:, 0].to(x), strategy=strategy)
+
+    def _advantages(self, values: Tensor, nearest: Tensor) -> ValueFunction:
+        """From a table of the gaps, whose signs a V that is read between nodes would not keep."""
+        levels = zip(times(self.equation.problem), values, strict=True)
+        gaps = torch.stack([self.obstacles(0 * self.x[:, 0] + t, v)[1].T for t, v in levels])
+        table = -gaps.clamp(max=gaps.nan_to_num(0, 0, 0).abs().max())[:, nearest]
+        return lambda t, x: interpolation.linear(table, self._place(t, x)).to(x)
 
     def _rates(self, drift: Tensor, sigma: Tensor) -> Tensor:
         """Central differences, with the least added noise that keeps them from going negative."""

@@ -28,7 +28,9 @@ def without_offsets(problem: Problem, like: Equation) -> Problem:
     The first makes a utility a pure power. A payoff with a kink is none, whatever its ends do.
     """
     duration = like.effective_horizon
-    if callable(problem.discount) or problem.recursive or problem.endless != problem.average:
+    ends_at_will = problem.stoppable or (problem.moves_at_will and problem.domain.absorbs)
+    varies = callable(problem.discount) or problem.recursive
+    if varies or ends_at_will or problem.endless != problem.average:
         return problem  # a constant in the costs is none in V
     (t, x, a), cost = problem.examples(), problem.running_cost
     if problem.domain.constrains and not (problem.domain.absorbs or like.traits.nonsmooth_data):
@@ -97,15 +99,20 @@ class OutputScaling(NamedTuple):
 
 
 @seeded(0)
-def fit_output_scaling(problem: Problem, guess: ValueFunction) -> tuple[float, OutputScaling]:
+def fit_output_scaling(equation: Equation, guess: ValueFunction) -> tuple[float, OutputScaling]:
     """The size of `guess` at the start, and how that changes along the stretched axes."""
+    problem = equation.problem
     domain, starts = problem.domain, problem.sample_start(POINTS)
     chart, middle = domain.chart, domain.chart.to_unit(starts).median(0).values
     x, t = torch.cat([starts, domain.sample(POINTS)]), torch.zeros(2 * POINTS).double()
     # Where V passes through zero, its change over a factor of e in the depth stands in for it.
     beside = domain.clip(x + PROBE * chart.units(x) * directions(*x.shape))
     value, change = guess(t, x), (guess(t, beside) - guess(t, x)) * (domain.dim**0.5 / PROBE)
-    size = ((value - value[:POINTS].median() * problem.endless).abs() + change.abs()).log()
+    size = (value - value[:POINTS].median() * problem.endless).abs() + change.abs()
+    if problem.impulses:  # V before one and after it differ by its cost
+        options = equation.interventions.impulses(t, x, lambda t, x: guess(t, x) / problem.unit)
+        size += problem.unit * (options.rates * options.costs.abs()).amax(0).nan_to_num()
+    size = size.log()
     typical, known = size[:POINTS].nanmedian(), size.isfinite()
     offset = (chart.to_unit(x) - middle) * chart.stretched
     terms, wanted = torch.cat([offset, _knee(offset)], 1)[known], (size - typical)[known]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import ClosedForm, Coefficients, Equation, Jumps
+from mdtorch.equation import ClosedForm, Coefficients, Equation, Jumps, Strategy
 from mdtorch.preparation.guess import Guess, Logarithms, admitted
 from mdtorch.preparation.howard import Options, Scheme, level, march, require_finite
 from mdtorch.simulation import Policy
@@ -15,6 +15,7 @@ from mdtorch.support import dot, interpolation, with_curvature
 FULL = 20  # above so many dimensions, the quadratic has no products of two coordinates
 LEAST_RATE = 4.0  # pseudo-time steps in the effective horizon, or policies would take turns
 DILATIONS = 0.7, 1.0, 1.4  # of g, which a drift stretches or shrinks
+CELL = 0.02  # of the truncated domain: the length of a push
 SPENDING = 3.0  # the most of a stock that may go in the effective horizon
 
 
@@ -40,6 +41,8 @@ class Polynomial(Scheme):
         require_finite(rows)
         self.fit = torch.linalg.pinv(rows, rtol=1e-5)[:, : len(weight)] * weight
         self.least = self.rate = problem.stationary * LEAST_RATE / equation.effective_horizon
+        self.interventions = equation.interventions
+        self.cells = (CELL * self.chart.lengths(self.x))[:, None].expand(len(self.x), 2, -1)
         self.last, self.affine_fit = self.terminal(), torch.linalg.pinv(self._affine(self.x))
 
     def terminal(self) -> Tensor:
@@ -120,7 +123,17 @@ class Polynomial(Scheme):
         def value(t: Tensor, x: Tensor) -> Tensor:
             return (problem.unit * at(values[..., None], t, self._basis(x.double()))[:, 0]).to(x)
 
-        return Guess("a polynomial V", policy, value)
+        own, strategy = ClosedForm(lambda t, x: value(t, x) / problem.unit), None
+        if problem.intervenes:
+            strategy = Strategy(self.interventions, own, partial(self._advantages, own))
+        return Guess("a polynomial V", policy, value, strategy=strategy)
+
+    def _advantages(self, v: ClosedForm, t: Tensor, x: Tensor) -> Tensor:
+        """It is too rough to say when to stop, so its paths do that only if nothing else ends them."""
+        problem, found = self.equation.problem, -self.interventions.gaps(t, x, v).clamp(max=1e30)
+        if problem.stoppable and (problem.discount or not problem.stationary):
+            found[:, 0] = -1
+        return found
 
     def _logarithms(self, a: Tensor) -> Logarithms:
         """For the actions that they bring nearer to affine."""

@@ -30,13 +30,14 @@ NEIGHBOURHOOD = 0.1  # of a well, as a share of its distance
 def find_rivals(equation: Equation, policy: Policy, grid: bool = True) -> list[Guess]:
     """The optimum on a grid that reaches far out, and steering to each distant well in a cost."""
     rivals: list[Guess] = []
-    if not equation.problem.controls.present or equation.problem.domain.static.all():
+    problem = equation.problem
+    if not problem.has_choices or problem.domain.static.all():
         return rivals
-    if grid and equation.problem.domain.dim in FAR_POINTS:
+    if grid and problem.domain.dim in FAR_POINTS:
         with suppress(*UNDEFINED):
             rivals.append(MarkovChain(equation, far=True).guess(policy)._replace(exhaustive=True))
     with suppress(*UNDEFINED):
-        rivals.extend(_regulators(equation, policy))
+        rivals.extend(_regulators(equation, policy) if problem.controls.present else ())
     return rivals
 
 

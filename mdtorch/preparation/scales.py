@@ -57,7 +57,7 @@ def measure(equation: Equation, guess: Guess | None = None) -> Scales:
         jumps = equation.jumps(t, x, choice, rule="fixed")
         assert jumps is not None
         trace = trace + jumps.applied_to(lambda t, x: problem.terminal_cost(x), t, x, data)
-        spread = spread + jumps.moments(x)[1]
+        spread = spread + jumps.variances(x)
     defect = _rms(equation.residual(Expansion(data, trace + dot(drift, gradient)), under))
 
     leaving = equation.drift(t, x, guess.policy(t, x)) if guess and domain.absorbs else drift
@@ -89,7 +89,7 @@ def measure(equation: Equation, guess: Guess | None = None) -> Scales:
     if traits.nonsmooth_data:
         terminal_layer = 0.0
     if guess and domain.constrains and not weak:
-        size, shape = fit_output_scaling(problem, guess.value)
+        size, shape = fit_output_scaling(equation, guess.value)
         value, output_scaling = size / problem.unit or value, list(shape)
     elif guess and not problem.bounded:
         beyond = guess.value(t, x) / problem.unit - data
@@ -111,7 +111,7 @@ def measure(equation: Equation, guess: Guess | None = None) -> Scales:
 
 def _focus(equation: Equation, guess: Guess) -> list[list[float]] | None:
     """Rare paths can widen the truncated domain until a kink where most go is too thin to fit."""
-    unit = equation.problem.domain.chart.to_unit(visited(equation, guess.policy).x)
+    unit = equation.problem.domain.chart.to_unit(visited(guess.leading(equation), guess.policy).x)
     low, middle, high = unit.quantile(unit.new_tensor([0.05, 0.5, 0.95]), dim=0)
     reach = (high - low).clamp(1e-3, 2) / 2
     return [middle.tolist(), reach.tolist()] if reach.min() < NARROW else None

@@ -130,6 +130,7 @@ def for_rollouts(equation: Equation, given: Guess | None = None, grid: bool = Tr
     """The wide network can begin as an affine ∇V, which costs little in any dimension."""
     problem = equation.problem
     blind = equation.may_run_away and (problem.controls_noise or problem.domain.constrains)
+    blind |= problem.moves_at_will
     if given or blind or (equation.controls_jumps and MarkovChain in schemes_for(problem, grid)):
         return find_start(equation, given, grid=grid)  # an affine guess sees the drift alone
     equation = truncation.around_start(_without_offsets(equation))
@@ -154,6 +155,7 @@ def _settled(
     for _ in caps.rounds("the truncated domain", ROUNDS):
         guess, before = guess_in(equation, policy), equation.problem
         policy, (t, x) = guess.policy, _starts(before)
+        equation = guess.leading(equation) if isinstance(guess, Guess) else equation
         choices = policy(t, x), before.reference(t, x).expand(len(x))
         own, idle = (speeds(equation, t, x, choice).amax(1) for choice in choices)
         runaways.append(bool((own / (1 + idle)).quantile(0.9) > RUNAWAY))

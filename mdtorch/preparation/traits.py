@@ -10,7 +10,8 @@ from torch import Tensor
 
 from mdtorch.actions import Finite
 from mdtorch.domains.base import STATIC
-from mdtorch.equation import Equation, Jumps, Traits
+from mdtorch.equation import ClosedForm, Equation, Jumps, Traits
+from mdtorch.equation.interventions import Interventions
 from mdtorch.preparation import regularity
 from mdtorch.preparation.forcing import pulse_times
 from mdtorch.problem import Problem
@@ -32,7 +33,8 @@ def equation_of(problem: Problem, saved: dict[str, Any] | None = None) -> Equati
 
 def rescaled(equation: Equation, problem: Problem) -> Equation:
     """The equation in another truncated domain, where only the sizes are measured again."""
-    return Equation(problem, replace(equation.traits, **_sizes(problem)))
+    traits = replace(equation.traits, **_sizes(problem))
+    return Equation(problem, traits, strategy=equation.strategy)
 
 
 @torch.no_grad()
@@ -71,7 +73,7 @@ def measure_traits(problem: Problem) -> Traits:
         may_violate=problem.domain.constrains and _may_violate(problem),
         action_curvature=typical,
         action_cost=float(changes.std()),
-        nonsmooth_data=found.data,
+        nonsmooth_data=found.data or _may_beat_the_data(problem),
         nonsmooth_walls=[k for k, corner in enumerate(found.walls) if corner or degenerate[k]],
         degenerate_boundary=any(degenerate),
         degenerate_axis=bool((silent.double().mean(0) > 0.5)[~problem.domain.static].any()),
@@ -80,6 +82,15 @@ def measure_traits(problem: Problem) -> Traits:
         discontinuous=found.jumps,
         **sizes,
     )
+
+
+def _may_beat_the_data(problem: Problem) -> bool:
+    """Whether a move just before an exit or the horizon may leave V below what is due there."""
+    if not problem.moves_at_will or problem.domain.absorbs or problem.stationary:
+        return problem.moves_at_will and problem.domain.absorbs
+    x, data = problem.examples()[1], ClosedForm(lambda t, x: problem.terminal_cost(x))
+    options, t = Interventions(problem, problem.domain.chart, 1.0), 0 * x[:, 0] + problem.horizon
+    return bool(options.gaps(t, x, data).min() < -1e-9 * data.value_at(t, x).abs().max())
 
 
 def _action_curvatures(
@@ -131,7 +142,7 @@ def _sizes(problem: Problem) -> dict[str, Any]:
         approach_rate = HEADROOM * (max(own, 1 / problem.horizon, discount) or 1.0)
     if problem.jumps:
         variances = (
-            variances + seeded(0)(Jumps.of)(problem, (t, x, action.expand_as(a))).moments(x)[1]
+            variances + seeded(0)(Jumps.of)(problem, (t, x, action.expand_as(a))).variances(x)
         )
     radii = problem.domain.chart.lengths(x)
     return {

@@ -40,7 +40,7 @@ def around_start(equation: Equation) -> Equation:
     travel = problem.drift(t, x, problem.actions.sample(PATHS)).abs().mean(0) * time
     if problem.jumps:
         at = t, x, equation.traits.typical_action.expand(PATHS, -1)
-        noise = noise.hypot(2 * (Jumps.of(problem, at).moments(x)[1].mean(0) * time).sqrt())
+        noise = noise.hypot(2 * (Jumps.of(problem, at).variances(x).mean(0) * time).sqrt())
     margin = torch.where(high - low + noise > 0, noise, travel)
     return on_states(equation, low - margin, high + margin)
 
@@ -88,7 +88,8 @@ def visited(
         escapes = after[kept & ~allowed(after)].nan_to_num(torch.inf)
         escapes = escapes.clamp(centre - reach * radii, centre + reach * radii)
         action = problem.actions.action(step.choice.primal)
-        found.append((step.t[kept], step.x[kept], action[kept], escapes))
+        x = step.x if found else step.origin  # the start counts, even if one leaves it at once
+        found.append((step.t[kept], x[kept], action[kept], escapes))
     return Visits(*map(torch.cat, zip(*found, strict=True)))
 
 

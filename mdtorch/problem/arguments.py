@@ -1,6 +1,6 @@
 """Checks on a problem's costs or rewards, its duration and its start."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -18,9 +18,25 @@ class Costs(NamedTuple):
     running: Any
     terminal: Any
     exit: Any
+    stop: Any
 
     def names(self, kind: str) -> list[str]:
         return [f"{name}_{kind}" for name, given in self._asdict().items() if given is not None]
+
+
+def listed(name: str, given: Any, *kinds: type) -> list[Any]:
+    """One of them may come without its list."""
+    found = list(given) if isinstance(given, Sequence) else [] if given is None else [given]
+    if strays := [one for one in found if not isinstance(one, kinds)]:
+        wanted = " and ".join(f"md.{kind.__name__}" for kind in kinds)
+        raise InputError(f"{name}: expected a list of {wanted}; got {strays[0]!r}")
+    return found
+
+
+def lumps(kind: str, **lists: list[Any]) -> list[str]:
+    """The names of the "cost" or the "reward" of each jump or intervention that has one."""
+    items = ((f"{name}[{k}]", one) for name, some in lists.items() for k, one in enumerate(some))
+    return [f"{name}.{kind}" for name, one in items if getattr(one, kind, None) is not None]
 
 
 def is_maximised(costs: list[str], rewards: list[str]) -> bool:
@@ -42,6 +58,7 @@ def check_duration(task: Task) -> None:
             (not task.stationary, "a finite horizon. Set horizon=math.inf"),
             (task.discount, "a discount. Drop the discount"),
             (task.recursive, "a cost that depends on V. Drop recursive"),
+            (task.stoppable, f"a stop, which would end it. Drop stop_{task.stakes}"),
             (task.domain.absorbs, "a boundary where paths exit. Make it reflect or constrain"),
         ):
             if fault:
@@ -67,19 +84,34 @@ def running_cost(task: Task, given: Any) -> Cost:
     return (lambda *points: -checked(*points)) if task.maximises else checked
 
 
-def final_costs(task: Task, given: Costs) -> tuple[Cost, Cost]:
-    """The terminal and exit costs."""
-    kind, (t, x, _) = task.stakes, task.examples()
+def final_costs(task: Task, given: Costs) -> tuple[Cost, Cost, Cost]:
+    """The terminal, exit and stopping costs. Just before a path ends, one may still stop."""
+    stop = _final_cost(task, "stop", given.stop)
+    terminal, leaving = _costs_at_the_end(task, given)
+    if not task.stoppable or (task.stationary and not task.domain.absorbs):
+        return terminal, leaving, stop
 
-    def check(name: str, function: Any, examples: tuple[Tensor, ...], smooth_in: list[int]) -> Cost:
-        signature = name.format(kind)
-        checked = CheckedFunction(signature, as_function(signature, function, []), examples, [])
-        for index in smooth_in:
-            checked.require_gradient(
-                examples, index, task.domain.continuous if examples[index] is x else 1
-            )
-        return (lambda *points: -checked(*points)) if task.maximises else checked
+    def last(x: Tensor) -> Tensor:
+        time = torch.full_like(x[:, 0], 0 if task.stationary else task.horizon)
+        unset = given.terminal is None and (given.exit is None or not task.stationary)
+        return stop(time, x) if unset else terminal(x).minimum(stop(time, x))
 
+    if given.terminal is None and given.exit is None:
+        return last, stop, stop
+    return last, lambda t, x: leaving(t, x).minimum(stop(t, x)), stop
+
+
+def _final_cost(task: Task, name: str, given: Any) -> Cost:
+    (t, x, _), timed = task.examples(), name != "terminal"
+    signature, examples = f"{name}_{task.stakes}({'t, ' * timed}x)", (t, x)[not timed :]
+    checked = CheckedFunction(signature, as_function(signature, given, []), examples, [])
+    for index, example in enumerate(examples):
+        checked.require_gradient(examples, index, task.domain.continuous if example is x else 1)
+    return (lambda *points: -checked(*points)) if task.maximises else checked
+
+
+def _costs_at_the_end(task: Task, given: Costs) -> tuple[Cost, Cost]:
+    kind = task.stakes
     if given.exit is not None and not task.domain.absorbs:
         raise InputError(f"exit_{kind}: it is never paid, as no boundary is absorbing. Drop it")
     if task.stationary and (given.exit is not None or not task.domain.absorbs):
@@ -92,12 +124,12 @@ def final_costs(task: Task, given: Costs) -> tuple[Cost, Cost]:
                     else "no exit. Drop it"
                 )
             )
-        leaving = check("exit_{}(t, x)", given.exit, (t, x), [0, 1])
+        leaving = _final_cost(task, "exit", given.exit)
         return lambda x: leaving(0 * x[:, 0].detach(), x), leaving
-    terminal = check("terminal_{}(x)", given.terminal, (x,), [0])
+    terminal = _final_cost(task, "terminal", given.terminal)
     if given.exit is None:
         return terminal, lambda t, x: terminal(x)
-    return terminal, check("exit_{}(t, x)", given.exit, (t, x), [0, 1])
+    return terminal, _final_cost(task, "exit", given.exit)
 
 
 def as_function(name: str, given: Any, shape: list[int]) -> Callable[..., Tensor]:

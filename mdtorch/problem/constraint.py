@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice, Finite
+from mdtorch.domains import Box
+from mdtorch.domains.chart import NO_FACES, Faces
 from mdtorch.errors import InputError
 from mdtorch.problem.dynamics import Dynamics
 from mdtorch.support import RowFunction, dot, loops, value_and_gradient
@@ -90,24 +92,29 @@ def on_faces(problem: Dynamics) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     return which, t, x, actions.action(safe.primal)
 
 
-def require_viable(problem: Dynamics) -> None:
-    """Refuse a face that no action can keep a path from passing."""
+def pushed_faces(problem: Dynamics) -> Faces:
+    """Those that no action keeps a path from passing. One that no push leaves is refused."""
     if not problem.domain.constrains:
-        return
+        return NO_FACES
     faces, (which, t, x, a) = problem.domain.constraints, on_faces(problem)
     inner, rows = problem.examples(), (torch.arange(len(x)), which)
     sigmas = problem.sigma(t, x, a), problem.sigma(*inner)
     noise, usual_noise = (sigma.norm(dim=2)[:, faces.axes].expand(len(x), -1) for sigma in sigmas)
     outflow, usual_flow = -faces.along(problem.drift(t, x, a)), faces.along(problem.drift(*inner))
+    undone = (faces.along(problem.pushes.directions) > 0).any(0) & isinstance(problem.domain, Box)
+    passed = torch.zeros_like(undone)
     for fault, size, usual, remedy in (
         ("noise crosses", noise, usual_noise, "Let the noise vanish there"),
         ("the drift points out of", outflow, usual_flow, "Allow stronger actions"),
     ):
-        if (broken := size[rows] > 1e-4 * usual.abs().mean(0)[which]).any():
+        broken = size[rows] > 1e-4 * usual.abs().mean(0)[which]
+        passed[which[broken]] = True
+        if (broken := broken & ~undone[which]).any():
             face, state = which[broken][0], x[broken][0].numpy().round(4)
             name = problem.state_names[faces.axes[face]]
             raise InputError(
                 f"boundary: under every action {fault} the constraining side at "
                 f"{name} = {faces.places[face]:g}, for instance at {state}. "
-                f"{remedy}, or make that side 'reflect' or 'exit'"
+                f"{remedy}, give an md.Push that points in, or make that side 'reflect' or 'exit'"
             )
+    return Faces(*(part[passed] for part in faces))

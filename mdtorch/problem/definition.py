@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import ActionSet
-from mdtorch.domains import Domain
+from mdtorch.domains import Box, Domain
 from mdtorch.problem import arguments
-from mdtorch.problem.constraint import require_viable
+from mdtorch.problem.arbitrage import require_no_arbitrage
+from mdtorch.problem.constraint import pushed_faces
 from mdtorch.problem.dynamics import Dynamics
-from mdtorch.problem.jumps import Jump, Switching, check_jumps, listed, lumps
+from mdtorch.problem.interventions import Impulse, Push, check_interventions
+from mdtorch.problem.jumps import Jump, Switching, check_jumps
 from mdtorch.problem.recursion import Aggregator
-from mdtorch.support import checks, with_autograd
+from mdtorch.support import checks, slices, with_autograd
 
 Term = Callable[..., Tensor] | float | None
 
@@ -48,6 +50,9 @@ class Problem(Dynamics):
         average: minimise the cost of a unit of time in the long run. The horizon is `math.inf`.
         recursive: the running cost takes V, of shape (n,), as its last argument.
         jumps: a list of `Jump` and `Switching`.
+        stop_cost, stop_reward: S(t, x) of shape (n,), for which one may stop at any time. It is
+            also the default terminal cost.
+        interventions: a list of `Impulse` and `Push`.
         state_names, action_names: one for each coordinate, for figures, tables and messages.
     """
 
@@ -73,6 +78,9 @@ class Problem(Dynamics):
         average: bool = False,
         recursive: bool = False,
         jumps: Sequence[Jump | Switching] = (),
+        stop_cost: Term = None,
+        stop_reward: Term = None,
+        interventions: Sequence[Impulse | Push] = (),
         state_names: Sequence[str] | None = None,
         action_names: Sequence[str] | None = None,
     ) -> None:
@@ -87,21 +95,32 @@ class Problem(Dynamics):
             self.discount = checks.number("discount", discount, at_least=0)
         self.average = checks.flag("average", average)
         self.recursive = checks.flag("recursive", recursive)
-        arguments.check_duration(self)
-        costs = arguments.Costs(running_cost, terminal_cost, exit_cost)
-        rewards = arguments.Costs(running_reward, terminal_reward, exit_reward)
-        jumps = listed(jumps)
-        paid = costs.names("cost") + lumps(jumps, "cost")
-        self.maximises = arguments.is_maximised(
-            paid, rewards.names("reward") + lumps(jumps, "reward")
+        costs = arguments.Costs(running_cost, terminal_cost, exit_cost, stop_cost)
+        rewards = arguments.Costs(running_reward, terminal_reward, exit_reward, stop_reward)
+        jumps = arguments.listed("jumps", jumps, Jump, Switching)
+        moves = arguments.listed("interventions", interventions, Impulse, Push)
+        paid, earned = (
+            some.names(kind) + arguments.lumps(kind, jumps=jumps, interventions=moves)
+            for kind, some in (("cost", costs), ("reward", rewards))
         )
-        self.jumps = check_jumps(self, jumps)
+        self.maximises = arguments.is_maximised(paid, earned)
         given = rewards if self.maximises else costs
-        final, self.has_exit_cost = arguments.final_costs(self, given), given.exit is not None
+        self.stoppable = given.stop is not None
+        arguments.check_duration(self)
+        self.jumps = check_jumps(self, jumps)
+        self.impulses, self.pushes = check_interventions(self, moves)
+        *final, self._stop_cost = arguments.final_costs(self, given)
+        self.has_exit_cost = given.exit is not None or (self.stoppable and self.domain.absorbs)
         self._costs = self._check_running_cost(given.running, final[0]), *final
         self.running_cost, self.terminal_cost, self.exit_cost = self._costs
         self.offsets = [0.0, 0.0]  # what has been taken off f and off g
-        require_viable(self)
+        self._reflect_by_pushes()
+        require_no_arbitrage(self)
+
+    def stop_cost(self, t: Tensor, x: Tensor) -> Tensor:
+        if self.unit == 1:
+            return self._stop_cost(t, x)
+        return (self._stop_cost(t.double(), x.double()) / self.unit).to(x)
 
     def discount_rate(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
         return self.discount(t, x, a) if callable(self.discount) else 0 * t + self.discount
@@ -123,8 +142,11 @@ class Problem(Dynamics):
         """f, ρ, the jumps' rates, b and any varying variances, for probes that treat them alike."""
         terms = self.running_cost, self.discount_rate, *(jump.rate for jump in self.jumps)
         scalars = torch.stack([term(t, x, a) for term in terms], 1)
-        variances = self.variances(self.sigma(t, x, a))
-        return torch.cat([scalars, self.drift(t, x, a), *[variances] * (len(variances) > 1)], 1)
+        columns = [scalars, self.drift(t, x, a)]
+        if self.noise_varies:  # a few rows at a time, since each may hold d² numbers
+            chunks = slices(len(x), max(64, 2**19 // (x.shape[1] * self.noises)))
+            columns.append(torch.cat([self.variances(self.sigma(t[k], x[k], a[k])) for k in chunks]))
+        return torch.cat(columns, 1)
 
     def around(self, stored: Sequence[Any] | None) -> Self:
         """Its costs are normalised too, if the truncation says so."""
@@ -154,6 +176,13 @@ class Problem(Dynamics):
             return self.sample_start(n)
         states = arguments.check_states("x", x, self.domain)
         return states[torch.arange(n) % len(states)]
+
+    def _reflect_by_pushes(self) -> None:
+        self.pushed_faces = faces = pushed_faces(self)
+        if len(faces.axes):
+            assert isinstance(self.domain, Box)
+            domain = self.domain.reflecting_at(faces.sides(self.domain.dim))
+            self.domain = domain if domain.bounded else arguments.around_start(self.start, domain)
 
     def _check_running_cost(self, given: Any, terminal: arguments.Cost) -> arguments.Cost:
         if not self.recursive:

@@ -39,6 +39,10 @@ class Dynamics(Task):
         """Whether σ is known to be diagonal, so that its variances say all."""
         return self.compact or self._level is not None
 
+    @property
+    def noise_varies(self) -> bool:
+        return not isinstance(self._diffusion, dict)
+
     def diffusion(self, t: Tensor, x: Tensor, a: Tensor | None = None) -> Tensor:
         """σ of shape (n, d, m), or (1, d, m) if it is constant. The default `a` is u⁰'s."""
         return self.matrix(self.sigma(t, x, a))

@@ -1,14 +1,15 @@
 """Jumps of the state, as their user writes them, and checked."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from mdtorch.errors import InputError
 from mdtorch.problem.arguments import as_function, checked_term
+from mdtorch.problem.landing import require_valid_targets
 from mdtorch.problem.task import Task
 from mdtorch.support import CheckedFunction, checks, seeded
 from mdtorch.support.quadrature import Quadrature
@@ -46,14 +47,6 @@ class Switching:
     rates: Any
 
 
-class Landing(NamedTuple):
-    """Where some jumps lead. One that does not happen, or that exits, has its own mark."""
-
-    x: Tensor
-    happens: Tensor
-    exits: Tensor
-
-
 class CheckedJump:
     """Its functions take (t, x, u) and, but for `rate`, a size z. `cost` is the user's, as a cost.
 
@@ -68,13 +61,13 @@ class CheckedJump:
         z, self.sign = seeded(0)(self.draw)(len(x)), task.signed(1.0)
         if not callable(jump.to):
             raise InputError(f"{name}.to: expected a function that gives the state after the jump")
-        self._to = self._checked(task, "to", jump.to, z, [task.domain.dim])
+        self.to = self._checked(task, "to", jump.to, z, [task.domain.dim])
         self._lump = self._checked(task, task.stakes, lump, z, [])
 
         def varies(function: Callable[..., Tensor], *rest: Tensor) -> bool:
             return not torch.equal(function(t, x, a, *rest), function(t, x, a.roll(1, 0), *rest))
 
-        self.steered = varies(self._to, z) or (bool(self.size) and varies(self.cost, z))
+        self.steered = varies(self.to, z) or (bool(self.size) and varies(self.cost, z))
         self.controlled = self.steered or varies(self.rate) or varies(self.cost, z)
         self.require_sound(t, x, a)
 
@@ -87,42 +80,16 @@ class CheckedJump:
     def depth(self, t: Tensor, x: Tensor, a: Tensor, z: Tensor) -> Tensor:
         """Negative where it exits. One size may serve for all the rows."""
         z = z.to(x).expand(x.shape[0], *z.shape[1:])
-        return self.domain.walls(self._to(t, x, a, z)).amin(1)
-
-    def land(self, t: Tensor, x: Tensor, a: Tensor, z: Tensor) -> Landing:
-        """A reflecting side stops it, and a periodic axis wraps it."""
-        domain, after = self.domain, self._to(t, x, a, z)
-        blocked = self._beyond_values(after).any(1)
-        if domain.constrains:
-            blocked = blocked | (domain.constraints.depths(after) < 0).any(1)
-        exits = (domain.walls(after) <= 0).any(1) & ~blocked
-        after = torch.where(exits[:, None], after, domain.clip(after))
-        return Landing(torch.where(blocked[:, None], x, after), ~blocked, exits)
+        return self.domain.walls(self.to(t, x, a, z)).amin(1)
 
     def require_sound(self, t: Tensor, x: Tensor, a: Tensor) -> None:
-        rate, after = self.rate(t, x, a), self._to(t, x, a, seeded(0)(self.draw)(len(x)))
-        fixed = list(self.domain.parameter_axes)
-        between = (self.domain.between_values(after) & ~self._beyond_values(after)).any(1)
-        for fault, words in (
-            (rate < 0, "rate: it is negative, {rate:.4g}, at x = {x}. Clamp it at 0"),
-            (
-                between,
-                "to: it leads from {x} to {after}, between a Discrete axis's values. Round it",
-            ),
-            ((after != x)[:, fixed].any(1), "to: it moves a Parameter, at x = {x}. Use Discrete"),
-        ):
-            if fault.any():
-                first = {
-                    "x": x[fault][0].numpy().round(4),
-                    "after": after[fault][0].numpy().round(4),
-                }
-                raise InputError(f"{self.name}.{words.format(rate=rate[fault][0], **first)}")
-
-    def _beyond_values(self, x: Tensor) -> Tensor:
-        if not self.domain.discrete:
-            return torch.zeros_like(x, dtype=torch.bool)
-        low, high = (end.to(x) for end in self.domain.limits())
-        return self.domain.between_values(x) & ((x < low) | (x > high))
+        if (negative := (rate := self.rate(t, x, a)) < 0).any():
+            raise InputError(
+                f"{self.name}.rate: it is negative, {rate[negative][0]:.4g}, at "
+                f"x = {x[negative][0].numpy().round(4)}. Clamp it at 0"
+            )
+        after = self.to(t, x, a, seeded(0)(self.draw)(len(x)))
+        require_valid_targets(self.name, self.domain, x, after)
 
     def _checked(self, task: Task, part: str, given: Any, z: Tensor, shape: list[int]) -> Callable:
         signature = task.signature(f"{self.name}.{part}", *"z" * bool(self.size))
@@ -132,20 +99,6 @@ class CheckedJump:
             checked.require_gradient(examples, 2)
         function = task.controls.adapted(checked)
         return function if self.size else lambda t, x, a, z: function(t, x, a)
-
-
-def listed(jumps: Any) -> list[Jump | Switching]:
-    given = list(jumps) if isinstance(jumps, Sequence) else [] if jumps is None else [jumps]
-    if strays := [one for one in given if not isinstance(one, Jump | Switching)]:
-        raise InputError(f"jumps: expected a list of md.Jump and md.Switching; got {strays[0]!r}")
-    return given
-
-
-def lumps(jumps: list[Jump | Switching], kind: str) -> list[str]:
-    """The names of those of one kind, "cost" or "reward"."""
-    return [
-        f"jumps[{k}].{kind}" for k, one in enumerate(jumps) if getattr(one, kind, None) is not None
-    ]
 
 
 def check_jumps(task: Task, jumps: list[Jump | Switching]) -> list[CheckedJump]:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mdtorch.actions import ActionSet, Choice, Finite
 from mdtorch.domains.base import Domain
+from mdtorch.domains.chart import NO_FACES
 from mdtorch.errors import InputError
 from mdtorch.problem.controls import Controls
 from mdtorch.support import CheckedFunction, checks, seeded, uniform
@@ -35,6 +36,10 @@ class Task:
     average = False  # whether the cost is that of a unit of time in the long run
     recursive = False  # whether the running cost depends on V
     jumps: Sequence[Any] = ()
+    stoppable = False  # whether one may stop at any time
+    impulses: Sequence[Any] = ()
+    pushes: Any = ()
+    pushed_faces = NO_FACES  # constraining sides that pushes keep paths from; they count as reflecting
     truncation: Truncation | None = None
     unit = 1.0  # what a cost of 1 is to the user
     discount: Any
@@ -47,7 +52,7 @@ class Task:
         tau: float = 0.0,
         reference_policy: Any = None,
     ) -> None:
-        _require_set("domain", domain, Domain)
+        require_set("domain", domain, Domain)
         # Tensors that were made in inference mode cannot take part in autograd, but copies can.
         self.domain = copy.deepcopy(domain) if domain.radii.is_inference() else domain
         self.stationary = isinstance(horizon, float) and horizon == math.inf
@@ -56,7 +61,7 @@ class Task:
             self.controls = Controls(
                 actions, self.sample_times(EXAMPLES), self.domain.sample(EXAMPLES)
             )
-        fixed = _require_set("actions", self.controls.fixed, ActionSet)
+        fixed = require_set("actions", self.controls.fixed, ActionSet)
         self.actions: ActionSet = copy.deepcopy(fixed) if fixed.radii.is_inference() else fixed
         self.name_axes(None, None)
         self.tau = checks.number("tau", tau, at_least=0)
@@ -71,8 +76,22 @@ class Task:
 
     @property
     def endless(self) -> bool:
-        """Whether no horizon, discount or exit ends the costs, so the equation leaves V's level."""
-        return self.stationary and not (self.discount or self.recursive or self.domain.absorbs)
+        """Whether no horizon, discount, exit or stop ends the costs, which leaves V's level open."""
+        ends = self.discount or self.recursive or self.domain.absorbs or self.stoppable
+        return self.stationary and not ends
+
+    @property
+    def moves_at_will(self) -> bool:
+        return bool(self.impulses or self.pushes)
+
+    @property
+    def intervenes(self) -> bool:
+        """Whether it asks when to act: to stop, or to move the state at once."""
+        return self.stoppable or self.moves_at_will
+
+    @property
+    def has_choices(self) -> bool:
+        return self.controls.present or self.intervenes
 
     @property
     def stakes(self) -> str:
@@ -91,6 +110,8 @@ class Task:
             "Parameter": bool(self.domain.parameter_axes) and "such an axis",
             "Discrete": bool(self.domain.discrete) and "such an axis",
             "jumps": bool(self.jumps) and "jumps",
+            f"stop_{self.stakes}": self.stoppable and "optimal stopping",
+            "interventions": self.moves_at_will and "impulses or pushes",
         }
         return {argument: term for argument, term in found.items() if term}
 
@@ -188,7 +209,7 @@ class Task:
         return function or Choice(dual, primal)
 
 
-def _require_set(name: str, given: Any, kind: type) -> Any:
+def require_set(name: str, given: Any, kind: type) -> Any:
     if not isinstance(given, kind):
         raise InputError(
             f"{name}: expected a set from {kind.__module__.removesuffix('.base')}; "

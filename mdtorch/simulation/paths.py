@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice, Finite
-from mdtorch.equation import Coefficients, Equation
+from mdtorch.equation import Coefficients, Decision, Equation
+from mdtorch.equation.strategy import ROUGH
 from mdtorch.problem import Problem
 from mdtorch.simulation.stepper import euler_step, exit_chance, jump_step
-from mdtorch.support import keep_heap
+from mdtorch.support import keep_heap, on_rows
 
 Policy = Callable[[Tensor, Tensor], Choice]
 DURATIONS = 6  # typical times, for which a path runs if there is no horizon
@@ -21,7 +22,9 @@ class Step(NamedTuple):
 
     `weight` is the chance of having survived so far, times the discount factor. `stopping` is the
     part of it that ends in this step, at `stop_state` and `stop_time`, for `stop_cost`. A
-    reflecting boundary gives a path a `push`, at `contact`.
+    reflecting boundary gives a path a `push`, at `contact`. A step begins with any intervention,
+    which leads from `origin` to `x` for the weighted `fee`, or `halts` the path, so that its step
+    has no length.
     """
 
     rows: Tensor
@@ -42,16 +45,19 @@ class Step(NamedTuple):
     lump: Tensor  # what its jumps cost, weighted
     escapes: Tensor  # whether one of them ends the path, at `stop_state`
     intensity: Tensor
+    origin: Tensor
+    fee: Tensor  # with that of a forced push
+    halts: Tensor
     closing: bool = False  # a zero dt does not tell, for short steps can round to that too
 
     @property
     def cost(self) -> Tensor:
-        return self.duration * self.under.cost + self.stopping * self.stop_cost + self.lump
+        return self.duration * self.under.cost + self.stopping * self.stop_cost + self.lump + self.fee
 
     @property
     def unfinished(self) -> Tensor:
         """The weight of paths that are still running when the times run out."""
-        return (self.weight - self.stopping) * self.closing
+        return (self.weight - self.stopping) * (self.closing & ~self.halts)
 
 
 def walk(
@@ -75,23 +81,31 @@ def walk(
     keep_heap()
     problem, n, domain = equation.problem, len(x), equation.problem.domain
     rows, weight, times = torch.arange(n, device=x.device), x.new_ones(n), times.to(x).expand(-1, n)
+    taken = _decide(equation, times[0], x)
     for index in range(0, len(times) - 1, stride):
         spans = times[index : index + stride + 1].diff(dim=0)[:, rows]
         clock, dt = times[index, rows], spans.sum(0)
         t = 0 * clock if problem.stationary else clock
+        x, fee = _begin(problem, taken, weight)
         under = equation.coefficients(t, x, choice := policy(t, x))
         draws = [torch.randn(n // copies, problem.noises_of(under.sigma)).to(x) for _ in spans]
         shares = (spans / dt).nan_to_num().sqrt()[..., None]
         noise = (shares * torch.stack(draws)[:, rows % (n // copies)]).sum(0)
-        after, *move = euler_step(problem, x, under.drift, under.sigma, dt, noise)
+        dt = dt * ~taken.ends
+        after, shock, push, contact = euler_step(problem, x, under.drift, under.sigma, dt, noise)
+        if len(problem.pushed_faces.axes):
+            move, price = _forced_push(equation, t, contact, push)
+            after, push, fee = domain.fold(after + move - push), move, fee + weight * price
 
         stop_time = t if problem.stationary else t + dt / 2
         stop_state, leaving, stop_cost = after, torch.zeros_like(t), torch.zeros_like(t)
         if domain.absorbs:
             stop_state = domain.nearest_boundary(after)
-            leaving = exit_chance(domain, x, after, stop_state, under.sigma, dt)
+            leaving = exit_chance(domain, x, after, stop_state, under.sigma, dt) * ~taken.ends
             leaving = (torch.rand(n).to(x)[rows] < leaving).to(x) if realised else leaving
             stop_cost = equation.boundary_value(stop_time, stop_state, terminal=False)
+        if domain.absorbs and problem.moves_at_will:
+            after, leaving = _rescued(equation, stop_time, stop_state, after, leaving)
         decay = torch.exp(-under.discount * dt / 2)
         staying = weight * decay.square() * (1 - leaving)
         weights = weight, weight * decay * (1 - leaving / 2) * dt, weight * decay * leaving
@@ -100,20 +114,83 @@ def walk(
             problem, (t, x, action), after, dt, rows % (n // copies)
         )
         escapes &= leaving < 1
+        after, escapes = taken.after.where(taken.ends[:, None], after), escapes | taken.ends
         stop = stop_time, after.where(escapes[:, None], stop_state), stop_cost
-        leaps = weight * decay * (1 - leaving) * lump, escapes, intensity
-        yield Step._make([rows, t, x, dt, choice, under, *move, *weights, *stop, *leaps, False])
-        going_on = leaving < 1 if realised else staying > 1e-7
-        running = (going_on & ~escapes & (allowed(after) if allowed else True)).nonzero()[:, 0]
-        rows, x, weight = (part.index_select(0, running) for part in (rows, after, staying))
+        lump, acted = weight * decay * (1 - leaving) * lump, (taken.origin, fee, taken.ends)
+
+        going_on = (leaving < 1 if realised else staying > 1e-7) & ~escapes
+        later = times[min(index + stride, len(times) - 1), rows]
+        taken = _decide(equation, later, after, going_on)
+        if equation.strategy:
+            lump = lump + staying * dt / 2 * _spared(equation, t, choice, taken)
+            # A path that acts is lost only if that leaves it outside.
+            back = torch.where(taken.ends[:, None], x, taken.after)
+            after = torch.where(taken.acts[:, None], back, after)
+            contact = torch.where((taken.acts & ~push.any(1))[:, None], back, contact)
+        move, leaps = (shock, push, contact), (lump, escapes, intensity)
+        yield Step._make([rows, t, x, dt, choice, under, *move, *weights, *stop, *leaps, *acted, False])
+        running = (going_on & (allowed(after) if allowed else True)).nonzero()[:, 0]
+        rows, weight, taken = rows[running], staying[running], taken.rows(running)
         if not len(rows):
             return
     # A last step of no length. At T the survivors stop; without a horizon they would go on.
-    t, still = times[-1, rows] * (not problem.stationary), torch.zeros_like(x)
+    (x, fee), t = _begin(problem, taken, weight), times[-1, rows] * (not problem.stationary)
+    still, acted = torch.zeros_like(x), (taken.origin, fee, taken.ends)
     none, under = torch.zeros_like(t), under.rows(running)._replace(drift=still, cost=0 * t)
-    weights = weight, none, none if problem.stationary else weight
+    weights = weight, none, none if problem.stationary else weight * ~taken.ends
     ending = *weights, t, x, equation.boundary_value(t, x, terminal=True), none, none > 0, none
-    yield Step(rows, t, x, none, choice.rows(running), under, still, still, x, *ending, True)
+    yield Step(rows, t, x, none, choice.rows(running), under, still, still, x, *ending, *acted, True)
+
+
+def _decide(equation: Equation, clock: Tensor, x: Tensor, among: Tensor | None = None) -> Decision:
+    waiting, strategy = Decision.waiting(x), equation.strategy
+    if strategy is None:
+        return waiting
+    t, among = clock * (not equation.problem.stationary), ~waiting.ends if among is None else among
+    found = on_rows(among, lambda *at: [*strategy.decide(*at, ROUGH)], [t, x], [*waiting])
+    return Decision(*found)
+
+
+def _begin(problem: Problem, taken: Decision, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """The state after a decision, unless that lies beyond an exit; and its weighted cost."""
+    outside = (taken.ends & ~taken.stops)[:, None]
+    return torch.where(outside, taken.origin, taken.after), weight * taken.cost / problem.unit
+
+
+def _forced_push(
+    equation: Equation, t: Tensor, contact: Tensor, push: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The move and the cost of the pushes that do the work of a reflection."""
+    move, cost, strategy = push.clone(), torch.zeros_like(t), equation.strategy
+    for axis in equation.problem.pushed_faces.axes.unique().tolist():
+        if len(rows := push[:, axis].nonzero()[:, 0]):
+            at, depth = (t[rows], contact[rows]), push[rows, axis, None]
+            normal = depth.sign() * torch.eye(push.shape[1])[axis].to(push)
+            gradient = strategy.value.gradient_at(*at).to(push) if strategy else 0 * normal
+            way, price = equation.interventions.reflection(*at, normal, gradient)
+            move[rows] += depth.abs() * (way - normal)
+            cost[rows] += depth.abs()[:, 0] * price
+    return move, cost
+
+
+def _rescued(
+    equation: Equation, t: Tensor, edge: Tensor, after: Tensor, leaving: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A path that would rather act than exit is put on the boundary if it touches that."""
+    acts = _decide(equation, t, edge, leaving > 1e-4).acts
+    touches = acts & (torch.rand(len(t)).to(t) < leaving)
+    return torch.where(touches[:, None], edge, after), leaving * ~acts
+
+
+def _spared(equation: Equation, t: Tensor, choice: Choice, taken: Decision) -> Tensor:
+    """How much a move lowers the running cost. The step before it ran partly at the higher one."""
+    problem = equation.problem
+
+    def change(t: Tensor, origin: Tensor, after: Tensor, a: Tensor) -> list[Tensor]:
+        return [problem.running_cost(t, origin, a) - problem.running_cost(t, after, a)]
+
+    given = [t, taken.origin, taken.after, problem.actions.action(choice.primal).to(t)]
+    return on_rows(taken.acts & ~taken.ends, change, given, [0 * t])[0].nan_to_num(0, 0, 0)
 
 
 def _drawn_action(problem: Problem, choice: Choice) -> Tensor:

@@ -102,7 +102,10 @@ def _undone(problem: Problem, steps: list[Step]) -> float:
         torch.cat([getattr(one, name) for one in steps]) for name in ("intensity", "duration")
     )
     crowding = intensity @ duration / duration.sum()
-    return max(float(sums[0] / sums[1]), float(crowding.nan_to_num()) / 6)
+    # A path is looked at once a step, and acting that much too late costs its square.
+    acting = torch.cat([(one.origin != one.x).any(1) for one in steps]).to(duration)
+    late = (acting @ duration / duration.sum()).square() / 2
+    return max(float(sums[0] / sums[1]), float(crowding.nan_to_num()) / 6, float(late.nan_to_num()))
 
 
 @seeded(0)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mdtorch.domains import Domain
 from mdtorch.problem import Problem
+from mdtorch.problem.landing import land
 from mdtorch.support import seeded, uniform
 
 MOST_JUMPS = 24  # of one kind in a step
@@ -72,7 +73,7 @@ def jump_step(
                 break
             z = seeded(key, number, count)(jump.draw)(n)[draws].to(x) if jump.size else t
             own = t[rows], after[rows], a[rows], z[rows]
-            after[rows], happens, escapes[rows] = jump.land(*own)
+            after[rows], happens, escapes[rows] = land(problem, own[1], jump.to(*own))
             lump[rows] += jump.cost(*own) * happens / problem.unit
     if escapes.any():
         lump[escapes] += problem.exit_cost(t[escapes], after[escapes])

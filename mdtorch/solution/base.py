@@ -17,7 +17,7 @@ from torch import Tensor
 from mdtorch.actions import Choice, Finite
 from mdtorch.domains import Domain
 from mdtorch.domains.chart import Chart
-from mdtorch.equation import Equation, Expansion, ValueModel
+from mdtorch.equation import Decision, Equation, Expansion, ValueModel, acting_on
 from mdtorch.errors import AccuracyWarning, InputError, StorageError
 from mdtorch.preparation.guess import Guess
 from mdtorch.preparation.traits import equation_of
@@ -129,6 +129,14 @@ class Solution(ValueModel):
 
         return self._query(chances, t, x)
 
+    def stops(self, t: Any, x: Any) -> Any:
+        """Whether one stops at once, as booleans. That is never, without a cost or reward for it."""
+        return self._query(lambda t, x: self.decision_at(t, x).stops, t, x)
+
+    def moves_to(self, t: Any, x: Any) -> Any:
+        """The state after any impulses and pushes, and exactly x where there are none."""
+        return self._query(self.target_at, t, x)
+
     def save(self, directory: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the solution into `directory`, for `mdtorch.load`."""
         if (file := Path(directory, storage.SOLUTION_FILE).expanduser()).exists() and not overwrite:
@@ -154,7 +162,7 @@ class Solution(ValueModel):
         """A solver that has one sets it. Otherwise the traits are measured when first needed."""
         if not isinstance(self.problem, Problem):
             raise InputError("this needs a Problem's drift and costs, and a simulator has neither")
-        return equation_of(self.problem).about(self)
+        return acting_on(equation_of(self.problem), self, self.choice_at)
 
     @abstractmethod
     def value_at(self, t: Tensor, x: Tensor) -> Tensor:
@@ -169,7 +177,23 @@ class Solution(ValueModel):
 
     def value_in_users_terms(self, t: Tensor, x: Tensor) -> Tensor:
         task, (t, x) = self.problem, self.clip(t, x)
-        return task.signed(self.height_at(t, x)) + task.baseline(t) * (not task.average)
+        value = self.height_at(t, x)
+        if task.stoppable:  # which is known exactly
+            stop = self.equation.problem.stop_cost(t, x)
+            value = torch.where(self._stops_here(t, x), stop, value.minimum(stop))
+        return task.signed(value) + task.baseline(t) * (not task.average)
+
+    def decision_at(self, t: Tensor, x: Tensor) -> Decision:
+        strategy = self.equation.strategy if self.problem.intervenes else None
+        return strategy.decide(*self.clip(t, x)) if strategy else Decision.waiting(x)
+
+    def target_at(self, t: Tensor, x: Tensor) -> Tensor:
+        found = self.decision_at(t, x)
+        return torch.where((found.after != found.origin).any(1, True), found.after, x)
+
+    def _stops_here(self, t: Tensor, x: Tensor) -> Tensor:
+        found = self.decision_at(t, x)
+        return found.stops & (found.after == found.origin).all(1)
 
     def height_at(self, t: Tensor, x: Tensor) -> Tensor:
         """V, less the constant that an endless problem leaves open in `value_at`."""
@@ -270,7 +294,8 @@ class Solution(ValueModel):
                 times, flat = flat.new_zeros(1), self.problem.examples()[1][:1].to(flat)
             chunks = zip(times.split(rows), flat.split(rows), strict=True)
             result = torch.cat([field(*chunk) for chunk in chunks])[: batch.numel()]
-        result = result.reshape(batch + result.shape[1:]).to(states)
+        result = result.reshape(batch + result.shape[1:])
+        result = result.to(states if result.is_floating_point() else states.device)
         return result if isinstance(x, Tensor) else result.numpy()
 
     def _require_values(self, x: Tensor) -> None:

@@ -85,7 +85,8 @@ class Context:
             found = own.signed(solution.value_at(t, y)) + own.baseline(t)
             return (-found if own.maximises else found).to(x)
 
-        return Guess(source, policy, value)
+        strategy = solution.equation.strategy if solution.problem.intervenes else None
+        return Guess(source, policy, value, strategy=strategy)
 
     def require_one_process(self, solver: str) -> None:
         if (self.accelerator, self.devices) != ("cpu", 1):

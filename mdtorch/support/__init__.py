@@ -12,7 +12,7 @@ from mdtorch.support.calculus import (
     with_hessian,
 )
 from mdtorch.support.checked_function import CheckedFunction
-from mdtorch.support.loops import CHUNK, in_chunks, slices
+from mdtorch.support.loops import CHUNK, in_chunks, on_rows, slices
 from mdtorch.support.memory import keep_heap, require_memory
 from mdtorch.support.randomness import directions, log_uniform, seeded, uniform
 from mdtorch.support.renamed import adopt_renamed

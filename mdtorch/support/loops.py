@@ -20,6 +20,19 @@ def in_chunks(function: Callable[..., Sequence[Tensor]], *columns: Tensor) -> li
     return [torch.cat(parts) for parts in zip(*(function(*chunk) for chunk in chunks), strict=True)]
 
 
+def on_rows(
+    chosen: Tensor, function: Callable[..., list[Tensor]], given: list[Tensor], others: list[Tensor]
+) -> list[Tensor]:
+    """A function's results in the `chosen` rows, and the `others` elsewhere."""
+    if tracing():
+        pairs = zip(function(*given), others, strict=True)
+        return [torch.where(chosen.view(-1, *[1] * (old.ndim - 1)), new, old) for new, old in pairs]
+    if not len(rows := chosen.nonzero()[:, 0]):
+        return others
+    pairs = zip(function(*(part[rows] for part in given)), others, strict=True)
+    return [old.index_copy(0, rows, new.to(old)) for new, old in pairs]
+
+
 def slices(n: int, rows: int) -> list[slice]:
     return [slice(first, first + rows) for first in range(0, max(n, 1), rows)]
 

@@ -1,5 +1,6 @@
 """The Bellman equation on a grid, solved backwards from T."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Self
@@ -14,10 +15,13 @@ from mdtorch.errors import DivergedError
 from mdtorch.solvers.fdm import linear
 from mdtorch.solvers.fdm.arms import Arms
 from mdtorch.solvers.fdm.jumps import Transitions
+from mdtorch.solvers.fdm.linear import System
 from mdtorch.solvers.fdm.mesh import Mesh
+from mdtorch.solvers.fdm.obstacles import complementarity
 from mdtorch.solvers.fdm.stencil import Stencil
 from mdtorch.support import caps, slices
 
+HASTE = 3.0  # by which the rate of interventions grows in each round, until it is infinite
 PSEUDO_RATE = 1e-3  # per typical time: the discount that makes an average's equations regular
 
 
@@ -31,6 +35,8 @@ class Level:
         self._edges: WeakKeyDictionary[Arms, Tensor] = WeakKeyDictionary()
         self._policy: Choice | None = last._policy if last else None
         self._upwinded: Choice | None = None
+        self._jumps: Transitions | None = None
+        self._haste, self._penalised = 1.0 if last is None else math.inf, False
         stencil = last.stencil if last else None
         if stencil is None or not self.problem.controls_noise:
             stencil = self._stencil(self.equation.typical_sigma(self.t, self.x), stencil)
@@ -40,9 +46,10 @@ class Level:
             self.known = known + self._cost_between_nodes()
 
     def evaluate(self, policy: Choice, guess: Tensor) -> Tensor:
-        for _ in range(3 if self.problem.endless or self.problem.recursive else 1):
-            guess = self._solve(guess, policy)
-        return guess
+        """A policy's value, if it acts at the best times."""
+        if self.problem.intervenes:
+            return self._iterate(guess, lambda _: policy, strict=False)
+        return self._policy_value(policy, guess)
 
     def hamiltonian(self, values: Tensor) -> Hamiltonian:
         hamiltonian = self.equation.hamiltonian(self.t, self.x, self._derivatives(values))
@@ -56,20 +63,29 @@ class Level:
         return replace(hamiltonian, admit=admit)
 
     def optimise(self, guess: Tensor, strict: bool) -> Tensor:
+        if self.problem.stationary and (first := self.mesh.boundary.guess):
+            guess = self._policy_value(first.policy(self.t, self.x), guess)  # its own V is too rough
+        return self._iterate(guess, self._greedy, strict)
+
+    def _policy_value(self, policy: Choice, guess: Tensor) -> Tensor:
+        for _ in range(3 if self.problem.endless or self.problem.recursive else 1):
+            guess = self._solve(guess, policy)
+        return guess
+
+    def _iterate(self, values: Tensor, improve: Callable[[Tensor], Choice], strict: bool) -> Tensor:
         """Policy iteration. It converges quadratically, so a small change ends it."""
-        stationary, values = self.problem.stationary, guess
-        if stationary and (first := self.mesh.boundary.guess):  # its V is too rough for a step
-            values = self.evaluate(first.policy(self.t, self.x), guess)
+        problem, stationary, change = self.problem, self.problem.stationary, 0.0
         for count in caps.rounds("policy iteration", 80 if stationary else 16):
-            solved = self._solve(values, self._greedy(values))
+            solved = self._solve(values, improve(values))
+            if self._penalised:
+                values, self._haste = solved, HASTE * self._haste
+                continue
             sizes = self._sizes(solved)
             mean = (solved / sizes**2).sum() / (1 / sizes**2).sum()
             size = ((solved - mean) / sizes).norm() + 1e-7 * (solved / sizes).norm()
             size += 1e-3 * (self.mesh.scales.value / sizes).norm()
             change = float(((solved - values) / sizes).norm() / size)
-            exact = not (
-                self.problem.controls.present or self.problem.recursive or self.problem.endless
-            )
+            exact = not (problem.has_choices or problem.recursive or problem.endless)
             if exact or change < (1e-6 if stationary else 1e-3):
                 return solved
             # Where the grid hardly resolves a layer, the policy can cycle; averaging stops that.
@@ -89,12 +105,17 @@ class Level:
         reaction = self.gain + under.discount + inverse_step
         source = self.known + under.cost + inverse_step * guess - self.ergodic_cost
         edge = self._edge(self.stencil.arms)
-        if jumps := Transitions.of(self.mesh, self.t, policy):
+        if self._jumps is None or self.equation.controls_jumps:
+            self._jumps = Transitions.of(self.mesh, self.t, policy)
+        if jumps := self._jumps:
             reaction, source = reaction + jumps.outflow, source + jumps.source
         moves, right, diagonal = self.stencil.system(under.drift, reaction, source, edge)
         direct = self.mesh.grid.thickness <= 1 + problem.stationary
-        leaps = jumps.over(diagonal) if jumps else None
-        solved = linear.solve(moves, right, guess, self._sizes(guess), direct, leaps)
+        system = System(moves, jumps.over(diagonal) if jumps else None, right)
+        if problem.intervenes:
+            system, exact = complementarity(self.mesh, self.t, guess, system, diagonal, self._haste)
+            self._penalised = not exact
+        solved = linear.solve(system, guess, self._sizes(guess), direct)
         if not problem.endless:
             return solved
         lift = float((solved - guess).median())
@@ -195,9 +216,7 @@ def march(mesh: Mesh, solve_level: Callable[..., Tensor]) -> Iterator[tuple[Leve
         time = float(mesh.times[number])
         dt = float("inf") if problem.stationary else float(mesh.times[number - 1]) - time
         growth = dt / last_dt if mesh.fitted and number > 1 else 0.0
-        gain = (1 + 2 * growth) / (1 + growth) / dt
-        known = gain * values + growth**2 / (1 + growth) / dt * change
-        level = Level(mesh, time, gain, known, level)
+        level = Level(mesh, time, *linear.bdf2(dt, growth, values, change), level)
         solved = solve_level(number, level, values + growth * change)
         values, change, last_dt = solved, solved - values, dt
         yield level, values

@@ -29,12 +29,8 @@ def law(mesh: Mesh, policy: Policy, t: float) -> Masses:
         times = t * torch.linspace(0, 1, STEPS[problem.domain.continuous.sum()] + 1).double() ** 1.5
     unknowns, shares = grid.around(problem.sample_start(STARTS))
     mass = unknowns.flatten().bincount(shares.flatten(), len(grid.nodes)) / shares.sum()
-    change, last_dt, stencil, direct = (
-        0 * mass,
-        math.inf,
-        None,
-        grid.thickness <= 1 + (t == math.inf),
-    )
+    change, last_dt, stencil = 0 * mass, math.inf, None
+    direct = grid.thickness <= 1 + (t == math.inf)
     exited = grid.nodes[:0], mass[:0]
     for before, now in pairwise(times.tolist()):
         if stencil is None or not problem.stationary:
@@ -46,14 +42,11 @@ def law(mesh: Mesh, policy: Policy, t: float) -> Masses:
             jumps = Transitions.of(mesh, clock, choice)
         dt = now - before
         growth = dt / last_dt if t < math.inf else 0.0
-        gain = (1 + 2 * growth) / (1 + growth) / dt
-        known = gain * mass + growth**2 / (1 + growth) / dt * change
+        gain, known = linear.bdf2(dt, growth, mass, change)
         reaction, edge = gain + (jumps.outflow if jumps else 0), 0 * stencil.arms.cut_points[:, 0]
         moves, _, diagonal = stencil.system(under.drift, reaction, mass, edge)
-        leaps = jumps.over(diagonal).T if jumps else None
-        solved = (
-            linear.solve(moves.T, known, mass * diagonal, 1 + 0 * mass, direct, leaps) / diagonal
-        )
+        system = linear.System(moves.T, jumps.over(diagonal).T if jumps else None, known)
+        solved = linear.solve(system, mass * diagonal, 1 + 0 * mass, direct) / diagonal
         if problem.domain.absorbs:
             x, flux = _outflow(stencil, under.drift, jumps, solved)
             exited = _merged(exited, (x, flux * (mass - solved).sum() / (flux.sum() + 1e-300)))

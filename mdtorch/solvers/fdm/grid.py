@@ -1,6 +1,7 @@
 """A regular grid over a domain's bounding box or truncation, in the coordinates of its chart."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,12 @@ class Grid:
         return int((~self.domain.static).sum()) + sum(
             math.prod(regimes[: k + 1]) > 32 for k in range(len(regimes))
         )
+
+    @cached_property
+    def spacings(self) -> Tensor:
+        """The distances (n, 2, d) to the nodes below and above each unknown."""
+        ends = (self.chart.unstretch(self.places + side * self.spacing) for side in (-1, 1))
+        return (torch.stack(list(ends), 1) - self.nodes[:, None]).abs()
 
     def place(self, indices: Tensor) -> Tensor:
         places = self.chart.centre - self.chart.radii + (indices - MARGIN) * self.spacing

@@ -1,6 +1,7 @@
 """The sparse solve in each time step."""
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,20 +16,31 @@ MAX_ITERATIONS = 1000
 FEW_JUMPS = 8  # entries in a row
 
 
-def solve(
-    moves: csr_array,
-    right: Tensor,
-    guess: Tensor,
-    sizes: Tensor,
-    direct: bool,
-    jumps: csr_array | None = None,
-) -> Tensor:
-    """Solve V − (moves + jumps) V = right by BiCGSTAB, or by LU if `direct` or if that fails.
+class System(NamedTuple):
+    """V = (moves + jumps) V + right."""
+
+    moves: csr_array
+    jumps: csr_array | None
+    right: Tensor
+
+    def apply(self, values: Tensor) -> Tensor:
+        parts = (part @ values.numpy() for part in (self.moves, self.jumps) if part is not None)
+        return self.right + torch.from_numpy(sum(parts))
+
+
+def bdf2(dt: float, growth: float, last: Tensor, change: Tensor) -> tuple[float, Tensor]:
+    """A time derivative as gain · V − known, in a step that is `growth` times the last one."""
+    gain = (1 + 2 * growth) / (1 + growth) / dt
+    return gain, gain * last + growth**2 / (1 + growth) / dt * change
+
+
+def solve(system: System, guess: Tensor, sizes: Tensor, direct: bool) -> Tensor:
+    """By BiCGSTAB, or by LU if `direct` or if that fails.
 
     Each unknown's error counts against its own of the `sizes`. Jumps of many sizes would fill the
     factors, so those of the moves alone then precondition GMRES.
     """
-    b = right.numpy()
+    moves, jumps, b = system.moves, system.jumps, system.right.numpy()
     if jumps is not None and direct and jumps.nnz > FEW_JUMPS * len(b) and np.isfinite(b).all():
         local, unit = _factorised(moves), sizes.numpy()
         operator = LinearOperator(

@@ -1,5 +1,6 @@
 """The nodes in space and time, and how values on them become a function."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from mdtorch.actions import Choice
 from mdtorch.equation import Equation
+from mdtorch.equation.interventions import Interventions
 from mdtorch.errors import InputError
 from mdtorch.preparation.guess import TrustRegion
 from mdtorch.preparation.scales import Scales, extended_data
@@ -52,6 +54,10 @@ class Mesh:
     def trust(self) -> TrustRegion:
         assert self.boundary.guess is not None
         return TrustRegion.around(self.equation, self.boundary.guess, radius=100.0)
+
+    @cached_property
+    def interventions(self) -> Interventions:
+        return replace(self.equation.interventions, chart=self.grid.chart)
 
     def level(self, t: Tensor) -> Tensor:
         """The inverse of `times`, with fractions."""

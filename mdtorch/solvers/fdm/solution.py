@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mdtorch.actions import Choice
 from mdtorch.domains.chart import Chart
-from mdtorch.equation import Derivatives, Expansion
+from mdtorch.equation import Derivatives, Expansion, acting_on
 from mdtorch.solution import Solution
 from mdtorch.solvers.fdm import forward
 from mdtorch.solvers.fdm.mesh import Mesh
@@ -29,7 +29,8 @@ class GridSolution(Solution):
         # Rounding would swamp the second differences of a very fine grid, whose table is small.
         fine = mesh.problem.domain.dim == 1 or mesh.problem.stationary
         self.mesh, self.table, self.policy = mesh, table.double() if fine else table.float(), policy
-        self.equation, self._average = mesh.equation.about(self), average * mesh.problem.average
+        self.equation = acting_on(mesh.equation, self, self.choice_at)
+        self._average = average * mesh.problem.average
         padded = interpolation.pad(self.table).view(-1, *mesh.grid.shape)
         self._nodal = [1 + axis for axis in mesh.problem.domain.discrete]
         self._spline = interpolation.spline_coefficients(padded, self._nodal)
@@ -74,8 +75,8 @@ class GridSolution(Solution):
         lifted = self.problem.actions.lift(interpolation.linear(table, place).float())
         return self.equation.admit(t, x, lifted.to(x))
 
-    def forward_equation(self, t: float) -> tuple[Tensor, Tensor]:
-        return forward.law(self.mesh, self.choice_at, t)
+    def forward_equation(self, t: float) -> tuple[Tensor, Tensor] | None:
+        return None if self.problem.intervenes else forward.law(self.mesh, self.choice_at, t)
 
     def reach(self) -> Chart:
         return self.mesh.grid.chart

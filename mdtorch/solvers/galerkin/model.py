@@ -1,7 +1,7 @@
 """The networks of the mesh-free solver, and the solution that holds them."""
 
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch.optim import Optimizer
 
 from mdtorch.actions import Choice
 from mdtorch.domains import LevelSet
-from mdtorch.equation import Derivatives, Equation, Expansion, Hamiltonian, minimise
+from mdtorch.equation import Derivatives, Equation, Expansion, Hamiltonian, acting_on, minimise
 from mdtorch.equation.mirror_step import ROUNDS
 from mdtorch.preparation import scales
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
@@ -31,7 +31,6 @@ class GalerkinModel(Model):
             sizes, (width, depth) = scales.Scales(**blueprint["scales"]), blueprint["value"]
             self.network = ValueNetwork(equation, sizes, width, depth, blueprint.get("forcing"))
         self.equation = self.network.equation
-        self._sampling = replace(self.equation, rule="own")
         self.actor = self._make_actor(self.features(*problem.examples()[:2]).shape[1])
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:
@@ -41,7 +40,8 @@ class GalerkinModel(Model):
         return self.network.features(t, x)
 
     def hamiltonian(self, t: Tensor, x: Tensor) -> Hamiltonian:
-        return (self._sampling if self.training else self.equation).hamiltonian(t, x, self.network)
+        equation = self.equation.sampled if self.training else self.equation
+        return equation.hamiltonian(t, x, self.network)
 
     def policy(self, t: Tensor, x: Tensor, hamiltonian: Hamiltonian | None = None) -> Choice:
         """Free actions stay near the actor's, which has learned trusted steps alone."""
@@ -113,7 +113,7 @@ class GalerkinSolution(NeuralSolution):
 
     def __init__(self, model: GalerkinModel) -> None:
         super().__init__(model.equation.problem, model)
-        self.equation = model.equation
+        self.equation = acting_on(model.equation, self, self.choice_at)
         if isinstance(model.network, ValueNetwork):  # its layers level off, as no V does
             self.escape_radius = 1.1
 

@@ -162,10 +162,18 @@ def recipe_for(equation: Equation, settings: Settings, critic: Reasoned | None =
 def _choose_critic(equation: Equation, settings: Settings) -> Reasoned:
     """The residual critic is the more accurate, wherever its small network can hold V."""
     problem = equation.problem
+    needs_residual = bool(problem.impulses or len(problem.pushed_faces.axes))
+    if needs_residual and settings.critic == "martingale":
+        raise InputError(
+            "interventions: the martingale critic takes no impulse, and no push that a side "
+            "forces. Use critic=residual"
+        )
     if settings.critic:
         return settings.critic, "it was asked for"
     if (settings.optimizer, settings.depth) != (Settings.optimizer, Settings.depth):
         return "residual", "its optimizer or its depth was set"
+    if needs_residual:
+        return "residual", "there is an impulse or a forced push"
     if problem.domain.static.all():
         return "residual", "no axis has a gradient to learn from"
     if problem.domain.dim <= SEVERAL:
@@ -175,8 +183,8 @@ def _choose_critic(equation: Equation, settings: Settings) -> Reasoned:
         return "residual", f"it is the better at boundary={charted[0]!r}"
     if problem.start is None:
         return "residual", "there is no start from which to run paths"
-    if not (problem.domain.absorbs or equation.traits.discontinuous):
-        return "martingale", "there are many dimensions, and no exit or discontinuity"
+    if not (problem.domain.absorbs or problem.stoppable or equation.traits.discontinuous):
+        return "martingale", "there are many dimensions, and no exit, stop or discontinuity"
     if short_time_expansion(around_start(equation)).has_many_features(FEW):
         return "martingale", "V varies along many directions"
-    return "residual", "V varies along few directions, and has an exit or a discontinuity"
+    return "residual", "V varies along few directions, and has an exit, a stop or a discontinuity"

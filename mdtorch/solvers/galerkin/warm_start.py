@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import Equation
+from mdtorch.equation import Equation, acting_on
 from mdtorch.preparation import truncation
 from mdtorch.preparation.forcing import forcing_table
 from mdtorch.preparation.guess import Guess
@@ -41,13 +41,14 @@ def warm_start(given: Equation, initial: Solution | None, recipe: Recipe) -> Sta
         """The actor alone, which is several times quicker than with its proximal step."""
         return equation.admit(t, x, model.actor(model.features(t, x)))
 
-    t, x, *_ = truncation.visited(equation, policy)
+    t, x, *_ = truncation.visited(acting := acting_on(equation, model.network, policy), policy)
     inside = (equation.problem.domain.chart.to_unit(x).abs() < 1.01).all(1).double().mean()
     some = torch.randint(len(x), (truncation.PATHS,))
     if not (inside > 1 - truncation.TAIL and _misfit(model, t[some], x[some], policy) < NEAR):
         return None
     unit = equation.problem.unit
     guess = Guess("the networks that were given", policy, lambda t, x: unit * model.value(t, x))
+    guess = guess._replace(strategy=acting.strategy)
     return explored(Start(equation, guess, networks=state), recipe.settings.coarse_grid)
 
 
@@ -75,8 +76,5 @@ def _truncated_like(problem: Problem, initial: GalerkinSolution) -> Problem:
 
 
 def _misfit(model: GalerkinModel, t: Tensor, x: Tensor, policy: Policy) -> float:
-    under = model.equation.coefficients(t, x, choice := policy(t, x))
-    v = model.network.expansion_at(t, x, under.drift, under.sigma)
-    terms = v.generator.abs() + (under.discount * v.value).abs() + under.cost.abs()
-    jumps = model.equation.jump_term(t, x, choice, model.network, v.value)
-    return float((model.equation.residual(v, under) + jumps).abs().mean() / terms.mean())
+    _, residual, size = model.equation.residual_of(model.network, t, x, policy(t, x))
+    return float(residual.abs().mean() / size.mean())

@@ -1,7 +1,5 @@
 """BSDE regression: fit V and ∇V to what the policy's paths cost."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -9,6 +7,7 @@ from mdtorch.actions import Choice
 from mdtorch.preparation.guess import Guess
 from mdtorch.simulation import Policy
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
+from mdtorch.solvers.galerkin.martingale.pushing import with_pushes
 from mdtorch.solvers.galerkin.martingale.rollouts import RolloutSampler
 from mdtorch.solvers.galerkin.martingale.targets import Targets, targets_along
 from mdtorch.solvers.galerkin.recipe import Recipe
@@ -33,7 +32,8 @@ class MartingaleCritic(Critic):
         self.network, self.recipe, self.guess, settings = network, recipe, guess, recipe.settings
         self.learning_rate = settings.learning_rate or LEARNING_RATE
         self.actor_points = recipe.batch_size if settings.policy == "actor" else ACTOR_POINTS
-        self.sampler = RolloutSampler(network.equation, recipe.batch_size, network.basis.layer)
+        self.equation = with_pushes(network.equation, network)
+        self.sampler = RolloutSampler(self.equation, recipe.batch_size, network.basis.layer)
         self.register_buffer("rounds", torch.tensor(0))
         self.register_buffer("precision", torch.zeros((), dtype=torch.float64))
 
@@ -47,11 +47,11 @@ class MartingaleCritic(Critic):
         some = torch.multinomial((rollouts.weight.flatten() > 0).float(), self.actor_points, True)
         t, x = rollouts.t.flatten()[some], rollouts.x.flatten(0, 1)[some]
         return Batch(
-            t, x, replace(network.equation, rule="own").hamiltonian(t, x, network), rollouts
+            t, x, network.equation.sampled.hamiltonian(t, x, network), rollouts
         )
 
     def fit(self, batch: Batch, policy: Choice, fitters: list[Soap], progress: float) -> Metrics:
-        network, (targets, excess) = self.network, targets_along(batch.data, self.network)
+        network, (targets, excess) = self.network, targets_along(batch.data, self.network, self.equation)
         if network.problem.average:  # late in the run, a running mean
             network.long_run += excess * min(1.0, 4.1 - 4 * progress)
         value_error = targets.mean(self._detrended(targets, targets.value_miss).square())

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import Expansion
+from mdtorch.equation import Equation, Expansion
 from mdtorch.preparation.short_time import terminal_gradient
 from mdtorch.simulation import exit_chance
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
@@ -44,11 +44,11 @@ class Targets(NamedTuple):
         return parallel.mean(values, self.weight) + 1e-30
 
 
-def targets_along(rollouts: Rollouts, network: WideNetwork) -> tuple[Targets, Tensor]:
+def targets_along(rollouts: Rollouts, network: WideNetwork, equation: Equation) -> tuple[Targets, Tensor]:
     """With them comes the rate at which the misses add up in the long run."""
     problem, shape = network.problem, rollouts.t.shape
     points = (part.flatten(0, 1) for part in (rollouts.t, rollouts.x, *rollouts.choice))
-    found = in_chunks(lambda *chunk: _residuals(network, *chunk), *points)
+    found = in_chunks(lambda *chunk: _residuals(network, equation, *chunk), *points)
     found = [part.unflatten(0, shape).nan_to_num(0, 0, 0) for part in found]
     value, gradient, residual, residual_gradient = found
     value_miss, gradient_miss = _shortfalls(rollouts, network)
@@ -67,6 +67,7 @@ def targets_along(rollouts: Rollouts, network: WideNetwork) -> tuple[Targets, Te
         excess = sums[0] / sums[1]
         residual = residual - excess
 
+    stops, gap, gap_gradient = _stops(rollouts, network, value, gradient, residual)
     alive = rollouts.weight.clamp(min=1e-30)
     for k in reversed(range(len(alive) - 1)):
         staying, spent = rollouts.weight[k + 1] / alive[k], rollouts.duration[k] / alive[k]
@@ -76,6 +77,8 @@ def targets_along(rollouts: Rollouts, network: WideNetwork) -> tuple[Targets, Te
         gradient_miss[k] += spent * residual_gradient[k].lerp(residual_gradient[k + 1], staying / 2)
         onward = problem.domain.reflected(gradient_miss[k + 1], rollouts.push[k])
         gradient_miss[k] += CARRY * staying * onward
+        value_miss[k] = torch.where(stops[k], gap[k], value_miss[k])
+        gradient_miss[k] = torch.where(stops[k, :, None], gap_gradient[k], gradient_miss[k])
 
     sizes = (gradient_miss * network.lengths.to(gradient)).norm(dim=2)
     sizes = sizes / (sizes[rollouts.weight > 0].mean() + 1e-30)
@@ -88,14 +91,26 @@ def targets_along(rollouts: Rollouts, network: WideNetwork) -> tuple[Targets, Te
 
 
 @torch.enable_grad()
-def _residuals(network: WideNetwork, t: Tensor, x: Tensor, *choice: Tensor) -> tuple[Tensor, ...]:
+def _residuals(network: WideNetwork, equation: Equation, t: Tensor, x: Tensor, *choice: Tensor) -> tuple[Tensor, ...]:
     """V and ∇V, and the Bellman residual with its gradient under a held action."""
-    equation, x = network.equation, x.detach().requires_grad_()
+    x = x.detach().requires_grad_()
     under = equation.coefficients(t, x, Choice(*choice))
     value, gradient, generator = network.expand(t, x, under.drift, under.sigma)
     residual = equation.residual(Expansion(value, generator, network.ergodic_cost()), under)
     residual = residual + equation.jump_term(t, x, Choice(*choice), network, value)
     return value.detach(), gradient.detach(), residual.detach(), differentiate(residual, x)
+
+
+def _stops(
+    rollouts: Rollouts, network: WideNetwork, value: Tensor, gradient: Tensor, residual: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Where one stops, and the gap with its gradient. Paths go on, so that V is fitted there."""
+    problem, t = network.problem, rollouts.t.flatten()
+    if not problem.stoppable:
+        return rollouts.t < 0, value, gradient
+    cost, slope = value_and_gradient(partial(problem.stop_cost, t), rollouts.x.flatten(0, 1))
+    gap, slope = cost.view_as(value) - value, slope.view_as(gradient).nan_to_num(0, 0, 0)
+    return network.equation.interventions.rate * gap < residual, gap, slope - gradient
 
 
 def _reflections(rollouts: Rollouts, network: WideNetwork) -> tuple[Tensor, Tensor]:

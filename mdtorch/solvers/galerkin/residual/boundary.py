@@ -9,6 +9,7 @@ from mdtorch.equation import Derivatives
 from mdtorch.preparation.guess import Guess
 from mdtorch.preparation.regularity import is_degenerate, normals
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
+from mdtorch.solvers.galerkin.residual.obstacles import Obstacle
 from mdtorch.solvers.galerkin.residual.sampling import Sampler
 from mdtorch.solvers.neural import Residual, parallel
 from mdtorch.support import dot
@@ -47,10 +48,12 @@ def dirichlet_residual(
     parts = t, edge, due, push, held, weight / network.scales.time
     t, edge, due, push, held, weight = (parallel.shard(part[chosen]) for part in parts)
     inputs = network.jets(t, edge, push, sigma=None)
+    obstacle = Obstacle(network, t, edge) if problem.moves_at_will else None
 
     def residual() -> Tensor:
         v = network.head(inputs)
-        return weight * (torch.where(held, v.rate[:, 0], v.value[:, 0]) - due)
+        miss = torch.where(held, v.rate[:, 0], v.value[:, 0]) - due
+        return weight * (-obstacle.bound(-miss, v.value[:, 0]) if obstacle else miss)
 
     return residual
 
@@ -74,7 +77,9 @@ def _avoided(network: ValueNetwork, t: Tensor, edge: Tensor, due: Tensor) -> tup
 
 
 def neumann_residual(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
-    """V's derivative across a reflecting side, weighed by how fast paths would run into it."""
+    """V's derivative across a reflecting side, with any price for that, weighed by how fast paths
+    would run into it.
+    """
     problem, equation, (t, x, weights) = network.problem, network.equation, _some(t, x, weights)
     edge, normal = problem.domain.reflecting_points(x)
     across = (normal[:, None] @ equation.typical_sigma(t, edge))[:, 0].square().sum(1)
@@ -82,8 +87,18 @@ def neumann_residual(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tenso
     speed -= dot(equation.drift(t, edge, equation.greedy(t, edge, network)), normal).clamp(max=0)
     weight = weights * speed * NEUMANN_WEIGHT
     t, edge, normal, weight = map(parallel.shard, (t, edge, normal, weight))
-    inputs = network.jets(t, edge, normal, sigma=None)
-    return lambda: weight * network.head(inputs).rate[:, 0]
+    move, price, length = normal, 0 * t, PUSH * (normal * problem.domain.radii.to(t)).norm(dim=1)
+    if len(problem.pushed_faces.axes):
+        move, price = equation.interventions.reflection(t, edge, normal, network.gradient_at(t, edge))
+    inputs = network.jets(t, edge, move, sigma=None)
+    obstacle = Obstacle(network, t, edge) if problem.intervenes else None
+
+    def residual() -> Tensor:
+        v = network.head(inputs)
+        miss = v.rate[:, 0] + price
+        return weight * (obstacle.bound(length * miss, v.value[:, 0]) / length if obstacle else miss)
+
+    return residual
 
 
 def artificial_residual(

@@ -6,18 +6,20 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import Coefficients, Jumps
+from mdtorch.equation import Coefficients, Jumps, Strategy, acting_on
 from mdtorch.errors import DivergedError
 from mdtorch.preparation.guess import Guess, TrustRegion
 from mdtorch.simulation import Policy
 from mdtorch.solvers.galerkin.recipe import Recipe
 from mdtorch.solvers.galerkin.residual import boundary
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
+from mdtorch.solvers.galerkin.residual.obstacles import Obstacle
 from mdtorch.solvers.galerkin.residual.sampling import Sampler
 from mdtorch.solvers.neural import Batch, Critic, Fitter, Metrics, Residual, parallel
 from mdtorch.support import dot
 
 FIRST_SHARE, GROWN = 0.2, 0.55  # of a growing batch, and of the run when that batch is whole
+GAP_WEIGHT = 0.5, 0.1  # the first, plus the second over the root of the loss
 TRUST = 2.0, 0.05  # the trust radius is the first, plus the second over the loss
 
 
@@ -27,7 +29,7 @@ class ResidualCritic(Critic):
     def __init__(self, network: ValueNetwork, recipe: Recipe, guess: Guess | None) -> None:
         super().__init__()
         self.network, self.recipe, self.guess = network, recipe, guess
-        self.equation, self.problem = replace(network.equation, rule="own"), network.problem
+        self.equation, self.problem = network.equation.sampled, network.problem
         self.opening = recipe.opening / recipe.iterations
         self.trust = guess and TrustRegion.around(self.equation, guess, radius=0.0)
         self.register_buffer("loss", torch.ones(()))
@@ -37,6 +39,9 @@ class ResidualCritic(Critic):
         return [self.recipe.settings.fitter(self.network.mlp, **self.recipe.damping)]
 
     def collect(self, policy: Policy, progress: float) -> Batch:
+        if self.problem.moves_at_will:
+            own = acting_on(self.equation, self.network, policy).strategy
+            self.sampler.intervene(self._given_strategy(progress) or own)
         t, x = map(parallel.shard, self.sampler(self._share(progress)))
         v = self.equation.derivatives(self.network, t, x)
         v = v._replace(value=self._value(t, x, progress)) if self.problem.recursive else v
@@ -65,16 +70,21 @@ class ResidualCritic(Critic):
         if jumps:
             transport = transport.abs() + jumps.applied_to(network, t, x, network(t, x)).abs()
         weights = self._weights(t, x, transport, under.cost)
-        inner = weights * self.sampler.relevance(x)
+        inner = plain = weights
         if self.guess and progress < self.opening:
             # A pseudo-time step from the guess, which keeps V on its branch, and then lengthens.
             rate = 10 * 1e-3 ** (progress / self.opening) / network.scales.time
             cost = under.cost + rate * self.guess.value(t, x) / problem.unit
             under = under._replace(discount=under.discount + rate, cost=cost)
-            inner = 1 / (1 / weights + rate * network.scales.value * network.size(x))
+            inner = plain = 1 / (1 / weights + rate * network.scales.value * network.size(x))
+        else:
+            inner = weights * self.sampler.relevance(x)
+        # κ follows the size of the other terms. A rough V would stick to an obstacle that was firm.
+        firmness = GAP_WEIGHT[0] + GAP_WEIGHT[1] / float(self.loss + 1e-6) ** 0.5
+        urgency = firmness / (plain * network.scales.value * network.size(x))
         chunks = network.chunks(len(x), problem.noises_of(under.sigma))
         residuals = [
-            self._residual(t[k], x[k], under.rows(k), jumps and jumps.rows(k), inner[k])
+            self._residual(t[k], x[k], under.rows(k), jumps and jumps.rows(k), inner[k], urgency[k], progress)
             for k in chunks
         ]
         conditions = []
@@ -92,6 +102,9 @@ class ResidualCritic(Critic):
             self.sampler.adaptive.follow(*map(parallel.gather, (t, x, remaining)))
         self._require_bounded(t, x)
         return {"critic_loss": loss}
+
+    def _given_strategy(self, progress: float) -> Strategy | None:
+        return self.guess.strategy if self.guess and progress < self.opening else None
 
     def _value(self, t: Tensor, x: Tensor, progress: float) -> Tensor | None:
         """V for a recursive cost. The guess's stands in until the network's can serve."""
@@ -111,7 +124,7 @@ class ResidualCritic(Critic):
         return min(1.0, FIRST_SHARE + (1 - FIRST_SHARE) * (progress / GROWN) ** 2)
 
     def _residual(
-        self, t: Tensor, x: Tensor, under: Coefficients, jumps: Jumps | None, weight: Tensor
+        self, t: Tensor, x: Tensor, under: Coefficients, jumps: Jumps | None, weight: Tensor, urgency: Tensor, progress: float
     ) -> Residual:
         """The weighted Bellman residual, as a function of the network's weights."""
         inputs, infinite = self.network.jets(t, x, under.drift, under.sigma), under.cost.isinf()
@@ -119,10 +132,14 @@ class ResidualCritic(Critic):
         weight = weight.masked_fill(infinite, 0)
         under = under._replace(cost=under.cost.masked_fill(infinite, 0))
         after = jumps and self._after_jumps(*jumps.landing(t, x))
+        obstacle = Obstacle(self.network, t, x, self._given_strategy(progress)) if self.problem.intervenes else None
 
         def residual() -> Tensor:
             found = self.equation.residual(v := self.network.expand(inputs), under)
-            return weight * (found + jumps.term(v.value, after()) if jumps and after else found)
+            found = found + jumps.term(v.value, after()) if jumps and after else found
+            if obstacle:
+                found = obstacle.bound(found, v.value, urgency)
+            return weight * found
 
         return residual
 
@@ -141,6 +158,8 @@ class ResidualCritic(Critic):
         if self.guess and scales.output_scaling and not problem.stationary:  # it ignores time
             size = size.minimum(1 + self.guess.value(t, x).abs() / (scales.value * problem.unit))
         terms, floor = transport.abs().maximum(cost.abs() / 2) / size, 1e-3
+        if problem.intervenes:  # where one acts, the terms of waiting say nothing of a gap's size
+            floor = 0.3
         if self.network.weak:
             # V could hide a jump in a shock, which its own steepness would excuse. So go by how
             # steep the noise lets it be, this far from T and from the boundary.

@@ -1,8 +1,11 @@
 """Where the Bellman residual is evaluated."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor, nn
 
+from mdtorch.equation.strategy import ROUGH, Strategy
 from mdtorch.preparation.guess import Guess
 from mdtorch.preparation.truncation import visited
 from mdtorch.problem import Problem
@@ -13,6 +16,7 @@ from mdtorch.support import log_uniform, uniform
 ASIDE = {False: 0.03, True: 0.3}  # the least relevance, by whether the problem is smooth
 ESCAPE_RADIUS = 2.0  # of a particle, in radii of the truncated domain unless that is logarithmic
 FEWEST = 400  # points
+CHANCE = 0.4  # that a particle takes an impulse or a push in one step
 ON_FACE = 0.1  # the share of the fresh points
 
 
@@ -32,7 +36,7 @@ class Sampler(nn.Module):
         particles = int(batch_size * (0.3 if problem.start is None else 0.6))
         self.fresh, adaptive = batch_size - particles, batch_size // 5 * self.traits.weak_boundary
         self.fresh, particles = self.fresh - adaptive // 2, particles - (adaptive + 1) // 2
-        self.visits = None if problem.start is None else guess and visited(equation, guess.policy)
+        self.visits = None if problem.start is None else guess and visited(guess.leading(equation), guess.policy)
         t, x = self._seeds(particles)
         self.register_buffer("t", t.float())
         self.register_buffer("x", x.float())
@@ -77,6 +81,8 @@ class Sampler(nn.Module):
         domain, kind = self.problem.domain, uniform(n, 1)
         inner = domain.sample_all_depths(n)
         depth = log_uniform(n, self.scales.boundary_layer / 2)[:, None]
+        if self.problem.pushes and self.traits.degenerate_boundary:
+            depth = torch.where(kind < ON_FACE, 1e-6, depth)  # only there can no push go on
         near = torch.lerp(domain.boundary_from(inner), inner, depth)
         x = torch.where(kind < 0.4, near, torch.where(kind < 0.7, domain.sample(n), inner))
         x = torch.where(domain.contains(x)[:, None], x, inner)
@@ -89,6 +95,12 @@ class Sampler(nn.Module):
         depth = (kind > ON_FACE) * log_uniform(n, 1e-2)[:, None]
         moved = (self.problem.domain.chart.gaps[which, None] == 0) & (kind < 2 * ON_FACE)
         return torch.where(moved, faces.onto(x, which).lerp(x, depth), x)
+
+    def intervene(self, strategy: Strategy | None) -> None:
+        """Particles hesitate and never stop, since V is wanted where one acts too."""
+        assert strategy is not None
+        taken = replace(strategy, chance=CHANCE).decide(self.t, self.x, ROUGH)
+        self.x = torch.where(taken.ends[:, None], self.x, taken.after)
 
     def advance(self, drift: Tensor, sigma: Tensor, actions: Tensor) -> None:
         """Move the particles, under the terms that the policy gave to their batch."""
@@ -111,7 +123,7 @@ class Sampler(nn.Module):
             running = t < problem.horizon
         near = chart.to_unit(x).abs() < torch.where(chart.stretched, 1.001, ESCAPE_RADIUS).to(x)
         running &= problem.domain.contains(x) & near.all(1)
-        fresh = self._seeds(n)[1] if problem.stationary else problem.sample_start(n)
+        fresh = self._seeds(n)[1] if problem.stationary and not problem.intervenes else problem.sample_start(n)
         x = torch.where(running[:, None], x, fresh.to(x))
         self.t = torch.cat([self.t[n:], torch.where(running, t, 0)])
         self.x = torch.cat([self.x[n:], x])

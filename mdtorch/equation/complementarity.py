@@ -1,0 +1,71 @@
+"""min(Bellman residual, κ · gap) = 0. One acts where a gap is the smaller of the two."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions import Choice
+from mdtorch.equation.hjb import Equation
+from mdtorch.equation.interventions import gaps_of
+from mdtorch.equation.strategy import Strategy
+from mdtorch.equation.value import ClosedForm, ValueModel
+from mdtorch.support import on_rows
+
+Policy = Callable[[Tensor, Tensor], Choice]
+ON_WALL, NEVER = 1e-6, -1e30
+SLACK = 1e-3  # a residual below this share of the equation's terms is no reason for an impulse
+
+
+def acting_on(equation: Equation, v: ValueModel, policy: Policy) -> Equation:
+    """The equation about V, whose paths act when V says so."""
+    equation = equation.about(v)
+    if not equation.problem.intervenes:
+        return equation
+    found = Strategy(equation.interventions, v, partial(_advantages, equation, v, policy))
+    return replace(equation, strategy=found)
+
+
+def _advantages(equation: Equation, v: ValueModel, policy: Policy, t: Tensor, x: Tensor) -> Tensor:
+    problem, interventions, choice = equation.problem, equation.interventions, policy(t, x)
+    here, waiting, size = (part.to(x) for part in equation.residual_of(v, t, x, choice, "fixed"))
+    # Where a path is about to end, waiting costs what is due there.
+    rate, ending = interventions.rate, t >= problem.horizon
+    if not problem.stationary:
+        waiting = torch.where(ending, rate * (problem.terminal_cost(x) - here), waiting)
+    if problem.domain.absorbs:
+        leaving = (problem.domain.walls(x).amin(1) < ON_WALL) & ~ending
+        waiting = torch.where(leaving, rate * (problem.exit_cost(t, x) - here), waiting)
+        ending = ending | leaving
+
+    def stopping(t: Tensor, x: Tensor, ending: Tensor, advantage: Tensor, *choice: Tensor) -> list[Tensor]:
+        """The residual steps from 0 to the cost of a delay, and a smooth V rounds that step off."""
+        delay = _cost_of_delay(equation, v, t, x, Choice(*choice))
+        advantage = torch.where(ending, advantage + 1e-30, advantage - delay / 2)
+        return [torch.where(delay > 0, advantage, NEVER)]
+
+    def impulses(t: Tensor, x: Tensor, waiting: Tensor) -> list[Tensor]:
+        gaps = gaps_of(interventions.impulses(t, x, v.value_at), v.value_at, t, x)
+        return [waiting[:, None] - rate * gaps.T]
+
+    columns = []
+    if problem.stoppable:
+        first = waiting - rate * (problem.stop_cost(t, x) - here)
+        columns.append(on_rows(first >= 0, stopping, [t, x, ending, first, *choice], [first])[0][:, None])
+    if problem.impulses:  # their search is dear, and needless where waiting does as well
+        closed = (0 * waiting + NEVER)[:, None].expand(-1, len(problem.impulses))
+        columns += on_rows(waiting > SLACK * size, impulses, [t, x, waiting], [closed])
+    if problem.pushes:
+        columns.append(waiting[:, None] - rate * interventions.push_gaps(t, x, v.gradient_at(t, x)))
+    found = torch.cat(columns, 1)
+    return torch.where(found > NEVER, found, NEVER)
+
+
+def _cost_of_delay(equation: Equation, v: ValueModel, t: Tensor, x: Tensor, choice: Choice) -> Tensor:
+    """The residual of V wherever that is the cost of stopping, from that cost's own derivatives."""
+    problem, under = equation.problem, equation.coefficients(t, x, choice)
+    own = ClosedForm(problem.stop_cost).expansion_at(t, x, under.drift, problem.matrix(under.sigma))
+    after = ClosedForm(lambda t, x: v.value_at(t, x).to(x).minimum(problem.stop_cost(t, x)))
+    return equation.residual(own, under) + equation.jump_term(t, x, choice, after, own.value, "fixed")

@@ -1,0 +1,140 @@
+"""When to act, and where that leads: the part of a policy that stops, or moves the state at once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mdtorch.equation.interventions import LENGTH, Interventions
+from mdtorch.equation.value import ValueModel
+from mdtorch.support import loops
+
+MOST_IMPULSES = 32  # one after another at one time
+MOST_SECTIONS = 24  # of the search for the end of a push
+PRECISE, ROUGH = 1e-3, 6e-2  # in lengths of a push. Along a path, what is too much costs its cube
+Advantages = Callable[[Tensor, Tensor], Tensor]
+
+
+class Decision(NamedTuple):
+    """A path `ends` if it `stops`, or lands beyond an exit. The `cost`, in the user's unit, then
+    includes what is due for that.
+    """
+
+    origin: Tensor
+    after: Tensor
+    cost: Tensor
+    stops: Tensor
+    ends: Tensor
+
+    @classmethod
+    def waiting(cls, x: Tensor) -> "Decision":
+        nothing = torch.zeros_like(x[:, 0])
+        return cls(x, x, nothing, nothing > 0, nothing > 0)
+
+    @property
+    def acts(self) -> Tensor:
+        return self.ends | (self.after != self.origin).any(1)
+
+    def rows(self, index: Tensor) -> "Decision":
+        return Decision(*(part[index] for part in self))
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """It takes the option whose advantage over waiting, among (n, options), is the most above 0.
+
+    `value` places the impulses. Below a `chance` of 1 it hesitates, wherever V is known.
+    """
+
+    interventions: Interventions
+    value: ValueModel
+    advantages: Advantages
+    chance: float = 1.0
+
+    def decide(self, t: Tensor, x: Tensor, tolerance: float = PRECISE) -> Decision:
+        problem, found = self.interventions.problem, Decision.waiting(x)
+        pushes, deciding = len(problem.pushes), ~found.ends
+        if self.chance < 1:
+            deciding = (torch.rand(len(x)).to(x) < self.chance) | (self._known(x) != x).any(1)
+        wanted = x.new_zeros(x.shape[0], pushes)
+        for count in range(1, MOST_IMPULSES + 1):
+            state = [*found[1:], wanted, torch.zeros_like(deciding)]
+            *parts, wanted, deciding = loops.on_rows(deciding, self._once, [t, *found[1:3]], state)
+            found = Decision(x, *parts)
+            if not problem.impulses or loops.settled("impulses", count, ~deciding):
+                break
+        if not pushes:
+            return found
+
+        def push(t: Tensor, x: Tensor, cost: Tensor, wanted: Tensor) -> list[Tensor]:
+            amounts = self._amounts(t, x, wanted, tolerance)
+            after = problem.domain.clip(x + amounts @ problem.pushes.directions.to(x))
+            return [after, cost + problem.pushes.cost(t, x, amounts)]
+
+        given = [t, found.after, found.cost, wanted]
+        after, cost = loops.on_rows((wanted > 0).any(1), push, given, given[1:3])
+        return found._replace(after=after, cost=cost)
+
+    def _once(self, t: Tensor, x: Tensor, cost: Tensor) -> list[Tensor]:
+        """The fields of a decision, the pushes' advantages, and whether an impulse was taken."""
+        problem, advantages = self.interventions.problem, self.advantages(t, self._known(x))
+        (most, best), instants = advantages.max(1), advantages.shape[1] - len(problem.pushes)
+        at_once, never = (most > 0) & (best < instants), torch.zeros_like(most > 0)
+
+        def take(t: Tensor, x: Tensor, cost: Tensor, best: Tensor) -> list[Tensor]:
+            options = self.interventions.instant(t, x, self.value.value_at)
+            assert options is not None
+            rate, target, lump, exits = (part[0] for part in options.pick(best.clamp(max=instants - 1)))
+            taken = rate > 0
+            after, lump = torch.where(taken[:, None], target, x), torch.where(taken, lump, 0)
+            return [after, cost + problem.unit * lump, taken & exits, taken & ~exits]
+
+        found = [x, cost, never, never]
+        if instants:
+            found = loops.on_rows(at_once, take, [t, x, cost, best], found)
+        after, cost, ends, again = found
+        stops = ends & (best == 0) if problem.stoppable else never
+        return [after, cost, stops, ends, advantages[:, instants:] * ~at_once[:, None], again]
+
+    def _amounts(self, t: Tensor, x: Tensor, wanted: Tensor, tolerance: float) -> Tensor:
+        """For each push, a bracket on where its advantage ends is found and then narrowed.
+
+        In few dimensions a call costs more than its rows, so each tries several amounts.
+        """
+        problem, lengths = self.interventions.problem, self.interventions.lengths(self._known(x))
+        unit = self.interventions.chart.to_unit(x).abs().clamp(min=1)
+        longest = lengths * 2 * unit.norm(dim=1, keepdim=True) / LENGTH  # or opposed ones never end
+        count = 7 if x.shape[1] <= 3 else 1
+        rungs = torch.arange(1, count + 1).to(x)[:, None, None]
+        tried, wanted, low, high = 0 * lengths[None], wanted[None], 0 * lengths, 0 * lengths
+        for rounds in range(1, MOST_SECTIONS + 1):
+            # A push that has much more to gain also makes waiting look dear beside the others.
+            more = (wanted > 0) & (2 * wanted >= wanted.amax(2, True))
+            high = torch.where((more & (tried >= high)).all(0), torch.inf, high)
+            high = high.minimum(torch.where(wanted > 0, torch.inf, tried).amin(0))
+            low = low.maximum(torch.where(more & (tried < high), tried, 0).amax(0)).minimum(high)
+            narrow = (high - low <= tolerance * lengths).all(1)
+            if loops.settled(f"pushes to {tolerance}", rounds, narrow) or rounds == MOST_SECTIONS:
+                break
+            further = torch.where(low > 0, low * 2**rungs, lengths * 2 ** (rungs - (count + 1) / 2))
+            tried = torch.where(high < torch.inf, low + (high - low) * rungs / (count + 1), further)
+            tried = torch.where(narrow[:, None], high, tried)
+            there = (x + tried @ problem.pushes.directions.to(x)).flatten(0, 1)
+            given = [t.repeat(count), x.repeat(count, 1), there]
+            still = torch.zeros_like(tried).flatten(0, 1)
+            (wanted,) = loops.on_rows((~narrow).repeat(count), self._pushing, given, [still])
+            wanted = torch.where(tried < longest, wanted.view(tried.shape), -1)
+        return torch.where(high < torch.inf, high, low)
+
+    def _pushing(self, t: Tensor, origin: Tensor, x: Tensor) -> list[Tensor]:
+        problem = self.interventions.problem
+        found = self.advantages(t, self._known(x))[:, -len(problem.pushes) :]
+        inside = (problem.domain.outline(x) >= 0).all(1) & self.interventions.reaches(origin, x[None])[0]
+        return [torch.where(inside[:, None], found, -1)]
+
+    def _known(self, x: Tensor) -> Tensor:
+        """Beyond the truncated domain it decides as on its edge."""
+        chart, domain = self.interventions.chart, self.interventions.problem.domain
+        return domain.clip(x).clamp(chart.low.to(x), chart.high.to(x))

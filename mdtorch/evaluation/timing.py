@@ -1,0 +1,50 @@
+"""What a policy loses by acting too early or too late.
+
+Its own paths show what it costs beyond V. They cannot show that waiting would have paid, so paths
+that hesitate give a bound from below, as in the dual method for American options: V, plus the
+complementarity residual on the way, plus the gap of stopping at the time that is best in hindsight.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mdtorch.evaluation.defect import STEPS, Defect
+from mdtorch.evaluation.points import Estimate, standard_error, weighted_starts
+from mdtorch.simulation import path_length, visits
+from mdtorch.support import seeded
+
+CHANCE = 0.15  # that a path which hesitates acts in a step
+
+
+def timing_regret(defect: Defect, n: int, steps: int = STEPS) -> Estimate:
+    """The mean distance between the two at the start, relative to the value there."""
+    t, x, weights = weighted_starts(defect.problem, defect.height, n)
+    key = int(torch.randint(2**31, ()))
+    upper, lower = (seeded(key)(_beyond_value)(defect, t, x, steps, bound) for bound in (False, True))
+    sizes = (defect.height(t, x).to(x) + upper).abs()
+    if defect.problem.average:
+        sizes = 0 * t + abs(defect.average) * path_length(defect.equation)
+    losses = weights * (upper - lower) / (weights * sizes).mean().clamp(min=1e-30)
+    return Estimate.positive(float(losses.mean()), standard_error(losses))
+
+
+def _beyond_value(defect: Defect, t: Tensor, x: Tensor, steps: int, bound: bool) -> Tensor:
+    """One sample from each point, of the policy's cost or of the `bound`, less V."""
+    solution, equation, stoppable = defect.solution, defect.equation, defect.problem.stoppable
+    assert equation.strategy is not None
+    if bound:
+        equation = replace(equation, strategy=replace(equation.strategy, chance=CHANCE))
+    total, least, steps = 0 * t, torch.full_like(t, torch.inf), defect.refinement * steps
+    for step, stay in visits(equation, solution.choice_at, t, x, steps, 1, solution.covers):
+        rate, acting = defect.rates(step)[0], defect.acting_miss(step)
+        if bound:
+            gaps = equation.interventions.gaps(step.t, step.x, solution).to(x)
+            rate = torch.cat([rate[:, None], equation.interventions.rate * gaps[:, stoppable:]], 1)
+            rate, acting = rate.amin(1), acting.clamp(max=0)
+            if stoppable:
+                stopped = total[step.rows] + step.weight * gaps[:, 0]
+                least[step.rows] = least[step.rows].minimum(stopped)
+        total[step.rows] += rate.where(stay > 0, 0) * stay + acting + defect.boundary_miss(step)
+    return total.minimum(least)

@@ -1,0 +1,55 @@
+"""Stopping and interventions for the residual critic, which fits min(residual, κ · gap)."""
+
+import torch
+from torch import Tensor
+
+from mdtorch.equation import Strategy
+from mdtorch.equation.interventions import gaps_of
+from mdtorch.solvers.galerkin.residual.network import ValueNetwork
+
+
+class Obstacle:
+    """The cheapest way to act at each of some points, held while the network's weights change.
+
+    Given a strategy, it is that one's way, and that one also says where to act.
+    """
+
+    def __init__(
+        self, network: ValueNetwork, t: Tensor, x: Tensor, given: Strategy | None = None
+    ) -> None:
+        self.network, problem, interventions = network, network.problem, network.equation.interventions
+        self.instant = interventions.instant(t, x, given.value.value_at if given else network)
+        gaps = [gaps_of(self.instant, network, t, x).T] if self.instant else []
+        instants = gaps[0].shape[1] if gaps else 0
+        if problem.pushes:
+            gaps.append(interventions.push_gaps(t, x, network.gradient_at(t, x)))
+        table = torch.cat(gaps, 1)
+        least, best = (-given.advantages(t, x) if given else table).min(1)
+        self.open = table.gather(1, best[:, None])[:, 0] < torch.inf
+        self.acts, self.pushed = (least < 0) & self.open if given else None, best >= instants
+
+        self._after, self._along = None, None
+        if self.instant:
+            self.instant = self.instant.pick(best.clamp(max=instants - 1))
+            self._after = network.inputs(*self.instant.landing(t, x)) if problem.impulses else None
+        if problem.pushes:
+            which = (best - instants).clamp(min=0)[:, None]
+            length = interventions.lengths(x).gather(1, which)
+            step = length * problem.pushes.directions.to(x)[which[:, 0]]
+            self._price = (length * problem.pushes.prices(t, x).gather(1, which))[:, 0] / problem.unit
+            self._along = network.jets(t, x, step, sigma=None)
+
+    def gap(self, here: Tensor) -> Tensor:
+        """As a function of the weights, given V `here`."""
+        gap = here
+        if self.instant:
+            there = here if self._after is None else self.network.head(self._after)[:, 0]
+            gap = self.instant.changes(here, there)[0]
+        if self._along:
+            gap = torch.where(self.pushed, self._price + self.network.head(self._along).rate[:, 0], gap)
+        return gap
+
+    def bound(self, waiting: Tensor, here: Tensor, rate: Tensor | float = 1.0) -> Tensor:
+        """What waiting leaves, or where one acts, `rate` times the gap."""
+        gap = rate * self.gap(here)
+        return torch.where(self.open & (gap < waiting) if self.acts is None else self.acts, gap, waiting)
