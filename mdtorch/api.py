@@ -114,7 +114,8 @@ def plot(
     ranges: Mapping[int | str, Sequence[float]] | None = None,
     curves: Mapping[int | str, Sequence[float]] | None = None,
 ) -> "Figures":
-    """Matplotlib figures by name: "value", "policy", "paths", "distribution" and "convergence".
+    """Matplotlib figures by name: "value", "policy", "decision", "paths", "distribution" and
+    "convergence", as far as the problem has them.
 
     A notebook shows them all. Elsewhere, call `savefig` on one.
 

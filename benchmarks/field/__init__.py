@@ -4,11 +4,11 @@ import time
 import warnings
 
 import mdtorch as md
-from benchmarks.field import applied, draws, jumps, models, rough, space, terms, traps
+from benchmarks.field import applied, draws, jumps, models, rough, space, stopping, terms, traps
 from benchmarks.field.case import score
 
 CASES = rough.CASES | space.CASES | models.CASES | applied.CASES | traps.CASES
-CASES |= terms.CASES | jumps.CASES
+CASES |= terms.CASES | jumps.CASES | stopping.CASES
 
 
 def measure(name, **settings):

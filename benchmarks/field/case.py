@@ -30,13 +30,15 @@ class AtTheStart(Case):
 
 
 class Textbook(NamedTuple):
-    """A case with a known `action(t, x)` or `average`, judged on the start's region."""
+    """A case with a known `action(t, x)`, `average` or decision, judged on the start's region."""
 
     problem: md.Problem
     value: Callable
     action: Callable | None = None
     average: float | None = None
     timed: bool = True  # or else at t = 0 alone
+    stops: Callable | None = None
+    moves_to: Callable | None = None
 
     def errors(self, solution, t, x):
         t, figures = t * self.timed, {}
@@ -44,6 +46,11 @@ class Textbook(NamedTuple):
         if self.average is not None:
             figures["average"] = abs(solution.average / self.average - 1)
             found, true = found - found.mean(), true - true.mean()
+        if self.stops is not None:
+            figures["stops"] = float((solution.stops(t, x) != self.stops(t, x)).double().mean())
+        if self.moves_to is not None:
+            misses = solution.moves_to(t, x) - self.moves_to(t, x)
+            figures["moves"] = float(misses.norm(dim=1).sum() / (x - x.mean(0)).norm(dim=1).sum())
         if self.action is None:
             return figures | {"value": relative(found - true, true)}
         return figures | _errors(found, true, solution.action(t, x), self.action(t, x))

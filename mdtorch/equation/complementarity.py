@@ -40,7 +40,9 @@ def _advantages(equation: Equation, v: ValueModel, policy: Policy, t: Tensor, x:
         waiting = torch.where(leaving, rate * (problem.exit_cost(t, x) - here), waiting)
         ending = ending | leaving
 
-    def stopping(t: Tensor, x: Tensor, ending: Tensor, advantage: Tensor, *choice: Tensor) -> list[Tensor]:
+    def stopping(
+        t: Tensor, x: Tensor, ending: Tensor, advantage: Tensor, *choice: Tensor
+    ) -> list[Tensor]:
         """The residual steps from 0 to the cost of a delay, and a smooth V rounds that step off."""
         delay = _cost_of_delay(equation, v, t, x, Choice(*choice))
         advantage = torch.where(ending, advantage + 1e-30, advantage - delay / 2)
@@ -53,7 +55,9 @@ def _advantages(equation: Equation, v: ValueModel, policy: Policy, t: Tensor, x:
     columns = []
     if problem.stoppable:
         first = waiting - rate * (problem.stop_cost(t, x) - here)
-        columns.append(on_rows(first >= 0, stopping, [t, x, ending, first, *choice], [first])[0][:, None])
+        columns.append(
+            on_rows(first >= 0, stopping, [t, x, ending, first, *choice], [first])[0][:, None]
+        )
     if problem.impulses:  # their search is dear, and needless where waiting does as well
         closed = (0 * waiting + NEVER)[:, None].expand(-1, len(problem.impulses))
         columns += on_rows(waiting > SLACK * size, impulses, [t, x, waiting], [closed])
@@ -63,9 +67,13 @@ def _advantages(equation: Equation, v: ValueModel, policy: Policy, t: Tensor, x:
     return torch.where(found > NEVER, found, NEVER)
 
 
-def _cost_of_delay(equation: Equation, v: ValueModel, t: Tensor, x: Tensor, choice: Choice) -> Tensor:
+def _cost_of_delay(
+    equation: Equation, v: ValueModel, t: Tensor, x: Tensor, choice: Choice
+) -> Tensor:
     """The residual of V wherever that is the cost of stopping, from that cost's own derivatives."""
     problem, under = equation.problem, equation.coefficients(t, x, choice)
     own = ClosedForm(problem.stop_cost).expansion_at(t, x, under.drift, problem.matrix(under.sigma))
     after = ClosedForm(lambda t, x: v.value_at(t, x).to(x).minimum(problem.stop_cost(t, x)))
-    return equation.residual(own, under) + equation.jump_term(t, x, choice, after, own.value, "fixed")
+    return equation.residual(own, under) + equation.jump_term(
+        t, x, choice, after, own.value, "fixed"
+    )

@@ -75,9 +75,16 @@ class Interventions:
 
         Otherwise a V that is linear along it, and low enough, would solve the equation.
         """
-        domain, steps = self.problem.domain, self.lengths(x).T[..., None] * self.problem.pushes.directions.to(x)[:, None]
-        inside = (domain.outline((x + 1e-3 * steps).flatten(0, 1)) >= 0).all(1).view(steps.shape[:2])
-        return (inside & self.reaches(x, domain.clip((x + steps / 8).flatten(0, 1)).view(steps.shape))).T
+        domain, steps = (
+            self.problem.domain,
+            self.lengths(x).T[..., None] * self.problem.pushes.directions.to(x)[:, None],
+        )
+        inside = (
+            (domain.outline((x + 1e-3 * steps).flatten(0, 1)) >= 0).all(1).view(steps.shape[:2])
+        )
+        return (
+            inside & self.reaches(x, domain.clip((x + steps / 8).flatten(0, 1)).view(steps.shape))
+        ).T
 
     def reaches(self, x: Tensor, targets: Tensor) -> Tensor:
         """Whether targets (k, n, d) are in the chart's box, or no further from it than x is."""
@@ -113,10 +120,14 @@ class Interventions:
         faces, (k, n) = self.problem.pushed_faces, gaps.shape
         on = faces.depths(x) <= 1e-9 * self.problem.domain.radii[faces.axes]
         after = faces.depths(options.targets.flatten(0, 1)).view(k, n, len(faces.axes))
-        leaves = (on & ((after > faces.depths(x)) | options.exits[..., None])).any(2) & (gaps < torch.inf)
+        leaves = (on & ((after > faces.depths(x)) | options.exits[..., None])).any(2) & (
+            gaps < torch.inf
+        )
         return leaves & (torch.arange(k)[:, None] == gaps.where(leaves, torch.inf).argmin(0))
 
-    def reflection(self, t: Tensor, x: Tensor, normal: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+    def reflection(
+        self, t: Tensor, x: Tensor, normal: Tensor, gradient: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """The move and the cost that bring a state in by a unit, at a side with this `normal`.
 
         That is the normal itself, for free, unless the side is one that the best push guards.

@@ -13,7 +13,7 @@ from mdtorch.support import loops
 
 MOST_IMPULSES = 32  # one after another at one time
 MOST_SECTIONS = 24  # of the search for the end of a push
-PRECISE, ROUGH = 1e-3, 6e-2  # in lengths of a push. Along a path, what is too much costs its cube
+PRECISE, ROUGH = 1e-3, 0.13  # in lengths of a push. Along a path, what is too much costs its cube
 Advantages = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -86,7 +86,9 @@ class Strategy:
         def take(t: Tensor, x: Tensor, cost: Tensor, best: Tensor) -> list[Tensor]:
             options = self.interventions.instant(t, x, self.value.value_at)
             assert options is not None
-            rate, target, lump, exits = (part[0] for part in options.pick(best.clamp(max=instants - 1)))
+            rate, target, lump, exits = (
+                part[0] for part in options.pick(best.clamp(max=instants - 1))
+            )
             taken = rate > 0
             after, lump = torch.where(taken[:, None], target, x), torch.where(taken, lump, 0)
             return [after, cost + problem.unit * lump, taken & exits, taken & ~exits]
@@ -131,7 +133,9 @@ class Strategy:
     def _pushing(self, t: Tensor, origin: Tensor, x: Tensor) -> list[Tensor]:
         problem = self.interventions.problem
         found = self.advantages(t, self._known(x))[:, -len(problem.pushes) :]
-        inside = (problem.domain.outline(x) >= 0).all(1) & self.interventions.reaches(origin, x[None])[0]
+        inside = (problem.domain.outline(x) >= 0).all(1) & self.interventions.reaches(
+            origin, x[None]
+        )[0]
         return [torch.where(inside[:, None], found, -1)]
 
     def _known(self, x: Tensor) -> Tensor:

@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
-from mdtorch.equation import ClosedForm, minimise
+from mdtorch.actions import Choice
+from mdtorch.equation import ClosedForm, Equation, minimise
 from mdtorch.equation.mirror_step import EXACT_STEP
 from mdtorch.evaluation import points
 from mdtorch.evaluation.points import model_of, relative
-from mdtorch.simulation import bundled, path_length, visits
+from mdtorch.simulation import Step, bundled, path_length, visits
 from mdtorch.solution import Solution, storage
-from mdtorch.support import ValueFunction, seeded, with_autograd
+from mdtorch.support import ValueFunction, dot, seeded, with_autograd
 
 
 @with_autograd
@@ -67,7 +68,19 @@ def true_regret(solution: Solution, exact: ValueFunction, t: Tensor, x: Tensor) 
         hamiltonian = equation.hamiltonian(step.t, step.x, ClosedForm(exact))
         best = minimise(hamiltonian, len(step.x), length=EXACT_STEP)
         total.index_add_(0, step.rows, time_spent * (hamiltonian(step.choice) - hamiltonian(best)))
+        if equation.problem.intervenes:
+            total.index_add_(0, step.rows, _mistimed(equation, exact, step, time_spent, best))
     return total
+
+
+def _mistimed(
+    equation: Equation, exact: ValueFunction, step: Step, time_spent: Tensor, best: Choice
+) -> Tensor:
+    """What it loses by waiting where V* acts, and by acting where V* has a gap."""
+    waiting = equation.residual_of(ClosedForm(exact), step.t, step.x, best, "fixed")[1]
+    gap = step.weight * (exact(step.t, step.x) * ~step.halts - exact(step.t, step.origin))
+    pushed = step.weight * dot(ClosedForm(exact).gradient_at(step.t, step.contact), step.push)
+    return time_spent * waiting + step.fee + gap + step.push_cost + pushed
 
 
 def compare(first: Solution, second: Solution, seed: int = 0) -> dict[str, float]:
@@ -76,6 +89,7 @@ def compare(first: Solution, second: Solution, seed: int = 0) -> dict[str, float
     Returns:
         value, action: relative L² distances.
         value_max: the largest difference between the values.
+        decision: where one may stop or intervene, the share of the points where just one acts.
         average: the relative distance between long-run averages, where the problem has one.
     """
     storage.require_same(first.problem, storage.fingerprint(second.problem))
@@ -89,6 +103,9 @@ def compare(first: Solution, second: Solution, seed: int = 0) -> dict[str, float
     }
     if first.problem.controls.present:
         distances["action"] = relative(first.action(t, x) - (action := second.action(t, x)), action)
+    if first.problem.intervenes:
+        acts = [one.stops(t, x) | (one.moves_to(t, x) != x).any(1) for one in (first, second)]
+        distances["decision"] = float((acts[0] != acts[1]).double().mean())
     if first.problem.average:
         distances["average"] = abs(first.average - second.average) / (abs(second.average) + 1e-30)
     return distances

@@ -92,7 +92,7 @@ class Defect:
             rates = self.rates(step, repeats)
             misses = rates.where(time_spent > 0, 0) * time_spent + self.shortfall(step)
             samples.index_add_(1, step.rows, misses)
-            late.add(step, misses[1], step.under.cost * time_spent + step.lump + step.fee)
+            late.add(step, misses[1], step.under.cost * time_spent + step.lumps)
         if self.problem.average:  # V counts up to a constant
             samples = samples - (samples * weights.repeat(repeats)).mean(1, True) / weights.mean()
         parts = samples.view(2, repeats, -1), self.height(t, x), weights
@@ -131,20 +131,22 @@ class Defect:
         return self.boundary_miss(step) + self.acting_miss(step)
 
     def acting_miss(self, step: Step) -> Tensor:
-        """What stopping or moving costs beyond V. Only an estimate of V outside could tell more."""
+        """What stopping or moving costs beyond V."""
 
-        def miss(t: Tensor, origin: Tensor, x: Tensor, weight: Tensor, fee: Tensor, halts: Tensor) -> list[Tensor]:
+        def miss(
+            t: Tensor, origin: Tensor, x: Tensor, weight: Tensor, fee: Tensor, halts: Tensor
+        ) -> list[Tensor]:
             before, after = (self.solution.value_at(t, one).to(x) for one in (origin, x))
-            return [(fee + weight * (after * ~halts - before)) * self.solution.covers(origin)]
+            return [(fee + weight * (after * ~halts - before)) * self.is_known(origin)]
 
         acts = step.halts | (step.origin != step.x).any(1)
         given = [step.t, step.origin, step.x, step.weight, step.fee, step.halts]
-        return on_rows(acts, miss, given, [step.fee])[0]
+        return on_rows(acts, miss, given, [0 * step.fee])[0]
 
     def boundary_miss(self, step: Step) -> Tensor:
         """What the paths that stop in this step are charged beyond V, times their weight.
 
-        With it comes what V changes by, for free, as a reflecting boundary pushes a path back.
+        With it comes what V changes by as a reflecting boundary pushes a path back, and its price.
         """
         problem, extra, ending = self.problem, torch.zeros_like(step.t), step.stopping > 1e-6
         if ending.any():
@@ -156,11 +158,16 @@ class Defect:
         if problem.domain.reflects and (pushed := step.push.any(1)).any():
             gradient = self.solution.gradient_at(step.t[pushed], step.contact[pushed])
             gain = self.equation.neumann_residual(gradient, step.push[pushed])
-            extra[pushed] += step.weight[pushed] * gain.to(extra)
+            extra[pushed] += step.weight[pushed] * gain.to(extra) + step.push_cost[pushed]
         if (lost := ~self.solution.covers(step.contact) & ~step.halts).any():
             size = self.height(step.t[lost], step.x[lost]).abs().to(extra)
             extra[lost] += UNKNOWN * (step.weight - step.stopping)[lost] * size
         return extra
+
+    def is_known(self, x: Tensor) -> Tensor:
+        """Where paths act, they stay well within a truncated domain that a long step may leave."""
+        within = self.problem.domain.chart.to_unit(x).abs().amax(1) < 1.01
+        return within | (not self.problem.intervenes)
 
     def _residuals(self, step: Step, rule: Rule) -> tuple[Tensor, Tensor]:
         """The local part and the jumps'. That is their mean, so a rare one counts on every path."""
@@ -180,13 +187,15 @@ class Defect:
         """
         noises = 2 if self.problem.domain.dim <= 10 else 4 / repeats
         share = min(1.0, noises / self.problem.noises_of(step.under.sigma))
-        rows = ((uniform(len(step.x)) < share) & (step.dt > 0)).nonzero()[:, 0]
+        # ∇²V may jump where one begins to act, and a push ends just there.
+        waits, probe = (step.origin == step.x).all(1), PROBE / (1 + 3 * self.problem.intervenes)
+        rows = ((uniform(len(step.x)) < share) & (step.dt > 0) & waits).nonzero()[:, 0]
         if not len(rows):
             return residual
         t, x, drift, dt = (part[rows] for part in (step.t, step.x, step.under.drift, step.dt))
         sigma = self.problem.matrix(step.under.sigma.expand(len(step.x), -1, -1)[rows])
         here = self.solution.value_at(t, x)
-        short = (dt * reach**2 / sigma.shape[2] for reach in (PROBE, PROBE / 2))
+        short = (dt * reach**2 / sigma.shape[2] for reach in (probe, probe / 2))
         coarse, fine = ((self._mean_after(t, x, drift, sigma, h) - here) / h for h in short)
         rate = (4 * fine - coarse) / 3 + step.under.cost[rows] - step.under.discount[rows] * here
         rate = rate - self.average
@@ -197,7 +206,7 @@ class Defect:
         problem, noises = self.problem, sigma.shape[2]
         shocks = sigma.permute(2, 0, 1) * (noises * h).sqrt()[:, None]
         after = (x + drift * h[:, None] + torch.cat([shocks, -shocks])).flatten(0, 1)
-        inside = problem.domain.contains(after)
+        inside = problem.domain.contains(after) & self.is_known(after)
         after = torch.where(inside[:, None], after, x.repeat(2 * noises, 1))
         later = (t if problem.stationary else t + h).repeat(2 * noises)
         values = torch.where(inside, self.solution.value_at(later, after).to(x), torch.nan)

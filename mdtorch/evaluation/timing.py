@@ -22,7 +22,9 @@ def timing_regret(defect: Defect, n: int, steps: int = STEPS) -> Estimate:
     """The mean distance between the two at the start, relative to the value there."""
     t, x, weights = weighted_starts(defect.problem, defect.height, n)
     key = int(torch.randint(2**31, ()))
-    upper, lower = (seeded(key)(_beyond_value)(defect, t, x, steps, bound) for bound in (False, True))
+    upper, lower = (
+        seeded(key)(_beyond_value)(defect, t, x, steps, bound) for bound in (False, True)
+    )
     sizes = (defect.height(t, x).to(x) + upper).abs()
     if defect.problem.average:
         sizes = 0 * t + abs(defect.average) * path_length(defect.equation)

@@ -33,7 +33,8 @@ def export(
     """Write a file whose suffix chooses its format.
 
     `.pt2` (torch.export) and `.onnx` hold the policy: float32 t (n,) and x (n, d) give actions
-    (n, p), for any n; without actions they give values (n,).
+    (n, p), for any n; without actions they give values (n,). Where one may stop or intervene,
+    `stops` (n,) and `moves_to` (n, d) follow.
     `.npz` holds values and actions at `times` times and `points` per axis.
     """
     file = Path(path).expanduser()
@@ -57,10 +58,12 @@ def export(
 def _write_policy(solution: Solution, suffix: str, content: io.BytesIO) -> None:
     task = solution.problem
 
-    def policy(t: Tensor, x: Tensor) -> Tensor:
-        if not task.controls.present:
-            return solution.value_in_users_terms(t, x)
-        return solution.action_at(*solution.clip_for_policy(t, x))
+    def policy(t: Tensor, x: Tensor) -> Any:
+        if task.controls.present:
+            first = solution.action_at(*solution.clip_for_policy(t, x))
+        else:
+            first = solution.value_in_users_terms(t, x)
+        return (first, *solution.decision_at(t, x)) if task.intervenes else first
 
     example = tuple(part.float() for part in solution.problem.examples()[:2])
     batch = torch.export.Dim("batch")
@@ -78,7 +81,8 @@ def _write_policy(solution: Solution, suffix: str, content: io.BytesIO) -> None:
                 # Its optimiser takes minutes over a long graph, and a runtime has its own.
                 names: dict[str, Any] = {
                     "input_names": ["time", "state"],
-                    "output_names": ["action" if task.controls.present else "value"],
+                    "output_names": ["action" if task.controls.present else "value"]
+                    + ["stops", "moves_to"] * task.intervenes,
                 }
                 model = torch.onnx.export(program, **names, verbose=False, optimize=False)
                 assert model is not None
@@ -118,6 +122,7 @@ def _on_grid(solution: Solution, points: int | None, times: int | None) -> dict[
     x = torch.stack(torch.meshgrid(*ticks, indexing="ij"), -1)
     t = np.linspace(0, 0 if task.stationary else task.horizon, times)
     queries = [solution.value, *[solution.action] * task.controls.present]
+    queries += [solution.stops, solution.moves_to] * task.intervenes
     return {
         "format_version": np.array(storage.FORMAT_VERSION),
         "t": t,

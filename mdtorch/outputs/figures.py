@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mdtorch.errors import InputError
+from mdtorch.outputs.decisions import draw_decisions
 from mdtorch.outputs.distribution import Distribution
 from mdtorch.outputs.maps import Plane, draw_arrows, draw_map, panels
 from mdtorch.outputs.path_figures import draw_bands, draw_distribution, shown_actions
@@ -53,6 +54,9 @@ def overview(
     figures = Figures(value=value)
     if view.task.controls.present:
         figures["policy"] = _policy(subject, view, times)
+    if view.task.intervenes:
+        titles = {moment: f"Decision{_when(moment)}" for moment in times}
+        figures["decision"] = draw_decisions(subject, view, titles)
     figures |= {"paths": draw_bands(sample, view), "distribution": _late_states(sample, view)}
     if subject.history:
         figures["convergence"] = convergence(subject.history)

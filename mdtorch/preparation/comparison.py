@@ -52,7 +52,9 @@ def best_rival(
 def _diverts(equation: Equation, rival: Guess, paths: Trial) -> bool:
     """Whether its paths go where those with the same start and noise never do."""
     factor, steps = paths
-    others = trial_steps(rival.leading(equation), rival.policy, factor * TRIAL_STEPS, len(steps[0].x))
+    others = trial_steps(
+        rival.leading(equation), rival.policy, factor * TRIAL_STEPS, len(steps[0].x)
+    )
     theirs, ours = (_route(equation, one, math.ceil(factor / 4)) for one in (others, steps))
     gaps = torch.cdist(theirs, ours, p=math.inf).amin(2).amax(1)
     return bool((gaps > APART).double().mean() > DIVERTED)
@@ -101,7 +103,7 @@ def _costs(equation: Equation, own: Guess, policy: Policy, x: Tensor, times: Ten
     (total, late), settled = torch.zeros(2, PATHS).double(), 2 * len(times) // 3
     for index, step in enumerate(walk(equation, policy, x, times)):
         total[step.rows] += step.cost
-        rate = step.under.cost + ((step.lump + step.fee) / step.duration).nan_to_num(0, 0, 0)
+        rate = step.under.cost + (step.lumps / step.duration).nan_to_num(0, 0, 0)
         late[step.rows] += rate * (index >= settled) / (len(times) - 1 - settled)
         if step.unfinished.any() and not problem.average:
             steady = discount and not problem.intervenes

@@ -155,7 +155,7 @@ def _search(scheme: Scheme, t: Tensor, v: Tensor, a: Tensor) -> tuple[Tensor, fl
     actions, n = scheme.equation.problem.actions, len(a)
     if isinstance(actions, Finite):
         others = actions.sample(min(actions.size, MOST_POINTS)).expand(n, -1, -1)
-        best = _best(scheme, t, v, torch.cat([a[:, None], others], 1))
+        best = _best(scheme, t, v, torch.cat([a[:, None], others], 1)) if actions.size > 1 else a
         return best, float(((best - a).abs() > 0.1 * a.abs()).any(1).double().mean())
     far = torch.zeros(n, dtype=torch.bool)
     for k in torch.randperm(actions.dim)[:MOST_COORDINATES].tolist():

@@ -41,7 +41,7 @@ class Polynomial(Scheme):
         require_finite(rows)
         self.fit = torch.linalg.pinv(rows, rtol=1e-5)[:, : len(weight)] * weight
         self.least = self.rate = problem.stationary * LEAST_RATE / equation.effective_horizon
-        self.interventions = equation.interventions
+        self.interventions, self._sigma = equation.interventions, self.x[:0]
         self.cells = (CELL * self.chart.lengths(self.x))[:, None].expand(len(self.x), 2, -1)
         self.last, self.affine_fit = self.terminal(), torch.linalg.pinv(self._affine(self.x))
 
@@ -62,10 +62,14 @@ class Polynomial(Scheme):
         unit, (first, second) = self.chart.to_unit(x), self.chart.derivatives(x)
         drift = first * under.drift + second * under.sigma.square().sum(2) / 2
         noise = under.sigma * first[..., None]
-        products = unit[:, i] * drift[:, j] + unit[:, j] * drift[:, i] + (noise @ noise.mT)[:, i, j]
-        found = (with_curvature(partial(self._dilated, k), x, under.sigma) for k in DILATIONS)
-        own = torch.stack([trace + dot(gradient, under.drift) for _, gradient, trace in found], 1)
-        cubes = 3 * unit * (unit * drift + noise.square().sum(2))
+        variances = noise.square().sum(2)
+        covariances = (noise @ noise.mT)[:, i, j] if x.shape[1] <= FULL else variances
+        products = unit[:, i] * drift[:, j] + unit[:, j] * drift[:, i] + covariances
+        if not torch.equal(under.sigma, self._sigma):  # which takes a pass for each noise
+            self._sigma, parts = under.sigma, (partial(self._dilated, k) for k in DILATIONS)
+            self._curved = [with_curvature(part, x, under.sigma) for part in parts]
+        own = torch.stack([trace + dot(slope, under.drift) for _, slope, trace in self._curved], 1)
+        cubes = 3 * unit * (unit * drift + variances)
         rates = torch.cat([0 * own[:, :1], own, drift, cubes[:, self.chart.stretched], products], 1)
         rates = rates - under.discount[:, None] * self._nodal_basis
         if jumps:

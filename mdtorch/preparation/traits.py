@@ -141,8 +141,8 @@ def _sizes(problem: Problem) -> dict[str, Any]:
         own = float(rates.nanmedian(0).values.max())
         approach_rate = HEADROOM * (max(own, 1 / problem.horizon, discount) or 1.0)
     if problem.jumps:
-        variances = (
-            variances + seeded(0)(Jumps.of)(problem, (t, x, action.expand_as(a))).variances(x)
+        variances = variances + seeded(0)(Jumps.of)(problem, (t, x, action.expand_as(a))).variances(
+            x
         )
     radii = problem.domain.chart.lengths(x)
     return {

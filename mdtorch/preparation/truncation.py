@@ -67,7 +67,7 @@ def with_margin(equation: Equation) -> Equation:
 
 def with_tails(equation: Equation, policy: Policy) -> Equation:
     """Wide enough for the rarest of many paths too, since heavy tails may carry much of V."""
-    if equation.problem.domain.bounded:
+    if equation.problem.domain.bounded or equation.problem.noise_is_dear:
         return equation
     chart, x = equation.problem.domain.chart, visited(equation, policy, paths=8 * PATHS).x
     return on_states(equation, x.amin(0).minimum(chart.low), x.amax(0).maximum(chart.high))

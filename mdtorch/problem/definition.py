@@ -145,7 +145,9 @@ class Problem(Dynamics):
         columns = [scalars, self.drift(t, x, a)]
         if self.noise_varies:  # a few rows at a time, since each may hold d² numbers
             chunks = slices(len(x), max(64, 2**19 // (x.shape[1] * self.noises)))
-            columns.append(torch.cat([self.variances(self.sigma(t[k], x[k], a[k])) for k in chunks]))
+            columns.append(
+                torch.cat([self.variances(self.sigma(t[k], x[k], a[k])) for k in chunks])
+            )
         return torch.cat(columns, 1)
 
     def around(self, stored: Sequence[Any] | None) -> Self:

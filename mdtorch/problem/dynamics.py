@@ -43,6 +43,11 @@ class Dynamics(Task):
     def noise_varies(self) -> bool:
         return not isinstance(self._diffusion, dict)
 
+    @property
+    def noise_is_dear(self) -> bool:
+        """Whether each point has a matrix of its own that is large."""
+        return self.noise_varies and not self.compact and self.domain.dim * self.noises > 2000
+
     def diffusion(self, t: Tensor, x: Tensor, a: Tensor | None = None) -> Tensor:
         """σ of shape (n, d, m), or (1, d, m) if it is constant. The default `a` is u⁰'s."""
         return self.matrix(self.sigma(t, x, a))

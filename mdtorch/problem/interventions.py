@@ -131,7 +131,9 @@ class Pushes:
 
 def check_interventions(task: Task, given: Sequence[Any]) -> tuple[list[CheckedImpulse], Pushes]:
     named = {f"interventions[{k}]": one for k, one in enumerate(given)}
-    impulses = [CheckedImpulse(task, *item) for item in named.items() if isinstance(item[1], Impulse)]
+    impulses = [
+        CheckedImpulse(task, *item) for item in named.items() if isinstance(item[1], Impulse)
+    ]
     return impulses, Pushes(task, {k: one for k, one in named.items() if isinstance(one, Push)})
 
 

@@ -39,7 +39,9 @@ class Task:
     stoppable = False  # whether one may stop at any time
     impulses: Sequence[Any] = ()
     pushes: Any = ()
-    pushed_faces = NO_FACES  # constraining sides that pushes keep paths from; they count as reflecting
+    pushed_faces = (
+        NO_FACES  # constraining sides that pushes keep paths from; they count as reflecting
+    )
     truncation: Truncation | None = None
     unit = 1.0  # what a cost of 1 is to the user
     discount: Any

@@ -42,17 +42,22 @@ class Step(NamedTuple):
     stop_time: Tensor
     stop_state: Tensor
     stop_cost: Tensor
+    push_cost: Tensor  # weighted, at a side that pushes guard
     lump: Tensor  # what its jumps cost, weighted
     escapes: Tensor  # whether one of them ends the path, at `stop_state`
     intensity: Tensor
     origin: Tensor
-    fee: Tensor  # with that of a forced push
+    fee: Tensor
     halts: Tensor
     closing: bool = False  # a zero dt does not tell, for short steps can round to that too
 
     @property
     def cost(self) -> Tensor:
-        return self.duration * self.under.cost + self.stopping * self.stop_cost + self.lump + self.fee
+        return self.duration * self.under.cost + self.stopping * self.stop_cost + self.lumps
+
+    @property
+    def lumps(self) -> Tensor:
+        return self.lump + self.fee + self.push_cost
 
     @property
     def unfinished(self) -> Tensor:
@@ -93,9 +98,10 @@ def walk(
         noise = (shares * torch.stack(draws)[:, rows % (n // copies)]).sum(0)
         dt = dt * ~taken.ends
         after, shock, push, contact = euler_step(problem, x, under.drift, under.sigma, dt, noise)
+        price = torch.zeros_like(t)
         if len(problem.pushed_faces.axes):
             move, price = _forced_push(equation, t, contact, push)
-            after, push, fee = domain.fold(after + move - push), move, fee + weight * price
+            after, push = domain.fold(after + move - push), move
 
         stop_time = t if problem.stationary else t + dt / 2
         stop_state, leaving, stop_cost = after, torch.zeros_like(t), torch.zeros_like(t)
@@ -105,7 +111,10 @@ def walk(
             leaving = (torch.rand(n).to(x)[rows] < leaving).to(x) if realised else leaving
             stop_cost = equation.boundary_value(stop_time, stop_state, terminal=False)
         if domain.absorbs and problem.moves_at_will:
-            after, leaving = _rescued(equation, stop_time, stop_state, after, leaving)
+            touches = torch.rand(n).to(x)[rows] < leaving
+            # A path that would rather act than exit is put on the boundary if it touches that.
+            acts = _decide(equation, stop_time, stop_state, leaving > 1e-4).acts
+            after, leaving = stop_state.where((acts & touches)[:, None], after), leaving * ~acts
         decay = torch.exp(-under.discount * dt / 2)
         staying = weight * decay.square() * (1 - leaving)
         weights = weight, weight * decay * (1 - leaving / 2) * dt, weight * decay * leaving
@@ -127,8 +136,10 @@ def walk(
             back = torch.where(taken.ends[:, None], x, taken.after)
             after = torch.where(taken.acts[:, None], back, after)
             contact = torch.where((taken.acts & ~push.any(1))[:, None], back, contact)
-        move, leaps = (shock, push, contact), (lump, escapes, intensity)
-        yield Step._make([rows, t, x, dt, choice, under, *move, *weights, *stop, *leaps, *acted, False])
+        move, leaps = (shock, push, contact), (weight * price, lump, escapes, intensity)
+        yield Step._make(
+            [rows, t, x, dt, choice, under, *move, *weights, *stop, *leaps, *acted, False]
+        )
         running = (going_on & (allowed(after) if allowed else True)).nonzero()[:, 0]
         rows, weight, taken = rows[running], staying[running], taken.rows(running)
         if not len(rows):
@@ -138,8 +149,19 @@ def walk(
     still, acted = torch.zeros_like(x), (taken.origin, fee, taken.ends)
     none, under = torch.zeros_like(t), under.rows(running)._replace(drift=still, cost=0 * t)
     weights = weight, none, none if problem.stationary else weight * ~taken.ends
-    ending = *weights, t, x, equation.boundary_value(t, x, terminal=True), none, none > 0, none
-    yield Step(rows, t, x, none, choice.rows(running), under, still, still, x, *ending, *acted, True)
+    ending = (
+        *weights,
+        t,
+        x,
+        equation.boundary_value(t, x, terminal=True),
+        none,
+        none,
+        none > 0,
+        none,
+    )
+    yield Step(
+        rows, t, x, none, choice.rows(running), under, still, still, x, *ending, *acted, True
+    )
 
 
 def _decide(equation: Equation, clock: Tensor, x: Tensor, among: Tensor | None = None) -> Decision:
@@ -171,15 +193,6 @@ def _forced_push(
             move[rows] += depth.abs() * (way - normal)
             cost[rows] += depth.abs()[:, 0] * price
     return move, cost
-
-
-def _rescued(
-    equation: Equation, t: Tensor, edge: Tensor, after: Tensor, leaving: Tensor
-) -> tuple[Tensor, Tensor]:
-    """A path that would rather act than exit is put on the boundary if it touches that."""
-    acts = _decide(equation, t, edge, leaving > 1e-4).acts
-    touches = acts & (torch.rand(len(t)).to(t) < leaving)
-    return torch.where(touches[:, None], edge, after), leaving * ~acts
 
 
 def _spared(equation: Equation, t: Tensor, choice: Choice, taken: Decision) -> Tensor:

@@ -131,11 +131,11 @@ class Solution(ValueModel):
 
     def stops(self, t: Any, x: Any) -> Any:
         """Whether one stops at once, as booleans. That is never, without a cost or reward for it."""
-        return self._query(lambda t, x: self.decision_at(t, x).stops, t, x)
+        return self._query(lambda t, x: self.decision_at(t, x)[0], t, x)
 
     def moves_to(self, t: Any, x: Any) -> Any:
         """The state after any impulses and pushes, and exactly x where there are none."""
-        return self._query(self.target_at, t, x)
+        return self._query(lambda t, x: self.decision_at(t, x)[1], t, x)
 
     def save(self, directory: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the solution into `directory`, for `mdtorch.load`."""
@@ -180,20 +180,15 @@ class Solution(ValueModel):
         value = self.height_at(t, x)
         if task.stoppable:  # which is known exactly
             stop = self.equation.problem.stop_cost(t, x)
-            value = torch.where(self._stops_here(t, x), stop, value.minimum(stop))
+            value = torch.where(self.decision_at(t, x)[0], stop, value.minimum(stop))
         return task.signed(value) + task.baseline(t) * (not task.average)
 
-    def decision_at(self, t: Tensor, x: Tensor) -> Decision:
+    def decision_at(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """`stops` and `moves_to`. A stop that follows an impulse is no stop at x."""
         strategy = self.equation.strategy if self.problem.intervenes else None
-        return strategy.decide(*self.clip(t, x)) if strategy else Decision.waiting(x)
-
-    def target_at(self, t: Tensor, x: Tensor) -> Tensor:
-        found = self.decision_at(t, x)
-        return torch.where((found.after != found.origin).any(1, True), found.after, x)
-
-    def _stops_here(self, t: Tensor, x: Tensor) -> Tensor:
-        found = self.decision_at(t, x)
-        return found.stops & (found.after == found.origin).all(1)
+        found = strategy.decide(*self.clip(t, x)) if strategy else Decision.waiting(x)
+        moves = (found.after != found.origin).any(1)
+        return found.stops & ~moves, torch.where(moves[:, None], found.after, x)
 
     def height_at(self, t: Tensor, x: Tensor) -> Tensor:
         """V, less the constant that an endless problem leaves open in `value_at`."""

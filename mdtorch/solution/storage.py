@@ -13,9 +13,10 @@ from mdtorch.equation import Jumps
 from mdtorch.errors import InputError, StorageError
 from mdtorch.problem import Problem, Task
 from mdtorch.solution.migration import upgrade
+from mdtorch.support import seeded
 
 FORMAT_VERSION = 3
-FURTHER_TERMS = "recursive", "bounds", "jumps", "values"
+FURTHER_TERMS = "recursive", "bounds", "jumps", "values", "stopping", "impulses", "pushes"
 SOLUTION_FILE = "solution.pt"
 
 
@@ -113,6 +114,15 @@ def _further_terms(problem: Problem, t: Tensor, x: Tensor, a: Tensor) -> dict[st
             "targets": jumps.targets[:64],
             "lumps": jumps.costs[:64],
         }
+    if problem.stoppable:
+        answers["stopping"] = problem.stop_cost(t, x)
+    if problem.impulses:
+        ends = [(one, (t, x, seeded(0)(one.sizes.sample)(len(x)))) for one in problem.impulses]
+        answers["impulses"] = torch.cat([one.cost(*at) for one, at in ends])
+        answers["impulse targets"] = torch.cat([one.to(*at) for one, at in ends])
+    if problem.pushes:
+        answers["pushes"] = problem.pushes.prices(t, x)
+        answers["directions"] = problem.pushes.directions
     if problem.domain.discrete:
         answers["values"] = torch.cat(list(problem.domain.discrete.values()))
     return answers

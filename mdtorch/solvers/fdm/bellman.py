@@ -64,7 +64,9 @@ class Level:
 
     def optimise(self, guess: Tensor, strict: bool) -> Tensor:
         if self.problem.stationary and (first := self.mesh.boundary.guess):
-            guess = self._policy_value(first.policy(self.t, self.x), guess)  # its own V is too rough
+            guess = self._policy_value(
+                first.policy(self.t, self.x), guess
+            )  # its own V is too rough
         return self._iterate(guess, self._greedy, strict)
 
     def _policy_value(self, policy: Choice, guess: Tensor) -> Tensor:

@@ -46,12 +46,13 @@ class MartingaleCritic(Critic):
         # The paths followed the policy as they went, so these points are for the actor alone.
         some = torch.multinomial((rollouts.weight.flatten() > 0).float(), self.actor_points, True)
         t, x = rollouts.t.flatten()[some], rollouts.x.flatten(0, 1)[some]
-        return Batch(
-            t, x, network.equation.sampled.hamiltonian(t, x, network), rollouts
-        )
+        return Batch(t, x, network.equation.sampled.hamiltonian(t, x, network), rollouts)
 
     def fit(self, batch: Batch, policy: Choice, fitters: list[Soap], progress: float) -> Metrics:
-        network, (targets, excess) = self.network, targets_along(batch.data, self.network, self.equation)
+        network, (targets, excess) = (
+            self.network,
+            targets_along(batch.data, self.network, self.equation),
+        )
         if network.problem.average:  # late in the run, a running mean
             network.long_run += excess * min(1.0, 4.1 - 4 * progress)
         value_error = targets.mean(self._detrended(targets, targets.value_miss).square())

@@ -44,7 +44,9 @@ class Targets(NamedTuple):
         return parallel.mean(values, self.weight) + 1e-30
 
 
-def targets_along(rollouts: Rollouts, network: WideNetwork, equation: Equation) -> tuple[Targets, Tensor]:
+def targets_along(
+    rollouts: Rollouts, network: WideNetwork, equation: Equation
+) -> tuple[Targets, Tensor]:
     """With them comes the rate at which the misses add up in the long run."""
     problem, shape = network.problem, rollouts.t.shape
     points = (part.flatten(0, 1) for part in (rollouts.t, rollouts.x, *rollouts.choice))
@@ -91,7 +93,9 @@ def targets_along(rollouts: Rollouts, network: WideNetwork, equation: Equation) 
 
 
 @torch.enable_grad()
-def _residuals(network: WideNetwork, equation: Equation, t: Tensor, x: Tensor, *choice: Tensor) -> tuple[Tensor, ...]:
+def _residuals(
+    network: WideNetwork, equation: Equation, t: Tensor, x: Tensor, *choice: Tensor
+) -> tuple[Tensor, ...]:
     """V and ∇V, and the Bellman residual with its gradient under a held action."""
     x = x.detach().requires_grad_()
     under = equation.coefficients(t, x, Choice(*choice))

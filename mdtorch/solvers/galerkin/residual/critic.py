@@ -84,7 +84,9 @@ class ResidualCritic(Critic):
         urgency = firmness / (plain * network.scales.value * network.size(x))
         chunks = network.chunks(len(x), problem.noises_of(under.sigma))
         residuals = [
-            self._residual(t[k], x[k], under.rows(k), jumps and jumps.rows(k), inner[k], urgency[k], progress)
+            self._residual(
+                t[k], x[k], under.rows(k), jumps and jumps.rows(k), inner[k], urgency[k], progress
+            )
             for k in chunks
         ]
         conditions = []
@@ -124,7 +126,14 @@ class ResidualCritic(Critic):
         return min(1.0, FIRST_SHARE + (1 - FIRST_SHARE) * (progress / GROWN) ** 2)
 
     def _residual(
-        self, t: Tensor, x: Tensor, under: Coefficients, jumps: Jumps | None, weight: Tensor, urgency: Tensor, progress: float
+        self,
+        t: Tensor,
+        x: Tensor,
+        under: Coefficients,
+        jumps: Jumps | None,
+        weight: Tensor,
+        urgency: Tensor,
+        progress: float,
     ) -> Residual:
         """The weighted Bellman residual, as a function of the network's weights."""
         inputs, infinite = self.network.jets(t, x, under.drift, under.sigma), under.cost.isinf()
@@ -132,7 +141,11 @@ class ResidualCritic(Critic):
         weight = weight.masked_fill(infinite, 0)
         under = under._replace(cost=under.cost.masked_fill(infinite, 0))
         after = jumps and self._after_jumps(*jumps.landing(t, x))
-        obstacle = Obstacle(self.network, t, x, self._given_strategy(progress)) if self.problem.intervenes else None
+        obstacle = (
+            Obstacle(self.network, t, x, self._given_strategy(progress))
+            if self.problem.intervenes
+            else None
+        )
 
         def residual() -> Tensor:
             found = self.equation.residual(v := self.network.expand(inputs), under)

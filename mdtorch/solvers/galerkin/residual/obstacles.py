@@ -17,7 +17,11 @@ class Obstacle:
     def __init__(
         self, network: ValueNetwork, t: Tensor, x: Tensor, given: Strategy | None = None
     ) -> None:
-        self.network, problem, interventions = network, network.problem, network.equation.interventions
+        self.network, problem, interventions = (
+            network,
+            network.problem,
+            network.equation.interventions,
+        )
         self.instant = interventions.instant(t, x, given.value.value_at if given else network)
         gaps = [gaps_of(self.instant, network, t, x).T] if self.instant else []
         instants = gaps[0].shape[1] if gaps else 0
@@ -36,7 +40,9 @@ class Obstacle:
             which = (best - instants).clamp(min=0)[:, None]
             length = interventions.lengths(x).gather(1, which)
             step = length * problem.pushes.directions.to(x)[which[:, 0]]
-            self._price = (length * problem.pushes.prices(t, x).gather(1, which))[:, 0] / problem.unit
+            self._price = (length * problem.pushes.prices(t, x).gather(1, which))[
+                :, 0
+            ] / problem.unit
             self._along = network.jets(t, x, step, sigma=None)
 
     def gap(self, here: Tensor) -> Tensor:
@@ -46,10 +52,14 @@ class Obstacle:
             there = here if self._after is None else self.network.head(self._after)[:, 0]
             gap = self.instant.changes(here, there)[0]
         if self._along:
-            gap = torch.where(self.pushed, self._price + self.network.head(self._along).rate[:, 0], gap)
+            gap = torch.where(
+                self.pushed, self._price + self.network.head(self._along).rate[:, 0], gap
+            )
         return gap
 
     def bound(self, waiting: Tensor, here: Tensor, rate: Tensor | float = 1.0) -> Tensor:
         """What waiting leaves, or where one acts, `rate` times the gap."""
         gap = rate * self.gap(here)
-        return torch.where(self.open & (gap < waiting) if self.acts is None else self.acts, gap, waiting)
+        return torch.where(
+            self.open & (gap < waiting) if self.acts is None else self.acts, gap, waiting
+        )
