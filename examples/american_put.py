@@ -1,6 +1,6 @@
 """When to exercise a put, and what that right is worth.
 
-dS = 0.025 S dt + 0.25 S dW,   V = the most over stopping times τ ≤ 1 of E[exp(−0.075 τ) (100 − S)⁺].
+dS = 0.025 S dt + 0.25 S dW,   V = max over stopping times τ ≤ 1 of E[exp(−0.075 τ) (100 − S)⁺].
 """
 
 import math

@@ -1,7 +1,7 @@
 """A firm invests, pays dividends and issues shares, as in Bolton, Chen and Wang (2011).
 
 All is for a unit of capital. Cash earns 1% less than the interest rate, so the firm pays it out
-above a barrier. An issue costs a fee and 6% of what it raises, and without cash the firm is scrapped.
+above a barrier. An issue costs a fee and 6% of what it raises, and with no cash it is scrapped.
 """
 
 import math

@@ -36,3 +36,14 @@ def test_the_market_maker():
 
 def test_aiyagaris_equilibrium():
     assert run("aiyagari") == pytest.approx(0.0466, abs=1e-4)
+
+
+def test_the_american_put_has_its_published_price():
+    """0.367111 above the European put, which is 8.217825."""
+    solution = run("american_put", solver="fdm", check=False)
+    assert solution.value(0, [100.0]) == pytest.approx(8.217825 + 0.367111, rel=1e-3)
+
+
+def test_the_firm_pays_out_and_issues_where_the_published_one_does():
+    solution = run("cash_policy", solver="fdm", check=False)
+    assert solution.moves_to(0, [[0.0], [0.3]])[:, 0] == pytest.approx([0.06, 0.19], abs=6e-3)

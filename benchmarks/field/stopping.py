@@ -177,7 +177,7 @@ def injections(drift=0.5, sigma=1.0, discount=0.1, price=1.5):
 
 
 def tracker(sigma=1.0, price=1.0):
-    """A Brownian motion is pushed both ways, for the least long-run average of x² and the pushes."""
+    """A Brownian motion is pushed both ways, for the least average of x² and the pushes."""
     problem = md.Problem(
         domain=md.domains.Space(1),
         average=True,
@@ -252,7 +252,7 @@ class Firm:
         return solve_ivp(rates, span, first, rtol=1e-11, atol=1e-13, dense_output=True).sol
 
     def when_dry(self, path, issues):
-        """What is due when the cash runs out: the scrap value, or that after the best issue."""
+        """What is due when the cash runs out: the scrap value, or V after the best issue."""
         raised = np.linspace(0, path.t_max, 4001)
         worth = path(raised)[0] - self.fee - (1 + self.discount_on_issue) * raised
         return worth.max() if issues else self.scrap

@@ -43,8 +43,13 @@ def _advantages(equation: Equation, v: ValueModel, policy: Policy, t: Tensor, x:
     def stopping(
         t: Tensor, x: Tensor, ending: Tensor, advantage: Tensor, *choice: Tensor
     ) -> list[Tensor]:
-        """The residual steps from 0 to the cost of a delay, and a smooth V rounds that step off."""
-        delay = _cost_of_delay(equation, v, t, x, Choice(*choice))
+        """The residual steps from 0 to the cost of a delay, and a smooth V rounds that step off.
+
+        Where a delay costs nothing one waits, whatever V's errors say.
+        """
+        stop = ClosedForm(problem.stop_cost)
+        after = ClosedForm(lambda t, x: v.value_at(t, x).to(x).minimum(stop.value_at(t, x)))
+        delay = equation.residual_of(stop, t, x, Choice(*choice), "fixed", after)[1]
         advantage = torch.where(ending, advantage + 1e-30, advantage - delay / 2)
         return [torch.where(delay > 0, advantage, NEVER)]
 
@@ -65,15 +70,3 @@ def _advantages(equation: Equation, v: ValueModel, policy: Policy, t: Tensor, x:
         columns.append(waiting[:, None] - rate * interventions.push_gaps(t, x, v.gradient_at(t, x)))
     found = torch.cat(columns, 1)
     return torch.where(found > NEVER, found, NEVER)
-
-
-def _cost_of_delay(
-    equation: Equation, v: ValueModel, t: Tensor, x: Tensor, choice: Choice
-) -> Tensor:
-    """The residual of V wherever that is the cost of stopping, from that cost's own derivatives."""
-    problem, under = equation.problem, equation.coefficients(t, x, choice)
-    own = ClosedForm(problem.stop_cost).expansion_at(t, x, under.drift, problem.matrix(under.sigma))
-    after = ClosedForm(lambda t, x: v.value_at(t, x).to(x).minimum(problem.stop_cost(t, x)))
-    return equation.residual(own, under) + equation.jump_term(
-        t, x, choice, after, own.value, "fixed"
-    )

@@ -147,13 +147,26 @@ class Equation:
         return v.generator - under.discount * v.value + under.cost - v.ergodic_cost
 
     def residual_of(
-        self, v: ValueModel, t: Tensor, x: Tensor, choice: Choice, rule: Rule = "own"
+        self,
+        v: ValueModel,
+        t: Tensor,
+        x: Tensor,
+        choice: Choice,
+        rule: Rule = "own",
+        after: ValueModel | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """V, its whole residual under a choice, and the size of the terms that make that up."""
-        under = self.coefficients(t, x, choice)
-        found = v.expansion_at(t, x, under.drift, self.problem.matrix(under.sigma))
+        """V, its whole residual under a choice, and the size of the terms that make that up.
+
+        Another V may serve `after` a jump.
+        """
+        if loops.tracing():  # the faster ways look at the numbers
+            under = self.under_action(t, x, self.problem.actions.action(choice.primal).to(x))
+            found = ValueModel.expansion_at(v, t, x, under.drift, under.sigma)
+        else:
+            under = self.coefficients(t, x, choice)
+            found = v.expansion_at(t, x, under.drift, self.problem.matrix(under.sigma))
         size = found.generator.abs() + (under.discount * found.value).abs() + under.cost.abs()
-        jumps = self.jump_term(t, x, choice, v, found.value, rule)
+        jumps = self.jump_term(t, x, choice, after or v, found.value, rule)
         return found.value, self.residual(found, under) + jumps, size
 
     def boundary_value(self, t: Tensor, x: Tensor, terminal: bool) -> Tensor:

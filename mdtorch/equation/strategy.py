@@ -1,4 +1,4 @@
-"""When to act, and where that leads: the part of a policy that stops, or moves the state at once."""
+"""When to act, and where that leads: the part of a policy that stops or intervenes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -133,7 +133,7 @@ class Polynomial(Scheme):
         return Guess("a polynomial V", policy, value, strategy=strategy)
 
     def _advantages(self, v: ClosedForm, t: Tensor, x: Tensor) -> Tensor:
-        """It is too rough to say when to stop, so its paths do that only if nothing else ends them."""
+        """It is too rough to time a stop, so paths stop only if nothing else ends them."""
         problem, found = self.equation.problem, -self.interventions.gaps(t, x, v).clamp(max=1e30)
         if problem.stoppable and (problem.discount or not problem.stationary):
             found[:, 0] = -1

@@ -19,6 +19,7 @@ ESCAPE_RADIUS = 5.0  # in radii of the truncated domain: a poor policy may send 
 LOG_ESCAPE_RADIUS = 3.0  # the same in the logarithm of the depth below a constraint
 TAIL = 0.002  # the share of the visits that is left out on each side
 TAILS = 1.4  # a truncated domain, in ranges of the paths
+DEAR_NOISE = 2000  # numbers in a point's σ, beyond which to follow many paths takes too long
 NEAREST = 1e-6  # to a face that is out of reach, as a share of the start's depth
 
 
@@ -67,7 +68,7 @@ def with_margin(equation: Equation) -> Equation:
 
 def with_tails(equation: Equation, policy: Policy) -> Equation:
     """Wide enough for the rarest of many paths too, since heavy tails may carry much of V."""
-    if equation.problem.domain.bounded or equation.problem.noise_is_dear:
+    if equation.problem.domain.bounded or equation.problem.noise_size > DEAR_NOISE:
         return equation
     chart, x = equation.problem.domain.chart, visited(equation, policy, paths=8 * PATHS).x
     return on_states(equation, x.amin(0).minimum(chart.low), x.amax(0).maximum(chart.high))
@@ -79,7 +80,8 @@ def visited(
     equation: Equation, policy: Policy, reach: float = ESCAPE_RADIUS, paths: int = PATHS
 ) -> Visits:
     problem, (centre, radii) = equation.problem, equation.problem.frame()
-    starts, allowed, found = problem.sample_start(paths), within_escape_radius(problem, reach), []
+    starts, allowed = problem.sample_start(paths), within_escape_radius(problem, reach)
+    found: list[tuple[Tensor, ...]] = []
     steps = 3 * STEPS if problem.endless else STEPS  # late steps count too, and may not overshoot
     grid = time_grid(equation, torch.zeros(1), steps * refinement(equation, policy, steps))
     for step in walk(equation, policy, starts, grid, allowed=allowed):

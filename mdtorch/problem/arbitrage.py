@@ -1,7 +1,7 @@
 """Refuses interventions that earn money in a circle, and impulses with no fixed cost."""
 
 from itertools import islice, product
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import torch
 from scipy.optimize import linprog
@@ -15,7 +15,7 @@ from mdtorch.problem.landing import land
 from mdtorch.problem.task import Task
 from mdtorch.support import seeded
 
-PROBES, PRICED = 64, 4  # states from which to try circles of impulses, and those with pushes
+PROBES, PRICED = 64, 4  # states from which to try circles with impulses, and of pushes alone
 LONGEST, MOST_ROUTES = 3, 200  # impulses before the one that closes a circle, and such lists
 CLOSED = 1e-6  # in radii of the domain
 
@@ -41,7 +41,7 @@ def _require_no_circle_of_pushes(task: Task, pushes: Pushes, t: Tensor, x: Tenso
     ways = torch.cat([pushes.directions, normals]) / task.domain.radii
     prices = torch.cat([pushes.prices(t[None], x[None])[0], 0 * normals[:, 0]])
     prices = prices / (prices.abs().max() + 1e-300)
-    found = linprog(prices, A_eq=ways.T / ways.abs().max(), b_eq=0 * x, bounds=(0, 1))
+    found = _cheapest(prices, ways / ways.abs().max(), 0 * x, most=1)
     if found.success and found.fun < -1e-6:
         names = [*pushes.names, *["a reflecting side"] * len(normals)]
         _refuse([name for name, amount in zip(names, found.x, strict=True) if amount > 1e-6], x)
@@ -83,10 +83,15 @@ def _require_dear_return(task: Task, route: tuple, t: Tensor, x: Tensor) -> None
     if (pushes := task.pushes) and len(route) == 1:
         prices, ways = pushes.prices(t, (x + after) / 2), pushes.directions / task.domain.radii
         for k in open_.nonzero()[:, 0].tolist():
-            back = linprog(prices[k], A_eq=ways.T, b_eq=(x[k] - after[k]) / task.domain.radii)
+            back = _cheapest(prices[k], ways, (x[k] - after[k]) / task.domain.radii)
             if back.success and paid[k] + back.fun < 0:
                 used = zip(pushes.names, back.x, strict=True)
                 _refuse([*names, *(name for name, amount in used if amount)], x[k])
+
+
+def _cheapest(prices: Tensor, ways: Tensor, move: Tensor, most: float | None = None) -> Any:
+    """The amounts of some pushes that make up a move."""
+    return linprog(prices.numpy(), A_eq=ways.T.numpy(), b_eq=move.numpy(), bounds=(0, most))
 
 
 def _has_few_sizes(task: Task) -> bool:

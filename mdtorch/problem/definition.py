@@ -143,8 +143,8 @@ class Problem(Dynamics):
         terms = self.running_cost, self.discount_rate, *(jump.rate for jump in self.jumps)
         scalars = torch.stack([term(t, x, a) for term in terms], 1)
         columns = [scalars, self.drift(t, x, a)]
-        if self.noise_varies:  # a few rows at a time, since each may hold d² numbers
-            chunks = slices(len(x), max(64, 2**19 // (x.shape[1] * self.noises)))
+        if self.noise_size:  # a few rows at a time, since each may hold d² numbers
+            chunks = slices(len(x), max(64, 2**19 // self.noise_size))
             columns.append(
                 torch.cat([self.variances(self.sigma(t[k], x[k], a[k])) for k in chunks])
             )

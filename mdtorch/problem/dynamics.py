@@ -40,13 +40,9 @@ class Dynamics(Task):
         return self.compact or self._level is not None
 
     @property
-    def noise_varies(self) -> bool:
-        return not isinstance(self._diffusion, dict)
-
-    @property
-    def noise_is_dear(self) -> bool:
-        """Whether each point has a matrix of its own that is large."""
-        return self.noise_varies and not self.compact and self.domain.dim * self.noises > 2000
+    def noise_size(self) -> int:
+        """The numbers in σ that each point has of its own."""
+        return callable(self._diffusion) * self.domain.dim * (1 if self.compact else self.noises)
 
     def diffusion(self, t: Tensor, x: Tensor, a: Tensor | None = None) -> Tensor:
         """σ of shape (n, d, m), or (1, d, m) if it is constant. The default `a` is u⁰'s."""

@@ -39,9 +39,7 @@ class Task:
     stoppable = False  # whether one may stop at any time
     impulses: Sequence[Any] = ()
     pushes: Any = ()
-    pushed_faces = (
-        NO_FACES  # constraining sides that pushes keep paths from; they count as reflecting
-    )
+    pushed_faces = NO_FACES  # constraining sides that pushes guard, and that so reflect
     truncation: Truncation | None = None
     unit = 1.0  # what a cost of 1 is to the user
     discount: Any
@@ -78,7 +76,7 @@ class Task:
 
     @property
     def endless(self) -> bool:
-        """Whether no horizon, discount, exit or stop ends the costs, which leaves V's level open."""
+        """Whether no horizon, discount, exit or stop ends the costs, so V's level is open."""
         ends = self.discount or self.recursive or self.domain.absorbs or self.stoppable
         return self.stationary and not ends
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice, Finite
-from mdtorch.equation import Coefficients, Decision, Equation
-from mdtorch.equation.strategy import ROUGH
+from mdtorch.equation import Coefficients, Equation
 from mdtorch.problem import Problem
+from mdtorch.simulation import acting
 from mdtorch.simulation.stepper import euler_step, exit_chance, jump_step
-from mdtorch.support import keep_heap, on_rows
+from mdtorch.support import keep_heap
 
 Policy = Callable[[Tensor, Tensor], Choice]
 DURATIONS = 6  # typical times, for which a path runs if there is no horizon
@@ -86,12 +86,12 @@ def walk(
     keep_heap()
     problem, n, domain = equation.problem, len(x), equation.problem.domain
     rows, weight, times = torch.arange(n, device=x.device), x.new_ones(n), times.to(x).expand(-1, n)
-    taken = _decide(equation, times[0], x)
+    taken = acting.decide(equation, times[0], x)
     for index in range(0, len(times) - 1, stride):
         spans = times[index : index + stride + 1].diff(dim=0)[:, rows]
         clock, dt = times[index, rows], spans.sum(0)
         t = 0 * clock if problem.stationary else clock
-        x, fee = _begin(problem, taken, weight)
+        x, fee = acting.enact(problem, taken, weight)
         under = equation.coefficients(t, x, choice := policy(t, x))
         draws = [torch.randn(n // copies, problem.noises_of(under.sigma)).to(x) for _ in spans]
         shares = (spans / dt).nan_to_num().sqrt()[..., None]
@@ -100,8 +100,8 @@ def walk(
         after, shock, push, contact = euler_step(problem, x, under.drift, under.sigma, dt, noise)
         price = torch.zeros_like(t)
         if len(problem.pushed_faces.axes):
-            move, price = _forced_push(equation, t, contact, push)
-            after, push = domain.fold(after + move - push), move
+            moved, price = acting.forced_push(equation, t, contact, push)
+            after, push = domain.fold(after + moved - push), moved
 
         stop_time = t if problem.stationary else t + dt / 2
         stop_state, leaving, stop_cost = after, torch.zeros_like(t), torch.zeros_like(t)
@@ -113,7 +113,7 @@ def walk(
         if domain.absorbs and problem.moves_at_will:
             touches = torch.rand(n).to(x)[rows] < leaving
             # A path that would rather act than exit is put on the boundary if it touches that.
-            acts = _decide(equation, stop_time, stop_state, leaving > 1e-4).acts
+            acts = acting.decide(equation, stop_time, stop_state, leaving > 1e-4).acts
             after, leaving = stop_state.where((acts & touches)[:, None], after), leaving * ~acts
         decay = torch.exp(-under.discount * dt / 2)
         staying = weight * decay.square() * (1 - leaving)
@@ -129,9 +129,9 @@ def walk(
 
         going_on = (leaving < 1 if realised else staying > 1e-7) & ~escapes
         later = times[min(index + stride, len(times) - 1), rows]
-        taken = _decide(equation, later, after, going_on)
+        taken = acting.decide(equation, later, after, going_on)
         if equation.strategy:
-            lump = lump + staying * dt / 2 * _spared(equation, t, choice, taken)
+            lump = lump + staying * dt / 2 * acting.spared_cost(equation, t, choice, taken)
             # A path that acts is lost only if that leaves it outside.
             back = torch.where(taken.ends[:, None], x, taken.after)
             after = torch.where(taken.acts[:, None], back, after)
@@ -145,7 +145,7 @@ def walk(
         if not len(rows):
             return
     # A last step of no length. At T the survivors stop; without a horizon they would go on.
-    (x, fee), t = _begin(problem, taken, weight), times[-1, rows] * (not problem.stationary)
+    (x, fee), t = acting.enact(problem, taken, weight), times[-1, rows] * (not problem.stationary)
     still, acted = torch.zeros_like(x), (taken.origin, fee, taken.ends)
     none, under = torch.zeros_like(t), under.rows(running)._replace(drift=still, cost=0 * t)
     weights = weight, none, none if problem.stationary else weight * ~taken.ends
@@ -162,48 +162,6 @@ def walk(
     yield Step(
         rows, t, x, none, choice.rows(running), under, still, still, x, *ending, *acted, True
     )
-
-
-def _decide(equation: Equation, clock: Tensor, x: Tensor, among: Tensor | None = None) -> Decision:
-    waiting, strategy = Decision.waiting(x), equation.strategy
-    if strategy is None:
-        return waiting
-    t, among = clock * (not equation.problem.stationary), ~waiting.ends if among is None else among
-    found = on_rows(among, lambda *at: [*strategy.decide(*at, ROUGH)], [t, x], [*waiting])
-    return Decision(*found)
-
-
-def _begin(problem: Problem, taken: Decision, weight: Tensor) -> tuple[Tensor, Tensor]:
-    """The state after a decision, unless that lies beyond an exit; and its weighted cost."""
-    outside = (taken.ends & ~taken.stops)[:, None]
-    return torch.where(outside, taken.origin, taken.after), weight * taken.cost / problem.unit
-
-
-def _forced_push(
-    equation: Equation, t: Tensor, contact: Tensor, push: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The move and the cost of the pushes that do the work of a reflection."""
-    move, cost, strategy = push.clone(), torch.zeros_like(t), equation.strategy
-    for axis in equation.problem.pushed_faces.axes.unique().tolist():
-        if len(rows := push[:, axis].nonzero()[:, 0]):
-            at, depth = (t[rows], contact[rows]), push[rows, axis, None]
-            normal = depth.sign() * torch.eye(push.shape[1])[axis].to(push)
-            gradient = strategy.value.gradient_at(*at).to(push) if strategy else 0 * normal
-            way, price = equation.interventions.reflection(*at, normal, gradient)
-            move[rows] += depth.abs() * (way - normal)
-            cost[rows] += depth.abs()[:, 0] * price
-    return move, cost
-
-
-def _spared(equation: Equation, t: Tensor, choice: Choice, taken: Decision) -> Tensor:
-    """How much a move lowers the running cost. The step before it ran partly at the higher one."""
-    problem = equation.problem
-
-    def change(t: Tensor, origin: Tensor, after: Tensor, a: Tensor) -> list[Tensor]:
-        return [problem.running_cost(t, origin, a) - problem.running_cost(t, after, a)]
-
-    given = [t, taken.origin, taken.after, problem.actions.action(choice.primal).to(t)]
-    return on_rows(taken.acts & ~taken.ends, change, given, [0 * t])[0].nan_to_num(0, 0, 0)
 
 
 def _drawn_action(problem: Problem, choice: Choice) -> Tensor:

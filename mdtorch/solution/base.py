@@ -4,7 +4,6 @@ import dataclasses
 import math
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from os import PathLike
@@ -24,7 +23,8 @@ from mdtorch.preparation.traits import equation_of
 from mdtorch.problem import Problem, Task
 from mdtorch.simulation import final_states
 from mdtorch.solution import storage
-from mdtorch.support import checks, seeded
+from mdtorch.solution.queries import answer
+from mdtorch.support import ValueFunction, seeded
 
 OFFSET_POINTS = 1024
 
@@ -130,7 +130,7 @@ class Solution(ValueModel):
         return self._query(chances, t, x)
 
     def stops(self, t: Any, x: Any) -> Any:
-        """Whether one stops at once, as booleans. That is never, without a cost or reward for it."""
+        """Whether one stops at once, as booleans. Without a cost or reward for it, never."""
         return self._query(lambda t, x: self.decision_at(t, x)[0], t, x)
 
     def moves_to(self, t: Any, x: Any) -> Any:
@@ -258,49 +258,8 @@ class Solution(ValueModel):
             gradient * kept if hessian is None else hessian * kept.outer(kept)
         )
 
-    @torch.no_grad()
-    def _query(self, field: Callable[[Tensor, Tensor], Tensor], t: Any, x: Any) -> Any:
-        dim = self.problem.domain.dim
-        states = checks.as_tensor(x, f"x: expected numbers of shape (..., {dim})")
-        if states.dtype not in (torch.float32, torch.float64):
-            states = states.float()
-        times = checks.as_tensor(t, "t: expected a number or an array").to(states)
-        if states.shape[-1:] != (dim,):
-            raise InputError(f"x: expected shape (..., {dim}); got {checks.describe(states.shape)}")
-        try:
-            batch = torch.broadcast_shapes(times.shape, states.shape[:-1])
-            if times.ndim > 1 and states.ndim == 2:  # a column of times would give an (n, n) table
-                raise RuntimeError
-        except RuntimeError:
-            raise InputError(
-                f"t: expected a number or shape {checks.describe(states.shape[:-1])}; "
-                f"got {checks.describe(times.shape)}"
-            ) from None
-        if times.isnan().any() or not states.isfinite().all():
-            raise InputError("t, x: expected finite numbers; got NaN or infinity")
-        self._require_values(states.reshape(-1, dim).cpu())
-        self._warn_beyond_reach(states.reshape(-1, dim).cpu())
-
-        rows = max(64, min(2**14, 2**21 // max(dim, self.problem.actions.size)))
-        with torch.inference_mode(False), torch.no_grad():  # the policy differentiates the value
-            times = times.expand(batch).reshape(-1).cpu().clone()
-            flat = states.expand(*batch, dim).reshape(-1, dim).cpu().clone()
-            if not len(flat):
-                times, flat = flat.new_zeros(1), self.problem.examples()[1][:1].to(flat)
-            chunks = zip(times.split(rows), flat.split(rows), strict=True)
-            result = torch.cat([field(*chunk) for chunk in chunks])[: batch.numel()]
-        result = result.reshape(batch + result.shape[1:])
-        result = result.to(states if result.is_floating_point() else states.device)
-        return result if isinstance(x, Tensor) else result.numpy()
-
-    def _require_values(self, x: Tensor) -> None:
-        domain = self.problem.domain
-        if domain.discrete and len(strays := domain.between_values(x).nonzero()):
-            row, axis = strays[0].tolist()
-            raise InputError(
-                f"x: expected {self.problem.state_names[axis]} to be one of "
-                f"{domain.discrete[axis].numpy()}; got {x[row, axis]:g}"
-            )
+    def _query(self, field: ValueFunction, t: Any, x: Any) -> Any:
+        return answer(self.problem, field, t, x, self._warn_beyond_reach)
 
     def _warn_beyond_reach(self, x: Tensor) -> None:
         domain, reach = self.problem.domain, self.reach()
@@ -311,7 +270,7 @@ class Solution(ValueModel):
                 f"x: this solution's {self.region} runs over {box}, and an answer "
                 "beyond it may be far off. Solve again from a start that covers these states",
                 AccuracyWarning,
-                stacklevel=5,
+                stacklevel=6,
             )
 
 

@@ -54,9 +54,10 @@ def with_curvature(function: RowFunction, x: Tensor, sigma: Tensor) -> tuple[Ten
     def hessian_times(along: Tensor) -> Tensor:
         return torch.autograd.grad(gradient, x, along, retain_graph=True, materialize_grads=True)[0]
 
-    trace, noises = x.new_zeros(len(x)), sigma.shape[2]
+    trace, noises = torch.zeros_like(x[:, 0]), sigma.shape[2]
     if gradient.requires_grad:
-        if len(sigma) == 1 and 4 < noises <= len(x) and _is_constant(hessian_times, x, sigma[0]):
+        shared = not loops.tracing() and len(sigma) == 1 and 4 < noises <= len(x)
+        if shared and _is_constant(hessian_times, x, sigma[0]):
             # Each point takes one of the noises for all.
             along = torch.nn.functional.pad(sigma[0].T, (0, 0, 0, len(x) - noises))
             trace += (hessian_times(along) * along).sum()

@@ -146,7 +146,9 @@ def recipe_for(equation: Equation, settings: Settings, critic: Reasoned | None =
         return Recipe(settings, name, reason, *sizes, weights=weights)
 
     adam, iterations = settings.optimizer == "adam", ITERATIONS[settings.optimizer]
-    batch_size = settings.batch_size or (512 if adam else 1000 if problem.noise_is_dear else 2000)
+    batch_size = settings.batch_size or (
+        512 if adam else 1000 if problem.noise_size > SEVERAL**2 else 2000
+    )
     width = settings.width or (48 if adam else 20 if dim <= 3 else 24)
     require_fit(batch_size, dim, width, settings.depth, problem.noises + 2, not adam)
     iterations = iterations if adam or dim <= MANY else 2 * iterations // 3
