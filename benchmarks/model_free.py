@@ -8,7 +8,7 @@ from scipy.special import i0e
 import mdtorch as md
 from benchmarks.harness import timed, unchecked
 from mdtorch.preparation.start import simulator_for
-from mdtorch.problems.regulator import _matrices
+from mdtorch.problems.regulator import random_matrices
 from mdtorch.support.randomness import seeded
 
 DT, STEPS = 0.05, 20
@@ -75,7 +75,7 @@ def learners(solvers=("td", "tabular")):
 
 def regulator_policy(dim):
     """The best for `regulator` with held actions, by Riccati's recursion."""
-    flow, gain, running, final, _ = (part.float() for part in _matrices(dim, 0, None))
+    flow, gain, running, final, _ = (part.float() for part in random_matrices(dim, 0, None))
     flow, gain, form, feedbacks = torch.eye(dim) + DT * flow, DT * gain, final @ final.T, []
     for _ in range(STEPS):
         stiffness = DT * torch.eye(gain.shape[1]) + gain.T @ form @ gain

@@ -259,7 +259,7 @@ class Firm:
 
 
 def firm(issues=False):
-    """It pays cash out by a push. When that runs out it is liquidated, unless it `issues` shares."""
+    """It pays cash out by a push. Without any it is liquidated, unless it `issues` shares."""
     model = Firm()
     issue = md.Impulse(
         to=lambda t, w, z: w + z,

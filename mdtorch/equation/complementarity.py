@@ -16,6 +16,8 @@ from mdtorch.support import on_rows
 
 Policy = Callable[[Tensor, Tensor], Choice]
 ON_WALL, NEVER = 1e-6, -1e30
+RISEN = 0.3  # the share of the residual's step from which one stops
+STOP_RATE = 0.2  # of κ. That share guards the waiting side, so errors in the gap may count for less
 SLACK = 1e-3  # a residual below this share of the equation's terms is no reason for an impulse
 
 
@@ -50,7 +52,7 @@ def _advantages(equation: Equation, v: ValueModel, policy: Policy, t: Tensor, x:
         stop = ClosedForm(problem.stop_cost)
         after = ClosedForm(lambda t, x: v.value_at(t, x).to(x).minimum(stop.value_at(t, x)))
         delay = equation.residual_of(stop, t, x, Choice(*choice), "fixed", after)[1]
-        advantage = torch.where(ending, advantage + 1e-30, advantage - delay / 2)
+        advantage = torch.where(ending, advantage + 1e-30, advantage - RISEN * delay)
         return [torch.where(delay > 0, advantage, NEVER)]
 
     def impulses(t: Tensor, x: Tensor, waiting: Tensor) -> list[Tensor]:
@@ -59,7 +61,7 @@ def _advantages(equation: Equation, v: ValueModel, policy: Policy, t: Tensor, x:
 
     columns = []
     if problem.stoppable:
-        first = waiting - rate * (problem.stop_cost(t, x) - here)
+        first = waiting - STOP_RATE * rate * (problem.stop_cost(t, x) - here)
         columns.append(
             on_rows(first >= 0, stopping, [t, x, ending, first, *choice], [first])[0][:, None]
         )

@@ -128,9 +128,9 @@ class Defect:
 
     def shortfall(self, step: Step) -> Tensor:
         """The misses that come at once, times their weight."""
-        return self.boundary_miss(step) + self.acting_miss(step)
+        return self._boundary_miss(step) + self._acting_miss(step)
 
-    def acting_miss(self, step: Step) -> Tensor:
+    def _acting_miss(self, step: Step) -> Tensor:
         """What stopping or moving costs beyond V."""
 
         def miss(
@@ -143,7 +143,7 @@ class Defect:
         given = [step.t, step.origin, step.x, step.weight, step.fee, step.halts]
         return on_rows(acts, miss, given, [0 * step.fee])[0]
 
-    def boundary_miss(self, step: Step) -> Tensor:
+    def _boundary_miss(self, step: Step) -> Tensor:
         """What the paths that stop in this step are charged beyond V, times their weight.
 
         With it comes what V changes by as a reflecting boundary pushes a path back, and its price.
@@ -194,12 +194,16 @@ class Defect:
             return residual
         t, x, drift, dt = (part[rows] for part in (step.t, step.x, step.under.drift, step.dt))
         sigma = self.problem.matrix(step.under.sigma.expand(len(step.x), -1, -1)[rows])
+        if self.problem.intervenes:  # so short a step would be lost in float32
+            t, x, drift, dt, sigma = (part.double() for part in (t, x, drift, dt, sigma))
         here = self.solution.value_at(t, x)
         short = (dt * reach**2 / sigma.shape[2] for reach in (probe, probe / 2))
         coarse, fine = ((self._mean_after(t, x, drift, sigma, h) - here) / h for h in short)
         rate = (4 * fine - coarse) / 3 + step.under.cost[rows] - step.under.discount[rows] * here
         rate = rate - self.average
-        return residual.index_add(0, rows, (rate - residual[rows]).nan_to_num() / share)
+        return residual.index_add(
+            0, rows, (rate - residual[rows]).nan_to_num().to(residual) / share
+        )
 
     def _mean_after(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor, h: Tensor) -> Tensor:
         """The mean of V after a time h, from two states for each noise; NaN if one is outside."""

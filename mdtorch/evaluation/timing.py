@@ -40,13 +40,13 @@ def _beyond_value(defect: Defect, t: Tensor, x: Tensor, steps: int, bound: bool)
         equation = replace(equation, strategy=replace(equation.strategy, chance=CHANCE))
     total, least, steps = 0 * t, torch.full_like(t, torch.inf), defect.refinement * steps
     for step, stay in visits(equation, solution.choice_at, t, x, steps, 1, solution.covers):
-        rate, acting = defect.rates(step)[0], defect.acting_miss(step)
+        rate, at_once = defect.rates(step)[0], defect.shortfall(step)
         if bound:
             gaps = equation.interventions.gaps(step.t, step.x, solution).to(x)
             rate = torch.cat([rate[:, None], equation.interventions.rate * gaps[:, stoppable:]], 1)
-            rate, acting = rate.amin(1), acting.clamp(max=0)
+            rate, at_once = rate.amin(1), at_once.clamp(max=0)
             if stoppable:
                 stopped = total[step.rows] + step.weight * gaps[:, 0]
                 least[step.rows] = least[step.rows].minimum(stopped)
-        total[step.rows] += rate.where(stay > 0, 0) * stay + acting + defect.boundary_miss(step)
+        total[step.rows] += rate.where(stay > 0, 0) * stay + at_once
     return total.minimum(least)

@@ -18,7 +18,7 @@ from mdtorch.support import seeded
 
 PATHS, STEPS, MOST_STEPS, MOST_REFINEMENT = 256, 32, 400, 8
 APART, DIVERTED = 0.25, 0.03  # another route: radii from its twin, for this share of the paths
-NEGLIGIBLE = 5e-3  # a saving
+NEGLIGIBLE, PROMISING = 5e-3, 2e-2  # savings
 DISCOUNTED = 5.0  # times one over the discount, for which a path runs
 UNDEFINED = RuntimeError, IndexError, ValueError  # a user's function may fail far from its start
 Claim = Callable[[Tensor], Tensor] | None  # what a policy is known to cost from these starts
@@ -39,6 +39,8 @@ def best_rival(
     """
     savings = [(0.0, own)]
     for rival in rivals:
+        if equation.problem.intervenes and not _promises(equation, own, rival):
+            continue  # paths that act are dear, and part company by chance
         paths = paths or trial(own.leading(equation), own.policy)
         factor = min(paths.refinement, MOST_REFINEMENT)
         saving = partial(_saving, equation, own, rival, claim, factor)
@@ -47,6 +49,14 @@ def best_rival(
                 fine = saving(3)
                 savings.append((fine - 2 * max(coarse - fine, 0), rival))
     return max(savings, key=itemgetter(0))
+
+
+@seeded(1)
+def _promises(equation: Equation, own: Guess, rival: Guess) -> bool:
+    """Whether its own V is lower at the start by more than a coarse grid's error."""
+    x = equation.problem.sample_start(PATHS)
+    before, after = (guess.value(0 * x[:, 0], x) for guess in (own, rival))
+    return _surely(before, after, deviations=0) > PROMISING
 
 
 def _diverts(equation: Equation, rival: Guess, paths: Trial) -> bool:

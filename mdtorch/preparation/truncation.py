@@ -9,6 +9,7 @@ from mdtorch.equation import Equation, Jumps
 from mdtorch.preparation.traits import rescaled
 from mdtorch.problem import Problem
 from mdtorch.problem.constraint import on_faces
+from mdtorch.problem.dynamics import DEAR_NOISE
 from mdtorch.problem.task import Truncation
 from mdtorch.simulation import Policy, refinement, time_grid, walk
 from mdtorch.simulation.step_size import mixing_time
@@ -19,7 +20,6 @@ ESCAPE_RADIUS = 5.0  # in radii of the truncated domain: a poor policy may send 
 LOG_ESCAPE_RADIUS = 3.0  # the same in the logarithm of the depth below a constraint
 TAIL = 0.002  # the share of the visits that is left out on each side
 TAILS = 1.4  # a truncated domain, in ranges of the paths
-DEAR_NOISE = 2000  # numbers in a point's σ, beyond which to follow many paths takes too long
 NEAREST = 1e-6  # to a face that is out of reach, as a share of the start's depth
 
 

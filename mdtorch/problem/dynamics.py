@@ -14,6 +14,7 @@ from mdtorch.problem.arguments import checked_term
 from mdtorch.problem.task import Task
 from mdtorch.support import CheckedFunction, checks
 
+DEAR_NOISE = 2000  # a `noise_size` beyond which following many paths takes too long
 GRID_DIM = 3  # up to which a diagonal is held as a matrix, since a grid's stencil needs one
 
 

@@ -19,7 +19,7 @@ def regulator(dim: int = 30, seed: int = 0, noisy: int | None = None) -> Problem
 
     The matrices are drawn from `seed`. Only the first `noisy` coordinates have noise.
     """
-    flow, gain, running, final, sigma = _matrices(dim, seed, noisy)
+    flow, gain, running, final, sigma = random_matrices(dim, seed, noisy)
     return Problem(
         domain=domains.Space(dim),
         actions=actions.Space(gain.shape[1]),
@@ -34,7 +34,7 @@ def regulator(dim: int = 30, seed: int = 0, noisy: int | None = None) -> Problem
 
 def regulator_value(dim: int, seed: int, noisy: int | None) -> ValueFunction:
     """V = xᵀPx + c, by Riccati's equation."""
-    flow, gain, running, final, sigma = (part.numpy() for part in _matrices(dim, seed, noisy))
+    flow, gain, running, final, sigma = (part.numpy() for part in random_matrices(dim, seed, noisy))
 
     def rate(_: float, packed: np.ndarray) -> np.ndarray:
         p = packed[1:].reshape(dim, dim)
@@ -56,7 +56,7 @@ def regulator_value(dim: int, seed: int, noisy: int | None) -> ValueFunction:
     return value
 
 
-def _matrices(dim: int, seed: int, noisy: int | None) -> tuple[Tensor, ...]:
+def random_matrices(dim: int, seed: int, noisy: int | None) -> tuple[Tensor, ...]:
     dim = checks.integer("dim", dim, at_least=2, at_most=checks.MAX_DIM)
     noisy = dim if noisy is None else checks.integer("noisy", noisy, at_least=0, at_most=dim)
     random = np.random.default_rng([checks.integer("seed", seed, at_least=0), dim])

@@ -1,6 +1,5 @@
 """The Bellman equation on a grid, solved backwards from T."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Self
@@ -17,11 +16,10 @@ from mdtorch.solvers.fdm.arms import Arms
 from mdtorch.solvers.fdm.jumps import Transitions
 from mdtorch.solvers.fdm.linear import System
 from mdtorch.solvers.fdm.mesh import Mesh
-from mdtorch.solvers.fdm.obstacles import complementarity
+from mdtorch.solvers.fdm.obstacles import Obstacles
 from mdtorch.solvers.fdm.stencil import Stencil
 from mdtorch.support import caps, slices
 
-HASTE = 3.0  # by which the rate of interventions grows in each round, until it is infinite
 PSEUDO_RATE = 1e-3  # per typical time: the discount that makes an average's equations regular
 
 
@@ -36,7 +34,9 @@ class Level:
         self._policy: Choice | None = last._policy if last else None
         self._upwinded: Choice | None = None
         self._jumps: Transitions | None = None
-        self._haste, self._penalised = 1.0 if last is None else math.inf, False
+        self._obstacles: Obstacles | None = last._obstacles if last else mesh.obstacles()
+        if self._obstacles:
+            self._obstacles.begin_level(gain)
         stencil = last.stencil if last else None
         if stencil is None or not self.problem.controls_noise:
             stencil = self._stencil(self.equation.typical_sigma(self.t, self.x), stencil)
@@ -79,8 +79,8 @@ class Level:
         problem, stationary, change = self.problem, self.problem.stationary, 0.0
         for count in caps.rounds("policy iteration", 80 if stationary else 16):
             solved = self._solve(values, improve(values))
-            if self._penalised:
-                values, self._haste = solved, HASTE * self._haste
+            if self._obstacles and not self._obstacles.exact:
+                values = solved
                 continue
             sizes = self._sizes(solved)
             mean = (solved / sizes**2).sum() / (1 / sizes**2).sum()
@@ -114,9 +114,8 @@ class Level:
         moves, right, diagonal = self.stencil.system(under.drift, reaction, source, edge)
         direct = self.mesh.grid.thickness <= 1 + problem.stationary
         system = System(moves, jumps.over(diagonal) if jumps else None, right)
-        if problem.intervenes:
-            system, exact = complementarity(self.mesh, self.t, guess, system, diagonal, self._haste)
-            self._penalised = not exact
+        if self._obstacles:
+            system = self._obstacles.impose(self.t, guess, system, diagonal)
         solved = linear.solve(system, guess, self._sizes(guess), direct)
         if not problem.endless:
             return solved
@@ -212,7 +211,7 @@ def march(mesh: Mesh, solve_level: Callable[..., Tensor]) -> Iterator[tuple[Leve
     Levels are numbered from 1 at the first step before T. Steps are BDF2 for the fitted scheme
     and implicit Euler for the paper's.
     """
-    problem, values = mesh.problem, mesh.last_values()
+    problem, values = mesh.problem, mesh.last_values
     change, last_dt, level = torch.zeros_like(values), float("inf"), None
     for number in range(1, mesh.steps + 1):
         time = float(mesh.times[number])

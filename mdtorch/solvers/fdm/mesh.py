@@ -8,12 +8,12 @@ from torch import Tensor
 
 from mdtorch.actions import Choice
 from mdtorch.equation import Equation
-from mdtorch.equation.interventions import Interventions
 from mdtorch.errors import InputError
 from mdtorch.preparation.guess import TrustRegion
 from mdtorch.preparation.scales import Scales, extended_data
 from mdtorch.solvers.fdm.arms import Compass
 from mdtorch.solvers.fdm.grid import ArtificialBoundary
+from mdtorch.solvers.fdm.obstacles import Obstacles
 from mdtorch.support import ValueFunction, interpolation
 
 
@@ -55,9 +55,10 @@ class Mesh:
         assert self.boundary.guess is not None
         return TrustRegion.around(self.equation, self.boundary.guess, radius=100.0)
 
-    @cached_property
-    def interventions(self) -> Interventions:
-        return replace(self.equation.interventions, chart=self.grid.chart)
+    def obstacles(self) -> Obstacles | None:
+        if not self.problem.intervenes:
+            return None
+        return Obstacles(self.grid, replace(self.equation.interventions, chart=self.grid.chart))
 
     def level(self, t: Tensor) -> Tensor:
         """The inverse of `times`, with fractions."""
@@ -78,12 +79,15 @@ class Mesh:
                 mask = mask * -torch.expm1(-wall / self.scales.boundary_layer)
         return mask
 
+    @cached_property
     def last_values(self) -> Tensor:
         """V at T, or a first guess without a horizon."""
         cost, x = self.problem.terminal_cost, self.grid.nodes
         if self.problem.stationary and self.boundary.guess:
             return self.boundary.guess.value(0 * x[:, 0], x) / self.problem.unit
-        return self.grid.cell_means(cost) if self.weak else cost(x)
+        data = self.grid.cell_means(cost) if self.weak else cost(x)
+        obstacles = None if self.problem.stationary else self.obstacles()
+        return obstacles.at_the_horizon(data) if obstacles else data
 
     def first_policy(self, t: Tensor) -> Choice:
         """The reference policy, unless that might spend a stock at an infinite cost."""
@@ -101,7 +105,7 @@ class Mesh:
         mask = self.mask(x)
         levels = zip(self.times[1:], values, strict=True)
         rows = [(v - self.data(time.expand_as(v), x)) / mask for time, v in levels]
-        last = self.last_values() if self.weak else torch.zeros_like(mask)
+        last = self.last_values if self.weak else torch.zeros_like(mask)
         first = rows[0] if self.problem.stationary else last
         return self.complete(grid.spread(torch.stack([first, *rows])), degree=2)
 

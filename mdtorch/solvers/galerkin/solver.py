@@ -22,7 +22,7 @@ from mdtorch.solvers.galerkin.martingale.critic import MartingaleCritic
 from mdtorch.solvers.galerkin.martingale.network import WideNetwork
 from mdtorch.solvers.galerkin.model import GalerkinModel, GalerkinSolution, build_model
 from mdtorch.solvers.galerkin.policy import firmness_for
-from mdtorch.solvers.galerkin.recipe import CHARTED, Recipe, Settings, recipe_for
+from mdtorch.solvers.galerkin.recipe import CHARTED, Recipe, Settings, has_fixed_budget, recipe_for
 from mdtorch.solvers.galerkin.residual.critic import ResidualCritic
 from mdtorch.solvers.galerkin.warm_start import warm_start
 from mdtorch.solvers.interface import EFFORTS, Context, Metrics, Solver, efforts, require_model
@@ -63,7 +63,8 @@ class Galerkin(Solver[Settings]):
             saved, start = context.checkpoint["state"]["blueprint"], self._adopt(context.checkpoint)
         restart = (saved or {}).get("restart", 0)  # the iteration at which it started again
         planned = recipe_for(self.first_start.equation, settings, self.critic).iterations
-        for effort in efforts(context, planned, settings.fixes_budget):
+        fixed = has_fixed_budget(self.given, settings, context.accuracy)
+        for effort in efforts(context, planned, fixed):
             recipe, first = recipe_for(start.equation, settings, self.critic), effort == EFFORTS[0]
             recipe = replace(recipe, warm=bool(start.networks))
             origin = f"{start}, after {restart} iterations that went wrong" if restart else start

@@ -83,6 +83,13 @@ def test_further_terms_and_walls_without_noise(name, gpu):
     assert gpu.steps == 2
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["perpetual", "cash", "injections"])
+def test_stops_and_interventions(name, gpu):
+    solve(CASES[name]().problem, **SMALL)
+    assert gpu.steps == 2
+
+
 def test_a_seed_reaches_the_gpu_generator_and_leaves_it_as_it_was(monkeypatch):
     generator = torch.Generator().manual_seed(5)
     monkeypatch.setattr(torch.cuda, "default_generators", (generator,))

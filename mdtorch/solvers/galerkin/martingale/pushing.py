@@ -1,4 +1,4 @@
-"""Pushes as a drift at a high speed, wherever V says that one pays (arXiv:2312.11823)."""
+"""Pushes as a drift at a high speed, wherever V says that one pays."""
 
 from dataclasses import dataclass
 from typing import Any
