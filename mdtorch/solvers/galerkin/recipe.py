@@ -152,7 +152,7 @@ def recipe_for(equation: Equation, settings: Settings, critic: Reasoned | None =
     )
     width = settings.width or (48 if adam else 20 if dim <= 3 else 24)
     require_fit(batch_size, dim, width, settings.depth, problem.noises + 2, not adam)
-    iterations = iterations if adam or dim <= MANY or _is_dear(equation) else 2 * iterations // 3
+    iterations = iterations if adam or dim <= MANY else 2 * iterations // 3
     iterations = iterations if traits.smooth else 3 * iterations // 2
     # Smooth data on a bounded domain leave no kink to find, and no false solution to fall into.
     plain = traits.smooth and problem.bounded and dim <= MANY
@@ -163,12 +163,8 @@ def recipe_for(equation: Equation, settings: Settings, critic: Reasoned | None =
 
 
 def has_fixed_budget(equation: Equation, settings: Settings, accuracy: float | None) -> bool:
-    """Where a solve takes many minutes it runs once, for longer, unless an accuracy is asked for."""
-    return settings.fixes_budget or (_is_dear(equation) and not accuracy)
-
-
-def _is_dear(equation: Equation) -> bool:
-    return equation.problem.noise_size > DEAR_NOISE
+    """A solve that takes many minutes runs once, unless an accuracy is asked for."""
+    return settings.fixes_budget or (equation.problem.noise_size > DEAR_NOISE and not accuracy)
 
 
 def _choose_critic(equation: Equation, settings: Settings) -> Reasoned:
