@@ -31,7 +31,7 @@ class Corridor(Simulator):
 
 @pytest.mark.parametrize(
     ("solver", "settings"),
-    [("td", {"iterations": 70, "batch_size": 1500}), ("tabular", {"bins": 7, "batch_size": 500})],
+    [("td", {"iterations": 140, "batch_size": 1500}), ("tabular", {"bins": 7, "batch_size": 500})],
 )
 def test_transitions_are_all_that_a_learner_needs(solver, settings):
     corridor = Corridor()
