@@ -61,7 +61,8 @@ def _advantages(equation: Equation, v: ValueModel, policy: Policy, t: Tensor, x:
 
     columns = []
     if problem.stoppable:
-        first = waiting - STOP_RATE * rate * (problem.stop_cost(t, x) - here)
+        gap = rate * (problem.stop_cost(t, x) - here)
+        first = waiting - torch.where(ending, gap, STOP_RATE * gap)
         columns.append(
             on_rows(first >= 0, stopping, [t, x, ending, first, *choice], [first])[0][:, None]
         )

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from mdtorch.actions import Choice, Finite
 from mdtorch.equation import Coefficients, Equation
+from mdtorch.equation.complementarity import Policy
 from mdtorch.problem import Problem
 from mdtorch.simulation import acting
 from mdtorch.simulation.stepper import euler_step, exit_chance, jump_step
 from mdtorch.support import keep_heap
 
-Policy = Callable[[Tensor, Tensor], Choice]
 DURATIONS = 6  # typical times, for which a path runs if there is no horizon
 
 

@@ -85,7 +85,8 @@ class Context:
             found = own.signed(solution.value_at(t, y)) + own.baseline(t)
             return (-found if own.maximises else found).to(x)
 
-        strategy = solution.equation.strategy if solution.problem.intervenes else None
+        before, now = ((task.stoppable, len(task.impulses), len(task.pushes)) for task in tasks)
+        strategy = solution.equation.strategy if any(now) and before == now else None
         return Guess(source, policy, value, strategy=strategy)
 
     def require_one_process(self, solver: str) -> None:

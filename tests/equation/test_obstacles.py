@@ -140,6 +140,28 @@ def test_it_is_saved_exported_and_drawn(name, solver):
     assert {"stops", "moves_to"} <= set(np.load("out.npz")) and "decision" in md.plot(solution)
 
 
+def test_at_the_horizon_one_stops_just_where_that_pays_whatever_the_errors_of_v():
+    solution = solve(american().problem, iterations=1, batch_size=100, width=4, coarse_grid=False)
+    assert solution.stops(1.0, [[80.0], [95.0], [105.0]]).tolist() == [True, True, False]
+
+
+@pytest.mark.slow
+def test_an_impulse_just_before_the_horizon_lowers_the_terminal_cost():
+    """With no noise and no running cost, V is the least of x² and a move to 0 for the fee."""
+    move = md.Impulse(lambda t, x, z: x + z, cost=0.25, sizes=md.actions.Space(1))
+    problem = md.Problem(
+        domain=md.domains.Box(-1, 1, boundary="reflect"),
+        horizon=1.0,
+        diffusion=1e-3,
+        terminal_cost=lambda x: x[:, 0] ** 2,
+        interventions=[move],
+    )
+    solution, x = solve(problem, "fdm", points=101, steps=8), [[-0.9], [0.3], [0.7]]
+    for t in (0.0, 1.0):
+        assert solution.value(t, x) == pytest.approx([0.25, 0.09, 0.25], abs=1e-3)
+    assert solution.moves_to(1.0, x)[:, 0] == pytest.approx([0, 0.3, 0], abs=1e-2)
+
+
 def test_another_price_is_another_problem():
     first, second = (storage.fingerprint(CASES["injections"](price=p).problem) for p in (1.5, 2))
     storage.require_same(CASES["injections"]().problem, first)

@@ -83,9 +83,10 @@ class ResidualCritic(Critic):
         firmness = GAP_WEIGHT[0] + GAP_WEIGHT[1] / float(self.loss + 1e-6) ** 0.5
         urgency = firmness / (plain * network.scales.value * network.size(x))
         chunks = network.chunks(len(x), problem.noises_of(under.sigma))
+        strategy = self._given_strategy(progress)
         residuals = [
             self._residual(
-                t[k], x[k], under.rows(k), jumps and jumps.rows(k), inner[k], urgency[k], progress
+                t[k], x[k], under.rows(k), jumps and jumps.rows(k), inner[k], urgency[k], strategy
             )
             for k in chunks
         ]
@@ -133,7 +134,7 @@ class ResidualCritic(Critic):
         jumps: Jumps | None,
         weight: Tensor,
         urgency: Tensor,
-        progress: float,
+        strategy: Strategy | None,
     ) -> Residual:
         """The weighted Bellman residual, as a function of the network's weights."""
         inputs, infinite = self.network.jets(t, x, under.drift, under.sigma), under.cost.isinf()
@@ -141,11 +142,7 @@ class ResidualCritic(Critic):
         weight = weight.masked_fill(infinite, 0)
         under = under._replace(cost=under.cost.masked_fill(infinite, 0))
         after = jumps and self._after_jumps(*jumps.landing(t, x))
-        obstacle = (
-            Obstacle(self.network, t, x, self._given_strategy(progress))
-            if self.problem.intervenes
-            else None
-        )
+        obstacle = Obstacle(self.network, t, x, strategy) if self.problem.intervenes else None
 
         def residual() -> Tensor:
             found = self.equation.residual(v := self.network.expand(inputs), under)
