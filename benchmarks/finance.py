@@ -81,7 +81,7 @@ def _searched(firm):
     @dataclass
     class Sides(peer.AbstractBoundary):
         @staticmethod
-        def compute_v_right(s_max):
+        def compute_v_right(s_max, p):
             return firm.at_payout(s_max)
 
     @dataclass

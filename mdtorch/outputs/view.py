@@ -36,7 +36,10 @@ class View:
     def of(cls, sample: Paths, axes: Any = None, ranges: Any = None, curves: Any = None) -> "View":
         task = sample.problem
         visits = sample.x[sample.t <= sample.end_time[:, None]]
-        box, logarithmic = _region(task, torch.from_numpy(visits), torch.from_numpy(sample.x[:, 0]))
+        starts = torch.from_numpy(sample.x[:, 0])
+        if isinstance(task, Problem) and task.moves_at_will:  # paths may leave theirs at once
+            starts = torch.cat([starts, seeded(0)(task.sample_start)(PATHS)])
+        box, logarithmic = _region(task, torch.from_numpy(visits), starts)
         for axis, ends in _by_axis(task, "ranges", ranges).items():
             if axis == TIME or len(ends) != 2 or not ends[0] < ends[1]:
                 raise InputError(f"ranges: expected (low, high) for states; got {ranges}")
