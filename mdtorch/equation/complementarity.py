@@ -16,7 +16,7 @@ from mdtorch.support import on_rows
 
 Policy = Callable[[Tensor, Tensor], Choice]
 ON_WALL, NEVER = 1e-6, -1e30
-RISEN = 0.2  # the share of the residual's step from which one stops
+RISEN = 0.3  # the share of the residual's step from which one stops
 STOP_RATE = 0.2  # of κ. That share guards the waiting side, so errors in the gap may count for less
 SLACK = 1e-3  # a residual below this share of the equation's terms is no reason for an impulse
 
