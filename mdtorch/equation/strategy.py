@@ -11,7 +11,7 @@ from mdtorch.equation.interventions import LENGTH, Interventions
 from mdtorch.equation.value import ValueModel
 from mdtorch.support import loops
 
-MOST_IMPULSES = 32  # one after another at one time
+MOST_IMPULSES = 32, 4  # one after another, in a query and in a step. A poor V never has enough
 MOST_SECTIONS = 24  # of the search for the end of a push
 PRECISE, ROUGH = 1e-3, 0.13  # in lengths of a push. Along a path, what is too much costs its cube
 Advantages = Callable[[Tensor, Tensor], Tensor]
@@ -59,7 +59,7 @@ class Strategy:
         if self.chance < 1:
             deciding = (torch.rand(len(x)).to(x) < self.chance) | (self._known(x) != x).any(1)
         wanted = x.new_zeros(x.shape[0], pushes)
-        for count in range(1, MOST_IMPULSES + 1):
+        for count in range(1, MOST_IMPULSES[tolerance >= ROUGH] + 1):
             state = [*found[1:], wanted, torch.zeros_like(deciding)]
             *parts, wanted, deciding = loops.on_rows(deciding, self._once, [t, *found[1:3]], state)
             found = Decision(x, *parts)
