@@ -1,8 +1,9 @@
 """The HJB equation term by term, its Hamiltonian, and the mirror step."""
 
-from mdtorch.equation.complementarity import acting_on
+from mdtorch.equation.action_terms import TABLE_ROWS
+from mdtorch.equation.complementarity import Policy, acting_on
 from mdtorch.equation.hamiltonian import Hamiltonian
-from mdtorch.equation.hjb import TABLE_ROWS, Equation
+from mdtorch.equation.hjb import Equation
 from mdtorch.equation.jumps import Jumps
 from mdtorch.equation.mirror_step import LONGEST_STEP, explicit_step, implicit_step, minimise
 from mdtorch.equation.strategy import Decision, Strategy

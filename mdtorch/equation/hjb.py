@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice, Finite
+from mdtorch.equation import action_terms, recursion
 from mdtorch.equation import jumps as jump_terms
-from mdtorch.equation import recursion
 from mdtorch.equation.hamiltonian import Hamiltonian, Multistart, starting_points
 from mdtorch.equation.interventions import Interventions
 from mdtorch.equation.jumps import Jumps, Rule
@@ -33,7 +33,6 @@ REACH = 3.0
 IN_THE_VALUE = frozenset(["discount", "recursive", "jumps"])  # the terms that put V itself into H
 OTHER_TERMS = {"horizon", "average", "actions", "low, high", "Parameter", "Discrete"}
 OBSTACLES = {"stop_cost", "stop_reward", "interventions"}
-TABLE_ROWS = 2**17  # rows per call of the user's functions: few enough to stay in cache
 
 
 @dataclass(frozen=True)
@@ -194,14 +193,10 @@ class Equation:
         return found if gradient is None else found._replace(gradient=gradient)
 
     def with_jumps(self, v: Derivatives, t: Tensor, x: Tensor, value: ValueFunction) -> Derivatives:
-        if not self.controls_jumps or v.value is None:
+        if not self.problem.controls_jumps or v.value is None:
             return v
         gains = torch.no_grad()(jump_terms.gains)(self.problem, t, x, v.value, value, self.rule)
         return v._replace(gains=gains, function=value)
-
-    @property
-    def controls_jumps(self) -> bool:
-        return any(jump.controlled for jump in self.problem.jumps)
 
     def hamiltonian(
         self, t: Tensor, x: Tensor, v: ValueModel | Derivatives, starts: Choice | None = None
@@ -214,15 +209,19 @@ class Equation:
             return Hamiltonian(actions, 0 * x[:, :1], *common)
         v = self.derivatives(v, t, x) if isinstance(v, ValueModel) else v
         if isinstance(actions, Finite):
-            return Hamiltonian(actions, self._tabulate(t, x, v, actions.points), *common)
+            return Hamiltonian(
+                actions, action_terms.tabulate(problem, t, x, v, actions.points), *common
+            )
 
         def doubled() -> Hamiltonian:
             both = v.map(lambda part: torch.cat([part, part]))
             return self.hamiltonian(torch.cat([t, t]), torch.cat([x, x]), both)
 
-        found = Hamiltonian(actions, lambda a: self._rate(t, x, a.to(x), v), *common)
+        found = Hamiltonian(
+            actions, lambda a: action_terms.rate(problem, t, x, a.to(x), v), *common
+        )
         if starts := starts or self._starts:
-            table = partial(self._tabulate, t, x, v, starts.primal)
+            table = partial(action_terms.tabulate, problem, t, x, v, starts.primal)
             found = replace(found, multistart=Multistart(starts, table, doubled))
         if traits.ill_conditioned:
             found = replace(
@@ -314,42 +313,3 @@ class Equation:
             return drift, discount, problem.running_cost(t, x, a)
         rate, rest = recursion.linearised(problem, t, x, a, value)
         return drift, discount + rate, rest
-
-    def _rate(self, t: Tensor, x: Tensor, a: Tensor, v: Derivatives, count: int = 0) -> Tensor:
-        """H without its penalty. With a `count`, each row of `v` serves so many of the others."""
-        problem, value, gains = self.problem, v.value, v.gains
-
-        def grouped(values: Tensor) -> Tensor:
-            return values.unflatten(0, (-1, count)) if count else values
-
-        if count:
-            v = v.map(lambda part: part[:, None])
-            value, gains = (_repeated(part, count) for part in (v.value, v.gains))
-        cost = recursion.cost(problem, t, x, a, value)
-        if self.controls_jumps:
-            cost = cost + jump_terms.controlled_term(problem, (t, x, a), gains, value, v.function)
-        if value is not None and callable(problem.discount):
-            cost = cost - problem.discount(t, x, a) * value
-        rate = dot(grouped(problem.drift(t, x, a)), v.gradient) + grouped(cost)
-        if v.hessian is not None:
-            sigma = grouped(problem.diffusion(t, x, a))
-            rate = rate + ((v.hessian.to(x) @ sigma) * sigma).sum((-2, -1)) / 2
-        return rate
-
-    def _tabulate(self, t: Tensor, x: Tensor, v: Derivatives, points: Tensor) -> Tensor:
-        """The rate (n, count) at each of some actions."""
-        points, count = points.to(x), len(points)
-
-        def table(t: Tensor, x: Tensor, v: Derivatives) -> Tensor:
-            n = t.shape[0]
-            t, x = t[:, None].expand(n, count).flatten(), x.repeat(1, count).view(n * count, -1)
-            return self._rate(t, x, points.repeat(n, 1), v, count)
-
-        if loops.tracing():
-            return table(t, x, v)
-        chunks = loops.slices(len(x), max(1, TABLE_ROWS // count))
-        return torch.cat([table(t[rows], x[rows], v.rows(rows)) for rows in chunks])
-
-
-def _repeated(rows: Tensor | None, count: int) -> Tensor | None:
-    return None if rows is None else rows.expand(-1, count, *rows.shape[2:]).flatten(0, 1)

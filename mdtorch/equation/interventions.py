@@ -36,9 +36,11 @@ class Interventions:
 
     def gaps(self, t: Tensor, x: Tensor, v: ValueModel) -> Tensor:
         """(n, options), and infinite for one that is not open. A push's is over its `lengths`."""
-        columns = []
-        if instant := self.instant(t, x, v.value_at):
-            columns.append(gaps_of(instant, v.value_at, t, x).T)
+        return self.gaps_given(self.instant(t, x, v.value_at), t, x, v)
+
+    def gaps_given(self, instant: Jumps | None, t: Tensor, x: Tensor, v: ValueModel) -> Tensor:
+        """The same, with the `instant` ones at sizes that are already chosen."""
+        columns = [gaps_of(instant, v.value_at, t, x).T] if instant else []
         if self.problem.pushes:
             columns.append(self.push_gaps(t, x, v.gradient_at(t, x)))
         return torch.cat(columns, 1)
@@ -75,16 +77,11 @@ class Interventions:
 
         Otherwise a V that is linear along it, and low enough, would solve the equation.
         """
-        domain, steps = (
-            self.problem.domain,
-            self.lengths(x).T[..., None] * self.problem.pushes.directions.to(x)[:, None],
-        )
-        inside = (
-            (domain.outline((x + 1e-3 * steps).flatten(0, 1)) >= 0).all(1).view(steps.shape[:2])
-        )
-        return (
-            inside & self.reaches(x, domain.clip((x + steps / 8).flatten(0, 1)).view(steps.shape))
-        ).T
+        domain, ways = self.problem.domain, self.problem.pushes.directions.to(x)
+        steps = self.lengths(x).T[..., None] * ways[:, None]
+        inside = (domain.outline((x + 1e-3 * steps).flatten(0, 1)) >= 0).all(1)
+        ahead = domain.clip((x + steps / 8).flatten(0, 1)).view(steps.shape)
+        return (inside.view(steps.shape[:2]) & self.reaches(x, ahead)).T
 
     def reaches(self, x: Tensor, targets: Tensor) -> Tensor:
         """Whether targets (k, n, d) are in the chart's box, or no further from it than x is."""
@@ -113,16 +110,16 @@ class Interventions:
         to = torch.where((inside - to).abs() <= 1e-6 * moves.abs(), inside, to)
         costs = (pushes.prices(t, x).T * amounts).flatten()
         steps = self._open(landed(problem, t.repeat(k), origins, to, costs, k), x)
-        return Jumps.join([*[found] * bool(found), steps.scaled(self.lengths(x).T / amounts)])  # type: ignore[list-item]
+        steps = steps.scaled(self.lengths(x).T / amounts)
+        return Jumps.join([found, steps]) if found else steps
 
     def forced(self, x: Tensor, options: Jumps, gaps: Tensor) -> Tensor:
         """Whether each of the `options` is the best way off a guarded side that its node is on."""
         faces, (k, n) = self.problem.pushed_faces, gaps.shape
         on = faces.depths(x) <= 1e-9 * self.problem.domain.radii[faces.axes]
         after = faces.depths(options.targets.flatten(0, 1)).view(k, n, len(faces.axes))
-        leaves = (on & ((after > faces.depths(x)) | options.exits[..., None])).any(2) & (
-            gaps < torch.inf
-        )
+        inwards = (after > faces.depths(x)) | options.exits[..., None]
+        leaves = (on & inwards).any(2) & (gaps < torch.inf)
         return leaves & (torch.arange(k)[:, None] == gaps.where(leaves, torch.inf).argmin(0))
 
     def reflection(

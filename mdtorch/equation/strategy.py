@@ -11,10 +11,17 @@ from mdtorch.equation.interventions import LENGTH, Interventions
 from mdtorch.equation.value import ValueModel
 from mdtorch.support import loops
 
-MOST_IMPULSES = 32, 4  # one after another, in a query and in a step. A poor V never has enough
 MOST_SECTIONS = 24  # of the search for the end of a push
-PRECISE, ROUGH = 1e-3, 0.13  # in lengths of a push. Along a path, what is too much costs its cube
 Advantages = Callable[[Tensor, Tensor], Tensor]
+
+
+class Effort(NamedTuple):
+    impulses: int  # the most, one after another. A poor V never has enough
+    tolerance: float  # of a push, in its `lengths`
+
+
+IN_A_QUERY = Effort(32, 1e-3)
+ON_A_PATH = Effort(4, 0.13)  # where a push that is too long costs the cube of its excess
 
 
 class Decision(NamedTuple):
@@ -34,8 +41,12 @@ class Decision(NamedTuple):
         return cls(x, x, nothing, nothing > 0, nothing > 0)
 
     @property
+    def moves(self) -> Tensor:
+        return (self.after != self.origin).any(1)
+
+    @property
     def acts(self) -> Tensor:
-        return self.ends | (self.after != self.origin).any(1)
+        return self.ends | self.moves
 
     def rows(self, index: Tensor) -> "Decision":
         return Decision(*(part[index] for part in self))
@@ -53,33 +64,33 @@ class Strategy:
     advantages: Advantages
     chance: float = 1.0
 
-    def decide(self, t: Tensor, x: Tensor, tolerance: float = PRECISE) -> Decision:
-        problem, found = self.interventions.problem, Decision.waiting(x)
-        pushes, deciding = len(problem.pushes), ~found.ends
+    def decide(self, t: Tensor, x: Tensor, effort: Effort = IN_A_QUERY) -> Decision:
+        problem, (_, after, cost, stops, ends) = self.interventions.problem, Decision.waiting(x)
+        wanted, deciding = x.new_zeros(x.shape[0], len(problem.pushes)), ~ends
         if self.chance < 1:
-            deciding = (torch.rand(len(x)).to(x) < self.chance) | (self._known(x) != x).any(1)
-        wanted = x.new_zeros(x.shape[0], pushes)
-        for count in range(1, MOST_IMPULSES[tolerance >= ROUGH] + 1):
-            state = [*found[1:], wanted, torch.zeros_like(deciding)]
-            *parts, wanted, deciding = loops.on_rows(deciding, self._once, [t, *found[1:3]], state)
-            found = Decision(x, *parts)
+            deciding = (torch.rand(len(x)).to(x) < self.chance) | (self._nearest_known(x) != x).any(
+                1
+            )
+        for count in range(1, effort.impulses + 1):
+            decided = [after, cost, stops, ends, wanted, torch.zeros_like(deciding)]
+            decided = loops.on_rows(deciding, self._once, [t, after, cost], decided)
+            after, cost, stops, ends, wanted, deciding = decided
             if not problem.impulses or loops.settled("impulses", count, ~deciding):
                 break
-        if not pushes:
-            return found
 
         def push(t: Tensor, x: Tensor, cost: Tensor, wanted: Tensor) -> list[Tensor]:
-            amounts = self._amounts(t, x, wanted, tolerance)
+            amounts = self._amounts(t, x, wanted, effort.tolerance)
             after = problem.domain.clip(x + amounts @ problem.pushes.directions.to(x))
             return [after, cost + problem.pushes.cost(t, x, amounts)]
 
-        given = [t, found.after, found.cost, wanted]
-        after, cost = loops.on_rows((wanted > 0).any(1), push, given, given[1:3])
-        return found._replace(after=after, cost=cost)
+        if problem.pushes:
+            pushing = (wanted > 0).any(1)
+            after, cost = loops.on_rows(pushing, push, [t, after, cost, wanted], [after, cost])
+        return Decision(x, after, cost, stops, ends)
 
     def _once(self, t: Tensor, x: Tensor, cost: Tensor) -> list[Tensor]:
         """The fields of a decision, the pushes' advantages, and whether an impulse was taken."""
-        problem, advantages = self.interventions.problem, self.advantages(t, self._known(x))
+        problem, advantages = self.interventions.problem, self.advantages(t, self._nearest_known(x))
         (most, best), instants = advantages.max(1), advantages.shape[1] - len(problem.pushes)
         at_once, never = (most > 0) & (best < instants), torch.zeros_like(most > 0)
 
@@ -105,7 +116,10 @@ class Strategy:
 
         In few dimensions a call costs more than its rows, so each tries several amounts.
         """
-        problem, lengths = self.interventions.problem, self.interventions.lengths(self._known(x))
+        problem, lengths = (
+            self.interventions.problem,
+            self.interventions.lengths(self._nearest_known(x)),
+        )
         unit = self.interventions.chart.to_unit(x).abs().clamp(min=1)
         longest = lengths * 2 * unit.norm(dim=1, keepdim=True) / LENGTH  # or opposed ones never end
         count = 7 if x.shape[1] <= 3 else 1
@@ -132,13 +146,12 @@ class Strategy:
 
     def _pushing(self, t: Tensor, origin: Tensor, x: Tensor) -> list[Tensor]:
         problem = self.interventions.problem
-        found = self.advantages(t, self._known(x))[:, -len(problem.pushes) :]
-        inside = (problem.domain.outline(x) >= 0).all(1) & self.interventions.reaches(
-            origin, x[None]
-        )[0]
+        found = self.advantages(t, self._nearest_known(x))[:, -len(problem.pushes) :]
+        inside = (problem.domain.outline(x) >= 0).all(1)
+        inside = inside & self.interventions.reaches(origin, x[None])[0]
         return [torch.where(inside[:, None], found, -1)]
 
-    def _known(self, x: Tensor) -> Tensor:
+    def _nearest_known(self, x: Tensor) -> Tensor:
         """Beyond the truncated domain it decides as on its edge."""
         chart, domain = self.interventions.chart, self.interventions.problem.domain
         return domain.clip(x).clamp(chart.low.to(x), chart.high.to(x))

@@ -3,14 +3,13 @@
 import torch
 from torch import Tensor
 
-from mdtorch.actions import Choice
-from mdtorch.equation import ClosedForm, Equation, minimise
+from mdtorch.equation import ClosedForm, minimise
 from mdtorch.equation.mirror_step import EXACT_STEP
-from mdtorch.evaluation import points
+from mdtorch.evaluation import misses, points
 from mdtorch.evaluation.points import model_of, relative
-from mdtorch.simulation import Step, bundled, path_length, visits
+from mdtorch.simulation import bundled, path_length, visits
 from mdtorch.solution import Solution, storage
-from mdtorch.support import ValueFunction, dot, seeded, with_autograd
+from mdtorch.support import ValueFunction, seeded, with_autograd
 
 
 @with_autograd
@@ -63,24 +62,16 @@ def true_regret(solution: Solution, exact: ValueFunction, t: Tensor, x: Tensor) 
 
     By the performance difference lemma that is the excess of H at ∇V* along the policy's paths.
     """
-    equation, total = solution.equation, x.new_zeros(len(x))
+    equation, v, total = solution.equation, ClosedForm(exact), x.new_zeros(len(x))
     for step, time_spent in bundled(visits(equation, solution.choice_at, t, x, steps=100)):
-        hamiltonian = equation.hamiltonian(step.t, step.x, ClosedForm(exact))
+        hamiltonian = equation.hamiltonian(step.t, step.x, v)
         best = minimise(hamiltonian, len(step.x), length=EXACT_STEP)
         total.index_add_(0, step.rows, time_spent * (hamiltonian(step.choice) - hamiltonian(best)))
-        if equation.problem.intervenes:
-            total.index_add_(0, step.rows, _mistimed(equation, exact, step, time_spent, best))
+        if equation.problem.intervenes:  # it may wait where V* acts, and act where V* has a gap
+            late = time_spent * equation.residual_of(v, step.t, step.x, best, "fixed")[1]
+            early = misses.of_acting(v, step) + misses.of_reflection(equation, v, step)
+            total.index_add_(0, step.rows, late + early)
     return total
-
-
-def _mistimed(
-    equation: Equation, exact: ValueFunction, step: Step, time_spent: Tensor, best: Choice
-) -> Tensor:
-    """What it loses by waiting where V* acts, and by acting where V* has a gap."""
-    waiting = equation.residual_of(ClosedForm(exact), step.t, step.x, best, "fixed")[1]
-    gap = step.weight * (exact(step.t, step.x) * ~step.halts - exact(step.t, step.origin))
-    pushed = step.weight * dot(ClosedForm(exact).gradient_at(step.t, step.contact), step.push)
-    return time_spent * waiting + step.fee + gap + step.push_cost + pushed
 
 
 def compare(first: Solution, second: Solution, seed: int = 0) -> dict[str, float]:

@@ -13,10 +13,11 @@ from torch import Tensor
 
 from mdtorch.equation import Equation
 from mdtorch.equation.jumps import Rule
+from mdtorch.evaluation import misses
 from mdtorch.evaluation.points import Estimate, Weighted, local_sizes, model_of, squared_mean
 from mdtorch.simulation import Step, Visit, bundled, trial, visits
 from mdtorch.solution import Solution
-from mdtorch.support import on_rows, uniform
+from mdtorch.support import uniform
 
 STEPS = 40
 PAIR_STEPS = 24  # more pairs are worth more than finer ones
@@ -51,11 +52,11 @@ class ErgodicTally:
         self.settled = equation.typical_time if equation.problem.average else math.inf
         self.clock = self.time = self.miss = self.gross = 0.0
 
-    def add(self, step: Step, misses: Tensor, costs: Tensor) -> None:
+    def add(self, step: Step, missed: Tensor, costs: Tensor) -> None:
         self.clock += float(step.dt.mean())
         if self.clock > self.settled:
             self.time += float(step.duration.sum())
-            self.miss += float(misses.sum())
+            self.miss += float(missed.sum())
             self.gross += float(costs.abs().sum())
 
     def error(self, average: float) -> float:
@@ -90,9 +91,9 @@ class Defect:
         walk = self._visits(t.repeat(repeats), x.repeat(repeats, 1), steps)
         for step, time_spent in walk if self.problem.average else bundled(walk):
             rates = self.rates(step, repeats)
-            misses = rates.where(time_spent > 0, 0) * time_spent + self.shortfall(step)
-            samples.index_add_(1, step.rows, misses)
-            late.add(step, misses[1], step.under.cost * time_spent + step.lumps)
+            missed = rates.where(time_spent > 0, 0) * time_spent + self.shortfall(step)
+            samples.index_add_(1, step.rows, missed)
+            late.add(step, missed[1], step.under.cost * time_spent + step.lumps)
         if self.problem.average:  # V counts up to a constant
             samples = samples - (samples * weights.repeat(repeats)).mean(1, True) / weights.mean()
         parts = samples.view(2, repeats, -1), self.height(t, x), weights
@@ -128,20 +129,8 @@ class Defect:
 
     def shortfall(self, step: Step) -> Tensor:
         """The misses that come at once, times their weight."""
-        return self._boundary_miss(step) + self._acting_miss(step)
-
-    def _acting_miss(self, step: Step) -> Tensor:
-        """What stopping or moving costs beyond V."""
-
-        def miss(
-            t: Tensor, origin: Tensor, x: Tensor, weight: Tensor, fee: Tensor, halts: Tensor
-        ) -> list[Tensor]:
-            before, after = (self.solution.value_at(t, one).to(x) for one in (origin, x))
-            return [(fee + weight * (after * ~halts - before)) * self.is_known(origin)]
-
-        acts = step.halts | (step.origin != step.x).any(1)
-        given = [step.t, step.origin, step.x, step.weight, step.fee, step.halts]
-        return on_rows(acts, miss, given, [0 * step.fee])[0]
+        acting = misses.of_acting(self.solution, step).where(self._is_known(step.origin), 0)
+        return self._boundary_miss(step) + acting
 
     def _boundary_miss(self, step: Step) -> Tensor:
         """What the paths that stop in this step are charged beyond V, times their weight.
@@ -155,16 +144,13 @@ class Defect:
                 where = problem.domain.nearest_boundary(where)
             excess = self.equation.dirichlet_residual(self.solution, when, where, step.closing)
             extra[ending] = step.stopping[ending] * excess.to(extra)
-        if problem.domain.reflects and (pushed := step.push.any(1)).any():
-            gradient = self.solution.gradient_at(step.t[pushed], step.contact[pushed])
-            gain = self.equation.neumann_residual(gradient, step.push[pushed])
-            extra[pushed] += step.weight[pushed] * gain.to(extra) + step.push_cost[pushed]
+        extra += misses.of_reflection(self.equation, self.solution, step)
         if (lost := ~self.solution.covers(step.contact) & ~step.halts).any():
             size = self.height(step.t[lost], step.x[lost]).abs().to(extra)
             extra[lost] += UNKNOWN * (step.weight - step.stopping)[lost] * size
         return extra
 
-    def is_known(self, x: Tensor) -> Tensor:
+    def _is_known(self, x: Tensor) -> Tensor:
         """Where paths act, they stay well within a truncated domain that a long step may leave."""
         within = self.problem.domain.chart.to_unit(x).abs().amax(1) < 1.01
         return within | (not self.problem.intervenes)
@@ -187,14 +173,15 @@ class Defect:
         """
         noises = 2 if self.problem.domain.dim <= 10 else 4 / repeats
         share = min(1.0, noises / self.problem.noises_of(step.under.sigma))
-        # ∇²V may jump where one begins to act, and a push ends just there.
-        waits, probe = (step.origin == step.x).all(1), PROBE / (1 + 3 * self.problem.intervenes)
-        rows = ((uniform(len(step.x)) < share) & (step.dt > 0) & waits).nonzero()[:, 0]
+        rows = ((uniform(len(step.x)) < share) & (step.dt > 0) & ~step.moved).nonzero()[:, 0]
         if not len(rows):
             return residual
         t, x, drift, dt = (part[rows] for part in (step.t, step.x, step.under.drift, step.dt))
         sigma = self.problem.matrix(step.under.sigma.expand(len(step.x), -1, -1)[rows])
-        if self.problem.intervenes:  # so short a step would be lost in float32
+        probe = PROBE
+        if self.problem.intervenes:
+            # ∇²V may jump where one begins to act. A step short enough for that needs float64.
+            probe /= 4
             t, x, drift, dt, sigma = (part.double() for part in (t, x, drift, dt, sigma))
         here = self.solution.value_at(t, x)
         short = (dt * reach**2 / sigma.shape[2] for reach in (probe, probe / 2))
@@ -210,7 +197,7 @@ class Defect:
         problem, noises = self.problem, sigma.shape[2]
         shocks = sigma.permute(2, 0, 1) * (noises * h).sqrt()[:, None]
         after = (x + drift * h[:, None] + torch.cat([shocks, -shocks])).flatten(0, 1)
-        inside = problem.domain.contains(after) & self.is_known(after)
+        inside = problem.domain.contains(after) & self._is_known(after)
         after = torch.where(inside[:, None], after, x.repeat(2 * noises, 1))
         later = (t if problem.stationary else t + h).repeat(2 * noises)
         values = torch.where(inside, self.solution.value_at(later, after).to(x), torch.nan)

@@ -177,7 +177,7 @@ def _best(scheme: Scheme, t: Tensor, v: Tensor, tried: Tensor) -> Tensor:
     at = t.repeat_interleave(count), scheme.x.repeat_interleave(count, 0)
     a, here = tried.flatten(0, 1), scheme.at_nodes(v).repeat_interleave(count)
     found = equation.under_action(*at, a, here)
-    if equation.controls_jumps:
+    if equation.problem.controls_jumps:
         jumps = Jumps.of(equation.problem, (*at, a), rule="fixed")
         term = jumps.applied_to(lambda _, x: scheme.between_nodes(v, x), *at, here)
         found = found._replace(cost=found.cost + term)

@@ -185,11 +185,8 @@ class MarkovChain(Scheme):
 
     def _around(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The nodes (corners, n) that have a value around each state, and their weights."""
-        nodes, weights = interpolation.linear_weights(
-            self.shape, self._place(0 * x[:, 0], x)[:, 1:]
-        )
-        weights = weights.clamp(min=0) * (self.inside + 1e-9 * self.stops)[nodes]
-        return nodes, weights / weights.sum(0).clamp(min=1e-300)
+        place, usable = self._place(0 * x[:, 0], x)[:, 1:], self.inside + 1e-9 * self.stops
+        return interpolation.linear_weights_among(self.shape, place, usable)
 
     def _place(self, t: Tensor, x: Tensor) -> Tensor:
         unit, (first, last) = self.wide.to_unit(x.double().cpu()).clamp(-1, 1), self.span

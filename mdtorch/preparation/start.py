@@ -131,7 +131,7 @@ def for_rollouts(equation: Equation, given: Guess | None = None, grid: bool = Tr
     problem = equation.problem
     blind = equation.may_run_away and (problem.controls_noise or problem.domain.constrains)
     blind |= problem.moves_at_will
-    if given or blind or (equation.controls_jumps and MarkovChain in schemes_for(problem, grid)):
+    if given or blind or (problem.controls_jumps and MarkovChain in schemes_for(problem, grid)):
         return find_start(equation, given, grid=grid)  # an affine guess sees the drift alone
     equation = truncation.around_start(_without_offsets(equation))
     equation, guess = _settled(equation, lambda equation, _: affine_guess(equation))

@@ -81,6 +81,10 @@ class Task:
         return self.stationary and not ends
 
     @property
+    def controls_jumps(self) -> bool:
+        return any(jump.controlled for jump in self.jumps)
+
+    @property
     def moves_at_will(self) -> bool:
         return bool(self.impulses or self.pushes)
 

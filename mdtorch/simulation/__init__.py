@@ -2,7 +2,8 @@
 
 from mdtorch.simulation.episodes import Outcome, ProblemSimulator, Simulator, Transitions
 from mdtorch.simulation.occupation import Visit, bundled, visits
-from mdtorch.simulation.paths import Policy, Step, path_length, time_grid, walk, with_pulses
+from mdtorch.simulation.paths import Policy, walk
+from mdtorch.simulation.step import Step
 from mdtorch.simulation.step_size import (
     Trial,
     accurate_steps,
@@ -14,3 +15,4 @@ from mdtorch.simulation.step_size import (
     trial,
 )
 from mdtorch.simulation.stepper import euler_step, exit_chance, jump_step
+from mdtorch.simulation.times import path_length, time_grid, with_pulses

@@ -13,8 +13,8 @@ from mdtorch.domains import Domain
 from mdtorch.equation import Equation
 from mdtorch.errors import InputError
 from mdtorch.problem import Task
-from mdtorch.simulation.paths import DURATIONS
 from mdtorch.simulation.stepper import euler_step, jump_step
+from mdtorch.simulation.times import DURATIONS
 from mdtorch.support import checks, seeded
 
 # From (t, x) to a physical action (n, p), or for finite actions to the point's index (n,).

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from mdtorch.actions import Choice
 from mdtorch.equation import Coefficients, Equation
-from mdtorch.simulation.paths import Policy, Step, time_grid, walk, with_pulses
+from mdtorch.simulation.paths import Policy, walk
+from mdtorch.simulation.step import Step
+from mdtorch.simulation.times import time_grid, with_pulses
 from mdtorch.support import RowFunction, uniform
 
 Visit = tuple[Step, Tensor]  # with the weighted time spent in it

@@ -7,62 +7,19 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice, Finite
-from mdtorch.equation import Coefficients, Equation
-from mdtorch.equation.complementarity import Policy
+from mdtorch.equation import Coefficients, Decision, Equation, Policy
 from mdtorch.problem import Problem
 from mdtorch.simulation import acting
+from mdtorch.simulation.step import Step
 from mdtorch.simulation.stepper import euler_step, exit_chance, jump_step
 from mdtorch.support import keep_heap
 
-DURATIONS = 6  # typical times, for which a path runs if there is no horizon
 
-
-class Step(NamedTuple):
-    """One step of the paths numbered in `rows`, which are those that still run.
-
-    `weight` is the chance of having survived so far, times the discount factor. `stopping` is the
-    part of it that ends in this step, at `stop_state` and `stop_time`, for `stop_cost`. A
-    reflecting boundary gives a path a `push`, at `contact`. A step begins with any intervention,
-    which leads from `origin` to `x` for the weighted `fee`, or `halts` the path, so that its step
-    has no length.
-    """
-
-    rows: Tensor
-    t: Tensor
-    x: Tensor
-    dt: Tensor
-    choice: Choice
-    under: Coefficients
-    shock: Tensor
-    push: Tensor
-    contact: Tensor
-    weight: Tensor
-    duration: Tensor  # the weighted time spent in the step, by which to multiply a rate
-    stopping: Tensor
-    stop_time: Tensor
-    stop_state: Tensor
-    stop_cost: Tensor
-    push_cost: Tensor  # weighted, at a side that pushes guard
-    lump: Tensor  # what its jumps cost, weighted
-    escapes: Tensor  # whether one of them ends the path, at `stop_state`
-    intensity: Tensor
-    origin: Tensor
-    fee: Tensor
-    halts: Tensor
-    closing: bool = False  # a zero dt does not tell, for short steps can round to that too
-
-    @property
-    def cost(self) -> Tensor:
-        return self.duration * self.under.cost + self.stopping * self.stop_cost + self.lumps
-
-    @property
-    def lumps(self) -> Tensor:
-        return self.lump + self.fee + self.push_cost
-
-    @property
-    def unfinished(self) -> Tensor:
-        """The weight of paths that are still running when the times run out."""
-        return (self.weight - self.stopping) * (self.closing & ~self.halts)
+class Exit(NamedTuple):
+    chance: Tensor
+    time: Tensor
+    state: Tensor
+    cost: Tensor
 
 
 def walk(
@@ -84,83 +41,132 @@ def walk(
     steps, and their noise.
     """
     keep_heap()
-    problem, n, domain = equation.problem, len(x), equation.problem.domain
+    problem, n = equation.problem, len(x)
     rows, weight, times = torch.arange(n, device=x.device), x.new_ones(n), times.to(x).expand(-1, n)
     taken = acting.decide(equation, times[0], x)
+
+    def luck() -> Tensor:
+        return torch.rand(n).to(x)[rows]
+
     for index in range(0, len(times) - 1, stride):
-        spans = times[index : index + stride + 1].diff(dim=0)[:, rows]
-        clock, dt = times[index, rows], spans.sum(0)
-        t = 0 * clock if problem.stationary else clock
+        spans, draws = times[index : index + stride + 1].diff(dim=0)[:, rows], rows % (n // copies)
+        t, dt = times[index, rows] * (not problem.stationary), spans.sum(0) * ~taken.ends
         x, fee = acting.enact(problem, taken, weight)
         under = equation.coefficients(t, x, choice := policy(t, x))
-        draws = [torch.randn(n // copies, problem.noises_of(under.sigma)).to(x) for _ in spans]
-        shares = (spans / dt).nan_to_num().sqrt()[..., None]
-        noise = (shares * torch.stack(draws)[:, rows % (n // copies)]).sum(0)
-        dt = dt * ~taken.ends
-        after, shock, push, contact = euler_step(problem, x, under.drift, under.sigma, dt, noise)
-        price = torch.zeros_like(t)
-        if len(problem.pushed_faces.axes):
-            moved, price = acting.forced_push(equation, t, contact, push)
-            after, push = domain.fold(after + moved - push), moved
+        noise = _joined_noise(spans, draws, (n // copies, problem.noises_of(under.sigma)))
+        move = euler_step(problem, x, under.drift, under.sigma, dt, noise)
+        (after, shock, push, contact), price = acting.with_forced_pushes(equation, t, move)
 
-        stop_time = t if problem.stationary else t + dt / 2
-        stop_state, leaving, stop_cost = after, torch.zeros_like(t), torch.zeros_like(t)
-        if domain.absorbs:
-            stop_state = domain.nearest_boundary(after)
-            leaving = exit_chance(domain, x, after, stop_state, under.sigma, dt) * ~taken.ends
-            leaving = (torch.rand(n).to(x)[rows] < leaving).to(x) if realised else leaving
-            stop_cost = equation.boundary_value(stop_time, stop_state, terminal=False)
-        if domain.absorbs and problem.moves_at_will:
-            touches = torch.rand(n).to(x)[rows] < leaving
+        ending = _exit(equation, t, x, after, under.sigma, dt)
+        leaving = ending.chance * ~taken.ends
+        if problem.domain.absorbs and realised:
+            leaving = (luck() < leaving).to(x)
+        if problem.domain.absorbs and problem.moves_at_will:
+            touches = luck() < leaving
             # A path that would rather act than exit is put on the boundary if it touches that.
-            acts = acting.decide(equation, stop_time, stop_state, leaving > 1e-4).acts
-            after, leaving = stop_state.where((acts & touches)[:, None], after), leaving * ~acts
-        decay = torch.exp(-under.discount * dt / 2)
-        staying = weight * decay.square() * (1 - leaving)
-        weights = weight, weight * decay * (1 - leaving / 2) * dt, weight * decay * leaving
+            acts = acting.decide(equation, ending.time, ending.state, leaving > 1e-4).acts
+            after, leaving = ending.state.where((acts & touches)[:, None], after), leaving * ~acts
+
         action = _drawn_action(problem, choice) if problem.jumps else x
-        after, lump, escapes, intensity = jump_step(
-            problem, (t, x, action), after, dt, rows % (n // copies)
+        leap = jump_step(problem, (t, x, action), after, dt, draws)
+        after = taken.after.where(taken.ends[:, None], leap.after)
+        escapes = (leap.escapes & (leaving < 1)) | taken.ends
+        decay = torch.exp(-under.discount * dt / 2)
+        midway, staying = weight * decay, weight * decay.square() * (1 - leaving)
+        step = Step(
+            rows=rows,
+            t=t,
+            dt=dt,
+            weight=weight,
+            duration=midway * (1 - leaving / 2) * dt,
+            origin=taken.origin,
+            x=x,
+            fee=fee,
+            halts=taken.ends,
+            choice=choice,
+            under=under,
+            shock=shock,
+            push=push,
+            contact=contact,
+            push_cost=weight * price,
+            stopping=midway * leaving,
+            stop_time=ending.time,
+            stop_state=after.where(escapes[:, None], ending.state),
+            stop_cost=ending.cost,
+            lump=midway * (1 - leaving) * leap.lump,
+            escapes=escapes,
+            intensity=leap.intensity,
         )
-        escapes &= leaving < 1
-        after, escapes = taken.after.where(taken.ends[:, None], after), escapes | taken.ends
-        stop = stop_time, after.where(escapes[:, None], stop_state), stop_cost
-        lump, acted = weight * decay * (1 - leaving) * lump, (taken.origin, fee, taken.ends)
 
         going_on = (leaving < 1 if realised else staying > 1e-7) & ~escapes
         later = times[min(index + stride, len(times) - 1), rows]
         taken = acting.decide(equation, later, after, going_on)
         if equation.strategy:
-            lump = lump + staying * dt / 2 * acting.spared_cost(equation, t, choice, taken)
-            # A path that acts is lost only if that leaves it outside.
-            back = torch.where(taken.ends[:, None], x, taken.after)
-            after = torch.where(taken.acts[:, None], back, after)
-            contact = torch.where((taken.acts & ~push.any(1))[:, None], back, contact)
-        move, leaps = (shock, push, contact), (weight * price, lump, escapes, intensity)
-        yield Step._make(
-            [rows, t, x, dt, choice, under, *move, *weights, *stop, *leaps, *acted, False]
-        )
+            step, after = acting.followed_by(problem, step, taken, staying)
+        yield step
         running = (going_on & (allowed(after) if allowed else True)).nonzero()[:, 0]
         rows, weight, taken = rows[running], staying[running], taken.rows(running)
         if not len(rows):
             return
-    # A last step of no length. At T the survivors stop; without a horizon they would go on.
-    (x, fee), t = acting.enact(problem, taken, weight), times[-1, rows] * (not problem.stationary)
-    still, acted = torch.zeros_like(x), (taken.origin, fee, taken.ends)
-    none, under = torch.zeros_like(t), under.rows(running)._replace(drift=still, cost=0 * t)
-    weights = weight, none, none if problem.stationary else weight * ~taken.ends
-    ending = (
-        *weights,
-        t,
-        x,
-        equation.boundary_value(t, x, terminal=True),
-        none,
-        none,
-        none > 0,
-        none,
-    )
-    yield Step(
-        rows, t, x, none, choice.rows(running), under, still, still, x, *ending, *acted, True
+    last = choice.rows(running), under.rows(running)
+    yield _closing(equation, rows, times[-1, rows], weight, taken, *last)
+
+
+def _joined_noise(spans: Tensor, draws: Tensor, shape: tuple[int, int]) -> Tensor:
+    """Standard normal noise for several `spans` of time together. Equal `draws` get the same."""
+    each = torch.stack([torch.randn(shape).to(spans) for _ in spans])[:, draws]
+    return ((spans / spans.sum(0)).nan_to_num().sqrt()[..., None] * each).sum(0)
+
+
+def _exit(
+    equation: Equation, t: Tensor, x: Tensor, after: Tensor, sigma: Tensor, dt: Tensor
+) -> Exit:
+    """Through an absorbing boundary, in the step from `x` to `after`."""
+    domain, time = equation.problem.domain, t if equation.problem.stationary else t + dt / 2
+    if not domain.absorbs:
+        return Exit(torch.zeros_like(t), time, after, torch.zeros_like(t))
+    state = domain.nearest_boundary(after)
+    chance = exit_chance(domain, x, after, state, sigma, dt)
+    return Exit(chance, time, state, equation.boundary_value(time, state, terminal=False))
+
+
+def _closing(
+    equation: Equation,
+    rows: Tensor,
+    clock: Tensor,
+    weight: Tensor,
+    taken: Decision,
+    choice: Choice,
+    under: Coefficients,
+) -> Step:
+    """A last step of no length. At T the survivors stop; without a horizon they would go on."""
+    problem = equation.problem
+    (x, fee), t = acting.enact(problem, taken, weight), clock * (not problem.stationary)
+    none, still = torch.zeros_like(t), torch.zeros_like(x)
+    return Step(
+        rows=rows,
+        t=t,
+        dt=none,
+        weight=weight,
+        duration=none,
+        origin=taken.origin,
+        x=x,
+        fee=fee,
+        halts=taken.ends,
+        choice=choice,
+        under=under._replace(drift=still, cost=none),
+        shock=still,
+        push=still,
+        contact=x,
+        push_cost=none,
+        stopping=none if problem.stationary else weight * ~taken.ends,
+        stop_time=t,
+        stop_state=x,
+        stop_cost=equation.boundary_value(t, x, terminal=True),
+        lump=none,
+        escapes=none > 0,
+        intensity=none,
+        closing=True,
     )
 
 
@@ -168,32 +174,3 @@ def _drawn_action(problem: Problem, choice: Choice) -> Tensor:
     if isinstance(problem.actions, Finite) and problem.tau:
         return problem.actions.points.to(choice.primal)[choice.primal.multinomial(1)[:, 0]]
     return problem.actions.action(choice.primal)
-
-
-def time_grid(
-    equation: Equation, start: Tensor, steps: int, graded: bool = True, offset: Tensor | float = 0
-) -> Tensor:
-    """Times (steps + 1, n). Graded ones crowd near T, and near a start that may lie in a layer.
-
-    An `offset` (n,) moves each path's inner times by that fraction of a step.
-    """
-    share = torch.linspace(0, 1, steps + 1, dtype=torch.float64)[:, None]
-    share = share + offset / steps * ((share > 0) & (share < 1))
-    if equation.problem.stationary:
-        fades = graded and not equation.problem.average  # or late steps matter as much as early
-        return 0 * start + path_length(equation) * (share**2.5 if fades else share)
-    if graded:
-        share = share**3 * (10 - 15 * share + 6 * share**2)
-    return start + (equation.problem.horizon - start).clamp(min=0) * share
-
-
-def with_pulses(equation: Equation, times: Tensor) -> Tensor:
-    """With steps that begin and end at each short pulse in the data, which they would miss."""
-    nodes = times.new_tensor(equation.traits.pulse_times)[:, None]
-    return torch.cat([times, nodes.maximum(times[0])]).sort(0).values if len(nodes) else times
-
-
-def path_length(equation: Equation) -> float:
-    """The time for which a path runs from t = 0."""
-    problem = equation.problem
-    return DURATIONS * equation.typical_time if problem.stationary else problem.horizon

@@ -9,8 +9,10 @@ from torch import Tensor
 
 from mdtorch.equation import Equation
 from mdtorch.problem import Problem
-from mdtorch.simulation.paths import Policy, Step, time_grid, walk
+from mdtorch.simulation.paths import Policy, walk
+from mdtorch.simulation.step import Step
 from mdtorch.simulation.stepper import euler_step, jump_step
+from mdtorch.simulation.times import time_grid
 from mdtorch.support import caps, seeded
 
 TRIAL_STEPS, REFINEMENTS = 24, (1, 2, 4, 8, 16, 32, 64)
@@ -103,7 +105,7 @@ def _undone(problem: Problem, steps: list[Step]) -> float:
     )
     crowding = intensity @ duration / duration.sum()
     # A path is looked at once a step, and acting that much too late costs its square.
-    acting = torch.cat([(one.origin != one.x).any(1) for one in steps]).to(duration)
+    acting = torch.cat([one.moved for one in steps]).to(duration)
     late = (acting @ duration / duration.sum()).square() / 2
     return max(float(sums[0] / sums[1]), float(crowding.nan_to_num()) / 6, float(late.nan_to_num()))
 

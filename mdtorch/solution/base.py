@@ -187,8 +187,7 @@ class Solution(ValueModel):
         """`stops` and `moves_to`. A stop that follows an impulse is no stop at x."""
         strategy = self.equation.strategy if self.problem.intervenes else None
         found = strategy.decide(*self.clip(t, x)) if strategy else Decision.waiting(x)
-        moves = (found.after != found.origin).any(1)
-        return found.stops & ~moves, torch.where(moves[:, None], found.after, x)
+        return found.stops & ~found.moves, torch.where(found.moves[:, None], found.after, x)
 
     def height_at(self, t: Tensor, x: Tensor) -> Tensor:
         """V, less the constant that an endless problem leaves open in `value_at`."""

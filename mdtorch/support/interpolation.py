@@ -65,6 +65,15 @@ def linear_weights(shape: Sequence[int], coordinates: Tensor) -> tuple[Tensor, T
     return index, weights
 
 
+def linear_weights_among(
+    shape: Sequence[int], coordinates: Tensor, usable: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The same, with each node's weight times how `usable` it is, and still with a sum of 1."""
+    index, weights = linear_weights(shape, coordinates)
+    weights = weights.clamp(min=0) * usable[index]
+    return index, weights / weights.sum(0).clamp(min=1e-300)
+
+
 def pad(table: Tensor, axis: int = 0) -> Tensor:
     """One more entry at each end of an axis, on the parabola through its neighbours."""
     table = table.movedim(axis, 0)

@@ -7,7 +7,7 @@ from helpers import make_problem, solve
 import mdtorch as md
 from mdtorch.evaluation import compare, estimate_error, lqr_baseline, simulate
 from mdtorch.preparation.traits import equation_of
-from mdtorch.simulation.paths import time_grid
+from mdtorch.simulation import time_grid
 
 
 def test_exits_between_steps_are_counted():

@@ -6,7 +6,7 @@ from helpers import make_problem, solve
 
 import mdtorch as md
 from mdtorch import api
-from mdtorch.simulation.paths import time_grid, walk
+from mdtorch.simulation import time_grid, walk
 from mdtorch.solvers import registry
 from mdtorch.solvers.interface import Context, Monitor
 

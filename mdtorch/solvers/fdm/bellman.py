@@ -107,7 +107,7 @@ class Level:
         reaction = self.gain + under.discount + inverse_step
         source = self.known + under.cost + inverse_step * guess - self.ergodic_cost
         edge = self._edge(self.stencil.arms)
-        if self._jumps is None or self.equation.controls_jumps:
+        if self._jumps is None or self.equation.problem.controls_jumps:
             self._jumps = Transitions.of(self.mesh, self.t, policy)
         if jumps := self._jumps:
             reaction, source = reaction + jumps.outflow, source + jumps.source
@@ -130,7 +130,7 @@ class Level:
             return self.problem.reference(self.t, self.x).expand(n)
         if traits.degenerate_axis and traits.weak_boundary and not self.problem.controls_noise:
             return self._upwind(values)
-        if self._anchor or self.equation.controls_jumps:
+        if self._anchor or self.equation.problem.controls_jumps:
             self._policy = minimise(self.hamiltonian(values), n, guess=self._policy or self._anchor)
             return self._policy
         v, parts = self._derivatives(values), []
@@ -171,7 +171,7 @@ class Level:
             v = Derivatives(
                 self.stencil.gradient(values, self._edge(self.stencil.arms)), value=values
             )
-        if not self.equation.controls_jumps:
+        if not self.equation.problem.controls_jumps:
             return v
         return self.equation.with_jumps(v, self.t, self.x, self.mesh.interpolant(values))
 

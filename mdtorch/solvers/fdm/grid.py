@@ -74,12 +74,10 @@ class Grid:
 
     def around(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The unknowns (corners, n) around each state, and weights that interpolate among them."""
-        chart = self.chart
-        place = self.coordinates(x.clamp(chart.low, chart.high))
-        flat, weights = interpolation.linear_weights(self.shape, place)
-        unknowns = self._numbers[self._twins[flat]]
-        weights = weights * (unknowns >= 0)
-        return unknowns.clamp(min=0), weights / weights.sum(0).clamp(min=1e-300)
+        place = self.coordinates(x.clamp(self.chart.low, self.chart.high))
+        unknowns = self._numbers[self._twins]
+        flat, weights = interpolation.linear_weights_among(self.shape, place, unknowns >= 0)
+        return unknowns[flat].clamp(min=0), weights
 
     def cells(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The first and second derivatives of `coordinates`."""

@@ -82,7 +82,7 @@ class MartingaleCritic(Critic):
     def _adapt(self, targets: Targets, error: Tensor, progress: float) -> None:
         """Size the steps by what there is to learn, and aim idle directions at it."""
         network = self.network
-        lesson = 5 * (error / len(network.spread)).sqrt()
+        lesson = 5 * (error / len(network.lengths)).sqrt()
         network.resize(network.size.maximum(lesson / 2) if self.rounds else lesson)
         self.rounds += 1
         if self.rounds % SEARCH_EVERY == 0 and progress < SEARCH_UNTIL:

@@ -7,14 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mdtorch.domains import Domain
 from mdtorch.equation import Derivatives, Equation, Expansion, ValueModel
-from mdtorch.preparation.affine_guess import DEVIATIONS, AffineGuess, change
+from mdtorch.preparation.affine_guess import AffineGuess, change
+from mdtorch.solvers.galerkin.martingale.embedding import Embedding
 from mdtorch.solvers.galerkin.martingale.time_basis import TimeBasis
 from mdtorch.support import CHUNK, dot, in_chunks
 
-KNOTS, MOST_REGIMES = 6, 8
-CIRCLE = 2**0.5  # the radius that gives an angle's sine and cosine a deviation of 1
+KNOTS = 6
 SHARPNESS = 1.5  # how many knots a new direction passes in one deviation
 SPEED = 3.0  # knots over the horizon, for a unit of weight
 
@@ -36,8 +35,7 @@ class WideNetwork(nn.Module, ValueModel):
     The form and the kinks' amplitudes are polynomials in time, and the profiles travel. In many
     more dimensions than `width` the form has that rank, plus a diagonal, so the cost is linear in
     the dimension. Derivatives are written out, which makes LV about as cheap as ∇V. `layer` is the
-    share of the horizon in which V first moves away from the terminal cost. A periodic axis enters
-    as a sine and a cosine.
+    share of the horizon in which V first moves away from the terminal cost.
     """
 
     size: Tensor
@@ -47,22 +45,12 @@ class WideNetwork(nn.Module, ValueModel):
 
     def __init__(self, equation: Equation, layer: float, width: int) -> None:
         super().__init__()
-        self.equation, self.problem, problem = (
-            equation.about(self),
-            equation.problem,
-            equation.problem,
-        )
-        self.basis = TimeBasis(problem.horizon, layer)
-        self.centre, radii = problem.frame()
-        self.spread, self.angles = radii / DEVIATIONS, list(problem.domain.periodic_axes)
-        self.axes = torch.tensor([*range(len(radii)), *self.angles])  # that each input comes from
-        self.lengths = self.spread * problem.domain.continuous  # by which errors in ∇V are weighed
-        self.regimes = _regimes(problem.domain)
-        dim, terms = len(self.axes), self.basis.size * math.prod(self.regimes.values())
+        problem = self.problem = equation.problem
+        self.equation, self.basis = equation.about(self), TimeBasis(problem.horizon, layer)
+        self.inputs = inputs = Embedding(problem)
+        self.lengths = inputs.spread * problem.domain.continuous  # to weigh errors in ∇V
+        dim, terms = len(inputs.axes), self.basis.size * math.prod(inputs.regimes.values())
         rank = dim if dim <= 2 * width else width
-        self._gains = (1 / self.spread).index_fill(
-            0, torch.tensor([*self.regimes], dtype=torch.long), 0
-        )
         self.knots = torch.arange(KNOTS)[:, None] - (KNOTS - 1) / 2
         # With these gains, a like step in any of the weights moves ∇V about as far.
         self.reach, self.quadratic_gain = 3 * dim**-0.5, 5 * rank**-0.5
@@ -82,7 +70,7 @@ class WideNetwork(nn.Module, ValueModel):
         self.register_buffer("size", torch.ones(()))
         self.register_buffer("constant", torch.zeros(terms, dtype=torch.float64))
         self.register_buffer("long_run", torch.zeros((), dtype=torch.float64))
-        self.register_buffer("common_modes", _common_modes(self._unit(problem.sample_start(256))))
+        self.register_buffer("common_modes", _common_modes(self.inputs(problem.sample_start(256))))
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         layers = map(self._layer, t.split(CHUNK), x.split(CHUNK))
@@ -95,7 +83,9 @@ class WideNetwork(nn.Module, ValueModel):
         if hessian:
             return super().derivatives_at(t, x, hessian)
         value, gradient, _ = self._value_and_gradient(self._layer(t, x))
-        return Derivatives(self._along_axes(gradient * self._derivatives(x)[0]), value=value)
+        return Derivatives(
+            self.inputs.along_axes(gradient * self.inputs.derivatives(x)[0]), value=value
+        )
 
     def expansion_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Expansion:
         if len(sigma) == 1:
@@ -109,34 +99,35 @@ class WideNetwork(nn.Module, ValueModel):
 
     def expand(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> tuple[Tensor, ...]:
         """V, ∇V and LV."""
-        layer, rates = self._layer(t, x), self._by_regime(self.basis.rates(t), x)
+        layer, rates = self._layer(t, x), self.inputs.by_regime(self.basis.rates(t), x)
         value, gradient, steepness = self._value_and_gradient(layer)
         ageing = self._sum(layer, rates, self._amplitudes(rates))[0]
         speed = SPEED * self.size / self.problem.horizon
         ageing = ageing + steepness @ self.velocities.to(x) * speed
-        first, second = self._derivatives(x)
+        first, second = self.inputs.derivatives(x)
         generator = ageing + self._trace(first, sigma, layer)
-        if self.angles:
-            generator += dot(self._along_axes(gradient * second), self.problem.variances(sigma)) / 2
-        gradient = self._along_axes(gradient * first)
+        if self.inputs.angles:
+            curvature = self.inputs.along_axes(gradient * second)
+            generator += dot(curvature, self.problem.variances(sigma)) / 2
+        gradient = self.inputs.along_axes(gradient * first)
         return value, gradient, generator + dot(drift, gradient)
 
     def terms(self, t: Tensor, x: Tensor) -> Tensor:
         """The functions of time and of the regime, of which the weights are combinations."""
-        return self._by_regime(self.basis(t), x)
+        return self.inputs.by_regime(self.basis(t), x)
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
-        return torch.cat([self._unit(x) * 0.5, 2 * self.basis.left(t)[:, None] - 1], 1)
+        return torch.cat([self.inputs(x) * 0.5, 2 * self.basis.left(t)[:, None] - 1], 1)
 
     @torch.no_grad()
     def start_from(self, guess: AffineGuess) -> None:
         """Begin as the affine guess, or as its diagonal if the form cannot hold it."""
-        t, dim = self.basis.nodes(), len(self.spread)
+        t, centre, spread = self.basis.nodes(), self.inputs.centre, self.inputs.spread
+        dim = len(spread)
         tables = torch.linalg.lstsq(self.basis(t), guess.table(t).flatten(1)).solution
-        tables = (
-            tables.unflatten(1, (-1, dim)).repeat(len(self.linear) // len(tables), 1, 1) / self.size
-        )
-        ratio, offset = self.spread / guess.spread, (self.centre - guess.centre) / guess.spread
+        regimes = len(self.linear) // len(tables)
+        tables = tables.unflatten(1, (-1, dim)).repeat(regimes, 1, 1) / self.size
+        ratio, offset = spread / guess.spread, (centre - guess.centre) / guess.spread
         linear = (tables[:, 0] + change(tables, offset.expand(len(tables), -1))) * ratio
         preconditioner = self._preconditioned(torch.eye(dim).double())
         self.linear[:] = torch.linalg.solve(preconditioner, linear.T).T
@@ -161,28 +152,21 @@ class WideNetwork(nn.Module, ValueModel):
 
         Descent seldom finds a new direction, for in many dimensions it starts at right angles.
         """
-        count = min(1 + len(self.shifts) // 16, len(self.spread))
+        dim, cosines = self.problem.domain.dim, len(self.inputs.angles)
+        count = min(1 + len(self.shifts) // 16, dim)
         use = self.amplitudes.norm(dim=(0, 1)) * self.directions.norm(dim=1) ** 3
         idle = use.topk(count, largest=False).indices
         plain = (self.lengths * ~self.problem.domain.periodic).to(gradient_misses)
-        misses = self._preconditioned(
-            nn.functional.pad(gradient_misses * plain, (0, len(self.angles)))
-        )
-        axes = torch.svd_lowrank(misses, min(4 * count, len(self.spread)), niter=4)[2]
+        misses = self._preconditioned(nn.functional.pad(gradient_misses * plain, (0, cosines)))
+        axes = torch.svd_lowrank(misses, min(4 * count, dim), niter=4)[2]
         axes = axes[:, :count]
         stands_out = (misses @ axes).square().sum(0) > 1.5 * misses.square().sum(0).mean()
         idle = idle[stands_out]  # noise points nowhere in particular
         self.directions[idle] = axes.T[stands_out] * (SHARPNESS / self.reach)
         self.amplitudes[..., idle], self.velocities[idle], self.shifts[idle] = 0, 0, 0
 
-    def _by_regime(self, basis: Tensor, x: Tensor) -> Tensor:
-        for axis, count in self.regimes.items():
-            own = self.problem.domain.ranks(x, axis)[:, None] == torch.arange(count).to(x.device)
-            basis = (own[:, :, None] * basis[:, None]).flatten(1)
-        return basis
-
     def _layer(self, t: Tensor, x: Tensor) -> Layer:
-        basis, unit = self.terms(t, x), self._unit(x)
+        basis, unit = self.terms(t, x), self.inputs(x)
         projected = unit if self.projection is None else unit @ self._projection(x).T
         along = nn.functional.linear(unit, self._directions(x), self.shifts.to(x))
         since = (0.5 - self.basis.left(t))[:, None]
@@ -213,15 +197,13 @@ class WideNetwork(nn.Module, ValueModel):
     def _trace(self, first: Tensor, sigma: Tensor, layer: Layer) -> Tensor:
         """½Tr(σσᵀ∇²) in the inputs, whose `first` derivatives carry the noise to them."""
         problem, directions, form = self.problem, self._directions(first), self._quadratic(first)
-        own = problem.variances(sigma)[:, self.axes] * first.square()
-        if problem.independent_noises and not self.angles:  # which costs O(d) a point
+        own = problem.variances(sigma)[:, self.inputs.axes] * first.square()
+        if problem.independent_noises and not self.inputs.angles:  # which costs O(d) a point
             projection = self._projection(first)
-            variances, quadratic = (
-                own @ directions.square().T,
-                own @ (form @ projection * projection).sum(1).T,
-            )
+            variances = own @ directions.square().T
+            quadratic = own @ (form @ projection * projection).sum(1).T
         else:
-            noise = problem.matrix(sigma)[:, self.axes] * first[..., None]
+            noise = problem.matrix(sigma)[:, self.inputs.axes] * first[..., None]
             shaken = noise if self.projection is None else self._projection(first) @ noise
             variances = (directions @ noise).square().sum(2)
             quadratic = (shaken @ shaken.mT).flatten(1) @ form.flatten(1).T
@@ -230,40 +212,12 @@ class WideNetwork(nn.Module, ValueModel):
         ridges = ((layer.amplitudes / layer.kinks**3).sum(1) * variances).sum(1)
         return self.size / 2 * (ridges + (quadratic * layer.basis).sum(1))
 
-    def _unit(self, x: Tensor) -> Tensor:
-        unit = (x - self.centre.to(x)) * self._gains.to(x)
-        if not self.angles:
-            return unit
-        angles = x * self._turning(x)
-        sines = torch.where(self.problem.domain.periodic.to(x.device), CIRCLE * angles.sin(), unit)
-        return torch.cat([sines, CIRCLE * angles[:, self.angles].cos()], 1)
-
-    def _derivatives(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The first and second of each input, along its own axis."""
-        first = self._gains.to(x)[None]
-        if not self.angles:
-            return first, 0 * first
-        rate, periodic = self._turning(x), self.problem.domain.periodic.to(x.device)
-        sines = torch.where(periodic, CIRCLE * rate * (x * rate).cos(), first)
-        cosines = (-CIRCLE * rate * (x * rate).sin())[:, self.angles]
-        return torch.cat([sines, cosines], 1), -self._unit(x) * rate[self.axes].square()
-
-    def _along_axes(self, by_input: Tensor) -> Tensor:
-        if not self.angles:
-            return by_input
-        own, cosines = by_input.split([len(self.spread), len(self.angles)], 1)
-        return own.index_add(1, self.axes[len(self.spread) :].to(own.device), cosines)
-
-    def _turning(self, like: Tensor) -> Tensor:
-        domain = self.problem.domain
-        return (math.pi / domain.radii * domain.periodic).to(like)
-
     def _directions(self, like: Tensor) -> Tensor:
         return self._preconditioned(self.directions.to(like)) * self.reach
 
     def _projection(self, like: Tensor) -> Tensor:
         if self.projection is None:
-            return torch.eye(len(self.axes)).to(like)
+            return torch.eye(len(self.inputs.axes)).to(like)
         return self._preconditioned(self.projection.to(like)) * self.reach
 
     def _quadratic(self, like: Tensor) -> Tensor:
@@ -271,7 +225,7 @@ class WideNetwork(nn.Module, ValueModel):
 
     def _diagonal(self, basis: Tensor) -> Tensor:
         if self.diagonal is None:
-            return basis.new_zeros(len(basis), len(self.axes))
+            return basis.new_zeros(len(basis), len(self.inputs.axes))
         return basis @ self.diagonal.to(basis)
 
     def _amplitudes(self, basis: Tensor) -> Tensor:
@@ -281,15 +235,6 @@ class WideNetwork(nn.Module, ValueModel):
     def _preconditioned(self, rows: Tensor) -> Tensor:
         common_modes = self.common_modes.to(rows)
         return rows - rows @ common_modes @ common_modes.T
-
-
-def _regimes(domain: Domain) -> dict[int, int]:
-    """The sizes of the discrete axes whose values get weights of their own. The rest are inputs."""
-    found: dict[int, int] = {}
-    for axis, values in sorted(domain.discrete.items(), key=lambda item: len(item[1])):
-        if len(values) * math.prod(found.values()) <= MOST_REGIMES:
-            found[axis] = len(values)
-    return found
 
 
 def _common_modes(unit: Tensor) -> Tensor:

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from mdtorch.equation import Strategy
-from mdtorch.equation.interventions import gaps_of
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 
 
@@ -17,17 +16,11 @@ class Obstacle:
     def __init__(
         self, network: ValueNetwork, t: Tensor, x: Tensor, given: Strategy | None = None
     ) -> None:
-        self.network, problem, interventions = (
-            network,
-            network.problem,
-            network.equation.interventions,
-        )
+        self.network = network
+        problem, interventions = network.problem, network.equation.interventions
         self.instant = interventions.instant(t, x, given.value.value_at if given else network)
-        gaps = [gaps_of(self.instant, network, t, x).T] if self.instant else []
-        instants = gaps[0].shape[1] if gaps else 0
-        if problem.pushes:
-            gaps.append(interventions.push_gaps(t, x, network.gradient_at(t, x)))
-        table = torch.cat(gaps, 1)
+        table = interventions.gaps_given(self.instant, t, x, network)
+        instants = table.shape[1] - len(problem.pushes)
         least, best = (-given.advantages(t, x) if given else table).min(1)
         self.open = table.gather(1, best[:, None])[:, 0] < torch.inf
         self.acts, self.pushed = (least < 0) & self.open if given else None, best >= instants
@@ -40,9 +33,8 @@ class Obstacle:
             which = (best - instants).clamp(min=0)[:, None]
             length = interventions.lengths(x).gather(1, which)
             step = length * problem.pushes.directions.to(x)[which[:, 0]]
-            self._price = (length * problem.pushes.prices(t, x).gather(1, which))[
-                :, 0
-            ] / problem.unit
+            price = length * problem.pushes.prices(t, x).gather(1, which)
+            self._price = price[:, 0] / problem.unit
             self._along = network.jets(t, x, step, sigma=None)
 
     def gap(self, here: Tensor) -> Tensor:
@@ -52,14 +44,12 @@ class Obstacle:
             there = here if self._after is None else self.network.head(self._after)[:, 0]
             gap = self.instant.changes(here, there)[0]
         if self._along:
-            gap = torch.where(
-                self.pushed, self._price + self.network.head(self._along).rate[:, 0], gap
-            )
+            slope = self.network.head(self._along).rate[:, 0]
+            gap = torch.where(self.pushed, self._price + slope, gap)
         return gap
 
     def bound(self, waiting: Tensor, here: Tensor, rate: Tensor | float = 1.0) -> Tensor:
         """What waiting leaves, or where one acts, `rate` times the gap."""
         gap = rate * self.gap(here)
-        return torch.where(
-            self.open & (gap < waiting) if self.acts is None else self.acts, gap, waiting
-        )
+        acts = self.open & (gap < waiting) if self.acts is None else self.acts
+        return torch.where(acts, gap, waiting)

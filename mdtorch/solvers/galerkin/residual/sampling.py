@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from mdtorch.equation.strategy import ROUGH, Strategy
+from mdtorch.equation.strategy import ON_A_PATH, Strategy
 from mdtorch.preparation.guess import Guess
 from mdtorch.preparation.truncation import visited
 from mdtorch.problem import Problem
@@ -103,7 +103,7 @@ class Sampler(nn.Module):
     def intervene(self, strategy: Strategy | None) -> None:
         """Particles hesitate and never stop, since V is wanted where one acts too."""
         assert strategy is not None
-        taken = replace(strategy, chance=CHANCE).decide(self.t, self.x, ROUGH)
+        taken = replace(strategy, chance=CHANCE).decide(self.t, self.x, ON_A_PATH)
         self.x = torch.where(taken.ends[:, None], self.x, taken.after)
 
     def advance(self, drift: Tensor, sigma: Tensor, actions: Tensor) -> None:
