@@ -154,8 +154,9 @@ def recipe_for(equation: Equation, settings: Settings, critic: Reasoned | None =
     require_fit(batch_size, dim, width, settings.depth, problem.noises + 2, not adam)
     iterations = iterations if adam or dim <= MANY else 2 * iterations // 3
     iterations = iterations if traits.smooth else 3 * iterations // 2
-    # Smooth data on a bounded domain leave no kink to find, and no false solution to fall into.
-    plain = traits.smooth and problem.bounded and dim <= MANY
+    # Smooth data on a bounded domain leave no kink to find, and no false solution to fall into,
+    # unless an ill-conditioned H blows up the errors between a few points.
+    plain = traits.smooth and problem.bounded and dim <= MANY and not traits.ill_conditioned
     growing = plain and not (adam or settings.eta or settings.batch_size)
     sizes = settings.iterations or iterations, batch_size, width
     roughness = traits.weak_boundary, not (traits.smooth or traits.weak_boundary)

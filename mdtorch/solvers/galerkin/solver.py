@@ -43,7 +43,7 @@ class Galerkin(Solver[Settings]):
     name = "galerkin"
     settings_type = Settings
     terms, takes_initial = Equation.TERMS, True
-    usual_error = 3e-3
+    usual_error = 1.5e-3
 
     def prepare(self, task: Task, context: Context) -> None:
         if context.devices > 1 and is_interactive():
