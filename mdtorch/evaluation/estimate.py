@@ -14,7 +14,6 @@ from mdtorch.evaluation.improvement import Improvement
 from mdtorch.evaluation.points import Estimate, Weighted, favour_large, model_of, sample_points
 from mdtorch.evaluation.regret import Regret, estimate_regret
 from mdtorch.evaluation.timing import timing_regret
-from mdtorch.problem.dynamics import DEAR_NOISE
 from mdtorch.simulation import ProblemSimulator, Simulator
 from mdtorch.solution import Solution
 from mdtorch.support import checks, seeded, with_autograd
@@ -99,7 +98,7 @@ def _size(defect: Defect, n: int, limits: Limits) -> tuple[Size, tuple[Tensor, T
         if all(share < 1 / MARGIN for share in shares):
             return size, regions[-1]
     regions, weighted = _regions(defect, n)
-    for repeats in (4,) if defect.problem.noise_size > DEAR_NOISE else (4, 10, 32):
+    for repeats in (4, 10, 32):
         size = _largest(defect.sizes(*weighted, repeats=repeats))
         if not (size.total.straddles(limits.value) or size.local.straddles(limits.local)):
             break

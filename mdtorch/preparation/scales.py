@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,9 +11,10 @@ from mdtorch.equation import Coefficients, Derivatives, Equation, Expansion
 from mdtorch.preparation.guess import Guess, TrustRegion
 from mdtorch.preparation.normalisation import fit_output_scaling
 from mdtorch.preparation.regularity import is_degenerate, normals, probe_points
+from mdtorch.preparation.subspace import active_subspace, may_have_subspace
 from mdtorch.preparation.truncation import visited
 from mdtorch.problem import Problem
-from mdtorch.support import dot, value_and_gradient, with_curvature
+from mdtorch.support import dot, seeded, value_and_gradient, with_curvature
 
 NARROW = 0.2  # of the truncated domain
 
@@ -33,6 +34,8 @@ class Scales:
     corner_width: float  # how far that jump spreads in `time`, as a wall value
     output_scaling: list[list[float]] | None  # how `value` changes over the decades of a state
     focus: list[list[float]] | None = None  # the middle and reach of most paths, if that is small
+    subspace: list[list[float]] | None = None  # the directions (d, k) along which V varies most
+    leak: float = 1.0  # how much it varies along the others
 
 
 @torch.no_grad()
@@ -94,7 +97,9 @@ def measure(equation: Equation, guess: Guess | None = None) -> Scales:
     elif guess and not problem.bounded:
         beyond = guess.value(t, x) / problem.unit - data
         value = _rms(beyond - beyond.mean() * problem.endless) or value
-    return Scales(
+        if traits.nonsmooth_data:
+            value = max(value, _smoothing(problem, x, sigma * time**0.5) / 3)
+    scales = Scales(
         time=time,
         terminal_layer=max(terminal_layer, 1e-3),
         boundary_layer=max(boundary_layer, 1e-4),
@@ -105,13 +110,33 @@ def measure(equation: Equation, guess: Guess | None = None) -> Scales:
         data_jumps=data_jumps,
         corner_width=min(wall_noise) * time**0.5 if data_jumps and not weak else 0.0,
         output_scaling=output_scaling,
-        focus=_focus(equation, guess) if guess and weak and not domain.bounded else None,
     )
+    return _along_paths(scales, equation, guess) if guess else scales
 
 
-def _focus(equation: Equation, guess: Guess) -> list[list[float]] | None:
+@seeded(0)
+def _smoothing(problem: Problem, x: Tensor, spread: Tensor) -> float:
+    """How far noise lifts V from a kink in g, to which a polynomial guess is blind."""
+    chart, shock = problem.domain.chart, (spread @ torch.randn(len(x), spread.shape[2], 1).to(x))
+    ends = ((x + side * shock[..., 0]).clamp(chart.low, chart.high) for side in (-1, 1))
+    return _rms(torch.add(*map(problem.terminal_cost, ends)) / 2 - problem.terminal_cost(x))
+
+
+def _along_paths(scales: Scales, equation: Equation, guess: Guess) -> Scales:
+    """With what only the guess's paths can show."""
+    domain = equation.problem.domain
+    kinked = equation.traits.weak_boundary and not domain.bounded
+    if not (kinked or may_have_subspace(equation)):
+        return scales
+    visits = visited(guess.leading(equation), guess.policy)
+    unit = domain.chart.to_unit(visits.x)
+    if may_have_subspace(equation) and (found := active_subspace(equation, visits)):
+        unit, scales = unit @ found[0], replace(scales, subspace=found[0].tolist(), leak=found[1])
+    return replace(scales, focus=_focus(unit) if kinked else None)
+
+
+def _focus(unit: Tensor) -> list[list[float]] | None:
     """Rare paths can widen the truncated domain until a kink where most go is too thin to fit."""
-    unit = equation.problem.domain.chart.to_unit(visited(guess.leading(equation), guess.policy).x)
     low, middle, high = unit.quantile(unit.new_tensor([0.05, 0.5, 0.95]), dim=0)
     reach = (high - low).clamp(1e-3, 2) / 2
     return [middle.tolist(), reach.tolist()] if reach.min() < NARROW else None

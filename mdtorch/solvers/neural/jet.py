@@ -60,6 +60,9 @@ class Jet:
         noise = (self.noise * other.value).addcmul(self.value, other.noise)
         return self._like(self.value * other.value, noise, rate.addcmul(self.value, other.rate))
 
+    def __matmul__(self, matrix: Tensor) -> "Jet":
+        return self._like(self.value @ matrix, self.noise @ matrix, self.rate @ matrix)
+
     def __sub__(self, other: "Jet | Tensor | float") -> "Jet":
         return self + -other
 
