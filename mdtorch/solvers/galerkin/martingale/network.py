@@ -59,6 +59,10 @@ class WideNetwork(nn.Module, ValueModel):
         directions = torch.randn(width, dim)
         if width >= dim:
             directions[:dim] = torch.eye(dim) * dim**0.5
+        if problem.pushes:  # V straightens out along each, where it begins to pay
+            ways = problem.pushes.directions[:width] / inputs.spread
+            ways = nn.functional.normalize(ways.float(), dim=1) * dim**0.5
+            directions[-len(ways) :, : ways.shape[1]] = ways
         self.directions = nn.Parameter(directions * (SHARPNESS / 3))
         self.shifts = nn.Parameter(torch.randn(width) / 2)
         self.velocities = nn.Parameter(torch.zeros(width))
