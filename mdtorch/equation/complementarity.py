@@ -26,11 +26,14 @@ def acting_on(equation: Equation, v: ValueModel, policy: Policy) -> Equation:
     equation = equation.about(v)
     if not equation.problem.intervenes:
         return equation
-    found = Strategy(equation.interventions, v, partial(_advantages, equation, v, policy))
+    every = partial(_advantages, equation, v, policy)
+    found = Strategy(equation.interventions, v, every, partial(every, instants=False))
     return replace(equation, strategy=found)
 
 
-def _advantages(equation: Equation, v: ValueModel, policy: Policy, t: Tensor, x: Tensor) -> Tensor:
+def _advantages(
+    equation: Equation, v: ValueModel, policy: Policy, t: Tensor, x: Tensor, instants: bool = True
+) -> Tensor:
     problem, interventions, choice = equation.problem, equation.interventions, policy(t, x)
     here, waiting, size = (part.to(x) for part in equation.residual_of(v, t, x, choice, "fixed"))
     # Where a path is about to end, waiting costs what is due there.
@@ -60,13 +63,13 @@ def _advantages(equation: Equation, v: ValueModel, policy: Policy, t: Tensor, x:
         return [waiting[:, None] - rate * gaps.T]
 
     columns = []
-    if problem.stoppable:
+    if instants and problem.stoppable:
         gap = rate * (problem.stop_cost(t, x) - here)
         first = waiting - torch.where(ending, gap, STOP_RATE * gap)
         columns.append(
             on_rows(first >= 0, stopping, [t, x, ending, first, *choice], [first])[0][:, None]
         )
-    if problem.impulses:  # their search is dear, and needless where waiting does as well
+    if instants and problem.impulses:  # their dear search is needless where waiting does as well
         closed = (0 * waiting + NEVER)[:, None].expand(-1, len(problem.impulses))
         columns += on_rows(waiting > SLACK * size, impulses, [t, x, waiting], [closed])
     if problem.pushes:

@@ -56,24 +56,22 @@ class Decision(NamedTuple):
 class Strategy:
     """It takes the option whose advantage over waiting, among (n, options), is the most above 0.
 
-    `value` places the impulses. Below a `chance` of 1 it hesitates, wherever V is known.
+    `value` places the impulses. Below a `chance` of 1 it hesitates over those, and over stopping.
     """
 
     interventions: Interventions
     value: ValueModel
     advantages: Advantages
+    of_pushes: Advantages | None = None  # their columns alone, if that saves work
     chance: float = 1.0
 
     def decide(self, t: Tensor, x: Tensor, effort: Effort = IN_A_QUERY) -> Decision:
         problem, (_, after, cost, stops, ends) = self.interventions.problem, Decision.waiting(x)
         wanted, deciding = x.new_zeros(x.shape[0], len(problem.pushes)), ~ends
-        if self.chance < 1:
-            deciding = (torch.rand(len(x)).to(x) < self.chance) | (self._nearest_known(x) != x).any(
-                1
-            )
+        ready = self.ready(x, self.chance) if self.chance < 1 else deciding
         for count in range(1, effort.impulses + 1):
             decided = [after, cost, stops, ends, wanted, torch.zeros_like(deciding)]
-            decided = loops.on_rows(deciding, self._once, [t, after, cost], decided)
+            decided = loops.on_rows(deciding, self._once, [t, after, cost, ready], decided)
             after, cost, stops, ends, wanted, deciding = decided
             if not problem.impulses or loops.settled("impulses", count, ~deciding):
                 break
@@ -88,11 +86,16 @@ class Strategy:
             after, cost = loops.on_rows(pushing, push, [t, after, cost, wanted], [after, cost])
         return Decision(x, after, cost, stops, ends)
 
-    def _once(self, t: Tensor, x: Tensor, cost: Tensor) -> list[Tensor]:
+    def ready(self, x: Tensor, chance: float) -> Tensor:
+        """The states that do not hesitate: some at random, and all those where V is not known."""
+        beyond = (self._nearest_known(x) != x).any(1)
+        return (torch.rand(len(x)).to(x) < chance) | beyond
+
+    def _once(self, t: Tensor, x: Tensor, cost: Tensor, ready: Tensor) -> list[Tensor]:
         """The fields of a decision, the pushes' advantages, and whether an impulse was taken."""
         problem, advantages = self.interventions.problem, self.advantages(t, self._nearest_known(x))
         (most, best), instants = advantages.max(1), advantages.shape[1] - len(problem.pushes)
-        at_once, never = (most > 0) & (best < instants), torch.zeros_like(most > 0)
+        at_once, never = (most > 0) & (best < instants) & ready, torch.zeros_like(most > 0)
 
         def take(t: Tensor, x: Tensor, cost: Tensor, best: Tensor) -> list[Tensor]:
             options = self.interventions.instant(t, x, self.value.value_at)
@@ -146,7 +149,8 @@ class Strategy:
 
     def _pushing(self, t: Tensor, origin: Tensor, x: Tensor) -> list[Tensor]:
         problem = self.interventions.problem
-        found = self.advantages(t, self._nearest_known(x))[:, -len(problem.pushes) :]
+        advantages = self.of_pushes or self.advantages
+        found = advantages(t, self._nearest_known(x))[:, -len(problem.pushes) :]
         inside = (problem.domain.outline(x) >= 0).all(1)
         inside = inside & self.interventions.reaches(origin, x[None])[0]
         return [torch.where(inside[:, None], found, -1)]

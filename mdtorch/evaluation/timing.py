@@ -3,6 +3,7 @@
 Its own paths show what it costs beyond V. They cannot show that waiting would have paid, so paths
 that hesitate give a bound from below, as in the dual method for American options: V, plus the
 complementarity residual on the way, plus the gap of stopping at the time that is best in hindsight.
+They do not put off a push, which is made only where V itself says that waiting does not pay.
 """
 
 from dataclasses import replace

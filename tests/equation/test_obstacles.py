@@ -1,5 +1,6 @@
 """Stopping, impulses and pushes, on problems whose V and decisions are known."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -71,6 +72,20 @@ def test_a_value_that_is_the_payoff_itself_is_not_ok():
     case = CASES["perpetual"]()
     payoff = ClosedForm(lambda t, x: (1 - x[:, 0].exp()).relu())
     assert not md.evaluation.check(exact(case._replace(value=payoff.value_at))).ok
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("edge", [0.5, 2.0])
+def test_the_cost_of_pushing_at_the_wrong_edge_is_not_ok(edge):
+    """Each V is what its own barrier costs, so only the better policy shows its error."""
+
+    def value(t, x):
+        inside = x[:, 0].abs().clamp(max=edge)
+        waiting = 2 * inside**2 + 4 + (1 - 4 * edge) * inside.cosh() / math.sinh(edge)
+        return waiting + x[:, 0].abs() - inside
+
+    assert not md.evaluation.check(exact(follower(1)._replace(value=value))).ok
+    assert md.evaluation.check(exact(follower(1))).ok
 
 
 @pytest.mark.slow

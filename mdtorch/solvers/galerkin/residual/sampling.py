@@ -1,7 +1,5 @@
 """Where the Bellman residual is evaluated."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor, nn
 
@@ -11,7 +9,7 @@ from mdtorch.preparation.truncation import visited
 from mdtorch.problem import Problem
 from mdtorch.simulation import euler_step, jump_rates, jump_step, step_rates
 from mdtorch.solvers.galerkin.residual.network import ValueNetwork
-from mdtorch.support import log_uniform, uniform
+from mdtorch.support import log_uniform, on_rows, uniform
 
 ASIDE = {False: 0.03, True: 0.3}  # the least relevance, by whether the problem is smooth
 ESCAPE_RADIUS = 2.0  # of a particle, in radii of the truncated domain unless that is logarithmic
@@ -103,8 +101,12 @@ class Sampler(nn.Module):
     def intervene(self, strategy: Strategy | None) -> None:
         """Particles hesitate and never stop, since V is wanted where one acts too."""
         assert strategy is not None
-        taken = replace(strategy, chance=CHANCE).decide(self.t, self.x, ON_A_PATH)
-        self.x = torch.where(taken.ends[:, None], self.x, taken.after)
+
+        def moved(t: Tensor, x: Tensor) -> list[Tensor]:
+            taken = strategy.decide(t, x, ON_A_PATH)
+            return [torch.where(taken.ends[:, None], x, taken.after)]
+
+        (self.x,) = on_rows(strategy.ready(self.x, CHANCE), moved, [self.t, self.x], [self.x])
 
     def advance(self, drift: Tensor, sigma: Tensor, actions: Tensor) -> None:
         """Move the particles, under the terms that the policy gave to their batch."""
