@@ -19,9 +19,8 @@ from mdtorch.solution import Solution
 from mdtorch.support import checks, seeded, with_autograd
 
 POINTS = 1024
-MARGIN = (
-    2.5  # times inside its limit that an error surely is, at which a glance settles the verdict
-)
+MARGIN = 2.5  # a glance settles an error that is surely so many times inside its limit
+FAR_OFF = 0.1  # or as many times outside it, if that is also beyond this
 GLANCE_STEPS = 24
 SLACK = 2.5  # of the action's limit, for noise: where a policy jumps, its estimate has much
 
@@ -90,12 +89,13 @@ def examine(solution: Solution, accuracy: float, defect: Defect | None = None) -
 
 
 def _size(defect: Defect, n: int, limits: Limits) -> tuple[Size, tuple[Tensor, Tensor]]:
-    """With points on the way. A few are enough for an error that is far inside its limit."""
+    """With points on the way. A few are enough for an error that is far from its limit."""
     if defect.problem.domain.dim <= 16:  # beyond, a full look takes hardly more points
         regions, weighted = _regions(defect, max(n // 4, 128), finely=False)
-        size = _largest(defect.sizes(*weighted, steps=GLANCE_STEPS))
+        size = _largest(sizes := defect.sizes(*weighted, steps=GLANCE_STEPS))
+        far_off = sizes[0].total.least > max(FAR_OFF, MARGIN * limits.value)
         shares = (size.total.most + size.average) / limits.value, size.local.most / limits.local
-        if all(share < 1 / MARGIN for share in shares):
+        if far_off or all(share < 1 / MARGIN for share in shares):
             return size, regions[-1]
     regions, weighted = _regions(defect, n)
     for repeats in (4, 10, 32):
