@@ -48,6 +48,11 @@ def test_a_trait_alone_changes_the_recipe():
     assert "not smooth" in kinked.account()["recipe/fit"]
 
 
+def test_an_ill_conditioned_hamiltonian_gets_the_whole_batch_from_the_start():
+    equation = equation_of(make_problem(), {"ill_conditioned": True})
+    assert not recipe.recipe_for(equation, Settings()).growing_batch
+
+
 def test_settings_overrule_it():
     found = recipe.recipe_for(equation_of(make_problem()), Settings(7, batch_size=99, width=5))
     assert found.account()["recipe/sizes"] == "7 iterations, 99 points, width 5"
