@@ -37,10 +37,8 @@ class Placement:
             low, high = self._bounds(t, x)
         except RuntimeError:
             raise InputError("low, high: expected as many numbers in one as in the other") from None
-        self.columns, self.finite = (
-            slice(first, first + low.shape[1]),
-            torch.stack([low, high])[:, 0].isfinite(),
-        )
+        self.columns = slice(first, first + low.shape[1])
+        self.finite = torch.stack([low, high])[:, 0].isfinite()
         both, inf = self.finite.all(0), torch.tensor(torch.inf)
         self.fixed = (-inf).where(~self.finite[0], 0), inf.where(~self.finite[1], both)
         self.require_ordered(t, x)

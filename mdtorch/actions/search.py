@@ -46,9 +46,8 @@ def _spread(count: int, dim: int) -> Tensor:
     """Points of the unit cube, with its lowest and its highest corner."""
     inner = torch.linspace(0, 1, count)[1:-1, None]
     if dim > 1:  # Kronecker's sequence, which unlike Sobol's an export can trace
-        inner = (
-            torch.arange(1, count - 1)[:, None] * 2 ** (torch.arange(1, dim + 1) / (dim + 1)) % 1
-        )
+        strides = 2 ** (torch.arange(1, dim + 1) / (dim + 1))
+        inner = torch.arange(1, count - 1)[:, None] * strides % 1
     return torch.cat([torch.zeros(1, dim), inner, torch.ones(1, dim)])
 
 

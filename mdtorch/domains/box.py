@@ -28,6 +28,13 @@ class Box(Domain):
         limits = torch.stack(checks.bounds(low, high))
         self._arrange(limits, read_sides(boundary, limits))
 
+    @staticmethod
+    def of_sides(limits: Tensor, sides: dict[str, Tensor]) -> "Box":
+        """From a low and a high row of limits, and for each kind which of them are of it."""
+        box = Box.__new__(Box)
+        box._arrange(limits, sides)
+        return box
+
     def _arrange(self, limits: Tensor, sides: dict[str, Tensor]) -> None:
         (self.low, self.high), self.sides = limits, sides
         self.kinds = frozenset(kind for kind, chosen in sides.items() if chosen.any())

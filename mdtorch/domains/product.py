@@ -28,12 +28,8 @@ class Product(Domain):
     def __new__(cls, *domains: Any, factors: Any = None) -> Any:
         parts = _listed(domains or [factors]) if domains or factors else []  # a copy has none
         if parts and all(isinstance(one, Box) for one in parts):
-            box, limits = (
-                Box.__new__(Box),
-                torch.cat([torch.stack(one.limits()) for one in parts], 1),
-            )
-            box._arrange(limits, {kind: _sides(parts, kind) for kind in (*KINDS, STATIC)})
-            return _with_axes(box, parts)
+            sides = {kind: _sides(parts, kind) for kind in (*KINDS, STATIC)}
+            return _with_axes(Box.of_sides(_limits(parts), sides), parts)
         return super().__new__(cls)
 
     def __init__(self, *domains: Any, factors: Any = None) -> None:
@@ -60,7 +56,7 @@ class Product(Domain):
         return torch.cat([one.signature().double() for one in self.factors])
 
     def limits(self) -> tuple[Tensor, Tensor]:
-        low, high = torch.cat([torch.stack(one.limits()) for one in self.factors], 1)
+        low, high = _limits(self.factors)
         return low, high
 
     def around(self, low: Tensor, high: Tensor) -> "Product":
@@ -124,6 +120,10 @@ def _listed(given: Any) -> list[Domain]:
         raise InputError(f"domains: expected one or more sets from mdtorch.domains; got {got}")
     checks.dimension("the domains' dimension", sum(one.dim for one in parts))
     return parts
+
+
+def _limits(parts: list[Domain]) -> Tensor:
+    return torch.cat([torch.stack(one.limits()) for one in parts], 1)
 
 
 def _sides(parts: list[Domain], kind: str) -> Tensor:

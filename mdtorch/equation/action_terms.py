@@ -12,10 +12,10 @@ TABLE_ROWS = 2**17  # rows per call of the user's functions: few enough to stay 
 
 
 def rate(
-    problem: Problem, t: Tensor, x: Tensor, a: Tensor, v: Derivatives, count: int = 0
+    problem: Problem, t: Tensor, x: Tensor, v: Derivatives, a: Tensor, count: int = 0
 ) -> Tensor:
     """H without its penalty. With a `count`, each row of `v` serves so many of the others."""
-    value, gains = v.value, v.gains
+    a, value, gains = a.to(x), v.value, v.gains
 
     def grouped(values: Tensor) -> Tensor:
         return values.unflatten(0, (-1, count)) if count else values
@@ -42,7 +42,7 @@ def tabulate(problem: Problem, t: Tensor, x: Tensor, v: Derivatives, points: Ten
     def table(t: Tensor, x: Tensor, v: Derivatives) -> Tensor:
         n = t.shape[0]
         t, x = t[:, None].expand(n, count).flatten(), x.repeat(1, count).view(n * count, -1)
-        return rate(problem, t, x, points.repeat(n, 1), v, count)
+        return rate(problem, t, x, v, points.repeat(n, 1), count)
 
     if loops.tracing():
         return table(t, x, v)

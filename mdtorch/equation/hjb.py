@@ -208,20 +208,17 @@ class Equation:
         if not problem.controls.present:
             return Hamiltonian(actions, 0 * x[:, :1], *common)
         v = self.derivatives(v, t, x) if isinstance(v, ValueModel) else v
+        tabulate = partial(action_terms.tabulate, problem, t, x, v)
         if isinstance(actions, Finite):
-            return Hamiltonian(
-                actions, action_terms.tabulate(problem, t, x, v, actions.points), *common
-            )
+            return Hamiltonian(actions, tabulate(actions.points), *common)
 
         def doubled() -> Hamiltonian:
             both = v.map(lambda part: torch.cat([part, part]))
             return self.hamiltonian(torch.cat([t, t]), torch.cat([x, x]), both)
 
-        found = Hamiltonian(
-            actions, lambda a: action_terms.rate(problem, t, x, a.to(x), v), *common
-        )
+        found = Hamiltonian(actions, partial(action_terms.rate, problem, t, x, v), *common)
         if starts := starts or self._starts:
-            table = partial(action_terms.tabulate, problem, t, x, v, starts.primal)
+            table = partial(tabulate, starts.primal)
             found = replace(found, multistart=Multistart(starts, table, doubled))
         if traits.ill_conditioned:
             found = replace(

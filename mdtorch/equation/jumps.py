@@ -51,9 +51,8 @@ class Jumps(NamedTuple):
 
     def landing(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The k · n points at which V is wanted. An exit needs none, and has its own start."""
-        return t.repeat(self.rates.shape[0]), torch.where(
-            self.exits[..., None], x, self.targets
-        ).flatten(0, 1)
+        states = torch.where(self.exits[..., None], x, self.targets)
+        return t.repeat(self.rates.shape[0]), states.flatten(0, 1)
 
     def changes(self, here: Tensor, there: Tensor) -> Tensor:
         """c + V(Γ) − V for each outcome, from V at the states and at their `landing`."""
@@ -110,8 +109,7 @@ def gains(
     for jump in _unsteered(problem):
         each = outcomes(problem, jump, at, NODES, rule)
         share, gain = each.rates.sum(0), each.applied_to(value, t, x, here)
-        lump = 0.0 if jump.size else share * jump.cost(*at, t) / problem.unit
-        found.append(torch.stack([gain - lump, share], 1))
+        found.append(torch.stack([gain - _certain_lump(problem, jump, at, share), share], 1))
     return torch.stack(found, 1) if found else x[:, :0, None].expand(-1, 0, 2)
 
 
@@ -123,17 +121,24 @@ def controlled_term(
     value: ValueFunction | None,
 ) -> Tensor:
     """The part of the term that the action moves. Without V, that is the lumps alone."""
-    t, x, a = at
+    t, x, _ = at
     total = torch.zeros_like(t)
     for k, jump in enumerate(_unsteered(problem)):
         gain, share = (0.0, 1.0) if known is None else known[:, k].unbind(1)
-        lump = 0.0 if jump.size else share * jump.cost(t, x, a, t) / problem.unit
-        total = total + jump.rate(*at) * (gain + lump)
+        total = total + jump.rate(*at) * (gain + _certain_lump(problem, jump, at, share))
     for jump in problem.jumps:
         if jump.steered and value and here is not None:
             each = outcomes(problem, jump, at, STEERING_NODES[problem.domain.absorbs], "fixed")
             total = total + jump.rate(*at) * each.applied_to(value, t, x, here)
     return total
+
+
+def _certain_lump(
+    problem: Problem, jump: CheckedJump, at: Sequence[Tensor], chance: Tensor | float
+) -> Tensor | float:
+    """That of a jump with no size, which the action may move."""
+    t, x, a = at
+    return 0.0 if jump.size else chance * jump.cost(t, x, a, t) / problem.unit
 
 
 def _unsteered(problem: Problem) -> list[CheckedJump]:

@@ -100,9 +100,8 @@ class Strategy:
         def take(t: Tensor, x: Tensor, cost: Tensor, best: Tensor) -> list[Tensor]:
             options = self.interventions.instant(t, x, self.value.value_at)
             assert options is not None
-            rate, target, lump, exits = (
-                part[0] for part in options.pick(best.clamp(max=instants - 1))
-            )
+            chosen = options.pick(best.clamp(max=instants - 1))
+            rate, target, lump, exits = (part[0] for part in chosen)
             taken = rate > 0
             after, lump = torch.where(taken[:, None], target, x), torch.where(taken, lump, 0)
             return [after, cost + problem.unit * lump, taken & exits, taken & ~exits]
@@ -119,10 +118,8 @@ class Strategy:
 
         In few dimensions a call costs more than its rows, so each tries several amounts.
         """
-        problem, lengths = (
-            self.interventions.problem,
-            self.interventions.lengths(self._nearest_known(x)),
-        )
+        problem = self.interventions.problem
+        lengths = self.interventions.lengths(self._nearest_known(x))
         unit = self.interventions.chart.to_unit(x).abs().clamp(min=1)
         longest = lengths * 2 * unit.norm(dim=1, keepdim=True) / LENGTH  # or opposed ones never end
         count = 7 if x.shape[1] <= 3 else 1

@@ -66,9 +66,9 @@ def examine(solution: Solution, accuracy: float, defect: Defect | None = None) -
     size, (t, x) = _size(defect, n, limits)
     if math.isnan(size.total.best):
         return Findings.of_totals(math.nan, math.nan)
-    timing = (
-        timing_regret(defect, n // 8, GLANCE_STEPS) if defect.problem.intervenes else Estimate()
-    )
+    timing = Estimate()
+    if defect.problem.intervenes:
+        timing = timing_regret(defect, n // 8, GLANCE_STEPS)
     if timing.most > limits.value / MARGIN and size.total.best < MARGIN * limits.value:
         timing = timing_regret(defect, n)
     if not defect.problem.controls.present:

@@ -141,9 +141,8 @@ def _linearised(scheme: Scheme, t: Tensor, v: Tensor, a: Tensor) -> Coefficients
     value = equation.problem.admissible(value)
     change = (under.cost - under.discount * value) / value
     least = change.abs() * ~equation.problem.aggregator.admits(-value * equation.problem.unit)
-    rate = (
-        least.nan_to_num(0, 0, 0).clamp(min=equation.traits.discount / 2) - under.discount
-    ).clamp(min=0)
+    least = least.nan_to_num(0, 0, 0).clamp(min=equation.traits.discount / 2)
+    rate = (least - under.discount).clamp(min=0)
     return under._replace(discount=under.discount + rate, cost=under.cost + rate * value)
 
 

@@ -119,10 +119,8 @@ class MarkovChain(Scheme):
         own, diagonal = self.inside.nonzero()[:, 0], reaction + rates.sum((1, 2))
         source, rates, ends = under.cost + gain * later[own], rates.flatten(1), self.ends.flatten(1)
         if jumps:
-            source, diagonal = (
-                source + (jumps.rates * jumps.costs).sum(0),
-                diagonal + jumps.rates.sum(0),
-            )
+            source = source + (jumps.rates * jumps.costs).sum(0)
+            diagonal = diagonal + jumps.rates.sum(0)
             nodes, weights = self._around(jumps.landing(t, self.x)[1])
             weights = weights * (jumps.rates * ~jumps.exits).flatten()
             rates = torch.cat([rates, weights.view(-1, len(own)).T], 1)

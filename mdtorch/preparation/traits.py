@@ -39,11 +39,8 @@ def rescaled(equation: Equation, problem: Problem) -> Equation:
 
 @torch.no_grad()
 def measure_traits(problem: Problem) -> Traits:
-    (t, x, a), sizes, found = (
-        problem.examples(),
-        _sizes(problem),
-        regularity.find_singularities(problem),
-    )
+    (t, x, a), sizes = problem.examples(), _sizes(problem)
+    found = regularity.find_singularities(problem)
     problem.controls.action(t, x, a)  # bounds may cross beyond where the problem first tried them
     for jump in problem.jumps:
         jump.require_sound(t, x, a)
@@ -141,9 +138,8 @@ def _sizes(problem: Problem) -> dict[str, Any]:
         own = float(rates.nanmedian(0).values.max())
         approach_rate = HEADROOM * (max(own, 1 / problem.horizon, discount) or 1.0)
     if problem.jumps:
-        variances = variances + seeded(0)(Jumps.of)(problem, (t, x, action.expand_as(a))).variances(
-            x
-        )
+        jumps = seeded(0)(Jumps.of)(problem, (t, x, action.expand_as(a)))
+        variances = variances + jumps.variances(x)
     radii = problem.domain.chart.lengths(x)
     return {
         "typical_action": action,

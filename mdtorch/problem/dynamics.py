@@ -86,9 +86,8 @@ class Dynamics(Task):
             return self._check_varying_diffusion(diffusion)
         given = checks.as_tensor(diffusion, "diffusion: expected a number, a matrix or a function")
         if given.ndim == 0:
-            given = (
-                checks.number("diffusion", diffusion, at_least=0) * (~self.domain.static).double()
-            )
+            level = checks.number("diffusion", diffusion, at_least=0)
+            given = level * (~self.domain.static).double()
         if given.ndim == 1:
             self._level = checks.array("diffusion", given, dim)
             given = self._level.diag()

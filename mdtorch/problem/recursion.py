@@ -66,10 +66,8 @@ def _defined_value(function: Callable[..., Tensor], given: tuple[Tensor, ...]) -
     for value in LADDER[LADDER.abs().log().abs().argsort()].tolist():
         for dtype in (torch.float32, torch.float64):
             with suppress(Exception):
-                finite = function(
-                    *(one.to(dtype) for one in (*given, value + 0 * given[0]))
-                ).isfinite()
-                if finite.all():
+                arguments = (one.to(dtype) for one in (*given, value + 0 * given[0]))
+                if function(*arguments).isfinite().all():
                     return value
                 returned = True
     if returned:

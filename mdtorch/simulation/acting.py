@@ -55,12 +55,8 @@ def followed_by(
     def spared(t: Tensor, origin: Tensor, after: Tensor, a: Tensor) -> list[Tensor]:
         return [problem.running_cost(t, origin, a) - problem.running_cost(t, after, a)]
 
-    given = [
-        step.t,
-        taken.origin,
-        taken.after,
-        problem.actions.action(step.choice.primal).to(step.t),
-    ]
+    action = problem.actions.action(step.choice.primal).to(step.t)
+    given = [step.t, taken.origin, taken.after, action]
     excess = on_rows(taken.acts & ~taken.ends, spared, given, [0 * step.t])[0].nan_to_num(0, 0, 0)
     after = torch.where(taken.ends[:, None], step.x, taken.after)
     contact = torch.where((taken.acts & ~step.push.any(1))[:, None], after, step.contact)

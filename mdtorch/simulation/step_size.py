@@ -100,10 +100,8 @@ def _undone(problem: Problem, steps: list[Step]) -> float:
         drifts = torch.stack([step.under.drift[kept], after.under.drift])
         sums += overshoot(problem, states, drifts, step.dt[kept], step.push[kept], after.duration)
     # Rates are held over a step, so it has to hold few jumps.
-    intensity, duration = (
-        torch.cat([getattr(one, name) for one in steps]) for name in ("intensity", "duration")
-    )
-    crowding = intensity @ duration / duration.sum()
+    duration = torch.cat([one.duration for one in steps])
+    crowding = torch.cat([one.intensity for one in steps]) @ duration / duration.sum()
     # A path is looked at once a step, and acting that much too late costs its square.
     acting = torch.cat([one.moved for one in steps]).to(duration)
     late = (acting @ duration / duration.sum()).square() / 2

@@ -63,10 +63,8 @@ class Level:
         return replace(hamiltonian, admit=admit)
 
     def optimise(self, guess: Tensor, strict: bool) -> Tensor:
-        if self.problem.stationary and (first := self.mesh.boundary.guess):
-            guess = self._policy_value(
-                first.policy(self.t, self.x), guess
-            )  # its own V is too rough
+        if self.problem.stationary and (first := self.mesh.boundary.guess):  # its V is too rough
+            guess = self._policy_value(first.policy(self.t, self.x), guess)
         return self._iterate(guess, self._greedy, strict)
 
     def _policy_value(self, policy: Choice, guess: Tensor) -> Tensor:
@@ -107,7 +105,7 @@ class Level:
         reaction = self.gain + under.discount + inverse_step
         source = self.known + under.cost + inverse_step * guess - self.ergodic_cost
         edge = self._edge(self.stencil.arms)
-        if self._jumps is None or self.equation.problem.controls_jumps:
+        if self._jumps is None or self.problem.controls_jumps:
             self._jumps = Transitions.of(self.mesh, self.t, policy)
         if jumps := self._jumps:
             reaction, source = reaction + jumps.outflow, source + jumps.source
@@ -130,7 +128,7 @@ class Level:
             return self.problem.reference(self.t, self.x).expand(n)
         if traits.degenerate_axis and traits.weak_boundary and not self.problem.controls_noise:
             return self._upwind(values)
-        if self._anchor or self.equation.problem.controls_jumps:
+        if self._anchor or self.problem.controls_jumps:
             self._policy = minimise(self.hamiltonian(values), n, guess=self._policy or self._anchor)
             return self._policy
         v, parts = self._derivatives(values), []
@@ -168,10 +166,9 @@ class Level:
         if compass := self.mesh.compass:
             v = Derivatives(*compass.derivatives(values, self._edge(compass)), values)
         else:
-            v = Derivatives(
-                self.stencil.gradient(values, self._edge(self.stencil.arms)), value=values
-            )
-        if not self.equation.problem.controls_jumps:
+            gradient = self.stencil.gradient(values, self._edge(self.stencil.arms))
+            v = Derivatives(gradient, value=values)
+        if not self.problem.controls_jumps:
             return v
         return self.equation.with_jumps(v, self.t, self.x, self.mesh.interpolant(values))
 

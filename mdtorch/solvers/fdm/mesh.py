@@ -113,13 +113,13 @@ class Mesh:
         """A spline through one level's values, which is flat beyond the grid."""
         grid, nodal = self.grid, list(self.problem.domain.discrete)
         table = grid.extrapolate(grid.spread(values[None]), grid.inside, degree=2).view(grid.shape)
-        spline, (low, high) = (
-            interpolation.spline_coefficients(table, nodal),
-            (grid.chart.low, grid.chart.high),
-        )
-        return lambda t, x: interpolation.spline(
-            spline, grid.coordinates(x.clamp(low, high)), 0, nodal
-        )[0]
+        spline = interpolation.spline_coefficients(table, nodal)
+
+        def value(t: Tensor, x: Tensor) -> Tensor:
+            place = grid.coordinates(x.clamp(grid.chart.low, grid.chart.high))
+            return interpolation.spline(spline, place, 0, nodal)[0]
+
+        return value
 
     def complete(self, table: Tensor, degree: int) -> Tensor:
         """Fill in the nodes outside the domain, and those so near its edge that W is rounding."""

@@ -13,9 +13,7 @@ from mdtorch.solvers.fdm.linear import System, solve
 from mdtorch.support import caps
 
 GROWTH = 4.0  # of the penalty in each round
-EXACT = (
-    3.0  # a penalty this many times the rate at which a node is left gives way to the exact form
-)
+EXACT = 3.0  # times the rate at which a node is left: a penalty that gives way to the exact form
 
 
 class Obstacles:

@@ -122,10 +122,8 @@ class AdvantageModel(Model):
         if reach := self.blueprint.get("exit_reach"):
             exposed = exposed & (self.task.domain.walls(x).amin(1) < reach)
         rows = slice(None) if loops.tracing() else exposed.nonzero()[:, 0]
-        log_odds, charge = (
-            self.exit_log_odds(x[rows], features[rows]),
-            self.exit_charge(features[rows]),
-        )
+        log_odds = self.exit_log_odds(x[rows], features[rows])
+        charge = self.exit_charge(features[rows])
 
         def risk(a: Tensor | None) -> Tensor:
             def at(coefficients: Tensor) -> Tensor:

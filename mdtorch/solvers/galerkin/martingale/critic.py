@@ -49,10 +49,8 @@ class MartingaleCritic(Critic):
         return Batch(t, x, network.equation.sampled.hamiltonian(t, x, network), rollouts)
 
     def fit(self, batch: Batch, policy: Choice, fitters: list[Soap], progress: float) -> Metrics:
-        network, (targets, excess) = (
-            self.network,
-            targets_along(batch.data, self.network, self.equation),
-        )
+        network = self.network
+        targets, excess = targets_along(batch.data, network, self.equation)
         if network.problem.average:  # late in the run, a running mean
             network.long_run += excess * min(1.0, 4.1 - 4 * progress)
         value_error = targets.mean(self._detrended(targets, targets.value_miss).square())

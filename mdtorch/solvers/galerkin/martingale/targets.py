@@ -135,9 +135,8 @@ def _shortfalls(rollouts: Rollouts, network: WideNetwork) -> tuple[Tensor, Tenso
     if (exits := ends & (rollouts.dt > 0)).any():
         x, dt, edge = rollouts.x[exits], rollouts.dt[exits], rollouts.stop_state[exits]
         move = rollouts.drift[exits] * dt[:, None] + rollouts.shock[exits]
-        sigma = network.equation.coefficients(
-            rollouts.t[exits], x, rollouts.choice.rows(exits)
-        ).sigma
+        t, choice = rollouts.t[exits], rollouts.choice.rows(exits)
+        sigma = network.equation.coefficients(t, x, choice).sigma
         chance = partial(exit_chance, problem.domain, edge=edge, sigma=sigma, dt=dt)
         steepness = value_and_gradient(lambda x: chance(x, x + move), x)[1]
         turn[exits] = extra[exits][:, None] * steepness.nan_to_num(0, 0, 0)

@@ -89,18 +89,17 @@ def neumann_residual(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tenso
     t, edge, normal, weight = map(parallel.shard, (t, edge, normal, weight))
     move, price, length = normal, 0 * t, PUSH * (normal * problem.domain.radii.to(t)).norm(dim=1)
     if len(problem.pushed_faces.axes):
-        move, price = equation.interventions.reflection(
-            t, edge, normal, network.gradient_at(t, edge)
-        )
+        gradient = network.gradient_at(t, edge)
+        move, price = equation.interventions.reflection(t, edge, normal, gradient)
     inputs = network.jets(t, edge, move, sigma=None)
     obstacle = Obstacle(network, t, edge) if problem.intervenes else None
 
     def residual() -> Tensor:
         v = network.head(inputs)
         miss = v.rate[:, 0] + price
-        return weight * (
-            obstacle.bound(length * miss, v.value[:, 0]) / length if obstacle else miss
-        )
+        if obstacle:
+            miss = obstacle.bound(length * miss, v.value[:, 0]) / length
+        return weight * miss
 
     return residual
 

@@ -156,10 +156,8 @@ class ResidualCritic(Critic):
     def _after_jumps(self, t: Tensor, x: Tensor) -> Residual:
         """V at the targets. Beyond the truncated domain nothing checks it, so it is held."""
         domain, inputs = self.problem.domain, self.network.inputs(t, x)
-        beyond, held = (
-            domain.beside_artificial(domain.chart, x, 1.0),
-            self.network.head(inputs)[:, 0],
-        )
+        beyond = domain.beside_artificial(domain.chart, x, 1.0)
+        held = self.network.head(inputs)[:, 0]
         return lambda: torch.where(beyond, held, self.network.head(inputs)[:, 0])
 
     def _weights(self, t: Tensor, x: Tensor, transport: Tensor, cost: Tensor) -> Tensor:

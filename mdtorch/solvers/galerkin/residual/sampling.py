@@ -34,11 +34,9 @@ class Sampler(nn.Module):
         particles = int(batch_size * (0.3 if problem.start is None else 0.6))
         self.fresh, adaptive = batch_size - particles, batch_size // 5 * self.traits.weak_boundary
         self.fresh, particles = self.fresh - adaptive // 2, particles - (adaptive + 1) // 2
-        self.visits = (
-            None
-            if problem.start is None
-            else guess and visited(guess.leading(equation), guess.policy)
-        )
+        self.visits = None
+        if guess and problem.start is not None:
+            self.visits = visited(guess.leading(equation), guess.policy)
         t, x = self._seeds(particles)
         self.register_buffer("t", t.float())
         self.register_buffer("x", x.float())
@@ -129,11 +127,8 @@ class Sampler(nn.Module):
             running = t < problem.horizon
         near = chart.to_unit(x).abs() < torch.where(chart.stretched, 1.001, ESCAPE_RADIUS).to(x)
         running &= problem.domain.contains(x) & near.all(1)
-        fresh = (
-            self._seeds(n)[1]
-            if problem.stationary and not problem.intervenes
-            else problem.sample_start(n)
-        )
+        anywhere = problem.stationary and not problem.intervenes
+        fresh = self._seeds(n)[1] if anywhere else problem.sample_start(n)
         x = torch.where(running[:, None], x, fresh.to(x))
         self.t = torch.cat([self.t[n:], torch.where(running, t, 0)])
         self.x = torch.cat([self.x[n:], x])
