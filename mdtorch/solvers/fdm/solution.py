@@ -81,6 +81,10 @@ class GridSolution(Solution):
     def reach(self) -> Chart:
         return self.mesh.grid.chart
 
+    def covers(self, x: Tensor) -> Tensor:
+        """Beyond the grid V is flat, and its residual there says nothing of its error within."""
+        return (self.reach().to_unit(self.problem.domain.clip(x)).abs() < 1.001).all(1)
+
     def state(self) -> dict[str, Any]:
         mesh = self.mesh
         sizes = {"points": mesh.grid.points, "steps": mesh.steps, "margin": mesh.boundary.margin}
