@@ -72,7 +72,8 @@ def _advantages(
     if instants and problem.impulses:  # their dear search is needless where waiting does as well
         closed = (0 * waiting + NEVER)[:, None].expand(-1, len(problem.impulses))
         columns += on_rows(waiting > SLACK * size, impulses, [t, x, waiting], [closed])
-    if problem.pushes:
-        columns.append(waiting[:, None] - rate * interventions.push_gaps(t, x, v.gradient_at(t, x)))
+    if problem.pushes:  # paths wait wherever that seems to pay, so that they show if it does
+        gaps = interventions.push_gaps(t, x, v.gradient_at(t, x))
+        columns.append(waiting[:, None] - rate * gaps.clamp(min=0))
     found = torch.cat(columns, 1)
     return torch.where(found > NEVER, found, NEVER)

@@ -74,6 +74,13 @@ def test_a_value_that_is_the_payoff_itself_is_not_ok():
     assert not md.evaluation.check(exact(case._replace(value=payoff.value_at))).ok
 
 
+def test_one_does_not_push_where_waiting_seems_to_pay():
+    """V = 9 + 1.01 |x| makes each push look cheap, but beside 0 its residual is negative."""
+    solution = exact(follower(1)._replace(value=lambda t, x: 9 + 1.01 * x[:, 0].abs()))
+    edge = (1.01 + math.sqrt(1.01**2 + 72)) / 4  # where x² = V/2
+    assert solution.moves_to(0, [[1.0], [3.5]])[:, 0] == pytest.approx([1, edge], abs=1e-2)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("edge", [0.5, 2.0])
 def test_the_cost_of_pushing_at_the_wrong_edge_is_not_ok(edge):
