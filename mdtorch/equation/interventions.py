@@ -15,7 +15,7 @@ from mdtorch.equation.jumps import Jumps, landed
 from mdtorch.equation.value import ValueModel
 from mdtorch.problem import Problem
 from mdtorch.problem.interventions import CheckedImpulse
-from mdtorch.support import ValueFunction, dot
+from mdtorch.support import ValueFunction, dot, loops
 
 URGENCY = 30.0  # κ over the problem's own rate
 LENGTH = 0.2  # of a push, in radii of the truncated domain
@@ -116,6 +116,8 @@ class Interventions:
     def forced(self, x: Tensor, options: Jumps, gaps: Tensor) -> Tensor:
         """Whether each of the `options` is the best way off a guarded side that its node is on."""
         faces, (k, n) = self.problem.pushed_faces, gaps.shape
+        if not len(faces.axes):
+            return torch.zeros_like(options.exits)
         on = faces.depths(x) <= 1e-9 * self.problem.domain.radii[faces.axes]
         after = faces.depths(options.targets.flatten(0, 1)).view(k, n, len(faces.axes))
         inwards = (after > faces.depths(x)) | options.exits[..., None]
@@ -157,6 +159,7 @@ def gaps_of(
     options: Jumps, value: ValueFunction, t: Tensor, x: Tensor, here: Tensor | None = None
 ) -> Tensor:
     """(k, n), and infinite for one that is not open."""
-    there = value(*options.landing(t, x)).to(x)
+    only_ends = not loops.tracing() and options.exits.all()
+    there = torch.zeros_like(options.rates) if only_ends else value(*options.landing(t, x)).to(x)
     changes = options.changes(value(t, x).to(x) if here is None else here, there)
     return torch.where(options.rates > 0, changes, torch.inf)
