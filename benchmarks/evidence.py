@@ -27,7 +27,9 @@ def estimate():
     for name, arguments in NETWORKS:
         problem, exact = with_truth(name, **arguments)
         for step, _, solution in checkpoints(problem, wanted=_early_to_final):
-            yield _ratios(f"{name} {arguments or ''}", step, solution, *_truth(solution, exact))
+            yield _ratios(
+                f"{name} {arguments or ''}", step, solution, *true_errors(solution, exact)
+            )
 
     for name, arguments in JUMPING:
         problem = getattr(md.problems, name)(**arguments)
@@ -43,10 +45,12 @@ def estimate():
         yield _ratios("disc, eta 0.005", step, solution, None, _true_regret(solution, exact))
     for grid in GRIDS:
         solution = unchecked(problem, "fdm", **grid)
-        yield _ratios("disc, fdm", solution.mesh.grid.points, solution, *_truth(solution, exact))
+        yield _ratios(
+            "disc, fdm", solution.mesh.grid.points, solution, *true_errors(solution, exact)
+        )
 
     solution = unchecked(problem, "fdm", scheme="upwind", points=101, steps=100)
-    yield _ratios("disc, upwind", 101, solution, *_truth(solution, exact))
+    yield _ratios("disc, upwind", 101, solution, *true_errors(solution, exact))
 
 
 def _early_to_final(step, total):
@@ -54,7 +58,7 @@ def _early_to_final(step, total):
 
 
 @torch.no_grad()
-def _truth(solution, exact, n=2048):
+def true_errors(solution, exact, n=2048):
     """The distance from V to V^u = V* + regret, and the regret, both on many fine paths."""
     with seeded(1):
         t, x, weights = favour_large(exact, *sample_points(solution.problem, 16 * n), n)
@@ -62,13 +66,13 @@ def _truth(solution, exact, n=2048):
         value = solution.value_at(t, x)
         square = squared_mean((exact(t, x) + regrets - value) * weights.sqrt())[0]
         distance = (square / (weights * value.square()).mean()).sqrt()
-    return float(distance), _true_regret(solution, exact)
+    return float(distance), _true_regret(solution, exact, n)
 
 
 @torch.no_grad()
-def _true_regret(solution, exact):
+def _true_regret(solution, exact, n=2048):
     with seeded(1):
-        return relative_regret(solution, exact, 2048, steps=200)
+        return relative_regret(solution, exact, n)
 
 
 def _ratios(case, stage, solution, value, regret):
