@@ -20,7 +20,7 @@ from mdtorch.support import checks, seeded, with_autograd
 
 POINTS = 1024
 MARGIN = 2.5  # a glance settles an error that is surely so many times inside its limit
-FAR_OFF = 0.1  # or as many times outside it, if that is also beyond this
+FAR_OFF = 1.0  # a relative error of V beyond which a closer look would add nothing
 GLANCE_STEPS = 24
 SLACK = 2.5  # of the action's limit, for noise: where a policy jumps, its estimate has much
 
@@ -93,7 +93,7 @@ def _size(defect: Defect, n: int, limits: Limits) -> tuple[Size, tuple[Tensor, T
     if defect.problem.domain.dim <= 16:  # beyond, a full look takes hardly more points
         regions, weighted = _regions(defect, max(n // 4, 128), finely=False)
         size = _largest(sizes := defect.sizes(*weighted, steps=GLANCE_STEPS))
-        far_off = sizes[0].total.least > max(FAR_OFF, MARGIN * limits.value)
+        far_off = sizes[0].total.least > FAR_OFF
         shares = (size.total.most + size.average) / limits.value, size.local.most / limits.local
         if far_off or all(share < 1 / MARGIN for share in shares):
             return size, regions[-1]
