@@ -16,9 +16,9 @@ POINTS = 256
 
 
 def may_have_subspace(equation: Equation) -> bool:
-    """Whether V owes its shape to the costs, the drift and the noise alone."""
-    problem, domain = equation.problem, equation.problem.domain
-    others = problem.jumps or problem.moves_at_will or equation.traits.may_violate
+    """Whether the gradients of the costs, the drift and the noise show all that shapes V."""
+    problem, domain, traits = equation.problem, equation.problem.domain, equation.traits
+    others = problem.jumps or problem.moves_at_will or traits.may_violate or traits.discontinuous
     return domain.dim >= LEAST_DIM and domain.kinds <= {"constrain"} and not others
 
 

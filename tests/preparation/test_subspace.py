@@ -45,8 +45,9 @@ def test_an_index_has_its_own_direction_and_the_network_its_generator():
     [
         lambda: priced(lambda x: x.square().sum(1).sqrt()),
         lambda: priced(lambda x: x[:, 0].sin(), drift=lambda t, x: 2 * x.roll(1, 1) - x),
+        lambda: priced(lambda x: x[:, 0] + (x[:, 1:].amax(1) > 1)),
     ],
-    ids=["a radial cost", "a drift that hands one coordinate on to the next"],
+    ids=["a radial cost", "a drift that hands one coordinate on to the next", "a digital payoff"],
 )
 def test_others_have_none(problem):
     assert scales_of(problem())[1].subspace is None

@@ -87,9 +87,8 @@ class WideNetwork(nn.Module, ValueModel):
         if hessian:
             return super().derivatives_at(t, x, hessian)
         value, gradient, _ = self._value_and_gradient(self._layer(t, x))
-        return Derivatives(
-            self.inputs.along_axes(gradient * self.inputs.derivatives(x)[0]), value=value
-        )
+        first, _ = self.inputs.derivatives(x)
+        return Derivatives(self.inputs.along_axes(gradient * first), value=value)
 
     def expansion_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Expansion:
         if len(sigma) == 1:
