@@ -70,6 +70,10 @@ class Chart:
     def from_unit(self, unit: Tensor) -> Tensor:
         return self.unstretch(self.centre.to(unit) + self.radii.to(unit) * unit)
 
+    def within(self, x: Tensor, radius: Tensor | float) -> Tensor:
+        """Whether each state is nearer to the centre than so many radii, along every axis."""
+        return (self.to_unit(x).abs() < radius).all(1)
+
     def stretch(self, x: Tensor) -> Tensor:
         if self.linear:
             return x

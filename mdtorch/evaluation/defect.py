@@ -152,8 +152,7 @@ class Defect:
 
     def _is_known(self, x: Tensor) -> Tensor:
         """Where paths act, they stay well within a truncated domain that a long step may leave."""
-        within = self.problem.domain.chart.to_unit(x).abs().amax(1) < 1.01
-        return within | (not self.problem.intervenes)
+        return self.problem.domain.chart.within(x, 1.01) | (not self.problem.intervenes)
 
     def _residuals(self, step: Step, rule: Rule) -> tuple[Tensor, Tensor]:
         """The local part and the jumps'. That is their mean, so a rare one counts on every path."""

@@ -102,7 +102,7 @@ def within_escape_radius(problem: Problem, reach: float = ESCAPE_RADIUS) -> RowF
         return lambda x: ((x - centre.to(x)).abs() < reach * radii.to(x)).all(1)
     in_logarithms = 1 + LOG_ESCAPE_RADIUS * reach / ESCAPE_RADIUS / chart.radii
     most = torch.where(chart.stretched, in_logarithms, reach)
-    return lambda x: (chart.to_unit(x).abs() < most.to(x)).all(1)
+    return lambda x: chart.within(x, most.to(x))
 
 
 def fits(before: Problem, after: Problem) -> bool:

@@ -225,7 +225,7 @@ class Solution(ValueModel):
     def covers(self, x: Tensor) -> Tensor:
         """Whether states are near enough to the truncated domain for the answers to be judged."""
         domain = self.problem.domain
-        return (domain.chart.to_unit(domain.clip(x)).abs() < self.escape_radius).all(1)
+        return domain.chart.within(domain.clip(x), self.escape_radius)
 
     def action_at(self, t: Tensor, x: Tensor) -> Tensor:
         actions, (dual, primal) = self.problem.actions, self.choice_at(t, x)

@@ -36,6 +36,7 @@ class Grid:
         self.inside &= (self.region.outline(places) > -1e-10).all(-1)
         self.inside &= self._twins == torch.arange(len(every))
         self._numbers = torch.where(self.inside, self.inside.cumsum(0) - 1, -1)
+        self._unknowns = self._numbers[self._twins]
         self.indices, self.places = every[self.inside], places[self.inside]
         self.nodes = self.states(self.places)
 
@@ -75,9 +76,8 @@ class Grid:
     def around(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The unknowns (corners, n) around each state, and weights that interpolate among them."""
         place = self.coordinates(x.clamp(self.chart.low, self.chart.high))
-        unknowns = self._numbers[self._twins]
-        flat, weights = interpolation.linear_weights_among(self.shape, place, unknowns >= 0)
-        return unknowns[flat].clamp(min=0), weights
+        flat, weights = interpolation.linear_weights_among(self.shape, place, self._unknowns >= 0)
+        return self._unknowns[flat].clamp(min=0), weights
 
     def cells(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The first and second derivatives of `coordinates`."""

@@ -83,7 +83,7 @@ class GridSolution(Solution):
 
     def covers(self, x: Tensor) -> Tensor:
         """Beyond the grid V is flat, and its residual there says nothing of its error within."""
-        return (self.reach().to_unit(self.problem.domain.clip(x)).abs() < 1.001).all(1)
+        return self.reach().within(self.problem.domain.clip(x), 1.001)
 
     def state(self) -> dict[str, Any]:
         mesh = self.mesh

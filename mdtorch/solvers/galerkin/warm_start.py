@@ -42,7 +42,7 @@ def warm_start(given: Equation, initial: Solution | None, recipe: Recipe) -> Sta
         return equation.admit(t, x, model.actor(model.features(t, x)))
 
     t, x, *_ = truncation.visited(acting := acting_on(equation, model.network, policy), policy)
-    inside = (equation.problem.domain.chart.to_unit(x).abs() < 1.01).all(1).double().mean()
+    inside = equation.problem.domain.chart.within(x, 1.01).double().mean()
     some = torch.randint(len(x), (truncation.PATHS,))
     if not (inside > 1 - truncation.TAIL and _misfit(model, t[some], x[some], policy) < NEAR):
         return None

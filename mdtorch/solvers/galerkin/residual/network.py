@@ -153,11 +153,10 @@ class ValueNetwork(nn.Module, ValueModel):
             angles = unit[:, periodic] * math.pi
             features += [(angles + shift).sin() * 0.5 + 0.5 for shift in (0.0, math.pi / 2)]
             unit = unit * (~self.problem.domain.periodic).to(x)
-        blocks = [unit * COORDINATE_SCALE, join(features) * 2 - 1]
+        others = []
         if scales.subspace:  # noise in the weights of the other directions would roughen V
-            blocks.append(unit * scales.leak)
-            unit = unit @ x.new_tensor(scales.subspace)
-            blocks[0] = unit * COORDINATE_SCALE
+            unit, others = unit @ x.new_tensor(scales.subspace), [unit * scales.leak]
+        blocks = [unit * COORDINATE_SCALE, join(features) * 2 - 1, *others]
         if self.forcing is not None:
             blocks.append(self._forcing(self.forcing, left))
         if scales.focus:

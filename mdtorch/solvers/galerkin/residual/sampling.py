@@ -125,8 +125,8 @@ class Sampler(nn.Module):
         else:
             t = t + dt
             running = t < problem.horizon
-        near = chart.to_unit(x).abs() < torch.where(chart.stretched, 1.001, ESCAPE_RADIUS).to(x)
-        running &= problem.domain.contains(x) & near.all(1)
+        near = chart.within(x, torch.where(chart.stretched, 1.001, ESCAPE_RADIUS).to(x))
+        running &= problem.domain.contains(x) & near
         anywhere = problem.stationary and not problem.intervenes
         fresh = self._seeds(n)[1] if anywhere else problem.sample_start(n)
         x = torch.where(running[:, None], x, fresh.to(x))
