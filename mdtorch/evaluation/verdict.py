@@ -26,7 +26,7 @@ INFINITE = (
 )
 NOT_A_NUMBER = (
     "The value or the policy is not a number on some of the policy's paths. Check that the "
-    "problem's functions are finite on the whole domain."
+    "problem's functions are finite on the whole domain. If so, the policy has run away."
 )
 
 
@@ -45,7 +45,7 @@ def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
     if defect and seems_infinite(solution, defect.trial, own.best, ok=not fault):
         return Verdict(False, math.inf, math.inf, INFINITE)
     if math.isnan(own.best + regret.best + found.action.best):
-        return Verdict(False, math.inf, math.inf, NOT_A_NUMBER)
+        return Verdict(False, math.inf, math.inf, f"{NOT_A_NUMBER} {solution.advice}")
 
     bound = f"the accuracy of {_share(accuracy)}{_held(solution)}"
     loss = min(regret.best, value.best)
