@@ -72,6 +72,12 @@ class Interventions:
         gaps = (problem.pushes.prices(t, x) / problem.unit + gradient.to(x) @ ways.T) * lengths
         return torch.where(self.has_room(x), gaps, torch.inf)
 
+    def is_open(self, x: Tensor) -> Tensor:
+        """Whether any of them may be, (n,). It takes no V."""
+        if self.problem.stoppable or self.problem.impulses:
+            return torch.ones_like(x[:, 0], dtype=torch.bool)
+        return self.has_room(x).any(1)
+
     def has_room(self, x: Tensor) -> Tensor:
         """Whether each push is open, (n, k). At a side, one that points out is not.
 

@@ -7,6 +7,7 @@ They do not put off a push, which is made only where V itself says that waiting 
 """
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -22,10 +23,10 @@ CHANCE = 0.15  # that a path which hesitates acts in a step
 def timing_regret(defect: Defect, n: int, steps: int = STEPS) -> Estimate:
     """The mean distance between the two at the start, relative to the value there."""
     t, x, weights = weighted_starts(defect.problem, defect.height, n)
-    key = int(torch.randint(2**31, ()))
-    upper, lower = (
-        seeded(key)(_beyond_value)(defect, t, x, steps, bound) for bound in (False, True)
-    )
+    sample = seeded(int(torch.randint(2**31, ())))(partial(_beyond_value, defect, t, x, steps))
+    upper, lower = sample(hesitating=True)
+    if defect.problem.stoppable or defect.problem.impulses:
+        upper = sample(hesitating=False)[0]
     sizes = (defect.height(t, x).to(x) + upper).abs()
     if defect.problem.average:
         sizes = 0 * t + abs(defect.average) * path_length(defect.equation)
@@ -33,21 +34,25 @@ def timing_regret(defect: Defect, n: int, steps: int = STEPS) -> Estimate:
     return Estimate.positive(float(losses.mean()), standard_error(losses))
 
 
-def _beyond_value(defect: Defect, t: Tensor, x: Tensor, steps: int, bound: bool) -> Tensor:
-    """One sample from each point, of the policy's cost or of the `bound`, less V."""
+def _beyond_value(
+    defect: Defect, t: Tensor, x: Tensor, steps: int, hesitating: bool
+) -> tuple[Tensor, Tensor]:
+    """One sample from each point of the paths' cost and, if `hesitating`, of the bound; less V."""
     solution, equation, stoppable = defect.solution, defect.equation, defect.problem.stoppable
     assert equation.strategy is not None
-    if bound:
+    if hesitating:
         equation = replace(equation, strategy=replace(equation.strategy, chance=CHANCE))
-    total, least, steps = 0 * t, torch.full_like(t, torch.inf), defect.refinement * steps
-    for step, stay in visits(equation, solution.choice_at, t, x, steps, 1, solution.covers):
+    cost, bound, least = 0 * t, 0 * t, torch.full_like(t, torch.inf)
+    walk = visits(equation, solution.choice_at, t, x, defect.refinement * steps, 1, solution.covers)
+    for step, stay in walk:
         rate, at_once = defect.rates(step)[0], defect.shortfall(step)
-        if bound:
-            gaps = equation.interventions.gaps(step.t, step.x, solution).to(x)
-            rate = torch.cat([rate[:, None], equation.interventions.rate * gaps[:, stoppable:]], 1)
-            rate, at_once = rate.amin(1), at_once.clamp(max=0)
-            if stoppable:
-                stopped = total[step.rows] + step.weight * gaps[:, 0]
-                least[step.rows] = least[step.rows].minimum(stopped)
-        total[step.rows] += rate.where(stay > 0, 0) * stay + at_once
-    return total.minimum(least)
+        cost[step.rows] += rate.where(stay > 0, 0) * stay + at_once
+        if not hesitating:
+            continue
+        gaps = equation.interventions.gaps(step.t, step.x, solution).to(x)
+        rates = torch.cat([rate[:, None], equation.interventions.rate * gaps[:, stoppable:]], 1)
+        if stoppable:
+            stopped = bound[step.rows] + step.weight * gaps[:, 0]
+            least[step.rows] = least[step.rows].minimum(stopped)
+        bound[step.rows] += rates.amin(1).where(stay > 0, 0) * stay + at_once.clamp(max=0)
+    return cost, bound.minimum(least)

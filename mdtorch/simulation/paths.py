@@ -64,7 +64,8 @@ def walk(
         if problem.domain.absorbs and problem.moves_at_will:
             touches = luck() < leaving
             # A path that would rather act than exit is put on the boundary if it touches that.
-            acts = acting.decide(equation, ending.time, ending.state, leaving > 1e-4).acts
+            able = (leaving > 1e-4) & equation.interventions.is_open(ending.state)
+            acts = acting.decide(equation, ending.time, ending.state, able).acts
             after, leaving = ending.state.where((acts & touches)[:, None], after), leaving * ~acts
 
         action = _drawn_action(problem, choice) if problem.jumps else x
