@@ -1,6 +1,7 @@
 """Howard's policy iteration on a coarse scheme, with a search that needs no scale or derivative."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -65,8 +66,16 @@ class Scheme(ABC):
         return options, gaps_of(options, value, t, self.x, self.at_nodes(v))
 
 
-def march(scheme: Scheme, first: Policy | None) -> tuple[Tensor, Tensor]:
-    """V and the actions at each of the times that `level` numbers, by implicit Euler steps."""
+class Levels(NamedTuple):
+    """V and the actions at each of the times that `level` numbers."""
+
+    values: Tensor
+    policies: Tensor
+    settled: bool  # whether the rounds at the last of them did
+
+
+def march(scheme: Scheme, first: Policy | None) -> Levels:
+    """By implicit Euler steps."""
     problem, x = scheme.equation.problem, scheme.x
     ramp = RAMP * (problem.intervenes and problem.stationary)
     steps, first_rounds = (1, 60) if problem.stationary else (LEVELS, 30)
@@ -81,18 +90,12 @@ def march(scheme: Scheme, first: Policy | None) -> tuple[Tensor, Tensor]:
             before, v = v, _evaluate(scheme, t, v, a, gain, values[-1], 0.5 ** max(ramp - count, 0))
             a, moving = _search(scheme, t, v, a)
             a = scheme.tame(a)
-            settled = moving < 0.01 and (v - before).norm() <= 0.01 * v.std() * len(v) ** 0.5
-            if count < ramp + problem.intervenes:
-                continue
-            if scheme.patience:
-                sizes = (v - v.median()).abs() + (v - v.median()).abs().quantile(0.1)
-                if count and ((v - before).abs() <= NEWS * sizes).all():
-                    break
-            elif settled if problem.stationary else moving < 0.05:
+            earliest = max(ramp + problem.intervenes, bool(scheme.patience))
+            if settled := count >= earliest and _has_settled(scheme, before, v, moving):
                 break
         values.append(_evaluate(scheme, t, v, a, gain, values[-1]))
         policies.append(a)
-    return torch.stack(values), torch.stack(policies[:1] + policies)
+    return Levels(torch.stack(values), torch.stack(policies[:1] + policies), settled)
 
 
 def times(problem: Problem) -> list[float]:
@@ -114,6 +117,16 @@ def require_finite(*parts: Tensor) -> None:
             "the initial guess is not finite. Check that the problem's functions are finite "
             "wherever its paths may go, and that some policy keeps those from blowing up"
         )
+
+
+def _has_settled(scheme: Scheme, before: Tensor, v: Tensor, moving: float) -> bool:
+    """After a round in which this share of the actions was still `moving`."""
+    if scheme.patience:
+        sizes = (v - v.median()).abs() + (v - v.median()).abs().quantile(0.1)
+        return bool(((v - before).abs() <= NEWS * sizes).all())
+    if not scheme.equation.problem.stationary:
+        return moving < 0.05
+    return moving < 0.01 and bool((v - before).norm() <= 0.01 * v.std() * len(v) ** 0.5)
 
 
 def _evaluate(

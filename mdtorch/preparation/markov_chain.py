@@ -142,7 +142,7 @@ class MarkovChain(Scheme):
         return hamiltonian, torch.cat([drift, noise.expand_as(drift)], 2), self.limits
 
     def guess(self, first: Policy | None) -> Guess:
-        problem, (values, policies) = self.equation.problem, march(self, first)
+        problem, (values, policies, _) = self.equation.problem, march(self, first)
         # Beyond the domain, the tables repeat the nearest node that has an answer.
         blank = (~self.inside).view(self.shape).numpy()
         nearest = distance_transform_edt(blank, return_distances=False, return_indices=True)

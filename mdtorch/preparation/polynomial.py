@@ -8,7 +8,7 @@ from torch import Tensor
 from mdtorch.actions import Choice
 from mdtorch.equation import ClosedForm, Coefficients, Equation, Jumps, Strategy
 from mdtorch.preparation.guess import Guess, Logarithms, admitted
-from mdtorch.preparation.howard import Options, Scheme, level, march, require_finite
+from mdtorch.preparation.howard import Levels, Options, Scheme, level, march, require_finite
 from mdtorch.simulation import Policy
 from mdtorch.support import dot, interpolation, with_curvature
 
@@ -21,6 +21,10 @@ SPENDING = 3.0  # the most of a stock that may go in the effective horizon
 
 class Polynomial(Scheme):
     """It sees no exit or constraint: only a limit on spending tells it that a stock is finite."""
+
+    last: Tensor  # V after the last pseudo-time step
+    rate: float  # one over that step's length
+    limit: float  # on spending
 
     def __init__(self, equation: Equation) -> None:
         self.equation, problem, dim = equation, equation.problem, equation.problem.domain.dim
@@ -40,10 +44,10 @@ class Polynomial(Scheme):
             rows = torch.cat([rows, 1e4 * (self._basis(inner) - self._basis(edge))])
         require_finite(rows)
         self.fit = torch.linalg.pinv(rows, rtol=1e-5)[:, : len(weight)] * weight
-        self.least = self.rate = problem.stationary * LEAST_RATE / equation.effective_horizon
+        self.least = problem.stationary * LEAST_RATE / equation.effective_horizon
         self.interventions, self._sigma = equation.interventions, self.x[:0]
         self.cells = (CELL * self.chart.lengths(self.x))[:, None].expand(len(self.x), 2, -1)
-        self.last, self.affine_fit = self.terminal(), torch.linalg.pinv(self._affine(self.x))
+        self.affine_fit = torch.linalg.pinv(self._affine(self.x))
 
     def terminal(self) -> Tensor:
         return self.fit @ self.equation.problem.terminal_cost(self.x)
@@ -95,7 +99,7 @@ class Polynomial(Scheme):
         if hessian is not None:
             height = height + (hessian[:, None] @ under.sigma * under.sigma).sum((2, 3)) / 2
         rates = self._spending(under.drift, under.sigma)
-        return height, rates, 0 * rates[:, 0] + SPENDING / self.equation.effective_horizon
+        return height, rates, 0 * rates[:, 0] + self.limit / self.equation.effective_horizon
 
     def tame(self, a: Tensor) -> Tensor:
         """Free actions by median regression, for the polynomial's errors may leave H no minimum."""
@@ -113,7 +117,7 @@ class Polynomial(Scheme):
 
     def guess(self, first: Policy | None) -> Guess:
         """Its policy is affine in the chart, or its logarithm is."""
-        problem, (values, policies) = self.equation.problem, march(self, first)
+        problem, (values, policies, _) = self.equation.problem, self._march(first)
         gains = self.affine_fit @ (logarithms := self._logarithms(policies)).take(policies)
 
         def at(table: Tensor, t: Tensor, basis: Tensor) -> Tensor:
@@ -131,6 +135,23 @@ class Polynomial(Scheme):
         if problem.intervenes:
             strategy = Strategy(self.interventions, own, partial(self._advantages, own))
         return Guess("a polynomial V", policy, value, strategy=strategy)
+
+    def _march(self, first: Policy | None) -> Levels:
+        """Fast spending drives paths out of the box, where a polynomial can grow without end.
+
+        That shows as a V that never settles, and dwarfs the V of slower spending.
+        """
+
+        def spending(limit: float) -> Levels:
+            self.limit, self.last, self.rate = limit, self.terminal(), self.least
+            return march(self, first)
+
+        problem, fast = self.equation.problem, spending(SPENDING)
+        if fast.settled or not (problem.stationary and problem.domain.constrains):
+            return fast
+        slow = spending(SPENDING / 4)
+        spreads = [self.at_nodes(levels.values[-1]).std() for levels in (fast, slow)]
+        return slow if spreads[0] > 10 * spreads[1] else fast
 
     def _advantages(self, v: ClosedForm, t: Tensor, x: Tensor) -> Tensor:
         """It is too rough to time a stop, so paths stop only if nothing else ends them."""

@@ -14,6 +14,7 @@ from benchmarks.field import applied, draws
 from benchmarks.field.case import score
 from mdtorch.equation import ClosedForm
 from mdtorch.evaluation.points import relative
+from mdtorch.preparation import truncation
 from mdtorch.preparation.forcing import forcing_table, read_forcing
 from mdtorch.preparation.guess import TrustRegion
 from mdtorch.preparation.polynomial import Polynomial
@@ -132,6 +133,24 @@ def test_the_polynomial_finds_the_stabilising_root_of_a_riccati_equation():
     start, x = find_start(equation_of(problem)), problem.sample_start(200)
     best = -x @ torch.tensor(solve_continuous_are(flow, gain, np.eye(4), np.eye(1)) @ gain)
     assert relative(start.guess.policy(0 * x[:, 0], x).primal - best, best) < 0.02
+
+
+@pytest.mark.parametrize("tonne", [1.0, 50.0])
+def test_the_polynomial_does_not_follow_an_overfished_stock_out_of_its_box(tonne):
+    """A fishery, whose best harvest is x², beside a state that is left alone."""
+    problem = md.Problem(
+        domain=md.domains.Box([0, -INF], [INF, INF], boundary="constrain"),
+        actions=md.actions.Box([0], [INF]),
+        horizon=INF,
+        average=True,
+        drift=lambda t, x, a: torch.cat([x[:, :1] * (1 - x[:, :1]) - a / tonne, -x[:, 1:]], 1),
+        diffusion=lambda t, x: torch.cat([0.6 * x[:, :1], 0 * x[:, 1:] + 1], 1).diag_embed(),
+        running_reward=lambda t, x, a: (a[:, 0] / tonne).sqrt() - x[:, 1] ** 2,
+        start=lambda n: 0.2 + 0.8 * torch.rand(n, 2),
+    )
+    x, first = problem.sample_start(200), truncation.moved(equation_of(problem))
+    harvest = Polynomial(first).guess(None).policy(0 * x[:, 0], x).primal / tonne
+    assert relative(harvest - x[:, :1] ** 2, x[:, :1] ** 2) < 0.1
 
 
 @pytest.mark.parametrize("build", [applied.exponential, applied.target])
