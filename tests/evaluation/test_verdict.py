@@ -9,6 +9,7 @@ from helpers import ROOT, Written, make_problem, regulator, solve
 import mdtorch as md
 from benchmarks.field import CASES
 from mdtorch.evaluation import check, estimate
+from mdtorch.evaluation.defect import Defect
 from mdtorch.preparation.traits import equation_of
 from mdtorch.simulation.episodes import Outcome, Simulator
 from mdtorch.simulation.step_size import refinement
@@ -116,6 +117,24 @@ def test_a_value_that_is_not_a_number_is_not_ok():
     solution = Written(problem, lambda t, x: exact(t, x) + 0 * (1.5 - x[:, 0]).sqrt(), torch.neg)
     verdict = check(solution)
     assert not verdict.ok and "not a number" in verdict.reason
+    assert verdict.reason.endswith(solution.advice)
+
+
+def test_a_value_that_is_far_off_takes_one_look(monkeypatch):
+    problem, exact = regulator(1)
+    looks, sizes = [], Defect.sizes
+    monkeypatch.setattr(Defect, "sizes", lambda *at, **how: looks.append(1) or sizes(*at, **how))
+    for share, count in (0.2, 1), (0.8, 2):
+        looks.clear()
+        wrong = Written(problem, lambda t, x, share=share: share * exact(t, x), torch.neg)
+        assert not check(wrong).ok and len(looks) == count
+
+
+def test_a_grid_covers_no_state_beyond_its_nodes():
+    solution = solve(CASES["unstable2"]().problem, "fdm", points=17)
+    grid = solution.mesh.grid
+    assert solution.covers(grid.nodes).all()
+    assert not solution.covers(1.1 * torch.stack([grid.chart.low, grid.chart.high])).any()
 
 
 def test_a_grid_with_too_few_time_steps_fails_whatever_its_points():
