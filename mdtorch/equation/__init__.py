@@ -1,7 +1,7 @@
 """The HJB equation term by term, its Hamiltonian, and the mirror step."""
 
 from mdtorch.equation.action_terms import TABLE_ROWS
-from mdtorch.equation.complementarity import Policy, acting_on
+from mdtorch.equation.complementarity import Policy, acting_on, with_gradient
 from mdtorch.equation.hamiltonian import Hamiltonian
 from mdtorch.equation.hjb import Equation
 from mdtorch.equation.jumps import Jumps

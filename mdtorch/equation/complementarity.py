@@ -15,13 +15,19 @@ from mdtorch.equation.value import ClosedForm, ValueModel
 from mdtorch.support import on_rows
 
 Policy = Callable[[Tensor, Tensor], Choice]
+PolicyAndGradient = Callable[[Tensor, Tensor], tuple[Choice, Tensor]]
 ON_WALL, NEVER = 1e-6, -1e30
 RISEN = 0.3  # the share of the residual's step from which one stops
 STOP_RATE = 0.2  # of κ. That share guards the waiting side, so errors in the gap may count for less
 SLACK = 1e-3  # a residual below this share of the equation's terms is no reason for an impulse
 
 
-def acting_on(equation: Equation, v: ValueModel, policy: Policy) -> Equation:
+def with_gradient(policy: Policy, v: ValueModel) -> PolicyAndGradient:
+    """For a policy that does not find ∇V on its way."""
+    return lambda t, x: (policy(t, x), v.gradient_at(t, x))
+
+
+def acting_on(equation: Equation, v: ValueModel, policy: PolicyAndGradient) -> Equation:
     """The equation about V, whose paths act when V says so."""
     equation = equation.about(v)
     if not equation.problem.intervenes:
@@ -32,9 +38,15 @@ def acting_on(equation: Equation, v: ValueModel, policy: Policy) -> Equation:
 
 
 def _advantages(
-    equation: Equation, v: ValueModel, policy: Policy, t: Tensor, x: Tensor, instants: bool = True
+    equation: Equation,
+    v: ValueModel,
+    policy: PolicyAndGradient,
+    t: Tensor,
+    x: Tensor,
+    instants: bool = True,
 ) -> Tensor:
-    problem, interventions, choice = equation.problem, equation.interventions, policy(t, x)
+    problem, interventions = equation.problem, equation.interventions
+    choice, gradient = policy(t, x)
     here, waiting, size = (part.to(x) for part in equation.residual_of(v, t, x, choice, "fixed"))
     # Where a path is about to end, waiting costs what is due there.
     rate, ending = interventions.rate, t >= problem.horizon
@@ -73,7 +85,7 @@ def _advantages(
         closed = (0 * waiting + NEVER)[:, None].expand(-1, len(problem.impulses))
         columns += on_rows(waiting > SLACK * size, impulses, [t, x, waiting], [closed])
     if problem.pushes:  # paths wait wherever that seems to pay, so that they show if it does
-        gaps = interventions.push_gaps(t, x, v.gradient_at(t, x))
+        gaps = interventions.push_gaps(t, x, gradient)
         columns.append(waiting[:, None] - rate * gaps.clamp(min=0))
     found = torch.cat(columns, 1)
     return torch.where(found > NEVER, found, NEVER)

@@ -162,7 +162,7 @@ class Solution(ValueModel):
         """A solver that has one sets it. Otherwise the traits are measured when first needed."""
         if not isinstance(self.problem, Problem):
             raise InputError("this needs a Problem's drift and costs, and a simulator has neither")
-        return acting_on(equation_of(self.problem), self, self.choice_at)
+        return acting_on(equation_of(self.problem), self, self.choice_and_gradient_at)
 
     @abstractmethod
     def value_at(self, t: Tensor, x: Tensor) -> Tensor:

@@ -29,7 +29,7 @@ class GridSolution(Solution):
         # Rounding would swamp the second differences of a very fine grid, whose table is small.
         fine = mesh.problem.domain.dim == 1 or mesh.problem.stationary
         self.mesh, self.table, self.policy = mesh, table.double() if fine else table.float(), policy
-        self.equation = acting_on(mesh.equation, self, self.choice_at)
+        self.equation = acting_on(mesh.equation, self, self.choice_and_gradient_at)
         self._average = average * mesh.problem.average
         padded = interpolation.pad(self.table).view(-1, *mesh.grid.shape)
         self._nodal = [1 + axis for axis in mesh.problem.domain.discrete]

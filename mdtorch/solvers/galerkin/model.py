@@ -113,7 +113,7 @@ class GalerkinSolution(NeuralSolution):
 
     def __init__(self, model: GalerkinModel) -> None:
         super().__init__(model.equation.problem, model)
-        self.equation = acting_on(model.equation, self, self.choice_at)
+        self.equation = acting_on(model.equation, self, self.choice_and_gradient_at)
         if isinstance(model.network, ValueNetwork):  # its layers level off, as no V does
             self.escape_radius = 1.1
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import Equation, acting_on
+from mdtorch.equation import Equation, acting_on, with_gradient
 from mdtorch.preparation import truncation
 from mdtorch.preparation.forcing import forcing_table
 from mdtorch.preparation.guess import Guess
@@ -41,7 +41,8 @@ def warm_start(given: Equation, initial: Solution | None, recipe: Recipe) -> Sta
         """The actor alone, which is several times quicker than with its proximal step."""
         return equation.admit(t, x, model.actor(model.features(t, x)))
 
-    t, x, *_ = truncation.visited(acting := acting_on(equation, model.network, policy), policy)
+    acting = acting_on(equation, model.network, with_gradient(policy, model.network))
+    t, x, *_ = truncation.visited(acting, policy)
     inside = equation.problem.domain.chart.within(x, 1.01).double().mean()
     some = torch.randint(len(x), (truncation.PATHS,))
     if not (inside > 1 - truncation.TAIL and _misfit(model, t[some], x[some], policy) < NEAR):

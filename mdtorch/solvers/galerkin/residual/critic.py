@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import Coefficients, Jumps, Strategy, acting_on
+from mdtorch.equation import Coefficients, Jumps, Strategy, acting_on, with_gradient
 from mdtorch.errors import DivergedError
 from mdtorch.preparation.guess import Guess, TrustRegion
 from mdtorch.simulation import Policy
@@ -40,8 +40,8 @@ class ResidualCritic(Critic):
 
     def collect(self, policy: Policy, progress: float) -> Batch:
         if self.problem.moves_at_will:
-            own = acting_on(self.equation, self.network, policy).strategy
-            self.sampler.intervene(self._given_strategy(progress) or own)
+            own = acting_on(self.equation, self.network, with_gradient(policy, self.network))
+            self.sampler.intervene(self._given_strategy(progress) or own.strategy)
         t, x = map(parallel.shard, self.sampler(self._share(progress)))
         v = self.equation.derivatives(self.network, t, x)
         v = v._replace(value=self._value(t, x, progress)) if self.problem.recursive else v

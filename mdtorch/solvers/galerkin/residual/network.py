@@ -153,7 +153,7 @@ class ValueNetwork(nn.Module, ValueModel):
             angles = unit[:, periodic] * math.pi
             features += [(angles + shift).sin() * 0.5 + 0.5 for shift in (0.0, math.pi / 2)]
             unit = unit * (~self.problem.domain.periodic).to(x)
-        others = []
+        others: list[Field] = []
         if scales.subspace:  # noise in the weights of the other directions would roughen V
             unit, others = unit @ x.new_tensor(scales.subspace), [unit * scales.leak]
         blocks = [unit * COORDINATE_SCALE, join(features) * 2 - 1, *others]
