@@ -153,10 +153,10 @@ class ValueNetwork(nn.Module, ValueModel):
             angles = unit[:, periodic] * math.pi
             features += [(angles + shift).sin() * 0.5 + 0.5 for shift in (0.0, math.pi / 2)]
             unit = unit * (~self.problem.domain.periodic).to(x)
-        others: list[Field] = []
+        whole, unit = unit, unit @ x.new_tensor(scales.subspace) if scales.subspace else unit
+        blocks = [unit * COORDINATE_SCALE, join(features) * 2 - 1]
         if scales.subspace:  # noise in the weights of the other directions would roughen V
-            unit, others = unit @ x.new_tensor(scales.subspace), [unit * scales.leak]
-        blocks = [unit * COORDINATE_SCALE, join(features) * 2 - 1, *others]
+            blocks.append(whole * scales.leak)
         if self.forcing is not None:
             blocks.append(self._forcing(self.forcing, left))
         if scales.focus:
