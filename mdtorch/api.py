@@ -98,11 +98,18 @@ def solve_until_ok(solver: Solver[Any], context: Context, judge: Judge | None = 
             return solution
         if not (rank := (not found.ok, found.value)) > least:
             kept, least = solution, rank
-        if last and found.value >= HELPED * last.value and found.regret >= HELPED * last.regret:
+        if last and not _has_improved(last, found):
             kept.verdict = kept.verdict and verdict.after_futile_work(kept.verdict, kept)
             break
         last = None if solver.provisional else found
     return kept
+
+
+def _has_improved(before: Verdict, after: Verdict) -> bool:
+    """A lower regret is no sign of that while the value's error grows."""
+    if after.regret < HELPED * before.regret:
+        return HELPED * after.value <= before.value
+    return after.value < HELPED * before.value
 
 
 @with_autograd

@@ -140,6 +140,14 @@ def test_work_that_did_not_help_is_neither_repeated_nor_advised(solver):
     assert kept.verdict.reason.startswith("Not within. More work did not help")
 
 
+@pytest.mark.parametrize(("second", "attempts"), [(0.021, 3), (0.04, 2)])
+def test_a_lower_regret_earns_more_work_unless_the_value_got_worse(second, attempts):
+    plan = registry.prepare(md.problems.bounded_1d(), "galerkin", PLANS["galerkin"], Context())
+    errors = [(0.02, 0.01), (second, 0.005), (0.02, 0.005)]
+    api.solve_until_ok(plan, Context(), lambda _: Verdict(False, *errors.pop(0), "no"))
+    assert 3 - len(errors) == attempts
+
+
 @pytest.mark.parametrize(("accuracy", "iterations"), [(None, 20), (1e-2, 10)])
 def test_a_coarse_answer_gets_one_more_attempt_unless_it_was_asked_for(accuracy, iterations):
     plan = registry.prepare(md.problems.bounded_1d(), "galerkin", PLANS["galerkin"], Context())
