@@ -22,6 +22,29 @@ class Exit(NamedTuple):
     cost: Tensor
 
 
+class Draws(NamedTuple):
+    """The randomness of one step of the `rows`. It is drawn for all `n` paths, running or not."""
+
+    rows: Tensor
+    n: int
+    copies: int
+    spans: Tensor  # of the times that the step joins
+    realised: bool
+
+    @property
+    def streams(self) -> Tensor:
+        """Paths with the same stream get the same noise."""
+        return self.rows % (self.n // self.copies)
+
+    def normal(self, noises: int) -> Tensor:
+        spans, shape = self.spans, (self.n // self.copies, noises)
+        each = torch.stack([torch.randn(shape).to(spans) for _ in spans])[:, self.streams]
+        return ((spans / spans.sum(0)).nan_to_num().sqrt()[..., None] * each).sum(0)
+
+    def happens(self, chance: Tensor) -> Tensor:
+        return torch.rand(self.n).to(self.spans)[self.rows] < chance
+
+
 def walk(
     equation: Equation,
     policy: Policy,
@@ -41,82 +64,81 @@ def walk(
     steps, and their noise.
     """
     keep_heap()
-    problem, n = equation.problem, len(x)
+    n = len(x)
     rows, weight, times = torch.arange(n, device=x.device), x.new_ones(n), times.to(x).expand(-1, n)
     taken = acting.decide(equation, times[0], x)
-
-    def luck() -> Tensor:
-        return torch.rand(n).to(x)[rows]
-
     for index in range(0, len(times) - 1, stride):
-        spans, draws = times[index : index + stride + 1].diff(dim=0)[:, rows], rows % (n // copies)
-        t, dt = times[index, rows] * (not problem.stationary), spans.sum(0) * ~taken.ends
-        x, fee = acting.enact(problem, taken, weight)
-        under = equation.coefficients(t, x, choice := policy(t, x))
-        noise = _joined_noise(spans, draws, (n // copies, problem.noises_of(under.sigma)))
-        move = euler_step(problem, x, under.drift, under.sigma, dt, noise)
-        (after, shock, push, contact), price = acting.with_forced_pushes(equation, t, move)
-
-        ending = _exit(equation, t, x, after, under.sigma, dt)
-        leaving = ending.chance * ~taken.ends
-        if problem.domain.absorbs and realised:
-            leaving = (luck() < leaving).to(x)
-        if problem.domain.absorbs and problem.moves_at_will:
-            touches = luck() < leaving
-            # A path that would rather act than exit is put on the boundary if it touches that.
-            able = (leaving > 1e-4) & equation.interventions.is_open(ending.state)
-            acts = acting.decide(equation, ending.time, ending.state, able).acts
-            after, leaving = ending.state.where((acts & touches)[:, None], after), leaving * ~acts
-
-        action = _drawn_action(problem, choice) if problem.jumps else x
-        leap = jump_step(problem, (t, x, action), after, dt, draws)
-        after = taken.after.where(taken.ends[:, None], leap.after)
-        escapes = (leap.escapes & (leaving < 1)) | taken.ends
-        decay = torch.exp(-under.discount * dt / 2)
-        midway, staying = weight * decay, weight * decay.square() * (1 - leaving)
-        step = Step(
-            rows=rows,
-            t=t,
-            dt=dt,
-            weight=weight,
-            duration=midway * (1 - leaving / 2) * dt,
-            origin=taken.origin,
-            x=x,
-            fee=fee,
-            halts=taken.ends,
-            choice=choice,
-            under=under,
-            shock=shock,
-            push=push,
-            contact=contact,
-            push_cost=weight * price,
-            stopping=midway * leaving,
-            stop_time=ending.time,
-            stop_state=after.where(escapes[:, None], ending.state),
-            stop_cost=ending.cost,
-            lump=midway * (1 - leaving) * leap.lump,
-            escapes=escapes,
-            intensity=leap.intensity,
+        span = times[index : index + stride + 1]
+        draws = Draws(rows, n, copies, span.diff(dim=0)[:, rows], realised)
+        step, after, staying, going_on = _step(
+            equation, policy, span[0, rows], weight, taken, draws
         )
-
-        going_on = (leaving < 1 if realised else staying > 1e-7) & ~escapes
-        later = times[min(index + stride, len(times) - 1), rows]
-        taken = acting.decide(equation, later, after, going_on)
+        taken = acting.decide(equation, span[-1, rows], after, going_on)
         if equation.strategy:
-            step, after = acting.followed_by(problem, step, taken, staying)
+            step, after = acting.followed_by(equation.problem, step, taken, staying)
         yield step
         running = (going_on & (allowed(after) if allowed else True)).nonzero()[:, 0]
         rows, weight, taken = rows[running], staying[running], taken.rows(running)
         if not len(rows):
             return
-    last = choice.rows(running), under.rows(running)
+    last = step.choice.rows(running), step.under.rows(running)
     yield _closing(equation, rows, times[-1, rows], weight, taken, *last)
 
 
-def _joined_noise(spans: Tensor, draws: Tensor, shape: tuple[int, int]) -> Tensor:
-    """Standard normal noise for several `spans` of time together. Equal `draws` get the same."""
-    each = torch.stack([torch.randn(shape).to(spans) for _ in spans])[:, draws]
-    return ((spans / spans.sum(0)).nan_to_num().sqrt()[..., None] * each).sum(0)
+def _step(
+    equation: Equation, policy: Policy, clock: Tensor, weight: Tensor, taken: Decision, draws: Draws
+) -> tuple[Step, Tensor, Tensor, Tensor]:
+    """With the states and the weights after it, and whether each path goes on."""
+    problem = equation.problem
+    t, dt = clock * (not problem.stationary), draws.spans.sum(0) * ~taken.ends
+    x, fee = acting.enact(problem, taken, weight)
+    under = equation.coefficients(t, x, choice := policy(t, x))
+    noise = draws.normal(problem.noises_of(under.sigma))
+    move = euler_step(problem, x, under.drift, under.sigma, dt, noise)
+    (after, shock, push, contact), price = acting.with_forced_pushes(equation, t, move)
+
+    ending = _exit(equation, t, x, after, under.sigma, dt)
+    leaving = ending.chance * ~taken.ends
+    if problem.domain.absorbs and draws.realised:
+        leaving = draws.happens(leaving).to(x)
+    if problem.domain.absorbs and problem.moves_at_will:
+        # A path that would rather act than exit is put on the boundary if it touches that.
+        touches = draws.happens(leaving)
+        able = (leaving > 1e-4) & equation.interventions.is_open(ending.state)
+        acts = acting.decide(equation, ending.time, ending.state, able).acts
+        after, leaving = ending.state.where((acts & touches)[:, None], after), leaving * ~acts
+
+    action = _drawn_action(problem, choice) if problem.jumps else x
+    leap = jump_step(problem, (t, x, action), after, dt, draws.streams)
+    after = taken.after.where(taken.ends[:, None], leap.after)
+    escapes = (leap.escapes & (leaving < 1)) | taken.ends
+    decay = torch.exp(-under.discount * dt / 2)
+    midway, staying = weight * decay, weight * decay.square() * (1 - leaving)
+    step = Step(
+        rows=draws.rows,
+        t=t,
+        dt=dt,
+        weight=weight,
+        duration=midway * (1 - leaving / 2) * dt,
+        origin=taken.origin,
+        x=x,
+        fee=fee,
+        halts=taken.ends,
+        choice=choice,
+        under=under,
+        shock=shock,
+        push=push,
+        contact=contact,
+        push_cost=weight * price,
+        stopping=midway * leaving,
+        stop_time=ending.time,
+        stop_state=after.where(escapes[:, None], ending.state),
+        stop_cost=ending.cost,
+        lump=midway * (1 - leaving) * leap.lump,
+        escapes=escapes,
+        intensity=leap.intensity,
+    )
+    return step, after, staying, (leaving < 1 if draws.realised else staying > 1e-7) & ~escapes
 
 
 def _exit(
