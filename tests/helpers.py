@@ -174,3 +174,19 @@ def wait_for(pattern, alive):
         assert alive()
         time.sleep(0.01)
     return found[0]
+
+
+def exported(solution, suffix):
+    """A function from t and x to the file's outputs, as a runtime without mdtorch gives them."""
+    md.export(solution, file := f"policy{suffix}")
+    if suffix == ".pt2":
+        return torch.export.load(file).module()
+    import onnxruntime
+
+    session = onnxruntime.InferenceSession(file)
+
+    def run(t, x):
+        outputs = session.run(None, {"time": t.numpy(), "state": x.numpy()})
+        return torch.from_numpy(outputs[0]) if len(outputs) == 1 else map(torch.from_numpy, outputs)
+
+    return run

@@ -78,15 +78,8 @@ def _write_policy(solution: Solution, suffix: str, content: io.BytesIO) -> None:
             if suffix == ".pt2":
                 torch.export.save(program, content)
             else:
-                # Its optimiser takes minutes over a long graph, and a runtime has its own.
-                names: dict[str, Any] = {
-                    "input_names": ["time", "state"],
-                    "output_names": ["action" if task.controls.present else "value"]
-                    + ["stops", "moves_to"] * task.intervenes,
-                }
-                model = torch.onnx.export(program, **names, verbose=False, optimize=False)
-                assert model is not None
-                content.write(model.model_proto.SerializeToString())
+                first = "action" if task.controls.present else "value"
+                content.write(_as_onnx(program, [first] + ["stops", "moves_to"] * task.intervenes))
     except Exception as error:
         raise InputError(
             f"the policy cannot be traced ({type(error).__name__}: {str(error).splitlines()[0]}). "
@@ -95,6 +88,18 @@ def _write_policy(solution: Solution, suffix: str, content: io.BytesIO) -> None:
         ) from error
     finally:
         logging.disable(disabled)
+
+
+def _as_onnx(program: torch.export.ExportedProgram, outputs: list[str]) -> bytes:
+    from onnx_ir.passes.common import NameFixPass
+
+    # Its optimiser takes minutes over a long graph, and a runtime has its own.
+    exported = torch.onnx.export(
+        program, input_names=["time", "state"], output_names=outputs, verbose=False, optimize=False
+    )
+    assert exported is not None
+    NameFixPass()(exported.model)  # a constant inside may have taken an output's name
+    return exported.model_proto.SerializeToString()
 
 
 def _rehearsal_points(solution: Solution) -> tuple[Tensor, Tensor]:

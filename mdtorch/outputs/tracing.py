@@ -15,7 +15,7 @@ def trace(
     function: Callable, example: Sequence[Tensor], rehearsal: Sequence[Tensor]
 ) -> GraphModule:
     with loops.unrolled(lambda: function(*rehearsal)):
-        table = {torch.ops.aten.clamp.default: _clamp}
+        table = {torch.ops.aten.clamp.default: _clamp, torch.ops.aten.where.self: _where}
         module = make_fx(function, table, "symbolic", _allow_non_fake_inputs=True)(*example)
     module.graph.eliminate_dead_code()
     _simplify(module)
@@ -66,3 +66,10 @@ def _clamp(x: Tensor, min: float | None = None, max: float | None = None) -> Ten
     """The ONNX exporter fails on a clamp that mixes a whole number with a float."""
     x = x if min is None else torch.maximum(x, x.new_full((), min))
     return x if max is None else torch.minimum(x, x.new_full((), max))
+
+
+def _where(condition: Tensor, chosen: Tensor, other: Tensor) -> Any:
+    """onnxruntime cannot choose between booleans."""
+    if chosen.dtype == other.dtype == torch.bool:
+        return (condition & chosen) | (~condition & other)
+    return NotImplemented

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import Written, solve
+from helpers import Written, exported, solve
 
 import mdtorch as md
 from benchmarks.field.case import score
@@ -145,17 +145,21 @@ def test_paths_act_and_realise_the_value():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "solver"), [("american", "galerkin"), ("plant", "fdm"), ("injections", "galerkin")]
+    ("name", "solver", "suffix"),
+    [
+        ("american", "galerkin", ".pt2"),
+        ("plant", "fdm", ".onnx"),
+        ("injections", "galerkin", ".pt2"),
+    ],
 )
-def test_it_is_saved_exported_and_drawn(name, solver):
+def test_it_is_saved_exported_and_drawn(name, solver, suffix):
     problem = CASES[name]().problem
     (first := solve(problem, solver, **QUICK if solver == "galerkin" else {})).save("run")
     solution = md.load("run", problem)
     t, x = problem.sample_times(50).float(), problem.sample_start(50).float()
     assert torch.equal(solution.moves_to(t, x), first.moves_to(t, x))
-    for suffix in ("pt2", "npz"):
-        md.export(solution, f"out.{suffix}")
-    _, stops, moves_to = torch.export.load("out.pt2").module()(t, x)
+    md.export(solution, "out.npz")
+    _, stops, moves_to = exported(solution, suffix)(t, x)
     assert (stops == solution.stops(t, x)).double().mean() > 0.95
     assert ((moves_to - solution.moves_to(t, x)).abs() < 0.02).double().mean() > 0.9
     assert stops.any() or (moves_to != x).any()

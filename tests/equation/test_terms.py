@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import solve
+from helpers import exported, solve
 
 import mdtorch as md
 from benchmarks.field import jumps, terms
@@ -122,12 +122,9 @@ def test_it_is_saved_exported_and_drawn(name, solver):
         problem.sample_times(20).float(),
         problem.sample_start(20).float(),
     )
-    for suffix in ("pt2", "npz"):
-        md.export(solution, f"out.{suffix}")
+    md.export(solution, "out.npz")
     query = solution.action if problem.controls.present else solution.value
-    torch.testing.assert_close(
-        torch.export.load("out.pt2").module()(t, x), query(t, x), rtol=2e-2, atol=1e-3
-    )
+    torch.testing.assert_close(exported(solution, ".pt2")(t, x), query(t, x), rtol=2e-2, atol=1e-3)
     assert ("action" in np.load("out.npz")) == ("policy" in md.plot(solution)) == (name != "calls")
     with pytest.raises(md.InputError, match="differs"):
         md.load("run", CASES["insurer"]().problem)

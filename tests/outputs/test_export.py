@@ -1,10 +1,9 @@
 import math
 
 import numpy as np
-import onnxruntime
 import pytest
 import torch
-from helpers import ROOT, make_problem, points, solve
+from helpers import ROOT, exported, make_problem, points, solve
 
 import mdtorch as md
 
@@ -48,16 +47,7 @@ SOLUTIONS = {
 @pytest.mark.slow
 def test_an_exported_policy_gives_the_same_feasible_actions(name, suffix):
     solution = SOLUTIONS[name]()
-    md.export(solution, f"policy{suffix}")
-    if suffix == ".pt2":
-        policy = torch.export.load("policy.pt2").module()
-    else:
-        session = onnxruntime.InferenceSession("policy.onnx")
-
-        def policy(t, x):
-            return torch.from_numpy(session.run(None, {"time": t.numpy(), "state": x.numpy()})[0])
-
-    actions = solution.problem.actions
+    policy, actions = exported(solution, suffix), solution.problem.actions
     for n in (1, 300):
         t, x = (1.1 * part.float() for part in points(solution.problem, n))
         found = policy(t, x)

@@ -17,6 +17,14 @@ def test_constants_are_folded_and_repeats_merged():
     assert calls(module) == 3 and torch.equal(module(x), function(x))
 
 
+def test_a_choice_between_booleans_becomes_logic():
+    def function(x):
+        return torch.where(x[:, 0] > 0, x[:, 1] > 0, x[:, 2] > 0)
+
+    module, x = trace(function, [torch.randn(5, 3)], [torch.randn(9, 3)]), torch.randn(99, 3)
+    assert "where" not in module.code and torch.equal(module(x), function(x))
+
+
 def test_what_is_written_in_place_is_not_merged():
     def function(x):
         first, second = 2 * x, 2 * x

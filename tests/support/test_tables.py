@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import make_problem, points, solve
+from helpers import exported, make_problem, points, solve
 
 import mdtorch as md
 
@@ -24,13 +24,9 @@ def test_a_bad_table_is_refused(table):
 
 @pytest.mark.slow
 def test_a_policy_that_reads_a_table_is_exported():
-    import onnxruntime
-
     def cost(t, x, a):
         return md.interpolate(x[:, 0] + t, PLACES, ENTRIES) * a.square().sum(-1)
 
     solution = solve(make_problem(running_cost=cost), iterations=3, batch_size=100, width=4)
-    md.export(solution, "policy.onnx")
-    t, x = (part.float().numpy() for part in points(solution.problem, 50))
-    (found,) = onnxruntime.InferenceSession("policy.onnx").run(None, {"time": t, "state": x})
-    np.testing.assert_allclose(found, solution.action(t, x), atol=1e-4)
+    t, x = (part.float() for part in points(solution.problem, 50))
+    np.testing.assert_allclose(exported(solution, ".onnx")(t, x), solution.action(t, x), atol=1e-4)
