@@ -84,6 +84,7 @@ def test_only_solutions_of_one_problem_are_compared(disc_solution):
         simulate(disc_solution, torch.tensor([6.0, 0.0]))
 
 
+@pytest.mark.slow
 def test_paths_that_never_leave_are_not_charged_for_leaving():
     problem = make_problem(
         domain=md.domains.Box([-1], [1]),
@@ -104,6 +105,7 @@ def test_weak_noise_does_not_stretch_the_steps():
     assert simulate(solution, [0.5], paths=100).mean == pytest.approx(0.5, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("t", "steps"), [(0.0, 1500), (0.99999, 100), (1.0, 10)])
 def test_steps_too_short_for_the_clock_cost_nothing(t, steps):
     """Graded steps near T round to no length, and must not pass for the end of the path."""

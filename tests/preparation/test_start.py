@@ -190,6 +190,7 @@ def test_forcing_is_read_with_its_slope_and_only_where_it_swings():
     torch.testing.assert_close(read_forcing(table, left)[1].sum(1, keepdim=True), slope)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["galerkin", "fdm"])
 def test_with_no_horizon_or_discount_the_value_is_zero_at_rest(solver):
     problem, exact = at_rest()

@@ -98,6 +98,7 @@ def test_a_slurm_job_is_requeued_on_a_time_out(more, requeues, monkeypatch):
     assert asked["slurm_max_num_timeout"] == requeues
 
 
+@pytest.mark.slow
 def test_runs_that_start_at_once_get_their_own_directories(monkeypatch):
     frozen = SimpleNamespace(now=lambda: datetime(2020, 1, 1))
     monkeypatch.setattr("hydra.core.utils.datetime", frozen)

@@ -29,6 +29,7 @@ class Corridor(Simulator):
         return Outcome((action == 0) + (t == 2) * 4 * after[:, 0].abs(), after, never, never)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "settings"),
     [("td", {"iterations": 140, "batch_size": 1500}), ("tabular", {"bins": 7, "batch_size": 500})],

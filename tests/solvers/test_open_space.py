@@ -144,6 +144,7 @@ def test_rewards_keep_their_sign_on_the_command_line():
     assert "simulated reward" in done.stdout and "earns" in done.stdout
 
 
+@pytest.mark.slow
 def test_a_network_and_a_grid_warn_beyond_where_they_were_solved():
     problem, far = drifting(), torch.tensor([[12.0]])
     network = solve(problem, critic="martingale", **WIDE)

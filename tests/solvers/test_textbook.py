@@ -237,6 +237,7 @@ def test_the_verdict_over_decades(name, fault):
     assert verdict.value < 1e-4 or fault
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [

@@ -37,6 +37,7 @@ def gaps(problem, eta, iterations):
     return torch.stack(values) - solve(problem, "fdm", **GRID, iterations=15).value(0, X)
 
 
+@pytest.mark.slow
 def test_without_a_penalty_the_value_falls_and_the_gap_is_of_order_one_over_s():
     gap = gaps(line(0.0), eta=1.0, iterations=160)
     assert (gap.diff(dim=0) < 1e-7).all()

@@ -53,6 +53,7 @@ def attempts(solver, **settings):
     return plan.attempts(Context())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["td", "tabular"])
 def test_a_learner_spends_up_to_four_times_its_transitions(solver):
     spent = [one.history[-1]["transitions"] for one in attempts(solver, **PLANS[solver])]
@@ -118,6 +119,7 @@ def test_a_pilot_that_fails_gives_way_to_the_other_scheme(monkeypatch):
     assert last.diagnostics["recipe/start"].startswith("a polynomial V, after 10 iterations")
 
 
+@pytest.mark.slow
 def test_an_attempt_that_is_worse_does_not_replace_an_earlier_one():
     errors = iter([0.05, 0.03, 0.9])
     plan = registry.prepare(md.problems.disc_finite(3), "td", PLANS["td"], Context())
@@ -156,6 +158,7 @@ def test_a_coarse_answer_gets_one_more_attempt_unless_it_was_asked_for(accuracy,
     assert len(kept.history) == iterations
 
 
+@pytest.mark.slow
 def test_a_tighter_accuracy_is_all_that_it_takes_to_get_more():
     problem, exact = manufactured(dim=1)
     with warnings.catch_warnings(action="error", category=md.AccuracyWarning):
@@ -170,6 +173,7 @@ def test_a_tighter_accuracy_is_all_that_it_takes_to_get_more():
     )
 
 
+@pytest.mark.slow
 def test_a_loose_accuracy_stops_early_and_a_pause_leaves_the_run_as_it_was(monkeypatch):
     monkeypatch.setitem(recipe.ITERATIONS, "gauss_newton", 30)
     (problem, exact), sizes = manufactured(dim=1), {"batch_size": 300, "width": 8}
@@ -205,6 +209,7 @@ def test_a_solution_that_falls_short_warns_and_keeps_its_verdict():
     assert md.solve(md.problems.disc(), iterations=1, width=4, check=False).verdict is None
 
 
+@pytest.mark.slow
 def test_a_nearby_model_goes_on_from_the_networks_and_a_distant_one_does_not():
     sizes = {"iterations": 20, "batch_size": 300, "width": 8, "check": False}
     first = md.solve(regulator(1.0), **sizes)

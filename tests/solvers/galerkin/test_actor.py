@@ -7,12 +7,14 @@ from helpers import QUICK, make_problem, manufactured, points, run, solve
 import mdtorch as md
 
 
+@pytest.mark.slow
 def test_it_learns_the_policy():
     problem, exact = manufactured(dim=2)
     errors = md.evaluation.errors(solve(problem, policy="actor", **QUICK), exact)
     assert errors["action"] < 5e-2 and errors["value"] < 1e-2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("actions", "tau"),
     [
@@ -45,6 +47,7 @@ def test_queries_and_exports_call_none_of_the_problems_functions(actions, tau):
     torch.testing.assert_close(exported, found, rtol=0, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_rates_experiment(no_figures):
     solver = "solver.iterations=15 solver.batch_size=300 solver.width=8 evaluate=false logger=csv"
     study = "iterations=4 eta=0.5 points=65 steps=null paths=32"

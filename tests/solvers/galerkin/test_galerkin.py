@@ -29,6 +29,7 @@ def test_disc(disc_solution):
     assert errors["regret"] < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", [{"tau": 0.1}, {"dim": 10}])
 def test_variants_of_disc(arguments):
     problem = md.problems.disc(**arguments)

@@ -85,6 +85,7 @@ def test_soap_is_not_slowed_by_a_narrow_valley():
     assert (weights - truth).abs().max() < 0.02
 
 
+@pytest.mark.slow
 def test_exits_reach_the_martingale_critic():
     problem, kappa = md.problems.bounded_1d(), 2 / 0.7**2
     solution = solve(problem, critic="martingale", iterations=40, batch_size=1600, width=8)
@@ -92,6 +93,7 @@ def test_exits_reach_the_martingale_critic():
     assert solution.value(0, [0.0]) == pytest.approx(truth, rel=0.02)
 
 
+@pytest.mark.slow
 def test_it_trains_on_and_resumes_to_the_same_result(monkeypatch):
     monkeypatch.setitem(recipe.ITERATIONS, "martingale", 6)
     problem, saved = md.problems.regulator(9), []

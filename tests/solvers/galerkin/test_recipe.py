@@ -58,6 +58,7 @@ def test_settings_overrule_it():
     assert found.account()["recipe/sizes"] == "7 iterations, 99 points, width 5"
 
 
+@pytest.mark.slow
 def test_a_search_that_ends_at_its_cap_is_named(monkeypatch):
     settings = {"iterations": 1, "batch_size": 100, "width": 4}
     assert solve(md.problems.queues(), **settings).diagnostics["capped"] == "no search"
