@@ -53,8 +53,7 @@ class Hamiltonian:
     def at_starts(self) -> Tensor:
         """H (n, count) at the multistart's points, up to a constant in each row."""
         assert self.multistart is not None
-        starts, table = self.multistart.starts, self.multistart.table()
-        table = torch.where(table.isnan(), torch.inf, table)
+        starts, table = self.multistart.starts, without_poles(self.multistart.table())
         if not self.tau:
             return table
         potential = self.actions.potential_of(starts).to(table)
@@ -68,6 +67,11 @@ class Multistart:
     starts: Choice
     table: Callable[[], Tensor]  # the rate at each of them
     doubled: Callable[[], Hamiltonian]  # on two copies of the points, to descend twice at once
+
+
+def without_poles(heights: Tensor) -> Tensor:
+    """∞ for NaN and −∞. At its bound a cost such as 1/c takes the sign of a zero, by chance."""
+    return torch.where(heights > -torch.inf, heights, torch.inf)
 
 
 def starting_points(actions: ActionSet) -> Choice:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import ActionSet, Choice
-from mdtorch.equation.hamiltonian import Hamiltonian
+from mdtorch.equation.hamiltonian import Hamiltonian, without_poles
 from mdtorch.equation.newton_step import newton_descent
 from mdtorch.errors import DivergedError
 from mdtorch.support import RowFunction, checks, dot, loops, with_autograd
@@ -76,7 +76,7 @@ def _across_jumps(hamiltonian: Hamiltonian, solve: Callable[..., Choice], first:
             rest = replace(hamiltonian, rate=lambda a, hold=hold: rate(hold(a)), multistart=None)  # type: ignore[misc]
             a = solve(rest, best).primal
         trial = actions.near(actions.confine(hold(a)))
-        better = hamiltonian(trial) < hamiltonian(best)
+        better = without_poles(hamiltonian(trial)) < hamiltonian(best)
         best, held = trial.where(better, best), values.where(better[:, None], held)
     return best
 

@@ -200,3 +200,20 @@ def test_regret_counts_where_the_value_is_small():
     )
     assert md.evaluation.estimate_error(solution)["regret"] < 2e-3
     assert md.evaluation.check(solution, 0.1).regret > 5e-3
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_pole_at_the_bound_is_no_better_action_whatever_the_sign_of_its_zero(sign):
+    """A cake is eaten at the rate x/2, for the utility −1/c. With c = −a, zero gives +∞."""
+    problem = md.Problem(
+        domain=md.domains.Box([0], [math.inf], boundary="constrain"),
+        actions=md.actions.Box(*sorted([[0], [sign * math.inf]])),
+        horizon=math.inf,
+        discount=1.0,
+        drift=lambda t, x, a: -sign * a,
+        diffusion=0.0,
+        running_reward=lambda t, x, a: -1 / (sign * a[:, 0]),
+        start=[[1.0], [2.0]],
+    )
+    solution = Written(problem, lambda t, x: 4 / x[:, 0], lambda p: sign * p.abs().rsqrt())
+    assert check(solution).ok
