@@ -15,7 +15,8 @@ def trace(
     function: Callable, example: Sequence[Tensor], rehearsal: Sequence[Tensor]
 ) -> GraphModule:
     with loops.unrolled(lambda: function(*rehearsal)):
-        table = {torch.ops.aten.clamp.default: _clamp, torch.ops.aten.where.self: _where}
+        aten = torch.ops.aten
+        table: dict[Any, Callable] = {aten.clamp.default: _clamp, aten.where.self: _where}
         module = make_fx(function, table, "symbolic", _allow_non_fake_inputs=True)(*example)
     module.graph.eliminate_dead_code()
     _simplify(module)
