@@ -51,6 +51,7 @@ def test_a_known_value_leaves_no_residual_and_is_what_its_paths_cost(name):
     assert low - 2e-3 * abs(low) < solution.value(0, x[0]) < high + 2e-3 * abs(high)
 
 
+@pytest.mark.slow
 def test_a_compact_diagonal_is_its_matrix():
     arguments = {"domain": terms.prices(5), "horizon": 1.0, "start": [1.0] * 5, "drift": 0.1}
     arguments["terminal_cost"] = lambda x: x.sum(1) ** 2

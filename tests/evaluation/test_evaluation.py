@@ -64,6 +64,7 @@ def test_common_random_numbers_separate_close_policies(disc_solution):
     assert (theirs - ours).standard_error < ours.standard_error
 
 
+@pytest.mark.slow
 def test_the_learned_value_is_what_the_policy_costs(disc_solution):
     costs = simulate(disc_solution, [3.5, 0.0], paths=500, steps=500)
     assert costs.mean == pytest.approx(0.25115, rel=0.01)

@@ -24,6 +24,7 @@ def test_the_grid_finds_the_global_optimum(name):
     assert score(case, solve(case.problem, "fdm", points=513))["value"] < 1e-3
 
 
+@pytest.mark.slow
 def test_a_prize_that_is_there_for_a_while_is_fetched():
     def running(t, x, a):
         return (x**2 / 4 + a**2 / 2)[:, 0] - 60 * (

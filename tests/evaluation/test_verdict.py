@@ -112,6 +112,7 @@ def test_a_long_horizon_gets_more_steps_and_the_right_error():
     assert found == pytest.approx(0.2 / (start_value + 0.2), rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_value_that_is_not_a_number_is_not_ok():
     problem, exact = regulator(1)
     solution = Written(problem, lambda t, x: exact(t, x) + 0 * (1.5 - x[:, 0]).sqrt(), torch.neg)

@@ -60,6 +60,7 @@ def test_a_path_that_exits_stays_where_it_did_even_between_steps():
     np.testing.assert_allclose(found.total, found.end_time - ended / 40, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_totals_are_outcomes_and_a_simulation_is_only_their_mean():
     solution = solve(md.problems.execution(), "fdm", points=33, steps=16)
     totals, costs = md.paths(solution, 2000).total, md.evaluation.simulate(solution, paths=500)

@@ -221,6 +221,7 @@ def test_an_initial_solution_that_cannot_serve_is_refused():
         solve(make_problem(), initial="outputs/run")
 
 
+@pytest.mark.slow
 def test_a_run_starts_from_another(no_figures):
     run(*TINY, "solver.coarse_grid=false", "logger=csv", "hydra.run.dir=first")
     assert metrics("first")["recipe/start"] == "the data"

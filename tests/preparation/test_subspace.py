@@ -53,6 +53,7 @@ def test_others_have_none(problem):
     assert scales_of(problem())[1].subspace is None
 
 
+@pytest.mark.slow
 def test_the_size_of_v_counts_the_time_value_at_a_kink():
     """At the strike that is about 6."""
     assert 0.5 < scales_of(american(DIM).problem)[1].value < 6

@@ -55,6 +55,7 @@ def test_queries_that_have_no_answer():
         solution.value(0, [0.0, 0.5])
 
 
+@pytest.mark.slow
 def test_bounds_that_move_hold_even_for_a_poor_policy():
     def high(t, x):
         return torch.stack([0.3 * x[:, 0].abs() + t, math.inf + 0 * t], 1)
@@ -104,6 +105,7 @@ def test_a_quadrature_has_the_moments_of_its_law(law):
         torch.testing.assert_close(found, exact.double(), rtol=3e-3, atol=3e-2 * (nodes.ndim > 2))
 
 
+@pytest.mark.slow
 def test_paths_jump_at_their_rates_and_stop_where_they_land():
     case = jumps.insurer()
     paths = md.paths(solve(case.problem, "fdm", points=65), 4000, x=[1.0], until=40.0, steps=400)

@@ -268,6 +268,7 @@ def test_the_papers_experiments(name):
     assert all(Path(f"run/figures/{figure}.png").exists() for figure in ("rates", "paths"))
 
 
+@pytest.mark.slow
 def test_the_papers_model_free_experiment():
     assert (
         run("experiment=paper_rl", "solver.transitions=20000", "solver.bins=5", *FAST).returncode

@@ -16,6 +16,7 @@ from helpers import (
 pytestmark = pytest.mark.usefixtures("no_figures")
 
 
+@pytest.mark.slow
 def test_importing_starts_nothing_heavy():
     check = "import sys, mdtorch; print([*{'hydra', 'wandb', 'lightning'} & {*sys.modules}])"
     assert subprocess.check_output([sys.executable, "-c", check], text=True) == "[]\n"

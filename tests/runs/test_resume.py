@@ -106,6 +106,7 @@ def test_signals(number):
     assert_same("whole", "part")
 
 
+@pytest.mark.slow
 def test_a_full_disk_stops_the_run_and_it_resumes_later(monkeypatch):
     run(*SOLVERS["gauss-newton"], *COMMON, "hydra.run.dir=whole")
     writes = iter(range(4))
@@ -123,6 +124,7 @@ def test_a_full_disk_stops_the_run_and_it_resumes_later(monkeypatch):
     assert_same("whole", "part")
 
 
+@pytest.mark.slow
 def test_a_sweeps_job_that_is_started_again_resumes():
     sweep = ["--multirun", *SOLVERS["gauss-newton"], *COMMON]
     run(*sweep, "hydra.sweep.dir=whole")

@@ -107,6 +107,7 @@ def test_runs_that_start_at_once_get_their_own_directories(monkeypatch):
     assert len(list(Path().glob("*/20200101-*"))) == 4
 
 
+@pytest.mark.slow
 def test_one_bad_job_does_not_cost_a_sweep_its_table():
     sweep = ["--multirun", "problem.tau=0,-1,0.1", *TINY, "logger=csv", "hydra.sweep.dir=sweep"]
     done = run(*sweep)

@@ -86,6 +86,7 @@ def test_a_start_at_rest():
     assert solution.value(0, [0.2]) == pytest.approx(0.02, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_separable_regulator_in_more_dimensions_than_the_form_sees():
     sets = {"domain": md.domains.Space(300), "actions": md.actions.Space(300)}
     costs = {
@@ -125,6 +126,7 @@ def test_the_learners_maximise_in_open_space(solver, actions, settings):
     assert md.load("run", problem).action(0, [1.5]) == solution.action(0, [1.5]) < -0.3
 
 
+@pytest.mark.slow
 def test_a_right_value_with_a_wrong_policy_does_not_pass():
     case = space.execution()
     with pytest.warns(md.AccuracyWarning, match="the action is about"):

@@ -109,6 +109,7 @@ def test_a_near_miss_trains_on_and_a_wrong_answer_starts_again_once(error, pilot
     assert len(last.history) == 10 * 2 ** (len(pilots) - 1)
 
 
+@pytest.mark.slow
 def test_a_pilot_that_fails_gives_way_to_the_other_scheme(monkeypatch):
     monkeypatch.setattr(
         solver_module, "PILOT", replace(solver_module.PILOT, batch_size=10**7, width=1024)

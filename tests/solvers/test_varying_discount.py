@@ -66,6 +66,7 @@ def uzawa():
     return problem, 0.03**-0.5, 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "bound"),
     [

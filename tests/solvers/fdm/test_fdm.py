@@ -115,6 +115,7 @@ def test_no_horizon():
     assert error_beyond_data(solve(problem, "fdm", points=49), exact) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_papers_scheme_is_far_from_the_truth_at_its_settings():
     settings = {"scheme": "upwind", "update": "mirror_descent", "eta": 0.005}
     assert 0.3 < solve(md.problems.disc(), "fdm", **settings).value(0, [0, 0]) < 0.37
@@ -123,6 +124,7 @@ def test_the_papers_scheme_is_far_from_the_truth_at_its_settings():
 FIVE = md.actions.Finite([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("actions", "tau", "update", "eta"),
     [

@@ -74,6 +74,7 @@ def test_known_answers(name, arguments):
     assert md.evaluation.errors(solve(problem, **QUICK), exact)["value"] < 2e-3
 
 
+@pytest.mark.slow
 def test_other_units_give_the_same_accuracy(disc_solution):
     length, cost, clock = 100.0, 1e-3, 60.0
     problem = md.Problem(
@@ -113,6 +114,7 @@ def test_the_actor_alone_learns_the_policy(disc_solution):
     assert relative(model.actor(model.features(t, x)).primal, disc_solution.action(t, x)) < 0.1
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_result_and_nothing_else_is_touched(capfd):
     problem, before = make_problem(), torch.get_rng_state()
     values = [solve(problem, seed=seed, **TINY).value(0, [0.1, 0.2]) for seed in (1, 1, 2)]
