@@ -72,29 +72,40 @@ def draw_distribution(
 ) -> Figure:
     """A histogram for each of some coordinates. A mass at one point shows as a tall bar."""
     figure, boxes = panels(1, len(states))
-    spans, bins = np.abs(law.mean) if spans is None else spans, min(BINS, int(len(law.x) ** 0.5))
+    spans = np.abs(law.mean) if spans is None else spans
     when = when or ("in the long run" if law.t == np.inf else f"at t = {law.t:.3g}")
     for axes, axis in zip(boxes, states, strict=True):
-        x = law.x[:, axis]
-        ends = np.quantile(x, [1e-3, 1 - 1e-3], weights=law.weights, method="inverted_cdf")
-        ends += np.array([-0.5, 0.5]) * max(NARROWEST * spans[axis] - np.ptp(ends), 0)
-        nodes = np.unique(x[(ends[0] <= x) & (x <= ends[1])])
-        edges: Any = np.linspace(*legible_range(ends if ends.any() else ends + [-1, 1]), bins + 1)
-        if len(halves := (nodes[1:] + nodes[:-1]) / 2) > bins / 4:  # a grid's cells stay whole
-            inner = halves[np.searchsorted(halves, edges[1:-1]).clip(max=len(halves) - 1)]
-            edges = np.unique([edges[0], *inner, edges[-1]])
+        x, beyond = law.x[:, axis], 0.0
         if discrete := axis in law.problem.domain.discrete:
             values, which = np.unique(x, return_inverse=True)
             axes.stem(values, np.bincount(which, law.weights), basefmt=" ")
         else:
-            axes.hist(x, edges, weights=law.weights, density=True, color="C0", alpha=0.8)
+            edges = _bin_edges(x, law.weights, NARROWEST * spans[axis])
+            mass = np.histogram(x, edges, weights=law.weights)[0]
+            axes.stairs(mass / np.diff(edges), edges, fill=True, alpha=0.8)
+            beyond = 1 - mass.sum()
         axes.axvline(law.mean[axis], color="black", label=f"mean {law.mean[axis]:.3g}")
         axes.set(
             xlabel=law.problem.state_names[axis], ylabel="probability" if discrete else "density"
         )
         axes.set_title(f"Distribution {when}")
-        axes.legend()
+        axes.legend(title=f"{beyond:.0%} lies further out" if beyond > 0.005 else None)
     return figure
+
+
+def _bin_edges(x: np.ndarray, weights: np.ndarray, narrowest: float) -> np.ndarray:
+    """Outliers are left out, or the bulk would fill a single bin."""
+    shares, bins = [1e-3, 0.05, 0.95, 1 - 1e-3], min(BINS, int(len(x) ** 0.5))
+    first, low, high, last = np.quantile(x, shares, weights=weights, method="inverted_cdf")
+    ends = np.clip([first, last], low - (high - low), high + (high - low))
+    ends += np.array([-0.5, 0.5]) * max(narrowest - np.ptp(ends), 0)
+    edges = np.linspace(*legible_range(ends if ends.any() else ends + [-1, 1]), bins + 1)
+    nodes = np.unique(x[(ends[0] <= x) & (x <= ends[1])])
+    if not np.ptp(weights) or len(nodes) <= bins / 4 + 1:
+        return edges
+    halves = (nodes[1:] + nodes[:-1]) / 2  # unequal weights are a grid's, whose cells stay whole
+    inner = halves[np.searchsorted(halves, edges[1:-1]).clip(max=len(halves) - 1)]
+    return np.unique([edges[0], *inner, edges[-1]])
 
 
 def shown_actions(view: View) -> Sequence[int]:

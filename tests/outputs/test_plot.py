@@ -10,8 +10,10 @@ import numpy as np
 import pytest
 import torch
 from helpers import Written, make_problem, solve
+from scipy.stats import norm
 
 import mdtorch as md
+from mdtorch.outputs.distribution import Distribution
 
 WEIGHTS = torch.tensor([1.0, 10.0, 100.0, 1000.0])
 
@@ -132,3 +134,13 @@ def test_the_progress_bar_shows_where_someone_watches(place, progress, monkeypat
         monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
     solve(make_problem(), iterations=3, batch_size=50, width=4, progress=progress)
     assert "3/3" in stream.getvalue() if progress and place != "pipe" else not stream.getvalue()
+
+
+def test_a_histogram_resolves_the_bulk_and_says_what_it_leaves_out():
+    x = np.append(norm.ppf(np.linspace(0, 1, 972)[1:-1]), np.full(30, 100.0))[:, None]
+    law = Distribution(x, np.full(1000, 1e-3), 1.0, make_problem())
+    (picture,) = md.plot(law, axes=[0])["distribution"].axes
+    density, edges, _ = picture.patches[0].get_data()
+    middles = (edges[1:] + edges[:-1]) / 2
+    np.testing.assert_allclose(density, 0.97 * norm.pdf(middles), atol=0.005)
+    assert picture.get_legend().get_title().get_text() == "3% lies further out"
