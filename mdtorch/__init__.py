@@ -1,15 +1,24 @@
 """Mirror descent for stochastic control with constrained actions."""
 
-from mdtorch import actions, domains, evaluation, problems
-from mdtorch.api import load, plot, solve
-from mdtorch.equation.mirror_step import mirror_descent
-from mdtorch.errors import AccuracyWarning, DivergedError, InputError, MdtorchError, StorageError
-from mdtorch.outputs.distribution import distribution
-from mdtorch.outputs.exporting import export
-from mdtorch.outputs.paths import paths
-from mdtorch.problem import Impulse, Jump, Problem, Push, Switching
-from mdtorch.solution import Solution
-from mdtorch.support.tables import interpolate
+from mdtorch.collector import rare_collections
+
+with rare_collections():
+    from mdtorch import actions, domains, evaluation, problems
+    from mdtorch.api import load, plot, solve
+    from mdtorch.equation.mirror_step import mirror_descent
+    from mdtorch.errors import (
+        AccuracyWarning,
+        DivergedError,
+        InputError,
+        MdtorchError,
+        StorageError,
+    )
+    from mdtorch.outputs.distribution import distribution
+    from mdtorch.outputs.exporting import export
+    from mdtorch.outputs.paths import paths
+    from mdtorch.problem import Impulse, Jump, Problem, Push, Switching
+    from mdtorch.solution import Solution
+    from mdtorch.support.tables import interpolate
 
 __version__ = "0.3.0"
 __all__ = ["actions", "domains", "evaluation", "problems"]

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from scipy.interpolate import RectBivariateSpline
+from scipy.interpolate import NdBSpline, RectBivariateSpline
 from scipy.linalg import solve_banded
 from torch import Tensor
 
@@ -38,12 +38,13 @@ def disc_value(
     best = functools.partial(_best_action, bound=bound, control_cost=control_cost, tau=tau)
     data = terminal_cost * r**2
     fine, coarse = (_march(r[::k], left[::k], data[::k], dim, sigma, best) for k in (1, 2))
-    spline = RectBivariateSpline(left[::2], r[::2], (4 * fine[::2, ::2] - coarse) / 3)
+    *knots, weights = RectBivariateSpline(left[::2], r[::2], (4 * fine[::2, ::2] - coarse) / 3).tck
+    spline = NdBSpline(tuple(knots), weights.reshape(coarse.shape), 3)  # which is quicker to read
 
     def exact(t: Tensor, x: Tensor) -> Tensor:
         length = x.norm(dim=-1)
-        where = (horizon - t).detach().numpy(), length.detach().numpy()
-        level, gradient = (torch.from_numpy(spline.ev(*where, dy=k)).to(x) for k in (0, 1))
+        where = np.stack([(horizon - t).detach(), length.detach()], -1).clip(0, [horizon, radius])
+        level, gradient = (torch.from_numpy(spline(where, nu=(0, k))).to(x) for k in (0, 1))
         return level + gradient * (length - length.detach())
 
     return exact

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from mdtorch.errors import InputError
@@ -32,7 +33,7 @@ class Figures(dict[str, Figure]):
 
 def as_png(figure: Figure) -> bytes:
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=100)
+    FigureCanvasAgg(figure).print_png(image)  # savefig would draw it twice
     return image.getvalue()
 
 

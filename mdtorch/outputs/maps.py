@@ -82,7 +82,7 @@ class Plane:
 
 
 def panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(4.8 * columns, 4.0 * rows), layout="tight")
+    figure = Figure(figsize=(4.8 * columns, 4.0 * rows), dpi=100, layout="tight")
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 
 

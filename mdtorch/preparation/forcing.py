@@ -3,7 +3,6 @@
 import numpy as np
 import torch
 from scipy import ndimage
-from scipy.signal import lfilter
 from torch import Tensor
 
 from mdtorch.problem import Problem
@@ -33,6 +32,8 @@ def forcing_table(problem: Problem) -> Tensor | None:
     swings = signals.diff(dim=0).abs().sum(0) / (signals.amax(0) - signals.amin(0))
     if not len(swings) or swings[0] < SWINGS:
         return None
+    from scipy.signal import lfilter  # slow to import, and seldom needed
+
     backwards, columns = signals.flip(0), []
     for memory in MEMORIES:
         kept = float(torch.exp(-swings[0] / (memory * TIMES)))

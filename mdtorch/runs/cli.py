@@ -11,7 +11,6 @@ from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
 from mdtorch.errors import InputError, MdtorchError
-from mdtorch.runs import commands, job, launch
 from mdtorch.support import checks
 
 NOISE = ("See https://", "Config search path", "Set the environment", "full_key:", "object_type=")
@@ -20,6 +19,7 @@ NOISE = ("See https://", "Config search path", "Set the environment", "full_key:
 def main(arguments: list[str] | None = None) -> int:
     """Returns the exit code: 2 for bad input, 1 for a failed run, 128 + n after signal n."""
     if arguments is None:  # the process is ours, and torch's objects make full collections slow
+        gc.freeze()
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
     try:
@@ -36,6 +36,8 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def _dispatch(arguments: list[str]) -> None:
+    from mdtorch.runs import commands, job, launch  # quicker once `main` has frozen the rest
+
     worker = job.WORKER_RUN in os.environ and os.environ.get("LOCAL_RANK", "0") != "0"
     if worker or {"--trust", "trust=true"} & {argument.lower() for argument in arguments}:
         sys.path.append(os.getcwd())  # not otherwise: it may be someone else's run directory
@@ -55,6 +57,8 @@ def _dispatch(arguments: list[str]) -> None:
 
 
 def _resume(arguments: list[str]) -> None:
+    from mdtorch.runs import job
+
     given = dict(argument.partition("=")[::2] for argument in arguments)
     path, trust = given.pop("resume"), given.pop("trust", "false").lower()
     if given:

@@ -4,6 +4,8 @@ It reads lines of JSON, each with a method of `Uploader` and its arguments. At t
 the run, and prints where that is.
 """
 
+import atexit
+import gc
 import json
 import os
 import shlex
@@ -142,6 +144,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a scheduler sends it to all; the run decides
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     os.environ.setdefault("WANDB_SILENT", "true")
+    atexit.register(gc.freeze)  # the run waits for this process, whose last collection is slow
     uploader = Uploader()
     with redirect_stdout(sys.stderr):
         for line in sys.stdin:
