@@ -50,7 +50,7 @@ def measure(tree):
     return {"command_seconds": seconds, "value": error, "seconds_to_1e-4": training}
 
 
-def race(rounds=2):
+def race(rounds=5):
     """The median of some rounds in which the two take turns, since a machine's speed drifts."""
     with checked_out(RELEASE) as old:
         pairs = [(measure(old), measure(Path.cwd())) for _ in range(rounds)]
