@@ -153,7 +153,7 @@ def _settled(
         raise InputError(NO_MINIMUM)
     policy, boxes, runaways = None, [], []
     for _ in caps.rounds("the truncated domain", ROUNDS):
-        guess, before = guess_in(equation, policy), equation.problem
+        guess, sound, before = guess_in(equation, policy), equation, equation.problem
         policy, (t, x) = guess.policy, _starts(before)
         equation = guess.leading(equation) if isinstance(guess, Guess) else equation
         choices = policy(t, x), before.reference(t, x).expand(len(x))
@@ -164,6 +164,9 @@ def _settled(
         reach = truncation.ESCAPE_RADIUS if margin else AFFINE_ESCAPE_RADIUS
         equation = truncation.around_paths(equation, policy, reach)
         equation = margin(equation) if margin else equation
+        if runaways[-1]:  # its paths show where the box is too small, and nothing else of use
+            equation = truncation.on_states(sound, *equation.problem.domain.chart.widened(1.0))
+            policy = None
         if before.domain.bounded or truncation.fits(before, equation.problem):
             break
         boxes.append(before)

@@ -153,6 +153,15 @@ def test_the_polynomial_does_not_follow_an_overfished_stock_out_of_its_box(tonne
     assert relative(harvest - x[:, :1] ** 2, x[:, :1] ** 2) < 0.1
 
 
+@pytest.mark.slow
+def test_a_guess_that_runs_away_in_too_small_a_box_is_made_afresh():
+    """A queue beside a rod, whose motor starts in a small part of the range that it needs."""
+    case = draws.draw(7)
+    guess, x = find_start(equation_of(case.problem)).guess, case.problem.sample_start(512)
+    found, true = guess.policy(0 * x[:, 0], x).primal, case.action(0 * x[:, 0], x)
+    assert relative(found[:, 1] - true[:, 1], true[:, 1]) < 0.15
+
+
 @pytest.mark.parametrize("build", [applied.exponential, applied.target])
 def test_the_polynomial_follows_a_terminal_cost_that_the_drift_stretches(build):
     case = build()
