@@ -43,7 +43,8 @@ def disc_value(
 
     def exact(t: Tensor, x: Tensor) -> Tensor:
         length = x.norm(dim=-1)
-        where = np.stack([(horizon - t).detach(), length.detach()], -1).clip(0, [horizon, radius])
+        pairs = torch.stack(torch.broadcast_tensors(horizon - t, length), -1)
+        where = pairs.detach().numpy().clip(0, [horizon, radius])
         level, gradient = (torch.from_numpy(spline(where, nu=(0, k))).to(x) for k in (0, 1))
         return level + gradient * (length - length.detach())
 
