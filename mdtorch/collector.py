@@ -4,11 +4,13 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+THRESHOLD = 100_000  # new objects between collections
+
 
 @contextmanager
 def rare_collections() -> Iterator[None]:
     before = gc.get_threshold()
-    gc.set_threshold(100_000)
+    gc.set_threshold(THRESHOLD)
     try:
         yield
     finally:

@@ -10,6 +10,7 @@ import sys
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
+from mdtorch import collector
 from mdtorch.errors import InputError, MdtorchError
 from mdtorch.support import checks
 
@@ -20,7 +21,7 @@ def main(arguments: list[str] | None = None) -> int:
     """Returns the exit code: 2 for bad input, 1 for a failed run, 128 + n after signal n."""
     if arguments is None:  # the process is ours, and torch's objects make full collections slow
         gc.freeze()
-        gc.set_threshold(100_000)
+        gc.set_threshold(collector.THRESHOLD)
         atexit.register(gc.freeze)
     try:
         _dispatch(sys.argv[1:] if arguments is None else arguments)
