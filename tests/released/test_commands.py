@@ -35,7 +35,7 @@ KEYS = {
     "solver=fdm": GRID,
     "solver=fdm_paper": GRID,
     "solver=galerkin": "name iterations tolerance batch_size width depth optimizer learning_rate "
-    "eta critic policy",
+    "eta critic policy coarse_grid",
     "solver=tabular": "name transitions dt bins rule collect replay batch_size gradient_steps "
     "alpha eta polyak gamma",
     "solver=td": "name transitions dt iterations batch_size width depth eta",
@@ -97,7 +97,7 @@ def mdtorch(capsys):
 def test_config_keys(mdtorch, choice):
     config = yaml.safe_load(mdtorch(f"{choice} --cfg job"))
     assert set(config[choice.partition("=")[0]]) >= set(KEYS[choice].split())
-    assert set(config) >= {"seed", "evaluate", "accuracy"}
+    assert set(config) >= {"seed", "evaluate", "accuracy", "initial"}
 
 
 @pytest.mark.parametrize("target", TARGETS)
@@ -188,3 +188,13 @@ def test_a_sweep(mdtorch):
         rows = list(csv.DictReader(file))
     assert [(row["run"], row["status"]) for row in rows] == [("0", "finished"), ("1", "finished")]
     assert all(float(row["cost"]) > float(row["cost_error"]) for row in rows)
+
+
+def test_a_run_that_starts_from_another(mdtorch):
+    shutil.copytree(SAVED.with_name("format-3") / "fdm", "first")
+    mdtorch(
+        "initial=first solver=fdm solver.points=9 solver.steps=4 evaluate=false logger=csv "
+        "hydra.run.dir=run"
+    )
+    found = json.loads(Path("run/metrics.json").read_text())
+    assert "given" in found["recipe/start"] and {"traits", "capped"} <= set(found)

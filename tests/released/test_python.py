@@ -110,8 +110,27 @@ SECOND_RELEASE = {
     },
 }
 
+THIRD_RELEASE = {
+    "mdtorch": {
+        "solve": SECOND_RELEASE["mdtorch"]["solve"] + " initial logger",
+        "plot": "solution axes time * ranges curves",
+        "paths": "solution n x t until steps seed",
+        "distribution": "solution t",
+        "interpolate": "x xp fp",
+        "Problem": SECOND_RELEASE["mdtorch"]["Problem"]
+        + " recursive jumps stop_cost stop_reward interventions state_names action_names",
+        "Jump": "rate to size cost reward",
+        "Switching": "axis rates",
+        "Impulse": "to cost reward sizes",
+        "Push": "direction cost reward",
+        **{f"Solution.{name}": "self t x" for name in ("gradient", "hessian", "stops", "moves_to")},
+    },
+    "mdtorch.domains": {"Parameter": "low high", "Discrete": "values"},
+}
+RELEASED = [*SIGNATURES.items(), *SECOND_RELEASE.items(), *THIRD_RELEASE.items()]
 
-@pytest.mark.parametrize(("module", "signatures"), [*SIGNATURES.items(), *SECOND_RELEASE.items()])
+
+@pytest.mark.parametrize(("module", "signatures"), RELEASED)
 def test_arguments_keep_their_names_and_places(module, signatures):
     for name, released in signatures.items():
         found = importlib.import_module(module)

@@ -35,6 +35,9 @@ def test_saved_runs_of_every_format_still_give_their_answers(name):
         np.testing.assert_allclose(saved.action(t, x), expected["action"], 1e-5, 1e-2)
         if "average" in expected:
             assert saved.average == pytest.approx(expected["average"], rel=1e-5)
+        if "stops" in expected:
+            np.testing.assert_array_equal(saved.stops(t, x), expected["stops"])
+            np.testing.assert_allclose(saved.moves_to(t, x), expected["moves_to"], atol=1e-2)
 
 
 def test_results_take_the_form_of_the_query(solution):

@@ -1,0 +1,65 @@
+"""The problems that the saved runs in `fixtures` name, which therefore never change."""
+
+import math
+
+import torch
+from torch import distributions
+
+import mdtorch as md
+
+
+def _steered_line(**changes):
+    arguments = {
+        "domain": md.domains.Box(-2, 2, boundary="reflect"),
+        "actions": md.actions.Box(-1, 1),
+        "horizon": math.inf,
+        "discount": 1.0,
+        "drift": lambda t, x, a: a,
+        "diffusion": 0.7,
+        "running_cost": lambda t, x, a: (x**2 + a**2)[:, 0],
+    }
+    return md.Problem(**arguments | changes)
+
+
+def jumps(dim, spread=0.3):
+    """Three regimes, and three jumps whose sizes are normal, gamma and Poisson."""
+
+    def shifted(t, x, a, z):
+        return x + torch.stack([z / 4, 0 * z], 1)
+
+    return _steered_line(
+        domain=md.domains.Product(
+            md.domains.Box(-2, 2, boundary="reflect"), md.domains.Discrete([0, 1, 2])
+        ),
+        drift=lambda t, x, a: torch.cat([a, 0 * a], 1),
+        running_cost=lambda t, x, a: (x[:, 0] - x[:, 1] / 2) ** 2 + a[:, 0] ** 2,
+        jumps=[
+            md.Switching(1, [[0, 1, 1], [0.5, 0, 0], [0, 2, 0]]),
+            md.Jump(0.5, shifted, distributions.Normal(0.1, spread)),
+            md.Jump(0.5, shifted, distributions.Gamma(2.0, 3.0), cost=lambda t, x, a, z: z),
+            md.Jump(0.2, shifted, distributions.Poisson(1.0)),
+        ],
+    )
+
+
+def claims(dim):
+    """A claim that may cross an exit."""
+    claim = md.Jump(1.0, lambda t, x, a, z: x - z[:, None], distributions.Exponential(2.0))
+    return _steered_line(domain=md.domains.Box(-2, 2), jumps=[claim], exit_cost=3.0)
+
+
+def stop(dim):
+    return _steered_line(horizon=1.0, stop_cost=lambda t, x: 0.6 + 0.1 * x[:, 0] ** 2)
+
+
+def impulse(dim):
+    reset = md.Impulse(
+        sizes=md.actions.Box(-1, 1),
+        to=lambda t, x, z: z,
+        cost=lambda t, x, z: 0.3 + 0.1 * (z - x)[:, 0].abs(),
+    )
+    return _steered_line(interventions=[reset])
+
+
+def push(dim):
+    return _steered_line(interventions=[md.Push([1.0], cost=0.5), md.Push([-1.0], cost=0.4)])
