@@ -18,6 +18,7 @@ LEVELS = 12
 LADDER = (0.03, 0.15, 0.6, 2.5)  # the moves that are tried, in an action's own size
 MOST_COORDINATES, MOST_POINTS = 12, 32  # that a round tries, of an action or of finite ones
 RAMP = 8  # rounds in which the rate of interventions doubles
+MOST_GROWTH = 10.0  # of a V of one sign in a round, as a multiple of itself
 NEWS = 0.05  # a relative change at a node
 FASTEST = 1e8  # crossings of the domain in the effective horizon, where H has no minimum
 Options = tuple[Tensor, Tensor, Tensor]
@@ -153,7 +154,9 @@ def _linearised(scheme: Scheme, t: Tensor, v: Tensor, a: Tensor) -> Coefficients
         return under
     value = equation.problem.admissible(value)
     change = (under.cost - under.discount * value) / value
-    least = change.abs() * ~equation.problem.aggregator.admits(-value * equation.problem.unit)
+    # A fall has to stop short of 0. A rise may be steep, since V can have many decades to climb.
+    least = torch.where(change > 0, change / MOST_GROWTH, -change)
+    least = least * ~equation.problem.aggregator.admits(-value * equation.problem.unit)
     least = least.nan_to_num(0, 0, 0).clamp(min=equation.traits.discount / 2)
     rate = (least - under.discount).clamp(min=0)
     return under._replace(discount=under.discount + rate, cost=under.cost + rate * value)

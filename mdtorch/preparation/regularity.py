@@ -190,6 +190,9 @@ def is_nonsmooth(
         centres = centres + reach * ((shift - 2) * (sizes > 0))[:, None] * along
         largest.append(float(sizes.max()))
 
-    anywhere, values = bumps(points, reach)
+    # Many of the points may lie on one kink, as a start at the money does, so rounding is measured
+    # a little way along their lines.
+    beside = points + FIRST_REACH * (uniform(len(points), 1) - 0.5) * along
+    anywhere, values = bumps(beside, reach)
     rounding = 10 * anywhere.quantile(0.9) + 1e-9 * values.nan_to_num(posinf=0).abs().max()
     return largest[-1] > max(largest[-4] / fall, float(rounding))

@@ -54,6 +54,14 @@ class Grid:
         ends = (self.chart.unstretch(self.places + side * self.spacing) for side in (-1, 1))
         return (torch.stack(list(ends), 1) - self.nodes[:, None]).abs()
 
+    @cached_property
+    def solved_box(self) -> Chart:
+        """The chart's box, with each artificial side moved in to the last unknowns."""
+        corners = torch.stack([self.chart.low, self.chart.high])
+        outermost = torch.stack(self.nodes.aminmax(dim=0))
+        low, high = torch.where(self.domain.artificial_sides(self.chart), outermost, corners)
+        return Chart(low, high, self.chart.faces)
+
     def place(self, indices: Tensor) -> Tensor:
         places = self.chart.centre - self.chart.radii + (indices - MARGIN) * self.spacing
         for axis, values in self.domain.discrete.items():

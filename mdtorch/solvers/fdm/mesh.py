@@ -58,7 +58,9 @@ class Mesh:
     def obstacles(self) -> Obstacles | None:
         if not self.problem.intervenes:
             return None
-        return Obstacles(self.grid, replace(self.equation.interventions, chart=self.grid.chart))
+        # A move that ended beyond the last unknown would be cut short there, for free.
+        interventions = replace(self.equation.interventions, chart=self.grid.solved_box)
+        return Obstacles(self.grid, interventions)
 
     def level(self, t: Tensor) -> Tensor:
         """The inverse of `times`, with fractions."""

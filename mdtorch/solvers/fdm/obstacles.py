@@ -5,6 +5,7 @@ import math
 import numpy as np
 import torch
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from mdtorch.equation.interventions import Interventions, gaps_of
@@ -14,6 +15,8 @@ from mdtorch.support import caps
 
 GROWTH = 4.0  # of the penalty in each round
 EXACT = 3.0  # times the rate at which a node is left: a penalty that gives way to the exact form
+NEGLIGIBLE = 1e-6  # a weight of interpolation that only rounding has given to a node
+LEAK = 1e-13  # the least chance of ending in one move that rounding cannot explain
 
 
 class Obstacles:
@@ -46,19 +49,49 @@ class Obstacles:
         forced = self.interventions.forced(x, options, gaps)
         gap, best = gaps.masked_fill(forced, -torch.inf).min(0)
         speeds, targets, costs, exits = (part[0] for part in options.pick(best))
-        self.acts = acts = gap < waiting.apply(values) - values - 1e-14 * values.abs()
-        odds, self.rate = self.rate * speeds / diagonal, GROWTH * self.rate
-        self.exact = bool((odds[acts] > EXACT).all())
-        share = torch.where(acts, torch.where(forced.any(0) | self.exact, 1, odds / (1 + odds)), 0)
+        is_forced = forced.any(0)
+        acts = gap < waiting.apply(values) - values - 1e-14 * values.abs()
+        onward = self._onward(targets, acts & ~exits)
+        # Moves that lead in a circle never get anywhere, and would make the system singular.
+        acts &= is_forced | (_closed_classes(onward > NEGLIGIBLE, leaks=~acts | exits) < 0)
+        self.acts = acts
 
-        unknowns, weights = grid.around(torch.where((acts & ~exits)[:, None], targets, x))
-        entries, n = (weights * share * ~exits).T.flatten().numpy(), len(x)
+        odds = self.rate * speeds / diagonal
+        self.rate *= GROWTH
+        self.exact = bool((odds[acts] > EXACT).all())
+        share = torch.where(acts, torch.where(is_forced | self.exact, 1, odds / (1 + odds)), 0)
+        system = _blended(waiting, System(onward, None, costs.where(acts, 0)), share)
+        return self._with_an_end(system, t, values) if self._may_never_end else system
+
+    @property
+    def _may_never_end(self) -> bool:
+        """Whether stopping may be all that ends a path."""
+        problem = self.interventions.problem
+        discounted = problem.discount and not callable(problem.discount)
+        return problem.stoppable and problem.stationary and not discounted
+
+    def _onward(self, targets: Tensor, moves: Tensor) -> sparse.csr_array:
+        """The chances (n, n) with which each node that `moves` lands on each other node."""
+        nodes = self.grid.nodes
+        unknowns, weights = self.grid.around(torch.where(moves[:, None], targets, nodes))
+        entries = (weights * moves).T.flatten().numpy()
         starts = np.arange(0, len(entries) + 1, len(weights))
-        onward = sparse.csr_array((entries, unknowns.T.flatten().numpy(), starts), shape=(n, n))
-        kept = sparse.diags_array(1 - share.numpy())
-        jumps = None if waiting.jumps is None else kept @ waiting.jumps
-        right = (1 - share) * waiting.right + share * costs.where(acts, 0)
-        return System(kept @ waiting.moves + onward, jumps, right)
+        shape = len(nodes), len(nodes)
+        return sparse.csr_array((entries, unknowns.T.flatten().numpy(), starts), shape=shape)
+
+    def _with_an_end(self, system: System, t: Tensor, values: Tensor) -> System:
+        """The system with one stop, the cheapest, in each set of nodes where paths never end.
+
+        To wait for ever has no value, and any V that is low enough would seem to be one.
+        """
+        chances = system.moves if system.jumps is None else system.moves + system.jumps
+        leaks = torch.from_numpy(abs(1 - chances.sum(1)) > LEAK)
+        classes = _closed_classes(chances > 0, leaks)
+        costs = self.interventions.problem.stop_cost(t, self.grid.nodes)
+        stops = torch.zeros_like(costs)
+        for label in classes[classes >= 0].unique():
+            stops[(costs - values).where(classes == label, torch.inf).argmin()] = 1
+        return _blended(system, System(sparse.csr_array(chances.shape), None, costs), stops)
 
     def at_the_horizon(self, data: Tensor) -> Tensor:
         """V there, since one may still move before the terminal cost is paid."""
@@ -70,3 +103,24 @@ class Obstacles:
             if (before - values).max() <= 1e-9 * data.abs().max():
                 break
         return values
+
+
+def _blended(waiting: System, acting: System, share: Tensor) -> System:
+    """The system in which each node has this `share` of its acting row, and waits otherwise."""
+    taken, kept = sparse.diags_array(share.numpy()), sparse.diags_array(1 - share.numpy())
+    jumps = None if waiting.jumps is None else kept @ waiting.jumps
+    right = (1 - share) * waiting.right + share * acting.right
+    return System(kept @ waiting.moves + taken @ acting.moves, jumps, right)
+
+
+def _closed_classes(links: sparse.csr_array, leaks: Tensor) -> Tensor:
+    """For each node, the number of its closed class, or −1 if a path can leave it for good.
+
+    A class is closed if no link leads out of it, and none of its nodes `leaks`.
+    """
+    count, labels = connected_components(links, connection="strong")
+    origins, ends = (labels[index] for index in links.nonzero())
+    is_open = np.zeros(count, dtype=bool)
+    is_open[origins[origins != ends]] = True
+    is_open[labels[leaks.numpy()]] = True
+    return torch.from_numpy(np.where(is_open[labels], -1, labels))
