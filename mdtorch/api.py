@@ -15,6 +15,7 @@ from mdtorch.outputs.paths import Paths
 from mdtorch.problem import Task
 from mdtorch.problems import factories
 from mdtorch.solution import Solution, Verdict, storage
+from mdtorch.solution.snapshot import snapshot
 from mdtorch.solvers import registry
 from mdtorch.solvers.interface import Context, Solver
 from mdtorch.solvers.progress import LoggedProgress
@@ -169,10 +170,12 @@ def from_record(record: dict[str, Any], problem: Task | None, *, trust: bool = F
                 "Pass it in: load(path, problem=problem)"
             )
         problem = factories.build(record["recipe"], trusted=trust)
+    if not isinstance(problem, Task):
+        raise InputError(f"problem: expected a Problem; got {type(problem).__name__}")
     storage.require_same(problem, record["fingerprint"])
-    problem = problem.around(record["window"])
+    problem = snapshot(problem).around(record["window"])
     solution = registry.find(record["kind"]).restore(problem, record["state"])
     solution.history, solution.diagnostics = record["history"], record["diagnostics"]
     solution.hold = record["hold"]
     solution.verdict = record["verdict"] and Verdict(**record["verdict"])
-    return solution
+    return solution.pinned()

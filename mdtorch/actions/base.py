@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from mdtorch.errors import InputError
-from mdtorch.support import adopt_renamed, dot
+from mdtorch.support import dot
 
 LEAST_ROOM = 1e-14  # in radii, so that a point on its bound still tells which way is in
 
@@ -49,9 +49,6 @@ class ActionSet(nn.Module, ABC):
         self.radii = radii
         self.size = self.dim = len(radii)
         self.potential_scale = torch.ones(1).double()  # how much ψ rises over each axis's radius
-
-    def __init_subclass__(cls) -> None:
-        adopt_renamed(cls, typical_box="window")
 
     @abstractmethod
     def forward(self, z: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.domains.chart import NO_FACES, Chart
-from mdtorch.support import adopt_renamed, dot, loops, uniform, with_curvature
+from mdtorch.support import dot, loops, uniform, with_curvature
 
 KINDS = ("exit", "reflect", "periodic", "constrain")
 ROUNDING = 1e-6
@@ -31,9 +31,6 @@ class Domain(ABC):
     def __init__(self, centre: Tensor, radii: Tensor) -> None:
         self.centre, self.radii, self.dim = centre, radii, len(centre)
         self.chart = Chart(centre - radii, centre + radii)
-
-    def __init_subclass__(cls) -> None:
-        adopt_renamed(cls, absorbs="has_walls", reflecting_points="mirrors", reflected="mirrored")
 
     @abstractmethod
     def walls(self, x: Tensor) -> Tensor:

@@ -7,8 +7,9 @@ from mdtorch.equation import ClosedForm, minimise
 from mdtorch.equation.mirror_step import EXACT_STEP
 from mdtorch.evaluation import misses, points
 from mdtorch.evaluation.points import model_of, relative
+from mdtorch.problem.fingerprint import require_same
 from mdtorch.simulation import bundled, path_length, visits
-from mdtorch.solution import Solution, storage
+from mdtorch.solution import Solution, require_solution
 from mdtorch.support import ValueFunction, seeded, with_autograd
 
 
@@ -24,6 +25,7 @@ def errors(solution: Solution, exact: ValueFunction, seed: int = 0) -> dict[str,
         action: the relative L² error of the action.
         regret: the mean of V^u − V* over the start states, relative to that of |V*|.
     """
+    require_solution(solution)
     equation, problem, given = solution.equation, model_of(solution), model_of(solution).as_given()
 
     def least_cost(t: Tensor, x: Tensor) -> Tensor:
@@ -83,7 +85,7 @@ def compare(first: Solution, second: Solution, seed: int = 0) -> dict[str, float
         decision: where one may stop or intervene, the share of the points where just one acts.
         average: the relative distance between long-run averages, where the problem has one.
     """
-    storage.require_same(first.problem, storage.fingerprint(second.problem))
+    require_same(require_solution(first).problem, require_solution(second).fingerprint)
     with seeded(seed):
         t, x = first.problem.sample_times(20_000), points.sample_states(first.problem, 20_000)
     value = second.value(t, x)

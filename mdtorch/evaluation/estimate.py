@@ -15,7 +15,7 @@ from mdtorch.evaluation.points import Estimate, Weighted, favour_large, model_of
 from mdtorch.evaluation.regret import Regret, estimate_regret
 from mdtorch.evaluation.timing import timing_regret
 from mdtorch.simulation import ProblemSimulator, Simulator
-from mdtorch.solution import Solution
+from mdtorch.solution import Solution, require_solution
 from mdtorch.support import checks, seeded, with_autograd
 
 POINTS = 1024
@@ -134,7 +134,7 @@ def estimate_error(
         regret: the policy's mean cost above the optimum at the start, relative to the value there.
     """
     points = None if points is None else checks.integer("points", points, at_least=16)
-    value = estimate_value_error(solution, points, seed)
+    value = estimate_value_error(require_solution(solution), points, seed)
     with seeded(seed):
         if solution.hold is not None:
             regret = _episodes(solution).regret((points or _affordable(solution.equation)) // 2)

@@ -11,6 +11,7 @@ from mdtorch.actions import Choice, Finite
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem
 from mdtorch.solution import Solution
+from mdtorch.solution.snapshot import snapshot
 from mdtorch.support import dot, with_autograd, with_hessian
 
 
@@ -48,6 +49,8 @@ class LQRPolicy(Solution):
 @with_autograd
 def lqr_baseline(problem: Problem) -> Solution:
     """For b = Ax + Ba, f = xᵀQx + aᵀRa, g = xᵀGx and constant σ, read off the problem itself."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem: expected a Problem; got {type(problem).__name__}")
     problem.require_terms(("horizon", "average"), "the LQR baseline")
     t, x, a = problem.examples()
     dim, both = problem.domain.dim, torch.cat([x, a], 1)
@@ -83,4 +86,4 @@ def lqr_baseline(problem: Problem) -> Solution:
     table = torch.from_numpy(path.y.T).flip(0)
     p = table[:, :-1].reshape(-1, dim, dim)
     times = problem.horizon - torch.from_numpy(left).flip(0)
-    return LQRPolicy(problem, times, p, table[:, -1], feedback @ p)
+    return LQRPolicy(snapshot(problem), times, p, table[:, -1], feedback @ p).pinned()

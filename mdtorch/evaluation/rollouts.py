@@ -10,7 +10,7 @@ from torch import Tensor
 from mdtorch.actions import Choice
 from mdtorch.evaluation.points import model_of, standard_error
 from mdtorch.simulation import time_grid, walk, with_pulses
-from mdtorch.solution import Solution
+from mdtorch.solution import Solution, require_solution
 from mdtorch.support import checks, dot, seeded, with_autograd
 
 
@@ -73,7 +73,7 @@ def simulate(
         control_variate: subtract ∫∇V·σ dW, which has mean zero and carries most of the noise.
             Pass another solution to use its V.
     """
-    equation, problem = solution.equation, model_of(solution)
+    equation, problem = require_solution(solution).equation, model_of(solution)
     paths, steps = checks.integer("paths", paths, at_least=2), checks.integer("steps", steps)
     start = torch.tensor([checks.number("t", t, at_least=0, at_most=problem.horizon)])
     gradients: list[Tensor] = []  # the control variate's ∇V at the step in hand

@@ -14,6 +14,7 @@ from mdtorch.actions import Finite
 from mdtorch.errors import InputError
 from mdtorch.preparation.start import simulator_for
 from mdtorch.problem import Problem
+from mdtorch.problem.ambiguity import require_unambiguous
 from mdtorch.support import checks, seeded
 
 
@@ -29,6 +30,9 @@ class ProblemVectorEnv(VectorEnv):
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}
 
     def __init__(self, problem: Problem, num_envs: int, dt: float | None = None) -> None:
+        if not isinstance(problem, Problem):
+            raise InputError(f"problem: expected a Problem; got {type(problem).__name__}")
+        require_unambiguous(problem)
         self.simulator = simulator_for(problem.as_given(), dt)
         self.num_envs = checks.integer("num_envs", num_envs)
         domain, actions, self._timed = problem.domain, problem.actions, not problem.stationary
@@ -75,7 +79,7 @@ class ProblemVectorEnv(VectorEnv):
     def _observe(self, x: Tensor) -> np.ndarray:
         space: Any = self.single_observation_space
         t = self._steps[:, None] * self.simulator.dt * self._timed
-        return torch.cat([t, x], 1).numpy().clip(space.low, space.high)
+        return torch.cat([t, x], 1).float().numpy().clip(space.low, space.high)
 
     def _feasible(self, given: Any) -> Tensor:
         actions = self.simulator.actions

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from mdtorch.errors import InputError, StorageError
 from mdtorch.outputs.tracing import trace
-from mdtorch.solution import Solution, storage
+from mdtorch.solution import Solution, require_solution, storage
 from mdtorch.support import checks, memory, seeded, uniform, with_autograd
 from mdtorch.support.terminal import status, watched_stream
 
@@ -37,6 +37,7 @@ def export(
     `stops` (n,) and `moves_to` (n, d) follow.
     `.npz` holds values and actions at `times` times and `points` per axis.
     """
+    require_solution(solution)
     file = Path(path).expanduser()
     suffix = checks.option("the file's suffix", file.suffix.lower(), (".pt2", ".onnx", ".npz"))
     if file.exists() and not overwrite:

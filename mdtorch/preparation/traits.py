@@ -15,6 +15,7 @@ from mdtorch.equation.interventions import Interventions
 from mdtorch.preparation import regularity
 from mdtorch.preparation.forcing import pulse_times
 from mdtorch.problem import Problem
+from mdtorch.problem.ambiguity import require_no_free_claims
 from mdtorch.problem.constraint import Constraint
 from mdtorch.simulation import jump_rates
 from mdtorch.support import dot, hessian_diagonal, seeded
@@ -44,6 +45,7 @@ def measure_traits(problem: Problem) -> Traits:
     problem.controls.action(t, x, a)  # bounds may cross beyond where the problem first tried them
     for jump in problem.jumps:
         jump.require_sound(t, x, a)
+    require_no_free_claims(problem)
     least, typical, most = _action_curvatures(problem, problem.running_cost)
     slow, _, fast = _action_curvatures(
         problem, lambda *at: sum((one.rate(*at) for one in problem.jumps), 0 * at[0])

@@ -1,5 +1,6 @@
 """A stochastic control problem, as the user writes it."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -107,7 +108,7 @@ class Problem(Dynamics):
         given = rewards if self.maximises else costs
         self.stoppable = given.stop is not None
         arguments.check_duration(self)
-        self.jumps = check_jumps(self, jumps)
+        self.jumps, self.chains = check_jumps(self, jumps)
         self.impulses, self.pushes = check_interventions(self, moves)
         *final, self._stop_cost = arguments.final_costs(self, given)
         self.has_exit_cost = given.exit is not None or (self.stoppable and self.domain.absorbs)
@@ -164,6 +165,12 @@ class Problem(Dynamics):
                 costs = list(map(_normalised, costs, offsets, [problem.unit] * 3))
             problem.running_cost, problem.terminal_cost, problem.exit_cost = costs
         return problem
+
+    def with_finer_jumps(self) -> Self:
+        """The same problem under other rules for its jumps' sizes, for an independent check."""
+        other = copy.copy(self)
+        other.jumps = [jump.finer() for jump in self.jumps]
+        return other
 
     def baseline(self, t: Any) -> Any:
         return self.signed(self._constant(t) / self.unit)

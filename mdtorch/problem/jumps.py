@@ -1,8 +1,10 @@
 """Jumps of the state, as their user writes them, and checked."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from numbers import Integral
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -12,7 +14,10 @@ from mdtorch.problem.arguments import as_function, checked_term
 from mdtorch.problem.landing import require_valid_targets
 from mdtorch.problem.task import Task
 from mdtorch.support import CheckedFunction, checks, seeded
-from mdtorch.support.quadrature import Quadrature
+from mdtorch.support.laws import Quadrature
+
+PROBES = 4  # states at which a rule for the sizes has to integrate the jump's own functions
+SHOWN_AXES = 8  # of a jump's move, for the same check
 
 
 @dataclass(frozen=True)
@@ -40,11 +45,20 @@ class Switching:
 
     Args:
         axis: its number, counted from 0, or its name.
-        rates: [i][j] is the rate from the i-th of its values to the j-th. The diagonal is ignored.
+        rates: [i][j] is the rate from the i-th of its values to the j-th. The diagonal is 0, or
+            minus each row's sum.
     """
 
     axis: int | str
     rates: Any
+
+
+class Chain(NamedTuple):
+    """A checked `Switching`, in the order of the axis's values from low to high."""
+
+    axis: int
+    rates: Tensor  # with 0 on the diagonal
+    diagonal: Tensor  # as it was given
 
 
 class CheckedJump:
@@ -70,6 +84,15 @@ class CheckedJump:
         self.steered = varies(self.to, z) or (bool(self.size) and varies(self.cost, z))
         self.controlled = self.steered or varies(self.rate) or varies(self.cost, z)
         self.require_sound(t, x, a)
+        self._probes = t[:PROBES], x[:PROBES], a[:PROBES]
+        if self.size:
+            self.size.prepare_for(self._effects)
+
+    def finer(self) -> Self:
+        """The same jump, with other and more nodes for its size."""
+        other = copy.copy(self)
+        other.size = self.size and self.size.finer()
+        return other
 
     def draw(self, n: int) -> Tensor:
         return self.size.sample(n) if self.size else torch.zeros(n, dtype=torch.float64)
@@ -91,6 +114,20 @@ class CheckedJump:
         after = self.to(t, x, a, seeded(0)(self.draw)(len(x)))
         require_valid_targets(self.name, self.domain, x, after)
 
+    def require_integrable(self, task: Task) -> None:
+        """Its lump needs a mean, and so does its move if nothing bounds that."""
+        if self.size:
+            columns = self._effects(seeded(0)(self.draw)(1)).shape[1]
+            is_lump = torch.arange(columns) < PROBES
+            self.size.require_accuracy(is_lump | (not task.domain.bounded))
+
+    def _effects(self, z: Tensor) -> Tensor:
+        """For k sizes, (k, columns): the lump at each probe, and then the move along some axes."""
+        at = [torch.cat([part] * len(z)) for part in self._probes]
+        sizes = z.repeat_interleave(PROBES, 0)
+        moves = (self.to(*at, sizes) - at[1])[:, :SHOWN_AXES]
+        return torch.cat([self.cost(*at, sizes).view(len(z), -1), moves.reshape(len(z), -1)], 1)
+
     def _checked(self, task: Task, part: str, given: Any, z: Tensor, shape: list[int]) -> Callable:
         signature = task.signature(f"{self.name}.{part}", *"z" * bool(self.size))
         examples = (*task.controls.arguments(*task.examples()), *[z] * bool(self.size))
@@ -101,33 +138,48 @@ class CheckedJump:
         return function if self.size else lambda t, x, a, z: function(t, x, a)
 
 
-def check_jumps(task: Task, jumps: list[Jump | Switching]) -> list[CheckedJump]:
-    return [
-        CheckedJump(task, f"jumps[{k}]", jump)
-        for k, one in enumerate(jumps)
-        for jump in ([one] if isinstance(one, Jump) else _as_jumps(task, f"jumps[{k}]", one))
-    ]
+def check_jumps(
+    task: Task, jumps: list[Jump | Switching]
+) -> tuple[list[CheckedJump], dict[str, Chain]]:
+    """All the jumps, with each chain as several; and the chains by their names."""
+    checked, chains = [], {}
+    for number, given in enumerate(jumps):
+        name = f"jumps[{number}]"
+        if isinstance(given, Jump):
+            checked.append(CheckedJump(task, name, given))
+        else:
+            chains[name] = _checked_chain(task, name, given)
+            checked += [CheckedJump(task, name, one) for one in _as_jumps(task, chains[name])]
+    return checked, chains
 
 
-def _as_jumps(task: Task, name: str, chain: Switching) -> list[Jump]:
-    """As many as there are ways out of any one value: the first of each value's, and so on."""
-    domain, names = task.domain, task.state_names
-    axis = names.index(chain.axis) if chain.axis in names else chain.axis
-    if axis not in domain.discrete:
+def _checked_chain(task: Task, name: str, given: Switching) -> Chain:
+    discrete, names = task.domain.discrete, task.state_names
+    axis = given.axis
+    if isinstance(axis, str) and axis in names:
+        axis = names.index(axis)
+    if not isinstance(axis, Integral) or axis not in discrete:
         raise InputError(
-            f"{name}.axis: expected that of a Discrete domain, among {list(domain.discrete)}; "
-            f"got {chain.axis!r}"
+            f"{name}.axis: expected the number or the name of a Discrete axis, among "
+            f"{list(discrete)}; got {given.axis!r}"
         )
-    assert not isinstance(axis, str)
-    values, order = domain.discrete[axis].sort()
+    order = discrete[int(axis)].argsort()
     rates = checks.array(
-        f"{name}.rates, a row and a column for each value", chain.rates, *[len(values)] * 2
+        f"{name}.rates, a row and a column for each value", given.rates, len(order), len(order)
     )
-    rates = rates[order][:, order].fill_diagonal_(0)
-    if (rates < 0).any():
+    rates = rates[order][:, order]
+    diagonal = rates.diagonal().clone()
+    if (rates.fill_diagonal_(0) < 0).any():
         raise InputError(
             f"{name}.rates: expected none below 0 off the diagonal; got {rates.min():g}"
         )
+    return Chain(int(axis), rates, diagonal)
+
+
+def _as_jumps(task: Task, chain: Chain) -> list[Jump]:
+    """As many as there are ways out of any one value: the first of each value's, and so on."""
+    domain, (axis, rates, _) = task.domain, chain
+    values = domain.discrete[axis].sort().values
     own, ways = torch.arange(domain.dim) == axis, rates.topk(int((rates > 0).sum(1).max()))
 
     def jump(rate: Tensor, end: Tensor) -> Jump:

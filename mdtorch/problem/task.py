@@ -40,6 +40,7 @@ class Task:
     impulses: Sequence[Any] = ()
     pushes: Any = ()
     pushed_faces = NO_FACES  # constraining sides that pushes guard, and that so reflect
+    may_change = False  # whether its functions use something that a solve could not copy
     truncation: Truncation | None = None
     unit = 1.0  # what a cost of 1 is to the user
     discount: Any

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ from mdtorch.equation import Decision, Equation, Expansion, ValueModel, acting_o
 from mdtorch.errors import AccuracyWarning, InputError, StorageError
 from mdtorch.preparation.guess import Guess
 from mdtorch.preparation.traits import equation_of
-from mdtorch.problem import Problem, Task
+from mdtorch.problem import Problem, Task, fingerprint
 from mdtorch.simulation import final_states
 from mdtorch.solution import storage
 from mdtorch.solution.queries import answer
@@ -149,13 +149,36 @@ class Solution(ValueModel):
             "kind": self.kind,
             "state": self.state(),
             "recipe": self.problem.factory,
-            "fingerprint": storage.fingerprint(self.problem),
+            "fingerprint": self.fingerprint,
             "window": self.problem.truncation and list(self.problem.truncation),
             "history": self.history,
             "diagnostics": self.diagnostics,
             "hold": self.hold,
             "verdict": self.verdict and dataclasses.asdict(self.verdict),
         }
+
+    @cached_property
+    def fingerprint(self) -> dict[str, Any]:
+        """That of its problem, as `pinned` found it."""
+        return fingerprint.fingerprint(self.problem)
+
+    def pinned(self) -> Self:
+        """Itself, having noted a problem that may yet change, before its user can change it."""
+        if self.problem.may_change:
+            self.fingerprint = fingerprint.fingerprint(self.problem)
+        return self
+
+    def require_unchanged(self) -> None:
+        """Refuse to answer if its problem's functions are no longer those that were solved."""
+        if not self.problem.may_change:
+            return
+        if different := fingerprint.differences(self.problem, self.fingerprint):
+            raise InputError(
+                f"the problem's {different[0]} has changed since it was solved, through something "
+                "that could not be copied, such as a module's or a class's variable. Restore that, "
+                "or solve again. To keep both, pass such values as arguments to a function that "
+                "builds the problem"
+            )
 
     @cached_property
     def equation(self) -> Equation:
@@ -276,4 +299,5 @@ class Solution(ValueModel):
 def require_solution(solution: Any) -> Solution:
     if not isinstance(solution, Solution):
         raise InputError(f"solution: expected a Solution; got {type(solution).__name__}")
+    solution.require_unchanged()
     return solution

@@ -1,11 +1,23 @@
 """All that only the files of earlier formats need. A record is brought up to date as it is read."""
 
 import re
+from functools import partial
+from itertools import takewhile
 from typing import Any
 
 import torch
+from torch import Tensor
+
+from mdtorch.equation.jumps import Jumps, landed
+from mdtorch.problem import Problem, Task, fingerprint
+from mdtorch.problem.fingerprint import Answers, Probes
+from mdtorch.problem.jumps import CheckedJump
+from mdtorch.support import seeded
+from mdtorch.support.laws.numbers import USUAL_REACH, ContinuousRule, trapezoid_rule
 
 Record = dict[str, Any]
+FURTHER_TERMS = "recursive", "bounds", "jumps", "values", "stopping", "impulses", "pushes"
+MOST_NOISES, MOST_OUTCOMES = 256, 64  # that a fingerprint of format 3 holds
 RENAMED_WEIGHTS = {
     r"network\.glides$": "network.velocities",
     r"network\.heights$": "network.amplitudes",
@@ -30,9 +42,9 @@ def upgrade(record: Record, version: int) -> Record:
     if version > 2:
         return record
     record = {"verdict": None, "window": None} | record
-    state, fingerprint = record["state"], record["fingerprint"]
+    state, saved = record["state"], record["fingerprint"]
     plain = {"boundary": torch.zeros(1), "average": torch.zeros(())}
-    fingerprint["answers"] = plain | fingerprint["answers"]
+    saved["answers"] = plain | saved["answers"]
     if record["kind"] == "fdm":
         state["mesh"].setdefault("margin", 1.0)
         state.setdefault("average", 0.0)
@@ -66,3 +78,87 @@ def _upgrade_td(record: Record, blueprint: Record) -> None:
         if "training" in record:
             owners = "model", "critic.model", "critic.exits.model"
             record["training"]["module"] |= {f"{owner}.levels": levels for owner in owners}
+
+
+def differences_until_format_3(task: Task, saved: Record) -> list[str]:
+    """The names of the parts in which a task differs from a fingerprint that has eight points."""
+    (t, x, a), then = saved["points"], dict(saved["answers"])
+    if (x.shape[1], a.shape[1]) != (task.domain.dim, task.actions.dim):
+        return ["dimension"]
+    v, sizes = 0 * t, {}
+    if isinstance(task, Problem):
+        v += 2 * task.aggregator.typical if task.recursive else 0
+        sizes |= {jump.name: seeded(0)(jump.draw)(len(x)) for jump in task.jumps}
+        sizes |= {one.name: seeded(0)(one.sizes.sample)(len(x)) for one in task.impulses}
+    probes = Probes(t, x, a, v, sizes)
+    now = fingerprint.answers(task, probes)
+
+    if "recursive" in then:
+        del then["running_cost"]
+    if (sigma := then.pop("diffusion", None)) is not None and sigma.shape[2] < MOST_NOISES:
+        then["diffusion"] = fingerprint.noise_summary(sigma)
+    if isinstance(task, Problem):
+        now |= _impulses_in_format_3(task, probes)
+        if task.jumps and "jumps" in then:
+            now["jumps"], then["jumps"] = _jumps_in_format_3(task.as_given(), probes, then)
+        elif task.jumps:
+            return ["jumps"]
+    then = {name: answer for name, answer in then.items() if name not in ("targets", "lumps")}
+    compared = {name: now[name] for name in now if name in then or name in FURTHER_TERMS}
+    return fingerprint.changed(compared, then)
+
+
+def _impulses_in_format_3(problem: Problem, probes: Probes) -> Answers:
+    if not problem.impulses:
+        return {}
+    ends = [(one, (probes.t, probes.x, probes.sizes[one.name])) for one in problem.impulses]
+    return {
+        "impulses": torch.cat([one.cost(*at) for one, at in ends]),
+        "impulse targets": torch.cat([one.to(*at) for one, at in ends]),
+    }
+
+
+def _jumps_in_format_3(problem: Problem, probes: Probes, then: Answers) -> tuple[Tensor, Tensor]:
+    """The moments of the first jumps' outcomes, now and then.
+
+    They end before the first jump whose nodes came from random draws, which no machine can repeat.
+    """
+    parts = list(takewhile(bool, (_outcomes(problem, jump, probes) for jump in problem.jumps)))
+    saved = [then[name] for name in ("jumps", "targets", "lumps")]
+    now = [part[:0] for part in saved]
+    if parts:
+        now = [part[:MOST_OUTCOMES] for part in Jumps.join(list(filter(None, parts)))[:3]]
+    if len(parts) < len(problem.jumps):
+        saved = [part[: len(now[0])] for part in saved]
+
+    def moments(rates: Tensor, targets: Tensor, lumps: Tensor) -> Tensor:
+        effects = torch.cat([(targets - probes.x), lumps[..., None]], 2)
+        columns = [1 + 0 * effects[..., :1], effects.clamp(min=0), effects.clamp(max=0)]
+        return (rates[..., None] * torch.cat(columns, 2)).sum(0).flatten()
+
+    found, wanted = moments(*now), moments(*saved)
+    # The two tables of quantiles differ a little, and so do tails that count for nothing.
+    alike = (found - wanted).abs() <= 2e-3 * wanted.abs() + 1e-5 * wanted.abs().max()
+    return wanted.where(alike, found), wanted
+
+
+def _outcomes(problem: Problem, jump: CheckedJump, probes: Probes) -> Jumps | None:
+    """Those of one jump under format 3's rule, if it has no size or one with an inverse."""
+    at, n = probes[:3], len(probes.t)
+    z, weights = probes.x.new_zeros(1, 1), probes.x.new_ones(1, 1)
+    if size := jump.size:
+        try:
+            size.law.icdf(torch.tensor(0.5, dtype=torch.float64))
+        except NotImplementedError:
+            return None
+        if size.shape or len(size.parts) != 1 or not size.parts[0].is_continuous:
+            return None
+        table, absorbs = ContinuousRule(size.parts[0], torch.zeros_like), problem.domain.absorbs
+        edge = table.score_of_zero(partial(jump.depth, *at)) if absorbs else None
+        spacing = 2 * USUAL_REACH / (32 if absorbs else 12)
+        scores, weights = trapezoid_rule((-USUAL_REACH, USUAL_REACH), spacing, 0.5 + z[0], edge)
+        z = table.quantile(scores)
+    k = z.shape[1]
+    each = *(torch.cat([part] * k) for part in at), z.T.expand(-1, n).flatten()
+    found = landed(problem, *each[:2], jump.to(*each), jump.cost(*each), k)
+    return found.scaled(weights.T * jump.rate(*at).clamp(min=0))

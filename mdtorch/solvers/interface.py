@@ -68,6 +68,7 @@ class Context:
         """The `initial` solution, as a guess for a problem that may differ from its own."""
         if (solution := self.initial) is None:
             return None
+        solution.require_unchanged()
         tasks = solution.problem, equation.problem
         given, wanted = ((task.domain.dim, len(task.action_names)) for task in tasks)
         if given != wanted:
@@ -137,7 +138,7 @@ class Solver(ABC, Generic[Settings]):
                 return
             capped = ", ".join(search for search, met in self._searches.items() if met)
             solution.diagnostics |= self.choices | {"capped": capped or "no search"}
-            yield solution
+            yield solution.pinned()
 
     def solve(self, context: Context) -> Solution:
         return next(self.attempts(context))

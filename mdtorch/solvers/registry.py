@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from mdtorch.errors import InputError
-from mdtorch.problem import Task
+from mdtorch.problem import Problem, Task
+from mdtorch.problem.ambiguity import require_unambiguous
+from mdtorch.solution.snapshot import snapshot
 from mdtorch.solvers.fdm.solver import FiniteDifferences
 from mdtorch.solvers.galerkin.solver import Galerkin
 from mdtorch.solvers.interface import Context, Solver
@@ -26,4 +28,7 @@ def prepare(task: Task, name: str, given: Mapping[str, Any], context: Context) -
     solver = find(name)
     if not isinstance(task, Task):
         raise InputError(f"problem: expected a Problem; got {type(task).__name__}")
-    return solver(task, settings_from(solver.settings_type, given, name), context)
+    settings = settings_from(solver.settings_type, given, name)
+    if isinstance(task, Problem):
+        require_unambiguous(task)
+    return solver(snapshot(task), settings, context)

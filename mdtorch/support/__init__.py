@@ -15,5 +15,4 @@ from mdtorch.support.checked_function import CheckedFunction
 from mdtorch.support.loops import CHUNK, in_chunks, on_rows, slices
 from mdtorch.support.memory import keep_heap, require_memory
 from mdtorch.support.randomness import directions, log_uniform, seeded, uniform
-from mdtorch.support.renamed import adopt_renamed
 from mdtorch.support.settings import assign, require_counts, settings_from

@@ -15,6 +15,7 @@ from mdtorch.actions.search import pattern_search
 from mdtorch.equation import ClosedForm
 from mdtorch.evaluation.defect import Defect
 from mdtorch.evaluation.timing import timing_regret
+from mdtorch.problem.fingerprint import fingerprint
 from mdtorch.solution import storage
 
 SMALL = ["american", "perpetual", "cash", "plant", "injections", "tracker", "firm", "refinancing"]
@@ -189,7 +190,7 @@ def test_an_impulse_just_before_the_horizon_lowers_the_terminal_cost():
 
 
 def test_another_price_is_another_problem():
-    first, second = (storage.fingerprint(CASES["injections"](price=p).problem) for p in (1.5, 2))
+    first, second = (fingerprint(CASES["injections"](price=p).problem) for p in (1.5, 2))
     storage.require_same(CASES["injections"]().problem, first)
     with pytest.raises(md.InputError, match="differs .* pushes"):
         storage.require_same(CASES["injections"]().problem, second)

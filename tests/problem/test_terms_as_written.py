@@ -11,7 +11,7 @@ from torch import distributions
 import mdtorch as md
 from benchmarks.field import jumps, terms
 from mdtorch.gym import ProblemVectorEnv
-from mdtorch.support.quadrature import Quadrature
+from mdtorch.support.laws import Quadrature
 
 LINE = md.domains.Box(-1, 1)
 FAMILY = {"domain": md.domains.Product(LINE, md.domains.Parameter(1, 2)), "drift": None}

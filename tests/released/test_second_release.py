@@ -122,7 +122,7 @@ def test_the_keys_of_a_saved_solution():
 class Pen(md.domains.Domain):
     """A user's domain that reflects, with the methods that this takes."""
 
-    has_walls, kinds = False, frozenset(["reflect"])
+    absorbs, kinds = False, frozenset(["reflect"])
 
     def __init__(self):
         super().__init__(torch.zeros(1).double(), torch.ones(1).double())
@@ -142,7 +142,7 @@ class Pen(md.domains.Domain):
     def fold(self, x):
         return 2 * x.clamp(-1, 1) - x
 
-    def mirrors(self, x):
+    def reflecting_points(self, x):
         return self.nearest_boundary(x), -self.nearest_boundary(x)
 
 

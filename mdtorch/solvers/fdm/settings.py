@@ -136,7 +136,7 @@ def _default_size(equation: Equation, scales: Scales | None) -> tuple[int, int]:
     if equation.problem.jumps and not equation.problem.stationary:  # each step builds their matrix
         effort = max(effort, equation.step_effort) * (regimes if dim else 1) * 8
     if equation.problem.intervenes:  # each round searches the sizes, and builds the rows that act
-        effort *= 24 + 170 * len(equation.problem.impulses) * (not equation.problem.stationary)
+        effort *= 6 if equation.problem.stationary else 24 + 170 * len(equation.problem.impulses)
     shrink = effort ** (-1 / (dim + 1))
     cells, steps = {0: (16, 768), 1: (4096, 1024), 2: (256, 160), 3: (48, 64)}[dim]
     cells_wanted = min(max(8 / scales.boundary_layer, 0.6 * cells), shrink * cells)

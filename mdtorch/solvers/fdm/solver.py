@@ -134,7 +134,7 @@ def _extrapolated(meshes: list[Any], tables: list[Any], averages: list[Any]) -> 
 def _may_be_first_order(mesh: Mesh) -> bool:
     """At a curved reflecting boundary, along an axis that mostly has no noise, or by pushes."""
     curved = isinstance(mesh.problem.domain, Curved) and mesh.problem.domain.reflects
-    return curved or mesh.equation.traits.degenerate_axis or mesh.problem.moves_at_will
+    return curved or mesh.equation.traits.degenerate_axis or bool(mesh.problem.pushes)
 
 
 def _richardson(pair: list[GridSolution], tables: list[Tensor], order: int) -> GridSolution:

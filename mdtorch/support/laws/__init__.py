@@ -1,0 +1,3 @@
+"""Means over a `torch.distributions` object, and draws from it."""
+
+from mdtorch.support.laws.quadrature import Quadrature
