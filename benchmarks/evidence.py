@@ -33,7 +33,7 @@ def estimate():
 
     for name, arguments in JUMPING:
         problem = getattr(md.problems, name)(**arguments)
-        exact = unchecked(problem, "fdm", points=321, steps=200).value_at
+        exact = unchecked(problem, "fdm", points=321, steps=200)._value_at
         for step, _, solution in checkpoints(problem, wanted=_early_to_final):
             yield _ratios(name, step, solution, None, _true_regret(solution, exact))
         solution = unchecked(problem, "fdm")
@@ -63,7 +63,7 @@ def true_errors(solution, exact, n=2048):
     with seeded(1):
         t, x, weights = favour_large(exact, *sample_points(solution.problem, 16 * n), n)
         regrets = true_regret(solution, exact, t.repeat(2), x.repeat(2, 1)).view(2, n)
-        value = solution.value_at(t, x)
+        value = solution._value_at(t, x)
         square = squared_mean((exact(t, x) + regrets - value) * weights.sqrt())[0]
         distance = (square / (weights * value.square()).mean()).sqrt()
     return float(distance), _true_regret(solution, exact, n)

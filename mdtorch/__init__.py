@@ -4,7 +4,7 @@ from mdtorch.collector import rare_collections
 
 with rare_collections():
     from mdtorch import actions, domains, evaluation, problems
-    from mdtorch.api import load, plot, solve
+    from mdtorch.api import distribution, load, plot, solve
     from mdtorch.equation.mirror_step import mirror_descent
     from mdtorch.errors import (
         AccuracyWarning,
@@ -13,14 +13,13 @@ with rare_collections():
         MdtorchError,
         StorageError,
     )
-    from mdtorch.outputs.distribution import distribution
     from mdtorch.outputs.exporting import export
     from mdtorch.outputs.paths import paths
     from mdtorch.problem import Impulse, Jump, Problem, Push, Switching
     from mdtorch.solution import Solution
     from mdtorch.support.tables import interpolate
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = ["actions", "domains", "evaluation", "problems"]
 __all__ += ["Problem", "Solution", "export", "load", "mirror_descent", "plot", "solve"]
 __all__ += ["Impulse", "Jump", "Push", "Switching", "distribution", "interpolate", "paths"]

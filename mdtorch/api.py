@@ -1,26 +1,27 @@
-"""`solve` and `load`, the two ways to get a solution, and `plot`."""
+"""`solve` and `load`, the two ways to get a solution; `distribution`, and `plot`."""
 
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mdtorch.errors import AccuracyWarning, InputError, StorageError
 from mdtorch.evaluation import verdict
-from mdtorch.outputs.distribution import Distribution
+from mdtorch.outputs.distribution import Distribution, law_at
 from mdtorch.outputs.paths import Paths
 from mdtorch.problem import Task
 from mdtorch.problems import factories
-from mdtorch.solution import Solution, Verdict, storage
+from mdtorch.solution import Solution, Verdict, require_solution, storage
 from mdtorch.solution.snapshot import snapshot
 from mdtorch.solvers import registry
 from mdtorch.solvers.interface import Context, Solver
 from mdtorch.solvers.progress import LoggedProgress
 from mdtorch.support import checks, with_autograd
-from mdtorch.support.terminal import watched_stream
+from mdtorch.support.randomness import keeping_pythons_stream
+from mdtorch.support.terminal import status, watched_stream
 
 if TYPE_CHECKING:
     from mdtorch.outputs.figures import Figures
@@ -32,6 +33,7 @@ SAFETY = 0.5  # of the accuracy, for stopping early: the verdict is an estimate
 
 
 @with_autograd
+@keeping_pythons_stream()
 def solve(
     problem: Task,
     solver: str = "galerkin",
@@ -73,14 +75,12 @@ def solve(
     try:
         bar.begin()
         plan = registry.prepare(problem, solver, settings, context)
-        bar.describe(
-            {"solver": solver, "seed": seed, "accuracy": accuracy, **asdict(plan.settings)}
-        )
+        bar.describe({"solver": solver, "seed": context.seed, "accuracy": accuracy, **plan.chosen})
         solution = solve_until_ok(plan, context) if check else plan.solve(context)
     finally:
         bar.finish(solution)
     if solution.verdict and not solution.verdict.ok:
-        warnings.warn(solution.verdict.reason, AccuracyWarning, stacklevel=3)
+        warnings.warn(solution.verdict.reason, AccuracyWarning, stacklevel=4)
     return solution
 
 
@@ -111,6 +111,20 @@ def _has_improved(before: Verdict, after: Verdict) -> bool:
     if after.regret < HELPED * before.regret:
         return HELPED * after.value <= before.value
     return after.value < HELPED * before.value
+
+
+@with_autograd
+def distribution(solution: Solution, t: float | None = None) -> Distribution:
+    """The law at time `t` of the paths from the start. Those that have exited stay where they did.
+
+    The default is the horizon, and so without one the long run. A grid that holds the law solves
+    the forward equation, and otherwise paths are simulated. If they leave the region in which
+    their policy was solved, the same solver first solves it over a wider one.
+    """
+    horizon = require_solution(solution).problem.horizon
+    t = horizon if t is None else checks.number("t", t, at_least=0, at_most=horizon)
+    with status("finding the distribution", watched_stream()):
+        return law_at(solution, t, lambda wider: solve(wider, solution.kind, progress=False))
 
 
 @with_autograd

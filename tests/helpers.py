@@ -75,11 +75,11 @@ class Written(md.Solution):
         super().__init__(problem)
         self.formula, self.policy = value, policy
 
-    def value_at(self, t, x):
+    def _value_at(self, t, x):
         return self.formula(t, x)
 
     def choice_at(self, t, x):
-        return self.problem.actions.lift(self.policy(self.gradient_at(t, x)))
+        return self.problem.actions.lift(self.policy(self._gradient_at(t, x)))
 
     def state(self):
         raise NotImplementedError

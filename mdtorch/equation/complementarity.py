@@ -24,7 +24,7 @@ SLACK = 1e-3  # a residual below this share of the equation's terms is no reason
 
 def with_gradient(policy: Policy, v: ValueModel) -> PolicyAndGradient:
     """For a policy that does not find ∇V on its way."""
-    return lambda t, x: (policy(t, x), v.gradient_at(t, x))
+    return lambda t, x: (policy(t, x), v._gradient_at(t, x))
 
 
 def acting_on(equation: Equation, v: ValueModel, policy: PolicyAndGradient) -> Equation:
@@ -65,13 +65,13 @@ def _advantages(
         Where a delay costs nothing one waits, whatever V's errors say.
         """
         stop = ClosedForm(problem.stop_cost)
-        after = ClosedForm(lambda t, x: v.value_at(t, x).to(x).minimum(stop.value_at(t, x)))
+        after = ClosedForm(lambda t, x: v._value_at(t, x).to(x).minimum(stop._value_at(t, x)))
         delay = equation.residual_of(stop, t, x, Choice(*choice), "fixed", after)[1]
         advantage = torch.where(ending, advantage + 1e-30, advantage - RISEN * delay)
         return [torch.where(delay > 0, advantage, NEVER)]
 
     def impulses(t: Tensor, x: Tensor, waiting: Tensor) -> list[Tensor]:
-        gaps = gaps_of(interventions.impulses(t, x, v.value_at), v.value_at, t, x)
+        gaps = gaps_of(interventions.impulses(t, x, v._value_at), v._value_at, t, x)
         return [waiting[:, None] - rate * gaps.T]
 
     columns = []

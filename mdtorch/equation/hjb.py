@@ -50,7 +50,7 @@ class Equation:
     def about(self, v: ValueModel) -> "Equation":
         if not self.problem.recursive:
             return self
-        return replace(self, value=lambda t, x: self.problem.unit * v.value_at(t, x))
+        return replace(self, value=lambda t, x: self.problem.unit * v._value_at(t, x))
 
     @cached_property
     def sampled(self) -> "Equation":
@@ -134,7 +134,7 @@ class Equation:
     ) -> Tensor:
         """What the jumps add to the residual, given V `here`."""
         jumps = self.jumps(t, x, choice, rule=rule)
-        return jumps.applied_to(v.value_at, t, x, here) if jumps else torch.zeros_like(here)
+        return jumps.applied_to(v._value_at, t, x, here) if jumps else torch.zeros_like(here)
 
     def drift(self, t: Tensor, x: Tensor, choice: Choice) -> Tensor:
         if isinstance(self.problem.actions, Finite):
@@ -173,7 +173,7 @@ class Equation:
         return self.problem.terminal_cost(x) if terminal else self.problem.exit_cost(t, x)
 
     def dirichlet_residual(self, v: ValueModel, t: Tensor, x: Tensor, terminal: bool) -> Tensor:
-        return self.boundary_value(t, x, terminal) - v.value_at(t, x)
+        return self.boundary_value(t, x, terminal) - v._value_at(t, x)
 
     def neumann_residual(self, gradient: Tensor, push: Tensor) -> Tensor:
         """What V gains from a reflecting boundary's push, which is free."""
@@ -189,7 +189,7 @@ class Equation:
         if gradient is not None and not needs_more:
             return Derivatives(gradient)
         found = v.derivatives_at(t, x, hessian=self.problem.controls_noise)
-        found = self.with_jumps(found, t, x, v.value_at)
+        found = self.with_jumps(found, t, x, v._value_at)
         return found if gradient is None else found._replace(gradient=gradient)
 
     def with_jumps(self, v: Derivatives, t: Tensor, x: Tensor, value: ValueFunction) -> Derivatives:

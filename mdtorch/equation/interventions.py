@@ -36,13 +36,13 @@ class Interventions:
 
     def gaps(self, t: Tensor, x: Tensor, v: ValueModel) -> Tensor:
         """(n, options), and infinite for one that is not open. A push's is over its `lengths`."""
-        return self.gaps_given(self.instant(t, x, v.value_at), t, x, v)
+        return self.gaps_given(self.instant(t, x, v._value_at), t, x, v)
 
     def gaps_given(self, instant: Jumps | None, t: Tensor, x: Tensor, v: ValueModel) -> Tensor:
         """The same, with the `instant` ones at sizes that are already chosen."""
-        columns = [gaps_of(instant, v.value_at, t, x).T] if instant else []
+        columns = [gaps_of(instant, v._value_at, t, x).T] if instant else []
         if self.problem.pushes:
-            columns.append(self.push_gaps(t, x, v.gradient_at(t, x)))
+            columns.append(self.push_gaps(t, x, v._gradient_at(t, x)))
         return torch.cat(columns, 1)
 
     def instant(self, t: Tensor, x: Tensor, value: ValueFunction) -> Jumps | None:

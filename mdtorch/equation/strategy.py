@@ -98,7 +98,7 @@ class Strategy:
         at_once, never = (most > 0) & (best < instants) & ready, torch.zeros_like(most > 0)
 
         def take(t: Tensor, x: Tensor, cost: Tensor, best: Tensor) -> list[Tensor]:
-            options = self.interventions.instant(t, x, self.value.value_at)
+            options = self.interventions.instant(t, x, self.value._value_at)
             assert options is not None
             chosen = options.pick(best.clamp(max=instants - 1))
             rate, target, lump, exits = (part[0] for part in chosen)

@@ -61,23 +61,27 @@ class Expansion(NamedTuple):
 
 
 class ValueModel(ABC):
-    """Derivatives come from autograd, unless a subclass has a faster way."""
+    """V as a normalised cost. Derivatives come from autograd, unless a subclass has a faster way.
+
+    Every solution is one. Its user wants V in their own sign and unit, so `_value_at` and
+    `_gradient_at` are private to the package.
+    """
 
     @abstractmethod
-    def value_at(self, t: Tensor, x: Tensor) -> Tensor: ...
+    def _value_at(self, t: Tensor, x: Tensor) -> Tensor: ...
 
     def derivatives_at(self, t: Tensor, x: Tensor, hessian: bool = False) -> Derivatives:
         if hessian:
-            value, gradient, second = calculus.with_hessian(lambda x: self.value_at(t, x), x)
+            value, gradient, second = calculus.with_hessian(lambda x: self._value_at(t, x), x)
             return Derivatives(gradient, second, value)
-        value, gradient = calculus.value_and_gradient(lambda x: self.value_at(t, x), x)
+        value, gradient = calculus.value_and_gradient(lambda x: self._value_at(t, x), x)
         return Derivatives(gradient, value=value)
 
-    def gradient_at(self, t: Tensor, x: Tensor) -> Tensor:
+    def _gradient_at(self, t: Tensor, x: Tensor) -> Tensor:
         return self.derivatives_at(t, x).gradient
 
     def expansion_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Expansion:
-        found = calculus.value_and_generator(self.value_at, t, x, drift, sigma)
+        found = calculus.value_and_generator(self._value_at, t, x, drift, sigma)
         return Expansion(*found, self.ergodic_cost())
 
     def ergodic_cost(self) -> float:
@@ -89,5 +93,5 @@ class ClosedForm(ValueModel):
     def __init__(self, function: calculus.ValueFunction) -> None:
         self.function = function
 
-    def value_at(self, t: Tensor, x: Tensor) -> Tensor:
+    def _value_at(self, t: Tensor, x: Tensor) -> Tensor:
         return self.function(t, x)

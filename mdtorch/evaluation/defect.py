@@ -5,6 +5,7 @@ It is V's miss in each step, summed along u's paths.
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -22,7 +23,6 @@ from mdtorch.support import uniform
 STEPS = 40
 PAIR_STEPS = 24  # more pairs are worth more than finer ones
 PROBE = 0.25  # how far the short step reaches, as a share of the noise in a path's step
-UNKNOWN = 0.02  # of V, for leaving the truncated domain: if most paths do, 1% is out of reach
 RESOLUTION = 2e-4  # the short step's own error, where the policy jumps
 
 
@@ -66,7 +66,10 @@ class ErgodicTally:
 
 class Defect:
     def __init__(self, solution: Solution) -> None:
-        self.solution, self.equation, self.problem = solution, solution.equation, model_of(solution)
+        self.solution = solution
+        # With the solver's own rule for a jump's sizes, that rule's error would not show.
+        self.problem = model_of(solution).with_finer_jumps()
+        self.equation = replace(solution.equation, problem=self.problem)
         self.trial = trial(
             self.equation, solution.choice_at, paths=256 if self.problem.domain.dim <= 16 else 64
         )
@@ -144,11 +147,7 @@ class Defect:
                 where = problem.domain.nearest_boundary(where)
             excess = self.equation.dirichlet_residual(self.solution, when, where, step.closing)
             extra[ending] = step.stopping[ending] * excess.to(extra)
-        extra += misses.of_reflection(self.equation, self.solution, step)
-        if (lost := ~self.solution.covers(step.contact) & ~step.halts).any():
-            size = self.height(step.t[lost], step.x[lost]).abs().to(extra)
-            extra[lost] += UNKNOWN * (step.weight - step.stopping)[lost] * size
-        return extra
+        return extra + misses.of_reflection(self.equation, self.solution, step)
 
     def _is_known(self, x: Tensor) -> Tensor:
         """Where paths act, they stay well within a truncated domain that a long step may leave."""
@@ -182,7 +181,7 @@ class Defect:
             # ∇²V may jump where one begins to act. A step short enough for that needs float64.
             probe /= 4
             t, x, drift, dt, sigma = (part.double() for part in (t, x, drift, dt, sigma))
-        here = self.solution.value_at(t, x)
+        here = self.solution._value_at(t, x)
         short = (dt * reach**2 / sigma.shape[2] for reach in (probe, probe / 2))
         coarse, fine = ((self._mean_after(t, x, drift, sigma, h) - here) / h for h in short)
         rate = (4 * fine - coarse) / 3 + step.under.cost[rows] - step.under.discount[rows] * here
@@ -199,5 +198,5 @@ class Defect:
         inside = problem.domain.contains(after) & self._is_known(after)
         after = torch.where(inside[:, None], after, x.repeat(2 * noises, 1))
         later = (t if problem.stationary else t + h).repeat(2 * noises)
-        values = torch.where(inside, self.solution.value_at(later, after).to(x), torch.nan)
+        values = torch.where(inside, self.solution._value_at(later, after).to(x), torch.nan)
         return values.view(2 * noises, -1).mean(0)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mdtorch.equation import Equation
 from mdtorch.evaluation.defect import Defect, Size
+from mdtorch.evaluation.exposure import BOUNDARY_ERROR, exposure
 from mdtorch.evaluation.held import BlindEpisodes, Episodes
 from mdtorch.evaluation.improvement import Improvement
 from mdtorch.evaluation.points import Estimate, Weighted, favour_large, model_of, sample_points
@@ -31,6 +32,7 @@ class Findings(NamedTuple):
     defect: Size  # the larger of that at the start and that on the way
     regret: Regret
     action: Estimate = Estimate()
+    exposure: float = 0.0  # the share of V that comes from the artificial boundary
 
     @classmethod
     def of_totals(cls, defect: float, regret: float) -> "Findings":
@@ -62,7 +64,13 @@ def examine(solution: Solution, accuracy: float, defect: Defect | None = None) -
         return Findings.of_totals(episodes.defect(*episodes.visited(n)), episodes.regret(n))
 
     defect = defect or Defect(solution)
-    n, limits = _affordable(solution.equation, defect.refinement), Limits.of(accuracy)
+    found = _along_paths(defect, Limits.of(accuracy))
+    return found._replace(exposure=exposure(solution, defect.refinement))
+
+
+def _along_paths(defect: Defect, limits: Limits) -> Findings:
+    """The errors that paths show within the truncated domain."""
+    n = _affordable(defect.equation, defect.refinement)
     size, (t, x) = _size(defect, n, limits)
     if math.isnan(size.total.best):
         return Findings.of_totals(math.nan, math.nan)
@@ -159,7 +167,8 @@ def estimate_value_error(solution: Solution, points: int | None = None, seed: in
         defect = Defect(solution)
         n = points or _affordable(solution.equation, defect.refinement)
         region = favour_large(defect.height, *sample_points(problem, 16 * n), n)
-        return defect.sizes(region)[0].total.best
+        from_boundary = BOUNDARY_ERROR * exposure(solution, defect.refinement)
+        return defect.sizes(region)[0].total.best + from_boundary
 
 
 def _episodes(solution: Solution) -> Episodes:

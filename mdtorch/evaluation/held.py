@@ -49,13 +49,13 @@ class Episodes:
         samples = torch.zeros(REPEATS * len(x))
         for move in self.play(t.repeat(REPEATS), x.repeat(REPEATS, 1)):
             samples[move.rows] += move.decay * move.miss
-        size = float(self.solution.value_at(t, x).square().mean())
+        size = float(self.solution._value_at(t, x).square().mean())
         return (squared_mean(samples.view(REPEATS, -1)).best / max(size, 1e-30)) ** 0.5
 
     def regret(self, n: int) -> float:
         """What looking one step ahead with V would save, relative to the cost."""
         t, x, saved = torch.zeros(n), self.simulator.reset(n), 0.0
-        costs = self.solution.value_at(t, x).clone()
+        costs = self.solution._value_at(t, x).clone()
         for move in self.play(t, x):
             costs[move.rows] += move.decay * move.miss
             some = torch.randint(len(move.x), (32,))
@@ -88,7 +88,7 @@ class Episodes:
         return [self.simulator.advance(t, x, action, sign * noise) for sign in (1, -1)]
 
     def _value(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.solution.value_at(*self.solution.clip(t, x))
+        return self.solution._value_at(*self.solution.clip(t, x))
 
     def _ahead(self, t: Tensor, outcome: Outcome) -> Tensor:
         simulator = self.simulator

@@ -20,6 +20,7 @@ from mdtorch.preparation.regularity import special_actions
 from mdtorch.support import directions, dot
 
 NUDGE = 0.05  # a relative change in ∇V that is small, yet often moves a policy that jumps
+FAINT = 0.02  # of the most that an axis is steered: one that is steered less counts for less
 REACH, RIDGE_REACH = 0.003, 0.06
 OTHER_ACTIONS, SPECIAL_ACTIONS = 256, 8
 
@@ -58,22 +59,29 @@ class Improvement:
 
     def greedy(self, t: Tensor, x: Tensor) -> Choice:
         """The policy that is greedy for V itself."""
-        return self._best(t, x, self.solution.gradient_at(t, x))
+        return self._best(t, x, self.solution._gradient_at(t, x))
 
     def action_error(self, t: Tensor, x: Tensor, repeats: int = 4) -> Estimate:
-        """The mean distance from the policy's drift to the improved one, over what that steers."""
+        """The mean distance from the policy's drift to the improved one, over what that steers.
+
+        Each axis counts by how much it is steered, so that a small part's error is not drowned.
+        """
         if not self.steers:
             return Estimate()
         problem, (own, gradient) = self.problem, self.solution.choice_and_gradient_at(t, x)
         best = self.drift(t, x, self.search_widely(t, x, gradient)[0])
+        steered = best - self._idle_drift(t, x)
+        usual = steered.abs().mean(0)
+        scale = (usual.max() + 1e-300) / (usual.maximum(FAINT * usual.max()) + 1e-300)
+
         gradient = gradient * self.units(x)
-        miss, nudge = (self.drift(t, x, own) - best).norm(dim=1), self.nudge(gradient)
+        miss, nudge = ((self.drift(t, x, own) - best) * scale).norm(dim=1), self.nudge(gradient)
         for part, square in self.correction(t, x, gradient, repeats).parts():
             length = square.abs().sqrt()
             turn = self.turn(t, x, gradient, part, length.maximum(nudge))
-            miss += square.sign() * length * turn.norm(dim=1)
+            miss += square.sign() * length * (turn * scale).norm(dim=1)
 
-        steering = (best - self._idle_drift(t, x)).norm(dim=1)
+        steering = (steered * scale).norm(dim=1)
         # Where V is flat any action will do, and a drift that never moves the state is no error.
         steepness = gradient.norm(dim=1)
         miss *= (10 * steepness / (steepness.median() + 1e-30)).clamp(max=1)

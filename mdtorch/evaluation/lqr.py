@@ -24,7 +24,7 @@ class LQRPolicy(Solution):
         super().__init__(problem)
         self.times, self.p, self.c, self.gain = times, p, c, gain
 
-    def value_at(self, t: Tensor, x: Tensor) -> Tensor:
+    def _value_at(self, t: Tensor, x: Tensor) -> Tensor:
         return dot(x, (self._at(self.p, t) @ x[..., None])[..., 0]) + self._at(self.c, t)
 
     def choice_at(self, t: Tensor, x: Tensor) -> Choice:

@@ -11,7 +11,7 @@ from mdtorch.actions import Choice
 from mdtorch.evaluation.points import model_of, standard_error
 from mdtorch.simulation import time_grid, walk, with_pulses
 from mdtorch.solution import Solution, require_solution
-from mdtorch.support import checks, dot, seeded, with_autograd
+from mdtorch.support import checks, dot, require_memory, seeded, with_autograd
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,8 @@ def simulate(
     """
     equation, problem = require_solution(solution).equation, model_of(solution)
     paths, steps = checks.integer("paths", paths, at_least=2), checks.integer("steps", steps)
+    needed = 64 * (steps + paths * (problem.domain.dim + problem.actions.size))
+    require_memory(needed, f"{paths:,} paths of {steps:,} steps", "Lower paths or steps")
     start = torch.tensor([checks.number("t", t, at_least=0, at_most=problem.horizon)])
     gradients: list[Tensor] = []  # the control variate's ∇V at the step in hand
 
@@ -84,7 +86,7 @@ def simulate(
             gradients.append(gradient)
             return choice
         if isinstance(control_variate, Solution):
-            gradients.append(control_variate.gradient_at(t, x))
+            gradients.append(control_variate._gradient_at(t, x))
         return solution.choice_at(t, x)
 
     @seeded(checks.integer("seed", seed, at_least=0))
@@ -92,7 +94,7 @@ def simulate(
         states = problem.starts_from(x, paths)
         total = torch.zeros(paths, dtype=torch.float64)
         grid = with_pulses(equation, time_grid(equation, start, steps, graded))
-        for step in walk(equation, policy, states.float(), grid, stride=stride):
+        for step in walk(equation, policy, states.float(), grid, stride=stride, every_jump=True):
             cost = step.cost
             if gradients:
                 cost = cost - step.weight * dot(gradients.pop(), step.shock)

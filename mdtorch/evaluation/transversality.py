@@ -29,7 +29,7 @@ def seems_infinite(solution: Solution, paths: Trial, error: float, ok: bool) -> 
     if len(steps) < 8 or spans.sum() * solution.equation.traits.discount < LEAST_DURATION:
         return False
     t, x, costs = map(torch.cat, zip(*((one.t, one.x, one.cost) for one in steps), strict=True))
-    opposed = -(solution.value_at(t, x).sign() * costs).sum() > OPPOSED * costs.abs().sum()
+    opposed = -(solution._value_at(t, x).sign() * costs).sum() > OPPOSED * costs.abs().sum()
     rates = torch.stack([step.cost.abs().sum() for step in steps]) / spans
     growth = rates[len(steps) // 2 :: len(steps) // 8].log().diff()
     return bool((opposed and error < MODERATE) or (not ok and 0 < growth.min() >= growth[0] / 2))

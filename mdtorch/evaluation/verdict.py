@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mdtorch.evaluation.defect import Defect
 from mdtorch.evaluation.estimate import SLACK, Findings, Limits, examine
+from mdtorch.evaluation.exposure import BOUNDARY_ERROR
 from mdtorch.evaluation.points import Estimate
 from mdtorch.evaluation.transversality import seems_infinite
 from mdtorch.preparation.comparison import best_rival
@@ -20,6 +21,8 @@ from mdtorch.support import checks, with_autograd
 
 ACCURACY = 1e-2
 RUNAWAY = 100.0
+MOST_EXPOSURE = 0.2  # beyond which V rests on an extrapolation, whose error nothing bounds
+WIDEN = "Widen the start towards where the paths go, or give an `initial` solution that is nearer."
 INFINITE = (
     "The problem seems to have no finite value: the discounted V does not die out along the "
     "policy's paths. Raise the discount above the rate at which the stakes grow, or set a horizon."
@@ -41,6 +44,7 @@ def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
     # V − V* is the regret less the defect. A regret's noise counts only where it might decide.
     decides = own.most < accuracy < regret.most
     value = Estimate(*map(max, own, regret if decides else [regret.least] * 2))
+    value = Estimate(*(part + BOUNDARY_ERROR * found.exposure for part in value))
     fault = _fault(solution, found, value, Limits.of(accuracy))
     if defect and seems_infinite(solution, defect.trial, own.best, ok=not fault):
         return Verdict(False, math.inf, math.inf, INFINITE)
@@ -82,6 +86,8 @@ def _fault(solution: Solution, found: Findings, value: Estimate, limits: Limits)
     defect, regret, problem = found.defect, found.regret.total, solution.problem
     if value.best > RUNAWAY and not problem.domain.bounded:
         return "some of the policy's paths blow up, far from where V was fitted. " + solution.advice
+    if found.exposure > MOST_EXPOSURE:
+        return f"too many of the policy's paths leave the {solution.region}. {WIDEN}"
     average = Estimate(*(defect.average + part * problem.average for part in regret))
     errors = (
         ("the value", value, limits.value, 1.0),
@@ -122,6 +128,9 @@ def _advice(solution: Solution, found: Findings) -> str:
             f"The data have a pulse near t = {times[3]:.4g} that is too short for the solver; "
             "spread it over a longer time, or solve on each side of it."
         )
+    if BOUNDARY_ERROR * found.exposure > largest:
+        share = _share(found.exposure)
+        return f"About {share} of V comes from the edge of the {solution.region}. {WIDEN}"
     if regret.elsewhere > largest / 3:
         return (
             "The Hamiltonian has a narrow minimum that the policy misses; narrow the action set "
@@ -130,7 +139,7 @@ def _advice(solution: Solution, found: Findings) -> str:
     if regret.timing > largest / 2:
         return f"The policy acts too early or too late. {solution.advice}"
     if min(regret.lag, regret.total.best) > largest / 2:
-        return "The policy lags behind its own value; raise iterations, or leave eta unset."
+        return f"The policy lags behind its own value. {solution.advice_on_lag}"
     if largest == defect.total.best > 5 * defect.residual:
         return (
             "V has a kink that the Bellman residual cannot see; solve again, and if it stays, "

@@ -13,8 +13,13 @@ from matplotlib.figure import Figure
 from mdtorch.errors import InputError
 from mdtorch.outputs.decisions import draw_decisions
 from mdtorch.outputs.distribution import Distribution
-from mdtorch.outputs.maps import Plane, draw_arrows, draw_map, panels
-from mdtorch.outputs.path_figures import draw_bands, draw_distribution, shown_actions
+from mdtorch.outputs.maps import Plane, draw_arrows, draw_map, panels, share_scales
+from mdtorch.outputs.path_figures import (
+    draw_bands,
+    draw_distribution,
+    name_shown_actions,
+    shown_actions,
+)
 from mdtorch.outputs.paths import Paths
 from mdtorch.outputs.view import TIME, View, sample_paths, shown_axes
 from mdtorch.problem import Problem, Task
@@ -84,6 +89,9 @@ def _policy(solution: Solution, view: View, times: list[float | None]) -> Figure
     figure, boxes = panels(count, len(times)) if len(times) > 1 else panels(1, count)
     for column, moment in enumerate(times):
         draw_policy(boxes[column :: len(times)], solution, view, moment, f"Policy{_when(moment)}")
+    for first in range(0, len(boxes), len(times)):
+        share_scales(boxes[first : first + len(times)])
+    name_shown_actions(figure, view, view.axes if _has_arrows(view) else shown_actions(view))
     return figure
 
 

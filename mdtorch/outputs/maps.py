@@ -1,5 +1,6 @@
 """Functions of the state, drawn as curves or on a plane. No pyplot, so no display is needed."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -7,8 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.colors import LogNorm, Normalize, SymLogNorm
 from matplotlib.figure import Figure
+from matplotlib.quiver import Quiver
 from scipy.ndimage import binary_fill_holes, distance_transform_edt, gaussian_filter
 from torch import Tensor
 
@@ -127,6 +130,22 @@ def colour_scale(values: np.ndarray) -> Normalize:
     if not _spans_decades(values):
         return Normalize(low, high)
     return LogNorm(low, high) if low > 0 else SymLogNorm(-high, vmin=low, vmax=high)
+
+
+def share_scales(boxes: list[Axes]) -> None:
+    """Give pictures of one quantity the same colours, and arrows of the same scale."""
+    drawn = [one for box in boxes for one in box.collections]
+    meshes = [one for one in drawn if isinstance(one, QuadMesh)]
+    if len(meshes) < 2:
+        return
+    norms: list[Any] = [mesh.norm for mesh in meshes]
+    shared = copy.copy(norms[0]) if len({type(norm) for norm in norms}) == 1 else Normalize()
+    shared.vmin, shared.vmax = min(norm.vmin for norm in norms), max(norm.vmax for norm in norms)
+    for mesh in meshes:
+        mesh.set_norm(shared)
+    arrows: list[Any] = [one for one in drawn if isinstance(one, Quiver)]
+    for one in arrows:
+        one.scale = max(other.scale for other in arrows)
 
 
 def legible_range(values: np.ndarray) -> tuple[float, float]:

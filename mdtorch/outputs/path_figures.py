@@ -14,6 +14,8 @@ from mdtorch.outputs.view import View
 
 LINES, BINS, MOST_ACTIONS = 4, 40, 4
 NARROWEST = 0.1  # a histogram, as a share of the range of its coordinate
+UNSEEN = 0.005  # a probability that a figure may leave out
+FEW_POINTS = 10  # of a law that has no density
 BANDS = {"90% of the paths": (0.05, 0.95), "50%": (0.25, 0.75)}
 
 
@@ -46,6 +48,7 @@ def draw_bands(sample: Paths, view: View) -> Figure:
         draw_domain(boxes[count - 1], Plane.of(view, 0.0, 120))
     for spare in boxes[count:]:
         spare.remove()
+    name_shown_actions(figure, view, shown_actions(view))
     return figure
 
 
@@ -70,27 +73,38 @@ def draw_rivals(samples: dict[str, Paths]) -> Figure:
 def draw_distribution(
     law: Distribution, states: Sequence[int], spans: Any = None, when: str | None = None
 ) -> Figure:
-    """A histogram for each of some coordinates. A mass at one point shows as a tall bar."""
+    """For each of some coordinates, a histogram of its density and a stem for each point mass."""
     figure, boxes = panels(1, len(states))
-    spans = np.abs(law.mean) if spans is None else spans
+    spans = np.nan_to_num(np.abs(law.mean), posinf=0) if spans is None else spans
     when = when or ("in the long run" if law.t == np.inf else f"at t = {law.t:.3g}")
     for axes, axis in zip(boxes, states, strict=True):
-        x, beyond = law.x[:, axis], 0.0
-        if discrete := axis in law.problem.domain.discrete:
-            values, which = np.unique(x, return_inverse=True)
-            axes.stem(values, np.bincount(which, law.weights), basefmt=" ")
-        else:
-            edges = _bin_edges(x, law.weights, NARROWEST * spans[axis])
-            mass = np.histogram(x, edges, weights=law.weights)[0]
+        finite = np.isfinite(law.x[:, axis])
+        x, weights = law.x[finite, axis], law.weights[finite]
+        values, which = np.unique(x, return_inverse=True)
+        masses = np.bincount(which, weights)
+        atoms = _are_atoms(masses) | (axis in law.problem.domain.discrete)
+        spread, shown = ~atoms[which], masses[atoms].sum()
+        if has_density := weights[spread].sum() > UNSEEN:
+            edges = _bin_edges(x[spread], weights[spread], NARROWEST * spans[axis])
+            mass = np.histogram(x[spread], edges, weights=weights[spread])[0]
             axes.stairs(mass / np.diff(edges), edges, fill=True, alpha=0.8)
-            beyond = 1 - mass.sum()
+            axes.set_ylabel("density")
+            shown += mass.sum()
+        if atoms.any():
+            stems = axes.twinx() if has_density else axes
+            stems.stem(values[atoms], masses[atoms], linefmt="C1-", basefmt=" ")
+            stems.set(ylabel="probability", ylim=(0, None))
         axes.axvline(law.mean[axis], color="black", label=f"mean {law.mean[axis]:.3g}")
-        axes.set(
-            xlabel=law.problem.state_names[axis], ylabel="probability" if discrete else "density"
-        )
-        axes.set_title(f"Distribution {when}")
-        axes.legend(title=f"{beyond:.0%} lies further out" if beyond > 0.005 else None)
+        axes.set(xlabel=law.problem.state_names[axis], title=f"Distribution {when}")
+        axes.legend(title=f"{1 - shown:.0%} lies further out" if 1 - shown > UNSEEN else None)
     return figure
+
+
+def _are_atoms(masses: np.ndarray) -> np.ndarray:
+    """Whether each of some ordered points stands out, as a sample's or a grid's points do not."""
+    padded = np.pad(masses, 1)
+    alone = masses > 5 * np.maximum(padded[:-2], padded[2:])
+    return (masses > 2 * UNSEEN) & (alone | (len(masses) <= FEW_POINTS))
 
 
 def _bin_edges(x: np.ndarray, weights: np.ndarray, narrowest: float) -> np.ndarray:
@@ -114,6 +128,11 @@ def shown_actions(view: View) -> Sequence[int]:
     if count <= MOST_ACTIONS:
         return range(count)
     return view.axes if count == view.task.domain.dim else range(MOST_ACTIONS)
+
+
+def name_shown_actions(figure: Figure, view: View, shown: Sequence[int]) -> None:
+    if len(shown) < (count := len(view.task.action_names)):
+        figure.suptitle(f"{len(shown)} of the {count} actions")
 
 
 def _draw_tracks(axes: Axes, sample: Paths, view: View, **style: Any) -> None:

@@ -91,11 +91,17 @@ def paths(
             paths take its own steps.
     """
     task, n = require_solution(solution).problem, checks.integer("n", n)
+    if steps is not None:
+        _require_room(task, n, checks.integer("steps", steps))
     with seeded(checks.integer("seed", seed, at_least=0)):
         times = path_times(solution, starting_states(solution, 64, x), t, until, steps)
-        size = n * len(times) * (task.domain.dim + task.actions.dim + 1)
-        require_memory(12 * size, f"{n:,} paths of {len(times):,} steps", "Lower n or steps")
+        _require_room(task, n, len(times))
         return _tabulated(task, n, times, moves(solution, starting_states(solution, n, x), times))
+
+
+def _require_room(task: Task, n: int, steps: int) -> None:
+    size = n * steps * (task.domain.dim + task.actions.dim + 1)
+    require_memory(12 * size, f"{n:,} paths of {steps:,} steps", "Lower n or steps")
 
 
 def starting_states(solution: Solution, n: int, x: Any = None) -> Tensor:
@@ -131,7 +137,9 @@ def moves(solution: Solution, x: Tensor, times: Tensor) -> Iterator[tuple[int, M
 def _walked(solution: Solution, x: Tensor, times: Tensor) -> Iterator[Move]:
     problem = solution.equation.problem.as_given()
     equation, early = replace(solution.equation, problem=problem), times[-1] < problem.horizon
-    for step in walk(equation, solution.choice_at, x, times[:, None], realised=True):
+    for step in walk(
+        equation, solution.choice_at, x, times[:, None], realised=True, every_jump=True
+    ):
         choice = solution.choice_at(step.t, step.x) if step.closing else step.choice
         action = problem.actions.action(problem.actions.narrow(choice.primal, x))
         action = problem.controls.action(step.t, step.x, action)

@@ -89,7 +89,7 @@ def _may_beat_the_data(problem: Problem) -> bool:
         return problem.moves_at_will and problem.domain.absorbs
     x, data = problem.examples()[1], ClosedForm(lambda t, x: problem.terminal_cost(x))
     options, t = Interventions(problem, problem.domain.chart, 1.0), 0 * x[:, 0] + problem.horizon
-    return bool(options.gaps(t, x, data).min() < -1e-9 * data.value_at(t, x).abs().max())
+    return bool(options.gaps(t, x, data).min() < -1e-9 * data._value_at(t, x).abs().max())
 
 
 def _action_curvatures(

@@ -166,6 +166,13 @@ class Problem(Dynamics):
             problem.running_cost, problem.terminal_cost, problem.exit_cost = costs
         return problem
 
+    def starting_from(self, states: Tensor) -> Self:
+        """The same problem from another start, and not yet truncated."""
+        other = copy.copy(self.as_given())
+        other.start, other.truncation, other.factory = states, None, None
+        other.domain = arguments.around_start(states, self.domain)
+        return other
+
     def with_finer_jumps(self) -> Self:
         """The same problem under other rules for its jumps' sizes, for an independent check."""
         other = copy.copy(self)

@@ -76,7 +76,7 @@ def probes_for(task: Task) -> Probes:
     if isinstance(actions, Finite):
         a = actions.points[picks[:, -1]].to(a)
 
-    v, sizes = torch.zeros_like(x[:, 0]), {}
+    v, sizes = torch.zeros_like(x[:, 0]), dict[str, Tensor]()
     if isinstance(task, Problem):
         v += task.aggregator.typical * 2 ** torch.linspace(-1, 1, n) if task.recursive else 0
         sizes |= {jump.name: _sizes_across(jump, n) for jump in task.jumps}
@@ -217,4 +217,6 @@ def _close(now: Tensor, then: Tensor) -> bool:
     sizes = then.abs().nan_to_num(posinf=0)
     allowed = RELATIVE * sizes + TYPICAL * sizes.median(0).values
     allowed += NEARLY_ZERO * torch.where(now * then == 0, 1, sizes.max())
-    return bool((((now - then).abs() <= allowed) | (now == then) | now.isnan() & then.isnan()).all())
+    return bool(
+        (((now - then).abs() <= allowed) | (now == then) | now.isnan() & then.isnan()).all()
+    )

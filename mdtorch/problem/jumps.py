@@ -123,10 +123,10 @@ class CheckedJump:
 
     def _effects(self, z: Tensor) -> Tensor:
         """For k sizes, (k, columns): the lump at each probe, and then the move along some axes."""
-        at = [torch.cat([part] * len(z)) for part in self._probes]
+        t, x, a = (torch.cat([part] * len(z)) for part in self._probes)
         sizes = z.repeat_interleave(PROBES, 0)
-        moves = (self.to(*at, sizes) - at[1])[:, :SHOWN_AXES]
-        return torch.cat([self.cost(*at, sizes).view(len(z), -1), moves.reshape(len(z), -1)], 1)
+        lumps, moves = self.cost(t, x, a, sizes), (self.to(t, x, a, sizes) - x)[:, :SHOWN_AXES]
+        return torch.cat([lumps.view(len(z), -1), moves.reshape(len(z), -1)], 1)
 
     def _checked(self, task: Task, part: str, given: Any, z: Tensor, shape: list[int]) -> Callable:
         signature = task.signature(f"{self.name}.{part}", *"z" * bool(self.size))

@@ -1,8 +1,8 @@
 """Problems as plain data: `{"_target_": "module.function", argument: value, ...}`."""
 
 import functools
-import importlib
 import inspect
+import pkgutil
 from collections.abc import Callable
 from typing import Annotated, Any, ParamSpec
 
@@ -15,6 +15,7 @@ Positive = Annotated[float, functools.partial(checks.number, above=0)]
 NonNegative = Annotated[float, functools.partial(checks.number, at_least=0)]
 Real = Annotated[float, checks.number]
 Dimension = Annotated[int, checks.dimension]
+DIRECTIVES = "_target_", "_partial_", "_recursive_", "_convert_"  # containers are always plain
 GALLERY: dict[str, Callable[..., Problem]] = {}
 
 
@@ -64,9 +65,9 @@ def build(factory: Any, *, trusted: bool) -> Task:
 
 
 def locate(target: Any) -> Any:
-    module, _, name = str(target).rpartition(".")
+    """The function, class or method with this dotted name."""
     try:
-        return GALLERY.get(target) or getattr(importlib.import_module(module), name)
+        return GALLERY.get(target) or pkgutil.resolve_name(target)
     except (ImportError, AttributeError, ValueError, TypeError) as error:
         raise InputError(
             f"cannot import {target!r}: {error}. Check its spelling, and that its module is "
@@ -83,24 +84,34 @@ def _targets(node: Any) -> list[str]:
 
 
 def _instantiate(node: Any) -> Any:
+    """What a node stands for, under the rules of Hydra's `instantiate`."""
     if isinstance(node, list):
         return [_instantiate(item) for item in node]
     if not isinstance(node, dict):
         return node
-    arguments = {key: _instantiate(value) for key, value in node.items()}
-    if "_target_" not in arguments:
-        return arguments
-    target = arguments.pop("_target_")
-    function = locate(target)
-    if arguments.pop("_partial_", False):
-        return functools.partial(function, **arguments)
-    parameters = inspect.signature(function).parameters
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        for key in arguments:
-            checks.option(f"argument of {target}", key, parameters)
+    if "_target_" not in node:
+        return {key: _instantiate(value) for key, value in node.items()}
+    given = {key: value for key, value in node.items() if key not in DIRECTIVES}
+    arguments = _instantiate(given) if node.get("_recursive_", True) else given
+    positional = arguments.pop("_args_", [])
+    target, function = node["_target_"], locate(node["_target_"])
+    if node.get("_partial_"):
+        return functools.partial(function, *positional, **arguments)
+    _require_known(target, function, arguments)
     try:
-        return function(**arguments)
+        return function(*positional, **arguments)
     except MdtorchError:
         raise
     except Exception as error:
         raise InputError(f"{target} raised {type(error).__name__}: {error}") from error
+
+
+def _require_known(target: str, function: Any, arguments: dict[str, Any]) -> None:
+    """Refuse a misspelt argument, with a hint."""
+    try:
+        parameters = inspect.signature(function).parameters
+    except (TypeError, ValueError):  # a built-in function has no signature
+        return
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        for key in arguments:
+            checks.option(f"argument of {target}", key, parameters)

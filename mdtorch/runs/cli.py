@@ -3,6 +3,7 @@
 import argparse
 import atexit
 import gc
+import io
 import os
 import signal
 import sys
@@ -12,6 +13,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from mdtorch import collector
 from mdtorch.errors import InputError, MdtorchError
+from mdtorch.runs.signals import Terminated, sigterm_raises
 from mdtorch.support import checks
 
 NOISE = ("See https://", "Config search path", "Set the environment", "full_key:", "object_type=")
@@ -23,11 +25,15 @@ def main(arguments: list[str] | None = None) -> int:
         gc.freeze()
         gc.set_threshold(collector.THRESHOLD)
         atexit.register(gc.freeze)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a redirected one on Windows has no ∇ or ≤
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        _dispatch(sys.argv[1:] if arguments is None else arguments)
-    except KeyboardInterrupt:
-        print("error: stopped by SIGINT", file=sys.stderr)
-        return 128 + signal.SIGINT
+        with sigterm_raises():
+            _dispatch(sys.argv[1:] if arguments is None else arguments)
+    except (KeyboardInterrupt, Terminated) as stop:
+        number = signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT
+        print(f"error: stopped by {number.name}", file=sys.stderr)
+        return 128 + number
     except (MdtorchError, HydraException, OmegaConfBaseException, OSError) as error:
         cause = _own_cause(error)
         print(f"error: {_explain(cause)}", file=sys.stderr)

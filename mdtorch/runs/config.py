@@ -1,15 +1,13 @@
 """The checked form of a run's configuration."""
 
 import dataclasses
-import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from mdtorch.errors import InputError
 from mdtorch.evaluation.verdict import ACCURACY, require_accuracy
 from mdtorch.support import assign, checks, require_counts, settings_from
-
-NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|\.?inf|\.?nan)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -67,7 +65,7 @@ class RunConfig:
         logger = settings_from(LoggerConfig, tree.pop("logger"), "logger")
         if logger.kind == "csv" and logger != LoggerConfig():
             raise InputError("logger: csv has no settings. Drop them, or use logger=wandb")
-        tree = _read_numbers(tree)
+        tree = _with_floats(tree) | {"initial": tree.get("initial")}  # a directory may be named 007
         trainer = settings_from(TrainerConfig, tree.pop("trainer"), "trainer")
         checks.flag("evaluate", tree.get("evaluate", True))
         require_accuracy(tree.get("accuracy", ACCURACY))
@@ -89,14 +87,12 @@ class RunConfig:
         return {key: value for key, value in self.solver.items() if key != "name"}
 
 
-def _read_numbers(node: Any) -> Any:
-    """YAML leaves `-.5`, `inf` and some exponents as text."""
+def _with_floats(node: Any) -> Any:
+    """The same tree, with floats for the numbers. YAML leaves `-.5` and `inf` as text."""
     if isinstance(node, dict):
-        return {key: _read_numbers(value) for key, value in node.items()}
+        return {key: _with_floats(value) for key, value in node.items()}
     if isinstance(node, list):
-        return [_read_numbers(item) for item in node]
-    if isinstance(node, str) and NUMBER.fullmatch(text := node.strip().replace("\u2212", "-")):
-        return float(re.sub(r"\.(?=inf|nan)", "", text.lower()))
-    if isinstance(node, str) and re.fullmatch(r"[+-]?\d+,\d+", node.strip()):
-        raise InputError(f"{node!r} has a comma in a number. Write decimals with a point: 0.5")
+        return [_with_floats(item) for item in node]
+    with suppress(ValueError):
+        return float(node) if isinstance(node, str) else node
     return node

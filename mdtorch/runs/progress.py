@@ -11,6 +11,7 @@ from types import FrameType
 from mdtorch.errors import MdtorchError
 from mdtorch.runs.config import TrainerConfig
 from mdtorch.runs.directory import RunDirectory
+from mdtorch.runs.signals import raise_terminated
 from mdtorch.runs.tracking import Tracker
 from mdtorch.solvers.interface import Metrics, Snapshot
 from mdtorch.solvers.progress import ProgressBar
@@ -66,7 +67,8 @@ class RunMonitor(ProgressBar):
         """A signal waits for the end of the step, when the state is whole, unless repeated."""
 
         def note(number: int, frame: FrameType | None) -> None:
-            if number == signal.SIGTERM and callable(launchers := before[signal.SIGTERM]):
+            launchers = before[signal.SIGTERM]
+            if number == signal.SIGTERM and callable(launchers) and launchers != raise_terminated:
                 # submitit's handler lets the job live on, for it to be requeued.
                 self.saved_at = -float("inf")
                 launchers(number, frame)

@@ -1,8 +1,6 @@
 """Lets Hydra read users' config files as people save them, ahead of the shipped ones."""
 
-import codecs
 import re
-import unicodedata
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -17,6 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from mdtorch.errors import InputError
 
 SUFFIXES = (".yaml", ".yml")
+PACKAGE_LINE = re.compile(r"#\s*@package\b")
 _PACKAGE = Path(__file__).resolve().parents[1]
 SHIPPED = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
@@ -32,15 +31,19 @@ class UserSource(ConfigSource):
         file, *others = self._files(config_path)
         if others:
             raise InputError(f"both {file} and {others[0]} exist. Remove one of them")
-        text = _decode(file)
+        content = file.read_bytes()
         try:
+            text = yaml.reader.Reader(content).prefix(len(content)).strip("\ufeff\0")
             config = OmegaConf.create(text)
+        except yaml.reader.ReaderError as error:
+            fault = f"{error.reason} at byte {error.position}"
+            raise InputError(f"{file} is not UTF-8 text: {fault}. Save it as UTF-8") from error
         except yaml.YAMLError as error:
             raise InputError(f"{file} is not valid YAML: {' '.join(str(error).split())}") from error
         if not isinstance(config, DictConfig):
             raise InputError(f"{file}: expected lines of `key: value`; got a list")
         # Hydra would stop looking for it at the first other comment, or at `---`.
-        header = self._get_header_dict("\n".join(re.findall(r"(?m)^#\s*@package\b.*", text)))
+        header = self._get_header_dict("\n".join(filter(PACKAGE_LINE.match, text.splitlines())))
         return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", config, header)
 
     def available(self) -> bool:
@@ -87,21 +90,3 @@ def search_first(directory: str | None) -> None:
 
 def _is_config(file: Path) -> bool:
     return file.suffix.lower() in SUFFIXES and file.is_file()
-
-
-def _decode(file: Path) -> str:
-    raw = file.read_bytes()
-    encoding = "utf-8-sig"
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise InputError(
-            f"{file}, line {line}: this is not UTF-8 or UTF-16. Save it as UTF-8"
-        ) from error
-    text = "".join(" " if unicodedata.category(letter) == "Zs" else letter for letter in text)
-    return "\n".join(text.splitlines()) + "\n"

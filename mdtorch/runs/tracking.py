@@ -1,6 +1,7 @@
 """Sends a run to wandb from another process, so that wandb can neither crash nor delay a solve."""
 
 import json
+import signal
 import subprocess
 import sys
 from contextlib import suppress
@@ -21,6 +22,7 @@ class Tracker:
     def __init__(self, config: RunConfig, directory: Path, run_id: str) -> None:
         self.process: subprocess.Popen[bytes] | None = None
         self.unsent: SimpleQueue[bytes] = SimpleQueue()
+        self.location = ""
         if config.logger.kind == "wandb":
             self.patience = 3 * config.logger.timeout + GRACE
             self.process = subprocess.Popen(
@@ -30,6 +32,8 @@ class Tracker:
                 start_new_session=True,  # Ctrl-C is for the run
             )
             Thread(target=self._forward, args=[self.process.stdin], daemon=True).start()
+            self.listener = Thread(target=self._listen, args=[self.process.stdout], daemon=True)
+            self.listener.start()
             self._send("start", config.as_tree(), directory, run_id, sys.argv)
 
     def log(self, step: int, metrics: dict[str, float]) -> None:
@@ -45,20 +49,29 @@ class Tracker:
         self._send("finish", failed)
         self.unsent.put(b"")
         process, self.process = self.process, None
-        if process is None or process.stdout is None:
+        if process is None:
             return ""
         with suppress(subprocess.TimeoutExpired):
             process.wait(self.patience)
         process.kill()
-        with process.stdout as pipe:
-            if not process.wait():
-                return pipe.read().decode()
+        if not process.wait():
+            self.listener.join(GRACE)
+            return self.location
         print("warning: wandb's process failed, so its record is not whole", file=sys.stderr)
         return ""
 
     def _send(self, method: str, *arguments: Any) -> None:
         if self.process:
             self.unsent.put(json.dumps([method, arguments], default=str).encode() + b"\n")
+
+    def _listen(self, pipe: IO[bytes]) -> None:
+        """wandb's Stop button is a Ctrl-C for a run that has not finished."""
+        with pipe:
+            for line in pipe:
+                if line != uploader.STOP:
+                    self.location += line.decode()
+                elif self.process:
+                    signal.raise_signal(signal.SIGINT)
 
     def _forward(self, pipe: IO[bytes]) -> None:
         """In a thread, since a write waits once the pipe is full. `finish` reports a broken one."""

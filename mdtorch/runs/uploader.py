@@ -1,7 +1,7 @@
 """The process that talks to wandb. It runs as a script, so that it need not import torch.
 
 It reads lines of JSON, each with a method of `Uploader` and its arguments. At their end it closes
-the run, and prints where that is.
+the run, and prints where that is. Before then it prints `STOP` if the run is to stop.
 """
 
 import atexit
@@ -15,6 +15,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
+
+STOP = b"stop\n"
+STANDARD_OUTPUT = 1  # which `sys.stdout` is not, while wandb may print
 
 
 class Uploader:
@@ -105,9 +108,8 @@ class Uploader:
         self.run.define_metric("cost", step_metric="transitions")
 
     def _stop(self) -> None:
-        """wandb's Stop button is a Ctrl-C for the run, which saves its state and then ends this."""
-        if os.getppid() == self.parent:
-            os.kill(self.parent, signal.SIGINT)
+        """wandb's Stop button asks the run to stop. On Windows a signal would kill it unsaved."""
+        _tell_the_run(STOP)
 
     @contextmanager
     def _guard(self, what: str, remedy: str = "The run goes on") -> Iterator[None]:
@@ -117,6 +119,11 @@ class Uploader:
             reason = (str(error).splitlines() or [type(error).__name__])[0]
             print(f"warning: wandb {what} ({reason}). {remedy}", file=sys.stderr)
             self.finish(failed=False)
+
+
+def _tell_the_run(message: bytes) -> None:
+    with suppress(OSError):  # it has gone
+        os.write(STANDARD_OUTPUT, message)
 
 
 def _sync(folders: list[Path], *options: str) -> str:
@@ -152,8 +159,7 @@ def main() -> None:
                 method, arguments = json.loads(line)
                 getattr(uploader, method)(*arguments)
         uploader.finish(failed=True)
-    with suppress(BrokenPipeError):
-        os.write(sys.stdout.fileno(), ", and ".join(uploader.places).encode())
+    _tell_the_run(", and ".join(uploader.places).encode())
 
 
 if __name__ == "__main__":

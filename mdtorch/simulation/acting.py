@@ -37,7 +37,7 @@ def with_forced_pushes(equation: Equation, t: Tensor, move: Move) -> tuple[Move,
         if len(rows := move.push[:, axis].nonzero()[:, 0]):
             at, depth = (t[rows], move.contact[rows]), move.push[rows, axis, None]
             normal = depth.sign() * torch.eye(push.shape[1])[axis].to(push)
-            gradient = strategy.value.gradient_at(*at).to(push) if strategy else 0 * normal
+            gradient = strategy.value._gradient_at(*at).to(push) if strategy else 0 * normal
             way, price = equation.interventions.reflection(*at, normal, gradient)
             push[rows] += depth.abs() * (way - normal)
             cost[rows] += depth.abs()[:, 0] * price

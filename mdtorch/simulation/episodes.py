@@ -149,7 +149,8 @@ class ProblemSimulator(Simulator):
         drift, sigma = problem.drift(t, x, a), problem.sigma(t, x, a)
         after = euler_step(problem, x, drift, sigma, torch.full_like(t, dt), noise).after
         outside, steps = ~self.domain.contains(after), torch.full_like(t, dt)
-        after, final, escapes, _ = jump_step(problem, (t, x, a), after, steps * ~outside)
+        leap = jump_step(problem, (t, x, a), after, steps * ~outside, every_jump=True)
+        after, final, escapes, _ = leap
         cut = late & ~outside & ~escapes & problem.stationary
         if (ending := late & ~outside & ~escapes & ~cut).any():
             final[ending] += problem.terminal_cost(after[ending])

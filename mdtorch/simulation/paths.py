@@ -30,6 +30,7 @@ class Draws(NamedTuple):
     copies: int
     spans: Tensor  # of the times that the step joins
     realised: bool
+    every_jump: bool
 
     @property
     def streams(self) -> Tensor:
@@ -54,6 +55,7 @@ def walk(
     allowed: Callable[[Tensor], Tensor] | None = None,
     stride: int = 1,
     realised: bool = False,
+    every_jump: bool = False,
 ) -> Iterator[Step]:
     """Follow a policy from states `x` over each path's own `times`, (steps + 1, n or 1).
 
@@ -61,7 +63,7 @@ def walk(
     unless the paths are `realised`. The noise does not depend on the policy, so one seed gives
     common random numbers. If `x` stacks several `copies` of a batch, they all get the same noise.
     A path is dropped, unpaid, at the first state that is not `allowed`. A `stride` joins so many
-    steps, and their noise.
+    steps, and their noise. `every_jump` is as in `jump_step`.
     """
     keep_heap()
     n = len(x)
@@ -69,7 +71,7 @@ def walk(
     taken = acting.decide(equation, times[0], x)
     for index in range(0, len(times) - 1, stride):
         span = times[index : index + stride + 1]
-        draws = Draws(rows, n, copies, span.diff(dim=0)[:, rows], realised)
+        draws = Draws(rows, n, copies, span.diff(dim=0)[:, rows], realised, every_jump)
         step, after, staying, going_on = _step(
             equation, policy, span[0, rows], weight, taken, draws
         )
@@ -109,7 +111,7 @@ def _step(
         after, leaving = ending.state.where((acts & touches)[:, None], after), leaving * ~acts
 
     action = _drawn_action(problem, choice) if problem.jumps else x
-    leap = jump_step(problem, (t, x, action), after, dt, draws.streams)
+    leap = jump_step(problem, (t, x, action), after, dt, draws.streams, every_jump=draws.every_jump)
     after = taken.after.where(taken.ends[:, None], leap.after)
     escapes = (leap.escapes & (leaving < 1)) | taken.ends
     decay = torch.exp(-under.discount * dt / 2)

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from mdtorch.domains import Domain
+from mdtorch.errors import InputError
 from mdtorch.problem import Problem
 from mdtorch.problem.landing import land
 from mdtorch.support import seeded, uniform
 
-MOST_JUMPS = 24  # of one kind in a step
+FEW_JUMPS, MOST_JUMPS = 24, 5000  # of one kind in a step: of a solver's path, and of a user's
 
 
 class Move(NamedTuple):
@@ -50,34 +51,57 @@ class Leap(NamedTuple):
 
 
 def jump_step(
-    problem: Problem, at: Sequence[Tensor], after: Tensor, dt: Tensor, draws: Tensor | None = None
+    problem: Problem,
+    at: Sequence[Tensor],
+    after: Tensor,
+    dt: Tensor,
+    draws: Tensor | None = None,
+    *,
+    every_jump: bool = False,
 ) -> Leap:
-    """Poisson's counts of each jump at the rates of (t, x, a), taken from the state `after`.
+    """The states `after` a step, once each kind of jump in turn has had the time `dt`.
 
-    Rows with the same number among the `draws` get the same random numbers.
+    A rate is that at (t, x, a) until the path has jumped, and then that where it has landed. Rows
+    with the same number among the `draws` get the same random numbers. A solver's own paths take
+    a few jumps of a kind at most, since a poor policy may ask for millions. Paths that a user sees
+    take `every_jump`.
     """
     (t, x, a), none = at, torch.zeros_like(dt)
     lump, escapes, intensity = none.clone(), none > 0, none
     if not problem.jumps:
         return Leap(after, lump, escapes, intensity)
-    after = after.clone()
-    a, draws = a.to(x), torch.arange(len(x)) if draws is None else draws.cpu()
+    a, after, latest = a.to(x), after.clone(), x.clone()
+    draws = torch.arange(len(x)) if draws is None else draws.cpu()
     key, n = int(torch.randint(2**31, ())), int(draws.max()) + 1
     for number, jump in enumerate(problem.jumps):
-        mean = (jump.rate(t, x, a) * dt).nan_to_num().clamp(0, MOST_JUMPS / 3)
-        luck, chance = seeded(key, number)(uniform)(n)[draws].to(x), torch.exp(-mean)
-        intensity = intensity.maximum(mean)
-        for count in range(1, MOST_JUMPS):
-            luck, chance = luck - chance, chance * mean / count
-            if not len(rows := ((luck > 0) & (mean > 0) & ~escapes).nonzero()[:, 0]):
-                break
-            z = seeded(key, number, count)(jump.draw)(n)[draws].to(x) if jump.size else t
-            own = t[rows], after[rows], a[rows], z[rows]
-            after[rows], happens, escapes[rows] = land(problem, own[1], jump.to(*own))
-            lump[rows] += jump.cost(*own) * happens / problem.unit
+        rate = jump.rate(t, latest, a).nan_to_num().clamp(min=0)
+        intensity = intensity.maximum((rate * dt).clamp(max=MOST_JUMPS))
+        rows, left = torch.arange(len(x), device=x.device), dt * ~escapes
+        with seeded(key, number):
+            for count in range(MOST_JUMPS + 1 if every_jump else FEW_JUMPS):
+                left = left + uniform(n)[draws].to(x)[rows].log() / rate
+                comes = (left > 0) & ~escapes[rows]
+                rows, left = rows[comes], left[comes]
+                if not len(rows):
+                    break
+                if count == MOST_JUMPS:
+                    raise _too_many(jump.name)
+                z = jump.draw(n)[draws].to(x) if jump.size else t
+                own = t[rows], after[rows], a[rows], z[rows]
+                after[rows], happens, escapes[rows] = land(problem, own[1], jump.to(*own))
+                lump[rows] += jump.cost(*own) * happens / problem.unit
+                latest[rows] = after[rows].where(~escapes[rows, None], x[rows])
+                rate = jump.rate(t[rows], latest[rows], a[rows]).nan_to_num().clamp(min=0)
     if escapes.any():
         lump[escapes] += problem.exit_cost(t[escapes], after[escapes])
     return Leap(after, lump, escapes, intensity)
+
+
+def _too_many(name: str) -> InputError:
+    return InputError(
+        f"steps: {name} comes more than {MOST_JUMPS:,} times in one step of a path. Raise steps, "
+        "or in an environment shorten dt. Jumps so frequent are better written as a diffusion"
+    )
 
 
 def exit_chance(

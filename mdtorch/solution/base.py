@@ -4,6 +4,7 @@ import dataclasses
 import math
 import warnings
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from os import PathLike
@@ -16,17 +17,18 @@ from torch import Tensor
 from mdtorch.actions import Choice, Finite
 from mdtorch.domains import Domain
 from mdtorch.domains.chart import Chart
-from mdtorch.equation import Decision, Equation, Expansion, ValueModel, acting_on
+from mdtorch.equation import ClosedForm, Decision, Equation, Expansion, ValueModel, acting_on
 from mdtorch.errors import AccuracyWarning, InputError, StorageError
 from mdtorch.preparation.guess import Guess
 from mdtorch.preparation.traits import equation_of
 from mdtorch.problem import Problem, Task, fingerprint
 from mdtorch.simulation import final_states
-from mdtorch.solution import storage
-from mdtorch.solution.queries import answer
-from mdtorch.support import ValueFunction, seeded
+from mdtorch.solution import greeks, storage
+from mdtorch.solution.queries import answer, require_answerable
+from mdtorch.support import ValueFunction, on_rows, seeded
 
 OFFSET_POINTS = 1024
+BEYOND_EXIT = 1e-5  # in a wall's value
 
 
 @dataclass(frozen=True)
@@ -52,9 +54,9 @@ class Verdict:
 class Solution(ValueModel):
     """Query it with times `t`, a number or (...,), and states `x`, (..., d).
 
-    Tensors give tensors and anything else gives NumPy arrays. A time outside [0, T] or a state
-    outside the domain is first moved to the nearest point inside or on the boundary; a periodic
-    coordinate wraps.
+    Tensors give tensors and anything else gives NumPy arrays. A periodic coordinate wraps. A
+    little outside the domain or the horizon, the policy is that at the nearest point inside, and
+    beyond an exit V is the exit cost. Any other point outside is refused.
 
     The methods that end in `_at` are the solvers' side: batches of tensors, with no checks, and
     always costs.
@@ -65,7 +67,6 @@ class Solution(ValueModel):
     escape_radius = math.inf  # in radii of the truncated domain
     differentiable: ClassVar[bool] = True
     region: ClassVar[str] = "grid"  # the name of its `reach`
-    advice: ClassVar[str] = "V does not satisfy its equation closely enough; solve for longer."
     other_advice: ClassVar[str] = "Try another solver, or accept a looser accuracy."
 
     def __init__(self, problem: Task) -> None:
@@ -90,20 +91,30 @@ class Solution(ValueModel):
         kind = getattr(self, "kind", type(self).__name__)
         return f"Solution by {kind}: {', '.join(facts)}.\n{verdict}"
 
+    @property
+    def advice(self) -> str:
+        """What its user can do about a V that is too far off."""
+        return "V does not satisfy its equation closely enough; solve for longer."
+
+    @property
+    def advice_on_lag(self) -> str:
+        """The same for a policy that is not the best for its own V."""
+        return self.advice
+
     def value(self, t: Any, x: Any) -> Any:
         """The expected cost from (t, x) on, or the reward of a problem that has rewards.
 
         Under a long-run average it is the relative value, whose mean over the start is 0.
         """
-        return self._query(self.value_in_users_terms, t, x)
+        return self._query(self.value_in_users_terms, t, x, of_policy=False)
 
     def gradient(self, t: Any, x: Any) -> Any:
         """∇V of shape (..., d), in the sign and the units of `value`."""
-        return self._query(partial(self._derivative, 1), t, x)
+        return self._query(partial(self._derivative, 1), t, x, of_policy=False)
 
     def hessian(self, t: Any, x: Any) -> Any:
         """∇²V of shape (..., d, d), in the sign and the units of `value`."""
-        return self._query(partial(self._derivative, 2), t, x)
+        return self._query(partial(self._derivative, 2), t, x, of_policy=False)
 
     @property
     def average(self) -> float:
@@ -188,8 +199,8 @@ class Solution(ValueModel):
         return acting_on(equation_of(self.problem), self, self.choice_and_gradient_at)
 
     @abstractmethod
-    def value_at(self, t: Tensor, x: Tensor) -> Tensor:
-        """For solvers: a normalised cost, whose sign is the opposite of a reward's. Use `value`."""
+    def _value_at(self, t: Tensor, x: Tensor) -> Tensor:
+        """V as a normalised cost, whose sign is the opposite of a reward's."""
 
     @abstractmethod
     def choice_at(self, t: Tensor, x: Tensor) -> Choice: ...
@@ -199,11 +210,16 @@ class Solution(ValueModel):
         """The solver's part of `record`."""
 
     def value_in_users_terms(self, t: Tensor, x: Tensor) -> Tensor:
-        task, (t, x) = self.problem, self.clip(t, x)
+        task, given = self.problem, x
+        t, x = self.clip(t, x)
         value = self.height_at(t, x)
         if task.stoppable:  # which is known exactly
             stop = self.equation.problem.stop_cost(t, x)
             value = torch.where(self.decision_at(t, x)[0], stop, value.minimum(stop))
+        if isinstance(task, Problem) and task.domain.absorbs:
+            exit_cost = task.exit_cost
+            at = [t, task.domain.fold(given)]
+            (value,) = on_rows(self._has_exited(given), lambda *at: [exit_cost(*at)], at, [value])
         return task.signed(value) + task.baseline(t) * (not task.average)
 
     def decision_at(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -213,9 +229,9 @@ class Solution(ValueModel):
         return found.stops & ~found.moves, torch.where(found.moves[:, None], found.after, x)
 
     def height_at(self, t: Tensor, x: Tensor) -> Tensor:
-        """V, less the constant that an endless problem leaves open in `value_at`."""
+        """V, less the constant that an endless problem leaves open in `_value_at`."""
         endless = isinstance(self.problem, Problem) and self.problem.endless
-        return self.value_at(t, x) - (self._level if endless else 0.0)
+        return self._value_at(t, x) - (self._level if endless else 0.0)
 
     @cached_property
     @torch.no_grad()
@@ -224,25 +240,27 @@ class Solution(ValueModel):
         """V's mean over the start under an average, and otherwise where paths come to rest."""
         x = self.equation.problem.sample_start(OFFSET_POINTS)
         x = x if self.problem.average else final_states(self.equation, self.choice_at)
-        return float(self.value_at(0 * x[:, 0], x).mean())
+        return float(self._value_at(0 * x[:, 0], x).mean())
 
     def expansion_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Expansion:
         return super().expansion_at(t, x, drift, self.equation.problem.matrix(sigma))
 
-    def slope_at(self, t: Tensor, x: Tensor) -> Tensor:
-        """For solvers: the gradient of `value_at`, and so of a normalised cost. Use `gradient`."""
-        return self.gradient_at(t, x)
-
     def choice_and_gradient_at(self, t: Tensor, x: Tensor) -> tuple[Choice, Tensor]:
         """A policy that is built on ∇V overrides this, to find it once."""
-        return self.choice_at(t, x), self.gradient_at(t, x)
+        return self.choice_at(t, x), self._gradient_at(t, x)
 
     def reach(self) -> Chart | None:
         """The box in which it was solved, which ends even where the domain does not."""
         return None
 
-    def forward_equation(self, t: float) -> tuple[Tensor, Tensor] | None:
-        """States and their probabilities at a time, which may be infinite, if it has a grid."""
+    def forward_equation(
+        self, t: float, start: Callable[[int], Tensor]
+    ) -> tuple[Tensor, Tensor] | None:
+        """States and their probabilities at a time, which may be infinite, if a grid holds them."""
+        return None
+
+    def artificial_boundary(self) -> Chart | None:
+        """The box on whose artificial sides V had to be given a condition, if any."""
         return None
 
     def covers(self, x: Tensor) -> Tensor:
@@ -274,14 +292,37 @@ class Solution(ValueModel):
     def _derivative(self, order: int, t: Tensor, x: Tensor) -> Tensor:
         if not self.differentiable:
             raise InputError(f"V from {self.kind} is flat in each cell. Use td, galerkin or fdm")
-        gradient, hessian, *_ = self.derivatives_at(*self.clip(t, x), hessian=order > 1)
-        kept = self.problem.domain.continuous
-        return self.problem.signed(
-            gradient * kept if hessian is None else hessian * kept.outer(kept)
-        )
+        task, given = self.problem, x
+        t, x = self.clip(t, x)
+        found = greeks.highest(self.derivatives_at(t, x, hessian=order > 1)).to(x)
 
-    def _query(self, field: ValueFunction, t: Any, x: Any) -> Any:
-        return answer(self.problem, field, t, x, self._warn_beyond_reach)
+        def where_due(rows: Tensor, cost: ValueFunction, x: Tensor) -> Tensor:
+            due = partial(greeks.of_cost, ClosedForm(cost), order=order)
+            return on_rows(rows, lambda *at: [due(*at)], [t, x], [found])[0]
+
+        if isinstance(task, Problem) and task.stoppable:
+            if order > 1:
+                found = greeks.with_sharp_edge(
+                    self.equation, self, t, x, self.choice_at(t, x), found
+                )
+            stops = self.decision_at(t, x)[0] | (task.stop_cost(t, x) < self.height_at(t, x))
+            found = where_due(stops, task.stop_cost, x)
+        if isinstance(task, Problem) and task.domain.absorbs:
+            found = where_due(self._has_exited(given), task.exit_cost, task.domain.fold(given))
+        kept = task.domain.continuous
+        return task.signed(found * (kept if order == 1 else kept.outer(kept)))
+
+    def _has_exited(self, x: Tensor) -> Tensor:
+        """Whether states lie beyond an exit, by more than rounding."""
+        return (self.problem.domain.walls(x) < -BEYOND_EXIT).any(1)
+
+    def _query(self, field: ValueFunction, t: Any, x: Any, of_policy: bool = True) -> Any:
+        def check(t: Tensor, x: Tensor) -> None:
+            self.require_unchanged()
+            require_answerable(self.problem, t, x, of_policy=of_policy)
+            self._warn_beyond_reach(x)
+
+        return answer(self.problem, field, t, x, check)
 
     def _warn_beyond_reach(self, x: Tensor) -> None:
         domain, reach = self.problem.domain, self.reach()
@@ -292,7 +333,7 @@ class Solution(ValueModel):
                 f"x: this solution's {self.region} runs over {box}, and an answer "
                 "beyond it may be far off. Solve again from a start that covers these states",
                 AccuracyWarning,
-                stacklevel=6,
+                stacklevel=7,
             )
 
 

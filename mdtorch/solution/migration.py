@@ -85,7 +85,7 @@ def differences_until_format_3(task: Task, saved: Record) -> list[str]:
     (t, x, a), then = saved["points"], dict(saved["answers"])
     if (x.shape[1], a.shape[1]) != (task.domain.dim, task.actions.dim):
         return ["dimension"]
-    v, sizes = 0 * t, {}
+    v, sizes = 0 * t, dict[str, Tensor]()
     if isinstance(task, Problem):
         v += 2 * task.aggregator.typical if task.recursive else 0
         sizes |= {jump.name: seeded(0)(jump.draw)(len(x)) for jump in task.jumps}
@@ -159,6 +159,7 @@ def _outcomes(problem: Problem, jump: CheckedJump, probes: Probes) -> Jumps | No
         scores, weights = trapezoid_rule((-USUAL_REACH, USUAL_REACH), spacing, 0.5 + z[0], edge)
         z = table.quantile(scores)
     k = z.shape[1]
-    each = *(torch.cat([part] * k) for part in at), z.T.expand(-1, n).flatten()
-    found = landed(problem, *each[:2], jump.to(*each), jump.cost(*each), k)
+    t, x, a = (torch.cat([part] * k) for part in at)
+    z = z.T.expand(-1, n).flatten()
+    found = landed(problem, t, x, jump.to(t, x, a, z), jump.cost(t, x, a, z), k)
     return found.scaled(weights.T * jump.rate(*at).clamp(min=0))

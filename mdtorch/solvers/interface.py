@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
@@ -83,7 +83,7 @@ class Context:
 
         def value(t: Tensor, x: Tensor) -> Tensor:
             own, (t, y) = solution.problem, solution.clip(t.cpu(), x.cpu())
-            found = own.signed(solution.value_at(t, y)) + own.baseline(t)
+            found = own.signed(solution._value_at(t, y)) + own.baseline(t)
             return (-found if own.maximises else found).to(x)
 
         before, now = ((task.stoppable, len(task.impulses), len(task.pushes)) for task in tasks)
@@ -127,6 +127,15 @@ class Solver(ABC, Generic[Settings]):
 
         A resumed solve leaves out those that lie before its checkpoint.
         """
+
+    @property
+    def chosen(self) -> dict[str, Any]:
+        """Its settings, with the values that it derived for those that were left open."""
+        return asdict(self.settings) | self.derived()  # type: ignore[call-overload]
+
+    @abstractmethod
+    def derived(self) -> dict[str, Any]:
+        """The values of the settings that depend on the problem, by name."""
 
     def attempts(self, context: Context) -> Iterator[Solution]:
         """The `solutions`, each with an account of how it was found."""

@@ -2,7 +2,7 @@
 
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
 from tqdm import tqdm
@@ -11,6 +11,8 @@ from mdtorch.errors import InputError
 from mdtorch.solution import Solution
 from mdtorch.solvers.interface import Metrics, Monitor, Snapshot
 from mdtorch.support.terminal import in_a_notebook
+
+LOGGER_METHODS = "log_hyperparams", "log_metrics", "finalize"
 
 
 class ProgressBar(Monitor):
@@ -64,7 +66,7 @@ class LoggedProgress(ProgressBar):
         super().__init__(stream)
         self.loggers = list(logger) if isinstance(logger, list | tuple) else [logger] * bool(logger)
         self.step = 0
-        if not all(hasattr(one, "log_metrics") for one in self.loggers):
+        if not all(hasattr(one, method) for one in self.loggers for method in LOGGER_METHODS):
             raise InputError(
                 "logger: expected a Lightning logger, such as "
                 f"lightning.pytorch.loggers.WandbLogger(); got {logger!r}"
@@ -72,7 +74,8 @@ class LoggedProgress(ProgressBar):
 
     def describe(self, settings: dict[str, Any]) -> None:
         for logger in self.loggers:
-            logger.log_hyperparams(settings)
+            with suppress(NotImplementedError):  # Fabric's CSVLogger keeps metrics alone
+                logger.log_hyperparams(settings)
 
     def report(self, step: int, total: int, metrics: Metrics, snapshot: Snapshot) -> None:
         super().report(step, total, metrics, snapshot)

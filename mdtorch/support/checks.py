@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.errors import InputError
+from mdtorch.support.memory import require_memory
 
 MAX_DIM = 4096
 SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
@@ -31,7 +32,9 @@ def number(
         return float(value)
     bounds = {"above": above, "at least": at_least, "at most": at_most}
     limits = [f"{word} {bound:g}" for word, bound in bounds.items() if math.isfinite(bound)]
-    raise InputError(f"{name}: expected {', '.join(['a finite number', *limits])}; got {value!r}")
+    expected = ", ".join(["a finite number", *limits])
+    hint = ". Write it as in -1234.5, with no comma or unit" if isinstance(value, str) else ""
+    raise InputError(f"{name}: expected {expected}; got {value!r}{hint}")
 
 
 def integer(name: str, value: Any, *, at_least: int = 1, at_most: int = 10**12) -> int:
@@ -78,6 +81,8 @@ def array(name: str, value: Any, *shape: int | str, finite: bool = True) -> Tens
 def as_tensor(value: Any, expected: str) -> Tensor:
     if isinstance(value, Tensor):
         return value
+    if isinstance(value, range):  # it takes no memory until it is an array
+        require_memory(48 * len(value), f"{expected}, and {value}", "Give fewer")
     try:
         given = np.asarray(value)
         return torch.from_numpy(given.astype("f4" if given.dtype == "f4" else "f8", order="C"))

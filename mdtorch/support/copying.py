@@ -76,7 +76,10 @@ class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, thing: Any) -> Any:
         """cloudpickle's reduction, which here copies the functions of the user's modules too."""
         if isinstance(thing, Transform) and isinstance(thing._inv, Transform):
-            return getattr, (thing.inv, "inv")  # torch's own pickle forgets what it is the inverse of
+            return getattr, (
+                thing.inv,
+                "inv",
+            )  # torch's own pickle forgets what it is the inverse of
         if callable(thing) and not isinstance(thing, type) and not _is_library(thing):
             if isinstance(thing, FunctionType):
                 self._copy_functions_of(sys.modules.get(thing.__module__))

@@ -1,5 +1,6 @@
 """Reproducible random numbers that leave the caller's own stream alone."""
 
+import random
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -23,6 +24,16 @@ def seeded(*key: int) -> Iterator[None]:
     finally:
         for generator, state in zip(generators, before, strict=True):
             generator.set_state(state)
+
+
+@contextmanager
+def keeping_pythons_stream() -> Iterator[None]:
+    """Put the state of `random` back afterwards, since importing Lightning draws from it."""
+    before = random.getstate()
+    try:
+        yield
+    finally:
+        random.setstate(before)
 
 
 def directions(n: int, dim: int) -> Tensor:

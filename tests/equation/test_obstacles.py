@@ -72,7 +72,7 @@ def test_a_value_that_is_the_payoff_itself_is_not_ok():
     """It solves the equation on each side of the strike, and stops wherever it pays anything."""
     case = CASES["perpetual"]()
     payoff = ClosedForm(lambda t, x: (1 - x[:, 0].exp()).relu())
-    assert not md.evaluation.check(exact(case._replace(value=payoff.value_at))).ok
+    assert not md.evaluation.check(exact(case._replace(value=payoff._value_at))).ok
 
 
 def test_one_does_not_push_where_waiting_seems_to_pay():

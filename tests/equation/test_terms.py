@@ -24,7 +24,7 @@ class Exact(md.Solution):
         super().__init__(case.problem)
         self.case = case
 
-    def value_at(self, t, x):
+    def _value_at(self, t, x):
         return self.problem.as_costs(self.case.value(t.double(), x.double())).to(x)
 
     def choice_at(self, t, x):

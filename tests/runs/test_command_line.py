@@ -184,7 +184,7 @@ def test_config_files_as_people_save_them(name, content, no_figures):
     ("content", "words"),
     [
         (EXPERIMENT.replace("1e-3", "0,001").encode(), "comma"),
-        (EXPERIMENT.encode("cp1252"), "line 2"),
+        (EXPERIMENT.encode("cp1252"), "not UTF-8"),
         (EXPERIMENT.replace("  tau", "\ttau").encode(), "not valid YAML"),
         (EXPERIMENT.replace("# @package _global_", "").encode(), "@package _global_"),
     ],

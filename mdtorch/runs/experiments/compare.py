@@ -72,6 +72,7 @@ def side_by_side(
         scale = maps.colour_scale(np.ma.stack(values))
         maps.draw_map(axes[column], plane, values[column], f"Value: {name}", norm=scale)
         draw_policy([axes[3 + column]], solution, view, None, f"Policy: {name}")
+    maps.share_scales(axes[3:5])
     colours: dict[str, Any] = {"cmap": "RdBu_r", "norm": CenteredNorm()}
     maps.draw_map(axes[2], plane, values[0] - values[1], "Difference of values", **colours)
     report.figures["comparison"] = figure

@@ -75,14 +75,14 @@ class Rates(Experiment):
     @seeded(0)
     def _regret(self, best: Solution, solution: Solution) -> float:
         """From the policy's own paths, so that a critic that lags does not count."""
-        return relative_regret(solution, best.value_at, self.paths)
+        return relative_regret(solution, best._value_at, self.paths)
 
 
 @seeded(0)
 def _excess(best: Solution, solution: Solution) -> float:
     """A grid's value is exactly that of its policy."""
     x = model_of(best).sample_start(20_000)
-    found, least = (one.value_at(0 * x[:, 0], x) for one in (solution, best))
+    found, least = (one._value_at(0 * x[:, 0], x) for one in (solution, best))
     return float((found - least).abs().mean() / least.abs().mean())
 
 

@@ -93,7 +93,7 @@ class Level:
         if strict and change > 0.01:
             raise DivergedError(
                 f"policy iteration still changes the value by {change:.1%} at t = {self.t[0]:.3g}. "
-                "Raise points or steps"
+                + self.mesh.remedy
             )
         return values
 

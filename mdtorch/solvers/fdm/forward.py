@@ -1,6 +1,7 @@
 """Kolmogorov's forward equation, by the transpose of the scheme for the backward one."""
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
 
 import torch
@@ -13,21 +14,23 @@ from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.solvers.fdm.stencil import Stencil
 
 Masses = tuple[Tensor, Tensor]  # states, and the probability of each
+NEGLIGIBLE = 5e-4  # a probability
 STARTS = 2**18
 STEPS = 400, 400, 80, 40  # by the number of continuous axes
-LONG_STEPS = 0.0, 1.0, 1e2, 1e4, 2e4  # the times, in typical ones, that lead to the long run
+LONG_STEPS = 0.0, 1.0, 1e2, 1e4, 1e5, 2e5  # the times, in typical ones, that lead to the long run
 
 
-def law(mesh: Mesh, policy: Policy, t: float) -> Masses:
+def law(mesh: Mesh, policy: Policy, start: Callable[[int], Tensor], t: float) -> Masses | None:
     """The nodes and the places of exit, with the probability of each at a time or in the long run.
 
+    It is None if the law reaches an artificial side, which would turn it back, or has not settled.
     Steps are BDF2, and implicit Euler on the way to the long run.
     """
     grid, problem = mesh.grid, mesh.problem
     times = torch.tensor(LONG_STEPS).double() * mesh.equation.effective_horizon
     if t < math.inf:  # short at first, since the start may be a point
         times = t * torch.linspace(0, 1, STEPS[problem.domain.continuous.sum()] + 1).double() ** 1.5
-    unknowns, shares = grid.around(problem.sample_start(STARTS))
+    unknowns, shares = grid.around(start(STARTS).double())
     mass = unknowns.flatten().bincount(shares.flatten(), len(grid.nodes)) / shares.sum()
     change, last_dt, stencil = 0 * mass, math.inf, None
     direct = grid.thickness <= 1 + (t == math.inf)
@@ -51,6 +54,10 @@ def law(mesh: Mesh, policy: Policy, t: float) -> Masses:
             x, flux = _outflow(stencil, under.drift, jumps, solved)
             exited = _merged(exited, (x, flux * (mass - solved).sum() / (flux.sum() + 1e-300)))
         mass, change, last_dt = solved, solved - mass, dt
+        if mass[mesh.held].sum() > NEGLIGIBLE:
+            return None
+    if t == math.inf and change.abs().sum() > NEGLIGIBLE:
+        return None
     x, weights = _merged((grid.nodes, mass), exited)
     return x, weights.clamp(min=0)
 

@@ -60,7 +60,7 @@ def solve(system: System, guess: Tensor, sizes: Tensor, direct: bool) -> Tensor:
     if not (np.isfinite(b).all() and np.isfinite(moves.data).all()):
         raise DivergedError(
             "the grid's equations are not finite. Check that the problem's functions are finite on "
-            "the whole domain, or shorten eta"
+            "the whole domain"
         )
     if not direct:
         unit = sizes.numpy()

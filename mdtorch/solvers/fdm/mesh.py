@@ -55,6 +55,15 @@ class Mesh:
         assert self.boundary.guess is not None
         return TrustRegion.around(self.equation, self.boundary.guess, radius=100.0)
 
+    @property
+    def remedy(self) -> str:
+        """What its user can do about its error, by those settings alone that this mesh has."""
+        problem = self.problem
+        settings = {"steps": not problem.stationary, "points": problem.domain.continuous.any()}
+        if names := [name for name, applies in settings.items() if applies]:
+            return f"The grid is too coarse; raise {' or '.join(names)}."
+        return "The grid has every state, so check the jumps' sizes, or try the galerkin solver."
+
     def obstacles(self) -> Obstacles | None:
         if not self.problem.intervenes:
             return None

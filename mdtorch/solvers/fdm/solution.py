@@ -1,6 +1,7 @@
 """A solution held in tables."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -20,7 +21,6 @@ class GridSolution(Solution):
 
     kind = "fdm"
     precision = torch.float64
-    advice = "The grid is too coarse in time or in space; raise steps or points."
 
     def __init__(
         self, mesh: Mesh, table: Tensor, policy: Tensor | None = None, average: float = 0.0
@@ -35,7 +35,15 @@ class GridSolution(Solution):
         self._nodal = [1 + axis for axis in mesh.problem.domain.discrete]
         self._spline = interpolation.spline_coefficients(padded, self._nodal)
 
-    def value_at(self, t: Tensor, x: Tensor) -> Tensor:
+    @property
+    def advice(self) -> str:
+        return self.mesh.remedy
+
+    @property
+    def advice_on_lag(self) -> str:
+        return self.advice if self.policy is None else "Raise iterations."
+
+    def _value_at(self, t: Tensor, x: Tensor) -> Tensor:
         place = self._place(t, self._within_reach(x))
         return self.mesh.assemble(t, x, *interpolation.spline(self._spline, place, 0, self._nodal))
 
@@ -75,10 +83,13 @@ class GridSolution(Solution):
         lifted = self.problem.actions.lift(interpolation.linear(table, place).float())
         return self.equation.admit(t, x, lifted.to(x))
 
-    def forward_equation(self, t: float) -> tuple[Tensor, Tensor] | None:
-        return None if self.problem.intervenes else forward.law(self.mesh, self.choice_at, t)
+    def forward_equation(self, t: float, start: Callable[[int], Tensor]) -> forward.Masses | None:
+        return None if self.problem.intervenes else forward.law(self.mesh, self.choice_at, start, t)
 
     def reach(self) -> Chart:
+        return self.mesh.grid.chart
+
+    def artificial_boundary(self) -> Chart:
         return self.mesh.grid.chart
 
     def covers(self, x: Tensor) -> Tensor:

@@ -48,6 +48,9 @@ class FiniteDifferences(Solver[Settings]):
         self.plan = self.settings.plan(self.equation, self.scales)
         self.choices = {"traits": str(self.equation.traits), "recipe/start": str(start)}
 
+    def derived(self) -> dict[str, Any]:
+        return self.plan._asdict()
+
     def solutions(self, context: Context) -> Iterator[GridSolution]:
         plan, settings = self.plan, self.settings
         adaptive = context.accuracy and plan.extrapolate and not (settings.points or settings.steps)

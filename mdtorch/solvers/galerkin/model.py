@@ -9,6 +9,7 @@ from torch.optim import Optimizer
 
 from mdtorch.actions import Choice
 from mdtorch.domains import LevelSet
+from mdtorch.domains.chart import Chart
 from mdtorch.equation import Derivatives, Equation, Expansion, Hamiltonian, acting_on, minimise
 from mdtorch.equation.mirror_step import ROUNDS
 from mdtorch.preparation import scales
@@ -122,6 +123,9 @@ class GalerkinSolution(NeuralSolution):
 
     def expansion_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Expansion:
         return self.model.network.expansion_at(t, x, drift, sigma)
+
+    def artificial_boundary(self) -> Chart | None:
+        return self.problem.domain.chart if isinstance(self.model.network, ValueNetwork) else None
 
     def ergodic_cost(self) -> float:
         return self.model.network.ergodic_cost()

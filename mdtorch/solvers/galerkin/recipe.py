@@ -16,6 +16,7 @@ FEW, SEVERAL = 4, 8  # features, and dimensions, that the residual critic's netw
 MANY = 16  # dimensions, beyond which steps are dear, and a small batch is too thin
 CHARTED = {"periodic", "constrain"}  # boundaries at which the residual critic's inputs suit V best
 ITERATIONS = {"gauss_newton": 120, "adam": 3000, "martingale": 150}
+LEARNING_RATES = {"adam": 1e-2, "martingale": 0.04}
 INITIAL_ITERATIONS = 15
 ERGODIC_WEIGHT = 0.05  # of V's target, whose misses add up for as long as a path runs
 DISCONTINUOUS_WEIGHT = 0.03  # of ∇V's target, which cannot see a jump in the costs
@@ -69,7 +70,7 @@ class Settings:
 
     def fitter(self, network: MLP, **tuning: float) -> Fitter:
         if self.optimizer == "adam":
-            return Adam(network, self.learning_rate or 1e-2)
+            return Adam(network, self.learning_rate or LEARNING_RATES["adam"])
         return GaussNewton(network, **tuning)
 
 
@@ -87,6 +88,12 @@ class Recipe:
     switching: bool = False  # residuals are then skewed, and a robust loss would bias V
     weights: tuple[float, float] = 1, 1  # of V's and ∇V's targets, for the martingale critic
     warm: bool = False  # whether the networks start near the answer
+
+    @property
+    def learning_rate(self) -> float | None:
+        """That of Adam or of the martingale critic. Gauss-Newton has none."""
+        method = self.critic if self.critic == "martingale" else self.settings.optimizer
+        return self.settings.learning_rate or LEARNING_RATES.get(method)
 
     @property
     def opening(self) -> int:

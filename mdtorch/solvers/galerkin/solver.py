@@ -57,6 +57,11 @@ class Galerkin(Solver[Settings]):
         warm = warm_start(self.given, context.initial, recipe)
         self.first_start = warm or self._find_start(again=False)
 
+    def derived(self) -> dict[str, Any]:
+        recipe = recipe_for(self.first_start.equation, self.settings, self.critic)
+        names = "critic", "iterations", "batch_size", "width", "learning_rate"
+        return {name: getattr(recipe, name) for name in names}
+
     def solutions(self, context: Context) -> Iterator[GalerkinSolution]:
         settings, saved, start = self.settings, None, self.first_start
         if context.checkpoint:

@@ -27,6 +27,8 @@ class Batch(NamedTuple):
 
 
 class Critic(nn.Module, ABC):
+    has_learning_rate = False  # that its user can set
+
     @abstractmethod
     def fitters(self) -> list[Any]:
         """An optimiser for each of its networks."""
@@ -96,7 +98,11 @@ class NeuralSolution(Solution):
         super().__init__(problem)
         self.model = model
 
-    def value_at(self, t: Tensor, x: Tensor) -> Tensor:
+    @property
+    def advice_on_lag(self) -> str:
+        return "Raise iterations, or leave eta unset." if self.model.eta else "Raise iterations."
+
+    def _value_at(self, t: Tensor, x: Tensor) -> Tensor:
         return self.model.value(t, x)
 
     def choice_at(self, t: Tensor, x: Tensor) -> Choice:

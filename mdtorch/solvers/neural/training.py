@@ -47,9 +47,11 @@ def train(
                 _trainer(context, supervisor, signals).fit(module, remaining)
     except DivergedError as error:
         supervisor.restore(supervisor.last_good)
+        given = {"eta": solution.model.eta, "learning_rate": critic.has_learning_rate}
+        steps = "".join(f", or shorten {name}" for name, is_set in given.items() if is_set)
         failure = DivergedError(
             f"training diverged in iteration {len(solution.history) + 1}: {error}. Check that the "
-            "problem's functions are finite on the whole domain, or shorten eta or learning_rate"
+            f"problem's functions are finite on the whole domain{steps}"
         )
         failure.solution = solution
         context.monitor.diverged(len(solution.history), supervisor.snapshot)

@@ -41,6 +41,10 @@ class Tabular(Solver[Settings]):
             "Lower bins, or use solver=td",
         )
 
+    def derived(self) -> dict[str, Any]:
+        sizes = {"transitions": self.transitions, "bins": self.bins, "collect": self.collect}
+        return sizes | {"dt": self.simulator.dt}
+
     @torch.no_grad()
     def solutions(self, context: Context) -> Iterator[TabularSolution]:
         task, simulator, settings = self.task, self.simulator, self.settings

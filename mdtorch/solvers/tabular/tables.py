@@ -50,7 +50,7 @@ class TabularSolution(Solution):
         super().__init__(cells.task)
         self.cells, self.values, self.duals = cells, values, duals
 
-    def value_at(self, t: Tensor, x: Tensor) -> Tensor:
+    def _value_at(self, t: Tensor, x: Tensor) -> Tensor:
         return self.values[self.cells(t, x)].to(x)
 
     def choice_at(self, t: Tensor, x: Tensor) -> Choice:

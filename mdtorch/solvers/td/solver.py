@@ -27,7 +27,7 @@ class TDSolution(NeuralSolution):
     other_advice = "Raise width, or accept a looser accuracy: a learner seldom gets within 2%."
     model: AdvantageModel
 
-    def value_at(self, t: Tensor, x: Tensor) -> Tensor:
+    def _value_at(self, t: Tensor, x: Tensor) -> Tensor:
         """Beside a wall, the little by which the actor falls short of the policy costs much."""
         model = self.model
         return model.value(t, x, model.policy(t.detach(), x.detach()) if model.landing else None)
@@ -59,6 +59,11 @@ class TemporalDifferences(Solver[Settings]):
                 f"at least {2 * iterations * steps:,}. Raise it, or lower iterations"
             )
         self.budget = Budget(transitions, iterations, batch_size, transitions)
+
+    def derived(self) -> dict[str, Any]:
+        names = "transitions", "iterations", "batch_size"
+        sizes = {name: getattr(self.budget, name) for name in names}
+        return sizes | {"width": self.width, "dt": self.simulator.dt}
 
     def solutions(self, context: Context) -> Iterator[TDSolution]:
         from mdtorch.solvers.neural.training import train  # Lightning is slow to import

@@ -174,7 +174,7 @@ def random_shifts(n: int) -> Tensor:
 
 
 def read_table(quantiles: Tensor, scores: Tensor) -> Tensor:
-    """Each column of a table with a row for each of `SCORES`, at its own `scores` (..., columns)."""
+    """Each column of a table over `SCORES`, at its own `scores` (..., columns)."""
     last = len(SCORES) - 1
     place = ((scores / REACH + 1) * (last / 2)).clamp(0, last - 1e-6)
     below, columns = place.long(), torch.arange(quantiles.shape[1])

@@ -109,7 +109,7 @@ def _tabulated(law: Any) -> Part:
 
 
 def _points_across(law: Any, draws: Tensor) -> tuple[Tensor, Tensor]:
-    """Points that run through the support and far into its tails, and the length of each one's cell.
+    """Points that run through the support and far into its tails, and their cells' lengths.
 
     They are evenly spread near the median, in a coordinate that sends finite bounds to infinity.
     """

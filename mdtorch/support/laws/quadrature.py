@@ -90,7 +90,11 @@ class Quadrature:
             excess = ((values[:, None] - marks) / (marks.std() + 1e-12)).asinh()
             return masses @ torch.cat([excess.clamp(min=0), excess.clamp(max=0)], 1)
         found = [z.new_zeros(1)]
-        for fact in (lambda: self.law.mean, lambda: self.law.variance, lambda: self.law.log_prob(z)):
+        for fact in (
+            lambda: self.law.mean,
+            lambda: self.law.variance,
+            lambda: self.law.log_prob(z),
+        ):
             with suppress(NotImplementedError, ValueError):
                 found.append(fact().flatten())
         return torch.cat(found)
@@ -146,7 +150,9 @@ class Quadrature:
             raise self._refusal(str(error)) from None
         except NotImplementedError:
             raise self._refusal("it has no density. Give it a log_prob and a support") from None
-        parts = [Part(one.values.flatten(), one.masses.flatten(), one.is_continuous) for one in parts]
+        parts = [
+            Part(one.values.flatten(), one.masses.flatten(), one.is_continuous) for one in parts
+        ]
         continuous = [one for one in parts if one.is_continuous and one.masses.any()]
         if not (atoms := [one[:2] for one in parts if not one.is_continuous]):
             return continuous

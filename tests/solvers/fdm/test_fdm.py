@@ -187,11 +187,11 @@ def test_the_tables_own_derivatives_are_autograds(dim):
     t, x = points(problem, 50)
     drift, sigma = torch.randn_like(x), torch.randn(50, dim, 2).to(x)
     torch.testing.assert_close(
-        solution.gradient_at(t, x), md.Solution.derivatives_at(solution, t, x).gradient
+        solution._gradient_at(t, x), md.Solution.derivatives_at(solution, t, x).gradient
     )
     torch.testing.assert_close(
         solution.expansion_at(t, x, drift, sigma)[:2],
-        value_and_generator(solution.value_at, t, x, drift, sigma),
+        value_and_generator(solution._value_at, t, x, drift, sigma),
     )
 
 

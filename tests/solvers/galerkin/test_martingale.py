@@ -70,7 +70,7 @@ def test_the_network_starts_as_the_affine_guess():
     network, (t, x) = WideNetwork(equation, 0.3, 4), points(equation.problem, 50)
     network.start_from(affine_guess)
     torch.testing.assert_close(
-        network.gradient_at(t, x), affine_guess.gradient(t, x), rtol=0.02, atol=0.1
+        network._gradient_at(t, x), affine_guess.gradient(t, x), rtol=0.02, atol=0.1
     )
 
 

@@ -10,14 +10,13 @@ from mdtorch.solvers.galerkin.martingale.network import WideNetwork
 from mdtorch.solvers.galerkin.martingale.pushing import with_pushes
 from mdtorch.solvers.galerkin.martingale.rollouts import RolloutSampler
 from mdtorch.solvers.galerkin.martingale.targets import Targets, targets_along
-from mdtorch.solvers.galerkin.recipe import Recipe
+from mdtorch.solvers.galerkin.recipe import LEARNING_RATES, Recipe
 from mdtorch.solvers.neural import Batch, Critic, Metrics, Soap, parallel
 
 DESCENTS = 12  # on each batch of paths
 HIDDEN_GRADIENT = 0.02  # V cannot miss without ∇V missing, even if ∇V's target does not show it
 OPENING = 0.1  # the share of a run in which paths follow an initial policy
 AVERAGING = 0.3  # the share of a run after which the policy's cost hardly changes
-LEARNING_RATE = 0.04
 ACTOR_POINTS = 256  # enough for an actor that only supplies a starting point
 FADING = 0.1  # of the kinks, so that those which only cancel each other go
 SEARCH_EVERY, SEARCH_UNTIL = 5, 0.6  # for new directions: in iterations, and as a share of them
@@ -26,11 +25,12 @@ SEARCH_EVERY, SEARCH_UNTIL = 5, 0.6  # for new directions: in iterations, and as
 class MartingaleCritic(Critic):
     rounds: Tensor
     precision: Tensor
+    has_learning_rate = True
 
     def __init__(self, network: WideNetwork, recipe: Recipe, guess: Guess | None) -> None:
         super().__init__()
         self.network, self.recipe, self.guess, settings = network, recipe, guess, recipe.settings
-        self.learning_rate = settings.learning_rate or LEARNING_RATE
+        self.learning_rate = settings.learning_rate or LEARNING_RATES["martingale"]
         self.actor_points = recipe.batch_size if settings.policy == "actor" else ACTOR_POINTS
         self.equation = with_pushes(network.equation, network)
         self.sampler = RolloutSampler(self.equation, recipe.batch_size, network.basis.layer)

@@ -80,7 +80,7 @@ class WideNetwork(nn.Module, ValueModel):
         layers = map(self._layer, t.split(CHUNK), x.split(CHUNK))
         return torch.cat([self._sum(layer, layer.basis, layer.amplitudes)[0] for layer in layers])
 
-    def value_at(self, t: Tensor, x: Tensor) -> Tensor:
+    def _value_at(self, t: Tensor, x: Tensor) -> Tensor:
         return self(t, x)
 
     def derivatives_at(self, t: Tensor, x: Tensor, hessian: bool = False) -> Derivatives:

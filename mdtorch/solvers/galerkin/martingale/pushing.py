@@ -21,7 +21,7 @@ class WithPushes(Equation):
         assert self.v is not None
         under, options = super().coefficients(t, x, *rest, **given), self.interventions
         with torch.no_grad():
-            pays = options.push_gaps(t, x, self.v.gradient_at(t, x)) < 0
+            pays = options.push_gaps(t, x, self.v._gradient_at(t, x)) < 0
             speeds = SPEED * options.own_rate * options.lengths(x) * pays
         drift = under.drift + speeds @ self.problem.pushes.directions.to(x)
         cost = (speeds * self.problem.pushes.prices(t, x)).sum(1) / self.problem.unit

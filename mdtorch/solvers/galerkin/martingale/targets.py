@@ -121,7 +121,7 @@ def _reflections(rollouts: Rollouts, network: WideNetwork) -> tuple[Tensor, Tens
     """What V gains from each step's push, and the gradient of that."""
     gradient = torch.zeros_like(rollouts.x)
     if (pushed := rollouts.push.any(2)).any():
-        gradient[pushed] = network.gradient_at(rollouts.t[pushed], rollouts.contact[pushed])
+        gradient[pushed] = network._gradient_at(rollouts.t[pushed], rollouts.contact[pushed])
     turn = network.problem.domain.reflected(gradient, rollouts.push) - gradient
     return network.equation.neumann_residual(gradient, rollouts.push), turn
 

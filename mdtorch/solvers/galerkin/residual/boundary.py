@@ -64,7 +64,7 @@ def _avoided(network: ValueNetwork, t: Tensor, edge: Tensor, due: Tensor) -> tup
     """
     equation, domain = network.equation, network.problem.domain
     _, normal, variance = normals(domain, edge, equation.typical_sigma(t, edge))
-    normal, gradient = normalize(normal, dim=1), network.gradient_at(t, edge)
+    normal, gradient = normalize(normal, dim=1), network._gradient_at(t, edge)
     urge = 100 * (gradient.norm(dim=1).mean() + 1e-3) * normal
     choices = (equation.greedy(t, edge, Derivatives(one)) for one in (gradient, urge, -urge))
     own, most, least = (-dot(equation.drift(t, edge, choice), normal) for choice in choices)
@@ -89,7 +89,7 @@ def neumann_residual(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tenso
     t, edge, normal, weight = map(parallel.shard, (t, edge, normal, weight))
     move, price, length = normal, 0 * t, PUSH * (normal * problem.domain.radii.to(t)).norm(dim=1)
     if len(problem.pushed_faces.axes):
-        gradient = network.gradient_at(t, edge)
+        gradient = network._gradient_at(t, edge)
         move, price = equation.interventions.reflection(t, edge, normal, gradient)
     inputs = network.jets(t, edge, move, sigma=None)
     obstacle = Obstacle(network, t, edge) if problem.intervenes else None

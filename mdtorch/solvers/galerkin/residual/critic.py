@@ -30,6 +30,7 @@ class ResidualCritic(Critic):
         super().__init__()
         self.network, self.recipe, self.guess = network, recipe, guess
         self.equation, self.problem = network.equation.sampled, network.problem
+        self.has_learning_rate = recipe.settings.optimizer == "adam"
         self.opening = recipe.opening / recipe.iterations
         self.trust = guess and TrustRegion.around(self.equation, guess, radius=0.0)
         self.register_buffer("loss", torch.ones(()))

@@ -59,7 +59,7 @@ class ValueNetwork(nn.Module, ValueModel):
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         return self.head(self.inputs(t, x))[:, 0]
 
-    def value_at(self, t: Tensor, x: Tensor) -> Tensor:
+    def _value_at(self, t: Tensor, x: Tensor) -> Tensor:
         return self(t, x)
 
     def expansion_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Expansion:

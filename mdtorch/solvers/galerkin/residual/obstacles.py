@@ -18,7 +18,7 @@ class Obstacle:
     ) -> None:
         self.network = network
         problem, interventions = network.problem, network.equation.interventions
-        self.instant = interventions.instant(t, x, given.value.value_at if given else network)
+        self.instant = interventions.instant(t, x, given.value._value_at if given else network)
         table = interventions.gaps_given(self.instant, t, x, network)
         instants = table.shape[1] - len(problem.pushes)
         least, best = (-given.advantages(t, x) if given else table).min(1)
