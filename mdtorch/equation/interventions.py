@@ -59,13 +59,19 @@ class Interventions:
 
         def best(impulse: CheckedImpulse, box: Tensor) -> Jumps:
             def costs(z: Tensor) -> Tensor:
-                return gaps_of(self._sized(impulse, t, x, z), value, t, x, here=0 * t)
+                return gaps_of(self.at_sizes(impulse, t, x, z), value, t, x, here=0 * t)
 
             alone = not impulse.has_sizes
             z = x.new_zeros(1, 1) if alone else pattern_search(impulse.sizes, costs, box.to(x))
-            return self._sized(impulse, t, x, z[None])
+            return self.at_sizes(impulse, t, x, z[None])
 
         return Jumps.join(list(map(best, self.problem.impulses, self._sizes)))
+
+    def at_sizes(self, impulse: CheckedImpulse, t: Tensor, x: Tensor, z: Tensor) -> Jumps:
+        """An impulse at k sizes for each state, (k, n or 1, p)."""
+        k = z.shape[0]
+        at = t.repeat(k), x.repeat(k, 1), z.expand(-1, x.shape[0], -1).flatten(0, 1)
+        return self._open(landed(self.problem, *at[:2], impulse.to(*at), impulse.cost(*at), k), x)
 
     def push_gaps(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
         problem, lengths, ways = self.problem, self.lengths(x), self.problem.pushes.directions.to(x)
@@ -149,12 +155,6 @@ class Interventions:
     def _sizes(self) -> list[Tensor]:
         t, x, _ = self.problem.examples()
         return [impulse.useful_sizes(t, x, self.chart) for impulse in self.problem.impulses]
-
-    def _sized(self, impulse: CheckedImpulse, t: Tensor, x: Tensor, z: Tensor) -> Jumps:
-        """At k sizes for each state, (k, n or 1, p)."""
-        k = z.shape[0]
-        at = t.repeat(k), x.repeat(k, 1), z.expand(-1, x.shape[0], -1).flatten(0, 1)
-        return self._open(landed(self.problem, *at[:2], impulse.to(*at), impulse.cost(*at), k), x)
 
     def _open(self, moves: Jumps, x: Tensor) -> Jumps:
         within = self.reaches(x, moves.targets) | moves.exits

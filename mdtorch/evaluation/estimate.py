@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.equation import Equation
+from mdtorch.evaluation.blind_spots import BlindSpot, worst_blind_spot
 from mdtorch.evaluation.defect import Defect, Size
 from mdtorch.evaluation.exposure import BOUNDARY_ERROR, exposure
 from mdtorch.evaluation.held import BlindEpisodes, Episodes
@@ -33,6 +34,7 @@ class Findings(NamedTuple):
     regret: Regret
     action: Estimate = Estimate()
     exposure: float = 0.0  # the share of V that comes from the artificial boundary
+    blind_spot: BlindSpot = BlindSpot()
 
     @classmethod
     def of_totals(cls, defect: float, regret: float) -> "Findings":
@@ -65,7 +67,10 @@ def examine(solution: Solution, accuracy: float, defect: Defect | None = None) -
 
     defect = defect or Defect(solution)
     found = _along_paths(defect, Limits.of(accuracy))
-    return found._replace(exposure=exposure(solution, defect.refinement))
+    if math.isnan(found.defect.total.best):
+        return found
+    share = exposure(solution, defect.refinement)
+    return found._replace(exposure=share, blind_spot=worst_blind_spot(defect))
 
 
 def _along_paths(defect: Defect, limits: Limits) -> Findings:

@@ -44,7 +44,8 @@ def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
     # V − V* is the regret less the defect. A regret's noise counts only where it might decide.
     decides = own.most < accuracy < regret.most
     value = Estimate(*map(max, own, regret if decides else [regret.least] * 2))
-    value = Estimate(*(part + BOUNDARY_ERROR * found.exposure for part in value))
+    unseen = BOUNDARY_ERROR * found.exposure + found.blind_spot.error
+    value = Estimate(*(part + unseen for part in value))
     fault = _fault(solution, found, value, Limits.of(accuracy))
     if defect and seems_infinite(solution, defect.trial, own.best, ok=not fault):
         return Verdict(False, math.inf, math.inf, INFINITE)
@@ -128,6 +129,8 @@ def _advice(solution: Solution, found: Findings) -> str:
             f"The data have a pulse near t = {times[3]:.4g} that is too short for the solver; "
             "spread it over a longer time, or solve on each side of it."
         )
+    if found.blind_spot.error > largest:
+        return found.blind_spot.advice
     if BOUNDARY_ERROR * found.exposure > largest:
         share = _share(found.exposure)
         return f"About {share} of V comes from the edge of the {solution.region}. {WIDEN}"

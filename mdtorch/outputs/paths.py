@@ -2,6 +2,7 @@
 
 import importlib.util
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -11,13 +12,14 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Finite
-from mdtorch.errors import InputError
+from mdtorch.errors import AccuracyWarning, InputError
 from mdtorch.problem import Task
 from mdtorch.simulation import ProblemSimulator, Simulator, accurate_steps, path_length, walk
 from mdtorch.simulation.experience import greedy_behaviour
 from mdtorch.solution import Solution, require_solution
 from mdtorch.support import checks, require_memory, seeded, with_autograd
 
+STRAYS = 0.05  # the share of the paths that may be where the policy was not solved
 BIAS = 0.015  # of the default steps: the share of each that the change in the drift undoes
 
 
@@ -90,7 +92,39 @@ def paths(
         steps: how many equal steps to take. The default keeps Euler's bias near 1%. A learner's
             paths take its own steps.
     """
-    task, n = require_solution(solution).problem, checks.integer("n", n)
+    found = simulated_paths(
+        require_solution(solution), checks.integer("n", n), x, t, until, steps, seed
+    )
+    if found.problem.has_choices and (share := _share_beyond_reach(solution, found)) > STRAYS:
+        warnings.warn(
+            f"until: at one time {share:.0%} of these paths are beyond the solution's "
+            f"{solution.region}, where its policy may be far off. End them sooner, or solve again "
+            "from a start that covers where they go",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    return found
+
+
+def _share_beyond_reach(solution: Solution, found: Paths) -> float:
+    if not (box := solution.artificial_boundary()):
+        return 0.0
+    x, running = torch.from_numpy(found.x), found.t < found.end_time[:, None]
+    beyond = found.problem.domain.beside_artificial(box, x.flatten(0, 1), 1.0).view(x.shape[:2])
+    return float((beyond.numpy() & running).mean(0).max())
+
+
+def simulated_paths(
+    solution: Solution,
+    n: int,
+    x: Any = None,
+    t: float = 0.0,
+    until: float | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+) -> Paths:
+    """The same as `paths`, wherever they go."""
+    task = solution.problem
     if steps is not None:
         _require_room(task, n, checks.integer("steps", steps))
     with seeded(checks.integer("seed", seed, at_least=0)):

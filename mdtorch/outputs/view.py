@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.errors import InputError
-from mdtorch.outputs.paths import Paths, paths
+from mdtorch.outputs.paths import Paths, simulated_paths
 from mdtorch.problem import Problem, Task
 from mdtorch.simulation import refinement
 from mdtorch.solution import Solution
@@ -68,10 +68,10 @@ class View:
 def sample_paths(solution: Solution) -> Paths:
     """As many and as fine as a figure needs."""
     if solution.hold:
-        return paths(solution, PATHS if isinstance(solution.problem, Problem) else 16)
+        return simulated_paths(solution, PATHS if isinstance(solution.problem, Problem) else 16)
     factor = refinement(solution.equation, solution.choice_at, STEPS // 2)
     count = PATHS if solution.problem.actions.size <= 100 else PATHS // 4  # each is then dear
-    return paths(solution, count, steps=STEPS * min(2 * factor, 16))
+    return simulated_paths(solution, count, steps=STEPS * min(2 * factor, 16))
 
 
 def shown_axes(task: Task, axes: Any, curves: Sequence[int] = ()) -> tuple[int, ...]:

@@ -50,7 +50,7 @@ def pulse_times(problem: Problem) -> list[float]:
         return []
     count = min(SCAN, max(256, 16 * SCAN // problem.sigma(*problem.examples())[0].numel()))
     times, (_, x, a) = torch.linspace(0, problem.horizon, count).double(), problem.examples()
-    found = (problem.data(times, x[k].repeat(count, 1), a[k].repeat(count, 1)) for k in range(3))
+    found = (_timed_data(problem, times, x[k], a[k]) for k in range(3))
     data = torch.cat([one[:, (one != one[0]).any(0)] for one in found], 1).nan_to_num(0, 0, 0)
     heights = np.zeros(count)
     for column in data.T[:16].numpy():
@@ -62,6 +62,13 @@ def pulse_times(problem: Problem) -> list[float]:
     runs = sorted(runs, key=lambda run: -heights[run].sum())[:MOST_PULSES]
     inner = ([run.start - 1, *np.linspace(run.start, run.stop - 1, 5), run.stop] for run in runs)
     return (np.clip(np.ravel(list(inner)) / (count - 1), 0, 1) * problem.horizon).tolist()
+
+
+def _timed_data(problem: Problem, times: Tensor, state: Tensor, action: Tensor) -> Tensor:
+    """What is paid on leaving or stopping, and the coefficients, at one state and many times."""
+    x = state.repeat(len(times), 1)
+    ends = [problem.exit_cost(times, x), problem.stop_cost(times, x)]
+    return torch.cat([torch.stack(ends, 1), problem.data(times, x, action.repeat(len(x), 1))], 1)
 
 
 def read_forcing(table: Tensor, left: Tensor) -> tuple[Tensor, Tensor]:

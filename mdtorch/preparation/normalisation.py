@@ -116,7 +116,7 @@ def fit_output_scaling(equation: Equation, guess: ValueFunction) -> tuple[float,
     typical, known = size[:POINTS].nanmedian(), size.isfinite()
     offset = (chart.to_unit(x) - middle) * chart.stretched
     terms, wanted = torch.cat([offset, _knee(offset)], 1)[known], (size - typical)[known]
-    ridge = 1e-4 * len(terms) * torch.eye(terms.shape[1])
+    ridge = 1e-4 * max(len(terms), 1) * torch.eye(terms.shape[1])
     exponents, changes = torch.linalg.solve(terms.T @ terms + ridge, terms.T @ wanted).chunk(2)
     return float(typical.exp()), OutputScaling(*map(Tensor.tolist, (middle, exponents, changes)))
 

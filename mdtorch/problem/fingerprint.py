@@ -15,7 +15,8 @@ from mdtorch.support import seeded
 
 POINTS, NUMBERS = 128, 2**13  # probes, and the most coordinates that their states may have in all
 MOST_COMBINATIONS = 4096  # of the discrete states and actions that are each probed
-RELATIVE, TYPICAL = 1e-4, 1e-5  # what rounding may change of an answer, and of a typical one
+# What rounding may change: these shares of an answer, of a typical one, and of the largest.
+RELATIVE, TYPICAL, LARGEST = 1e-4, 1e-5, 1e-9
 NEARLY_ZERO = 1e-12  # what one processor may make of another's 0
 Answers = dict[str, Tensor]
 
@@ -59,8 +60,14 @@ def differences(task: Task, saved: dict[str, Any]) -> list[str]:
 
 def changed(now: Answers, then: Answers) -> list[str]:
     """The names of the answers that differ beyond rounding, or that only one of the two has."""
+    # The reference policy is often 0 but for rounding, so the action set gives it its scale.
+    scales = {"reference_policy": float(then["actions"].abs().max())}
     shared = now.keys() & then.keys()
-    return [name for name in then | now if name not in shared or not _close(now[name], then[name])]
+    return [
+        name
+        for name in then | now
+        if name not in shared or not _close(now[name], then[name], scales.get(name, 0.0))
+    ]
 
 
 @seeded(0)
@@ -210,13 +217,13 @@ def _sizes_across(jump: CheckedJump, n: int) -> Tensor:
     return nodes[torch.randperm(n) % len(nodes)]
 
 
-def _close(now: Tensor, then: Tensor) -> bool:
+def _close(now: Tensor, then: Tensor, scale: float) -> bool:
     if now.shape != then.shape:
         return False
     now, then = torch.atleast_1d(now.double(), then.double())
     sizes = then.abs().nan_to_num(posinf=0)
     allowed = RELATIVE * sizes + TYPICAL * sizes.median(0).values
-    allowed += NEARLY_ZERO * torch.where(now * then == 0, 1, sizes.max())
+    allowed += LARGEST * max(float(sizes.max()), scale) + NEARLY_ZERO * (now * then == 0)
     return bool(
         (((now - then).abs() <= allowed) | (now == then) | now.isnan() & then.isnan()).all()
     )

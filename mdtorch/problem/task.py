@@ -78,8 +78,16 @@ class Task:
     @property
     def endless(self) -> bool:
         """Whether no horizon, discount, exit or stop ends the costs, so V's level is open."""
-        ends = self.discount or self.recursive or self.domain.absorbs or self.stoppable
-        return self.stationary and not ends
+        return self._goes_on and not self.stoppable
+
+    @property
+    def ends_by_stopping_alone(self) -> bool:
+        """Whether only a stop ends the costs, so V's level is open wherever waiting is free."""
+        return self._goes_on and self.stoppable
+
+    @property
+    def _goes_on(self) -> bool:
+        return self.stationary and not (self.discount or self.recursive or self.domain.absorbs)
 
     @property
     def controls_jumps(self) -> bool:

@@ -25,10 +25,9 @@ from mdtorch.problem import Problem, Task, fingerprint
 from mdtorch.simulation import final_states
 from mdtorch.solution import greeks, storage
 from mdtorch.solution.queries import answer, require_answerable
-from mdtorch.support import ValueFunction, on_rows, seeded
+from mdtorch.support import ValueFunction, seeded
 
 OFFSET_POINTS = 1024
-BEYOND_EXIT = 1e-5  # in a wall's value
 
 
 @dataclass(frozen=True)
@@ -54,9 +53,9 @@ class Verdict:
 class Solution(ValueModel):
     """Query it with times `t`, a number or (...,), and states `x`, (..., d).
 
-    Tensors give tensors and anything else gives NumPy arrays. A periodic coordinate wraps. A
-    little outside the domain or the horizon, the policy is that at the nearest point inside, and
-    beyond an exit V is the exit cost. Any other point outside is refused.
+    Tensors give tensors and anything else gives NumPy arrays. A periodic coordinate wraps, and a
+    state a little outside the domain is moved to the nearest point of its boundary. A state far
+    outside is refused. So is V beyond the horizon, a constraint or a parameter's range.
 
     The methods that end in `_at` are the solvers' side: batches of tensors, with no checks, and
     always costs.
@@ -210,16 +209,11 @@ class Solution(ValueModel):
         """The solver's part of `record`."""
 
     def value_in_users_terms(self, t: Tensor, x: Tensor) -> Tensor:
-        task, given = self.problem, x
-        t, x = self.clip(t, x)
+        task, (t, x) = self.problem, self.clip(t, x)
         value = self.height_at(t, x)
         if task.stoppable:  # which is known exactly
             stop = self.equation.problem.stop_cost(t, x)
             value = torch.where(self.decision_at(t, x)[0], stop, value.minimum(stop))
-        if isinstance(task, Problem) and task.domain.absorbs:
-            exit_cost = task.exit_cost
-            at = [t, task.domain.fold(given)]
-            (value,) = on_rows(self._has_exited(given), lambda *at: [exit_cost(*at)], at, [value])
         return task.signed(value) + task.baseline(t) * (not task.average)
 
     def decision_at(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -292,29 +286,18 @@ class Solution(ValueModel):
     def _derivative(self, order: int, t: Tensor, x: Tensor) -> Tensor:
         if not self.differentiable:
             raise InputError(f"V from {self.kind} is flat in each cell. Use td, galerkin or fdm")
-        task, given = self.problem, x
-        t, x = self.clip(t, x)
-        found = greeks.highest(self.derivatives_at(t, x, hessian=order > 1)).to(x)
-
-        def where_due(rows: Tensor, cost: ValueFunction, x: Tensor) -> Tensor:
-            due = partial(greeks.of_cost, ClosedForm(cost), order=order)
-            return on_rows(rows, lambda *at: [due(*at)], [t, x], [found])[0]
-
+        task, (t, x) = self.problem, self.clip(t, x)
+        found = greeks.derivative(self, t, x, order)
         if isinstance(task, Problem) and task.stoppable:
             if order > 1:
-                found = greeks.with_sharp_edge(
-                    self.equation, self, t, x, self.choice_at(t, x), found
-                )
+                choice = self.choice_at(t, x)
+                found = greeks.with_sharp_edge(self.equation, self, t, x, choice, found)
+            # As in `value`, the payoff also stands in wherever V is worse than it.
             stops = self.decision_at(t, x)[0] | (task.stop_cost(t, x) < self.height_at(t, x))
-            found = where_due(stops, task.stop_cost, x)
-        if isinstance(task, Problem) and task.domain.absorbs:
-            found = where_due(self._has_exited(given), task.exit_cost, task.domain.fold(given))
+            payoff = greeks.derivative(ClosedForm(task.stop_cost), t, x, order)
+            found = torch.where(stops.view(-1, *[1] * order), payoff, found)
         kept = task.domain.continuous
         return task.signed(found * (kept if order == 1 else kept.outer(kept)))
-
-    def _has_exited(self, x: Tensor) -> Tensor:
-        """Whether states lie beyond an exit, by more than rounding."""
-        return (self.problem.domain.walls(x) < -BEYOND_EXIT).any(1)
 
     def _query(self, field: ValueFunction, t: Any, x: Any, of_policy: bool = True) -> Any:
         def check(t: Tensor, x: Tensor) -> None:

@@ -4,9 +4,15 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import ClosedForm, Derivatives, Equation, ValueModel
+from mdtorch.equation import ClosedForm, Equation, ValueModel
 
 NEAR = 0.1  # of the cost of a delay: the curvature below the payoff from which the edge is near
+
+
+def derivative(v: ValueModel, t: Tensor, x: Tensor, order: int) -> Tensor:
+    """∇V, or for an `order` of 2, ∇²V."""
+    found = v.derivatives_at(t, x, hessian=order > 1)
+    return (found.gradient if found.hessian is None else found.hessian).to(x)
 
 
 def with_sharp_edge(
@@ -18,21 +24,11 @@ def with_sharp_edge(
     ∇²(S − V), for the stopping cost S, and so that matrix is scaled until the residual is 0.
     """
     payoff = ClosedForm(equation.problem.stop_cost)
-    bend = payoff.derivatives_at(t, x, hessian=True).hessian - hessian  # type: ignore[operator]
+    bend = derivative(payoff, t, x, order=2) - hessian
     sigma = equation.problem.matrix(equation.coefficients(t, x, choice).sigma)
     curvature = ((bend @ sigma) * sigma).sum((1, 2)) / 2
     residual = equation.residual_of(v, t, x, choice, "fixed")[1].to(x)
     delay = equation.residual_of(payoff, t, x, choice, "fixed", after=v)[1].to(x)
     near = (delay > 0) & (curvature > NEAR * delay) & (t < equation.problem.horizon)
-    return torch.where(
-        near[:, None, None], hessian - bend * (residual / curvature)[:, None, None], hessian
-    )
-
-
-def of_cost(cost: ClosedForm, t: Tensor, x: Tensor, order: int) -> Tensor:
-    """The gradient of a cost that is due, or for an `order` of 2 its Hessian."""
-    return highest(cost.derivatives_at(t, x, hessian=order > 1))
-
-
-def highest(found: Derivatives) -> Tensor:
-    return found.gradient if found.hessian is None else found.hessian
+    lacking = torch.where(near, residual / curvature, 0)
+    return hessian - lacking[:, None, None] * bend

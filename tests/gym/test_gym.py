@@ -219,3 +219,13 @@ def test_an_environment_that_cannot_be_copied_plays_itself():
     with pytest.warns(UserWarning, match="cannot be copied"):
         simulator = from_env(env, steps=2)
     assert simulator.play(simulator.at_random, 2)[1].tolist() == [10, 10]
+
+
+def test_observations_fit_their_space_under_a_float64_default():
+    torch.set_default_dtype(torch.float64)
+    try:
+        env = ProblemEnv(md.problems.disc())
+        observations = env.reset(seed=0)[0], env.step(env.action_space.sample())[0]
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert all(map(env.observation_space.contains, observations))

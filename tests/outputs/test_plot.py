@@ -137,10 +137,29 @@ def test_the_progress_bar_shows_where_someone_watches(place, progress, monkeypat
 
 
 def test_a_histogram_resolves_the_bulk_and_says_what_it_leaves_out():
-    x = np.append(norm.ppf(np.linspace(0, 1, 972)[1:-1]), np.full(30, 100.0))[:, None]
+    x = np.append(norm.ppf(np.linspace(0, 1, 972)[1:-1]), np.linspace(100, 101, 30))[:, None]
     law = Distribution(x, np.full(1000, 1e-3), 1.0, make_problem())
     (picture,) = md.plot(law, axes=[0])["distribution"].axes
     density, edges, _ = picture.patches[0].get_data()
     middles = (edges[1:] + edges[:-1]) / 2
     np.testing.assert_allclose(density, 0.97 * norm.pdf(middles), atol=0.005)
     assert picture.get_legend().get_title().get_text() == "3% lies further out"
+
+
+def test_an_action_has_one_colour_scale_and_hidden_actions_are_counted():
+    problem = make_problem(
+        actions=md.actions.Ball(6, 1.0), drift=lambda t, x, a: a[:, :2] + t[:, None] * a[:, 2:4]
+    )
+    figures = md.plot(solve(problem, "fdm", points=9, steps=4))
+    meshes = [box.collections[0] for box in figures["policy"].axes if box.get_title()]
+    limits = [mesh.get_clim() for mesh in meshes]
+    assert len(limits) == 8 and limits[0::2] == limits[1::2] and limits[0] != limits[4]
+    assert {figures[name].get_suptitle() for name in ("policy", "paths")} == {"4 of the 6 actions"}
+
+
+def test_a_point_mass_is_drawn_as_a_probability_beside_the_density():
+    x = np.append(np.linspace(0.001, 1, 700), np.zeros(300))[:, None]
+    law = Distribution(x, np.full(1000, 1e-3), 1.0, make_problem())
+    density, probability = md.plot(law, axes=[0])["distribution"].axes
+    assert np.median(density.patches[0].get_data()[0]) == pytest.approx(0.7, rel=0.05)
+    assert probability.containers[0].markerline.get_xydata()[0] == pytest.approx([0, 0.3])

@@ -2,17 +2,20 @@ import csv
 import dataclasses
 import importlib
 import inspect
+import io
 import os
 import shutil
 from pathlib import Path
 
 import pytest
+import torch
 import yaml
 from helpers import ROOT, TINY, metrics, run, run_fresh
 
 import mdtorch as md
 from mdtorch.evaluation.known import KNOWN
 from mdtorch.problems import factories
+from mdtorch.runs.cli import main
 from mdtorch.runs.config import TrainerConfig
 from mdtorch.solvers.registry import SOLVERS
 
@@ -277,3 +280,30 @@ def test_the_papers_model_free_experiment():
     assert metrics("run")["cost"] > 0.13
     assert "estimated_error/value" in metrics("run")
     assert Path("run/figures/paths.png").exists()
+
+
+def test_a_run_can_print_to_a_stream_that_lacks_its_symbols(monkeypatch, no_figures):
+    stream = io.TextIOWrapper(io.BytesIO(), encoding="cp1252")
+    monkeypatch.setattr("sys.stdout", stream)
+    wide = ["problem=regulator", "problem.dim=2", "solver.critic=martingale"]
+    assert main([*wide, *TINY, *FAST]) == 0
+    stream.flush()
+    assert b"an affine \\u2207V" in stream.buffer.getvalue()
+
+
+def test_a_target_takes_what_hydra_does():
+    def target(name, *args, **keywords):
+        return {"_target_": name, "_args_": list(args), **keywords}
+
+    tree = target(
+        "mdtorch.Problem",
+        domain=target("mdtorch.domains.Box", 0, target("builtins.float.fromhex", "0x2")),
+        horizon=1,
+        diffusion=target("torch.tensor", data=[[0.5]], _convert_="all"),
+        terminal_cost=target("torch.mul", 3, _partial_=True),
+    )
+    problem, x = factories.build(tree, trusted=True), torch.ones(1, 1)
+    assert problem.domain.high == 2 and problem.terminal_cost(x) == 3
+    assert problem.diffusion(0 * x[0], x) == 0.5
+    with pytest.raises(md.InputError, match="not part of mdtorch"):
+        factories.build(target("mdtorch.problems.disc", target("os.getpid")), trusted=False)

@@ -24,6 +24,7 @@ from helpers import (
 from wandb_log import started
 
 import mdtorch as md
+from mdtorch.runs import job
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -124,3 +125,19 @@ def test_the_wandb_sweep_file_names_real_settings():
     chosen = [f"{key}={option['values'][0]}" for key, option in sweep["parameters"].items()]
     assert run(sweep["command"][3], *chosen, "solver.iterations=1", "logger=csv").returncode == 0
     assert sweep["metric"]["name"] in metrics(next(Path("outputs").iterdir()))
+
+
+def test_a_sweep_that_is_terminated_between_two_jobs_leaves_its_table(monkeypatch):
+    start = job.start_or_resume
+
+    def start_unless_second(config, path):
+        if config.seed == 2:
+            os.kill(os.getpid(), signal.SIGTERM)
+        start(config, path)
+
+    monkeypatch.setattr(job, "start_or_resume", start_unless_second)
+    grid = "solver=fdm", "solver.points=9", "solver.steps=4", "evaluate=false", "logger=csv"
+    done = run("--multirun", "seed=1,2,3", *grid, "hydra.sweep.dir=sweep")
+    assert done.returncode == 143 and "SIGTERM" in done.stderr
+    with open("sweep/summary.csv") as file:
+        assert [row["status"] for row in csv.DictReader(file)] == ["finished"]

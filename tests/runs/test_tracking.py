@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -85,13 +86,28 @@ def test_an_abandoned_upload_is_reported(monkeypatch, capsys):
     assert f"wandb sync --include-online {Path.cwd()}/run/wandb/one`" in capsys.readouterr().err
 
 
-def test_an_offline_run_resumes_under_its_own_program_and_stops_as_by_ctrl_c(monkeypatch):
-    asked, signals = asked_of_wandb(monkeypatch), []
+def test_an_offline_run_resumes_under_its_own_program_and_can_ask_to_stop(monkeypatch, capfd):
+    asked = asked_of_wandb(monkeypatch)
     assert (asked["mode"], asked["resume"]) == ("offline", "allow")
     assert asked["settings"].program == wandb.setup().settings.program == "mdtorch"
-    monkeypatch.setattr(os, "kill", lambda *given: signals.append(given))
     asked["settings"].stop_fn()
-    assert signals == [(os.getppid(), signal.SIGINT)]
+    assert capfd.readouterr().out.encode().endswith(uploader.STOP)
+
+
+def test_the_stop_button_is_a_ctrl_c_that_needs_no_signal_from_outside(monkeypatch):
+    script = f"import os, sys; os.write(1, {uploader.STOP!r} + b'there'); sys.stdin.read()"
+    Path("stopping.py").write_text(script)
+    monkeypatch.setattr(uploader, "__file__", "stopping.py")
+    config = SimpleNamespace(logger=SimpleNamespace(kind="wandb", timeout=5), as_tree=dict)
+    received = []
+    before = signal.signal(signal.SIGINT, lambda number, _: received.append(number))
+    try:
+        tracker = tracking.Tracker(config, Path("run"), "id")
+        while not received and tracker.process.poll() is None:
+            time.sleep(0.01)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert received == [signal.SIGINT] and tracker.finish(failed=False) == "there"
 
 
 def test_a_stalled_uploader_holds_up_neither_the_solve_nor_its_end(monkeypatch, capsys):

@@ -55,12 +55,45 @@ def test_results_take_the_form_of_the_query(solution):
         assert solution.action(0.2, x.clone()).isfinite().all()
 
 
-def test_queries_outside_are_moved_to_the_nearest_point(solution):
+def test_queries_a_little_outside_are_moved_to_the_nearest_point(solution):
     for field in (solution.value, solution.action):
-        np.testing.assert_allclose(field(0.3, [30.0, 40.0]), field(0.3, [3.0, 4.0]), atol=1e-3)
-        np.testing.assert_array_equal(
-            field([-1, 7], [[1, 1], [1, 1]]), field([0, 1], [[1, 1], [1, 1]])
-        )
+        np.testing.assert_allclose(field(0.3, [3.6, 4.8]), field(0.3, [3.0, 4.0]), atol=1e-3)
+    twice = [[1, 1], [1, 1]]
+    np.testing.assert_array_equal(
+        solution.action([-0.05, 1.05], twice), solution.action([0, 1], twice)
+    )
+
+
+@pytest.mark.parametrize(
+    ("query", "t", "x", "words"),
+    [
+        ("value", 1.01, [1, 1], "t.*horizon, 1; got 1.01"),
+        ("gradient", -0.01, [1, 1], "t.*horizon"),
+        ("action", 7, [1, 1], "t.*horizon"),
+        ("value", 0, [30, 0], "x₁ to be from -5 to 5; got 30"),
+        ("action", 0, [0, -30], "x₂ to be from -5 to 5"),
+    ],
+)
+def test_a_point_of_which_the_problem_says_nothing_is_refused(query, t, x, words):
+    with pytest.raises(md.InputError, match=words):
+        getattr(md.load(FIXTURES / "galerkin"), query)(t, x)
+
+
+def test_a_parameter_and_a_constraint_leave_v_no_margin():
+    store = md.domains.Box(0, 1, boundary="constrain")
+    problem = md.Problem(
+        domain=md.domains.Product(store, md.domains.Parameter(1, 2)),
+        actions=md.actions.Box(-1, 1),
+        horizon=1.0,
+        drift=lambda t, x, a: torch.cat([a, 0 * a], 1),
+        running_cost=lambda t, x, a: x[:, 1] + a[:, 0] ** 2,
+    )
+    solution = solve(problem, "fdm", points=9, steps=4)
+    assert solution.value(0, np.float32([1, 2])) == pytest.approx(2, rel=1e-3)
+    assert solution.action(0, [1.01, 1.5]) == pytest.approx([0], abs=1e-3)
+    for query, x in (("value", [1.01, 1.5]), ("value", [0.5, 2.01]), ("action", [0.5, 0.99])):
+        with pytest.raises(md.InputError, match="to be from"):
+            getattr(solution, query)(0, x)
 
 
 @pytest.mark.parametrize(

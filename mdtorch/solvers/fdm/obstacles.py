@@ -80,18 +80,22 @@ class Obstacles:
         return sparse.csr_array((entries, unknowns.T.flatten().numpy(), starts), shape=shape)
 
     def _with_an_end(self, system: System, t: Tensor, values: Tensor) -> System:
-        """The system with one stop, the cheapest, in each set of nodes where paths never end.
+        """The system with one end, the cheapest, in each set of nodes that paths never leave.
 
-        To wait for ever has no value, and any V that is low enough would seem to be one.
+        Any V that is low enough would solve it there. Where waiting is free, one end is never to
+        stop, at no cost.
         """
         chances = system.moves if system.jumps is None else system.moves + system.jumps
         leaks = torch.from_numpy(abs(1 - chances.sum(1)) > LEAK)
         classes = _closed_classes(chances > 0, leaks)
         costs = self.interventions.problem.stop_cost(t, self.grid.nodes)
-        stops = torch.zeros_like(costs)
+        ends = torch.zeros_like(costs)
         for label in classes[classes >= 0].unique():
-            stops[(costs - values).where(classes == label, torch.inf).argmin()] = 1
-        return _blended(system, System(sparse.csr_array(chances.shape), None, costs), stops)
+            own = classes == label
+            if not system.right[own].any():
+                costs = costs.where(~own, costs.clamp(max=0))
+            ends[(costs - values).where(own, torch.inf).argmin()] = 1
+        return _blended(system, System(sparse.csr_array(chances.shape), None, costs), ends)
 
     def at_the_horizon(self, data: Tensor) -> Tensor:
         """V there, since one may still move before the terminal cost is paid."""

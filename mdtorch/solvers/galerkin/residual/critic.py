@@ -20,6 +20,7 @@ from mdtorch.support import dot
 
 FIRST_SHARE, GROWN = 0.2, 0.55  # of a growing batch, and of the run when that batch is whole
 GAP_WEIGHT = 0.5, 0.1  # the first, plus the second over the root of the loss
+LEVEL_RATE = 0.03  # in the typical time: so much of the guess's error stays in V
 TRUST = 2.0, 0.05  # the trust radius is the first, plus the second over the loss
 
 
@@ -75,11 +76,15 @@ class ResidualCritic(Critic):
         if self.guess and progress < self.opening:
             # A pseudo-time step from the guess, which keeps V on its branch, and then lengthens.
             rate = 10 * 1e-3 ** (progress / self.opening) / network.scales.time
-            cost = under.cost + rate * self.guess.value(t, x) / problem.unit
-            under = under._replace(discount=under.discount + rate, cost=cost)
+            under = self._towards_guess(t, x, under, rate)
             inner = plain = 1 / (1 / weights + rate * network.scales.value * network.size(x))
         else:
             inner = weights * self.sampler.relevance(x)
+            if self.guess and problem.ends_by_stopping_alone:
+                # Any V that is below the stopping cost would do where waiting is free, and the
+                # obstacle turns each error that way. The guess has the right level.
+                rate = LEVEL_RATE / network.scales.time * (under.cost == 0)
+                under = self._towards_guess(t, x, under, rate)
         # κ follows the size of the other terms. A rough V would stick to an obstacle that was firm.
         firmness = GAP_WEIGHT[0] + GAP_WEIGHT[1] / float(self.loss + 1e-6) ** 0.5
         urgency = firmness / (plain * network.scales.value * network.size(x))
@@ -106,6 +111,14 @@ class ResidualCritic(Critic):
             self.sampler.adaptive.follow(*map(parallel.gather, (t, x, remaining)))
         self._require_bounded(t, x)
         return {"critic_loss": loss}
+
+    def _towards_guess(
+        self, t: Tensor, x: Tensor, under: Coefficients, rate: Tensor | float
+    ) -> Coefficients:
+        """The coefficients of LV − ρV + f = rate · (V − guess), a step in pseudo-time."""
+        assert self.guess is not None
+        cost = under.cost + rate * self.guess.value(t, x) / self.problem.unit
+        return under._replace(discount=under.discount + rate, cost=cost)
 
     def _given_strategy(self, progress: float) -> Strategy | None:
         return self.guess.strategy if self.guess and progress < self.opening else None
