@@ -16,6 +16,7 @@ from mdtorch.errors import InputError
 
 SUFFIXES = (".yaml", ".yml")
 PACKAGE_LINE = re.compile(r"#\s*@package\b")
+TYPESET = str.maketrans("\xa0\u202f\u2212", "  -")  # spaces and a minus, as pasted from a page
 _PACKAGE = Path(__file__).resolve().parents[1]
 SHIPPED = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
@@ -34,7 +35,7 @@ class UserSource(ConfigSource):
         content = file.read_bytes()
         try:
             text = yaml.reader.Reader(content).prefix(len(content)).strip("\ufeff\0")
-            config = OmegaConf.create(text)
+            config = OmegaConf.create(text.translate(TYPESET))
         except yaml.reader.ReaderError as error:
             fault = f"{error.reason} at byte {error.position}"
             raise InputError(f"{file} is not UTF-8 text: {fault}. Save it as UTF-8") from error

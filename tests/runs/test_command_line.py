@@ -158,6 +158,7 @@ EXPERIMENT = "# @package _global_\n# Größe\nproblem:\n  tau: 1e-3\n  terminal_
         ("mine.yaml", EXPERIMENT.encode("utf-16")),
         ("mine.yml", EXPERIMENT.replace("\n", "\r\n").encode()),
         ("mine.YAML", f"# Mine\n---\n{EXPERIMENT}".encode()),
+        ("mine.yaml", EXPERIMENT.replace(": ", ":\xa0").replace("-.5", "\u2212.5").encode()),
         ("compare.yaml", EXPERIMENT.encode()),
     ],
 )
