@@ -20,7 +20,7 @@ from mdtorch.equation import action_terms, recursion
 from mdtorch.equation import jumps as jump_terms
 from mdtorch.equation.hamiltonian import Hamiltonian, Multistart, starting_points
 from mdtorch.equation.interventions import Interventions
-from mdtorch.equation.jumps import Jumps, Rule
+from mdtorch.equation.jumps import Rule, Transitions
 from mdtorch.equation.mirror_step import LONGEST_STEP, minimise
 from mdtorch.equation.strategy import Strategy
 from mdtorch.equation.traits import Traits
@@ -116,18 +116,18 @@ class Equation:
         choice: Choice,
         count: int = jump_terms.NODES,
         rule: Rule = "own",
-    ) -> Jumps | None:
+    ) -> Transitions | None:
         """The outcomes of the policy's jumps, at the nodes of a quadrature."""
         problem, actions, primal = self.problem, self.problem.actions, choice.primal.to(x)
         if not problem.jumps:
             return None
         if not (isinstance(actions, Finite) and problem.tau):
-            return Jumps.of(problem, (t, x, actions.action(primal)), count, rule)
+            return Transitions.of(problem, (t, x, actions.action(primal)), count, rule)
         each = (
-            Jumps.of(problem, (t, x, a.expand(len(x), -1)), count, rule)
+            Transitions.of(problem, (t, x, a.expand(len(x), -1)), count, rule)
             for a in actions.points.to(x)
         )
-        return Jumps.join(list(map(Jumps.scaled, each, primal.T)))
+        return Transitions.join(list(map(Transitions.scaled, each, primal.T)))
 
     def jump_term(
         self, t: Tensor, x: Tensor, choice: Choice, v: ValueModel, here: Tensor, rule: Rule = "own"

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mdtorch.actions.search import pattern_search
 from mdtorch.domains.chart import Chart
-from mdtorch.equation.jumps import Jumps, landed
+from mdtorch.equation.jumps import Transitions, landed
 from mdtorch.equation.value import ValueModel
 from mdtorch.problem import Problem
 from mdtorch.problem.interventions import CheckedImpulse
@@ -38,26 +38,28 @@ class Interventions:
         """(n, options), and infinite for one that is not open. A push's is over its `lengths`."""
         return self.gaps_given(self.instant(t, x, v._value_at), t, x, v)
 
-    def gaps_given(self, instant: Jumps | None, t: Tensor, x: Tensor, v: ValueModel) -> Tensor:
+    def gaps_given(
+        self, instant: Transitions | None, t: Tensor, x: Tensor, v: ValueModel
+    ) -> Tensor:
         """The same, with the `instant` ones at sizes that are already chosen."""
         columns = [gaps_of(instant, v._value_at, t, x).T] if instant else []
         if self.problem.pushes:
             columns.append(self.push_gaps(t, x, v._gradient_at(t, x)))
         return torch.cat(columns, 1)
 
-    def instant(self, t: Tensor, x: Tensor, value: ValueFunction) -> Jumps | None:
+    def instant(self, t: Tensor, x: Tensor, value: ValueFunction) -> Transitions | None:
         """Stopping and the impulses, at a rate of 1 where they are open."""
         problem, ones, found = self.problem, torch.ones_like(t)[None], []
         if problem.stoppable:
-            found.append(Jumps(ones, x[None], problem.stop_cost(t, x)[None], ones > 0))
+            found.append(Transitions(ones, x[None], problem.stop_cost(t, x)[None], ones > 0))
         if problem.impulses:
             found.append(self.impulses(t, x, value))
-        return Jumps.join(found) if found else None
+        return Transitions.join(found) if found else None
 
-    def impulses(self, t: Tensor, x: Tensor, value: ValueFunction) -> Jumps:
+    def impulses(self, t: Tensor, x: Tensor, value: ValueFunction) -> Transitions:
         """Each at its best size."""
 
-        def best(impulse: CheckedImpulse, box: Tensor) -> Jumps:
+        def best(impulse: CheckedImpulse, box: Tensor) -> Transitions:
             def costs(z: Tensor) -> Tensor:
                 return gaps_of(self.at_sizes(impulse, t, x, z), value, t, x, here=0 * t)
 
@@ -65,9 +67,9 @@ class Interventions:
             z = x.new_zeros(1, 1) if alone else pattern_search(impulse.sizes, costs, box.to(x))
             return self.at_sizes(impulse, t, x, z[None])
 
-        return Jumps.join(list(map(best, self.problem.impulses, self._sizes)))
+        return Transitions.join(list(map(best, self.problem.impulses, self._sizes)))
 
-    def at_sizes(self, impulse: CheckedImpulse, t: Tensor, x: Tensor, z: Tensor) -> Jumps:
+    def at_sizes(self, impulse: CheckedImpulse, t: Tensor, x: Tensor, z: Tensor) -> Transitions:
         """An impulse at k sizes for each state, (k, n or 1, p)."""
         k = z.shape[0]
         at = t.repeat(k), x.repeat(k, 1), z.expand(-1, x.shape[0], -1).flatten(0, 1)
@@ -105,7 +107,7 @@ class Interventions:
         steps = self.problem.pushes.directions.to(x) / self.chart.lengths(x)[:, None]
         return LENGTH * dot(steps, steps).rsqrt().expand(x.shape[0], -1)
 
-    def as_jumps(self, t: Tensor, x: Tensor, value: ValueFunction, cells: Tensor) -> Jumps:
+    def as_jumps(self, t: Tensor, x: Tensor, value: ValueFunction, cells: Tensor) -> Transitions:
         """All of them, for a scheme whose nodes have `cells` (n, 2, d) below and above them.
 
         A push crosses one cell, at the rate that takes it over its length in a unit of time.
@@ -123,9 +125,9 @@ class Interventions:
         costs = (pushes.prices(t, x).T * amounts).flatten()
         steps = self._open(landed(problem, t.repeat(k), origins, to, costs, k), x)
         steps = steps.scaled(self.lengths(x).T / amounts)
-        return Jumps.join([found, steps]) if found else steps
+        return Transitions.join([found, steps]) if found else steps
 
-    def forced(self, x: Tensor, options: Jumps, gaps: Tensor) -> Tensor:
+    def forced(self, x: Tensor, options: Transitions, gaps: Tensor) -> Tensor:
         """Whether each of the `options` is the best way off a guarded side that its node is on."""
         faces, (k, n) = self.problem.pushed_faces, gaps.shape
         if not len(faces.axes):
@@ -156,13 +158,13 @@ class Interventions:
         t, x, _ = self.problem.examples()
         return [impulse.useful_sizes(t, x, self.chart) for impulse in self.problem.impulses]
 
-    def _open(self, moves: Jumps, x: Tensor) -> Jumps:
+    def _open(self, moves: Transitions, x: Tensor) -> Transitions:
         within = self.reaches(x, moves.targets) | moves.exits
         return moves.scaled(within & (moves.targets != x).any(2) & moves.costs.isfinite())
 
 
 def gaps_of(
-    options: Jumps, value: ValueFunction, t: Tensor, x: Tensor, here: Tensor | None = None
+    options: Transitions, value: ValueFunction, t: Tensor, x: Tensor, here: Tensor | None = None
 ) -> Tensor:
     """(k, n), and infinite for one that is not open."""
     only_ends = not loops.tracing() and options.exits.all()

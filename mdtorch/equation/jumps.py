@@ -18,7 +18,7 @@ NODES, EXIT_NODES = 12, 32  # for a size that is a number; and if it may cross a
 STEERING_NODES = 5, 12  # in H, where V is smooth, and where exits make it jump
 
 
-class Jumps(NamedTuple):
+class Transitions(NamedTuple):
     """The k outcomes of the jumps from n states: (k, n), and (k, n, d) for the `targets`.
 
     One that `exits` has the exit cost among its `costs`, and no V after it.
@@ -32,7 +32,7 @@ class Jumps(NamedTuple):
     @classmethod
     def of(
         cls, problem: Problem, at: Sequence[Tensor], count: int = NODES, rule: Rule = "own"
-    ) -> "Jumps":
+    ) -> "Transitions":
         """All of a problem's, at some (t, x, a)."""
         count = max(count, EXIT_NODES * problem.domain.absorbs)
         parts = [outcomes(problem, jump, at, count, rule) for jump in problem.jumps]
@@ -40,14 +40,14 @@ class Jumps(NamedTuple):
         return cls.join(list(map(cls.scaled, parts, rates)))
 
     @classmethod
-    def join(cls, parts: Sequence["Jumps"]) -> "Jumps":
+    def join(cls, parts: Sequence["Transitions"]) -> "Transitions":
         return cls(*map(torch.cat, zip(*parts, strict=True)))
 
-    def scaled(self, factor: Tensor) -> "Jumps":
+    def scaled(self, factor: Tensor) -> "Transitions":
         return self._replace(rates=self.rates * factor)
 
-    def rows(self, index: Tensor | slice) -> "Jumps":
-        return Jumps(*(part[:, index] for part in self))
+    def rows(self, index: Tensor | slice) -> "Transitions":
+        return Transitions(*(part[:, index] for part in self))
 
     def landing(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The k · n points at which V is wanted. An exit needs none, and has its own start."""
@@ -61,10 +61,12 @@ class Jumps(NamedTuple):
     def term(self, here: Tensor, there: Tensor) -> Tensor:
         return (self.rates * self.changes(here, there)).sum(0)
 
-    def pick(self, which: Tensor) -> "Jumps":
+    def pick(self, which: Tensor) -> "Transitions":
         """One outcome at each state, by its number."""
         index = which[None, :, None].expand(-1, -1, self.targets.shape[2])
-        return Jumps(*(part.gather(0, index if part.ndim == 3 else which[None]) for part in self))
+        return Transitions(
+            *(part.gather(0, index if part.ndim == 3 else which[None]) for part in self)
+        )
 
     def applied_to(self, value: ValueFunction, t: Tensor, x: Tensor, here: Tensor) -> Tensor:
         return self.term(here, value(*self.landing(t, x)).to(x))
@@ -76,7 +78,7 @@ class Jumps(NamedTuple):
 
 def outcomes(
     problem: Problem, jump: CheckedJump, at: Sequence[Tensor], count: int, rule: Rule
-) -> Jumps:
+) -> Transitions:
     """Those of one jump at a rate of 1."""
     (t, x, a), n = at, at[0].shape[0]
     z, weights = x.new_zeros(1, 1), x.new_ones(1, 1)
@@ -89,13 +91,15 @@ def outcomes(
     return landed(problem, t, x, jump.to(t, x, a, z), jump.cost(t, x, a, z), k).scaled(weights.T)
 
 
-def landed(problem: Problem, t: Tensor, x: Tensor, to: Tensor, costs: Tensor, k: int) -> Jumps:
+def landed(
+    problem: Problem, t: Tensor, x: Tensor, to: Tensor, costs: Tensor, k: int
+) -> Transitions:
     """Moves at a rate of 1, from k stacked copies of the states, with costs in the user's unit."""
     (after, happens, exits), costs = land(problem, x, to), costs / problem.unit
     if problem.domain.absorbs:
         costs = costs + torch.where(exits, problem.exit_cost(t, after), 0)
     rates, targets = happens.view(k, -1).to(x), after.view(k, -1, x.shape[1])
-    return Jumps(rates, targets, costs.view(k, -1), exits.view(k, -1))
+    return Transitions(rates, targets, costs.view(k, -1), exits.view(k, -1))
 
 
 def gains(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Finite
-from mdtorch.equation import Coefficients, Equation, Jumps
+from mdtorch.equation import Coefficients, Equation, Transitions
 from mdtorch.equation.interventions import Interventions, gaps_of
 from mdtorch.errors import DivergedError
 from mdtorch.problem import Problem
@@ -39,7 +39,7 @@ class Scheme(ABC):
 
     @abstractmethod
     def evaluate(
-        self, t: Tensor, under: Coefficients, jumps: Jumps | None, gain: float, later: Tensor
+        self, t: Tensor, under: Coefficients, jumps: Transitions | None, gain: float, later: Tensor
     ) -> Tensor:
         """V from (gain + ρ − L) V = gain · later + f."""
 
@@ -57,7 +57,7 @@ class Scheme(ABC):
     def tame(self, a: Tensor) -> Tensor:
         return a
 
-    def obstacles(self, t: Tensor, v: Tensor) -> tuple[Jumps, Tensor]:
+    def obstacles(self, t: Tensor, v: Tensor) -> tuple[Transitions, Tensor]:
         """The ways to act at the nodes, and their gaps (k, n)."""
 
         def value(_: Tensor, x: Tensor) -> Tensor:
@@ -135,14 +135,14 @@ def _evaluate(
 ) -> Tensor:
     """By the penalty method: each way to act is a jump at a high rate, wherever it pays."""
     problem = scheme.equation.problem
-    parts = [Jumps.of(problem, (t, scheme.x, a), rule="fixed")] if problem.jumps else []
+    parts = [Transitions.of(problem, (t, scheme.x, a), rule="fixed")] if problem.jumps else []
     if problem.intervenes:
         options, gaps = scheme.obstacles(t, v)
         rate = haste * scheme.promptness * scheme.interventions.rate
         forced = scheme.interventions.forced(scheme.x, options, gaps)
         options = options._replace(costs=options.costs.nan_to_num(0, 0, 0))
         parts.append(options.scaled(rate * (gaps < 0) + 1e3 * rate * forced))
-    jumps = Jumps.join(parts) if parts else None
+    jumps = Transitions.join(parts) if parts else None
     return scheme.evaluate(t, _linearised(scheme, t, v, a), jumps, gain, later)
 
 
@@ -193,7 +193,7 @@ def _best(scheme: Scheme, t: Tensor, v: Tensor, tried: Tensor) -> Tensor:
     a, here = tried.flatten(0, 1), scheme.at_nodes(v).repeat_interleave(count)
     found = equation.under_action(*at, a, here)
     if equation.problem.controls_jumps:
-        jumps = Jumps.of(equation.problem, (*at, a), rule="fixed")
+        jumps = Transitions.of(equation.problem, (*at, a), rule="fixed")
         term = jumps.applied_to(lambda _, x: scheme.between_nodes(v, x), *at, here)
         found = found._replace(cost=found.cost + term)
     parts = (part.unflatten(0, (n, -1)) if len(part) > 1 else part[None] for part in found)

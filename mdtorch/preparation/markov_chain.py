@@ -12,7 +12,7 @@ from torch import Tensor
 from mdtorch.actions import Choice
 from mdtorch.domains import Domain
 from mdtorch.domains.chart import Chart
-from mdtorch.equation import ClosedForm, Coefficients, Equation, Jumps, Strategy
+from mdtorch.equation import ClosedForm, Coefficients, Equation, Strategy, Transitions
 from mdtorch.errors import DivergedError
 from mdtorch.preparation.guess import Guess, Logarithms, admitted
 from mdtorch.preparation.howard import Options, Scheme, level, march, require_finite, times
@@ -107,7 +107,7 @@ class MarkovChain(Scheme):
         return (weights * v[nodes]).sum(0)
 
     def evaluate(
-        self, t: Tensor, under: Coefficients, jumps: Jumps | None, gain: float, later: Tensor
+        self, t: Tensor, under: Coefficients, jumps: Transitions | None, gain: float, later: Tensor
     ) -> Tensor:
         problem, time, v = self.equation.problem, self.equation.effective_horizon, 0 * later
         # A trace of noise and of discount makes every policy's cost finite.

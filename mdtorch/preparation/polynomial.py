@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import ClosedForm, Coefficients, Equation, Jumps, Strategy
+from mdtorch.equation import ClosedForm, Coefficients, Equation, Strategy, Transitions
 from mdtorch.preparation.guess import Guess, Logarithms, admitted
 from mdtorch.preparation.howard import Levels, Options, Scheme, level, march, require_finite
 from mdtorch.simulation import Policy
@@ -59,7 +59,7 @@ class Polynomial(Scheme):
         return self._basis(x) @ v
 
     def evaluate(
-        self, t: Tensor, under: Coefficients, jumps: Jumps | None, gain: float, later: Tensor
+        self, t: Tensor, under: Coefficients, jumps: Transitions | None, gain: float, later: Tensor
     ) -> Tensor:
         """A pseudo-time step from the last V, too short for any unstable mode to change sign."""
         problem, x, (i, j) = self.equation.problem, self.x, self.pairs

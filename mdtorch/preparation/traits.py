@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mdtorch.actions import Finite
 from mdtorch.domains.base import STATIC
-from mdtorch.equation import ClosedForm, Equation, Jumps, Traits
+from mdtorch.equation import ClosedForm, Equation, Traits, Transitions
 from mdtorch.equation.interventions import Interventions
 from mdtorch.preparation import regularity
 from mdtorch.preparation.forcing import pulse_times
@@ -140,7 +140,7 @@ def _sizes(problem: Problem) -> dict[str, Any]:
         own = float(rates.nanmedian(0).values.max())
         approach_rate = HEADROOM * (max(own, 1 / problem.horizon, discount) or 1.0)
     if problem.jumps:
-        jumps = seeded(0)(Jumps.of)(problem, (t, x, action.expand_as(a)))
+        jumps = seeded(0)(Transitions.of)(problem, (t, x, action.expand_as(a)))
         variances = variances + jumps.variances(x)
     radii = problem.domain.chart.lengths(x)
     return {

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.equation import Equation, Jumps
+from mdtorch.equation import Equation, Transitions
 from mdtorch.preparation.traits import rescaled
 from mdtorch.problem import Problem
 from mdtorch.problem.constraint import on_faces
@@ -41,7 +41,7 @@ def around_start(equation: Equation) -> Equation:
     travel = problem.drift(t, x, problem.actions.sample(PATHS)).abs().mean(0) * time
     if problem.jumps:
         at = t, x, equation.traits.typical_action.expand(PATHS, -1)
-        noise = noise.hypot(2 * (Jumps.of(problem, at).variances(x).mean(0) * time).sqrt())
+        noise = noise.hypot(2 * (Transitions.of(problem, at).variances(x).mean(0) * time).sqrt())
     margin = torch.where(high - low + noise > 0, noise, travel)
     return on_states(equation, low - margin, high + margin)
 

@@ -1,6 +1,6 @@
 """The Euler-Maruyama stepper, its step sizes, and the paths and episodes built on it."""
 
-from mdtorch.simulation.episodes import Outcome, ProblemSimulator, Simulator, Transitions
+from mdtorch.simulation.episodes import Experience, Outcome, ProblemSimulator, Simulator
 from mdtorch.simulation.occupation import Visit, bundled, visits
 from mdtorch.simulation.paths import Policy, walk
 from mdtorch.simulation.step import Step

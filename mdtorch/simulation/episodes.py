@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
     cut: Tensor
 
 
-class Transitions(NamedTuple):
+class Experience(NamedTuple):
     t: Tensor
     x: Tensor
     action: Tensor
@@ -41,12 +41,12 @@ class Transitions(NamedTuple):
     next_x: Tensor
     done: Tensor
 
-    def rows(self, index: Tensor | slice) -> "Transitions":
-        return Transitions(*(column[index] for column in self))
+    def rows(self, index: Tensor | slice) -> "Experience":
+        return Experience(*(column[index] for column in self))
 
     @staticmethod
-    def join(parts: "list[Transitions]") -> "Transitions":
-        return Transitions(*(torch.cat(columns) for columns in zip(*parts, strict=True)))
+    def join(parts: "list[Experience]") -> "Experience":
+        return Experience(*(torch.cat(columns) for columns in zip(*parts, strict=True)))
 
 
 class Simulator(Task, ABC):
@@ -78,7 +78,7 @@ class Simulator(Task, ABC):
             return torch.randint(self.actions.size, (len(t),))
         return self.actions.narrow(self.actions.sample(len(t)), x)
 
-    def play(self, behaviour: Behaviour, episodes: int) -> tuple[Transitions, Tensor]:
+    def play(self, behaviour: Behaviour, episodes: int) -> tuple[Experience, Tensor]:
         """Whole episodes: their transitions, and the discounted cost of each."""
         parts, totals = [], []
         while episodes > 0:
@@ -95,13 +95,13 @@ class Simulator(Task, ABC):
                         "If its paths blow up, shorten dt or check the drift"
                     )
                 done = done | (k + 1 == self.steps)
-                parts.append(Transitions(t, x, action, cost, t + self.dt, after, done))
+                parts.append(Experience(t, x, action, cost, t + self.dt, after, done))
                 total[running] += cost * (-self.discount * t).exp()
                 running, x = running[~(done | cut)], after[~(done | cut)]
                 if not len(running):
                     break
             totals.append(total)
-        return Transitions.join(parts), torch.cat(totals)
+        return Experience.join(parts), torch.cat(totals)
 
     @seeded(0)
     def range_of_play(self) -> tuple[Tensor, Tensor]:

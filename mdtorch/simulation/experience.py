@@ -6,25 +6,25 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Finite
-from mdtorch.simulation.episodes import Behaviour, Simulator, Transitions
+from mdtorch.simulation.episodes import Behaviour, Experience, Simulator
 from mdtorch.simulation.paths import Policy
 from mdtorch.support import seeded
 
 TRANSITIONS = 2_000_000  # a learner's budget, unless the user sets one
 
 
-def remember(replay: Transitions | None, fresh: Transitions, capacity: int) -> Transitions:
+def remember(replay: Experience | None, fresh: Experience, capacity: int) -> Experience:
     """The newest `capacity` transitions. `replay` is untouched, so a checkpoint can share it."""
     if replay is None or len(fresh.t) >= capacity:
-        return Transitions.join([fresh.rows(slice(-capacity, None))])
-    return Transitions.join([replay.rows(slice(len(fresh.t) - capacity, None)), fresh])
+        return Experience.join([fresh.rows(slice(-capacity, None))])
+    return Experience.join([replay.rows(slice(len(fresh.t) - capacity, None)), fresh])
 
 
-def draw(replay: Transitions, n: int) -> Transitions:
+def draw(replay: Experience, n: int) -> Experience:
     return replay.rows(torch.randint(len(replay.t), (n,)))
 
 
-def gather(simulator: Simulator, behaviour: Behaviour, wanted: int) -> Transitions:
+def gather(simulator: Simulator, behaviour: Behaviour, wanted: int) -> Experience:
     """Exactly `wanted` transitions, of episodes that may end early."""
     parts, count, length = [], 0, float(simulator.steps)
     while count < wanted:
@@ -32,7 +32,7 @@ def gather(simulator: Simulator, behaviour: Behaviour, wanted: int) -> Transitio
         parts.append(fresh)
         count, length = count + len(fresh.t), len(fresh.t) / len(totals)
     # The surplus goes at random, or it would always be the last steps.
-    return Transitions.join(parts).rows(torch.randperm(count)[:wanted])
+    return Experience.join(parts).rows(torch.randperm(count)[:wanted])
 
 
 def greedy_behaviour(simulator: Simulator, policy: Policy) -> Behaviour:

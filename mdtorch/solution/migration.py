@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mdtorch.equation.jumps import Jumps, landed
+from mdtorch.equation.jumps import Transitions, landed
 from mdtorch.problem import Problem, Task, fingerprint
 from mdtorch.problem.fingerprint import Answers, Probes
 from mdtorch.problem.jumps import CheckedJump
@@ -127,7 +127,7 @@ def _jumps_in_format_3(problem: Problem, probes: Probes, then: Answers) -> tuple
     saved = [then[name] for name in ("jumps", "targets", "lumps")]
     now = [part[:0] for part in saved]
     if parts:
-        now = [part[:MOST_OUTCOMES] for part in Jumps.join(list(filter(None, parts)))[:3]]
+        now = [part[:MOST_OUTCOMES] for part in Transitions.join(list(filter(None, parts)))[:3]]
     if len(parts) < len(problem.jumps):
         saved = [part[: len(now[0])] for part in saved]
 
@@ -142,7 +142,7 @@ def _jumps_in_format_3(problem: Problem, probes: Probes, then: Answers) -> tuple
     return wanted.where(alike, found), wanted
 
 
-def _outcomes(problem: Problem, jump: CheckedJump, probes: Probes) -> Jumps | None:
+def _outcomes(problem: Problem, jump: CheckedJump, probes: Probes) -> Transitions | None:
     """Those of one jump under format 3's rule, if it has no size or one with an inverse."""
     at, n = probes[:3], len(probes.t)
     z, weights = probes.x.new_zeros(1, 1), probes.x.new_ones(1, 1)

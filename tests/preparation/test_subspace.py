@@ -6,10 +6,10 @@ from helpers import points
 
 import mdtorch as md
 from benchmarks.field.stopping import american
+from mdtorch.networks.ansatz import Ansatz
 from mdtorch.preparation.scales import measure
 from mdtorch.preparation.start import find_start
 from mdtorch.preparation.traits import equation_of
-from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.support.calculus import value_and_generator
 
 DIM = 9
@@ -32,7 +32,7 @@ def test_an_index_has_its_own_direction_and_the_network_its_generator():
     assert way.shape == (DIM, 1)
     assert torch.cosine_similarity(way[:, 0], WEIGHTS, 0).abs() > 1 - 1e-9
 
-    network = ValueNetwork(equation, scales, width=5, depth=2).double()
+    network = Ansatz(equation, scales, width=5, depth=2).double()
     torch.nn.init.normal_(network.mlp.weights, std=0.4)
     t, x = points(equation.problem, 20)
     sigma = equation.problem.diffusion(t, x)

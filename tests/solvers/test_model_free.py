@@ -126,7 +126,7 @@ def test_it_learns_to_avoid_a_costly_exit():
 
 
 def test_the_papers_rule_is_its_algorithm_as_printed():
-    from mdtorch.simulation.episodes import Transitions
+    from mdtorch.simulation.episodes import Experience
     from mdtorch.solvers.tabular.settings import Settings
     from mdtorch.solvers.tabular.tables import Cells, Learner
 
@@ -138,7 +138,7 @@ def test_the_papers_rule_is_its_algorithm_as_printed():
     )
     learner.targets[1] = 10.0
     one = [0.0], [[0.0]], [1], [3.0], [0.5], [[0.0]], [False]
-    learner.update(Transitions(*map(torch.tensor, one)), progress=0)
+    learner.update(Experience(*map(torch.tensor, one)), progress=0)
     error = -3 - 0.9 * 10
     assert learner.values[0] == pytest.approx(-0.1 * error)
     assert learner.advantages[0].tolist() == pytest.approx([0, -0.1 * error * 0.5])

@@ -1,7 +1,7 @@
 """When a run ends, given its losses."""
 
 from mdtorch.solvers.interface import Context
-from mdtorch.solvers.neural.schedule import ANNEALING, Schedule
+from mdtorch.training.schedule import ANNEALING, Schedule
 
 WHOLE = Schedule(range(120))
 

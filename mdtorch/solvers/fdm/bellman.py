@@ -13,7 +13,7 @@ from mdtorch.equation import TABLE_ROWS, Coefficients, Derivatives, Hamiltonian,
 from mdtorch.errors import DivergedError
 from mdtorch.solvers.fdm import linear
 from mdtorch.solvers.fdm.arms import Arms
-from mdtorch.solvers.fdm.jumps import Transitions
+from mdtorch.solvers.fdm.jumps import TransitionMatrix
 from mdtorch.solvers.fdm.linear import System
 from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.solvers.fdm.obstacles import Obstacles
@@ -33,7 +33,7 @@ class Level:
         self._edges: WeakKeyDictionary[Arms, Tensor] = WeakKeyDictionary()
         self._policy: Choice | None = last._policy if last else None
         self._upwinded: Choice | None = None
-        self._jumps: Transitions | None = None
+        self._jumps: TransitionMatrix | None = None
         self._obstacles: Obstacles | None = last._obstacles if last else mesh.obstacles()
         if self._obstacles:
             self._obstacles.begin_level(gain)
@@ -106,7 +106,7 @@ class Level:
         source = self.known + under.cost + inverse_step * guess - self.ergodic_cost
         edge = self._edge(self.stencil.arms)
         if self._jumps is None or self.problem.controls_jumps:
-            self._jumps = Transitions.of(self.mesh, self.t, policy)
+            self._jumps = TransitionMatrix.of(self.mesh, self.t, policy)
         if jumps := self._jumps:
             reaction, source = reaction + jumps.outflow, source + jumps.source
         moves, right, diagonal = self.stencil.system(under.drift, reaction, source, edge)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mdtorch.simulation import Policy
 from mdtorch.solvers.fdm import linear
-from mdtorch.solvers.fdm.jumps import Transitions
+from mdtorch.solvers.fdm.jumps import TransitionMatrix
 from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.solvers.fdm.stencil import Stencil
 
@@ -42,7 +42,7 @@ def law(mesh: Mesh, policy: Policy, start: Callable[[int], Tensor], t: float) ->
                 clock, grid.nodes, choice := policy(clock, grid.nodes)
             )
             stencil = Stencil(grid, under.sigma, mesh.fitted, stencil)
-            jumps = Transitions.of(mesh, clock, choice)
+            jumps = TransitionMatrix.of(mesh, clock, choice)
         dt = now - before
         growth = dt / last_dt if t < math.inf else 0.0
         gain, known = linear.bdf2(dt, growth, mass, change)
@@ -62,7 +62,9 @@ def law(mesh: Mesh, policy: Policy, start: Callable[[int], Tensor], t: float) ->
     return x, weights.clamp(min=0)
 
 
-def _outflow(stencil: Stencil, drift: Tensor, jumps: Transitions | None, mass: Tensor) -> Masses:
+def _outflow(
+    stencil: Stencil, drift: Tensor, jumps: TransitionMatrix | None, mass: Tensor
+) -> Masses:
     arms = stencil.arms
     found = arms.cut_points, stencil.rates(drift)[arms.cut] * mass[arms.cut_rows] * ~arms.artificial
     if jumps is None:

@@ -7,23 +7,23 @@ from scipy import sparse
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import Jumps
+from mdtorch.equation import Transitions
 from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.support import seeded
 
 NODES = {True: 96, False: 16}  # for a size that is a number, by whether one solve is all
 
 
-class Transitions(NamedTuple):
+class TransitionMatrix(NamedTuple):
     """The jump term is `between` @ V − `outflow` · V + `source`."""
 
     between: sparse.csr_array
     outflow: Tensor
     source: Tensor
-    jumps: Jumps
+    jumps: Transitions
 
     @classmethod
-    def of(cls, mesh: Mesh, t: Tensor, policy: Choice) -> "Transitions | None":
+    def of(cls, mesh: Mesh, t: Tensor, policy: Choice) -> "TransitionMatrix | None":
         grid, problem, n = mesh.grid, mesh.problem, len(t)
         if not problem.jumps:
             return None

@@ -12,11 +12,14 @@ from mdtorch.domains import LevelSet
 from mdtorch.domains.chart import Chart
 from mdtorch.equation import Derivatives, Equation, Expansion, Hamiltonian, acting_on, minimise
 from mdtorch.equation.mirror_step import ROUNDS
+from mdtorch.networks.actor import Actor
+from mdtorch.networks.ansatz import Ansatz
+from mdtorch.networks.mlp import MLP
+from mdtorch.networks.policy import PolicyNetwork, plain_features
+from mdtorch.networks.ridges import RidgeNetwork
+from mdtorch.optimisers.soap import Soap
 from mdtorch.preparation import scales
-from mdtorch.solvers.galerkin.martingale.network import WideNetwork
-from mdtorch.solvers.galerkin.policy import PolicyNetwork, plain_features
-from mdtorch.solvers.galerkin.residual.network import ValueNetwork
-from mdtorch.solvers.neural import MLP, Actor, Batch, Model, NeuralSolution, Soap
+from mdtorch.training.model import Batch, Model, NeuralSolution
 
 
 class GalerkinModel(Model):
@@ -25,12 +28,12 @@ class GalerkinModel(Model):
     def __init__(self, equation: Equation, blueprint: dict[str, Any]) -> None:
         super().__init__(blueprint, blueprint["eta"])
         self.equation, problem = equation, equation.problem
-        self.network: WideNetwork | ValueNetwork
+        self.network: RidgeNetwork | Ansatz
         if "wide" in blueprint:
-            self.network = WideNetwork(equation, **blueprint["wide"])
+            self.network = RidgeNetwork(equation, **blueprint["wide"])
         else:
             sizes, (width, depth) = scales.Scales(**blueprint["scales"]), blueprint["value"]
-            self.network = ValueNetwork(equation, sizes, width, depth, blueprint.get("forcing"))
+            self.network = Ansatz(equation, sizes, width, depth, blueprint.get("forcing"))
         self.equation = self.network.equation
         self.actor = self._make_actor(self.features(*problem.examples()[:2]).shape[1])
 
@@ -115,7 +118,7 @@ class GalerkinSolution(NeuralSolution):
     def __init__(self, model: GalerkinModel) -> None:
         super().__init__(model.equation.problem, model)
         self.equation = acting_on(model.equation, self, self.choice_and_gradient_at)
-        if isinstance(model.network, ValueNetwork):  # its layers level off, as no V does
+        if isinstance(model.network, Ansatz):  # its layers level off, as no V does
             self.escape_radius = 1.1
 
     def derivatives_at(self, t: Tensor, x: Tensor, hessian: bool = False) -> Derivatives:
@@ -125,7 +128,7 @@ class GalerkinSolution(NeuralSolution):
         return self.model.network.expansion_at(t, x, drift, sigma)
 
     def artificial_boundary(self) -> Chart | None:
-        return self.problem.domain.chart if isinstance(self.model.network, ValueNetwork) else None
+        return self.problem.domain.chart if isinstance(self.model.network, Ansatz) else None
 
     def ergodic_cost(self) -> float:
         return self.model.network.ergodic_cost()

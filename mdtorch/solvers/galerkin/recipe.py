@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 from mdtorch.equation import Equation
 from mdtorch.errors import InputError
+from mdtorch.networks.mlp import MLP, SIZES
+from mdtorch.optimisers.gauss_newton import Adam, Fitter, GaussNewton, require_fit
 from mdtorch.preparation.short_time import short_time_expansion
 from mdtorch.preparation.truncation import around_start
 from mdtorch.problem.dynamics import DEAR_NOISE
-from mdtorch.solvers.neural import MLP, SIZES, Adam, Fitter, GaussNewton, require_fit
 from mdtorch.support import checks, require_counts, require_memory
 
 Reasoned = tuple[str, str]  # a choice, and why it was made

@@ -10,26 +10,27 @@ from typing import Any
 import torch
 from torch.optim import Optimizer
 
+from mdtorch.critics.martingale.critic import MartingaleCritic
+from mdtorch.critics.residual.critic import ResidualCritic
 from mdtorch.equation import Equation
 from mdtorch.errors import InputError, MdtorchError
+from mdtorch.networks.policy import firmness_for
+from mdtorch.networks.ridges import RidgeNetwork
+from mdtorch.optimisers.gauss_newton import Adam
 from mdtorch.preparation import scales
 from mdtorch.preparation.forcing import forcing_table
 from mdtorch.preparation.short_time import short_time_expansion
 from mdtorch.preparation.start import Start, find_start, for_rollouts, schemes_for
 from mdtorch.preparation.traits import equation_of
 from mdtorch.problem import Task
-from mdtorch.solvers.galerkin.martingale.critic import MartingaleCritic
-from mdtorch.solvers.galerkin.martingale.network import WideNetwork
 from mdtorch.solvers.galerkin.model import GalerkinModel, GalerkinSolution, build_model
-from mdtorch.solvers.galerkin.policy import firmness_for
 from mdtorch.solvers.galerkin.recipe import CHARTED, Recipe, Settings, has_fixed_budget, recipe_for
-from mdtorch.solvers.galerkin.residual.critic import ResidualCritic
 from mdtorch.solvers.galerkin.warm_start import warm_start
 from mdtorch.solvers.interface import EFFORTS, Context, Metrics, Solver, efforts, require_model
-from mdtorch.solvers.neural import Adam, Critic, restored
-from mdtorch.solvers.neural.schedule import Schedule
 from mdtorch.support import seeded
 from mdtorch.support.terminal import is_interactive
+from mdtorch.training.model import Critic, restored
+from mdtorch.training.schedule import Schedule
 
 HOPELESS = 0.1  # a martingale loss that stays this large is the noise of costs too fine to fit
 WRONG = 0.1  # an error this large is that of a false solution, which more training would keep
@@ -133,7 +134,7 @@ class Galerkin(Solver[Settings]):
 def _train(
     start: Start, saved: dict[str, Any], recipe: Recipe, context: Context, schedule: Schedule
 ) -> tuple[GalerkinSolution, Context]:
-    from mdtorch.solvers.neural.training import train  # Lightning is slow to import
+    from mdtorch.training.trainer import train  # Lightning is slow to import
 
     with seeded(context.seed, schedule.span.start):
         solution = GalerkinSolution(build_model(start.equation, saved))
@@ -176,7 +177,7 @@ def blueprint(start: Start, recipe: Recipe) -> dict[str, Any]:
 def learners(model: GalerkinModel, start: Start, recipe: Recipe) -> tuple[Critic, Optimizer]:
     """The critic, and the actor's optimiser."""
     network, settings = model.network, recipe.settings
-    if not isinstance(network, WideNetwork):
+    if not isinstance(network, RidgeNetwork):
         critic = ResidualCritic(network, recipe, None if settings.eta else start.guess)
         return critic, model.actor_fitter(partial(settings.fitter, least_damping=1e-5))
     if start.affine and not network.problem.domain.kinds & {"reflect", "periodic"}:

@@ -16,8 +16,8 @@ from mdtorch.simulation import Policy
 from mdtorch.solution import Solution
 from mdtorch.solvers.galerkin.model import GalerkinModel, GalerkinSolution, build_model
 from mdtorch.solvers.galerkin.recipe import Recipe
-from mdtorch.solvers.neural import restored
 from mdtorch.support import seeded
+from mdtorch.training.model import restored
 
 NEAR = 0.3  # the Bellman residual, over the size of its terms, from which no opening is needed
 

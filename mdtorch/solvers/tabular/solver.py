@@ -10,7 +10,7 @@ from mdtorch.actions import Finite
 from mdtorch.errors import DivergedError, InputError
 from mdtorch.preparation.start import for_learner, simulator_for
 from mdtorch.problem import Task
-from mdtorch.simulation import Transitions, experience
+from mdtorch.simulation import Experience, experience
 from mdtorch.solvers.interface import Context, Solver, efforts
 from mdtorch.solvers.tabular.settings import Settings
 from mdtorch.solvers.tabular.tables import TABLES, Cells, Learner, TabularSolution
@@ -54,7 +54,7 @@ class Tabular(Solver[Settings]):
         if context.checkpoint:
             for name in TABLES:
                 getattr(learner, name).copy_(context.checkpoint["training"][name])
-            replay = Transitions(*context.checkpoint["training"]["replay"])
+            replay = Experience(*context.checkpoint["training"]["replay"])
             solution.history = list(context.checkpoint["history"])
 
         def snapshot() -> dict[str, Any]:
@@ -83,7 +83,7 @@ class Tabular(Solver[Settings]):
         """The last round of each plan is short, so that it spends its transitions exactly."""
         return rounds // planned * self.transitions + rounds % planned * self.collect
 
-    def _learn(self, learner: Learner, replay: Transitions, index: int, rounds: int) -> float:
+    def _learn(self, learner: Learner, replay: Experience, index: int, rounds: int) -> float:
         for _ in range(self.settings.gradient_steps):
             batch = experience.draw(replay, self.settings.batch_size)
             error = learner.update(batch, index / rounds)

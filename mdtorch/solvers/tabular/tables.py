@@ -10,7 +10,7 @@ from mdtorch.actions import Choice
 from mdtorch.domains.chart import Chart
 from mdtorch.equation import TABLE_ROWS, Hamiltonian, explicit_step
 from mdtorch.problem import Task
-from mdtorch.simulation import Simulator, Transitions
+from mdtorch.simulation import Experience, Simulator
 from mdtorch.solution import Solution
 from mdtorch.solvers.tabular.settings import Settings
 
@@ -78,7 +78,7 @@ class Learner:
         drawn = torch.searchsorted(chances, torch.rand(len(t), 1))[:, 0]
         return drawn.clamp(max=chances.shape[1] - 1)
 
-    def update(self, batch: Transitions, progress: float) -> float:
+    def update(self, batch: Experience, progress: float) -> float:
         """One step of the critic and one of the actor. Returns the mean size of the TD errors."""
         settings, simulator, dt = self.settings, self.simulator, self.simulator.dt
         alpha, eta = (a + (b - a) * progress for a, b in (settings.alpha, settings.eta))

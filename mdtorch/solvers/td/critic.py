@@ -8,12 +8,15 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice, Finite
-from mdtorch.simulation import Policy, Simulator, Transitions, experience
-from mdtorch.solvers.neural import MLP, Batch, Critic, Fitter, GaussNewton, Metrics
+from mdtorch.networks.mlp import MLP
+from mdtorch.optimisers.gauss_newton import Fitter, GaussNewton
+from mdtorch.simulation import Experience, Policy, Simulator, experience
+from mdtorch.solvers.interface import Metrics
 from mdtorch.solvers.td.exits import ExitRecord
 from mdtorch.solvers.td.model import AdvantageModel
 from mdtorch.solvers.td.settings import Budget
 from mdtorch.support import dot, in_chunks
+from mdtorch.training.model import Batch, Critic
 
 REPLAY = 2**20
 AIMLESS = 0.04  # the share of transitions from random play
@@ -25,7 +28,7 @@ EVEN_ROWS = 8000
 SMALL_BATCH = 2048  # enough for the fits whose targets have little noise
 
 
-class MartingaleCritic(Critic):
+class TDCritic(Critic):
     """Regresses V + q·dt on cost + V′, with q centred under the policy.
 
     V′ is held fixed in each fit. That makes the TD error orthogonal to the present, which is the
@@ -37,7 +40,7 @@ class MartingaleCritic(Critic):
         self.model, self.simulator, self.budget = model, simulator, budget
         self.spread = MLP(model.actor.mlp.shapes[0][1] + 1, 8, 2, outputs=1)  # log |TD error|
         self.exits = ExitRecord(model, budget.planned)
-        self.replay: Transitions | None = None
+        self.replay: Experience | None = None
         self.rounds = 0
 
     def fitters(self) -> list[Fitter]:
@@ -54,7 +57,7 @@ class MartingaleCritic(Critic):
         guided = experience.gather(
             self.simulator, partial(self._explore, progress=progress), wanted - aimless
         )
-        fresh = Transitions.join([random, guided])
+        fresh = Experience.join([random, guided])
         exited = fresh.done & (fresh.next_t < self.simulator.horizon - self.simulator.dt / 2)
         self.exits.add(fresh, exited)
         if not exited.all():
@@ -113,9 +116,9 @@ class MartingaleCritic(Critic):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.rounds = state["rounds"]
-        self.replay = state["replay"] and Transitions(*state["replay"])
+        self.replay = state["replay"] and Experience(*state["replay"])
 
-    def _onward(self, sample: Transitions, progress: float) -> Tensor:
+    def _onward(self, sample: Experience, progress: float) -> Tensor:
         """V after each step. Over finite actions the actor is a mixture, which costs more than
         the policy's best point at every step. Late in a run that is most of V's error.
         """
@@ -133,16 +136,16 @@ class MartingaleCritic(Critic):
             carried = mean + math.exp(-simulator.discount * simulator.dt) * carried
             levels[k] += RELEVELLING * carried
 
-    def _draw(self, replay: Transitions, rows: int) -> Transitions:
+    def _draw(self, replay: Experience, rows: int) -> Experience:
         """Rows beyond `EVEN_ROWS` favour the last steps, where V is steepest and noise loudest."""
         even = experience.draw(replay, min(rows, EVEN_ROWS))
         if rows <= EVEN_ROWS:
             return even
         chances = 1 / (self.simulator.horizon - replay.t)
         late = torch.multinomial(chances, rows - EVEN_ROWS, replacement=True)
-        return Transitions.join([even, replay.rows(late)])
+        return Experience.join([even, replay.rows(late)])
 
-    def _thinning(self, sample: Transitions) -> Tensor:
+    def _thinning(self, sample: Experience) -> Tensor:
         """Weights under which the extra rows cut the noise without changing the loss."""
         step = (sample.t / self.simulator.dt).round().long()
         counts = step.bincount()

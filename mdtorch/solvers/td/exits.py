@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mdtorch.simulation import Transitions
+from mdtorch.optimisers.gauss_newton import Fitter, GaussNewton
+from mdtorch.simulation import Experience
 from mdtorch.simulation.experience import draw, remember
-from mdtorch.solvers.neural import Fitter, GaussNewton
 from mdtorch.solvers.td.model import AdvantageModel
 from mdtorch.support import dot
 
@@ -26,7 +26,7 @@ class ExitRecord(nn.Module):
     def __init__(self, model: AdvantageModel, transitions: int) -> None:
         super().__init__()
         self.model, self.thinning = model, min(1.0, KEPT / transitions)
-        self.kept: dict[str, Transitions] = {}
+        self.kept: dict[str, Experience] = {}
         self.counts = {"exits": 0, "others": 0}
 
     def fitters(self) -> list[Fitter]:
@@ -34,7 +34,7 @@ class ExitRecord(nn.Module):
         cost = GaussNewton(self.model.exit_cost, medians=math.inf, least_damping=1e-2)
         return [chance, cost]
 
-    def add(self, fresh: Transitions, exited: Tensor) -> None:
+    def add(self, fresh: Experience, exited: Tensor) -> None:
         if landing := self.model.landing:
             features = self.model.features(fresh.t, fresh.x)
             landing.learn(fresh.x, fresh.next_x, features, self._terms(fresh))
@@ -50,7 +50,7 @@ class ExitRecord(nn.Module):
         if "exits" not in self.kept:
             return
         model, exits = self.model, draw(self.kept["exits"], BATCH)
-        both = Transitions.join([exits, draw(self.kept.get("others", exits), BATCH)])
+        both = Experience.join([exits, draw(self.kept.get("others", exits), BATCH)])
         model.exit_odds.fill_(math.log(self.counts["exits"] / max(self.counts["others"], 1e-3)))
         features = model.features(both.t, both.x)
         terms = self._terms(both)
@@ -70,7 +70,7 @@ class ExitRecord(nn.Module):
 
         fitters[1].fit(miss, progress=progress)
 
-    def _terms(self, steps: Transitions) -> Tensor:
+    def _terms(self, steps: Experience) -> Tensor:
         return nn.functional.pad(self.model.exit_basis.at(steps.action), (1, 0), value=1.0)
 
     def get_extra_state(self) -> dict[str, Any]:
@@ -78,4 +78,4 @@ class ExitRecord(nn.Module):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.counts = state["counts"]
-        self.kept = {name: Transitions(*columns) for name, columns in state["kept"].items()}
+        self.kept = {name: Experience(*columns) for name, columns in state["kept"].items()}

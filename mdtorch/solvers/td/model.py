@@ -10,10 +10,12 @@ from torch import Tensor
 
 from mdtorch.actions import ActionSet, Box, Choice, Finite, Product
 from mdtorch.equation import Hamiltonian
+from mdtorch.networks.actor import ActionBasis, Actor
+from mdtorch.networks.mlp import MLP
 from mdtorch.problem import Task
-from mdtorch.solvers.neural import MLP, ActionBasis, Actor, Model
 from mdtorch.solvers.td.landing import Combine, Landing
 from mdtorch.support import dot, loops
+from mdtorch.training.model import Model
 
 
 class AdvantageModel(Model):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from mdtorch.solvers.neural import SIZES
+from mdtorch.networks.mlp import SIZES
 from mdtorch.support import checks, require_counts
 
 

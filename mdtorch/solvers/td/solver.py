@@ -6,17 +6,18 @@ from typing import Any
 from torch import Tensor
 
 from mdtorch.errors import InputError
+from mdtorch.optimisers.gauss_newton import GaussNewton, require_fit
 from mdtorch.preparation.start import for_learner, simulator_for
 from mdtorch.problem import Task
 from mdtorch.simulation import ProblemSimulator, Simulator
 from mdtorch.simulation.experience import TRANSITIONS, final_score
 from mdtorch.solvers.interface import Context, Solver, efforts
-from mdtorch.solvers.neural import GaussNewton, NeuralSolution, require_fit, restored
-from mdtorch.solvers.neural.schedule import Schedule
-from mdtorch.solvers.td.critic import MartingaleCritic
+from mdtorch.solvers.td.critic import TDCritic
 from mdtorch.solvers.td.model import AdvantageModel, cropped
 from mdtorch.solvers.td.settings import Budget, Settings
 from mdtorch.support import seeded
+from mdtorch.training.model import NeuralSolution, restored
+from mdtorch.training.schedule import Schedule
 
 LEAST_ITERATIONS, ROWS = 170, 2_400_000
 
@@ -66,7 +67,7 @@ class TemporalDifferences(Solver[Settings]):
         return sizes | {"width": self.width, "dt": self.simulator.dt}
 
     def solutions(self, context: Context) -> Iterator[TDSolution]:
-        from mdtorch.solvers.neural.training import train  # Lightning is slow to import
+        from mdtorch.training.trainer import train  # Lightning is slow to import
 
         simulator, settings, plan = self.simulator, self.settings, self.budget
         fixed = bool(settings.transitions or settings.iterations)
@@ -75,7 +76,7 @@ class TemporalDifferences(Solver[Settings]):
             with seeded(context.seed):
                 blueprint, state = self._blueprint(), (context.checkpoint or {}).get("state")
                 model = AdvantageModel(self.task, state["blueprint"] if state else blueprint)
-                critic = MartingaleCritic(model, simulator, budget)
+                critic = TDCritic(model, simulator, budget)
             solution = TDSolution(self.task, model)
             solution.hold = simulator.dt
             actor_fitter = GaussNewton(model.actor.mlp, least_damping=1e-4)

@@ -11,8 +11,8 @@ from helpers import make_problem, rough_disc, solve
 
 import mdtorch as md
 from benchmarks.field import CASES
-from mdtorch.solvers.neural import training
 from mdtorch.support import seeded
+from mdtorch.training import trainer as training
 
 SMALL = {"iterations": 2, "batch_size": 200, "width": 6}
 FEWER = {"han_jentzen_e": {"dim": 10}, "regulator": {"dim": 10}, "disc_finite": {"points": 5}}

@@ -9,15 +9,15 @@ from helpers import make_problem, points, solve
 
 import mdtorch as md
 from mdtorch import api
+from mdtorch.networks.ridges import RidgeNetwork
+from mdtorch.optimisers.soap import Soap
 from mdtorch.preparation.start import for_rollouts
 from mdtorch.preparation.traits import equation_of
 from mdtorch.solution import Verdict
 from mdtorch.solvers import registry
 from mdtorch.solvers.galerkin import recipe
-from mdtorch.solvers.galerkin.martingale.network import WideNetwork
 from mdtorch.solvers.galerkin.recipe import Settings
 from mdtorch.solvers.interface import Context, Monitor
-from mdtorch.solvers.neural.soap import Soap
 from mdtorch.support.calculus import value_and_generator, value_and_gradient
 
 MIXING = torch.tensor([[0.5, 0.2, 0.1], [-0.3, 0.6, 0.0]]).double()
@@ -36,7 +36,7 @@ PROBLEMS = {
 
 
 def shaken(problem, width=4):
-    network = WideNetwork(equation_of(problem), layer=0.3, width=width).double()
+    network = RidgeNetwork(equation_of(problem), layer=0.3, width=width).double()
     for weights in (*network.parameters(), network.constant):
         torch.nn.init.normal_(weights, std=0.4)
     return network
@@ -67,7 +67,7 @@ def test_resizing_keeps_the_value(dim, width):
 
 def test_the_network_starts_as_the_affine_guess():
     equation, _, affine_guess, *_ = for_rollouts(equation_of(md.problems.regulator(6)))
-    network, (t, x) = WideNetwork(equation, 0.3, 4), points(equation.problem, 50)
+    network, (t, x) = RidgeNetwork(equation, 0.3, 4), points(equation.problem, 50)
     network.start_from(affine_guess)
     torch.testing.assert_close(
         network._gradient_at(t, x), affine_guess.gradient(t, x), rtol=0.02, atol=0.1

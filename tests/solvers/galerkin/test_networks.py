@@ -5,11 +5,11 @@ import torch
 from helpers import make_problem, points
 
 import mdtorch as md
+from mdtorch.networks.ansatz import Ansatz
+from mdtorch.networks.mlp import MLP
+from mdtorch.optimisers.least_squares import DampedSystem
 from mdtorch.preparation.scales import measure
 from mdtorch.preparation.traits import equation_of
-from mdtorch.solvers.galerkin.residual.network import ValueNetwork
-from mdtorch.solvers.neural.least_squares import DampedSystem
-from mdtorch.solvers.neural.mlp import MLP
 from mdtorch.support.calculus import value_and_generator, with_curvature
 
 MIXING = torch.tensor([[0.5, 0.2, 0.1], [-0.3, 0.6, 0.0]]).double()
@@ -44,9 +44,7 @@ def _wide(sigma):
 @pytest.fixture(params=PROBLEMS)
 def network(request):
     problem = PROBLEMS[request.param]()
-    network = ValueNetwork(
-        equation := equation_of(problem), measure(equation), width=5, depth=2
-    ).double()
+    network = Ansatz(equation := equation_of(problem), measure(equation), width=5, depth=2).double()
     torch.nn.init.normal_(network.mlp.weights, std=0.4)
     return network
 
@@ -123,7 +121,7 @@ def test_both_forms_solve_the_damped_normal_equations(rows):
 @pytest.mark.parametrize("walls", [1, 2, 3])
 def test_many_walls_have_their_generator_on_a_face_and_in_a_corner(walls):
     problem = PROBLEMS["many walls"]()
-    network = ValueNetwork(equation := equation_of(problem), measure(equation), width=5, depth=2)
+    network = Ansatz(equation := equation_of(problem), measure(equation), width=5, depth=2)
     t, x = points(problem, 50)
     x[:, :walls] = 1
     sigma, drift = problem.diffusion(t, x), torch.randn_like(x)

@@ -3,15 +3,15 @@
 import torch
 
 import mdtorch as md
+from mdtorch.critics.residual.sampling import Sampler
+from mdtorch.networks.ansatz import Ansatz
 from mdtorch.preparation import scales
 from mdtorch.preparation.traits import equation_of
-from mdtorch.solvers.galerkin.residual.network import ValueNetwork
-from mdtorch.solvers.galerkin.residual.sampling import Sampler
 
 
 def test_particles_take_turns_in_a_part_of_the_batch():
     equation = equation_of(md.problems.disc())
-    sampler = Sampler(ValueNetwork(equation, scales.measure(equation), 4, 1), 4000, None)
+    sampler = Sampler(Ansatz(equation, scales.measure(equation), 4, 1), 4000, None)
     sampler.t.zero_()
     sampler.x.zero_()  # from where none exits
     for moved in (300, 600, 900, 1200):

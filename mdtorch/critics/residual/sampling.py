@@ -4,11 +4,11 @@ import torch
 from torch import Tensor, nn
 
 from mdtorch.equation.strategy import ON_A_PATH, Strategy
+from mdtorch.networks.ansatz import Ansatz
 from mdtorch.preparation.guess import Guess
 from mdtorch.preparation.truncation import visited
 from mdtorch.problem import Problem
 from mdtorch.simulation import euler_step, jump_rates, jump_step, step_rates
-from mdtorch.solvers.galerkin.residual.network import ValueNetwork
 from mdtorch.support import log_uniform, on_rows, uniform
 
 ASIDE = {False: 0.03, True: 0.3}  # the least relevance, by whether the problem is smooth
@@ -27,7 +27,7 @@ class Sampler(nn.Module):
     t: Tensor
     x: Tensor
 
-    def __init__(self, network: ValueNetwork, batch_size: int, guess: Guess | None) -> None:
+    def __init__(self, network: Ansatz, batch_size: int, guess: Guess | None) -> None:
         super().__init__()
         equation, problem = network.equation, network.problem
         self.problem, self.traits, self.scales = problem, equation.traits, network.scales

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.errors import DivergedError
-from mdtorch.solvers.neural import parallel
+from mdtorch.support import parallel
 
 STRIP = 160  # rows
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mdtorch.solvers.neural.jet import Jet, Squares
+from mdtorch.networks.jet import Jet, Squares
 
 
 def tanh(x: Tensor) -> Tensor:

@@ -21,10 +21,10 @@ from torch.optim import Optimizer
 
 from mdtorch.errors import DivergedError
 from mdtorch.solvers.interface import Context
-from mdtorch.solvers.neural import parallel
-from mdtorch.solvers.neural.model import Critic, NeuralSolution
-from mdtorch.solvers.neural.module import MirrorDescent
-from mdtorch.solvers.neural.schedule import Schedule
+from mdtorch.support import parallel
+from mdtorch.training.model import Critic, NeuralSolution
+from mdtorch.training.module import MirrorDescent
+from mdtorch.training.schedule import Schedule
 
 BLOW_UP = 1e3  # a loss this many times the first one has diverged, even while it is finite
 STOPS = signal.SIGINT, signal.SIGTERM

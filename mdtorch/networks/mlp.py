@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mdtorch.solvers.neural.jet import Field, Jet
-from mdtorch.solvers.neural.layers import ShiftValue, TanhOfJet, first_layer, outer_products, tanh
+from mdtorch.networks.jet import Field, Jet
+from mdtorch.networks.layers import ShiftValue, TanhOfJet, first_layer, outer_products, tanh
 
 Tape = list[tuple[int, Any, Tensor]]  # a layer's number, its input and its output
 SIZES = {"batch_size": (16, 10**7), "width": (2, 1024), "depth": (1, 16)}  # that may be asked for

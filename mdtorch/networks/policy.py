@@ -10,8 +10,9 @@ from mdtorch.actions import Choice, Finite
 from mdtorch.domains import LevelSet
 from mdtorch.equation import LONGEST_STEP, Equation
 from mdtorch.errors import InputError
+from mdtorch.optimisers.soap import Soap
 from mdtorch.problem import Problem
-from mdtorch.solvers.neural import Soap, parallel
+from mdtorch.support import parallel
 
 DEPTH, DESCENTS, ROWS, RATE = 3, 26, 384, 1e-2
 FINEST = 2e-3  # of the horizon or of a wall's value: the thinnest layer that has features

@@ -5,10 +5,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from mdtorch.solvers.neural import parallel
-from mdtorch.solvers.neural.least_squares import DampedSystem
-from mdtorch.solvers.neural.mlp import MLP
-from mdtorch.support import memory
+from mdtorch.networks.mlp import MLP
+from mdtorch.optimisers.least_squares import DampedSystem
+from mdtorch.support import memory, parallel
 
 Residual = Callable[[], Tensor]
 OPENING, MIDDLE = 0.15, 0.45  # where those parts of a run end

@@ -4,14 +4,17 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
+from mdtorch.critics.martingale.pushing import with_pushes
+from mdtorch.critics.martingale.rollouts import RolloutSampler
+from mdtorch.critics.martingale.targets import Targets, targets_along
+from mdtorch.networks.ridges import RidgeNetwork
+from mdtorch.optimisers.soap import Soap
 from mdtorch.preparation.guess import Guess
 from mdtorch.simulation import Policy
-from mdtorch.solvers.galerkin.martingale.network import WideNetwork
-from mdtorch.solvers.galerkin.martingale.pushing import with_pushes
-from mdtorch.solvers.galerkin.martingale.rollouts import RolloutSampler
-from mdtorch.solvers.galerkin.martingale.targets import Targets, targets_along
 from mdtorch.solvers.galerkin.recipe import LEARNING_RATES, Recipe
-from mdtorch.solvers.neural import Batch, Critic, Metrics, Soap, parallel
+from mdtorch.solvers.interface import Metrics
+from mdtorch.support import parallel
+from mdtorch.training.model import Batch, Critic
 
 DESCENTS = 12  # on each batch of paths
 HIDDEN_GRADIENT = 0.02  # V cannot miss without ∇V missing, even if ∇V's target does not show it
@@ -27,7 +30,7 @@ class MartingaleCritic(Critic):
     precision: Tensor
     has_learning_rate = True
 
-    def __init__(self, network: WideNetwork, recipe: Recipe, guess: Guess | None) -> None:
+    def __init__(self, network: RidgeNetwork, recipe: Recipe, guess: Guess | None) -> None:
         super().__init__()
         self.network, self.recipe, self.guess, settings = network, recipe, guess, recipe.settings
         self.learning_rate = settings.learning_rate or LEARNING_RATES["martingale"]

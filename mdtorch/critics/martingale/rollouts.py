@@ -9,8 +9,7 @@ from mdtorch.actions import Choice
 from mdtorch.equation import Equation
 from mdtorch.preparation.truncation import within_escape_radius
 from mdtorch.simulation import Policy, overshoot, path_length, step_rates, time_grid, walk
-from mdtorch.solvers.neural import parallel
-from mdtorch.support import seeded, uniform
+from mdtorch.support import parallel, seeded, uniform
 
 LEAST_STEPS, MOST_STEPS = 24, 192
 OVERSHOOT = 0.4  # how much of a step may be undone by the change in the drift that it causes

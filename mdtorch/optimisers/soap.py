@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mdtorch.solvers.neural import parallel
+from mdtorch.support import parallel
 
 MOMENTUM, MEMORY = 0.9, 0.99
 LONGEST_AXIS = 512  # a longer one is not turned, or the cost would not be linear in its length

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from mdtorch.equation import Equation, Expansion, ValueModel
+from mdtorch.networks.jet import Field, Jet, join, packed, squares
+from mdtorch.networks.mlp import MLP
+from mdtorch.networks.products import Product
 from mdtorch.preparation.forcing import read_forcing
 from mdtorch.preparation.normalisation import OutputScaling
 from mdtorch.preparation.scales import Scales, extended_data, smooth_walls
-from mdtorch.solvers.neural import MLP
-from mdtorch.solvers.neural.jet import Field, Jet, join, packed, squares
-from mdtorch.solvers.neural.products import Product
 from mdtorch.support import slices, value_and_gradient, with_curvature
 
 COORDINATE_SCALE = 1.5
@@ -32,7 +32,7 @@ class Inputs(NamedTuple, Generic[Field]):
     size: Field | float  # of V, in `Scales.value`
 
 
-class ValueNetwork(nn.Module, ValueModel):
+class Ansatz(nn.Module, ValueModel):
     """V = G + m (N − G), where G extends the data and the mask m vanishes where they are given.
 
     The network supplies N, as a level plus a share of G, and the local widths of m's two layers.

@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from mdtorch.solvers.neural.model import Critic, Model
 from mdtorch.support import seeded
+from mdtorch.training.model import Critic, Model
 
 
 class MirrorDescent(lightning.LightningModule):

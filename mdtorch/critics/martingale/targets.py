@@ -12,13 +12,12 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
+from mdtorch.critics.martingale.rollouts import Rollouts
 from mdtorch.equation import Equation, Expansion
+from mdtorch.networks.ridges import RidgeNetwork
 from mdtorch.preparation.short_time import terminal_gradient
 from mdtorch.simulation import exit_chance
-from mdtorch.solvers.galerkin.martingale.network import WideNetwork
-from mdtorch.solvers.galerkin.martingale.rollouts import Rollouts
-from mdtorch.solvers.neural import parallel
-from mdtorch.support import differentiate, in_chunks, value_and_gradient
+from mdtorch.support import differentiate, in_chunks, parallel, value_and_gradient
 
 # The gradients leave out how neighbouring paths converge, so they hold for a few steps alone.
 CARRY = 0.6
@@ -45,7 +44,7 @@ class Targets(NamedTuple):
 
 
 def targets_along(
-    rollouts: Rollouts, network: WideNetwork, equation: Equation
+    rollouts: Rollouts, network: RidgeNetwork, equation: Equation
 ) -> tuple[Targets, Tensor]:
     """With them comes the rate at which the misses add up in the long run."""
     problem, shape = network.problem, rollouts.t.shape
@@ -94,7 +93,7 @@ def targets_along(
 
 @torch.enable_grad()
 def _residuals(
-    network: WideNetwork, equation: Equation, t: Tensor, x: Tensor, *choice: Tensor
+    network: RidgeNetwork, equation: Equation, t: Tensor, x: Tensor, *choice: Tensor
 ) -> tuple[Tensor, ...]:
     """V and ∇V, and the Bellman residual with its gradient under a held action."""
     x = x.detach().requires_grad_()
@@ -106,7 +105,7 @@ def _residuals(
 
 
 def _stops(
-    rollouts: Rollouts, network: WideNetwork, value: Tensor, gradient: Tensor, residual: Tensor
+    rollouts: Rollouts, network: RidgeNetwork, value: Tensor, gradient: Tensor, residual: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Where one stops, and the gap with its gradient. Paths go on, so that V is fitted there."""
     problem, t = network.problem, rollouts.t.flatten()
@@ -117,7 +116,7 @@ def _stops(
     return network.equation.interventions.rate * gap < residual, gap, slope - gradient
 
 
-def _reflections(rollouts: Rollouts, network: WideNetwork) -> tuple[Tensor, Tensor]:
+def _reflections(rollouts: Rollouts, network: RidgeNetwork) -> tuple[Tensor, Tensor]:
     """What V gains from each step's push, and the gradient of that."""
     gradient = torch.zeros_like(rollouts.x)
     if (pushed := rollouts.push.any(2)).any():
@@ -126,7 +125,7 @@ def _reflections(rollouts: Rollouts, network: WideNetwork) -> tuple[Tensor, Tens
     return network.equation.neumann_residual(gradient, rollouts.push), turn
 
 
-def _shortfalls(rollouts: Rollouts, network: WideNetwork) -> tuple[Tensor, Tensor]:
+def _shortfalls(rollouts: Rollouts, network: RidgeNetwork) -> tuple[Tensor, Tensor]:
     """What each step's stop charges beyond V, times its chance; and the gradient of that."""
     problem, ends = network.problem, rollouts.stopping > 1e-4 * rollouts.weight
     extra, turn = torch.zeros_like(rollouts.t), torch.zeros_like(rollouts.x)

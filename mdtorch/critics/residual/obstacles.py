@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.equation import Strategy
-from mdtorch.solvers.galerkin.residual.network import ValueNetwork
+from mdtorch.networks.ansatz import Ansatz
 
 
 class Obstacle:
@@ -14,7 +14,7 @@ class Obstacle:
     """
 
     def __init__(
-        self, network: ValueNetwork, t: Tensor, x: Tensor, given: Strategy | None = None
+        self, network: Ansatz, t: Tensor, x: Tensor, given: Strategy | None = None
     ) -> None:
         self.network = network
         problem, interventions = network.problem, network.equation.interventions

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from mdtorch.actions import ActionSet, Choice, Finite
-from mdtorch.solvers.neural import parallel
-from mdtorch.solvers.neural.fitting import Residual
-from mdtorch.solvers.neural.mlp import MLP
+from mdtorch.networks.mlp import MLP
+from mdtorch.optimisers.gauss_newton import Residual
+from mdtorch.support import parallel
 
 LOG_REACH = 7.0  # Z runs over decades, up to sinh(7) = 548 inverse radii
 MOST_TERMS = 14

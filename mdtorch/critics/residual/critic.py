@@ -6,17 +6,19 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import Coefficients, Jumps, Strategy, acting_on, with_gradient
+from mdtorch.critics.residual import boundary
+from mdtorch.critics.residual.obstacles import Obstacle
+from mdtorch.critics.residual.sampling import Sampler
+from mdtorch.equation import Coefficients, Strategy, Transitions, acting_on, with_gradient
 from mdtorch.errors import DivergedError
+from mdtorch.networks.ansatz import Ansatz
+from mdtorch.optimisers.gauss_newton import Fitter, Residual
 from mdtorch.preparation.guess import Guess, TrustRegion
 from mdtorch.simulation import Policy
 from mdtorch.solvers.galerkin.recipe import Recipe
-from mdtorch.solvers.galerkin.residual import boundary
-from mdtorch.solvers.galerkin.residual.network import ValueNetwork
-from mdtorch.solvers.galerkin.residual.obstacles import Obstacle
-from mdtorch.solvers.galerkin.residual.sampling import Sampler
-from mdtorch.solvers.neural import Batch, Critic, Fitter, Metrics, Residual, parallel
-from mdtorch.support import dot
+from mdtorch.solvers.interface import Metrics
+from mdtorch.support import dot, parallel
+from mdtorch.training.model import Batch, Critic
 
 FIRST_SHARE, GROWN = 0.2, 0.55  # of a growing batch, and of the run when that batch is whole
 GAP_WEIGHT = 0.5, 0.1  # the first, plus the second over the root of the loss
@@ -27,7 +29,7 @@ TRUST = 2.0, 0.05  # the trust radius is the first, plus the second over the los
 class ResidualCritic(Critic):
     loss: Tensor
 
-    def __init__(self, network: ValueNetwork, recipe: Recipe, guess: Guess | None) -> None:
+    def __init__(self, network: Ansatz, recipe: Recipe, guess: Guess | None) -> None:
         super().__init__()
         self.network, self.recipe, self.guess = network, recipe, guess
         self.equation, self.problem = network.equation.sampled, network.problem
@@ -145,7 +147,7 @@ class ResidualCritic(Critic):
         t: Tensor,
         x: Tensor,
         under: Coefficients,
-        jumps: Jumps | None,
+        jumps: Transitions | None,
         weight: Tensor,
         urgency: Tensor,
         strategy: Strategy | None,

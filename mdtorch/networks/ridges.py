@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from mdtorch.equation import Derivatives, Equation, Expansion, ValueModel
+from mdtorch.networks.embedding import Embedding
+from mdtorch.networks.time_basis import TimeBasis
 from mdtorch.preparation.affine_guess import AffineGuess, change
-from mdtorch.solvers.galerkin.martingale.embedding import Embedding
-from mdtorch.solvers.galerkin.martingale.time_basis import TimeBasis
 from mdtorch.support import CHUNK, dot, in_chunks
 
 KNOTS = 6
@@ -29,7 +29,7 @@ class Layer(NamedTuple):
     amplitudes: Tensor  # the weights of the kinks at this time
 
 
-class WideNetwork(nn.Module, ValueModel):
+class RidgeNetwork(nn.Module, ValueModel):
     """V = a quadratic form + Σ hₖ(wₖ·x), where each profile hₖ is a sum of a few rounded kinks.
 
     The form and the kinks' amplitudes are polynomials in time, and the profiles travel. In many

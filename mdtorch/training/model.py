@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from mdtorch.actions import Choice
 from mdtorch.domains.chart import Chart
 from mdtorch.equation import Hamiltonian, explicit_step, implicit_step
+from mdtorch.networks.actor import Actor
 from mdtorch.problem import Task
 from mdtorch.simulation import Policy
 from mdtorch.solution import Solution
 from mdtorch.solvers.interface import Metrics
-from mdtorch.solvers.neural.actor import Actor
 from mdtorch.support import seeded
 
 

@@ -4,15 +4,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from mdtorch.critics.residual.obstacles import Obstacle
+from mdtorch.critics.residual.sampling import Sampler
 from mdtorch.domains.chart import Faces
 from mdtorch.equation import Derivatives
+from mdtorch.networks.ansatz import Ansatz
+from mdtorch.optimisers.gauss_newton import Residual
 from mdtorch.preparation.guess import Guess
 from mdtorch.preparation.regularity import is_degenerate, normals
-from mdtorch.solvers.galerkin.residual.network import ValueNetwork
-from mdtorch.solvers.galerkin.residual.obstacles import Obstacle
-from mdtorch.solvers.galerkin.residual.sampling import Sampler
-from mdtorch.solvers.neural import Residual, parallel
-from mdtorch.support import dot
+from mdtorch.support import dot, parallel
 
 SHARE = 0.1  # as many points, for each of a batch's
 FLAT, STEEPEST = 3e-3, 30.0  # a rise over a stride, in the size of V and in the next rise
@@ -24,7 +24,7 @@ NEUMANN_WEIGHT = 10.0  # enough that no gain inside is worth a miss, although th
 
 
 def dirichlet_residual(
-    network: ValueNetwork, sampler: Sampler, t: Tensor, x: Tensor, weights: Tensor
+    network: Ansatz, sampler: Sampler, t: Tensor, x: Tensor, weights: Tensor
 ) -> Residual:
     """How far V is from non-smooth data. Half the points go where it misses those most."""
     problem, equation, n = network.problem, network.equation, parallel.count(t)
@@ -58,7 +58,7 @@ def dirichlet_residual(
     return residual
 
 
-def _avoided(network: ValueNetwork, t: Tensor, edge: Tensor, due: Tensor) -> tuple[Tensor, ...]:
+def _avoided(network: Ansatz, t: Tensor, edge: Tensor, due: Tensor) -> tuple[Tensor, ...]:
     """The data hold in the viscosity sense: where noise or every action leaves, or where one can
     and that is cheaper. A dearer exit is a state constraint, which gives the policy a push.
     """
@@ -76,7 +76,7 @@ def _avoided(network: ValueNetwork, t: Tensor, edge: Tensor, due: Tensor) -> tup
     return met, push * ~met[:, None], torch.where(met, due, rise)
 
 
-def neumann_residual(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
+def neumann_residual(network: Ansatz, t: Tensor, x: Tensor, weights: Tensor) -> Residual:
     """V's derivative across a reflecting side, with any price for that, weighed by how fast paths
     would run into it.
     """
@@ -105,7 +105,7 @@ def neumann_residual(network: ValueNetwork, t: Tensor, x: Tensor, weights: Tenso
 
 
 def artificial_residual(
-    network: ValueNetwork, guess: Guess, t: Tensor, x: Tensor, weights: Tensor
+    network: Ansatz, guess: Guess, t: Tensor, x: Tensor, weights: Tensor
 ) -> Residual:
     """At an artificial side V goes on as it does inside: exponentially in the chart, which beside
     a constraint is a power of the depth; or along a free axis as a quadratic, if g does so.

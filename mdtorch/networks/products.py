@@ -7,7 +7,7 @@ from typing import Any, Generic
 import torch
 from torch import Tensor
 
-from mdtorch.solvers.neural.jet import Field, Jet, join
+from mdtorch.networks.jet import Field, Jet, join
 
 FEW = 4  # walls
 

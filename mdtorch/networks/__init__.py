@@ -1,0 +1,1 @@
+"""What holds V and Z."""
