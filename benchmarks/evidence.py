@@ -5,7 +5,8 @@ import torch
 import mdtorch as md
 from benchmarks.harness import checkpoints, unchecked, with_truth
 from mdtorch.evaluation.accuracy import relative_regret, true_regret
-from mdtorch.evaluation.points import favour_large, sample_points, squared_mean
+from mdtorch.evaluation.points import favour_large, sample_points
+from mdtorch.evaluation.uncertainty import squared_mean
 from mdtorch.support.randomness import seeded
 
 NETWORKS = [

@@ -15,7 +15,7 @@ from mdtorch.evaluation.known import true_value
 from mdtorch.runs.directory import RunDirectory
 from mdtorch.runs.report import format_table
 from mdtorch.solvers import registry
-from mdtorch.solvers.interface import Context, Monitor
+from mdtorch.training import Context, Monitor
 
 OUT = Path("outputs/benchmarks")
 unchecked = functools.partial(md.solve, check=False)

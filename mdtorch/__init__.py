@@ -3,9 +3,9 @@
 from mdtorch.collector import rare_collections
 
 with rare_collections():
-    from mdtorch import actions, domains, evaluation, problems
+    from mdtorch import actions, critics, domains, evaluation, problems, updates
     from mdtorch.api import distribution, load, plot, solve
-    from mdtorch.equation.mirror_step import mirror_descent
+    from mdtorch.equation.static_descent import mirror_descent
     from mdtorch.errors import (
         AccuracyWarning,
         DivergedError,
@@ -20,7 +20,7 @@ with rare_collections():
     from mdtorch.support.tables import interpolate
 
 __version__ = "0.4.0"
-__all__ = ["actions", "domains", "evaluation", "problems"]
+__all__ = ["actions", "critics", "domains", "evaluation", "problems", "updates"]
 __all__ += ["Problem", "Solution", "export", "load", "mirror_descent", "plot", "solve"]
 __all__ += ["Impulse", "Jump", "Push", "Switching", "distribution", "interpolate", "paths"]
 __all__ += ["AccuracyWarning", "DivergedError", "InputError", "MdtorchError", "StorageError"]

@@ -1,15 +1,14 @@
 """`solve` and `load`, the two ways to get a solution; `distribution`, and `plot`."""
 
-import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mdtorch.errors import AccuracyWarning, InputError, StorageError
 from mdtorch.evaluation import verdict
+from mdtorch.networks import MakeNetwork
 from mdtorch.outputs.distribution import Distribution, law_at
 from mdtorch.outputs.paths import Paths
 from mdtorch.problem import Task
@@ -17,19 +16,16 @@ from mdtorch.problems import factories
 from mdtorch.solution import Solution, Verdict, require_solution, storage
 from mdtorch.solution.snapshot import snapshot
 from mdtorch.solvers import registry
-from mdtorch.solvers.interface import Context, Solver
+from mdtorch.solvers.parts import ConfiguredNetwork
 from mdtorch.solvers.progress import LoggedProgress
+from mdtorch.solving import solve_until_ok
 from mdtorch.support import checks, with_autograd
 from mdtorch.support.randomness import keeping_pythons_stream
 from mdtorch.support.terminal import status, watched_stream
+from mdtorch.training import Context
 
 if TYPE_CHECKING:
     from mdtorch.outputs.figures import Figures
-
-Judge = Callable[[Solution], Verdict]
-USUAL = 6e-4  # the accuracy for which to stop early, if none was given
-HELPED = 0.8  # what may be left of an error, if more work is to be worth repeating
-SAFETY = 0.5  # of the accuracy, for stopping early: the verdict is an estimate
 
 
 @with_autograd
@@ -64,6 +60,7 @@ def solve(
         devices: the number of processes that share the galerkin solver's samples.
         logger: a Lightning logger or a list of them, for the settings, the losses and the verdict.
         settings: the solver's own, as in `conf/solver`. Defaults are derived from the problem.
+            Among them, `network`, `critic` and `update` take your own parts.
     """
     accuracy = None if accuracy is None else verdict.require_accuracy(accuracy)
     check = checks.flag("check", check)
@@ -82,35 +79,6 @@ def solve(
     if solution.verdict and not solution.verdict.ok:
         warnings.warn(solution.verdict.reason, AccuracyWarning, stacklevel=4)
     return solution
-
-
-def solve_until_ok(solver: Solver[Any], context: Context, judge: Judge | None = None) -> Solution:
-    """The first of the solver's attempts that is ok, or else the one that is nearest."""
-    accuracy, least = context.accuracy or verdict.ACCURACY, (True, math.inf)
-    last: Verdict | None = None  # on the usual work, or more
-    for solution in solver.attempts(replace(context, checked=True)):
-        with context.monitor.aside():
-            solution.verdict = found = (
-                judge(solution) if judge else verdict.check(solution, accuracy)
-            )
-        safe = not solver.provisional or found.value < SAFETY * (context.accuracy or USUAL)
-        safe &= bool(context.accuracy or last) or found.value < solver.usual_error
-        if (found.ok and safe) or found.reason == verdict.INFINITE:
-            return solution
-        if not (rank := (not found.ok, found.value)) > least:
-            kept, least = solution, rank
-        if last and not _has_improved(last, found):
-            kept.verdict = kept.verdict and verdict.after_futile_work(kept.verdict, kept)
-            break
-        last = None if solver.provisional else found
-    return kept
-
-
-def _has_improved(before: Verdict, after: Verdict) -> bool:
-    """A lower regret is no sign of that while the value's error grows."""
-    if after.regret < HELPED * before.regret:
-        return HELPED * after.value <= before.value
-    return after.value < HELPED * before.value
 
 
 @with_autograd
@@ -156,12 +124,17 @@ def plot(
 
 @with_autograd
 def load(
-    path: str | PathLike[str], problem: Task | None = None, *, trust: bool = False
+    path: str | PathLike[str],
+    problem: Task | None = None,
+    *,
+    network: MakeNetwork | None = None,
+    trust: bool = False,
 ) -> Solution:
     """Open a run directory, a directory from `Solution.save`, or a checkpoint file.
 
     Nothing in the files is executed. A problem from the gallery is rebuilt; your own is either
     passed as `problem`, or imported from the `_target_` that the run names if you `trust` it.
+    The same goes for your own `network`. A critic or an update is not needed.
     """
     file = Path(path).expanduser()
     if not file.exists():
@@ -173,10 +146,18 @@ def load(
                 f"{file.parent} holds no finished solution. If it is a run that stopped early, "
                 "resume it, or load one of its checkpoints/*.ckpt"
             )
-    return from_record(storage.read(file), problem, trust=trust)
+    return from_record(storage.read(file), problem, network=network, trust=trust)
 
 
-def from_record(record: dict[str, Any], problem: Task | None, *, trust: bool = False) -> Solution:
+def from_record(
+    record: dict[str, Any],
+    problem: Task | None,
+    *,
+    network: MakeNetwork | None = None,
+    trust: bool = False,
+) -> Solution:
+    """The solution that a file's contents describe. The arguments are those of `load`."""
+    network = _network_for(record["own_network"], network, trust)
     if problem is None:
         if record["recipe"] is None:
             raise InputError(
@@ -188,8 +169,27 @@ def from_record(record: dict[str, Any], problem: Task | None, *, trust: bool = F
         raise InputError(f"problem: expected a Problem; got {type(problem).__name__}")
     storage.require_same(problem, record["fingerprint"])
     problem = snapshot(problem).around(record["window"])
-    solution = registry.find(record["kind"]).restore(problem, record["state"])
-    solution.history, solution.diagnostics = record["history"], record["diagnostics"]
+    solution = registry.find(record["kind"]).restore(problem, record["state"], network)
+    solution.history = record["history"]
+    solution.diagnostics = record["diagnostics"]
     solution.hold = record["hold"]
     solution.verdict = record["verdict"] and Verdict(**record["verdict"])
     return solution.pinned()
+
+
+def _network_for(
+    own: dict[str, Any] | None, given: MakeNetwork | None, trust: bool
+) -> MakeNetwork | None:
+    """The function that builds a saved solution's module, if it has one of its user's `own`."""
+    if own is None and given is not None:
+        raise InputError("network: this solution has none of your own. Drop it")
+    if own is None or given is not None:
+        return given
+    if own["config"] and trust:
+        return ConfiguredNetwork(own["config"])
+    remedy = "Pass it in: load(path, network=...)"
+    if own["config"]:
+        remedy += ". If you trust the run, let it be imported instead: --trust, or trust=True"
+    raise InputError(
+        f"this solution's network is built by {own['name']}, and code is never saved. {remedy}"
+    )

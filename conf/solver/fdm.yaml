@@ -3,7 +3,7 @@ name: fdm
 scheme: fitted            # second order with a cut boundary; or upwind, the paper's
 points: null              # along each side of the domain's bounding box
 steps: null               # in time
-update: policy_iteration  # or soft_policy_iteration, mirror_descent, projected_gradient
+update: policy_iteration  # or soft_policy_iteration, mirror_descent, projected_gradient, or your own
 iterations: null          # updates of the whole policy; null runs policy iteration to its fixed point
 eta: null                 # the step of mirror_descent and projected_gradient
 extrapolate: null         # Richardson extrapolation; null uses it when points = 4k + 1 and steps = 4m

@@ -6,4 +6,5 @@ iterations: null
 batch_size: null    # transitions in each fit at the end of the run; early fits use fewer
 width: null
 depth: 3
+update: null        # proximal, or with an eta explicit; projected_gradient; or your own
 eta: null           # null is the adaptive, implicit mirror step; a number is a fixed one

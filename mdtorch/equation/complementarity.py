@@ -1,91 +1,73 @@
-"""min(Bellman residual, κ · gap) = 0. One acts where a gap is the smaller of the two."""
+"""The strategy of a V: act wherever an option has an advantage over waiting."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
 from mdtorch.equation.hjb import Equation
-from mdtorch.equation.interventions import gaps_of
+from mdtorch.equation.options import Waiting
 from mdtorch.equation.strategy import Strategy
-from mdtorch.equation.value import ClosedForm, ValueModel
-from mdtorch.support import on_rows
+from mdtorch.equation.terms import FIXED
+from mdtorch.equation.value import ValueModel
 
 Policy = Callable[[Tensor, Tensor], Choice]
 PolicyAndGradient = Callable[[Tensor, Tensor], tuple[Choice, Tensor]]
-ON_WALL, NEVER = 1e-6, -1e30
-RISEN = 0.3  # the share of the residual's step from which one stops
-STOP_RATE = 0.2  # of κ. That share guards the waiting side, so errors in the gap may count for less
-SLACK = 1e-3  # a residual below this share of the equation's terms is no reason for an impulse
+ON_A_WALL = 1e-6  # The value of a wall below which a state is taken to be on it.
 
 
 def with_gradient(policy: Policy, v: ValueModel) -> PolicyAndGradient:
-    """For a policy that does not find ∇V on its way."""
+    """A function that gives the policy's choice and ∇V, for a policy that does not find both."""
     return lambda t, x: (policy(t, x), v._gradient_at(t, x))
 
 
 def acting_on(equation: Equation, v: ValueModel, policy: PolicyAndGradient) -> Equation:
-    """The equation about V, whose paths act when V says so."""
+    """The equation about V, whose paths act where V says so."""
     equation = equation.about(v)
-    if not equation.problem.intervenes:
+    options = equation.options
+    if not options:
         return equation
-    every = partial(_advantages, equation, v, policy)
-    found = Strategy(equation.interventions, v, every, partial(every, instants=False))
-    return replace(equation, strategy=found)
+
+    def advantages(t: Tensor, x: Tensor) -> Tensor:
+        return options.advantages(_waiting(equation, v, policy, t, x), v)
+
+    def advantages_of_pushes(t: Tensor, x: Tensor) -> Tensor:
+        return options.advantages_of_pushes(_waiting(equation, v, policy, t, x), v)
+
+    return replace(equation, strategy=Strategy(options, v, advantages, advantages_of_pushes))
 
 
-def _advantages(
-    equation: Equation,
-    v: ValueModel,
-    policy: PolicyAndGradient,
-    t: Tensor,
-    x: Tensor,
-    instants: bool = True,
-) -> Tensor:
-    problem, interventions = equation.problem, equation.interventions
+def _waiting(
+    equation: Equation, v: ValueModel, policy: PolicyAndGradient, t: Tensor, x: Tensor
+) -> Waiting:
+    """What comes of following the policy without acting."""
     choice, gradient = policy(t, x)
-    here, waiting, size = (part.to(x) for part in equation.residual_of(v, t, x, choice, "fixed"))
-    # Where a path is about to end, waiting costs what is due there.
-    rate, ending = interventions.rate, t >= problem.horizon
+    balance = equation.balance(v, t, x, choice, FIXED)
+    value = balance.value.to(x)
+    is_ending, residual = _at_an_end(equation, t, x, value, balance.residual.to(x))
+
+    def residual_of(
+        other: ValueModel, t: Tensor, x: Tensor, choice: Choice, after: ValueModel
+    ) -> Tensor:
+        return equation.balance(other, t, x, choice, FIXED, after).residual
+
+    size = balance.size.to(x)
+    return Waiting(t, x, choice, value, gradient, residual, size, is_ending, residual_of)
+
+
+def _at_an_end(
+    equation: Equation, t: Tensor, x: Tensor, value: Tensor, residual: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Whether each path is about to end, and the residual with κ · (what is due − V) there."""
+    problem = equation.problem
+    rate = equation.options.rate
+    is_ending = t >= problem.horizon
     if not problem.stationary:
-        waiting = torch.where(ending, rate * (problem.terminal_cost(x) - here), waiting)
+        residual = torch.where(is_ending, rate * (problem.terminal_cost(x) - value), residual)
     if problem.domain.absorbs:
-        leaving = (problem.domain.walls(x).amin(1) < ON_WALL) & ~ending
-        waiting = torch.where(leaving, rate * (problem.exit_cost(t, x) - here), waiting)
-        ending = ending | leaving
-
-    def stopping(
-        t: Tensor, x: Tensor, ending: Tensor, advantage: Tensor, *choice: Tensor
-    ) -> list[Tensor]:
-        """The residual steps from 0 to the cost of a delay, and a smooth V rounds that step off.
-
-        Where a delay costs nothing one waits, whatever V's errors say.
-        """
-        stop = ClosedForm(problem.stop_cost)
-        after = ClosedForm(lambda t, x: v._value_at(t, x).to(x).minimum(stop._value_at(t, x)))
-        delay = equation.residual_of(stop, t, x, Choice(*choice), "fixed", after)[1]
-        advantage = torch.where(ending, advantage + 1e-30, advantage - RISEN * delay)
-        return [torch.where(delay > 0, advantage, NEVER)]
-
-    def impulses(t: Tensor, x: Tensor, waiting: Tensor) -> list[Tensor]:
-        gaps = gaps_of(interventions.impulses(t, x, v._value_at), v._value_at, t, x)
-        return [waiting[:, None] - rate * gaps.T]
-
-    columns = []
-    if instants and problem.stoppable:
-        gap = rate * (problem.stop_cost(t, x) - here)
-        first = waiting - torch.where(ending, gap, STOP_RATE * gap)
-        columns.append(
-            on_rows(first >= 0, stopping, [t, x, ending, first, *choice], [first])[0][:, None]
-        )
-    if instants and problem.impulses:  # their dear search is needless where waiting does as well
-        closed = (0 * waiting + NEVER)[:, None].expand(-1, len(problem.impulses))
-        columns += on_rows(waiting > SLACK * size, impulses, [t, x, waiting], [closed])
-    if problem.pushes:  # paths wait wherever that seems to pay, so that they show if it does
-        gaps = interventions.push_gaps(t, x, gradient)
-        columns.append(waiting[:, None] - rate * gaps.clamp(min=0))
-    found = torch.cat(columns, 1)
-    return torch.where(found > NEVER, found, NEVER)
+        is_leaving = (problem.domain.walls(x).amin(1) < ON_A_WALL) & ~is_ending
+        residual = torch.where(is_leaving, rate * (problem.exit_cost(t, x) - value), residual)
+        is_ending = is_ending | is_leaving
+    return is_ending, residual

@@ -9,53 +9,73 @@ from torch import Tensor
 from mdtorch.actions import ActionSet, Choice
 from mdtorch.support import RowFunction, dot, loops, value_and_gradient
 
+BESIDE_A_TIP = 1e-6  # In radii: where to take the gradient of a cost such as √(a·a) at 0.
+STARTS = 32  # For one coordinate. They double with each of the next three.
+# Costs have their kinks where a control is off, so a coordinate within so many radii of 0 is 0.
+NEARLY_OFF = 0.15
+STIFF = 1e7  # So stiff a resolvent is a projection, which not every set has otherwise.
+
 
 @dataclass(frozen=True)
 class Hamiltonian:
-    """H(a) = rate(a) + τ D_ψ(a, u⁰). For finite actions `rate` is a table (n, count), since H is
-    then linear in the probabilities. `curvature` is a guess at the diagonal of its Hessian.
+    """H(a) = height(a) + τ D_ψ(a, u⁰), at n points. Call it on a `Choice` for its values (n,).
+
+    Attributes:
+        actions: the set, with its mirror map.
+        height: a function from actions (n, p) to (n,). For finite actions it is a table
+            (n, count), since H is then linear in the probabilities.
+        curvature: a guess at the diagonal of H's Hessian.
+        tau, reference: τ and u⁰.
+        admit: from a choice to a nearby one that keeps the state constraints.
+        multistart: the means to search widely, if H may have kinks or several minima.
+        running_cost: f alone, if H is ill-conditioned.
+        special_actions: those at which H is discontinuous, as in `Traits`.
     """
 
     actions: ActionSet
-    rate: RowFunction | Tensor
+    height: RowFunction | Tensor
     curvature: Tensor
     tau: float
     reference: Choice
     admit: Callable[[Choice], Choice] = lambda choice: choice
-    multistart: "Multistart | None" = None  # where H may have kinks or several minima
-    running_cost: RowFunction | None = None  # f alone, where H is ill-conditioned
-    special_actions: Sequence[Sequence[float]] = ()  # as in `Traits`
+    multistart: "Multistart | None" = None
+    running_cost: RowFunction | None = None
+    special_actions: Sequence[Sequence[float]] = ()
 
     def __call__(self, choice: Choice) -> Tensor:
-        if isinstance(self.rate, Tensor):
-            return dot(self.rate, choice.primal) + self.penalty(choice)
-        return self.rate(choice.primal) + self.penalty(choice)
+        if isinstance(self.height, Tensor):
+            return dot(self.height, choice.primal) + self.penalty(choice)
+        return self.height(choice.primal) + self.penalty(choice)
 
     def gradient(self, choice: Choice) -> Tensor:
         """∇ₐH. The penalty's part is τ(Z − Z⁰), which stays exact when the action saturates."""
-        return self.linearise(choice.primal)[1] + self.tau * (choice.dual - self.reference.dual)
+        _, gradient = self.height_and_gradient(choice.primal)
+        return gradient + self.tau * (choice.dual - self.reference.dual)
 
-    def linearise(self, primal: Tensor) -> tuple[Tensor, Tensor]:
-        """The rate and its gradient."""
-        if isinstance(self.rate, Tensor):
-            return dot(self.rate, primal), self.rate
-        rate, gradient = value_and_gradient(self.rate, primal)
+    def height_and_gradient(self, primal: Tensor) -> tuple[Tensor, Tensor]:
+        """H and ∇ₐH, both without the penalty."""
+        if isinstance(self.height, Tensor):
+            return dot(self.height, primal), self.height
+        height, gradient = value_and_gradient(self.height, primal)
         if loops.settled("tip", 1, ~gradient.isnan()):
-            return rate, gradient
-        # At the tip of a cost such as √(a·a) autograd gives NaN, so look just beside it.
-        beside = value_and_gradient(self.rate, primal + 1e-6 * self.actions.radii.to(primal))[1]
-        loops.settled("tip", 2, ~beside.isnan())  # so that an export keeps this second look
-        return rate, torch.where(gradient.isnan(), beside, gradient)
+            return height, gradient
+        # Autograd gives NaN at the tip of a cone, so the gradient is taken just beside it.
+        nudged = primal + BESIDE_A_TIP * self.actions.radii.to(primal)
+        _, beside = value_and_gradient(self.height, nudged)
+        loops.settled("tip", 2, ~beside.isnan())  # This tells an export to keep the second look.
+        return height, torch.where(gradient.isnan(), beside, gradient)
 
     def penalty(self, choice: Choice) -> Tensor | float:
+        """τ D_ψ(a, u⁰)."""
         return self.tau * self.actions.bregman(choice, self.reference) if self.tau else 0.0
 
     def at_starts(self) -> Tensor:
         """H (n, count) at the multistart's points, up to a constant in each row."""
         assert self.multistart is not None
-        starts, table = self.multistart.starts, without_poles(self.multistart.table())
+        table = without_poles(self.multistart.table())
         if not self.tau:
             return table
+        starts = self.multistart.starts
         potential = self.actions.potential_of(starts).to(table)
         return table + self.tau * (potential - self.reference.dual @ starts.primal.to(table).T)
 
@@ -65,24 +85,29 @@ class Multistart:
     """The means to look at H away from the action in hand."""
 
     starts: Choice
-    table: Callable[[], Tensor]  # the rate at each of them
-    doubled: Callable[[], Hamiltonian]  # on two copies of the points, to descend twice at once
+    table: Callable[[], Tensor]  # the height at each of them
+    doubled: Callable[[], Hamiltonian]  # H on two copies of the points, to descend twice at once
 
 
 def without_poles(heights: Tensor) -> Tensor:
-    """∞ for NaN and −∞. At its bound a cost such as 1/c takes the sign of a zero, by chance."""
+    """The same heights with +∞ for NaN and −∞.
+
+    On its bound a cost such as 1/c takes the sign of a zero, which is a matter of chance.
+    """
     return torch.where(heights > -torch.inf, heights, torch.inf)
 
 
 def starting_points(actions: ActionSet) -> Choice:
-    """Evenly spread points, some on the edge. Zero is one, as costs have their kinks there."""
-    count, (low, high) = 32 * 2 ** min(actions.size - 1, 3), actions.typical_box()
+    """Evenly spread points of the set, with some on its edge, and with zero if that is in it."""
+    count = STARTS * 2 ** min(actions.size - 1, 3)
+    low, high = actions.typical_box()
     sobol = torch.quasirandom.SobolEngine(actions.size).draw(count, dtype=torch.float64)
-    spread = low + (high - low) * (sobol * (count + 1) / (count - 1) - 1 / (count - 1))
-    if actions.size > 1:  # or no point would leave just one of the controls off
-        spread = spread * (spread.abs() > 0.15 * actions.radii)
-    firm = (1e7 * actions.potential_scale / actions.radii.square()).expand_as(spread)
-    points = actions.resolve(firm * spread, firm)
+    a_little_wider = sobol * (count + 1) / (count - 1) - 1 / (count - 1)
+    spread = low + (high - low) * a_little_wider
+    if actions.size > 1:
+        spread = spread * (spread.abs() > NEARLY_OFF * actions.radii)
+    stiffness = (STIFF * actions.potential_scale / actions.radii.square()).expand_as(spread)
+    points = actions.resolve(stiffness * spread, stiffness)
     zero = torch.zeros_like(spread[:1])
     if not actions.contains(zero):
         return points

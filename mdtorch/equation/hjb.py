@@ -3,233 +3,251 @@
     min over a of { ∂ₜV + b·∇V + ½Tr(σσᵀ∇²V) − ρV + f + τ D_ψ(a, u⁰) + jumps } = λ,
 
 where f may depend on V, and λ is 0 unless the cost is ergodic. V equals the cost that is due
-where a path stops, and has no derivative across a reflecting boundary. Where one may stop or
-intervene, the equation holds only where one waits; `complementarity` has the rest.
+where a path ends, and has no derivative across a reflecting boundary. Where one may stop or
+intervene, the equation holds only where one waits.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice, Finite
-from mdtorch.equation import action_terms, recursion
-from mdtorch.equation import jumps as jump_terms
 from mdtorch.equation.hamiltonian import Hamiltonian, Multistart, starting_points
-from mdtorch.equation.interventions import Interventions
-from mdtorch.equation.jumps import Rule, Transitions
+from mdtorch.equation.linear import LinearEquation, Transitions
 from mdtorch.equation.mirror_step import LONGEST_STEP, minimise
+from mdtorch.equation.options import Options
 from mdtorch.equation.strategy import Strategy
+from mdtorch.equation.terms import (
+    DRAWN,
+    Drift,
+    Mixture,
+    Noise,
+    Play,
+    Quadrature,
+    Rule,
+    RunningCost,
+    Term,
+    Trials,
+    terms_of,
+)
 from mdtorch.equation.traits import Traits
-from mdtorch.equation.value import Coefficients, Derivatives, Expansion, ValueModel
+from mdtorch.equation.value import Derivatives, ValueModel
 from mdtorch.problem import Problem
 from mdtorch.problem.constraint import Constraint
-from mdtorch.support import ValueFunction, dot, loops
+from mdtorch.support import ValueFunction, loops
 
-REACH = 3.0
-IN_THE_VALUE = frozenset(["discount", "recursive", "jumps"])  # the terms that put V itself into H
-OTHER_TERMS = {"horizon", "average", "actions", "low, high", "Parameter", "Discrete"}
-OBSTACLES = {"stop_cost", "stop_reward", "interventions"}
+LONGEST_MOVE = 3.0  # Of a bounded step, in the size of its anchor plus the set's radius.
+TABLE_ROWS = 2**17  # For each call of the user's functions: few enough to stay in cache.
+
+
+class Balance(NamedTuple):
+    """V at some points, its Bellman residual, and the size of the terms that make that up."""
+
+    value: Tensor
+    residual: Tensor
+    size: Tensor
 
 
 @dataclass(frozen=True)
 class Equation:
-    """A recursive cost is linearised about `value`, which is a cost in the user's unit."""
+    """A problem's `terms` and `options`, in the two forms that mirror descent alternates between.
 
-    TERMS: ClassVar = IN_THE_VALUE | OTHER_TERMS | OBSTACLES  # of `Task.terms`
+    `linearise` gives the equation for the V of a policy, and `hamiltonian` the function of the
+    action that the next policy should lower.
+
+    Attributes:
+        value: the V, as a cost in the user's unit, about which a nonlinear term is linearised.
+        rule: the quadrature's, for the sizes of jumps in H.
+        strategy: by which paths stop and intervene. Without one they always wait.
+        extra_terms: those that a method adds to the problem's own.
+    """
+
+    # What it can hold, by the names in `Task.terms`.
+    TERMS: ClassVar = frozenset(
+        ["horizon", "average", "discount", "recursive", "actions", "low, high", "Parameter"]
+        + ["Discrete", "jumps", "stop_cost", "stop_reward", "interventions"]
+    )
 
     problem: Problem
     traits: Traits
     value: ValueFunction | None = None
-    rule: Rule = "fixed"  # for the sizes of jumps in H
-    strategy: Strategy | None = None  # by which paths stop and intervene. Without one they wait
+    rule: Rule = "fixed"
+    strategy: Strategy | None = None
+    extra_terms: tuple[Term, ...] = ()
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        return *terms_of(self.problem), *self.extra_terms
+
+    @cached_property
+    def options(self) -> Options:
+        own_rate = 1 / self.typical_time + 1 / self.problem.horizon
+        return Options(self.problem, self.problem.domain.chart, own_rate)
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether a policy's equation is linear in V as it stands."""
+        return all(term.is_linear for term in self.terms)
 
     def about(self, v: ValueModel) -> "Equation":
-        if not self.problem.recursive:
+        """The same equation, with its nonlinear terms linearised about V."""
+        if self.is_linear:
             return self
         return replace(self, value=lambda t, x: self.problem.unit * v._value_at(t, x))
 
     @cached_property
     def sampled(self) -> "Equation":
-        """For training, where a few drawn sizes of each jump will do."""
+        """The same equation for training, where a few drawn sizes of each jump will do in H."""
         return replace(self, rule="own")
-
-    @cached_property
-    def interventions(self) -> Interventions:
-        rate = 1 / self.typical_time + 1 / self.problem.horizon
-        return Interventions(self.problem, self.problem.domain.chart, rate)
 
     # The linear equation of one policy
 
-    def coefficients(
+    def linearise(
         self,
         t: Tensor,
         x: Tensor,
         choice: Choice,
-        sigma: Tensor | None = None,
         value: Tensor | None = None,
-    ) -> Coefficients:
-        """Those of a mixture of finite actions are its means. A `sigma` or `value` is kept."""
-        problem, primal = self.problem, choice.primal.to(x)
-        penalty, value = problem.penalty(t, x, choice), self._value(t, x, value)
-        if not (isinstance(problem.actions, Finite) and problem.controls.present):
-            drift, discount, cost = self._under_action(t, x, primal, value)
-            sigma = problem.sigma(t, x, primal) if sigma is None else sigma
-            return Coefficients(drift, discount, cost + penalty, sigma)
+        quadrature: Quadrature = DRAWN,
+    ) -> LinearEquation:
+        """The linear equation that V solves at these points, if the policy makes this `choice`.
 
-        row, point = (primal > 1e-10).nonzero(as_tuple=True)  # usually few are in use
-        weight, used = primal[row, point], (t[row], x[row], problem.actions.points.to(x)[point])
+        A `value` stands in for the V about which nonlinear terms are linearised.
+        """
+        transitions = self.transitions(t, x, choice, quadrature)
+        return self.local_part(t, x, choice, value) + LinearEquation(transitions=transitions)
 
-        def mean(values: Tensor) -> Tensor:
-            weighted = weight.view(-1, *[1] * (values.ndim - 1)) * values
-            return values.new_zeros(len(x), *values.shape[1:]).index_add(0, row, weighted)
-
-        if sigma is None and problem.controls_noise and problem.compact:
-            sigma = mean(problem.sigma(*used).square()).sqrt()
-        elif sigma is None and problem.controls_noise:
-            each = problem.diffusion(*used).double()
-            covariance = mean(each @ each.mT)
-            floor = 1e-12 * covariance.diagonal(0, 1, 2) + 1e-100
-            sigma = torch.linalg.cholesky_ex(covariance + floor.diag_embed())[0].to(x)
-        value = None if value is None else value[row]
-        drift, discount, cost = map(mean, self._under_action(*used, value))
-        sigma = problem.sigma(t, x) if sigma is None else sigma
-        return Coefficients(drift, discount, cost + penalty, sigma)
-
-    def under_action(
-        self, t: Tensor, x: Tensor, a: Tensor, value: Tensor | None = None
-    ) -> Coefficients:
-        """The same for physical actions, and with σ as a matrix."""
-        problem = self.problem
-        drift, discount, cost = self._under_action(t, x, a, self._value(t, x, value))
-        if problem.tau and problem.steers_smoothly:  # that of finite actions is their mixture's
-            cost = cost + problem.penalty(t, x, problem.actions.near(a))
-        return Coefficients(drift, discount, cost, problem.diffusion(t, x, a))
-
-    def jumps(
+    def local_part(
         self,
         t: Tensor,
         x: Tensor,
         choice: Choice,
-        count: int = jump_terms.NODES,
-        rule: Rule = "own",
-    ) -> Transitions | None:
-        """The outcomes of the policy's jumps, at the nodes of a quadrature."""
-        problem, actions, primal = self.problem, self.problem.actions, choice.primal.to(x)
-        if not problem.jumps:
-            return None
-        if not (isinstance(actions, Finite) and problem.tau):
-            return Transitions.of(problem, (t, x, actions.action(primal)), count, rule)
-        each = (
-            Transitions.of(problem, (t, x, a.expand(len(x), -1)), count, rule)
-            for a in actions.points.to(x)
-        )
-        return Transitions.join(list(map(Transitions.scaled, each, primal.T)))
+        value: Tensor | None = None,
+        *,
+        with_sigma: bool = True,
+    ) -> LinearEquation:
+        """The same without its transitions. A path draws those instead of summing over them."""
+        terms = [term for term in self.terms if term.is_local]
+        terms = terms if with_sigma else [term for term in terms if not isinstance(term, Noise)]
+        play = self._play(t, x, choice, value=self._linearisation_point(t, x, value))
+        return _sum_of(terms, play) + LinearEquation(source=self.problem.penalty(t, x, choice))
 
-    def jump_term(
-        self, t: Tensor, x: Tensor, choice: Choice, v: ValueModel, here: Tensor, rule: Rule = "own"
-    ) -> Tensor:
-        """What the jumps add to the residual, given V `here`."""
-        jumps = self.jumps(t, x, choice, rule=rule)
-        return jumps.applied_to(v._value_at, t, x, here) if jumps else torch.zeros_like(here)
+    def transitions(
+        self, t: Tensor, x: Tensor, choice: Choice, quadrature: Quadrature = DRAWN
+    ) -> Transitions:
+        """The transitions of the linear equation alone."""
+        terms = [term for term in self.terms if not term.is_local]
+        return _sum_of(terms, self._play(t, x, choice, quadrature=quadrature)).transitions
 
     def drift(self, t: Tensor, x: Tensor, choice: Choice) -> Tensor:
-        if isinstance(self.problem.actions, Finite):
-            return self.coefficients(t, x, choice, sigma=x.new_empty(0)).drift
-        return self.problem.drift(t, x, choice.primal.to(x))
+        """The problem's own drift b under a choice."""
+        return Drift(self.problem).contribute(self._play(t, x, choice)).drift
 
-    def residual(self, v: Expansion, under: Coefficients) -> Tensor:
-        """The Bellman residual LV − ρV + f − λ, but for the `jump_term`."""
-        return v.generator - under.discount * v.value + under.cost - v.ergodic_cost
+    def local_part_at_action(
+        self, t: Tensor, x: Tensor, a: Tensor, value: Tensor | None = None
+    ) -> LinearEquation:
+        """The `local_part` under a physical action, with σ as a matrix."""
+        problem = self.problem
+        play = Play(t, x, a, self._linearisation_point(t, x, value))
+        equation = _sum_of((term for term in self.terms if term.is_local), play)
+        if problem.tau and problem.steers_smoothly:  # Of finite actions, only a mixture has one.
+            equation += LinearEquation(source=problem.penalty(t, x, problem.actions.near(a)))
+        return replace(equation, sigma=problem.matrix(equation.sigma))
 
-    def residual_of(
+    def transitions_at_action(
+        self, t: Tensor, x: Tensor, a: Tensor, quadrature: Quadrature = DRAWN
+    ) -> Transitions:
+        """The `transitions` under a physical action."""
+        terms = (term for term in self.terms if not term.is_local)
+        return _sum_of(terms, Play(t, x, a, quadrature=quadrature)).transitions
+
+    def balance(
         self,
         v: ValueModel,
         t: Tensor,
         x: Tensor,
         choice: Choice,
-        rule: Rule = "own",
+        quadrature: Quadrature = DRAWN,
         after: ValueModel | None = None,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """V, its whole residual under a choice, and the size of the terms that make that up.
-
-        Another V may serve `after` a jump.
-        """
-        if loops.tracing():  # the faster ways look at the numbers
-            under = self.under_action(t, x, self.problem.actions.action(choice.primal).to(x))
-            found = ValueModel.expansion_at(v, t, x, under.drift, under.sigma)
+    ) -> Balance:
+        """How far V is from solving a policy's equation. Another V may serve `after` a jump."""
+        if loops.tracing():  # A mixture and a network's own LV both branch on their numbers.
+            action = self.problem.actions.action(choice.primal).to(x)
+            local = self.local_part_at_action(t, x, action)
+            expansion = ValueModel.expansion_at(v, t, x, local.drift, local.sigma)
         else:
-            under = self.coefficients(t, x, choice)
-            found = v.expansion_at(t, x, under.drift, self.problem.matrix(under.sigma))
-        size = found.generator.abs() + (under.discount * found.value).abs() + under.cost.abs()
-        jumps = self.jump_term(t, x, choice, after or v, found.value, rule)
-        return found.value, self.residual(found, under) + jumps, size
+            local = self.local_part(t, x, choice)
+            expansion = v.expansion_at(t, x, local.drift, self.problem.matrix(local.sigma))
+        whole = replace(local, transitions=self.transitions(t, x, choice, quadrature))
+        values_after = whole.transitions.values_after((after or v)._value_at, t, x)
+        expansion = expansion._replace(after=values_after)
+        return Balance(expansion.value, whole.residual(expansion), whole.size_of_terms(expansion))
 
-    def boundary_value(self, t: Tensor, x: Tensor, terminal: bool) -> Tensor:
+    def boundary_value(self, t: Tensor, x: Tensor, *, terminal: bool) -> Tensor:
         """The cost that is due at the horizon, or else on an absorbing boundary."""
         return self.problem.terminal_cost(x) if terminal else self.problem.exit_cost(t, x)
 
-    def dirichlet_residual(self, v: ValueModel, t: Tensor, x: Tensor, terminal: bool) -> Tensor:
-        return self.boundary_value(t, x, terminal) - v._value_at(t, x)
-
-    def neumann_residual(self, gradient: Tensor, push: Tensor) -> Tensor:
-        """What V gains from a reflecting boundary's push, which is free."""
-        return dot(gradient, push)
-
     # The minimum over the actions
+
+    def hamiltonian(
+        self, t: Tensor, x: Tensor, v: ValueModel | Derivatives, starts: Choice | None = None
+    ) -> Hamiltonian:
+        """H at these points: the terms that the action moves, as a function of the action.
+
+        If it may have several minima, or if `starts` are given, it is searched from many starts.
+        """
+        problem = self.problem
+        hamiltonian_with = partial(
+            Hamiltonian,
+            problem.actions,
+            curvature=self.traits.action_curvature.to(x),
+            tau=problem.tau,
+            reference=problem.reference(t, x),
+            admit=partial(self.admit, t, x),
+        )
+        if not problem.controls.present:
+            return hamiltonian_with(0 * x[:, :1])
+        if isinstance(v, ValueModel):
+            v = self.derivatives(v, t, x)
+        if isinstance(problem.actions, Finite):
+            return hamiltonian_with(self._table(t, x, v, problem.actions.points))
+        return hamiltonian_with(
+            partial(_heights, self.terms, t, x, v),
+            multistart=self._multistart(t, x, v, starts or self._starts),
+            running_cost=self._running_cost_if_ill_conditioned(t, x, v),
+            special_actions=self.traits.special_actions,
+        )
+
+    def greedy(
+        self, t: Tensor, x: Tensor, v: ValueModel | Derivatives, length: float = LONGEST_STEP
+    ) -> Choice:
+        """The choice that minimises H."""
+        return minimise(self.hamiltonian(t, x, v), x.shape[0], length=length)
 
     def derivatives(
         self, v: ValueModel, t: Tensor, x: Tensor, gradient: Tensor | None = None
     ) -> Derivatives:
         """What H needs of V, and no more. A `gradient` that is given stands in for V's own."""
-        needs_more = self.problem.controls_noise or self._sees_the_value
-        if gradient is not None and not needs_more:
+        needs_hessian = any(term.needs_hessian for term in self.terms)
+        needs_value = any(term.needs_value for term in self.terms)
+        if gradient is not None and not (needs_hessian or needs_value):
             return Derivatives(gradient)
-        found = v.derivatives_at(t, x, hessian=self.problem.controls_noise)
-        found = self.with_jumps(found, t, x, v._value_at)
-        return found if gradient is None else found._replace(gradient=gradient)
+        local = v.derivatives_at(t, x, hessian=needs_hessian)
+        whole = self.with_values_elsewhere(local, t, x, v._value_at)
+        return whole if gradient is None else whole._replace(gradient=gradient)
 
-    def with_jumps(self, v: Derivatives, t: Tensor, x: Tensor, value: ValueFunction) -> Derivatives:
-        if not self.problem.controls_jumps or v.value is None:
-            return v
-        gains = torch.no_grad()(jump_terms.gains)(self.problem, t, x, v.value, value, self.rule)
-        return v._replace(gains=gains, function=value)
-
-    def hamiltonian(
-        self, t: Tensor, x: Tensor, v: ValueModel | Derivatives, starts: Choice | None = None
-    ) -> Hamiltonian:
-        """The terms that the action moves. Given `starts`, it is searched from those."""
-        problem, traits, actions = self.problem, self.traits, self.problem.actions
-        admit = partial(self.admit, t, x)
-        common = traits.action_curvature.to(x), problem.tau, problem.reference(t, x), admit
-        if not problem.controls.present:
-            return Hamiltonian(actions, 0 * x[:, :1], *common)
-        v = self.derivatives(v, t, x) if isinstance(v, ValueModel) else v
-        tabulate = partial(action_terms.tabulate, problem, t, x, v)
-        if isinstance(actions, Finite):
-            return Hamiltonian(actions, tabulate(actions.points), *common)
-
-        def doubled() -> Hamiltonian:
-            both = v.map(lambda part: torch.cat([part, part]))
-            return self.hamiltonian(torch.cat([t, t]), torch.cat([x, x]), both)
-
-        found = Hamiltonian(actions, partial(action_terms.rate, problem, t, x, v), *common)
-        if starts := starts or self._starts:
-            table = partial(tabulate, starts.primal)
-            found = replace(found, multistart=Multistart(starts, table, doubled))
-        if traits.ill_conditioned:
-            found = replace(
-                found, running_cost=partial(recursion.cost, problem, t, x, value=v.value)
-            )
-        return replace(found, special_actions=traits.special_actions)
-
-    def greedy(
-        self, t: Tensor, x: Tensor, v: ValueModel | Derivatives, length: float = LONGEST_STEP
-    ) -> Choice:
-        return minimise(self.hamiltonian(t, x, v), x.shape[0], length=length)
+    def with_values_elsewhere(
+        self, v: Derivatives, t: Tensor, x: Tensor, value: ValueFunction
+    ) -> Derivatives:
+        """`v`, with whatever H needs of the function V away from the states."""
+        for term in self.terms:
+            v = term.with_values_elsewhere(v, t, x, value, self.rule)
+        return v
 
     def admit(self, t: Tensor, x: Tensor, choice: Choice, rate: float | None = None) -> Choice:
         """A nearby choice that keeps the state constraints, at their own rate or a stricter one."""
@@ -239,11 +257,12 @@ class Equation:
 
     def bound(self, step: Choice, anchor: Choice) -> Choice:
         """A step cut to a few times its anchor's size, for where V's errors leave H no minimum."""
-        actions, start = self.problem.actions, anchor.primal.to(step.primal)
-        reach = REACH * (start.abs() + actions.radii.to(start))
+        actions = self.problem.actions
+        start = anchor.primal.to(step.primal)
+        longest = LONGEST_MOVE * (start.abs() + actions.radii.to(start))
         move = step.primal - start
-        cut = actions.near(actions.confine(start + move.nan_to_num().clamp(-reach, reach)))
-        return step.where((move.abs() <= reach).all(1), cut)
+        cut = actions.near(actions.confine(start + move.nan_to_num().clamp(-longest, longest)))
+        return step.where((move.abs() <= longest).all(1), cut)
 
     @property
     def may_run_away(self) -> bool:
@@ -253,11 +272,11 @@ class Equation:
     # Typical sizes
 
     def typical_sigma(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.problem.diffusion(t, x, self.traits.typical_action.to(x).expand(len(x), -1))
+        """σ as a matrix, under an action whose noise is of middling size."""
+        return self.problem.diffusion(t, x, self._typical_action(x))
 
     def typical_variances(self, t: Tensor, x: Tensor) -> Tensor:
-        action = self.traits.typical_action.to(x).expand(len(x), -1)
-        return self.problem.variances(self.problem.sigma(t, x, action))
+        return self.problem.variances(self.problem.sigma(t, x, self._typical_action(x)))
 
     @property
     def typical_time(self) -> float:
@@ -274,39 +293,95 @@ class Equation:
         time = min(self.problem.horizon, 1 / discount if discount else math.inf)
         return time if time < math.inf else self.typical_time
 
-    @property
-    def step_effort(self) -> float:
-        """The work of a mirror step, where 1 is that of a closed form."""
-        actions, traits = self.problem.actions, self.traits
-        rounds = 8 if traits.nonconvex else 3 if traits.ill_conditioned else 1
-        coupling = min(2 * actions.size, 24) if self.problem.controls_noise else 1
-        steered = sum(jump.steered for jump in self.problem.jumps)
-        outcomes = sum(jump.size.dim + 3 if jump.size else 0.5 for jump in self.problem.jumps)
-        return actions.effort * max(rounds, coupling) * (1 + 4 * steered) + outcomes
+    def _typical_action(self, x: Tensor) -> Tensor:
+        return self.traits.typical_action.to(x).expand(len(x), -1)
 
-    @cached_property
-    def _sees_the_value(self) -> bool:
-        return bool(self.problem.terms.keys() & IN_THE_VALUE)
+    def _play(
+        self,
+        t: Tensor,
+        x: Tensor,
+        choice: Choice,
+        value: Tensor | None = None,
+        quadrature: Quadrature = DRAWN,
+    ) -> Play:
+        actions = self.problem.actions
+        primal = choice.primal.to(x)
+        if not (isinstance(actions, Finite) and self.problem.controls.present):
+            return Play(t, x, primal, value, quadrature)
+        return Mixture(
+            t,
+            x,
+            actions.action(primal),
+            value,
+            quadrature,
+            points=actions.points.to(x),
+            probabilities=primal,
+            is_sure=not self.problem.tau,
+        )
+
+    @torch.no_grad()
+    def _linearisation_point(self, t: Tensor, x: Tensor, given: Tensor | None) -> Tensor | None:
+        """The V about which to linearise, if one is known."""
+        if given is None and self.value:
+            return self.value(t, x) / self.problem.unit
+        return given
+
+    def _table(self, t: Tensor, x: Tensor, v: Derivatives, actions: Tensor) -> Tensor:
+        """H (n, count) without its penalty, at each of some actions (count, p)."""
+        count = len(actions)
+
+        def table_at(t: Tensor, x: Tensor, v: Derivatives) -> Tensor:
+            n = t.shape[0]
+            times = t[:, None].expand(n, count).flatten()
+            states = x.repeat(1, count).view(n * count, -1)
+            heights = _heights(self.terms, times, states, v, actions.to(x).repeat(n, 1), count)
+            return heights.unflatten(0, (-1, count))
+
+        if loops.tracing():
+            return table_at(t, x, v)
+        chunks = loops.slices(len(x), max(1, TABLE_ROWS // count))
+        return torch.cat([table_at(t[rows], x[rows], v.rows(rows)) for rows in chunks])
+
+    def _multistart(
+        self, t: Tensor, x: Tensor, v: Derivatives, starts: Choice | None
+    ) -> Multistart | None:
+        if starts is None:
+            return None
+
+        def doubled() -> Hamiltonian:
+            twice = v.map(lambda part: torch.cat([part, part]))
+            return self.hamiltonian(torch.cat([t, t]), torch.cat([x, x]), twice)
+
+        return Multistart(starts, partial(self._table, t, x, v, starts.primal), doubled)
 
     @cached_property
     def _starts(self) -> Choice | None:
         return starting_points(self.problem.actions) if self.traits.nonconvex else None
 
-    def _value(self, t: Tensor, x: Tensor, given: Tensor | None) -> Tensor | None:
-        """The V about which to linearise, if the cost is recursive and one is known."""
-        if given is None and self.value:
-            given = torch.no_grad()(self.value)(t, x) / self.problem.unit
-        if given is None or not self.problem.recursive:
+    def _running_cost_if_ill_conditioned(
+        self, t: Tensor, x: Tensor, v: Derivatives
+    ) -> partial[Tensor] | None:
+        """f as a function of the action, which Newton's method sets against the rest of H."""
+        if not self.traits.ill_conditioned:
             return None
-        return self.problem.admissible(given.detach().to(x))
+        costs = [term for term in self.terms if isinstance(term, RunningCost)]
+        return partial(_heights, costs, t, x, v)
 
-    def _under_action(
-        self, t: Tensor, x: Tensor, a: Tensor, value: Tensor | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """b, ρ and f."""
-        problem = self.problem
-        drift, discount = problem.drift(t, x, a), problem.discount_rate(t, x, a)
-        if not problem.recursive:
-            return drift, discount, problem.running_cost(t, x, a)
-        rate, rest = recursion.linearised(problem, t, x, a, value)
-        return drift, discount + rate, rest
+
+def _sum_of(terms: Iterable[Term], play: Play) -> LinearEquation:
+    return sum((term.contribute(play) for term in terms), LinearEquation())
+
+
+def _heights(
+    terms: Iterable[Term],
+    t: Tensor,
+    x: Tensor,
+    v: Derivatives,
+    a: Tensor,
+    count: int | None = None,
+) -> Tensor:
+    """The sum of some terms of H at the actions `a`. The `count` is as in `Trials`."""
+    trials = Trials(t, x, a.to(x), v, count)
+    parts = [term.in_hamiltonian(trials) for term in terms]
+    first, *rest = (part for part in parts if part is not None)
+    return sum(rest, first)

@@ -7,22 +7,24 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Traits:
+    """What kind of problem it is. Every default is derived from these, and from its sizes."""
+
     # The Hamiltonian, as a function of the action.
     ill_conditioned: bool  # its curvature may run over decades, as a utility's does
     nonconvex: bool  # it may have kinks or several minima
-    special_actions: list[list[float]]  # where it jumps; NaN stands for any value of a coordinate
+    special_actions: list[list[float]]  # where it is discontinuous; NaN stands for any value
     may_violate: bool  # some action breaks a state constraint
     action_curvature: Tensor  # the typical ∂²f/∂aᵢ², which preconditions the mirror step
     action_cost: float  # how much the action changes f
 
     # Regularity in time and state.
-    nonsmooth_data: bool  # the terminal or the exit cost has a kink or a jump, or may be avoided
+    nonsmooth_data: bool  # the terminal or the exit cost is not smooth, or may be avoided
     nonsmooth_walls: list[int]  # those that have a corner, or no noise across them
     degenerate_boundary: bool  # an absorbing boundary has no noise across it
     degenerate_axis: bool  # some coordinate mostly has no noise
-    discontinuous_coefficients: bool  # the drift, the noise, the discount or the running cost jumps
+    discontinuous_coefficients: bool  # of the drift, the noise, the discount or the running cost
     pulse_times: list[float]  # the ends and some inner times of each short pulse in those
-    discontinuous: bool  # the coefficients jump, or the data
+    discontinuous: bool  # of the coefficients, or of the data
 
     # Sizes in the truncated domain.
     typical_action: Tensor  # one whose noise is of middling size
@@ -39,7 +41,11 @@ class Traits:
     def smooth(self) -> bool:
         return not (self.weak_boundary or self.discontinuous_coefficients or self.nonconvex)
 
+    @property
+    def present(self) -> list[str]:
+        """The names of the flags that are set, and of the lists that are not empty."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return [name for name, value in values.items() if isinstance(value, bool | list) and value]
+
     def __str__(self) -> str:
-        flags = {one.name: getattr(self, one.name) for one in fields(self)}
-        found = (name for name, flag in flags.items() if isinstance(flag, bool | list) and flag)
-        return ", ".join(found).replace("_", " ") or "smooth, and convex in the action"
+        return ", ".join(self.present).replace("_", " ") or "smooth, and convex in the action"

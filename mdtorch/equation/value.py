@@ -1,49 +1,31 @@
-"""What the equation is made of: a policy's coefficients, and what it asks of a value function."""
+"""What the equation asks of a value function."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mdtorch.support import calculus
-
-
-class Coefficients(NamedTuple):
-    """b, ρ, f with the policy's penalty, and σ at some points. A constant σ has one row for all."""
-
-    drift: Tensor
-    discount: Tensor
-    cost: Tensor
-    sigma: Tensor
-
-    def rows(self, index: Tensor | slice) -> "Coefficients":
-        sigma = self.sigma if self._shared else self.sigma[index]
-        return Coefficients(self.drift[index], self.discount[index], self.cost[index], sigma)
-
-    @staticmethod
-    def join(parts: Sequence["Coefficients"]) -> "Coefficients":
-        *own, sigmas = zip(*parts, strict=True)
-        sigma = sigmas[0] if any(part._shared for part in parts) else torch.cat(sigmas)
-        return Coefficients._make([*map(torch.cat, own), sigma])
-
-    @property
-    def _shared(self) -> bool:
-        return len(self.sigma) < len(self.drift)
+from mdtorch.support import ValueFunction, calculus
 
 
 class Derivatives(NamedTuple):
-    """∇V, ∇²V and V at some points. H leaves out the term of one that is None.
+    """What the Hamiltonian needs of V at n points. It leaves out the term of a part that is None.
 
-    Jumps need V elsewhere too: as their `gains`, or where the action steers them, as a `function`.
+    Attributes:
+        gradient: ∇V, (n, d).
+        hessian: ∇²V, (n, d, d).
+        value: V, (n,).
+        jump_gains: what V gains from each jump whose target no action moves.
+        function: V at any point, for the jumps whose targets an action does move.
     """
 
     gradient: Tensor
     hessian: Tensor | None = None
     value: Tensor | None = None
-    gains: Tensor | None = None
-    function: calculus.ValueFunction | None = None
+    jump_gains: Tensor | None = None
+    function: ValueFunction | None = None
 
     def rows(self, index: slice) -> "Derivatives":
         return self.map(lambda part: part[index])
@@ -53,11 +35,19 @@ class Derivatives(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """V and LV = ∂ₜV + b·∇V + ½Tr(σσᵀ∇²V) at some points, and the ergodic cost λ."""
+    """What the residual of a linear equation needs of V at n points.
+
+    Attributes:
+        value: V, (n,).
+        generator: LV = ∂ₜV + b·∇V + ½Tr(σσᵀ∇²V), (n,).
+        ergodic_cost: the long-run average λ, which is 0 for any other kind of cost.
+        after: V where each of k transitions lands, (k · n,), if there are any.
+    """
 
     value: Tensor
     generator: Tensor
     ergodic_cost: Tensor | float = 0.0
+    after: Tensor | None = None
 
 
 class ValueModel(ABC):
@@ -70,19 +60,25 @@ class ValueModel(ABC):
     @abstractmethod
     def _value_at(self, t: Tensor, x: Tensor) -> Tensor: ...
 
-    def derivatives_at(self, t: Tensor, x: Tensor, hessian: bool = False) -> Derivatives:
-        if hessian:
-            value, gradient, second = calculus.with_hessian(lambda x: self._value_at(t, x), x)
-            return Derivatives(gradient, second, value)
-        value, gradient = calculus.value_and_gradient(lambda x: self._value_at(t, x), x)
-        return Derivatives(gradient, value=value)
-
     def _gradient_at(self, t: Tensor, x: Tensor) -> Tensor:
         return self.derivatives_at(t, x).gradient
 
+    def derivatives_at(self, t: Tensor, x: Tensor, hessian: bool = False) -> Derivatives:
+        """V and ∇V, and on request ∇²V."""
+
+        def value_now(x: Tensor) -> Tensor:
+            return self._value_at(t, x)
+
+        if hessian:
+            value, gradient, second = calculus.with_hessian(value_now, x)
+            return Derivatives(gradient, second, value)
+        value, gradient = calculus.value_and_gradient(value_now, x)
+        return Derivatives(gradient, value=value)
+
     def expansion_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Expansion:
-        found = calculus.value_and_generator(self._value_at, t, x, drift, sigma)
-        return Expansion(*found, self.ergodic_cost())
+        """V and LV, for the diffusion that has this drift and this σ."""
+        value, generator = calculus.value_and_generator(self._value_at, t, x, drift, sigma)
+        return Expansion(value, generator, self.ergodic_cost())
 
     def ergodic_cost(self) -> float:
         """The long-run average, which the equation takes off the running cost; or else 0."""
@@ -90,7 +86,9 @@ class ValueModel(ABC):
 
 
 class ClosedForm(ValueModel):
-    def __init__(self, function: calculus.ValueFunction) -> None:
+    """A V that is given as a function of (t, x)."""
+
+    def __init__(self, function: ValueFunction) -> None:
         self.function = function
 
     def _value_at(self, t: Tensor, x: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mdtorch.equation import ClosedForm, minimise
+from mdtorch.equation import FIXED, ClosedForm, minimise
 from mdtorch.equation.mirror_step import EXACT_STEP
 from mdtorch.evaluation import misses, points
 from mdtorch.evaluation.points import model_of, relative
@@ -12,11 +12,18 @@ from mdtorch.simulation import bundled, path_length, visits
 from mdtorch.solution import Solution, require_solution
 from mdtorch.support import ValueFunction, seeded, with_autograd
 
+POINTS = 20_000
+# With more coordinates of the action than so many, each greedy action is expensive.
+MANY_ACTIONS = 20
+FEW_POINTS = 4000
+POINTS_FOR_A_PATH = 40  # A path has many points, so the regret gets one for every so many.
+STEPS = 100
+
 
 @with_autograd
 @torch.no_grad()
 def errors(solution: Solution, exact: ValueFunction, seed: int = 0) -> dict[str, float]:
-    """Compare a solution with the optimal value `exact(t, x)`, which autograd can differentiate.
+    """The errors against the optimal value `exact(t, x)`, which autograd can differentiate.
 
     Returns:
         value: the relative L² error of V.
@@ -25,35 +32,42 @@ def errors(solution: Solution, exact: ValueFunction, seed: int = 0) -> dict[str,
         action: the relative L² error of the action.
         regret: the mean of V^u − V* over the start states, relative to that of |V*|.
     """
-    require_solution(solution)
-    equation, problem, given = solution.equation, model_of(solution), model_of(solution).as_given()
+    problem = model_of(require_solution(solution))
 
     def least_cost(t: Tensor, x: Tensor) -> Tensor:
         return problem.as_costs(exact(t, x) - problem.baseline(t))
 
     with seeded(seed):
-        t, x = points.sample_points(problem, 20_000 if problem.actions.size <= 20 else 4000)
-        value, best = exact(t, x), equation.greedy(t, x, ClosedForm(least_cost), EXACT_STEP)
-        found, action = solution.value(t, x), problem.actions.action(best.primal)
-        action = problem.controls.action(t, x, action)
-        if problem.average:  # each counts up to a constant
-            found, value = found - found.mean(), value - value.mean()
-        error = found - value
-        regret = relative_regret(solution, least_cost, len(x) // 40)
+        n = POINTS if problem.actions.size <= MANY_ACTIONS else FEW_POINTS
+        t, x = points.sample_points(problem, n)
+        true_value = exact(t, x)
+        best = solution.equation.greedy(t, x, ClosedForm(least_cost), EXACT_STEP)
+        true_action = problem.controls.action(t, x, problem.actions.action(best.primal))
+        value = solution.value(t, x)
+        regret = relative_regret(solution, least_cost, n // POINTS_FOR_A_PATH)
+    if problem.average:  # Each counts up to a constant.
+        value = value - value.mean()
+        true_value = true_value - true_value.mean()
+
+    error = value - true_value
+    given = problem.as_given()
+    action = (
+        relative(solution.action(t, x) - true_action, true_action) if true_action.any() else 0.0
+    )
     return {
-        "value": relative(error, value),
-        "value_beyond_data": relative(error, value - given.signed(given.terminal_cost(x))),
-        "pointwise": float((error / value).abs().nan_to_num().mean()),
-        "action": relative(solution.action(t, x) - action, action) if action.any() else 0.0,
+        "value": relative(error, true_value),
+        "value_beyond_data": relative(error, true_value - given.signed(given.terminal_cost(x))),
+        "pointwise": float((error / true_value).abs().nan_to_num().mean()),
+        "action": action,
         "regret": regret,
     }
 
 
 def relative_regret(solution: Solution, exact: ValueFunction, n: int) -> float:
     """The mean of V^u − V* over `n` start states, relative to that of |V*|."""
-    zero, starts, weights = points.weighted_starts(model_of(solution), exact, n)
-    regret = weights @ true_regret(solution, exact, zero, starts)
-    size = (weights * exact(zero, starts).abs()).sum()
+    t, x, weights = points.weighted_starts(model_of(solution), exact, n)
+    regret = weights @ true_regret(solution, exact, t, x)
+    size = (weights * exact(t, x).abs()).sum()
     if solution.problem.average:
         size = weights.sum() * abs(solution.ergodic_cost()) * path_length(solution.equation)
     return float(regret.clamp(min=0) / size.clamp(min=1e-30))
@@ -64,14 +78,16 @@ def true_regret(solution: Solution, exact: ValueFunction, t: Tensor, x: Tensor) 
 
     By the performance difference lemma that is the excess of H at ∇V* along the policy's paths.
     """
-    equation, v, total = solution.equation, ClosedForm(exact), x.new_zeros(len(x))
-    for step, time_spent in bundled(visits(equation, solution.choice_at, t, x, steps=100)):
+    equation = solution.equation
+    v = ClosedForm(exact)
+    total = x.new_zeros(len(x))
+    for step, time_spent in bundled(visits(equation, solution.choice_at, t, x, STEPS)):
         hamiltonian = equation.hamiltonian(step.t, step.x, v)
         best = minimise(hamiltonian, len(step.x), length=EXACT_STEP)
         total.index_add_(0, step.rows, time_spent * (hamiltonian(step.choice) - hamiltonian(best)))
-        if equation.problem.intervenes:  # it may wait where V* acts, and act where V* has a gap
-            late = time_spent * equation.residual_of(v, step.t, step.x, best, "fixed")[1]
-            early = misses.of_acting(v, step) + misses.of_reflection(equation, v, step)
+        if equation.options:  # It may wait where V* acts, and act where V* has a gap.
+            late = time_spent * equation.balance(v, step.t, step.x, best, FIXED).residual
+            early = misses.of_acting(v, step) + misses.of_reflection(v, step)
             total.index_add_(0, step.rows, late + early)
     return total
 
@@ -86,19 +102,25 @@ def compare(first: Solution, second: Solution, seed: int = 0) -> dict[str, float
         average: the relative distance between long-run averages, where the problem has one.
     """
     require_same(require_solution(first).problem, require_solution(second).fingerprint)
+    problem = first.problem
     with seeded(seed):
-        t, x = first.problem.sample_times(20_000), points.sample_states(first.problem, 20_000)
+        t = problem.sample_times(POINTS)
+        x = points.sample_states(problem, POINTS)
     value = second.value(t, x)
     difference = first.value(t, x) - value
     distances = {
         "value": relative(difference, value),
         "value_max": float(difference.abs().max()),
     }
-    if first.problem.controls.present:
-        distances["action"] = relative(first.action(t, x) - (action := second.action(t, x)), action)
-    if first.problem.intervenes:
-        acts = [one.stops(t, x) | (one.moves_to(t, x) != x).any(1) for one in (first, second)]
-        distances["decision"] = float((acts[0] != acts[1]).double().mean())
-    if first.problem.average:
+    if problem.controls.present:
+        action = second.action(t, x)
+        distances["action"] = relative(first.action(t, x) - action, action)
+    if problem.intervenes:
+        distances["decision"] = float((_acts(first, t, x) != _acts(second, t, x)).double().mean())
+    if problem.average:
         distances["average"] = abs(first.average - second.average) / (abs(second.average) + 1e-30)
     return distances
+
+
+def _acts(solution: Solution, t: Tensor, x: Tensor) -> Tensor:
+    return solution.stops(t, x) | (solution.moves_to(t, x) != x).any(1)

@@ -6,15 +6,16 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Finite
-from mdtorch.equation.interventions import gaps_of
+from mdtorch.equation.options.impulse import Impulse
 from mdtorch.evaluation.defect import Defect
 from mdtorch.problem import Problem
 from mdtorch.problem.jumps import CheckedJump
 from mdtorch.support import seeded
 
 LEVEL_POINTS = 2**14
-STATES = 32  # on the paths, from which impulses are tried
-SIZES = 2048  # of each impulse, which is ten times as many as the policy's own search begins with
+BEYOND = 1.05  # States are drawn so far out and then clipped, since a peak may be on the boundary.
+IMPULSE_STATES = 32
+SIZES = 2048  # Of each impulse. That is ten times as many as the policy's own search begins with.
 CLAIM_STATES = 512
 
 
@@ -25,6 +26,7 @@ class BlindSpot(NamedTuple):
 
 @seeded(0)
 def worst_blind_spot(defect: Defect) -> BlindSpot:
+    """The one that hides the largest error."""
     return max(test(defect) for test in (_loose_level, _missed_impulse, _dodged_claim))
 
 
@@ -34,13 +36,14 @@ def _loose_level(defect: Defect) -> BlindSpot:
     V less a constant then solves the equation too. The true V meets the stopping cost somewhere,
     or is 0 where the paths rest for ever.
     """
-    problem, chart = defect.problem, defect.problem.domain.chart
+    problem = defect.problem
     if not problem.ends_by_stopping_alone or any(step.halts.any() for step in defect.trial.steps):
         return BlindSpot()
-    beyond = chart.from_unit(1.05 * chart.to_unit(problem.domain.sample(LEVEL_POINTS)))
-    x = problem.domain.clip(beyond.clamp(chart.low, chart.high))  # a peak may be on the boundary
+    chart = problem.domain.chart
+    beyond = chart.from_unit(BEYOND * chart.to_unit(problem.domain.sample(LEVEL_POINTS)))
+    x = problem.domain.clip(beyond.clamp(chart.low, chart.high))
     t = torch.zeros_like(x[:, 0])
-    value = defect.height(t, x)
+    value = defect.value(t, x)
     least = (problem.stop_cost(t, x) - value).minimum(value.abs()).min().clamp(min=0)
     advice = f"No path stops, and V is better than any stop_{problem.stakes}; give a discount."
     return BlindSpot(float(least) / _size_at_start(defect), advice)
@@ -48,49 +51,52 @@ def _loose_level(defect: Defect) -> BlindSpot:
 
 def _missed_impulse(defect: Defect) -> BlindSpot:
     """What the best of many more sizes would save beyond those that the policy finds."""
-    problem, options = defect.problem, defect.equation.interventions
-    searched = [one for one in problem.impulses if not isinstance(one.sizes, Finite)]
+    impulses = defect.equation.options.impulses
+    searched = [one for one in impulses if not isinstance(one.impulse.sizes, Finite)]
     if not searched:
         return BlindSpot()
-    t, x = defect.visited(STATES, finely=False)
-    found = gaps_of(options.impulses(t, x, defect.height), defect.height, t, x).amin(0).clamp(max=0)
-    best = found
-    for impulse in searched:
-        low, high = impulse.useful_sizes(t, x, options.chart)
-        shares = torch.quasirandom.SobolEngine(len(low), scramble=True).draw(SIZES).double()
-        sizes = impulse.sizes.confine(low + (high - low) * shares)[:, None]
-        gaps = gaps_of(options.at_sizes(impulse, t, x, sizes), defect.height, t, x)
-        best = best.minimum(gaps.amin(0))
+    t, x = defect.visited(IMPULSE_STATES, finely=False)
+    own_gaps = [one.transitions(t, x, defect.value).gaps(defect.value, t, x) for one in impulses]
+    found = torch.cat(own_gaps).amin(0).clamp(max=0)
+    other_gaps = [_gaps_of_many_sizes(defect, one, t, x) for one in searched]
+    best = found.minimum(torch.cat(other_gaps).amin(0))
     advice = "An impulse has a narrow best size that the policy misses; narrow its sizes around it."
     return BlindSpot(float((found - best).mean()) / _size_at_start(defect), advice)
 
 
+def _gaps_of_many_sizes(defect: Defect, option: Impulse, t: Tensor, x: Tensor) -> Tensor:
+    low, high = option.impulse.useful_sizes(t, x, option.chart)
+    shares = torch.quasirandom.SobolEngine(len(low), scramble=True).draw(SIZES).double()
+    sizes = option.impulse.sizes.confine(low + (high - low) * shares)[:, None]
+    return option.at_sizes(t, x, sizes).gaps(defect.value, t, x)
+
+
 def _dodged_claim(defect: Defect) -> BlindSpot:
     """What the policy gains by steering jumps across a constraint, where they do not happen."""
-    problem, steps = defect.problem, defect.trial.steps
+    problem = defect.problem
     steered = [jump for jump in problem.jumps if jump.steered]
     if not (steered and (problem.domain.constrains or len(problem.pushed_faces.axes))):
         return BlindSpot()
     t, x = defect.visited(CLAIM_STATES, finely=False)
     a = problem.actions.action(defect.solution.choice_at(t, x).primal).to(x)
-    rates = [_spared(defect, jump, t, x, a) for jump in steered]
+    rate = torch.stack([_spared(defect, jump, t, x, a) for jump in steered]).sum(0).mean()
+    steps = defect.trial.steps
     duration = sum(float(step.duration.sum()) for step in steps) / len(steps[0].x)
     advice = (
         "The policy steers a jump across a constraining side, where it is free; make that side "
         "'exit', or bound the action so that no jump crosses."
     )
-    return BlindSpot(
-        duration * float(torch.stack(rates).sum(0).mean()) / _size_at_start(defect), advice
-    )
+    return BlindSpot(duration * float(rate) / _size_at_start(defect), advice)
 
 
 def _spared(defect: Defect, jump: CheckedJump, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
     """The rate at which a blocked jump would have cost something, had it ended on the side."""
-    problem, z = defect.problem, jump.draw(len(x))
-    target = jump.to(t, x, a, z)
+    problem = defect.problem
     chart = problem.domain.chart
-    on_side = problem.domain.clip(target).clamp(chart.low, chart.high)
-    loss = jump.cost(t, x, a, z) / problem.unit + defect.height(t, on_side) - defect.height(t, x)
+    z = jump.draw(len(x))
+    target = jump.to(t, x, a, z)
+    on_the_side = problem.domain.clip(target).clamp(chart.low, chart.high)
+    loss = jump.cost(t, x, a, z) / problem.unit + defect.value(t, on_the_side) - defect.value(t, x)
     return jump.rate(t, x, a) * torch.where(_is_blocked(problem, target), loss.clamp(min=0), 0)
 
 
@@ -101,4 +107,4 @@ def _is_blocked(problem: Problem, target: Tensor) -> Tensor:
 
 def _size_at_start(defect: Defect) -> float:
     first = defect.trial.steps[0]
-    return float(defect.height(first.t, first.origin).abs().mean()) + 1e-300
+    return float(defect.value(first.t, first.origin).abs().mean()) + 1e-300

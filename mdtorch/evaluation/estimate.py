@@ -1,4 +1,7 @@
-"""Estimates of a solution's errors that need no reference."""
+"""Estimates of a solution's errors that need no reference.
+
+Each error first gets a pilot sample, and a full one only if it might then decide the verdict.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,23 +11,40 @@ import torch
 from torch import Tensor
 
 from mdtorch.equation import Equation
+from mdtorch.equation.work import mirror_step_work
+from mdtorch.evaluation.bare_simulator import BareEpisodes
 from mdtorch.evaluation.blind_spots import BlindSpot, worst_blind_spot
 from mdtorch.evaluation.defect import Defect, Size
+from mdtorch.evaluation.episodes import Episodes
 from mdtorch.evaluation.exposure import BOUNDARY_ERROR, exposure
-from mdtorch.evaluation.held import BlindEpisodes, Episodes
 from mdtorch.evaluation.improvement import Improvement
-from mdtorch.evaluation.points import Estimate, Weighted, favour_large, model_of, sample_points
+from mdtorch.evaluation.points import CANDIDATES, Weighted, favour_large, model_of, sample_points
 from mdtorch.evaluation.regret import Regret, estimate_regret
 from mdtorch.evaluation.timing import timing_regret
+from mdtorch.evaluation.uncertainty import Estimate
 from mdtorch.simulation import ProblemSimulator, Simulator
 from mdtorch.solution import Solution, require_solution
 from mdtorch.support import checks, seeded, with_autograd
 
+# The points of a full sample, for a cheap problem and for any. They take a few seconds.
 POINTS = 1024
-MARGIN = 2.5  # a glance settles an error that is surely so many times inside its limit
-FAR_OFF = 1.0  # a relative error of V beyond which a closer look would add nothing
-GLANCE_STEPS = 24
-SLACK = 2.5  # of the action's limit, for noise: where a policy jumps, its estimate has much
+FEWEST_POINTS = 128
+# A problem is cheap up to so many dimensions, and so many coordinates of the action.
+CHEAP_DIM = 8
+CHEAP_ACTIONS = 200
+
+PILOT_STEPS = 24
+PILOT_DIM = 16  # Beyond so many dimensions, a full sample has hardly more points than a pilot.
+MARGIN = 2.5  # A pilot sample settles an error that is surely so many times inside its limit.
+FAR_OFF = 1.0  # A relative error of V beyond which a full sample would add nothing.
+REPEATS = 4, 10, 32  # The paths from each point, for as long as noise leaves the verdict open.
+REGION_POINTS = 8  # For each point of a full sample, to choose those from.
+TIMING_PILOT = 8  # One part in so many of a full sample.
+
+ACTION_LIMIT = 0.4  # Times the root of the accuracy, since an action's error costs its square.
+ACTION_SLACK = 2.5  # Of that limit, for noise. Where a policy is discontinuous there is much.
+ACTION_PILOT = 16  # One part in so many of a full sample, but no fewer points than the next.
+FEWEST_ACTION_POINTS = 32
 
 
 class Findings(NamedTuple):
@@ -38,7 +58,7 @@ class Findings(NamedTuple):
 
     @classmethod
     def of_totals(cls, defect: float, regret: float) -> "Findings":
-        return cls(Size(Estimate(defect, defect), defect), Regret(Estimate(regret, regret)))
+        return cls(Size(Estimate.exact(defect), defect), Regret(Estimate.exact(regret)))
 
 
 class Limits(NamedTuple):
@@ -50,8 +70,7 @@ class Limits(NamedTuple):
 
     @classmethod
     def of(cls, accuracy: float) -> "Limits":
-        """An action's error costs about its square, so it gets the root of the value's."""
-        return cls(accuracy, 2 * accuracy, 0.4 * accuracy**0.5)
+        return cls(accuracy, local=2 * accuracy, action=ACTION_LIMIT * accuracy**0.5)
 
 
 @torch.no_grad()
@@ -59,80 +78,19 @@ class Limits(NamedTuple):
 def examine(solution: Solution, accuracy: float, defect: Defect | None = None) -> Findings:
     """The errors where the policy goes from the start, or over the domain without one."""
     if isinstance(solution.problem, Simulator):
-        blind = BlindEpisodes(solution, solution.problem)
-        return Findings.of_totals(blind.calibration(), blind.rivalry())
+        bare = BareEpisodes(solution, solution.problem)
+        return Findings.of_totals(bare.calibration(), bare.rivalry())
     if solution.hold is not None:
-        episodes, n = _episodes(solution), _affordable(solution.equation) // 2
+        episodes = _episodes(solution)
+        n = _affordable(solution.equation) // 2
         return Findings.of_totals(episodes.defect(*episodes.visited(n)), episodes.regret(n))
 
     defect = defect or Defect(solution)
-    found = _along_paths(defect, Limits.of(accuracy))
-    if math.isnan(found.defect.total.best):
-        return found
+    findings = _along_paths(defect, Limits.of(accuracy))
+    if math.isnan(findings.defect.total.best):
+        return findings
     share = exposure(solution, defect.refinement)
-    return found._replace(exposure=share, blind_spot=worst_blind_spot(defect))
-
-
-def _along_paths(defect: Defect, limits: Limits) -> Findings:
-    """The errors that paths show within the truncated domain."""
-    n = _affordable(defect.equation, defect.refinement)
-    size, (t, x) = _size(defect, n, limits)
-    if math.isnan(size.total.best):
-        return Findings.of_totals(math.nan, math.nan)
-    timing = Estimate()
-    if defect.problem.intervenes:
-        timing = timing_regret(defect, n // 8, GLANCE_STEPS)
-    if timing.most > limits.value / MARGIN and size.total.best < MARGIN * limits.value:
-        timing = timing_regret(defect, n)
-    if not defect.problem.controls.present:
-        return Findings(size, Regret(Estimate()).with_timing(timing))
-    # Each error is sampled until noise cannot decide the verdict, unless another has decided it.
-    improvement, undecided = Improvement(defect), size.total.most < limits.value
-    regret = estimate_regret(improvement, max(n // 4, 128), looks=1, steps=GLANCE_STEPS)
-    if regret.total.most > limits.value / MARGIN and size.total.best < MARGIN * limits.value:
-        limit = limits.value if undecided else math.inf
-        regret = estimate_regret(improvement, n, 2, size.total.best, limit=limit)
-    undecided &= regret.total.most < limits.value
-    for count, repeats in ((max(n // 16, 32), 4), (n // 4, 4), (n, 8), (n, 32)):
-        action = improvement.action_error(t[:count], x[:count], repeats)
-        glance = 4 * count < n and action.most > limits.action / MARGIN
-        if not (undecided and (glance or action.straddles(limits.action, SLACK))):
-            break
-    return Findings(size, regret.with_timing(timing), action)
-
-
-def _size(defect: Defect, n: int, limits: Limits) -> tuple[Size, tuple[Tensor, Tensor]]:
-    """With points on the way. A few are enough for an error that is far from its limit."""
-    if defect.problem.domain.dim <= 16:  # beyond, a full look takes hardly more points
-        regions, weighted = _regions(defect, max(n // 4, 128), finely=False)
-        size = _largest(sizes := defect.sizes(*weighted, steps=GLANCE_STEPS))
-        far_off = sizes[0].total.least > FAR_OFF
-        shares = (size.total.most + size.average) / limits.value, size.local.most / limits.local
-        if far_off or all(share < 1 / MARGIN for share in shares):
-            return size, regions[-1]
-    regions, weighted = _regions(defect, n)
-    for repeats in (4, 10, 32):
-        size = _largest(defect.sizes(*weighted, repeats=repeats))
-        if not (size.total.straddles(limits.value) or size.local.straddles(limits.local)):
-            break
-    return size, regions[-1]
-
-
-def _regions(
-    defect: Defect, n: int, finely: bool = True
-) -> tuple[list[tuple[Tensor, Tensor]], list[Weighted]]:
-    """Points at the start and on the way, and fewer of them with weights."""
-    regions = [sample_points(defect.problem, 8 * n)]
-    if defect.problem.start is not None:
-        regions.append(defect.visited(8 * n, finely))
-    return regions, [favour_large(defect.height, *region, n // 2) for region in regions]
-
-
-def _largest(sizes: list[Size]) -> Size:
-    total, residual, local, average = (
-        np.max(parts, 0).tolist() for parts in zip(*sizes, strict=True)
-    )
-    return Size(Estimate(*total), residual, Estimate(*local), average)
+    return findings._replace(exposure=share, blind_spot=worst_blind_spot(defect))
 
 
 @with_autograd
@@ -140,7 +98,7 @@ def _largest(sizes: list[Size]) -> Size:
 def estimate_error(
     solution: Solution, points: int | None = None, seed: int = 0
 ) -> dict[str, float]:
-    """Estimate two errors, at the start if there is one. More `points` give less sampling noise.
+    """Two errors, at the start if there is one. More `points` give less sampling noise.
 
     Returns:
         value: the relative L² distance from V to the true cost of its policy.
@@ -149,16 +107,7 @@ def estimate_error(
     points = None if points is None else checks.integer("points", points, at_least=16)
     value = estimate_value_error(require_solution(solution), points, seed)
     with seeded(seed):
-        if solution.hold is not None:
-            regret = _episodes(solution).regret((points or _affordable(solution.equation)) // 2)
-        else:
-            defect, regret = Defect(solution), 0.0
-            n = points or _affordable(solution.equation, defect.refinement)
-            if solution.problem.controls.present:
-                regret += estimate_regret(Improvement(defect), n, local=False).total.best
-            if solution.problem.intervenes:
-                regret += timing_regret(defect, n).best
-    return {"value": value, "regret": regret}
+        return {"value": value, "regret": _regret_at_the_start(solution, points)}
 
 
 @torch.no_grad()
@@ -167,13 +116,120 @@ def estimate_value_error(solution: Solution, points: int | None = None, seed: in
     problem = model_of(solution)
     with seeded(seed):
         if solution.hold is not None:
-            episodes, n = _episodes(solution), (points or _affordable(solution.equation)) // 2
+            episodes = _episodes(solution)
+            n = (points or _affordable(solution.equation)) // 2
             return episodes.defect(torch.zeros(n), episodes.simulator.reset(n))
         defect = Defect(solution)
         n = points or _affordable(solution.equation, defect.refinement)
-        region = favour_large(defect.height, *sample_points(problem, 16 * n), n)
+        region = favour_large(defect.value, *sample_points(problem, CANDIDATES * n), n)
         from_boundary = BOUNDARY_ERROR * exposure(solution, defect.refinement)
-        return defect.sizes(region)[0].total.best + from_boundary
+        (size,) = defect.sizes(region)
+        return size.total.best + from_boundary
+
+
+def _regret_at_the_start(solution: Solution, points: int | None) -> float:
+    if solution.hold is not None:
+        return _episodes(solution).regret((points or _affordable(solution.equation)) // 2)
+    defect = Defect(solution)
+    n = points or _affordable(solution.equation, defect.refinement)
+    regret = 0.0
+    if solution.problem.controls.present:
+        regret += estimate_regret(Improvement(defect), n, local=False).total.best
+    if solution.equation.options:
+        regret += timing_regret(defect, n).best
+    return regret
+
+
+def _along_paths(defect: Defect, limits: Limits) -> Findings:
+    """The errors that paths show within the truncated domain."""
+    n = _affordable(defect.equation, defect.refinement)
+    size, on_the_way = _size(defect, n, limits)
+    if math.isnan(size.total.best):
+        return Findings.of_totals(math.nan, math.nan)
+    timing = _timing(defect, n, size, limits)
+    if not defect.problem.controls.present:
+        return Findings(size, Regret(Estimate()).with_timing(timing))
+
+    improvement = Improvement(defect)
+    regret = _regret(improvement, n, size, limits)
+    decides = size.total.most < limits.value and regret.total.most < limits.value
+    action = _action_error(improvement, n, on_the_way, limits.action, decides=decides)
+    return Findings(size, regret.with_timing(timing), action)
+
+
+def _size(defect: Defect, n: int, limits: Limits) -> tuple[Size, tuple[Tensor, Tensor]]:
+    """The size of the defect, and some points on the policy's way."""
+    if defect.problem.domain.dim <= PILOT_DIM:
+        on_the_way, regions = _regions(defect, _pilot(n), finely=False)
+        sizes = defect.sizes(*regions, steps=PILOT_STEPS)
+        size = _largest(sizes)
+        shares = (size.total.most + size.average) / limits.value, size.local.most / limits.local
+        if sizes[0].total.least > FAR_OFF or all(share < 1 / MARGIN for share in shares):
+            return size, on_the_way
+
+    on_the_way, regions = _regions(defect, n, finely=True)
+    for repeats in REPEATS:
+        size = _largest(defect.sizes(*regions, repeats=repeats))
+        if not (size.total.straddles(limits.value) or size.local.straddles(limits.local)):
+            break
+    return size, on_the_way
+
+
+def _timing(defect: Defect, n: int, size: Size, limits: Limits) -> Estimate:
+    """The regret of acting too early or too late."""
+    if not defect.equation.options:
+        return Estimate()
+    pilot = timing_regret(defect, n // TIMING_PILOT, PILOT_STEPS)
+    return timing_regret(defect, n) if _needs_a_full_sample(pilot, size, limits) else pilot
+
+
+def _regret(improvement: Improvement, n: int, size: Size, limits: Limits) -> Regret:
+    """The regret of the action."""
+    pilot = estimate_regret(improvement, _pilot(n), looks=1, steps=PILOT_STEPS)
+    if not _needs_a_full_sample(pilot.total, size, limits):
+        return pilot
+    limit = limits.value if size.total.most < limits.value else math.inf
+    return estimate_regret(improvement, n, looks=2, negligible=size.total.best, limit=limit)
+
+
+def _action_error(
+    improvement: Improvement, n: int, points: tuple[Tensor, Tensor], limit: float, *, decides: bool
+) -> Estimate:
+    """The action's error, sampled until noise leaves no doubt, if it is this that `decides`."""
+    t, x = points
+    pilot = max(n // ACTION_PILOT, FEWEST_ACTION_POINTS)
+    for count, repeats in ((pilot, 4), (n // 4, 4), (n, 8), (n, 32)):
+        error = improvement.action_error(t[:count], x[:count], repeats)
+        is_only_a_pilot = 4 * count < n and error.most > limit / MARGIN
+        if not (decides and (is_only_a_pilot or error.straddles(limit, ACTION_SLACK))):
+            break
+    return error
+
+
+def _needs_a_full_sample(regret: Estimate, size: Size, limits: Limits) -> bool:
+    """Whether a regret may be near its limit, while the defect has not already decided."""
+    return regret.most > limits.value / MARGIN and size.total.best < MARGIN * limits.value
+
+
+def _pilot(n: int) -> int:
+    return max(n // 4, FEWEST_POINTS)
+
+
+def _regions(
+    defect: Defect, n: int, *, finely: bool
+) -> tuple[tuple[Tensor, Tensor], list[Weighted]]:
+    """Many points on the policy's way; and fewer weighted ones, at the start and on the way."""
+    regions = [sample_points(defect.problem, REGION_POINTS * n)]
+    if defect.problem.start is not None:
+        regions.append(defect.visited(REGION_POINTS * n, finely=finely))
+    return regions[-1], [favour_large(defect.value, *region, n // 2) for region in regions]
+
+
+def _largest(sizes: list[Size]) -> Size:
+    """Each figure's largest over the regions, or NaN if any is."""
+    by_field = zip(*sizes, strict=True)
+    total, residual, local, average = (np.max(figures, 0).tolist() for figures in by_field)
+    return Size(Estimate(*total), residual, Estimate(*local), average)
 
 
 def _episodes(solution: Solution) -> Episodes:
@@ -182,7 +238,10 @@ def _episodes(solution: Solution) -> Episodes:
 
 def _affordable(equation: Equation, refinement: int = 1) -> int:
     """As many points as take a few seconds."""
-    problem = equation.problem
-    size = max(problem.domain.dim, 3 * problem.domain.walls(problem.domain.centre[None]).shape[1])
-    work = max(size / 8, problem.actions.size / 200, equation.step_effort / 4, 1)
-    return max(128, int(POINTS / work / refinement))
+    domain = equation.problem.domain
+    walls = domain.walls(domain.centre[None]).shape[1]
+    of_the_state = max(domain.dim, 3 * walls) / CHEAP_DIM
+    of_the_action = max(
+        equation.problem.actions.size / CHEAP_ACTIONS, mirror_step_work(equation) / 4
+    )
+    return max(FEWEST_POINTS, int(POINTS / max(of_the_state, of_the_action, 1) / refinement))

@@ -4,19 +4,27 @@ A utility may be so large there that paths which are too rare to be drawn carry 
 paths are split and thinned in proportion to the V that they carry, as in a particle filter.
 """
 
+from collections.abc import Iterator
+from functools import partial
+
 import torch
 from torch import Tensor
 
+from mdtorch.domains.chart import Chart
+from mdtorch.equation import Equation
 from mdtorch.evaluation.points import resample, weighted_starts
-from mdtorch.simulation import walk
+from mdtorch.simulation import Step, walk
 from mdtorch.solution import Solution
 from mdtorch.support import seeded
 
-BOUNDARY_ERROR = 0.05  # of V on an artificial side, where power utilities are 2% to 10% off
+BOUNDARY_ERROR = 0.05  # Of V on an artificial side, where power utilities are 2% to 10% off.
 PATHS = 256
-STAGES, STAGE_STEPS = 8, 3  # of a horizon or of four typical times; and of each stage
+# The paths are resampled after each stage. A horizon has so many, and without one a stage is half
+# of the typical time.
+STAGES = 8
 MOST_STAGES = 24
-SPENT = 0.01  # the share of V that may be left when the paths end
+STAGE_STEPS = 3
+SPENT = 0.01  # The share of V that may be left when the paths end.
 
 
 @seeded(0)
@@ -25,37 +33,59 @@ def exposure(solution: Solution, refinement: int) -> float:
 
     Under a long-run average it is the share of the paths that leave in a typical time.
     """
-    equation, problem = solution.equation, solution.equation.problem
-    if problem.domain.bounded or not (box := solution.artificial_boundary()):
+    equation = solution.equation
+    domain = equation.problem.domain
+    if domain.bounded or not (box := solution.artificial_boundary()):
         return 0.0
+    size = partial(_size, solution)
 
     def is_within(x: Tensor) -> Tensor:
-        return ~problem.domain.beside_artificial(box, problem.domain.clip(x), 1.0)
+        return ~domain.beside_artificial(box, domain.clip(x), 1.0)
 
-    def size(t: Tensor, x: Tensor) -> Tensor:
-        if problem.average:
-            return torch.ones_like(t)
-        return solution.height_at(t, x).abs().nan_to_num(0, 0, 0).to(t)
-
-    duration = equation.typical_time / 2 if problem.stationary else problem.horizon / STAGES
-    stages = 2 if problem.average else MOST_STAGES if problem.stationary else STAGES
-    t, x, weights = weighted_starts(problem, size, PATHS)
+    t, x, weights = weighted_starts(equation.problem, size, PATHS)
     weights = weights / PATHS
-    whole, left = weights @ size(t, x) + 1e-300, 0.0
-    for stage in range(stages):
-        shares = torch.linspace(stage, stage + 1, STAGE_STEPS * refinement + 1).double()
-        times = (duration * shares[:, None]).clamp(max=problem.horizon)
+    whole = weights @ size(t, x) + 1e-300
+    lost = 0.0
+    for times in _stages(equation, refinement):
         for step in walk(equation, solution.choice_at, x, times, allowed=is_within):
             carried = weights[step.rows] * step.weight * ~step.halts
             leaves = ~is_within(step.contact) & ~step.escapes
-            if leaves.any():
-                edge = problem.domain.clip(step.contact[leaves]).clamp(box.low, box.high)
-                left += float(carried[leaves] @ size(step.t[leaves], edge))
-        if not step.closing:
+            lost += _carried_out(solution, box, step, carried, leaves)
+        if not step.closing:  # No path is left.
             break
         sizes = size(step.t, step.x)
         if carried @ sizes < SPENT * whole:
             break
         chosen, weights = resample(carried, sizes, PATHS)
-        x, weights = step.x[chosen], weights / PATHS
-    return left / float(whole)
+        x = step.x[chosen]
+        weights = weights / PATHS
+    return lost / float(whole)
+
+
+def _stages(equation: Equation, refinement: int) -> Iterator[Tensor]:
+    """The times of each stage's steps."""
+    problem = equation.problem
+    duration = problem.horizon / STAGES
+    stages = STAGES
+    if problem.stationary:
+        duration = equation.typical_time / 2
+        stages = 2 if problem.average else MOST_STAGES
+    for stage in range(stages):
+        shares = torch.linspace(stage, stage + 1, STAGE_STEPS * refinement + 1).double()
+        yield (duration * shares[:, None]).clamp(max=problem.horizon)
+
+
+def _carried_out(
+    solution: Solution, box: Chart, step: Step, carried: Tensor, leaves: Tensor
+) -> float:
+    """The weighted |V| on the edge of the box, of the paths that leave it in a step."""
+    if not leaves.any():
+        return 0.0
+    edge = solution.problem.domain.clip(step.contact[leaves]).clamp(box.low, box.high)
+    return float(carried[leaves] @ _size(solution, step.t[leaves], edge))
+
+
+def _size(solution: Solution, t: Tensor, x: Tensor) -> Tensor:
+    if solution.problem.average:
+        return torch.ones_like(t)
+    return solution.height_at(t, x).abs().nan_to_num(0, 0, 0).to(t)

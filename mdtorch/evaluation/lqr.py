@@ -1,6 +1,6 @@
 """The paper's baseline: the regulator that ignores both the boundary and the action limits."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +14,21 @@ from mdtorch.solution import Solution
 from mdtorch.solution.snapshot import snapshot
 from mdtorch.support import dot, with_autograd, with_hessian
 
+SURE = 1e6  # Z falls by so much over the range of finite actions, which picks the nearest.
+TOLERANCE = 1e-4  # How nearly a problem has to be linear and quadratic.
+TIMES = 1001  # Of the table. They crowd towards T, where P changes fastest.
+
+
+class Matrices(NamedTuple):
+    """b = Ax + Ba, f = xᵀQx + aᵀRa, g = xᵀGx, and a constant σ."""
+
+    a: Tensor
+    b: Tensor
+    q: Tensor
+    r: Tensor
+    g: Tensor
+    sigma: Tensor
+
 
 class LQRPolicy(Solution):
     """V = xᵀP(t)x + c(t) from the Riccati equation, and its action cut to the action set."""
@@ -22,16 +37,20 @@ class LQRPolicy(Solution):
 
     def __init__(self, problem: Problem, times: Tensor, p: Tensor, c: Tensor, gain: Tensor) -> None:
         super().__init__(problem)
-        self.times, self.p, self.c, self.gain = times, p, c, gain
+        self.times = times
+        self.p = p
+        self.c = c
+        self.gain = gain
 
     def _value_at(self, t: Tensor, x: Tensor) -> Tensor:
         return dot(x, (self._at(self.p, t) @ x[..., None])[..., 0]) + self._at(self.c, t)
 
     def choice_at(self, t: Tensor, x: Tensor) -> Choice:
+        """The point of the set that is nearest to the regulator's action."""
         actions = self.problem.actions
         wanted = -(self._at(self.gain, t) @ x[..., None])[..., 0]
         if isinstance(actions, Finite):
-            dual = -1e6 * (torch.cdist(wanted, actions.points.to(x)) / actions.points.abs().max())
+            dual = -SURE * (torch.cdist(wanted, actions.points.to(x)) / actions.points.abs().max())
             return actions.choose(dual.to(x))
         return actions.lift(actions.project(wanted))
 
@@ -48,42 +67,62 @@ class LQRPolicy(Solution):
 
 @with_autograd
 def lqr_baseline(problem: Problem) -> Solution:
-    """For b = Ax + Ba, f = xᵀQx + aᵀRa, g = xᵀGx and constant σ, read off the problem itself."""
+    """The unconstrained regulator of a linear-quadratic problem, with its action cut to the set."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem: expected a Problem; got {type(problem).__name__}")
     problem.require_terms(("horizon", "average"), "the LQR baseline")
+    matrices = _matrices(problem)
+    feedback = torch.linalg.solve(matrices.r, matrices.b.T)
+    left = problem.horizon * np.linspace(0, 1, TIMES) ** 3
+    table = _riccati(matrices, feedback, problem.discount, left).flip(0)
+    p = table[:, :-1].reshape(-1, *matrices.g.shape)
+    times = problem.horizon - torch.from_numpy(left).flip(0)
+    return LQRPolicy(snapshot(problem), times, p, table[:, -1], feedback @ p).pinned()
+
+
+def _matrices(problem: Problem) -> Matrices:
+    """Those that a problem's own functions show. It refuses one that they do not describe."""
     t, x, a = problem.examples()
-    dim, both = problem.domain.dim, torch.cat([x, a], 1)
-    linear = torch.linalg.lstsq(both, problem.drift(t, x, a)).solution.T
-    cost = with_hessian(lambda y: problem.running_cost(t, y[:, :dim], y[:, dim:]), both)[2][0] / 2
-    final = with_hessian(problem.terminal_cost, x)[2][0] / 2
-    state_cost, action_cost, sigma = cost[:dim, :dim], cost[dim:, dim:], problem.diffusion(t, x)
+    dim = problem.domain.dim
+    both = torch.cat([x, a], 1)
+    drift = problem.drift(t, x, a)
+    sigma = problem.diffusion(t, x)
+    linear = torch.linalg.lstsq(both, drift).solution.T
+    *_, running = with_hessian(lambda y: problem.running_cost(t, y[:, :dim], y[:, dim:]), both)
+    *_, terminal = with_hessian(problem.terminal_cost, x)
+    q = running[0, :dim, :dim] / 2
+    r = running[0, dim:, dim:] / 2
+    g = terminal[0] / 2
+
     fits = [
-        (both @ linear.T, problem.drift(t, x, a)),
-        (dot(x @ state_cost, x) + dot(a @ action_cost, a), problem.running_cost(t, x, a)),
-        (dot(x @ final, x), problem.terminal_cost(x)),
+        (both @ linear.T, drift),
+        (dot(x @ q, x) + dot(a @ r, a), problem.running_cost(t, x, a)),
+        (dot(x @ g, x), problem.terminal_cost(x)),
         (sigma[:1].expand_as(sigma), sigma),
     ]
-    quadratic = all((fit - true).norm() <= 1e-4 * true.norm() for fit, true in fits)
-    plain = problem.domain.kinds <= {"exit"} and not (problem.stationary or problem.controls_noise)
-    if not (quadratic and plain) or torch.linalg.eigvalsh(action_cost)[0] <= 0:
+    is_quadratic = all((fit - true).norm() <= TOLERANCE * true.norm() for fit, true in fits)
+    is_plain = problem.domain.kinds <= {"exit"} and not (
+        problem.stationary or problem.controls_noise
+    )
+    if not (is_quadratic and is_plain) or torch.linalg.eigvalsh(r)[0] <= 0:
         raise InputError(
             "the LQR baseline needs a finite horizon, b = Ax + Ba, f = xᵀQx + aᵀRa with R > 0, "
             "g = xᵀGx, a constant diffusion, and no boundary but exits"
         )
-    feedback = torch.linalg.solve(action_cost, linear[:, dim:].T)
-    flow, pull = linear[:, :dim].numpy(), (linear[:, dim:] @ feedback).numpy()
-    covariance = (sigma[0] @ sigma[0].T).numpy()
+    return Matrices(linear[:, :dim], linear[:, dim:], q, r, g, sigma[0])
 
-    def riccati(_: float, packed: np.ndarray) -> np.ndarray:
-        p = packed[:-1].reshape(dim, dim)
-        change = state_cost.numpy() + flow.T @ p + p @ flow - p @ pull @ p
-        return np.append(change, np.trace(covariance @ p)) - problem.discount * packed
 
-    left = problem.horizon * np.linspace(0, 1, 1001) ** 3
-    last = np.append(final.numpy(), 0)
-    path = solve_ivp(riccati, (0, left[-1]), last, t_eval=left, rtol=1e-9, atol=1e-12)
-    table = torch.from_numpy(path.y.T).flip(0)
-    p = table[:, :-1].reshape(-1, dim, dim)
-    times = problem.horizon - torch.from_numpy(left).flip(0)
-    return LQRPolicy(snapshot(problem), times, p, table[:, -1], feedback @ p).pinned()
+def _riccati(matrices: Matrices, feedback: Tensor, discount: float, left: np.ndarray) -> Tensor:
+    """A row of P's entries and then c, at each of the times that are `left`."""
+    a = matrices.a.numpy()
+    pull = (matrices.b @ feedback).numpy()
+    covariance = (matrices.sigma @ matrices.sigma.T).numpy()
+
+    def rate(_: float, row: np.ndarray) -> np.ndarray:
+        p = row[:-1].reshape(a.shape)
+        change = matrices.q.numpy() + a.T @ p + p @ a - p @ pull @ p
+        return np.append(change, np.trace(covariance @ p)) - discount * row
+
+    last = np.append(matrices.g.numpy(), 0)
+    path = solve_ivp(rate, (0, left[-1]), last, t_eval=left, rtol=1e-9, atol=1e-12)
+    return torch.from_numpy(path.y.T)

@@ -1,27 +1,47 @@
-"""What a step's sudden moves cost beyond the change that they make in V, times its weight."""
+"""What a step's sudden events cost beyond the change that they make in V, times its weight."""
 
+import torch
 from torch import Tensor
 
 from mdtorch.equation import Equation, ValueModel
 from mdtorch.simulation import Step
-from mdtorch.support import on_rows
+from mdtorch.support import dot, on_rows
+
+LEAST_END_WEIGHT = 1e-6  # A lighter end is not worth evaluating V for.
 
 
 def of_acting(v: ValueModel, step: Step) -> Tensor:
-    """A stop, an impulse or a push that the policy chose."""
+    """The miss of a stop, an impulse or a push that the policy chose."""
 
-    def miss(t: Tensor, origin: Tensor, x: Tensor, halts: Tensor) -> list[Tensor]:
+    def change(t: Tensor, origin: Tensor, x: Tensor, halts: Tensor) -> list[Tensor]:
         return [v._value_at(t, x).to(x) * ~halts - v._value_at(t, origin).to(x)]
 
-    given = [step.t, step.origin, step.x, step.halts]
-    return step.fee + step.weight * on_rows(step.halts | step.moved, miss, given, [0 * step.fee])[0]
+    columns = [step.t, step.origin, step.x, step.halts]
+    (in_value,) = on_rows(step.halts | step.moved, change, columns, [0 * step.fee])
+    return step.fee + step.weight * in_value
 
 
-def of_reflection(equation: Equation, v: ValueModel, step: Step) -> Tensor:
-    """A push that a boundary gave."""
+def of_reflection(v: ValueModel, step: Step) -> Tensor:
+    """The miss of a reflection: what V changes by along it, and any price for it."""
 
-    def miss(t: Tensor, contact: Tensor, push: Tensor) -> list[Tensor]:
-        return [equation.neumann_residual(v._gradient_at(t, contact), push)]
+    def change(t: Tensor, contact: Tensor, reflection: Tensor) -> list[Tensor]:
+        return [dot(v._gradient_at(t, contact), reflection)]
 
-    gain = on_rows(step.push.any(1), miss, [step.t, step.contact, step.push], [0 * step.fee])[0]
-    return step.weight * gain + step.push_cost
+    columns = [step.t, step.contact, step.reflection]
+    (in_value,) = on_rows(step.reflection.any(1), change, columns, [0 * step.fee])
+    return step.weight * in_value + step.reflection_cost
+
+
+def of_ending(equation: Equation, v: ValueModel, step: Step) -> Tensor:
+    """The miss at an exit or at the horizon: what is due there, less V."""
+    miss = torch.zeros_like(step.t)
+    ends = step.end_weight > LEAST_END_WEIGHT
+    if not ends.any():
+        return miss
+    t = step.end_time[ends].double()
+    x = step.end_state[ends].double()
+    if not step.closing:  # V is steep there, so float32 is not near enough to the boundary.
+        x = equation.problem.domain.nearest_boundary(x)
+    excess = equation.boundary_value(t, x, terminal=step.closing) - v._value_at(t, x)
+    miss[ends] = step.end_weight[ends] * excess.to(miss)
+    return miss

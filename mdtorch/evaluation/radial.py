@@ -17,6 +17,11 @@ from torch import Tensor
 
 from mdtorch.errors import DivergedError
 
+# Policy iteration converges quadratically, so a change this small leaves far less.
+TOLERANCE = 1e-5
+MOST_ROUNDS = 60
+NEWTON_STEPS = 12  # From its start, this many reach the precision of float64.
+
 
 def disc_value(
     dim: int,
@@ -55,34 +60,43 @@ def _march(
     r: np.ndarray, left: np.ndarray, data: np.ndarray, dim: int, sigma: float, best_action: Callable
 ) -> np.ndarray:
     """V at the times to go `left` and the radii `r`."""
-    below, above = np.diff(r)[:-1], np.diff(r)[1:]
+    below = np.diff(r)[:-1]
+    above = np.diff(r)[1:]
     first = np.stack([-above / below, above / below - below / above, below / above])
     first = first / (below + above)
     second = 2 * np.stack([1 / below, -1 / below - 1 / above, 1 / above]) / (below + above)
     noise = sigma**2 / 2 * (second + (dim - 1) / r[1:-1] * first)
 
     def level(value: np.ndarray, gain: float, known: np.ndarray) -> np.ndarray:
-        """Solve (gain − Lᵘ) V = known + f for the best u, starting from a guess."""
+        """The V that solves (gain − Lᵘ) V = known + f for the best u, from a guess at it."""
         bands = np.zeros((3, len(r)))
-        centre = dim * sigma**2 / r[1] ** 2  # by symmetry the Laplacian there is d V_rr
-        bands[1, 0], bands[0, 1], bands[1, -1] = gain + centre, -centre, gain
-        for _ in range(60):
+        centre = dim * sigma**2 / r[1] ** 2  # By symmetry the Laplacian there is d V_rr.
+        bands[1, 0] = gain + centre
+        bands[0, 1] = -centre
+        bands[1, -1] = gain
+        for _ in range(MOST_ROUNDS):
             gradient = first[0] * value[:-2] + first[1] * value[1:-1] + first[2] * value[2:]
             action, cost = best_action(gradient)
             rows = -(noise + action * first)
-            bands[2, :-2], bands[1, 1:-1], bands[0, 2:] = rows[0], rows[1] + gain, rows[2]
-            previous, value = value, solve_banded((1, 1), bands, known + np.pad(cost, 1))
-            if np.abs(value - previous).max() <= 1e-5 * np.abs(value).max():
+            bands[2, :-2] = rows[0]
+            bands[1, 1:-1] = rows[1] + gain
+            bands[0, 2:] = rows[2]
+            previous = value
+            value = solve_banded((1, 1), bands, known + np.pad(cost, 1))
+            if np.abs(value - previous).max() <= TOLERANCE * np.abs(value).max():
                 return value
         raise DivergedError("the radial reference did not converge")
 
-    values, change, last_dt = [data], 0 * r, np.inf
+    values = [data]
+    change = 0 * r
+    last_dt = np.inf
     for dt in np.diff(left):
         growth = dt / last_dt
         gain = (1 + 2 * growth) / (1 + growth) / dt
         known = gain * values[-1] + growth**2 / (1 + growth) / dt * change
         values.append(level(values[-1] + growth * change, gain, known))
-        change, last_dt = values[-1] - values[-2], dt
+        change = values[-1] - values[-2]
+        last_dt = dt
     return np.array(values)
 
 
@@ -90,16 +104,16 @@ def _best_action(
     gradient: np.ndarray, bound: float, control_cost: float, tau: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The radial action that minimises a·V′ + c a² − τ log(1 − a²/bound²), and its cost."""
-    push = np.abs(gradient)
+    steepness = np.abs(gradient)
     if tau == 0:
-        size = np.minimum(push / max(2 * control_cost, 1e-300), bound)
+        size = np.minimum(steepness / max(2 * control_cost, 1e-300), bound)
         return -np.sign(gradient) * size, control_cost * size**2
     # Either cost alone gives too large an action, and from above Newton's method is monotone.
-    size = push * bound**2 / (tau + np.hypot(tau, push * bound))
-    size = np.minimum(size, push / max(2 * control_cost, 1e-300))
-    for _ in range(12):
+    size = steepness * bound**2 / (tau + np.hypot(tau, steepness * bound))
+    size = np.minimum(size, steepness / max(2 * control_cost, 1e-300))
+    for _ in range(NEWTON_STEPS):
         room = bound**2 - size**2
-        excess = 2 * size * (control_cost + tau / room) - push
+        excess = 2 * size * (control_cost + tau / room) - steepness
         size = size - excess / (2 * control_cost + 2 * tau * (bound**2 + size**2) / room**2)
     cost = control_cost * size**2 - tau * np.log1p(-((size / bound) ** 2))
     return -np.sign(gradient) * size, cost

@@ -11,29 +11,38 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.evaluation import points
 from mdtorch.evaluation.improvement import Improvement
-from mdtorch.evaluation.points import Estimate, resample, standard_error, typical_at_least
+from mdtorch.evaluation.points import local_sizes, resample, typical_at_least, weighted_starts
+from mdtorch.evaluation.uncertainty import Estimate, standard_error
 from mdtorch.simulation import Step, bundled, visits
 from mdtorch.support import dot
 
 STEPS = 80
-PRECISION = 0.25  # the relative standard error at which sampling stops, for up to BATCH points
+# Sampling stops at this relative standard error, for up to so many points. More ask for less.
+PRECISION = 0.25
 BATCH = 1024
-MOST_REPEATS, FURTHER_LOOKS = 64, 4
+FEWEST_PLACES = 8
+MOST_REPEATS = 64
+FURTHER_LOOKS = 4  # For a regret that noise leaves on both sides of its limit.
 
 
 class Regret(NamedTuple):
-    """Means at the start, relative to the value's size there."""
+    """Means at the start, relative to the value's size there.
+
+    Attributes:
+        total: all of it.
+        lag: the part that V itself shows, in that the policy is not greedy for it.
+        elsewhere: the part that another minimum of H would save.
+        timing: the part that is lost by acting too early or too late.
+    """
 
     total: Estimate
-    lag: float = 0.0  # the part that V itself shows: the policy is not greedy for it
-    elsewhere: float = 0.0  # the part that another minimum of H would save
-    timing: float = 0.0  # the part that is lost by acting too early or too late
+    lag: float = 0.0
+    elsewhere: float = 0.0
+    timing: float = 0.0
 
     def with_timing(self, timing: Estimate) -> "Regret":
-        total = Estimate(*map(sum, zip(self.total, timing, strict=True)))
-        return self._replace(total=total, timing=timing.best)
+        return self._replace(total=self.total.plus(timing), timing=timing.best)
 
 
 class Places(NamedTuple):
@@ -43,10 +52,10 @@ class Places(NamedTuple):
     time_spent: Tensor
     t: Tensor
     x: Tensor
-    gradient: Tensor
+    scaled: Tensor  # ∇V in the chart's local units
     nudge: Tensor
     miss: Tensor  # this step's share of the greedy policy's cost beyond V
-    gap: Tensor  # H at the solution's own action, less H at the greedy one
+    excess: Tensor  # H at the solution's own action, less H at the greedy one
     promise: Tensor  # a guess at how much V's error misleads the policy
 
     def draw(self, n: int, favouring: Tensor, dtype: torch.dtype) -> tuple["Places", Tensor]:
@@ -58,37 +67,42 @@ class Places(NamedTuple):
 def estimate_regret(
     improvement: Improvement,
     n: int,
+    *,
     looks: int = 4,
     negligible: float = 0.0,
     steps: int = STEPS,
     limit: float = math.inf,
     local: bool = True,
 ) -> Regret:
-    """One that is surely `negligible` gets no second look, and one near the `limit` gets more.
+    """The regret, from about `n` points in each of some `looks` at what ∇e adds to it.
 
+    One that is surely `negligible` gets no second look, and one near the `limit` gets more.
     If `local`, the regret from a start whose cost is below the mean is relative to its own.
     """
     places = _survey(improvement, n // 2, steps, local)
-    lag = float(places.time_spent @ places.gap)
-    some, weights = places.draw(n // 4, places.gap.abs(), torch.float64)
-    gradient = some.gradient / improvement.units(some.x)
-    savings = improvement.search_widely(some.t, some.x, gradient)[1]
-    elsewhere = float((weights * savings).mean())
-
+    lag = float(places.time_spent @ places.excess)
+    elsewhere = _saved_by_other_minima(improvement, places, n // 4)
     if not improvement.steers:
-        return Regret(Estimate(*[max(lag + elsewhere, 0.0)] * 2), lag, elsewhere)
+        return Regret(Estimate.exact(max(lag + elsewhere, 0.0)), lag, elsewhere)
 
-    # A quick look is enough when ∇e adds little. Effort counts places times their repeats.
-    batch, repeats, spent, hidden, noise = min(n, BATCH), 2, 0, 0.0, 0.0
-    usual = (looks - 1) * n // batch
-    for look, effort in enumerate([batch // 2, *[4 * batch] * (usual + FURTHER_LOOKS)]):
-        gaps, with_noise = _hidden_gaps(improvement, places, max(effort // repeats, 8), repeats)
-        share = effort / (spent := spent + effort)
-        hidden += share * (float(gaps.mean()) - hidden)
-        noise = math.hypot((1 - share) * noise, share * standard_error(gaps))
+    # An effort counts places times their repeats. The first is small, since ∇e often adds little.
+    batch = min(n, BATCH)
+    usual_looks = (looks - 1) * n // batch
+    efforts = [batch // 2] + [4 * batch] * (usual_looks + FURTHER_LOOKS)
+    repeats = 2
+    hidden = 0.0
+    noise = 0.0
+    for look, effort in enumerate(efforts):
+        count = max(effort // repeats, FEWEST_PLACES)
+        samples, with_noise = _hidden_excess(improvement, places, count, repeats)
+        share = effort / sum(efforts[: look + 1])
+        hidden += share * (float(samples.mean()) - hidden)
+        noise = math.hypot((1 - share) * noise, share * standard_error(samples))
         total = Estimate.positive(lag + elsewhere + hidden, noise)
-        precise = not noise > PRECISION * (batch / n) ** 0.5 * total.best
-        if (precise or total.most < negligible or look >= usual) and not total.straddles(limit):
+
+        is_precise = not noise > PRECISION * (batch / n) ** 0.5 * total.best
+        is_enough = is_precise or total.most < negligible or look >= usual_looks
+        if is_enough and not total.straddles(limit):
             break
         # A product of two means is found best when the noise of each is as large as its signal.
         wanted = repeats * float(with_noise) / max(total.best, noise)
@@ -97,55 +111,73 @@ def estimate_regret(
 
 
 def _survey(improvement: Improvement, n: int, steps: int, local: bool) -> Places:
-    solution, defect, greedy = improvement.solution, improvement.defect, improvement.greedy
-
-    def inspect(step: Step, time_spent: Tensor) -> Places:
-        t, x = step.t, step.x
-        (own, gradient), rate = solution.choice_and_gradient_at(t, x), defect.residual(step)
-        hamiltonian = improvement.hamiltonian(t, x, gradient)
-        gap, gradient = hamiltonian(own) - hamiltonian(step.choice), gradient * improvement.units(x)
-        nudge = improvement.nudge(gradient)
-        sensitivity = (
-            improvement.sensitivity(t, x, gradient, nudge) if improvement.steers else nudge
-        )
-        promise = typical_at_least(rate.abs()) * sensitivity.sqrt()
-        miss = rate * time_spent + defect.shortfall(step)
-        return Places(step.rows, time_spent, t, x, gradient, nudge, miss, gap, promise)
-
-    zero, starts, weights = points.weighted_starts(defect.problem, defect.height, n)
+    """The places on `n` paths of the greedy policy. Their times are divided by V's size."""
+    solution = improvement.solution
+    defect = improvement.defect
+    t, x, weights = weighted_starts(defect.problem, defect.value, n)
     stride = max(1, defect.refinement // 2)
-    walk = visits(solution.equation, greedy, zero, starts, stride * steps, 1, solution.covers)
-    found = [inspect(step, stride * stay) for step, stay in bundled(islice(walk, 0, None, stride))]
-    places = Places(*map(torch.cat, zip(*found, strict=True)))
-    # An early V can be far from any policy's cost, so correct it before dividing by it.
-    costs = defect.height(zero, starts).to(starts).index_add(0, places.path, places.miss)
+    policy = improvement.greedy
+    walk = visits(solution.equation, policy, t, x, stride * steps, allowed=solution.covers)
+    seen = bundled(islice(walk, 0, None, stride))
+    parts = [_places_of(improvement, step, stride * time_spent) for step, time_spent in seen]
+    places = Places(*map(torch.cat, zip(*parts, strict=True)))
+
+    # An early V can be far from any policy's cost, so it is corrected before dividing by it.
+    costs = defect.value(t, x).to(x).index_add(0, places.path, places.miss)
     if defect.problem.average:
         costs = defect.average * (0 * costs).index_add(0, places.path, places.time_spent)
     size = weights @ costs.abs()
     if local:
-        size = size.minimum(
-            weights.sum() * points.local_sizes(costs, weights, size / weights.sum())
-        )
+        size = size.minimum(weights.sum() * local_sizes(costs, weights, size / weights.sum()))
     share = weights / size.clamp(min=1e-30)
     return places._replace(time_spent=places.time_spent * share[places.path])
 
 
-def _hidden_gaps(improvement: Improvement, places: Places, n: int, repeats: int) -> list[Tensor]:
-    """Samples of what ∇e adds to the gap, and what their mean would be with its noise left in.
+def _places_of(improvement: Improvement, step: Step, time_spent: Tensor) -> Places:
+    t = step.t
+    x = step.x
+    own, gradient = improvement.solution.choice_and_gradient_at(t, x)
+    residual = improvement.defect.residual(step)
+    hamiltonian = improvement.hamiltonian(t, x, gradient)
+    excess = hamiltonian(own) - hamiltonian(step.choice)
+
+    scaled = gradient * improvement.units(x)
+    nudge = improvement.nudge(scaled)
+    sensitivity = improvement.sensitivity(t, x, scaled, nudge) if improvement.steers else nudge
+    promise = typical_at_least(residual.abs()) * sensitivity.sqrt()
+    miss = residual * time_spent + improvement.defect.sudden_miss(step)
+    return Places(step.rows, time_spent, t, x, scaled, nudge, miss, excess, promise)
+
+
+def _saved_by_other_minima(improvement: Improvement, places: Places, n: int) -> float:
+    some, weights = places.draw(n, places.excess.abs(), torch.float64)
+    gradient = some.scaled / improvement.units(some.x)
+    _, savings = improvement.search_widely(some.t, some.x, gradient)
+    return float((weights * savings).mean())
+
+
+def _hidden_excess(
+    improvement: Improvement, places: Places, n: int, repeats: int
+) -> tuple[Tensor, Tensor]:
+    """Samples of what ∇e adds to H's excess, and what their mean would be with its noise left in.
 
     By the trapezoid rule that is ∇e along the policy's drift, less the mean of the greedy drifts
-    for ∇V and for ∇V + ∇e. Two sets of paths give the two ∇e, or their noise would count as gap.
+    for ∇V and for ∇V + ∇e. Two sets of paths give the two ∇e, or their noise would count too.
     """
     solution = improvement.solution
     places, weights = places.draw(n, places.promise, solution.precision)
-    t, x, gradient = places.t, places.x, places.gradient
-    correction = improvement.correction(t, x, gradient, repeats)
-    turn, error = x.new_zeros(2, *x.shape)
+    t = places.t
+    x = places.x
+    correction = improvement.correction(t, x, places.scaled, repeats)
+    turn = torch.zeros_like(x)
+    error = torch.zeros_like(x)
     for part, square in correction.parts():
-        # Tilt ∇V by as much as this part is long without its noise, and scale the answer.
+        # ∇V is tilted by as much as this part is long without its noise, and the turn is scaled up.
         length = square.clamp(min=0).sqrt().maximum(places.nudge)
-        turn += improvement.turn(t, x, gradient, part, length) * part.norm(dim=1, keepdim=True)
+        turn += improvement.turn(t, x, places.scaled, part, length) * part.norm(dim=1, keepdim=True)
         error += part
-    lag = improvement.drift(t, x, solution.choice_at(t, x)) - improvement.drift_at(t, x, gradient)
-    gaps = improvement.defect.gradients(t, x, (lag + turn / 2)[None], correction.reach, repeats)
-    return [weights * gaps.mean(0)[0], (weights * dot(turn, error)).mean() / 2]
+
+    own_drift = improvement.drift(t, x, solution.choice_at(t, x))
+    lag = own_drift - improvement.greedy_drift(t, x, places.scaled)
+    slopes = improvement.defect.gradients(t, x, (lag + turn / 2)[None], correction.reach, repeats)
+    return weights * slopes.mean(0)[0], (weights * dot(turn, error)).mean() / 2

@@ -8,7 +8,8 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.evaluation.points import model_of, standard_error
+from mdtorch.evaluation.points import model_of
+from mdtorch.evaluation.uncertainty import standard_error
 from mdtorch.simulation import time_grid, walk, with_pulses
 from mdtorch.solution import Solution, require_solution
 from mdtorch.support import checks, dot, require_memory, seeded, with_autograd
@@ -62,7 +63,7 @@ def simulate(
     seed: int = 0,
     control_variate: bool | Solution = True,
 ) -> Costs:
-    """Simulate a solution's policy by Euler-Maruyama, with a correction for exits between steps.
+    """The cost of a solution's policy by Euler-Maruyama, with a correction for exits between steps.
 
     Under a long-run average, each sample is the cost of a unit of time. The same paths are run
     again in steps twice as long, and the change in their mean is the `bias`.
@@ -73,12 +74,31 @@ def simulate(
         control_variate: subtract ∫∇V·σ dW, which has mean zero and carries most of the noise.
             Pass another solution to use its V.
     """
-    equation, problem = require_solution(solution).equation, model_of(solution)
-    paths, steps = checks.integer("paths", paths, at_least=2), checks.integer("steps", steps)
+    problem = model_of(require_solution(solution))
+    paths = checks.integer("paths", paths, at_least=2)
+    steps = checks.integer("steps", steps)
     needed = 64 * (steps + paths * (problem.domain.dim + problem.actions.size))
     require_memory(needed, f"{paths:,} paths of {steps:,} steps", "Lower paths or steps")
     start = torch.tensor([checks.number("t", t, at_least=0, at_most=problem.horizon)])
-    gradients: list[Tensor] = []  # the control variate's ∇V at the step in hand
+    equation = solution.equation
+    times = with_pulses(equation, time_grid(equation, start, steps, graded=graded))
+
+    @seeded(checks.integer("seed", seed, at_least=0))
+    def costs(stride: int) -> Tensor:
+        totals = _path_costs(
+            solution, problem.starts_from(x, paths), times, stride, control_variate
+        )
+        return problem.signed(totals) + problem.baseline(float(t))
+
+    samples = costs(stride=1)
+    return Costs(samples, float((costs(stride=2) - samples).mean()))
+
+
+def _path_costs(
+    solution: Solution, x: Tensor, times: Tensor, stride: int, control_variate: bool | Solution
+) -> Tensor:
+    """The normalised cost of one path from each state, with V for whatever outlasts the times."""
+    gradients: list[Tensor] = []  # It holds the control variate's ∇V at the step in hand.
 
     def policy(t: Tensor, x: Tensor) -> Choice:
         if control_variate is True:
@@ -89,21 +109,14 @@ def simulate(
             gradients.append(control_variate._gradient_at(t, x))
         return solution.choice_at(t, x)
 
-    @seeded(checks.integer("seed", seed, at_least=0))
-    def costs(stride: int) -> Tensor:
-        states = problem.starts_from(x, paths)
-        total = torch.zeros(paths, dtype=torch.float64)
-        grid = with_pulses(equation, time_grid(equation, start, steps, graded))
-        for step in walk(equation, policy, states.float(), grid, stride=stride, every_jump=True):
-            cost = step.cost
-            if gradients:
-                cost = cost - step.weight * dot(gradients.pop(), step.shock)
-            if step.unfinished.any():
-                cost = cost + step.unfinished * solution.height_at(step.t, step.x)
-            total.index_add_(0, step.rows, cost.double())
-        if problem.average:  # with V at both ends, what is left grows at the average from the first
-            total = (total - solution.height_at(0 * states[:, 0], states)) / float(grid[-1, 0])
-        return problem.signed(total) + problem.baseline(float(t))
-
-    samples = costs(stride=1)
-    return Costs(samples, float((costs(stride=2) - samples).mean()))
+    total = torch.zeros(len(x), dtype=torch.float64)
+    for step in walk(solution.equation, policy, x.float(), times, stride=stride, every_jump=True):
+        cost = step.cost
+        if gradients:
+            cost = cost - step.weight * dot(gradients.pop(), step.shock)
+        if step.unfinished.any():
+            cost = cost + step.unfinished * solution.height_at(step.t, step.x)
+        total.index_add_(0, step.rows, cost.double())
+    if solution.problem.average:  # With V at both ends, the rest grows at the average from t = 0.
+        return (total - solution.height_at(0 * x[:, 0], x)) / float(times[-1, 0])
+    return total

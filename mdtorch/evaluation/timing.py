@@ -6,53 +6,76 @@ complementarity residual on the way, plus the gap of stopping at the time that i
 They do not put off a push, which is made only where V itself says that waiting does not pay.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
 
+from mdtorch.equation import Equation
 from mdtorch.evaluation.defect import STEPS, Defect
-from mdtorch.evaluation.points import Estimate, standard_error, weighted_starts
-from mdtorch.simulation import path_length, visits
+from mdtorch.evaluation.points import weighted_starts
+from mdtorch.evaluation.uncertainty import Estimate
+from mdtorch.simulation import Visit, path_length, visits
 from mdtorch.support import seeded
 
-CHANCE = 0.15  # that a path which hesitates acts in a step
+CHANCE = 0.15  # That a path which hesitates acts in a step. It so sees several steps of waiting.
 
 
 def timing_regret(defect: Defect, n: int, steps: int = STEPS) -> Estimate:
-    """The mean distance between the two at the start, relative to the value there."""
-    t, x, weights = weighted_starts(defect.problem, defect.height, n)
-    sample = seeded(int(torch.randint(2**31, ())))(partial(_beyond_value, defect, t, x, steps))
-    upper, lower = sample(hesitating=True)
-    if defect.problem.stoppable or defect.problem.impulses:
-        upper = sample(hesitating=False)[0]
-    sizes = (defect.height(t, x).to(x) + upper).abs()
+    """The policy's mean cost above that bound at `n` starts, relative to the value there."""
+    t, x, weights = weighted_starts(defect.problem, defect.value, n)
+    key = int(torch.randint(2**31, ()))
+    with seeded(key):
+        cost, bound = _hesitating(defect, t, x, steps)
+    if defect.equation.options.instants:  # Otherwise those paths were the policy's own.
+        with seeded(key):
+            cost = _cost_beyond_value(defect, t, x, steps)
+
+    sizes = (defect.value(t, x).to(x) + cost).abs()
     if defect.problem.average:
         sizes = 0 * t + abs(defect.average) * path_length(defect.equation)
-    losses = weights * (upper - lower) / (weights * sizes).mean().clamp(min=1e-30)
-    return Estimate.positive(float(losses.mean()), standard_error(losses))
+    return Estimate.of_samples(weights * (cost - bound) / (weights * sizes).mean().clamp(min=1e-30))
 
 
-def _beyond_value(
-    defect: Defect, t: Tensor, x: Tensor, steps: int, hesitating: bool
-) -> tuple[Tensor, Tensor]:
-    """One sample from each point of the paths' cost and, if `hesitating`, of the bound; less V."""
-    solution, equation, stoppable = defect.solution, defect.equation, defect.problem.stoppable
-    assert equation.strategy is not None
-    if hesitating:
-        equation = replace(equation, strategy=replace(equation.strategy, chance=CHANCE))
-    cost, bound, least = 0 * t, 0 * t, torch.full_like(t, torch.inf)
-    walk = visits(equation, solution.choice_at, t, x, defect.refinement * steps, 1, solution.covers)
-    for step, stay in walk:
-        rate, at_once = defect.rates(step)[0], defect.shortfall(step)
-        cost[step.rows] += rate.where(stay > 0, 0) * stay + at_once
-        if not hesitating:
-            continue
-        gaps = equation.interventions.gaps(step.t, step.x, solution).to(x)
-        rates = torch.cat([rate[:, None], equation.interventions.rate * gaps[:, stoppable:]], 1)
-        if stoppable:
-            stopped = bound[step.rows] + step.weight * gaps[:, 0]
-            least[step.rows] = least[step.rows].minimum(stopped)
-        bound[step.rows] += rates.amin(1).where(stay > 0, 0) * stay + at_once.clamp(max=0)
-    return cost, bound.minimum(least)
+def _cost_beyond_value(defect: Defect, t: Tensor, x: Tensor, steps: int) -> Tensor:
+    """One sample from each point of the policy's cost, less V."""
+    cost = 0 * t
+    for step, time_spent in _visits(defect, defect.equation, t, x, steps):
+        residual, _ = defect.both_residuals(step)
+        cost[step.rows] += residual.where(time_spent > 0, 0) * time_spent + defect.sudden_miss(step)
+    return cost
+
+
+def _hesitating(defect: Defect, t: Tensor, x: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """One sample from each point of a hesitating path's cost and of the bound, both less V."""
+    strategy = defect.equation.strategy
+    assert strategy is not None
+    equation = replace(defect.equation, strategy=replace(strategy, chance=CHANCE))
+    options = equation.options
+    is_a_stop = options.ends_the_path
+
+    cost = 0 * t
+    if_never_stopped = 0 * t
+    if_best_stopped = torch.full_like(t, torch.inf)
+    for step, time_spent in _visits(defect, equation, t, x, steps):
+        rows = step.rows
+        residual, _ = defect.both_residuals(step)
+        sudden = defect.sudden_miss(step)
+        cost[rows] += residual.where(time_spent > 0, 0) * time_spent + sudden
+
+        gaps = options.gaps(step.t, step.x, defect.solution).to(x)
+        for gap in gaps[:, is_a_stop].T:
+            if_stopped_now = if_never_stopped[rows] + step.weight * gap
+            if_best_stopped[rows] = if_best_stopped[rows].minimum(if_stopped_now)
+        least = torch.cat([residual[:, None], options.rate * gaps[:, ~is_a_stop]], 1).amin(1)
+        if_never_stopped[rows] += least.where(time_spent > 0, 0) * time_spent + sudden.clamp(max=0)
+    return cost, if_never_stopped.minimum(if_best_stopped)
+
+
+def _visits(
+    defect: Defect, equation: Equation, t: Tensor, x: Tensor, steps: int
+) -> Iterator[Visit]:
+    solution = defect.solution
+    steps *= defect.refinement
+    return visits(equation, solution.choice_at, t, x, steps, allowed=solution.covers)

@@ -1,229 +1,253 @@
 """A value network that takes smooth boundary and terminal data exactly."""
 
-import math
-from functools import partial
+from collections.abc import Callable
 from typing import Generic, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from mdtorch.equation import Equation, Expansion, ValueModel
-from mdtorch.networks.jet import Field, Jet, join, packed, squares
+from mdtorch.domains.chart import Chart
+from mdtorch.equation import Equation, Expansion
+from mdtorch.networks.backbone import Backbone
+from mdtorch.networks.features import Features
+from mdtorch.networks.jet import Field, Jet, join
 from mdtorch.networks.mlp import MLP
+from mdtorch.networks.own import MakeNetwork, OwnBackbone
 from mdtorch.networks.products import Product
-from mdtorch.preparation.forcing import read_forcing
+from mdtorch.networks.value import ValueNetwork
 from mdtorch.preparation.normalisation import OutputScaling
 from mdtorch.preparation.scales import Scales, extended_data, smooth_walls
 from mdtorch.support import slices, value_and_gradient, with_curvature
 
-COORDINATE_SCALE = 1.5
-LOG_RANGE = 5.0  # a layer may be e⁵ times wider or thinner than its measured width
-GAIN = 2.0  # in the logarithm of V, for a unit of the output that adjusts its scaling
-ZOOM_ENDS = 3e-4  # a jump at T is resolved until this share of the horizon is left
+LOG_RANGE = 5.0  # The backbone may make a layer, or V's size, e⁵ times larger or smaller.
+SIZE_GAIN = 2.0  # In the logarithm of V's size, for a unit of the output that adjusts it.
+CACHE = 2**20  # The numbers in one layer's jets that stay in cache.
+LEAST_CHUNK = 64
+# The backbone's outputs. The last is there if the data are not smooth, or V has an output scaling.
+LEVEL, SHARE, WALL_SHARPNESS, TERMINAL_SHARPNESS, DATA_OR_SIZE = range(5)
 
 
 class Inputs(NamedTuple, Generic[Field]):
     """All that V needs of a batch of points, apart from the weights."""
 
-    features: list[Field]  # blocks of the network's input
-    left: Field  # the time to go, as a fraction of the horizon
-    over_walls: Product[Field]
-    data: Field
+    features: list[Field]  # the blocks of the backbone's input
+    left: Field  # the time to go, as a share of the horizon
+    walls: Product[Field]
+    data: Field  # G
     size: Field | float  # of V, in `Scales.value`
 
 
-class Ansatz(nn.Module, ValueModel):
+class Ansatz(ValueNetwork):
     """V = G + m (N − G), where G extends the data and the mask m vanishes where they are given.
 
-    The network supplies N, as a level plus a share of G, and the local widths of m's two layers.
-    Non-smooth data would leave their kinks in V at all times, so then the network supplies G too.
-    Where V runs over decades, the level has an output scaling, which the network adjusts.
+    The backbone supplies N, as a level plus a share of G, and the local widths of m's two layers.
+    Non-smooth data would leave their kinks in V at all times, so then it supplies G too, and is
+    fitted to the data. Where V runs over decades, the level has an output scaling.
+
+    The backbone is an `MLP` of some `width` and `depth`, or the module that `make` builds.
+    The `deferred` methods do all that does not depend on the weights, and return a function that
+    does the rest. An optimiser calls that several times in a step.
     """
+
+    escape_radius = 1.1  # Its layers level off beyond the truncated domain, as no V does.
 
     def __init__(
         self,
         equation: Equation,
         scales: Scales,
-        width: int,
-        depth: int,
+        width: int = 0,
+        depth: int = 0,
         forcing: Tensor | None = None,
+        make: MakeNetwork | None = None,
     ) -> None:
-        super().__init__()
-        self.forcing = forcing
-        self.equation, self.problem, self.scales = equation.about(self), equation.problem, scales
-        problem, self.weak = equation.problem, equation.traits.weak_boundary
-        inputs = self.features(*problem.examples()[:2]).shape[1]
-        outputs = 5 if self.weak or scales.output_scaling else 4
-        self.mlp = MLP(inputs, width, depth, outputs, spare=int(problem.average))
+        super().__init__(equation)
+        self.scales = scales
+        self.fits_the_data = equation.traits.weak_boundary
+        self._features = Features(equation, scales, forcing)
+
+        inputs = self.features(*self.problem.examples()[:2]).shape[1]
+        outputs = DATA_OR_SIZE + bool(self.fits_the_data or scales.output_scaling)
+        spare = int(self.problem.average)  # for the ergodic cost
+        self.backbone: Backbone
+        if make is None:
+            self.backbone = MLP(inputs, width, depth, outputs, spare)
+        else:
+            moving = {LEVEL, DATA_OR_SIZE} if self.fits_the_data else {LEVEL}
+            gains = [float(column in moving) for column in range(outputs)]
+            self.backbone = OwnBackbone(make, inputs, gains, spare)
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         return self.head(self.inputs(t, x))[:, 0]
 
-    def _value_at(self, t: Tensor, x: Tensor) -> Tensor:
-        return self(t, x)
-
-    def expansion_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Expansion:
-        chunks, shared = self.chunks(len(x), self.problem.noises_of(sigma)), len(sigma) == 1
-        jets = (self.jets(t[k], x[k], drift[k], sigma if shared else sigma[k]) for k in chunks)
-        value, generator, _ = zip(*map(self.expand, jets), strict=True)
-        return Expansion(torch.cat(value), torch.cat(generator), self.ergodic_cost())
-
-    def expand(self, inputs: Inputs[Jet]) -> Expansion:
-        """As a function of the weights, among which is the ergodic cost."""
-        jet = self.head(inputs)
-        return Expansion(jet.value[:, 0], jet.rate[:, 0], self._ergodic_cost(jet.value))
-
-    @torch.no_grad()
-    def ergodic_cost(self) -> float:
-        return float(self._ergodic_cost(self.mlp.weights[:1]))
-
-    def size(self, x: Tensor) -> Tensor:
-        size = self._size(self.problem.domain.chart.to_unit(x), x)
-        return size[:, 0] if isinstance(size, Tensor) else torch.ones_like(x[:, 0])
-
     def features(self, t: Tensor, x: Tensor) -> Tensor:
         return join(self.inputs(t, x).features)
 
+    def expansion_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Expansion:
+        """V and LV, from one forward pass of jets."""
+        parts = []
+        for rows in self.chunks(len(x), sigma):
+            own_sigma = sigma if len(sigma) == 1 else sigma[rows]
+            parts.append(self.deferred_expansion(t[rows], x[rows], drift[rows], own_sigma)())
+        value = torch.cat([part.value for part in parts])
+        return Expansion(value, torch.cat([part.generator for part in parts]), self.ergodic_cost())
+
+    @torch.no_grad()
+    def ergodic_cost(self) -> float:
+        return float(self._ergodic_cost(like=self.backbone.weights[:1]))
+
+    def artificial_boundary(self) -> Chart:
+        return self.problem.domain.chart
+
+    def size(self, x: Tensor) -> Tensor:
+        """The expected size of V at each state, in `Scales.value`."""
+        size = self._size(self.problem.domain.chart.to_unit(x), like=x)
+        return size[:, 0] if isinstance(size, Tensor) else torch.ones_like(x[:, 0])
+
+    def chunks(self, n: int, sigma: Tensor) -> list[slice]:
+        """Slices of n points, each so short that a layer's jets stay in cache."""
+        channels = self.problem.noises_of(sigma) + 2
+        return slices(n, max(LEAST_CHUNK, CACHE // (channels * self.backbone.width)))
+
+    def deferred_value(self, t: Tensor, x: Tensor) -> Callable[[], Tensor]:
+        """V at these points, as a function of the weights."""
+        inputs = self.inputs(t, x)
+        return lambda: self.head(inputs)[:, 0]
+
+    def deferred_expansion(
+        self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor
+    ) -> Callable[[], Expansion]:
+        """V, LV and the ergodic cost, as a function of the weights."""
+        jets = self.jets(t, x, drift, sigma)
+
+        def expansion() -> Expansion:
+            jet = self.head(jets)
+            return Expansion(jet.value[:, 0], jet.rate[:, 0], self._ergodic_cost(like=jet.value))
+
+        return expansion
+
+    def deferred_slope(self, t: Tensor, x: Tensor, direction: Tensor) -> Callable[[], Expansion]:
+        """V, with direction·∇V as its generator, as a function of the weights."""
+        jets = self.jets(t, x, direction, sigma=None)
+
+        def slope() -> Expansion:
+            jet = self.head(jets)
+            return Expansion(jet.value[:, 0], jet.rate[:, 0])
+
+        return slope
+
     def head(self, inputs: Inputs[Field]) -> Field:
-        scales, output = self.scales, self.mlp(*inputs.features)
-        level, share = output[:, 0:1], output[:, 1:2]
-        sharpening = ((output[:, 2:4] * (1 / LOG_RANGE)).tanh() * LOG_RANGE).exp()
-        data = output[:, 4:5] * scales.data_range + scales.data_low if self.weak else inputs.data
-        decay = sharpening[:, 0:1] * (-1 / scales.boundary_layer)
-        if scales.corner_width:
-            decay = decay - sharpening[:, 0:1] * self._corner_sharpness(inputs.left)
-        mask = inputs.over_walls(_rise, decay)
-        if not self.problem.stationary:
-            rate = sharpening[:, 1:2] * (1 / scales.terminal_layer)
-            late = inputs.left * (rate + 1) * (inputs.left * rate + 1).reciprocal()
-            mask = mask * (late + (late - 1) * (mask - 1) if scales.corner_width else late)
+        """V (n, 1), as values or as a jet."""
+        scales = self.scales
+        output = self.backbone(*inputs.features)
+        level = output[:, LEVEL : LEVEL + 1]
+        share = output[:, SHARE : SHARE + 1]
+        sharpness = _bounded_factor(output[:, WALL_SHARPNESS : TERMINAL_SHARPNESS + 1], gain=1)
+        data = inputs.data
+        if self.fits_the_data:
+            data = output[:, DATA_OR_SIZE:] * scales.data_range + scales.data_low
+        mask = self._mask(inputs, sharpness)
         if scales.output_scaling:
-            size = inputs.size * ((output[:, 4:5] * (GAIN / LOG_RANGE)).tanh() * LOG_RANGE).exp()
+            size = inputs.size * _bounded_factor(output[:, DATA_OR_SIZE:], SIZE_GAIN)
             return data + mask * (level * size * scales.value + share * data)
         return data + mask * (level * scales.value + (share - 1) * (data - scales.data_low))
 
     def inputs(self, t: Tensor, x: Tensor) -> Inputs[Tensor]:
-        domain = self.problem.domain
-        walls, data = smooth_walls(self.equation, x), self._data(t, x)[:, None]
-        return self._assemble(domain.chart.to_unit(x), self._left(t), walls, data, x)
+        """What `head` takes to give V."""
+        walls = smooth_walls(self.equation, x)
+        data = self._data(t, x)[:, None]
+        coordinates = self.problem.domain.chart.to_unit(x)
+        return self._assemble(coordinates, self._left(t), walls, data, x)
 
     def jets(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor | None) -> Inputs[Jet]:
-        """The same inputs as jets, so that `head` yields LV in one forward pass.
+        """The same inputs as jets, so that `head` gives LV too.
 
-        Without a `sigma` time stands still too, which leaves V's derivative along `drift`.
+        Without a `sigma` time stands still as well, which leaves V's derivative along `drift`.
         """
-        ageing = int(sigma is not None)
+        time_rate = int(sigma is not None)
         sigma = x.new_zeros(1, x.shape[1], 1) if sigma is None else self.problem.matrix(sigma)
-        problem, domain, left = self.problem, self.problem.domain, self._left(t)
-        stretch, second = domain.chart.derivatives(x)
-        rate = stretch * drift + second * sigma.square().sum(2) / 2
-        unit = Jet(domain.chart.to_unit(x), (sigma * stretch[..., None]).permute(2, 0, 1), rate)
-        silence = left.new_zeros(sigma.shape[2], len(x), 1)
-        clock = Jet(left, silence, torch.full_like(left, -ageing / problem.horizon))
-        gradients, traces = domain.wall_derivatives(x, sigma)
-        for wall in self.equation.traits.nonsmooth_walls:
-            gradients[:, wall], traces[:, wall] = 0, 0
-        walls = Jet.of(smooth_walls(self.equation, x), gradients, traces, drift, sigma)
-        value, gradient, rest = with_curvature(lambda x: self._data(t, x), x, sigma)
-        if problem.has_exit_cost and not problem.stationary:
-            rest = rest + ageing * value_and_gradient(lambda t: self._data(t, x), t)[1]
-        data = Jet.of(value[:, None], gradient[:, None], rest[:, None], drift, sigma)
-        return self._assemble(unit, clock, walls, data, x)
+        left = self._left(t)
+        no_noise = left.new_zeros(sigma.shape[2], len(x), 1)
+        clock = Jet(left, no_noise, torch.full_like(left, -time_rate / self.problem.horizon))
+        coordinates = self._coordinates_jet(x, drift, sigma)
+        walls = self._walls_jet(x, drift, sigma)
+        data = self._data_jet(t, x, drift, sigma, time_rate)
+        return self._assemble(coordinates, clock, walls, data, x)
 
-    def chunks(self, n: int, noises: int) -> list[slice]:
-        """So few points at a time that a layer's jets stay within the cache."""
-        return slices(n, max(64, 2**20 // ((noises + 2) * self.mlp.shapes[0][0])))
-
-    def _assemble(self, unit: Field, left: Field, walls: Field, data: Field, x: Tensor) -> Inputs:
-        scales, size = self.scales, self._size(unit, x)
-        height = (data - scales.data_low) * (1 / scales.data_range)
-        if scales.output_scaling:
-            height = (data * self._size(unit, x, power=-1) * (1 / scales.value)).tanh()
-        over_walls = Product(walls)
-        features = [over_walls(lambda wall: wall), height]
-        for width in _ladder(scales.boundary_layer):
-            features.append(over_walls(partial(_saturate, width=width)))
-        if not self.problem.stationary:
-            features.append(left)
-            features += [_saturate(left, width) for width in _ladder(scales.terminal_layer)]
+    def _mask(self, inputs: Inputs[Field], sharpness: Field) -> Field:
+        """m, which rises from 0 across the boundary layer and the terminal layer."""
+        scales = self.scales
+        decay = sharpness[:, 0:1] * (-1 / scales.boundary_layer)
         if scales.corner_width:
-            sharpness = self._corner_sharpness(left)
-            features += [over_walls(partial(_sheltered, k), sharpness) for k in (0, 1, 2, 4)]
-        if periodic := list(self.problem.domain.periodic_axes):
-            angles = unit[:, periodic] * math.pi
-            features += [(angles + shift).sin() * 0.5 + 0.5 for shift in (0.0, math.pi / 2)]
-            unit = unit * (~self.problem.domain.periodic).to(x)
-        whole, unit = unit, unit @ x.new_tensor(scales.subspace) if scales.subspace else unit
-        blocks = [unit * COORDINATE_SCALE, join(features) * 2 - 1]
-        if scales.subspace:  # noise in the weights of the other directions would roughen V
-            blocks.append(whole * scales.leak)
-        if self.forcing is not None:
-            blocks.append(self._forcing(self.forcing, left))
-        if scales.focus:
-            offset = (unit - x.new_tensor(scales.focus[0])) * (1 / x.new_tensor(scales.focus[1]))
-            unit = offset * (offset * offset + 4).rsqrt() * 2
-            blocks.append(unit)
-        if self.weak and not self.problem.stationary:
-            # A kink or a jump at T is a function of (x − x₀)/√left, and that is linear in these.
-            zoom = (left + ZOOM_ENDS).rsqrt() * 0.3
-            blocks += [zoom, unit * zoom]
-        # A tanh layer would need a unit or two for each square, and more where no wall ends it.
-        if self.problem.domain.dim > 3 or not self.problem.domain.bounded:
-            blocks.append(squares(blocks[0]))
-        return Inputs(packed(blocks), left, over_walls, data, size)
+            decay = decay - sharpness[:, 0:1] * self._features.corner_sharpness(inputs.left)
+        in_space = inputs.walls(_rise, decay)
+        if self.problem.stationary:
+            return in_space
+        rate = sharpness[:, 1:2] * (1 / scales.terminal_layer)
+        in_time = inputs.left * (rate + 1) * (inputs.left * rate + 1).reciprocal()
+        if scales.corner_width:  # Beside a wall whose data disagree with g, V leaves G at once.
+            in_time = in_time + (in_time - 1) * (in_space - 1)
+        return in_space * in_time
 
-    @staticmethod
-    def _forcing(table: Tensor, left: Field) -> Field:
-        if isinstance(left, Tensor):
-            return read_forcing(table, left)[0]
-        value, slope = read_forcing(table, left.value)
-        return Jet(value, left.noise * slope, left.rate * slope)
+    def _coordinates_jet(self, x: Tensor, drift: Tensor, sigma: Tensor) -> Jet:
+        chart = self.problem.domain.chart
+        first, second = chart.derivatives(x)
+        rate = first * drift + second * sigma.square().sum(2) / 2
+        return Jet(chart.to_unit(x), (sigma * first[..., None]).permute(2, 0, 1), rate)
+
+    def _walls_jet(self, x: Tensor, drift: Tensor, sigma: Tensor) -> Jet:
+        gradients, traces = self.problem.domain.wall_derivatives(x, sigma)
+        if constant := self.equation.traits.nonsmooth_walls:  # `smooth_walls` holds those still.
+            gradients = gradients.clone()
+            traces = traces.clone()
+            gradients[:, constant] = 0
+            traces[:, constant] = 0
+        return Jet.of(smooth_walls(self.equation, x), gradients, traces, drift, sigma)
+
+    def _data_jet(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor, time_rate: int) -> Jet:
+        value, gradient, rest = with_curvature(lambda x: self._data(t, x), x, sigma)
+        if self.problem.has_exit_cost and not self.problem.stationary:
+            _, in_time = value_and_gradient(lambda t: self._data(t, x), t)
+            rest = rest + time_rate * in_time
+        return Jet.of(value[:, None], gradient[:, None], rest[:, None], drift, sigma)
+
+    def _assemble(
+        self, coordinates: Field, left: Field, walls: Field, data: Field, like: Tensor
+    ) -> Inputs[Field]:
+        scales = self.scales
+        size = self._size(coordinates, like)
+        if scales.output_scaling:
+            height = (data * self._size(coordinates, like, power=-1) * (1 / scales.value)).tanh()
+        else:
+            height = (data - scales.data_low) * (1 / scales.data_range)
+        over_walls = Product(walls)
+        features = self._features(coordinates, left, over_walls, height, like)
+        return Inputs(features, left, over_walls, data, size)
 
     def _ergodic_cost(self, like: Tensor) -> Tensor | float:
         if not self.problem.average:
             return 0.0
-        return self.mlp.spares(like)[:, 0] * (self.scales.value / self.scales.time)
+        return self.backbone.spares(like)[:, 0] * (self.scales.value / self.scales.time)
 
-    def _size(self, unit: Field, like: Tensor, power: float = 1.0) -> Field | float:
+    def _size(self, coordinates: Field, like: Tensor, power: float = 1.0) -> Field | float:
         if not self.scales.output_scaling:
             return 1.0
-        return (OutputScaling(*self.scales.output_scaling).logarithm(unit, like) * power).exp()
-
-    def _corner_sharpness(self, left: Field) -> Field:
-        """One over the width of the layer in which the exit cost gives way to the terminal cost."""
-        return (left + 1e-12).rsqrt() * (1 / self.scales.corner_width)
+        logarithm = OutputScaling(*self.scales.output_scaling).logarithm(coordinates, like)
+        return (logarithm * power).exp()
 
     def _left(self, t: Tensor) -> Tensor:
         return 1 - t[:, None] / self.problem.horizon
 
     def _data(self, t: Tensor, x: Tensor) -> Tensor:
-        if self.weak:
+        if self.fits_the_data:
             return torch.zeros_like(t)
         return extended_data(self.problem, self.scales, t, x)
 
 
-def _ladder(finest: float) -> list[float]:
-    """Three widths in geometric steps from the finest layer up to the whole."""
-    return [finest ** (k / 3) for k in (3, 2, 1)]
+def _bounded_factor(output: Field, gain: float) -> Field:
+    """About exp(gain · output), but within a factor of exp(LOG_RANGE) of 1."""
+    return ((output * (gain / LOG_RANGE)).tanh() * LOG_RANGE).exp()
 
 
 def _rise(wall: Field, decay: Field) -> Field:
+    """The exponential profile of a boundary layer: 0 on the wall, and 1 where its value is 1."""
     return (wall * decay).expm1() * decay.expm1().reciprocal()
-
-
-def _sheltered(power: int, wall: Field, sharpness: Field) -> Field:
-    """A wall's value flattens towards the middle, unlike the distance, which a power restores."""
-    depth = wall * sharpness
-    if power:
-        depth = depth * (math.prod([wall] * (power - 1), start=wall) + 1)
-    return _chance_of_crossing(depth) * -0.5 + 1
-
-
-def _chance_of_crossing(depth: Field) -> Field:
-    """About erfc(depth/√2): that noise gets so many standard deviations away in the time left."""
-    return (depth * (depth * -0.36 - 0.8)).exp()
-
-
-def _saturate(distance: Field, width: float) -> Field:
-    """Rises from 0 to 1 as the distance does, but mostly within `width`."""
-    return distance * (distance + width).reciprocal() * (1 + width)

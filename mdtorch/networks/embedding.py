@@ -1,4 +1,4 @@
-"""The state as the wide network's inputs."""
+"""The state as the inputs of a path network."""
 
 import math
 
@@ -9,8 +9,8 @@ from mdtorch.domains import Domain
 from mdtorch.preparation.affine_guess import DEVIATIONS
 from mdtorch.problem import Problem
 
-MOST_REGIMES = 8
-CIRCLE = 2**0.5  # the radius that gives an angle's sine and cosine a deviation of 1
+MOST_REGIMES = 8  # Each has a whole set of weights, and gets just its share of the points.
+CIRCLE = 2**0.5  # This radius gives an angle's sine and cosine a deviation of 1.
 
 
 class Embedding:
@@ -20,33 +20,37 @@ class Embedding:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.domain, (self.centre, radii) = problem.domain, problem.frame()
-        self.spread, self.angles = radii / DEVIATIONS, list(self.domain.periodic_axes)
+        self.domain = problem.domain
+        self.centre, radii = problem.frame()
+        self.spread = radii / DEVIATIONS
+        self.angles = list(self.domain.periodic_axes)
         self.axes = torch.tensor([*range(len(radii)), *self.angles])  # that each input comes from
         self.regimes = _regimes(self.domain)
         self._gains = 1 / self.spread
         self._gains[list(self.regimes)] = 0
 
     def __call__(self, x: Tensor) -> Tensor:
-        unit = (x - self.centre.to(x)) * self._gains.to(x)
+        """The inputs: one for each axis, and then a cosine for each periodic one."""
+        scaled = (x - self.centre.to(x)) * self._gains.to(x)
         if not self.angles:
-            return unit
+            return scaled
         angles = x * self._turning(x)
-        sines = torch.where(self.domain.periodic.to(x.device), CIRCLE * angles.sin(), unit)
+        sines = torch.where(self.domain.periodic.to(x.device), CIRCLE * angles.sin(), scaled)
         return torch.cat([sines, CIRCLE * angles[:, self.angles].cos()], 1)
 
     def derivatives(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The first and second of each input, along its own axis."""
+        """The first and the second derivative of each input, along its own axis."""
         first = self._gains.to(x)[None]
         if not self.angles:
             return first, 0 * first
-        rate, periodic = self._turning(x), self.domain.periodic.to(x.device)
+        rate = self._turning(x)
+        periodic = self.domain.periodic.to(x.device)
         sines = torch.where(periodic, CIRCLE * rate * (x * rate).cos(), first)
         cosines = (-CIRCLE * rate * (x * rate).sin())[:, self.angles]
         return torch.cat([sines, cosines], 1), -self(x) * rate[self.axes].square()
 
     def along_axes(self, by_input: Tensor) -> Tensor:
-        """Sums over the inputs that each axis has."""
+        """For each axis, the sum over the inputs that come from it."""
         if not self.angles:
             return by_input
         own, cosines = by_input.split([len(self.spread), len(self.angles)], 1)
@@ -64,7 +68,7 @@ class Embedding:
 
 
 def _regimes(domain: Domain) -> dict[int, int]:
-    """Their number along each axis."""
+    """The number of regimes along each axis that has them."""
     found: dict[int, int] = {}
     for axis, values in sorted(domain.discrete.items(), key=lambda item: len(item[1])):
         if len(values) * math.prod(found.values()) <= MOST_REGIMES:

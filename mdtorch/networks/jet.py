@@ -8,7 +8,7 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
-PACKED = 600  # numbers of noise a point
+PACKED = 600  # The most numbers of noise at a point for which one block is faster than several.
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Jet:
 
     @classmethod
     def of(cls, h: Tensor, gradient: Tensor, rest: Tensor, drift: Tensor, sigma: Tensor) -> Self:
-        """From a `gradient` (n, k, d) and the `rest` (n, k) of L: ∂ₜ + ½Tr(σσᵀ∇²)."""
+        """The jet of h, from its `gradient` (n, k, d) and the `rest` of Lh: ∂ₜh + ½Tr(σσᵀ∇²h)."""
         noise = gradient @ (sigma[0] if len(sigma) == 1 else sigma)
         rate = rest + torch.einsum("nkd,nd->nk", gradient, drift)
         return cls(h, noise.permute(2, 0, 1), rate)
@@ -129,6 +129,7 @@ Field = TypeVar("Field", Tensor, Jet)
 
 
 def squares(field: Field) -> Field:
+    """The square of each column."""
     if isinstance(field, Tensor) or field.noise.shape[1] > 1:
         return field * field
     rate = 2 * field.value * field.rate + field.noise.square().sum(0)
@@ -136,7 +137,7 @@ def squares(field: Field) -> Field:
 
 
 def join(parts: Sequence[Field]) -> Field:
-    """Side by side, along the last axis."""
+    """The parts side by side, along the last axis."""
     if isinstance(parts[0], Tensor):
         return torch.cat(list(parts), -1)
     channels = zip(*((part.value, part.noise, part.rate) for part in parts), strict=True)
@@ -144,7 +145,7 @@ def join(parts: Sequence[Field]) -> Field:
 
 
 def packed(blocks: list[Field]) -> list[Field]:
-    """Jets as one block if that is small, which saves more calls than it costs arithmetic."""
+    """The same jets as one block if that is small, which saves more than it costs."""
     if isinstance(blocks[0], Tensor):
         return blocks
     if len(blocks[0].noise) * sum(block.shape[1] for block in blocks) > PACKED:

@@ -10,12 +10,12 @@ from mdtorch.networks.jet import Jet, Squares
 
 
 def tanh(x: Tensor) -> Tensor:
-    """Torch's own goes through MKL, which takes four times as long on some processors."""
+    """tanh x. Torch's own goes through MKL, which takes four times as long on some processors."""
     return (2 * x).sigmoid_().mul(2).sub_(1)
 
 
 def first_layer(blocks: Sequence[Jet], matrix: Tensor, bias: Tensor) -> Tensor:
-    """On blocks of columns, of which at least one has its own noise at each point."""
+    """The channels after a linear layer. At least one block has its own noise at each point."""
     pairs = zip(blocks, matrix.split([block.shape[1] for block in blocks], 1), strict=True)
     (block, weight), *others = sorted(pairs, key=lambda pair: _shares_noise(pair[0]))
     channels = block.channels @ weight.T
@@ -33,7 +33,7 @@ def first_layer(blocks: Sequence[Jet], matrix: Tensor, bias: Tensor) -> Tensor:
 
 
 def outer_products(sensitivity: Tensor, given: Tensor | Sequence[Jet], out: Tensor) -> None:
-    """For each point, the sum over channels of a layer's sensitivity ⊗ its input."""
+    """Write into `out`, for each point, the sum over channels of sensitivity ⊗ a layer's input."""
     if sensitivity.ndim == 2:
         assert isinstance(given, Tensor)
         torch.mul(sensitivity[:, :, None], given[:, None], out=out)
@@ -42,16 +42,18 @@ def outer_products(sensitivity: Tensor, given: Tensor | Sequence[Jet], out: Tens
     if isinstance(given, Tensor):
         out.copy_(by_point @ given.transpose(0, 1))
         return
-    by_point, noise, spread = by_point.contiguous(), None, None
+    by_point = by_point.contiguous()
+    by_noise = by_point[..., 1:-1]
+    shared = None  # The squares share the noise of the coordinates, so its product is kept.
     for block, part in zip(given, out.split([block.shape[1] for block in given], 2), strict=True):
         if not _shares_noise(block):
             part.copy_(by_point @ block.channels.transpose(0, 1))
             continue
-        if block.noise is not noise:  # the squares have that of the coordinates
-            noise, own = block.noise, _diagonal(block.noise)
-            spread = by_point[..., 1:-1] @ noise[:, 0] if own is None else by_point[..., 1:-1] * own
-        assert spread is not None
-        scaled = spread * block.gain[:, None] if isinstance(block, Squares) else spread
+        if block.noise is not shared:
+            shared = block.noise
+            diagonal = _diagonal(shared)
+            of_noise = by_noise @ shared[:, 0] if diagonal is None else by_noise * diagonal
+        scaled = of_noise * block.gain[:, None] if isinstance(block, Squares) else of_noise
         torch.addcmul(scaled, sensitivity[0, :, :, None], block.value[:, None], out=part)
         part.addcmul_(sensitivity[-1, :, :, None], block.rate[:, None])
 
@@ -61,14 +63,14 @@ def _shares_noise(block: Jet) -> bool:
 
 
 def _diagonal(noise: Tensor) -> Tensor | None:
-    """Of a shared noise in which each channel shakes its own column and no other."""
+    """The diagonal of a shared noise, if each channel moves its own column and no other."""
     matrix = noise[:, 0]
     own = matrix.diagonal()
     return own if torch.equal(matrix, own.diag()) else None
 
 
 def _inner(first: Tensor, second: Tensor) -> Tensor:
-    """Over the channels, one at a time, so that no product as large as they are is stored."""
+    """The inner product over the channels, taken one at a time so that nothing large is stored."""
     total = torch.zeros_like(first[0])
     for pair in zip(first, second, strict=True):
         total.addcmul_(*pair)

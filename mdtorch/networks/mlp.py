@@ -1,61 +1,60 @@
-"""A small tanh network that carries jets and yields per-point Jacobians."""
+"""A small tanh network, with its jets and its Jacobian written out for speed."""
 
-from collections.abc import Callable
 from itertools import pairwise, repeat
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from mdtorch.networks.backbone import Backbone, Call
 from mdtorch.networks.jet import Field, Jet
 from mdtorch.networks.layers import ShiftValue, TanhOfJet, first_layer, outer_products, tanh
 
-Tape = list[tuple[int, Any, Tensor]]  # a layer's number, its input and its output
-SIZES = {"batch_size": (16, 10**7), "width": (2, 1024), "depth": (1, 16)}  # that may be asked for
-SPARES = -1  # their number on a tape
+# The least and the most that a user may ask for.
+SIZES = {"batch_size": (16, 10**7), "width": (2, 1024), "depth": (1, 16)}
+OUTPUT_GAIN = 0.01  # The output starts near zero, and so V near its boundary data.
+BIAS_SPREAD = 0.3  # Without biases, every unit would bend at the centre of the domain.
 
 
-class MLP(nn.Module):
-    """All weights lie in one vector, as Gauss-Newton wants them. The output starts near zero.
-
-    The vector ends with so many `spare` numbers, which are fitted along with the network.
-    """
+class MLP(Backbone):
+    """A multilayer perceptron with `depth` hidden layers."""
 
     def __init__(self, inputs: int, width: int, depth: int, outputs: int, spare: int = 0) -> None:
-        super().__init__()
-        self.spare = spare
-        self.shapes = [shape[::-1] for shape in pairwise([inputs, *[width] * depth, outputs])]
+        shapes = [shape[::-1] for shape in pairwise([inputs, *[width] * depth, outputs])]
         parts = []
-        for index, (rows, columns) in enumerate(self.shapes):
-            gain = 0.01 if index == depth else 1.0
+        for index, (rows, columns) in enumerate(shapes):
+            gain = OUTPUT_GAIN if index == depth else 1.0
             parts.append(gain * torch.randn(rows * columns) / columns**0.5)
-            parts.append(0.3 * gain * torch.randn(rows))
-        self.weights = nn.Parameter(torch.cat([*parts, torch.zeros(spare)]).float())
-        self._tape: Tape | None = None
+            parts.append(BIAS_SPREAD * gain * torch.randn(rows))
+        super().__init__(torch.cat(parts), spare, width)
+        self.inputs = inputs
+        self.depth = depth
+        self.shapes = shapes
+
+    @staticmethod
+    def count_weights(dim: int, width: int, depth: int) -> int:
+        """About how many weights it has for a state of this dimension."""
+        return width * (2 * dim + 12 + depth * width)
 
     def forward(self, *blocks: Field) -> Field:
-        """The inputs come in `blocks` of columns. A jet's noise may have one row for all points,
-        as the coordinates' does under a constant σ, which spares d² numbers a point.
+        """Its outputs, as values or as jets.
+
+        A jet's noise may have one row for all points, as that of the coordinates does under a
+        constant σ. That spares d² numbers at each point.
         """
         first, *layers = self.layers(self._weights().to(blocks[0].dtype))
         if isinstance(blocks[0], Tensor):
             hidden = torch.cat(blocks, 1).to(blocks[0])
-            for index, (weight, bias) in enumerate([first, *layers]):
+            for index, (matrix, bias) in enumerate([first, *layers]):
                 given = tanh(hidden) if index else hidden
-                hidden = self._note(index, given, nn.functional.linear(given, weight, bias))
+                hidden = self._record(index, given, nn.functional.linear(given, matrix, bias))
             return hidden
 
-        channels = self._note(0, blocks, first_layer(blocks, *first))
-        for index, (weight, bias) in enumerate(layers, 1):
+        channels = self._record(0, blocks, first_layer(blocks, *first))
+        for index, (matrix, bias) in enumerate(layers, 1):
             given = TanhOfJet.apply(channels)
-            channels = self._note(index, given, ShiftValue.apply(given @ weight.T, bias))
+            channels = self._record(index, given, ShiftValue.apply(given @ matrix.T, bias))
         value, noise, rate = channels.split([1, len(channels) - 2, 1])
         return Jet(value[0], noise, rate[0])
-
-    def spares(self, like: Tensor) -> Tensor:
-        """A row of them for each row of `like`."""
-        numbers = self._weights()[len(self.weights) - self.spare :].to(like)
-        return self._note(SPARES, None, numbers.expand(len(like), -1) + 0)
 
     def layers(self, weights: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Views of each layer's matrix and bias, along the last axis."""
@@ -64,52 +63,28 @@ class MLP(nn.Module):
         matrices = map(Tensor.unflatten, parts[::2], repeat(-1), self.shapes)
         return list(zip(matrices, parts[1::2], strict=True))
 
-    @torch.enable_grad()
-    def linearise(self, residual: Callable[[], Tensor]) -> tuple[Tensor, Callable[[Tensor], None]]:
-        """The residuals (n,), and a function that writes their Jacobian into an (n, weights).
+    def _fill(self, jacobian: Tensor, calls: list[Call], sensitivities: list[Tensor]) -> None:
+        layers = self.layers(jacobian)
+        written = set()
+        for call, sensitivity in zip(calls, sensitivities, strict=True):
+            matrix, bias = layers[call.layer]
+            if call.layer in written:
+                earlier_matrix = matrix.clone()
+                earlier_bias = bias.clone()
+            _write_layer(call, sensitivity, matrix, bias)
+            if call.layer in written:
+                matrix += earlier_matrix
+                bias += earlier_bias
+            written.add(call.layer)
 
-        `residual` may call this network many times, but its row i must use row i of each call
-        alone, or of each of the batches that a call stacks. Then one backward pass gives every
-        row's sensitivity to every layer's output.
-        """
-        tape: Tape = []
-        self._tape = tape
-        try:
-            values = residual()
-        finally:
-            self._tape = None
-        outputs = [output for *_, output in tape]
-        sensitivities = torch.autograd.grad(values.sum(), outputs, materialize_grads=True)
 
-        @torch.no_grad()
-        def fill(jacobian: Tensor) -> None:
-            layers, spares = self.layers(jacobian), jacobian[:, len(self.weights) - self.spare :]
-            spares.zero_()
-            written = set()
-            for (layer, given, _), sensitivity in zip(tape, sensitivities, strict=True):
-                if layer == SPARES:
-                    spares += sensitivity
-                    continue
-                (matrix, bias), again = layers[layer], layer in written
-                earlier = (matrix.clone(), bias.clone()) if again else ()
-                own = sensitivity if sensitivity.ndim == 2 else sensitivity[0]
-                if len(own) > len(values):
-                    sensitivity, given = (
-                        one.unflatten(0, (-1, len(values))) for one in (own, given)
-                    )
-                    own = sensitivity.sum(0)
-                outer_products(sensitivity, given, matrix)
-                bias.copy_(own)
-                for part, before in zip((matrix, bias), earlier, strict=False):
-                    part += before
-                written.add(layer)
-
-        return values.detach(), fill
-
-    def _weights(self) -> Tensor:
-        return self.weights if self._tape is None else self.weights.detach()
-
-    def _note(self, layer: int, given: Any, output: Tensor) -> Tensor:
-        if self._tape is not None:
-            self._tape.append((layer, given, output.requires_grad_()))
-        return output
+def _write_layer(call: Call, sensitivity: Tensor, matrix: Tensor, bias: Tensor) -> None:
+    """Write each row's derivatives by one layer's matrix and bias."""
+    given = call.given
+    of_values = sensitivity if sensitivity.ndim == 2 else sensitivity[0]
+    if len(of_values) > len(bias):  # The call stacks several batches, which add up like channels.
+        sensitivity = of_values.unflatten(0, (-1, len(bias)))
+        given = given.unflatten(0, (-1, len(bias)))
+        of_values = sensitivity.sum(0)
+    outer_products(sensitivity, given, matrix)
+    bias.copy_(of_values)

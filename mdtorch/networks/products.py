@@ -9,7 +9,8 @@ from torch import Tensor
 
 from mdtorch.networks.jet import Field, Jet, join
 
-FEW = 4  # walls
+FEW = 4  # Up to so many walls, plain products of jets are faster.
+GUARD = 1e-9  # It keeps a logarithm finite in a corner, where two factors vanish.
 
 
 class Product(Generic[Field]):
@@ -23,13 +24,14 @@ class Product(Generic[Field]):
             self.spread = noise, torch.linalg.vector_norm(noise, dim=2).square()
 
     def __call__(self, factor: Callable[..., Any], *shared: Field) -> Field:
+        """The product, (n, 1)."""
         walls = self.walls
         if isinstance(walls, Tensor) or self.spread is None:
             return _by_halves(factor(walls, *shared))
         factors: _Factors = factor(*_Factors.seeds(walls, *self.spread, *shared))
-        # By logarithms, but for the least factor, which vanishes on its wall.
+        # The product is a sum of logarithms, but for the least factor, which may vanish.
         least = torch.zeros_like(factors.value).scatter_(1, factors.value.argmin(1, True), 1)
-        others = (factors * (1 - least) + (least + 1e-9)).log()
+        others = (factors * (1 - least) + (least + GUARD)).log()
         return (factors * least).total() * others.total().exp()  # type: ignore[attr-defined]
 
 
@@ -54,19 +56,22 @@ class _Factors(Jet):
 
     @classmethod
     def seeds(cls, walls: Jet, noise: Tensor, variance: Tensor, shared: Any = None) -> list[Jet]:
+        """The walls, and any shared column, as the functions that all others are made from."""
         if shared is None:
             one = walls.value.new_ones(1, 1, 1)
             return [cls(walls.value, one, walls.rate, [noise], [[variance]])]
         own = shared.noise.permute(1, 2, 0).contiguous()
         cross = (own @ noise.mT)[:, 0]
-        basis = [noise, own], [[variance, cross], [cross, own.square().sum(2)]]
+        sources = [noise, own]
+        covariances = [[variance, cross], [cross, own.square().sum(2)]]
         first, second = torch.eye(2).to(own)[..., None, None]
-        walled = cls(walls.value, first, walls.rate, *basis)
-        return [walled, cls(shared.value, second, shared.rate, *basis)]
+        walled = cls(walls.value, first, walls.rate, sources, covariances)
+        return [walled, cls(shared.value, second, shared.rate, sources, covariances)]
 
     def total(self) -> Jet:
         """The sum of the columns, as a plain jet."""
-        (by_wall, *by_shared), (walls, *shared) = self.noise, self.sources
+        by_wall, *by_shared = self.noise
+        walls, *shared = self.sources
         noise = by_wall[:, None] @ walls
         if shared:
             noise = noise + by_shared[0].sum(1)[:, None, None] * shared[0]

@@ -1,4 +1,4 @@
-"""Functions of time, from which the wide network's weights are combined."""
+"""Functions of time, from which a path network's weights are combined."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-TERMS = 10
+TERMS = 10  # In the logarithm of the time that is left, V is smooth enough for so few.
 
 
 class TimeBasis:
@@ -17,7 +17,9 @@ class TimeBasis:
     """
 
     def __init__(self, horizon: float, layer: float) -> None:
-        self.horizon, self.layer, self.span = horizon, layer, math.log1p(1 / layer)
+        self.horizon = horizon
+        self.layer = layer
+        self.span = math.log1p(1 / layer)
         self.size = 1 if horizon == math.inf else TERMS
         self.degrees = torch.arange(self.size).double()
         self.gains = 1 / (1 + self.degrees / 2)
@@ -25,13 +27,13 @@ class TimeBasis:
         self.derivative = torch.tensor(derivative) * self.gains / self.gains[:, None]
 
     def __call__(self, t: Tensor) -> Tensor:
-        """Shape (n, size)."""
+        """The functions at these times, (n, size)."""
         place = (self.left(t) / self.layer).log1p() * (2 / self.span) - 1
         angles = place.clamp(-1.0, 1.0).acos()[:, None] * self.degrees.to(t)
         return angles.cos() * self.gains.to(t)
 
     def rates(self, t: Tensor) -> Tensor:
-        """Their derivatives."""
+        """Their derivatives in time."""
         rate = -2 / (self.span * self.horizon * (self.layer + self.left(t)))
         return self(t) @ self.derivative.to(t) * rate[:, None]
 
@@ -43,4 +45,5 @@ class TimeBasis:
         return self.horizon * (1 - self.layer * (self.span * places).expm1())
 
     def left(self, t: Tensor) -> Tensor:
+        """The share of the horizon that is left."""
         return 1 - t / self.horizon

@@ -1,162 +1,159 @@
-"""The two ways to fit a network to residuals: damped Gauss-Newton, and Adam."""
+"""The Levenberg-Marquardt method, on a fresh batch of residuals in each step."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from mdtorch.networks.mlp import MLP
 from mdtorch.optimisers.least_squares import DampedSystem
-from mdtorch.support import memory, parallel
+from mdtorch.optimisers.residuals import MEDIANS, Fittable, Residual, RobustLoss, evaluate, joined
+from mdtorch.support import memory
 
-Residual = Callable[[], Tensor]
-OPENING, MIDDLE = 0.15, 0.45  # where those parts of a run end
-MOST_FLOOR = 0.03  # or the large residuals of the first steps would all but stop them
-DECREASE = 2.5  # by which the damping falls after a step that kept its promise
+# The shares of a run at which its early part and its middle part end.
+EARLY = 0.15
+MIDDLE = 0.45
+# From 60% of a run on, steps shorten to a tenth, which averages out the noise of fresh samples.
+LAST_STEP = 0.1
+SHORTENING = 2.25
+# The damping falls after a step that gained a good share of what the linear model promised, and
+# rises after one that gained a poor share.
+GOOD_GAIN = 0.75
+POOR_GAIN = 0.4
+DECREASE = 2.5
+INCREASE = 3
+MOST_DAMPING = 1e3
+MOST_FLOOR = 0.03  # Without this cap, the large residuals of the first steps would stop them.
+BACKTRACKING = 3, 9, 27
 
 
-class RobustLoss:
-    """Pseudo-Huber: squares up to `medians` times the median residual, and linear beyond."""
+@dataclass(frozen=True)
+class Damping:
+    """The schedule of a `GaussNewton`, whose damping matrix is diag(JᵀJ) + weight · its mean.
 
-    def __init__(self, residuals: Tensor, medians: float) -> None:
-        self.knee = medians * (parallel.gather(residuals.detach()).abs().median() + 1e-15)
+    Attributes:
+        first, least: the damping factor at the start, and its floor.
+        early_decrease: by how much it falls after a good step, early in the run.
+        identity_decades: by how much the identity's weight falls over the run. Early steps so
+            treat all weights alike, which keeps the network smooth while it is far off.
+        least_identity_weight: that weight's floor.
+        by_residual: that weight also stays above this multiple of the residual, and the damping
+            above its square. Otherwise what cannot be fitted would be chased with wiggles.
+        middle_step: the length of the steps in the middle of the run.
+        medians: where the loss turns from squares to linear.
+    """
 
-    def __call__(self, residuals: Tensor) -> Tensor:
-        """Each residual's loss, which is its square where it is small."""
-        return 2 * residuals.square() / (1 + self.stretch(residuals))
+    first: float = 1.0
+    least: float = 1e-8
+    early_decrease: float = DECREASE
+    identity_decades: float = 12.0
+    least_identity_weight: float = 1e-4
+    by_residual: float = 0.0
+    middle_step: float = 1.0
+    medians: float = MEDIANS
 
-    def stretch(self, residuals: Tensor) -> Tensor:
-        return (1 + (residuals / self.knee).square()).sqrt()
+    def floor(self, loss: float) -> float:
+        """The least weight of the identity at this loss."""
+        return min(self.by_residual * loss**0.5, MOST_FLOOR)
 
-    def mean(self, residuals: Tensor) -> float:
-        return float(parallel.gather(self(residuals.detach())).mean())
+    def identity_weight(self, loss: float, progress: float) -> float:
+        scheduled = 10 ** (-self.identity_decades * progress)
+        return max(self.least_identity_weight, scheduled, self.floor(loss))
+
+    def step_length(self, progress: float) -> float:
+        usual = self.middle_step if EARLY <= progress < MIDDLE else 1.0
+        return min(usual, LAST_STEP + SHORTENING * (1 - progress))
+
+    def after(self, damping: float, gain: float, progress: float) -> float:
+        """The damping after a step that gained this share of what it promised."""
+        if gain > GOOD_GAIN:
+            decrease = self.early_decrease if progress < EARLY else DECREASE
+            return max(damping / decrease, self.least)
+        return damping if gain > POOR_GAIN else min(damping * INCREASE, MOST_DAMPING)
 
 
 class GaussNewton(torch.optim.Optimizer):
-    """Levenberg-Marquardt steps, each with a correction for the curvature along it.
+    """Damped Gauss-Newton steps, each with a correction for the curvature along it."""
 
-    The damping matrix is Marquardt's diagonal plus Levenberg's identity, whose weight falls by
-    `identity_decades` over the run. The opening has its own `first_decrease`, and the middle its
-    own `step_length`. That weight stays above `residual_damping` times the residual, and the
-    damping above its square, or what cannot be fitted would be chased with wiggles.
-    """
-
-    def __init__(
-        self,
-        network: MLP,
-        medians: float = 3.0,
-        least_damping: float = 1e-8,
-        least_identity_weight: float = 1e-4,
-        identity_decades: float = 12.0,
-        step_length: float = 1.0,
-        damping: float = 1.0,
-        first_decrease: float = DECREASE,
-        residual_damping: float = 0.0,
-    ) -> None:
-        super().__init__([network.weights], {"damping": damping})
-        self.first_decrease, self.least_identity_weight = first_decrease, least_identity_weight
-        self.residual_damping = residual_damping
-        self.identity_decades, self.step_length = identity_decades, step_length
-        self.network, self.medians, self.least_damping = network, medians, least_damping
-        self._rows = network.weights.new_empty(0, len(network.weights))
+    def __init__(self, network: Fittable, schedule: Damping) -> None:
+        super().__init__([network.weights], {"damping": schedule.first})
+        self.network = network
+        self.schedule = schedule
+        self._jacobian_memory = network.weights.new_empty(0, len(network.weights))
 
     @torch.no_grad()
     def fit(self, *chunks: Residual, progress: float) -> float:
-        """Take one step on all the residuals, and return the root of the loss before it."""
-        group, weights = self.param_groups[0], self.network.weights
-        values, jacobian = self._linearise(chunks)
-        loss = RobustLoss(values, self.medians)
-        before = loss.mean(values)
+        """The root of the loss. It then takes one step on all the residuals, if that lowers it."""
+        residuals, jacobian = self._linearise(chunks)
+        loss = RobustLoss(residuals, self.schedule.medians)
+        before = loss.mean(residuals)
         if not before < torch.inf:
             return before
-        trust = loss.stretch(values).rsqrt()
-        jacobian *= trust[:, None]
-        floor = min(self.residual_damping * before**0.5, MOST_FLOOR)
-        # Early steps treat all weights alike, which keeps the network smooth while it is far off.
-        scheduled = 10 ** (-self.identity_decades * progress)
-        identity_weight = max(self.least_identity_weight, scheduled, floor)
-        system = DampedSystem(jacobian, max(group["damping"], floor**2), identity_weight)
-        start, group["damping"] = weights.clone(), system.damping
 
-        def try_step(step: Tensor) -> Tensor:
-            weights.copy_(start + step)
-            return _join([chunk() for chunk in chunks])
+        # The robust loss is least squares with these weights on the rows.
+        row_weights = loss.stretch(residuals).rsqrt()
+        system = self._damped_system(jacobian.mul_(row_weights[:, None]), before, progress)
+        start = self.network.weights.clone()
 
-        step = -_scheduled_length(progress, self.step_length) * system.solve(trust * values)
-        expected = values + system.effect(step) / trust
-        reached = try_step(step)
-        bent = step - system.solve(trust * (reached - expected))
-        after, bent_after = loss.mean(reached), loss.mean(try_step(bent))
-        best, after = (bent, bent_after) if bent_after < after else (step, after)
+        def residuals_after(step: Tensor) -> Tensor:
+            self.network.weights.copy_(start + step)
+            return evaluate(chunks)
 
-        achieved = (before - after) / max(before - loss.mean(expected), 1e-30)
-        if achieved > 0.75:
-            first_decrease = self.first_decrease if progress < OPENING else DECREASE
-            group["damping"] = max(group["damping"] / first_decrease, self.least_damping)
-        elif not achieved > 0.4:
-            group["damping"] = min(group["damping"] * 3, 1e3)
-        for shrink in (3, 9, 27):
-            if after < before:
-                break
-            best = step / shrink
-            after = loss.mean(try_step(best))
-        weights.copy_(start + best if after < before else start)
+        step = -self.schedule.step_length(progress) * system.solve(row_weights * residuals)
+        promised = residuals + system.effect(step) / row_weights
+        reached = residuals_after(step)
+        # A second solve takes back what the linear model missed, as geodesic acceleration does.
+        corrected = step - system.solve(row_weights * (reached - promised))
+        best: Tensor | None = step
+        after = loss.mean(reached)
+        if (after_correction := loss.mean(residuals_after(corrected))) < after:
+            best = corrected
+            after = after_correction
+
+        gain = (before - after) / max(before - loss.mean(promised), 1e-30)
+        self.param_groups[0]["damping"] = self.schedule.after(system.damping, gain, progress)
+        if not after < before:
+            best = _backtracked(step, lambda step: loss.mean(residuals_after(step)) < before)
+        self.network.weights.copy_(start if best is None else start + best)
         return float(before**0.5)
 
+    def _damped_system(self, jacobian: Tensor, loss: float, progress: float) -> DampedSystem:
+        damping = max(self.param_groups[0]["damping"], self.schedule.floor(loss) ** 2)
+        return DampedSystem(jacobian, damping, self.schedule.identity_weight(loss, progress))
+
     def _linearise(self, chunks: Sequence[Residual]) -> tuple[Tensor, Tensor]:
-        """The Jacobian reuses the last one's memory, for fresh pages cost more than to fill it."""
+        """The residuals and their Jacobian, which reuses the last one's memory.
+
+        Fresh pages would cost more than it does to fill them.
+        """
         memory.keep_heap()
-        weights, parts, rows = self.network.weights, [], 0
+        parts = []
+        rows = 0
         for chunk in chunks:
-            values, fill = self.network.linearise(chunk)
-            first, rows = rows, rows + len(values)
-            if rows > len(self._rows):
-                known, self._rows = self._rows[:first], weights.new_empty(2 * rows, len(weights))
-                self._rows[:first] = known
-            fill(self._rows[first:rows])
-            parts.append(values)
-            del fill  # or two chunks' layers would be held at once
-        return _join(parts), self._rows[:rows]
+            residuals, fill = self.network.linearise(chunk)
+            first = rows
+            rows += len(residuals)
+            if rows > len(self._jacobian_memory):
+                filled = self._jacobian_memory[:first]
+                weights = self.network.weights
+                self._jacobian_memory = weights.new_empty(2 * rows, len(weights))
+                self._jacobian_memory[:first] = filled
+            fill(self._jacobian_memory[first:rows])
+            parts.append(residuals)
+            del fill  # Otherwise two chunks' layers would be held at once.
+        return joined(parts), self._jacobian_memory[:rows]
 
 
-class Adam(torch.optim.Adam):
-    """Torch's Adam on the same loss, with a rate that falls a hundredfold over the run."""
-
-    def __init__(self, network: MLP, learning_rate: float = 1e-2, medians: float = 3.0) -> None:
-        super().__init__([network.weights], lr=learning_rate, betas=(0.9, 0.99))
-        self.network, self.learning_rate, self.medians = network, learning_rate, medians
-
-    @torch.enable_grad()
-    def fit(self, *chunks: Residual, progress: float) -> float:
-        values, weights = _join([chunk() for chunk in chunks]), self.network.weights
-        loss = RobustLoss(values, self.medians)
-        (gradient,) = torch.autograd.grad(loss(values).sum() / parallel.count(values), weights)
-        weights.grad = parallel.total(gradient)
-        self.param_groups[0]["lr"] = self.learning_rate * 0.01 ** (progress**2)
-        self.step()
-        return float(loss.mean(values) ** 0.5)
+def _backtracked(step: Tensor, lowers_the_loss: Callable[[Tensor], bool]) -> Tensor | None:
+    """The longest of a few shorter steps that lowers the loss, if any does."""
+    shorter = (step / divisor for divisor in BACKTRACKING)
+    return next(filter(lowers_the_loss, shorter), None)
 
 
-Fitter = GaussNewton | Adam
-
-
-def require_fit(
-    rows: int, inputs: int, width: int, depth: int, channels: int, jacobian: bool = True
-) -> None:
-    """Refuse a batch and a network whose step would not fit in memory."""
-    weights = width * (2 * inputs + 12 + depth * width)
-    if jacobian:  # the jets go through the layers in chunks
-        needed = 50 * rows * channels + 12 * rows * weights + 24 * min(rows, weights) ** 2
-    else:
-        needed = 4 * rows * channels * (12 + 4 * depth * width)
+def require_fit(rows: int, channels: int, weights: int, remedy: str) -> None:
+    """Refuse a step that would not fit in memory. Each row has so many `channels` in its jet."""
+    jets = 50 * rows * channels  # They go through the layers in chunks.
+    jacobian = 12 * rows * weights
+    normal_matrix = 24 * min(rows, weights) ** 2
     what = f"a step with {rows:,} points and {weights:,} weights"
-    memory.require_memory(needed, what, "Lower batch_size or width")
-
-
-def _join(parts: Sequence[Tensor]) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
-
-
-def _scheduled_length(progress: float, step_length: float) -> float:
-    """Short steps average out the noise of fresh samples."""
-    return min(step_length if OPENING <= progress < MIDDLE else 1.0, 0.1 + 2.25 * (1 - progress))
+    memory.require_memory(jets + jacobian + normal_matrix, what, remedy)

@@ -6,7 +6,9 @@ from torch import Tensor
 from mdtorch.errors import DivergedError
 from mdtorch.support import parallel
 
-STRIP = 160  # rows
+STRIP = 160  # The rows of a Gram matrix that are formed at once: enough for a fast product.
+CHUNK = 64  # The rows of a Jacobian that are squared at once, which keeps them in cache.
+MOST_RAISES = 20  # Of the damping. Beyond 4²⁰, the matrix itself cannot be finite.
 
 
 class DampedSystem:
@@ -18,40 +20,47 @@ class DampedSystem:
     """
 
     def __init__(self, jacobian: Tensor, damping: float, identity_weight: float) -> None:
-        self.wide = parallel.count(jacobian) < jacobian.shape[1]
-        if self.wide:
+        self.is_wide = parallel.count(jacobian) < jacobian.shape[1]
+        if self.is_wide:
             whole = parallel.gather(jacobian)
-            diagonal = torch.stack([rows.square().sum(0) for rows in whole.split(64)]).sum(0)
+            diagonal = torch.stack([rows.square().sum(0) for rows in whole.split(CHUNK)]).sum(0)
             self.scale = _metric(diagonal, identity_weight).rsqrt()
             self.matrix = whole.mul_(self.scale)
-            gram, metric = _upper_gram(self.matrix.T), torch.ones_like(whole[:, 0])
+            gram = _upper_gram(self.matrix.T)
+            metric = torch.ones_like(whole[:, 0])
         else:
-            self.matrix, gram = jacobian, parallel.total(_upper_gram(jacobian))
+            self.matrix = jacobian
+            gram = parallel.total(_upper_gram(jacobian))
             metric = _metric(gram.diagonal(), identity_weight)
-        undamped = gram.diagonal().clone()
-        for _ in range(20):
-            gram.diagonal().copy_(undamped + damping * metric)
-            self.upper, failed = torch.linalg.cholesky_ex(gram, upper=True)
-            if not failed:
-                self.damping = damping
-                return
-            damping *= 4
-        raise DivergedError("the Gauss-Newton matrix is not finite")
+        self.upper, self.damping = _damped_cholesky(gram, metric, damping)
 
     def solve(self, residuals: Tensor) -> Tensor:
-        if self.wide:
+        """The step for these residuals."""
+        if self.is_wide:
             return self.scale * (self._divide(parallel.gather(residuals)) @ self.matrix)
         return self._divide(parallel.total(residuals @ self.matrix))
 
     def effect(self, step: Tensor) -> Tensor:
         """J · step."""
-        if self.wide:
+        if self.is_wide:
             return parallel.shard(self.matrix @ (step / self.scale))
         return self.matrix @ step
 
     def _divide(self, right: Tensor) -> Tensor:
         half = torch.linalg.solve_triangular(self.upper.T, right[:, None], upper=False)
         return torch.linalg.solve_triangular(self.upper, half, upper=True)[:, 0]
+
+
+def _damped_cholesky(gram: Tensor, metric: Tensor, damping: float) -> tuple[Tensor, float]:
+    """The upper factor of gram + damping · diag(metric), and the damping that it took."""
+    undamped = gram.diagonal().clone()
+    for _ in range(MOST_RAISES):
+        gram.diagonal().copy_(undamped + damping * metric)
+        upper, failed = torch.linalg.cholesky_ex(gram, upper=True)
+        if not failed:
+            return upper, damping
+        damping *= 4
+    raise DivergedError("the Gauss-Newton matrix is not finite")
 
 
 def _metric(diagonal: Tensor, identity_weight: float) -> Tensor:

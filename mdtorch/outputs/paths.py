@@ -178,8 +178,8 @@ def _walked(solution: Solution, x: Tensor, times: Tensor) -> Iterator[Move]:
         action = problem.actions.action(problem.actions.narrow(choice.primal, x))
         action = problem.controls.action(step.t, step.x, action)
         cost = step.fee if step.closing and early else step.cost
-        ends = ((step.stopping > 0) | step.escapes) & (not step.closing)
-        yield Move(step.rows, step.x, action, cost, step.stop_state, ends, step.halts)
+        ends = ((step.end_weight > 0) | step.escapes) & (not step.closing)
+        yield Move(step.rows, step.x, action, cost, step.end_state, ends, step.halts)
 
 
 def _held(solution: Solution, starts: Tensor, times: Tensor) -> Iterator[tuple[int, Move]]:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from mdtorch.actions import Choice
 from mdtorch.equation import LONGEST_STEP, Derivatives, Equation
+from mdtorch.equation.work import mirror_step_work
 from mdtorch.preparation.guess import Guess
 from mdtorch.preparation.short_time import terminal_gradient
 from mdtorch.support import caps, dot, seeded, value_and_gradient
@@ -76,19 +77,19 @@ def affine_guess(equation: Equation) -> AffineGuess:
         choice = _greedy(equation, t, x, gradient)
 
         def hamiltonian(x: Tensor) -> Tensor:
-            drift, _, cost, _ = equation.coefficients(t, x, choice)
-            return dot(drift, gradient) + cost
+            linear = equation.local_part(t, x, choice)
+            return dot(linear.drift, gradient) + linear.source
 
-        drift, discount, *_ = equation.coefficients(t, x, choice)
-        turn = (value_and_gradient(hamiltonian, x)[1] - discount[:, None] * gradient) * spread
-        turn = turn + change(table, drift / spread)
+        linear = equation.local_part(t, x, choice)
+        turn = value_and_gradient(hamiltonian, x)[1] - linear.discount[:, None] * gradient
+        turn = turn * spread + change(table, linear.drift / spread)
         return _affine_fit(unit, turn.nan_to_num(0, 0, 0)).flatten().numpy()
 
     start, end = first.flatten().numpy(), min(problem.horizon, 3 * longest)
     size = np.abs(start).mean() + np.abs(rate(0, start)).mean() * longest / 100 + 1e-100
     march = RK23(rate, 0, start, end, rtol=1e-2, atol=1e-4 * size)
     left, tables = [0.0], [first]
-    while march.status == "running" and len(left) <= MOST_STEPS / equation.step_effort**0.5:
+    while march.status == "running" and len(left) <= MOST_STEPS / mirror_step_work(equation) ** 0.5:
         if march.step() is None:
             left.append(march.t)
             tables.append(torch.from_numpy(march.y).view(first.shape))

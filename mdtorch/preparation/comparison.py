@@ -113,7 +113,7 @@ def _costs(equation: Equation, own: Guess, policy: Policy, x: Tensor, times: Ten
     (total, late), settled = torch.zeros(2, PATHS).double(), 2 * len(times) // 3
     for index, step in enumerate(walk(equation, policy, x, times)):
         total[step.rows] += step.cost
-        rate = step.under.cost + (step.lumps / step.duration).nan_to_num(0, 0, 0)
+        rate = step.linear.source + (step.lumps / step.duration).nan_to_num(0, 0, 0)
         late[step.rows] += rate * (index >= settled) / (len(times) - 1 - settled)
         if step.unfinished.any() and not problem.average:
             steady = discount and not problem.intervenes

@@ -25,9 +25,7 @@ class Guess(NamedTuple):
 
     def leading(self, equation: Equation) -> Equation:
         """The equation whose paths act when this guess does."""
-        return (
-            replace(equation, strategy=self.strategy) if equation.problem.intervenes else equation
-        )
+        return replace(equation, strategy=self.strategy) if equation.options else equation
 
     def without_baseline(self, problem: Problem) -> "Guess":
         """From a guess whose value still has those constants."""
@@ -64,8 +62,9 @@ def admitted(equation: Equation, t: Tensor, x: Tensor, a: Tensor) -> Choice:
 
 def speeds(equation: Equation, t: Tensor, x: Tensor, choice: Choice) -> Tensor:
     """How often drift and noise would cross each axis of the domain in the effective horizon."""
-    drift, _, _, sigma = equation.coefficients(t, x, choice)
-    return step_rates(equation.problem, x, drift, sigma, 1.0) * equation.effective_horizon
+    linear = equation.local_part(t, x, choice)
+    rates = step_rates(equation.problem, x, linear.drift, linear.sigma, reach=1.0)
+    return rates * equation.effective_horizon
 
 
 @dataclass(frozen=True)

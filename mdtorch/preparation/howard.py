@@ -1,14 +1,14 @@
 """Howard's policy iteration on a coarse scheme, with a search that needs no scale or derivative."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mdtorch.actions import Finite
-from mdtorch.equation import Coefficients, Equation, Transitions
-from mdtorch.equation.interventions import Interventions, gaps_of
+from mdtorch.equation import FIXED, Equation, LinearEquation, Options, Transitions
 from mdtorch.errors import DivergedError
 from mdtorch.problem import Problem
 from mdtorch.simulation import Policy
@@ -21,7 +21,7 @@ RAMP = 8  # rounds in which the rate of interventions doubles
 MOST_GROWTH = 10.0  # of a V of one sign in a round, as a multiple of itself
 NEWS = 0.05  # a relative change at a node
 FASTEST = 1e8  # crossings of the domain in the effective horizon, where H has no minimum
-Options = tuple[Tensor, Tensor, Tensor]
+Heights = tuple[Tensor, Tensor, Tensor]
 
 
 class Scheme(ABC):
@@ -29,7 +29,7 @@ class Scheme(ABC):
 
     equation: Equation
     x: Tensor
-    interventions: Interventions
+    options: Options
     cells: Tensor  # (n, 2, d): how far a push goes below and above each node
     promptness = 1.0  # the final rate at which it acts where that pays, over the equation's κ
     patience = 0  # rounds at each time for news to spread, which against the drift takes one a node
@@ -38,13 +38,11 @@ class Scheme(ABC):
     def terminal(self) -> Tensor: ...
 
     @abstractmethod
-    def evaluate(
-        self, t: Tensor, under: Coefficients, jumps: Transitions | None, gain: float, later: Tensor
-    ) -> Tensor:
+    def evaluate(self, t: Tensor, linear: LinearEquation, gain: float, later: Tensor) -> Tensor:
         """V from (gain + ρ − L) V = gain · later + f."""
 
     @abstractmethod
-    def options(self, t: Tensor, v: Tensor, under: Coefficients) -> Options:
+    def heights(self, t: Tensor, v: Tensor, linear: LinearEquation) -> Heights:
         """H (n, k) at k actions a node, and rates (n, k, c) to keep below some limits (n, c)."""
 
     @abstractmethod
@@ -63,8 +61,8 @@ class Scheme(ABC):
         def value(_: Tensor, x: Tensor) -> Tensor:
             return self.between_nodes(v, x)
 
-        options = self.interventions.as_jumps(t, self.x, value, self.cells)
-        return options, gaps_of(options, value, t, self.x, self.at_nodes(v))
+        ways = self.options.on_a_grid(t, self.x, value, self.cells)
+        return ways, ways.gaps(value, t, self.x, self.at_nodes(v))
 
 
 class Levels(NamedTuple):
@@ -78,7 +76,8 @@ class Levels(NamedTuple):
 def march(scheme: Scheme, first: Policy | None) -> Levels:
     """By implicit Euler steps."""
     problem, x = scheme.equation.problem, scheme.x
-    ramp = RAMP * (problem.intervenes and problem.stationary)
+    may_act = bool(scheme.options)
+    ramp = RAMP * (may_act and problem.stationary)
     steps, first_rounds = (1, 60) if problem.stationary else (LEVELS, 30)
     values, policies = [v := scheme.terminal()], []
     for number, time in enumerate(times(problem)[1:], 1):
@@ -91,7 +90,7 @@ def march(scheme: Scheme, first: Policy | None) -> Levels:
             before, v = v, _evaluate(scheme, t, v, a, gain, values[-1], 0.5 ** max(ramp - count, 0))
             a, moving = _search(scheme, t, v, a)
             a = scheme.tame(a)
-            earliest = max(ramp + problem.intervenes, bool(scheme.patience))
+            earliest = max(ramp + may_act, bool(scheme.patience))
             if settled := count >= earliest and _has_settled(scheme, before, v, moving):
                 break
         values.append(_evaluate(scheme, t, v, a, gain, values[-1]))
@@ -134,32 +133,32 @@ def _evaluate(
     scheme: Scheme, t: Tensor, v: Tensor, a: Tensor, gain: float, later: Tensor, haste: float = 1
 ) -> Tensor:
     """By the penalty method: each way to act is a jump at a high rate, wherever it pays."""
-    problem = scheme.equation.problem
-    parts = [Transitions.of(problem, (t, scheme.x, a), rule="fixed")] if problem.jumps else []
-    if problem.intervenes:
-        options, gaps = scheme.obstacles(t, v)
-        rate = haste * scheme.promptness * scheme.interventions.rate
-        forced = scheme.interventions.forced(scheme.x, options, gaps)
-        options = options._replace(costs=options.costs.nan_to_num(0, 0, 0))
-        parts.append(options.scaled(rate * (gaps < 0) + 1e3 * rate * forced))
-    jumps = Transitions.join(parts) if parts else None
-    return scheme.evaluate(t, _linearised(scheme, t, v, a), jumps, gain, later)
+    transitions = scheme.equation.transitions_at_action(t, scheme.x, a, FIXED)
+    if scheme.options:
+        ways, gaps = scheme.obstacles(t, v)
+        rate = haste * scheme.promptness * scheme.options.rate
+        forced = scheme.options.forced(scheme.x, ways, gaps)
+        ways = replace(ways, costs=ways.costs.nan_to_num(0, 0, 0))
+        taken = ways.scaled(rate * (gaps < 0) + 1e3 * rate * forced)
+        transitions = Transitions.join([transitions, taken])
+    linear = replace(_linearised(scheme, t, v, a), transitions=transitions)
+    return scheme.evaluate(t, linear, gain, later)
 
 
-def _linearised(scheme: Scheme, t: Tensor, v: Tensor, a: Tensor) -> Coefficients:
+def _linearised(scheme: Scheme, t: Tensor, v: Tensor, a: Tensor) -> LinearEquation:
     """Newton's step for a recursive cost, with a pseudo-time step that keeps V to its sign."""
     equation, value = scheme.equation, scheme.at_nodes(v)
-    under = equation.under_action(t, scheme.x, a, value)
-    if not equation.problem.recursive:
-        return under
+    linear = equation.local_part_at_action(t, scheme.x, a, value)
+    if equation.is_linear:
+        return linear
     value = equation.problem.admissible(value)
-    change = (under.cost - under.discount * value) / value
+    change = (linear.source - linear.discount * value) / value
     # A fall has to stop short of 0. A rise may be steep, since V can have many decades to climb.
     least = torch.where(change > 0, change / MOST_GROWTH, -change)
     least = least * ~equation.problem.aggregator.admits(-value * equation.problem.unit)
     least = least.nan_to_num(0, 0, 0).clamp(min=equation.traits.discount / 2)
-    rate = (least - under.discount).clamp(min=0)
-    return under._replace(discount=under.discount + rate, cost=under.cost + rate * value)
+    rate = (least - linear.discount).clamp(min=0)
+    return linear.with_pseudo_time(value, rate)
 
 
 def _search(scheme: Scheme, t: Tensor, v: Tensor, a: Tensor) -> tuple[Tensor, float]:
@@ -191,15 +190,17 @@ def _best(scheme: Scheme, t: Tensor, v: Tensor, tried: Tensor) -> Tensor:
     equation, (n, count, _) = scheme.equation, tried.shape
     at = t.repeat_interleave(count), scheme.x.repeat_interleave(count, 0)
     a, here = tried.flatten(0, 1), scheme.at_nodes(v).repeat_interleave(count)
-    found = equation.under_action(*at, a, here)
+    found = equation.local_part_at_action(*at, a, here)
     if equation.problem.controls_jumps:
-        jumps = Transitions.of(equation.problem, (*at, a), rule="fixed")
-        term = jumps.applied_to(lambda _, x: scheme.between_nodes(v, x), *at, here)
-        found = found._replace(cost=found.cost + term)
-    parts = (part.unflatten(0, (n, -1)) if len(part) > 1 else part[None] for part in found)
-    height, rates, limits = scheme.options(t, v, under := Coefficients._make(parts))
+        jumps = equation.transitions_at_action(*at, a, FIXED)
+        change = jumps.applied_to(lambda _, x: scheme.between_nodes(v, x), *at, here)
+        found += LinearEquation(source=change)
+    parts = found.drift, found.sigma, found.discount, found.source
+    by_node = (part.unflatten(0, (n, -1)) if len(part) > 1 else part[None] for part in parts)
+    linear = LinearEquation(*by_node)  # type: ignore[arg-type]
+    height, rates, limits = scheme.heights(t, v, linear)
     lengths = equation.problem.domain.chart.lengths(scheme.x)[:, None]
-    speed = (under.drift.abs() / lengths + under.sigma.square().sum(3) / lengths**2).sum(2)
+    speed = (linear.drift.abs() / lengths + linear.sigma.square().sum(3) / lengths**2).sum(2)
     excess = (rates - rates.amin(1, True).clamp(min=0) - limits[:, None]).clamp(min=0).sum(2)
     excess += (speed - FASTEST / equation.effective_horizon).clamp(min=0)
     excess = torch.where(height.isfinite(), excess, torch.inf).nan_to_num(torch.inf)

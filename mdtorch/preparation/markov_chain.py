@@ -12,10 +12,10 @@ from torch import Tensor
 from mdtorch.actions import Choice
 from mdtorch.domains import Domain
 from mdtorch.domains.chart import Chart
-from mdtorch.equation import ClosedForm, Coefficients, Equation, Strategy, Transitions
+from mdtorch.equation import ClosedForm, Equation, LinearEquation, Strategy
 from mdtorch.errors import DivergedError
 from mdtorch.preparation.guess import Guess, Logarithms, admitted
-from mdtorch.preparation.howard import Options, Scheme, level, march, require_finite, times
+from mdtorch.preparation.howard import Heights, Scheme, level, march, require_finite, times
 from mdtorch.simulation import Policy
 from mdtorch.support import ValueFunction, interpolation
 
@@ -78,7 +78,7 @@ class MarkovChain(Scheme):
         lengths = (gaps.gather(0, (index - k).clamp(min=0).minimum(points - 2)) for k in (1, 0))
         self.lengths, ends = torch.stack(list(lengths), 1), index[:, None] + sides
         self.cells, self.promptness = self.lengths, PROMPTNESS
-        self.interventions = replace(equation.interventions, chart=self.wide)
+        self.options = replace(equation.options, chart=self.wide)
         beyond = (ends < 0) | (ends >= points)
         ends = torch.where(
             domain.periodic, ends % (points - 1), ends.clamp(min=0).minimum(points - 1)
@@ -106,23 +106,27 @@ class MarkovChain(Scheme):
         nodes, weights = self._around(x)
         return (weights * v[nodes]).sum(0)
 
-    def evaluate(
-        self, t: Tensor, under: Coefficients, jumps: Transitions | None, gain: float, later: Tensor
-    ) -> Tensor:
+    def evaluate(self, t: Tensor, linear: LinearEquation, gain: float, later: Tensor) -> Tensor:
         problem, time, v = self.equation.problem, self.equation.effective_horizon, 0 * later
         # A trace of noise and of discount makes every policy's cost finite.
-        rates = self._rates(under.drift[:, None], under.sigma[:, None])[:, 0] + 1e-5 / time
-        reaction = gain + under.discount + 1e-8 / time + 1e-12 * rates.sum((1, 2))
+        rates = self._rates(linear.drift[:, None], linear.sigma[:, None])[:, 0] + 1e-5 / time
+        reaction = gain + linear.discount + 1e-8 / time + 1e-12 * rates.sum((1, 2))
         if self.stops.any():
             edge = problem.domain.nearest_boundary(self.grid[self.stops])
-            v[self.stops] = self.equation.boundary_value(t[:1].repeat(len(edge)), edge, False)
+            v[self.stops] = self.equation.boundary_value(
+                t[:1].repeat(len(edge)), edge, terminal=False
+            )
         own, diagonal = self.inside.nonzero()[:, 0], reaction + rates.sum((1, 2))
-        source, rates, ends = under.cost + gain * later[own], rates.flatten(1), self.ends.flatten(1)
-        if jumps:
+        source, rates, ends = (
+            linear.source + gain * later[own],
+            rates.flatten(1),
+            self.ends.flatten(1),
+        )
+        if jumps := linear.transitions:
             source = source + (jumps.rates * jumps.costs).sum(0)
             diagonal = diagonal + jumps.rates.sum(0)
             nodes, weights = self._around(jumps.landing(t, self.x)[1])
-            weights = weights * (jumps.rates * ~jumps.exits).flatten()
+            weights = weights * (jumps.rates * ~jumps.ends).flatten()
             rates = torch.cat([rates, weights.view(-1, len(own)).T], 1)
             ends = torch.cat([ends, nodes.view(-1, len(own)).T], 1)
         v[own], used = source / diagonal, rates > 0
@@ -133,12 +137,12 @@ class MarkovChain(Scheme):
         v = torch.from_numpy(splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A").solve(v.numpy()))
         return v - v[own].median() * problem.endless
 
-    def options(self, t: Tensor, v: Tensor, under: Coefficients) -> Options:
-        here, rates = v[self.inside, None], self._rates(under.drift, under.sigma)
+    def heights(self, t: Tensor, v: Tensor, linear: LinearEquation) -> Heights:
+        here, rates = v[self.inside, None], self._rates(linear.drift, linear.sigma)
         change = rates.flatten(2) @ (v[self.ends].flatten(1) - here)[..., None]
-        drift = under.drift * (self.outwards / self.units)[:, None]
-        noise = under.sigma.square().sum(3) * (self.outwards / self.units).square()[:, None]
-        hamiltonian = change[..., 0] + under.cost - under.discount * here
+        drift = linear.drift * (self.outwards / self.units)[:, None]
+        noise = linear.sigma.square().sum(3) * (self.outwards / self.units).square()[:, None]
+        hamiltonian = change[..., 0] + linear.source - linear.discount * here
         return hamiltonian, torch.cat([drift, noise.expand_as(drift)], 2), self.limits
 
     def guess(self, first: Policy | None) -> Guess:
@@ -147,7 +151,7 @@ class MarkovChain(Scheme):
         blank = (~self.inside).view(self.shape).numpy()
         nearest = distance_transform_edt(blank, return_distances=False, return_indices=True)
         nearest = (self.inside.cumsum(0) - 1).view(self.shape)[tuple(torch.tensor(nearest).long())]
-        advantages = self._advantages(values, nearest) if problem.intervenes else None
+        advantages = self._advantages(values, nearest) if self.options else None
         known = self.stops & (not self.equation.traits.degenerate_boundary)  # or V may jump there
         values = torch.where(known, values, values[:, self.inside][:, nearest.flatten()])
         values, policies = values.view(-1, *self.shape, 1) * problem.unit, policies[:, nearest]
@@ -158,7 +162,7 @@ class MarkovChain(Scheme):
 
         source = f"a Markov chain on {len(self.x):,} nodes"
         own = ClosedForm(lambda t, x: value(t, x)[:, 0].to(x) / problem.unit)
-        strategy = advantages and Strategy(self.interventions, own, advantages)
+        strategy = advantages and Strategy(self.options, own, advantages)
         return Guess(source, policy, lambda t, x: value(t, x)[:, 0].to(x), strategy=strategy)
 
     def _advantages(self, values: Tensor, nearest: Tensor) -> ValueFunction:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.equation import Equation
+from mdtorch.equation import Equation, Transitions
 from mdtorch.problem import Problem
 from mdtorch.support import ValueFunction, directions, seeded
 
@@ -109,9 +109,11 @@ def fit_output_scaling(equation: Equation, guess: ValueFunction) -> tuple[float,
     beside = domain.clip(x + PROBE * chart.units(x) * directions(*x.shape))
     value, change = guess(t, x), (guess(t, beside) - guess(t, x)) * (domain.dim**0.5 / PROBE)
     size = (value - value[:POINTS].median() * problem.endless).abs() + change.abs()
-    if problem.impulses:  # V before one and after it differ by its cost
-        options = equation.interventions.impulses(t, x, lambda t, x: guess(t, x) / problem.unit)
-        size += problem.unit * (options.rates * options.costs.abs()).amax(0).nan_to_num()
+    if impulses := equation.options.impulses:  # V before one and after it differ by its cost.
+        moves = Transitions.join(
+            [one.transitions(t, x, lambda t, x: guess(t, x) / problem.unit) for one in impulses]
+        )
+        size += problem.unit * (moves.rates * moves.costs.abs()).amax(0).nan_to_num()
     size = size.log()
     typical, known = size[:POINTS].nanmedian(), size.isfinite()
     offset = (chart.to_unit(x) - middle) * chart.stretched

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import ClosedForm, Coefficients, Equation, Strategy, Transitions
+from mdtorch.equation import ClosedForm, Equation, LinearEquation, Strategy
 from mdtorch.preparation.guess import Guess, Logarithms, admitted
-from mdtorch.preparation.howard import Levels, Options, Scheme, level, march, require_finite
+from mdtorch.preparation.howard import Heights, Levels, Scheme, level, march, require_finite
 from mdtorch.simulation import Policy
 from mdtorch.support import dot, interpolation, with_curvature
 
@@ -45,7 +45,7 @@ class Polynomial(Scheme):
         require_finite(rows)
         self.fit = torch.linalg.pinv(rows, rtol=1e-5)[:, : len(weight)] * weight
         self.least = problem.stationary * LEAST_RATE / equation.effective_horizon
-        self.interventions, self._sigma = equation.interventions, self.x[:0]
+        self.options, self._sigma = equation.options, self.x[:0]
         self.cells = (CELL * self.chart.lengths(self.x))[:, None].expand(len(self.x), 2, -1)
         self.affine_fit = torch.linalg.pinv(self._affine(self.x))
 
@@ -58,47 +58,47 @@ class Polynomial(Scheme):
     def between_nodes(self, v: Tensor, x: Tensor) -> Tensor:
         return self._basis(x) @ v
 
-    def evaluate(
-        self, t: Tensor, under: Coefficients, jumps: Transitions | None, gain: float, later: Tensor
-    ) -> Tensor:
+    def evaluate(self, t: Tensor, linear: LinearEquation, gain: float, later: Tensor) -> Tensor:
         """A pseudo-time step from the last V, too short for any unstable mode to change sign."""
         problem, x, (i, j) = self.equation.problem, self.x, self.pairs
         unit, (first, second) = self.chart.to_unit(x), self.chart.derivatives(x)
-        drift = first * under.drift + second * under.sigma.square().sum(2) / 2
-        noise = under.sigma * first[..., None]
+        drift = first * linear.drift + second * linear.sigma.square().sum(2) / 2
+        noise = linear.sigma * first[..., None]
         variances = noise.square().sum(2)
         covariances = (noise @ noise.mT)[:, i, j] if x.shape[1] <= FULL else variances
         products = unit[:, i] * drift[:, j] + unit[:, j] * drift[:, i] + covariances
-        if not torch.equal(under.sigma, self._sigma):  # which takes a pass for each noise
-            self._sigma, parts = under.sigma, (partial(self._dilated, k) for k in DILATIONS)
-            self._curved = [with_curvature(part, x, under.sigma) for part in parts]
-        own = torch.stack([trace + dot(slope, under.drift) for _, slope, trace in self._curved], 1)
+        if not torch.equal(linear.sigma, self._sigma):  # which takes a pass for each noise
+            self._sigma, parts = linear.sigma, (partial(self._dilated, k) for k in DILATIONS)
+            self._curved = [with_curvature(part, x, linear.sigma) for part in parts]
+        own = torch.stack([trace + dot(slope, linear.drift) for _, slope, trace in self._curved], 1)
         cubes = 3 * unit * (unit * drift + variances)
         rates = torch.cat([0 * own[:, :1], own, drift, cubes[:, self.chart.stretched], products], 1)
-        rates = rates - under.discount[:, None] * self._nodal_basis
-        if jumps:
+        rates = rates - linear.discount[:, None] * self._nodal_basis
+        if jumps := linear.transitions:
             after = self._basis(jumps.landing(t, x)[1]).view(*jumps.rates.shape, -1)
-            change = after * ~jumps.exits[..., None] - self._nodal_basis
+            change = after * ~jumps.ends[..., None] - self._nodal_basis
             rates = rates + (jumps.rates[..., None] * change).sum(0)
-            under = under._replace(cost=under.cost + (jumps.rates * jumps.costs).sum(0))
+            linear += LinearEquation(source=(jumps.rates * jumps.costs).sum(0))
         require_finite(generator := self.fit @ rates.nan_to_num(0, 0, 0))
         growth = float(torch.linalg.eigvals(generator).real.max())
         self.rate = rate = max(2 * growth - gain, 0.7 * self.rate, self.least)
-        right = self.fit @ under.cost.nan_to_num(0, 0, 0) + gain * later + rate * self.last
+        right = self.fit @ linear.source.nan_to_num(0, 0, 0) + gain * later + rate * self.last
         self.last = torch.linalg.solve((gain + rate) * torch.eye(len(right)) - generator, right)
         self.last[0] *= not problem.endless
         return self.last
 
-    def options(self, t: Tensor, v: Tensor, under: Coefficients) -> Options:
+    def heights(self, t: Tensor, v: Tensor, linear: LinearEquation) -> Heights:
         model = ClosedForm(lambda t, x: self._basis(x) @ v)
         gradient, hessian, value, *_ = model.derivatives_at(
             t, self.x, self.equation.problem.controls_noise
         )
         assert value is not None
-        height = dot(under.drift, gradient[:, None]) + under.cost - under.discount * value[:, None]
+        height = (
+            dot(linear.drift, gradient[:, None]) + linear.source - linear.discount * value[:, None]
+        )
         if hessian is not None:
-            height = height + (hessian[:, None] @ under.sigma * under.sigma).sum((2, 3)) / 2
-        rates = self._spending(under.drift, under.sigma)
+            height = height + (hessian[:, None] @ linear.sigma * linear.sigma).sum((2, 3)) / 2
+        rates = self._spending(linear.drift, linear.sigma)
         return height, rates, 0 * rates[:, 0] + self.limit / self.equation.effective_horizon
 
     def tame(self, a: Tensor) -> Tensor:
@@ -132,8 +132,8 @@ class Polynomial(Scheme):
             return (problem.unit * at(values[..., None], t, self._basis(x.double()))[:, 0]).to(x)
 
         own, strategy = ClosedForm(lambda t, x: value(t, x) / problem.unit), None
-        if problem.intervenes:
-            strategy = Strategy(self.interventions, own, partial(self._advantages, own))
+        if self.options:
+            strategy = Strategy(self.options, own, partial(self._advantages, own))
         return Guess("a polynomial V", policy, value, strategy=strategy)
 
     def _march(self, first: Policy | None) -> Levels:
@@ -155,7 +155,7 @@ class Polynomial(Scheme):
 
     def _advantages(self, v: ClosedForm, t: Tensor, x: Tensor) -> Tensor:
         """It is too rough to time a stop, so paths stop only if nothing else ends them."""
-        problem, found = self.equation.problem, -self.interventions.gaps(t, x, v).clamp(max=1e30)
+        problem, found = self.equation.problem, -self.options.gaps(t, x, v).clamp(max=1e30)
         if problem.stoppable and (problem.discount or not problem.stationary):
             found[:, 0] = -1
         return found

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from mdtorch.equation import Coefficients, Derivatives, Equation, Expansion
+from mdtorch.equation import FIXED, Derivatives, Equation, Expansion, LinearEquation
 from mdtorch.preparation.guess import Guess, TrustRegion
 from mdtorch.preparation.normalisation import fit_output_scaling
 from mdtorch.preparation.regularity import is_degenerate, normals, probe_points
@@ -47,21 +47,21 @@ def measure(equation: Equation, guess: Guess | None = None) -> Scales:
     data, gradient, trace = with_curvature(problem.terminal_cost, x, sigma)
     trust = None if problem.bounded else guess and TrustRegion.around(equation, guess, radius=10.0)
 
-    def greedy(x: Tensor, gradient: Tensor) -> Coefficients:
+    def greedy(x: Tensor, gradient: Tensor) -> LinearEquation:
         choice = equation.greedy(t, x, Derivatives(gradient))
         if guess and trust:  # H need have no minimum for such a gradient
             choice = trust(t, x, choice, guess.policy(t, x))
-        return equation.coefficients(t, x, choice)
+        return equation.local_part(t, x, choice)
 
-    drift, discount, cost, _ = under = greedy(x, gradient)
+    linear = greedy(x, gradient)
+    drift, discount, cost = linear.drift, linear.discount, linear.source
     spread, radii = problem.variances(sigma), domain.chart.lengths(x)
     if problem.jumps:
         choice = guess.policy(t, x) if guess else equation.greedy(t, x, Derivatives(gradient))
-        jumps = equation.jumps(t, x, choice, rule="fixed")
-        assert jumps is not None
+        jumps = equation.transitions(t, x, choice, FIXED)
         trace = trace + jumps.applied_to(lambda t, x: problem.terminal_cost(x), t, x, data)
         spread = spread + jumps.variances(x)
-    defect = _rms(equation.residual(Expansion(data, trace + dot(drift, gradient)), under))
+    defect = _rms(linear.residual(Expansion(data, trace + dot(drift, gradient))))
 
     leaving = equation.drift(t, x, guess.policy(t, x)) if guess and domain.absorbs else drift
     crossing = float(((spread / radii.square()).sum(1) + (leaving / radii).norm(dim=1)).mean())

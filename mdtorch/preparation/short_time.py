@@ -51,8 +51,9 @@ def short_time_expansion(equation: Equation) -> ShortTime:
     choice = equation.greedy(t, x, Derivatives(gradient))
     with torch.enable_grad():
         y = x.clone().requires_grad_()
-        drift, _, cost, _ = equation.coefficients(t, y, choice)
-        rate = dot(drift, differentiate(problem.terminal_cost(y), y, again=True)) + cost
+        linear = equation.local_part(t, y, choice)
+        slope = differentiate(problem.terminal_cost(y), y, again=True)
+        rate = dot(linear.drift, slope) + linear.source
         turn = differentiate(rate, y).nan_to_num(posinf=0, neginf=0)
     first, time = least(gradient), longest / 2**DOUBLINGS
     while time < longest and _range(least(gradient + 2 * time * turn) - first) <= _range(first) / 2:
@@ -75,10 +76,10 @@ def falls_without_end(equation: Equation) -> bool:
     rays = torch.cat([actions.radii.diag(), -actions.radii.diag()]).to(x)
     for ray in rays[torch.randperm(len(rays))[:16]]:
         near, far = (
-            equation.under_action(t, x, actions.confine(length * ray.expand(len(x), -1)))
+            equation.local_part_at_action(t, x, actions.confine(length * ray.expand(len(x), -1)))
             for length in FAR_ACTIONS
         )
-        before, after = (dot(under.drift, gradient) + under.cost for under in (near, far))
+        before, after = (dot(linear.drift, gradient) + linear.source for linear in (near, far))
         falls = (before < 0) & (after < 0.999 * before * FAR_ACTIONS[1] / FAR_ACTIONS[0])
         if torch.equal(near.sigma, far.sigma) and (falls & after.isfinite()).double().mean() > 0.1:
             return True

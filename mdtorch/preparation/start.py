@@ -48,7 +48,6 @@ class Start(NamedTuple):
     affine: AffineGuess | None = None
     scheme: Scheme | None = None  # by which to guess again
     rivals: list[Guess] | None = None  # for the verdict, if they have been looked for
-    networks: dict[str, Any] | None = None  # those of a nearby problem, from which to go on
 
     def __str__(self) -> str:
         return guess.source if (guess := self.any_guess) else "the data"
@@ -101,9 +100,7 @@ def explored(start: Start, grid: bool) -> Start:
     """The same, unless a rival that takes another route does better."""
     if (guess := start.any_guess) is None:
         return start
-    equation = replace(
-        start.equation, value=guess.value if start.equation.problem.recursive else None
-    )
+    equation = replace(start.equation, value=None if start.equation.is_linear else guess.value)
     rivals = find_rivals(start.equation, guess.policy, grid)
     saving, best = best_rival(equation, guess, rivals)
     if saving > WORTHWHILE:
@@ -127,7 +124,7 @@ def _start_by(equation: Equation, given: Guess | None, scheme: Scheme | None) ->
 @torch.no_grad()
 @seeded(0)
 def for_rollouts(equation: Equation, given: Guess | None = None, grid: bool = True) -> Start:
-    """The wide network can begin as an affine ∇V, which costs little in any dimension."""
+    """A path network can begin as an affine ∇V, which costs little in any dimension."""
     problem = equation.problem
     blind = equation.may_run_away and (problem.controls_noise or problem.domain.constrains)
     blind |= problem.moves_at_will
@@ -224,8 +221,8 @@ def _require_rest(equation: Equation, policy: Policy) -> None:
         return
     sizes = []
     for x in (equation.problem.examples()[1], final_states(equation, policy)):
-        _, _, cost, sigma = equation.coefficients(0 * x[:, 0], x, policy(0 * x[:, 0], x))
-        sizes.append(torch.stack([cost.abs().mean(), sigma.square().mean()]))
+        linear = equation.local_part(0 * x[:, 0], x, policy(0 * x[:, 0], x))
+        sizes.append(torch.stack([linear.source.abs().mean(), linear.sigma.square().mean()]))
     if sizes[1][0] and not (sizes[1] <= 0.01 * sizes[0]).all():
         raise InputError(
             "discount: with no horizon and no absorbing boundary, the sum of the costs is finite "

@@ -44,11 +44,11 @@ def active_subspace(equation: Equation, visits: Visits) -> tuple[Tensor, float] 
         along = (chart.derivatives(x)[0] * way)[..., None]
         return (along * problem.diffusion(t, x, a)).square().sum((1, 2))
 
-    costs = [problem.terminal_cost, lambda x: equation.under_action(t, x, a).cost]
+    costs = [problem.terminal_cost, lambda x: equation.local_part_at_action(t, x, a).source]
     costs += [partial(problem.stop_cost, t)] if problem.stoppable else []
     parts = [slopes(cost) for cost in costs]
     slow = POINTS**0.5 / equation.effective_horizon  # a term that changes less hardly counts
-    parts.append(slopes(lambda x: equation.under_action(t, x, a).discount, slow))
+    parts.append(slopes(lambda x: equation.local_part_at_action(t, x, a).discount, slow))
     for count in range(1, MOST_DIRECTIONS + 1):
         ways = torch.linalg.svd(torch.cat(parts), full_matrices=False)[2][:count]
         parts += [slopes(partial(term, way), slow) for way in ways for term in (drift, variance)]

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from mdtorch.actions import Finite
 from mdtorch.domains.base import STATIC
-from mdtorch.equation import ClosedForm, Equation, Traits, Transitions
-from mdtorch.equation.interventions import Interventions
+from mdtorch.equation import ClosedForm, Equation, Options, Traits
+from mdtorch.equation.terms import Jumps, Play
 from mdtorch.preparation import regularity
 from mdtorch.preparation.forcing import pulse_times
 from mdtorch.problem import Problem
@@ -88,7 +88,8 @@ def _may_beat_the_data(problem: Problem) -> bool:
     if not problem.moves_at_will or problem.domain.absorbs or problem.stationary:
         return problem.moves_at_will and problem.domain.absorbs
     x, data = problem.examples()[1], ClosedForm(lambda t, x: problem.terminal_cost(x))
-    options, t = Interventions(problem, problem.domain.chart, 1.0), 0 * x[:, 0] + problem.horizon
+    t = 0 * x[:, 0] + problem.horizon
+    options = Options(problem, problem.domain.chart, own_rate=1.0)
     return bool(options.gaps(t, x, data).min() < -1e-9 * data._value_at(t, x).abs().max())
 
 
@@ -140,7 +141,8 @@ def _sizes(problem: Problem) -> dict[str, Any]:
         own = float(rates.nanmedian(0).values.max())
         approach_rate = HEADROOM * (max(own, 1 / problem.horizon, discount) or 1.0)
     if problem.jumps:
-        jumps = seeded(0)(Transitions.of)(problem, (t, x, action.expand_as(a)))
+        with seeded(0):
+            jumps = Jumps(problem).contribute(Play(t, x, action.expand_as(a))).transitions
         variances = variances + jumps.variances(x)
     radii = problem.domain.chart.lengths(x)
     return {

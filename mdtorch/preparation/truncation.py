@@ -5,14 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.equation import Equation, Transitions
+from mdtorch.equation import Equation
 from mdtorch.preparation.traits import rescaled
 from mdtorch.problem import Problem
 from mdtorch.problem.constraint import on_faces
 from mdtorch.problem.dynamics import DEAR_NOISE
 from mdtorch.problem.task import Truncation
-from mdtorch.simulation import Policy, refinement, time_grid, walk
-from mdtorch.simulation.step_size import mixing_time
+from mdtorch.simulation import Policy, mixing_time, refinement, time_grid, walk
 from mdtorch.support import RowFunction, seeded, value_and_gradient
 
 PATHS, STEPS = 512, 32
@@ -39,9 +38,9 @@ def around_start(equation: Equation) -> Equation:
     low, high = x.aminmax(dim=0)
     noise = 2 * (equation.typical_variances(t, x).mean(0) * time).sqrt()
     travel = problem.drift(t, x, problem.actions.sample(PATHS)).abs().mean(0) * time
-    if problem.jumps:
-        at = t, x, equation.traits.typical_action.expand(PATHS, -1)
-        noise = noise.hypot(2 * (Transitions.of(problem, at).variances(x).mean(0) * time).sqrt())
+    action = equation.traits.typical_action.expand(PATHS, -1)
+    if jumps := equation.transitions_at_action(t, x, action):
+        noise = noise.hypot(2 * (jumps.variances(x).mean(0) * time).sqrt())
     margin = torch.where(high - low + noise > 0, noise, travel)
     return on_states(equation, low - margin, high + margin)
 

@@ -3,7 +3,7 @@
 import functools
 import inspect
 import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, ParamSpec
 
 from mdtorch.errors import InputError, MdtorchError
@@ -32,16 +32,19 @@ def gallery(factory: Callable[Arguments, Problem]) -> Callable[Arguments, Proble
             for check in getattr(factory.__annotations__[name], "__metadata__", ()):
                 call.arguments[name] = check(name, value)
         problem = factory(*call.args, **call.kwargs)
-        problem.factory = {"_target_": target, **{k: _plain(v) for k, v in call.arguments.items()}}
+        problem.factory = {"_target_": target, **{k: plain(v) for k, v in call.arguments.items()}}
         return problem
 
     GALLERY[target] = build
     return build
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+def plain(value: Any) -> Any:
+    """The same value in dictionaries, lists and Python's own numbers, which a file can hold."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        return [plain(item) for item in value]
     return value.tolist() if hasattr(value, "tolist") else value
 
 
@@ -49,14 +52,14 @@ def build(factory: Any, *, trusted: bool) -> Task:
     """A `_target_` is code, so an untrusted factory may name a problem of the gallery alone."""
     if not isinstance(factory, dict) or "_target_" not in factory:
         raise InputError("problem: expected a `_target_` that names a function which builds it")
-    foreign = [target for target in _targets(factory) if target not in GALLERY]
+    foreign = [target for target in targets(factory) if target not in GALLERY]
     if foreign and not trusted:
         raise InputError(
             f"this run's problem is built by {foreign[0]!r}, which is not part of mdtorch. If "
             "you trust the run, let that be imported: --trust, trust=true when resuming, or "
             "trust=True in Python, where you can also pass problem=..."
         )
-    task = _instantiate(factory)
+    task = instantiate(factory)
     if not isinstance(task, Task):
         target, got = factory["_target_"], type(task).__name__
         raise InputError(f"problem: expected {target} to return a Problem; got {got}")
@@ -75,24 +78,26 @@ def locate(target: Any) -> Any:
         ) from error
 
 
-def _targets(node: Any) -> list[str]:
+def targets(node: Any) -> list[str]:
+    """All that would be imported to instantiate a node."""
     if isinstance(node, list | tuple):
-        return [target for item in node for target in _targets(item)]
+        return [target for item in node for target in targets(item)]
     if not isinstance(node, dict):
         return []
-    return ([str(node["_target_"])] if "_target_" in node else []) + _targets(list(node.values()))
+    own = [] if node.get("_target_") is None else [str(node["_target_"])]
+    return own + targets(list(node.values()))
 
 
-def _instantiate(node: Any) -> Any:
+def instantiate(node: Any) -> Any:
     """What a node stands for, under the rules of Hydra's `instantiate`."""
     if isinstance(node, list):
-        return [_instantiate(item) for item in node]
+        return [instantiate(item) for item in node]
     if not isinstance(node, dict):
         return node
     if "_target_" not in node:
-        return {key: _instantiate(value) for key, value in node.items()}
+        return {key: instantiate(value) for key, value in node.items()}
     given = {key: value for key, value in node.items() if key not in DIRECTIVES}
-    arguments = _instantiate(given) if node.get("_recursive_", True) else given
+    arguments = instantiate(given) if node.get("_recursive_", True) else given
     positional = arguments.pop("_args_", [])
     target, function = node["_target_"], locate(node["_target_"])
     if node.get("_partial_"):

@@ -75,7 +75,7 @@ def run(arguments: list[str]) -> None:
     parser = _Parser(f"mdtorch {name}", description=NAMES[name].__doc__)
     add = parser.add_argument
     add("run", type=_path, help="a run directory or a checkpoint")
-    add("--trust", action="store_true", help="import the problem that the run names")
+    add("--trust", action="store_true", help="import the problem and network that the run names")
     if name == "evaluate":
         add("--json", action="store_true", help="print JSON rather than a table")
         add("--accuracy", type=float, help="the relative error to judge by; by default the run's")

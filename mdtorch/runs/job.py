@@ -20,9 +20,10 @@ from mdtorch.runs.progress import RunMonitor
 from mdtorch.runs.report import Report
 from mdtorch.runs.tracking import Tracker
 from mdtorch.solution import Solution, storage
-from mdtorch.solvers import registry
-from mdtorch.solvers.interface import Context, Monitor
+from mdtorch.solvers import parts, registry
+from mdtorch.solving import solve_until_ok
 from mdtorch.support.terminal import status, watched_stream
+from mdtorch.training import Context, Monitor
 
 WORKER_RUN = "MDTORCH_WORKER_RUN"  # tells the processes that Lightning starts which run to join
 
@@ -32,6 +33,8 @@ class Job:
 
     def __init__(self, config: RunConfig, directory: RunDirectory, *, trusted: bool) -> None:
         self.config, self.directory = config, directory
+        if not trusted:
+            parts.require_trusted({"solver": config.solver, "experiment": config.experiment})
         reference = summary.find_reference(config.problem.get("reference"), trusted=trusted)
         self.problem = factories.build(config.factory, trusted=trusted)
         # A run that resumes has its own state, even if the one that it started from has gone.
@@ -71,7 +74,7 @@ class Job:
         )
         if not self.config.evaluate:
             return self.solver.solve(context)
-        return api.solve_until_ok(self.solver, context)
+        return solve_until_ok(self.solver, context)
 
     def _report(self, monitor: RunMonitor) -> Report:
         directory = self.directory

@@ -13,8 +13,8 @@ from mdtorch.runs.config import TrainerConfig
 from mdtorch.runs.directory import RunDirectory
 from mdtorch.runs.signals import raise_terminated
 from mdtorch.runs.tracking import Tracker
-from mdtorch.solvers.interface import Metrics, Snapshot
 from mdtorch.solvers.progress import ProgressBar
+from mdtorch.training import Metrics, Snapshot
 
 
 class Interrupted(MdtorchError):

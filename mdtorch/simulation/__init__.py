@@ -1,13 +1,13 @@
-"""The Euler-Maruyama stepper, its step sizes, and the paths and episodes built on it."""
+"""The Euler-Maruyama stepper, its step sizes, and the paths and episodes that are built on it."""
 
 from mdtorch.simulation.episodes import Experience, Outcome, ProblemSimulator, Simulator
+from mdtorch.simulation.mixing import final_states, mixing_time
 from mdtorch.simulation.occupation import Visit, bundled, visits
 from mdtorch.simulation.paths import Policy, walk
 from mdtorch.simulation.step import Step
 from mdtorch.simulation.step_size import (
     Trial,
     accurate_steps,
-    final_states,
     jump_rates,
     overshoot,
     refinement,

@@ -7,15 +7,20 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice, Finite
-from mdtorch.equation import Coefficients, Decision, Equation, Policy
+from mdtorch.equation import Decision, Equation, LinearEquation, Policy
 from mdtorch.problem import Problem
 from mdtorch.simulation import acting
 from mdtorch.simulation.step import Step
 from mdtorch.simulation.stepper import euler_step, exit_chance, jump_step
 from mdtorch.support import keep_heap
 
+LEAST_WEIGHT = 1e-7  # A path that weighs less adds nothing in float32, and is dropped.
+LEAST_EXIT_CHANCE = 1e-4  # Below this, it is not worth asking the strategy about an exit.
+
 
 class Exit(NamedTuple):
+    """The chance that a step leaves by an absorbing boundary; when, where, and at what cost."""
+
     chance: Tensor
     time: Tensor
     state: Tensor
@@ -28,22 +33,32 @@ class Draws(NamedTuple):
     rows: Tensor
     n: int
     copies: int
-    spans: Tensor  # of the times that the step joins
+    spans: Tensor  # the lengths of the times that the step joins
     realised: bool
     every_jump: bool
 
     @property
     def streams(self) -> Tensor:
-        """Paths with the same stream get the same noise."""
+        """A number for each path. Those with the same one get the same noise."""
         return self.rows % (self.n // self.copies)
 
     def normal(self, noises: int) -> Tensor:
-        spans, shape = self.spans, (self.n // self.copies, noises)
-        each = torch.stack([torch.randn(shape).to(spans) for _ in spans])[:, self.streams]
-        return ((spans / spans.sum(0)).nan_to_num().sqrt()[..., None] * each).sum(0)
+        """Standard normal noise, which is the sum of that of the joined steps."""
+        shape = self.n // self.copies, noises
+        each = torch.stack([torch.randn(shape).to(self.spans) for _ in self.spans])
+        shares = (self.spans / self.spans.sum(0)).nan_to_num()
+        return (shares.sqrt()[..., None] * each[:, self.streams]).sum(0)
 
     def happens(self, chance: Tensor) -> Tensor:
         return torch.rand(self.n).to(self.spans)[self.rows] < chance
+
+
+class Survivors(NamedTuple):
+    """Some paths at the end of a step."""
+
+    x: Tensor
+    weight: Tensor
+    go_on: Tensor
 
 
 def walk(
@@ -51,103 +66,118 @@ def walk(
     policy: Policy,
     x: Tensor,
     times: Tensor,
+    *,
     copies: int = 1,
     allowed: Callable[[Tensor], Tensor] | None = None,
     stride: int = 1,
     realised: bool = False,
     every_jump: bool = False,
 ) -> Iterator[Step]:
-    """Follow a policy from states `x` over each path's own `times`, (steps + 1, n or 1).
+    """The steps of a policy's paths from the states `x`, and then a closing one of no length.
 
-    An exit between steps takes its share of a path's weight rather than ending it at random,
-    unless the paths are `realised`. The noise does not depend on the policy, so one seed gives
-    common random numbers. If `x` stacks several `copies` of a batch, they all get the same noise.
-    A path is dropped, unpaid, at the first state that is not `allowed`. A `stride` joins so many
-    steps, and their noise. `every_jump` is as in `jump_step`.
+    The noise does not depend on the policy, so one seed gives common random numbers.
+
+    Args:
+        times: each path's own, (steps + 1, n or 1).
+        copies: `x` stacks so many copies of a batch, which all get the same noise.
+        allowed: a path is dropped, unpaid, at the first state for which this is false.
+        stride: join so many steps into one, with the sum of their noise.
+        realised: an exit between two times ends a path at random. Otherwise it takes its share of
+            the path's weight, which has less variance.
+        every_jump: as in `jump_step`.
     """
     keep_heap()
     n = len(x)
-    rows, weight, times = torch.arange(n, device=x.device), x.new_ones(n), times.to(x).expand(-1, n)
-    taken = acting.decide(equation, times[0], x)
+    rows = torch.arange(n, device=x.device)
+    weight = x.new_ones(n)
+    times = times.to(x).expand(-1, n)
+    decision = acting.decide(equation, times[0], x)
     for index in range(0, len(times) - 1, stride):
         span = times[index : index + stride + 1]
         draws = Draws(rows, n, copies, span.diff(dim=0)[:, rows], realised, every_jump)
-        step, after, staying, going_on = _step(
-            equation, policy, span[0, rows], weight, taken, draws
-        )
-        taken = acting.decide(equation, span[-1, rows], after, going_on)
+        step, survivors = _step(equation, policy, span[0, rows], weight, decision, draws)
+
+        x = survivors.x
+        decision = acting.decide(equation, span[-1, rows], x, among=survivors.go_on)
         if equation.strategy:
-            step, after = acting.followed_by(equation.problem, step, taken, staying)
+            step, x = acting.followed_by(equation.problem, step, decision, survivors.weight)
         yield step
-        running = (going_on & (allowed(after) if allowed else True)).nonzero()[:, 0]
-        rows, weight, taken = rows[running], staying[running], taken.rows(running)
-        if not len(rows):
+
+        running = (survivors.go_on & (allowed(x) if allowed else True)).nonzero()[:, 0]
+        if not len(running):
             return
-    last = step.choice.rows(running), step.under.rows(running)
-    yield _closing(equation, rows, times[-1, rows], weight, taken, *last)
+        rows = rows[running]
+        weight = survivors.weight[running]
+        decision = decision.rows(running)
+    last = step.choice.rows(running), step.linear.rows(running)
+    yield _closing_step(equation, rows, times[-1, rows], weight, decision, *last)
 
 
 def _step(
-    equation: Equation, policy: Policy, clock: Tensor, weight: Tensor, taken: Decision, draws: Draws
-) -> tuple[Step, Tensor, Tensor, Tensor]:
-    """With the states and the weights after it, and whether each path goes on."""
+    equation: Equation,
+    policy: Policy,
+    clock: Tensor,
+    weight: Tensor,
+    decision: Decision,
+    draws: Draws,
+) -> tuple[Step, Survivors]:
+    """One step, in the order of the fields of `Step`: act, diffuse, exit and jump."""
     problem = equation.problem
-    t, dt = clock * (not problem.stationary), draws.spans.sum(0) * ~taken.ends
-    x, fee = acting.enact(problem, taken, weight)
-    under = equation.coefficients(t, x, choice := policy(t, x))
-    noise = draws.normal(problem.noises_of(under.sigma))
-    move = euler_step(problem, x, under.drift, under.sigma, dt, noise)
-    (after, shock, push, contact), price = acting.with_forced_pushes(equation, t, move)
+    t = clock * (not problem.stationary)
+    dt = draws.spans.sum(0) * ~decision.ends
+    x, fee = acting.enact(problem, decision, weight)
 
-    ending = _exit(equation, t, x, after, under.sigma, dt)
-    leaving = ending.chance * ~taken.ends
-    if problem.domain.absorbs and draws.realised:
-        leaving = draws.happens(leaving).to(x)
-    if problem.domain.absorbs and problem.moves_at_will:
-        # A path that would rather act than exit is put on the boundary if it touches that.
-        touches = draws.happens(leaving)
-        able = (leaving > 1e-4) & equation.interventions.is_open(ending.state)
-        acts = acting.decide(equation, ending.time, ending.state, able).acts
-        after, leaving = ending.state.where((acts & touches)[:, None], after), leaving * ~acts
+    choice = policy(t, x)
+    linear = equation.local_part(t, x, choice)
+    noise = draws.normal(problem.noises_of(linear.sigma))
+    move = euler_step(problem, x, linear.drift, linear.sigma, dt, noise)
+    move, reflection_cost = acting.with_guarded_sides(equation, t, move)
 
-    action = _drawn_action(problem, choice) if problem.jumps else x
+    way_out = _exit(equation, t, x, move.after, linear.sigma, dt)
+    after, leaving = _leave(equation, way_out, move.after, way_out.chance * ~decision.ends, draws)
+
+    action = _drawn_action(problem, choice)
     leap = jump_step(problem, (t, x, action), after, dt, draws.streams, every_jump=draws.every_jump)
-    after = taken.after.where(taken.ends[:, None], leap.after)
-    escapes = (leap.escapes & (leaving < 1)) | taken.ends
-    decay = torch.exp(-under.discount * dt / 2)
-    midway, staying = weight * decay, weight * decay.square() * (1 - leaving)
+    after = decision.after.where(decision.ends[:, None], leap.after)
+    escapes = (leap.escapes & (leaving < 1)) | decision.ends
+
+    half_decay = torch.exp(-linear.discount * dt / 2)
+    midway = weight * half_decay
+    staying = weight * half_decay.square() * (1 - leaving)
     step = Step(
         rows=draws.rows,
         t=t,
         dt=dt,
         weight=weight,
         duration=midway * (1 - leaving / 2) * dt,
-        origin=taken.origin,
+        origin=decision.origin,
         x=x,
         fee=fee,
-        halts=taken.ends,
+        halts=decision.ends,
         choice=choice,
-        under=under,
-        shock=shock,
-        push=push,
-        contact=contact,
-        push_cost=weight * price,
-        stopping=midway * leaving,
-        stop_time=ending.time,
-        stop_state=after.where(escapes[:, None], ending.state),
-        stop_cost=ending.cost,
-        lump=midway * (1 - leaving) * leap.lump,
+        linear=linear,
+        shock=move.shock,
+        reflection=move.reflection,
+        contact=move.contact,
+        reflection_cost=weight * reflection_cost,
+        end_weight=midway * leaving,
+        end_time=way_out.time,
+        end_state=after.where(escapes[:, None], way_out.state),
+        end_cost=way_out.cost,
+        jump_cost=midway * (1 - leaving) * leap.cost,
         escapes=escapes,
-        intensity=leap.intensity,
+        jump_count=leap.expected,
     )
-    return step, after, staying, (leaving < 1 if draws.realised else staying > 1e-7) & ~escapes
+    is_alive = leaving < 1 if draws.realised else staying > LEAST_WEIGHT
+    return step, Survivors(after, staying, go_on=is_alive & ~escapes)
 
 
 def _exit(
     equation: Equation, t: Tensor, x: Tensor, after: Tensor, sigma: Tensor, dt: Tensor
 ) -> Exit:
-    """Through an absorbing boundary, in the step from `x` to `after`."""
-    domain, time = equation.problem.domain, t if equation.problem.stationary else t + dt / 2
+    """The exit in the step from `x` to `after`, which is taken to come halfway through it."""
+    domain = equation.problem.domain
+    time = t if equation.problem.stationary else t + dt / 2
     if not domain.absorbs:
         return Exit(torch.zeros_like(t), time, after, torch.zeros_like(t))
     state = domain.nearest_boundary(after)
@@ -155,47 +185,69 @@ def _exit(
     return Exit(chance, time, state, equation.boundary_value(time, state, terminal=False))
 
 
-def _closing(
+def _leave(
+    equation: Equation, way_out: Exit, after: Tensor, chance: Tensor, draws: Draws
+) -> tuple[Tensor, Tensor]:
+    """The state after the step, and the share of each path that leaves by the exit.
+
+    A path that would rather act than exit does not leave. If it touches the boundary, it is put
+    there, and acts in its next step.
+    """
+    if not equation.problem.domain.absorbs:
+        return after, chance
+    leaving = draws.happens(chance).to(after) if draws.realised else chance
+    if not equation.options.move_the_state:
+        return after, leaving
+    touches = draws.happens(leaving)
+    may_act = (leaving > LEAST_EXIT_CHANCE) & equation.options.any_is_open(way_out.state)
+    acts = acting.decide(equation, way_out.time, way_out.state, among=may_act).acts
+    return way_out.state.where((acts & touches)[:, None], after), leaving * ~acts
+
+
+def _closing_step(
     equation: Equation,
     rows: Tensor,
     clock: Tensor,
     weight: Tensor,
-    taken: Decision,
+    decision: Decision,
     choice: Choice,
-    under: Coefficients,
+    linear: LinearEquation,
 ) -> Step:
-    """A last step of no length. At T the survivors stop; without a horizon they would go on."""
+    """A last step of no length. At T the survivors end; without a horizon they would go on."""
     problem = equation.problem
-    (x, fee), t = acting.enact(problem, taken, weight), clock * (not problem.stationary)
-    none, still = torch.zeros_like(t), torch.zeros_like(x)
+    t = clock * (not problem.stationary)
+    x, fee = acting.enact(problem, decision, weight)
+    none = torch.zeros_like(t)
+    still = torch.zeros_like(x)
     return Step(
         rows=rows,
         t=t,
         dt=none,
         weight=weight,
         duration=none,
-        origin=taken.origin,
+        origin=decision.origin,
         x=x,
         fee=fee,
-        halts=taken.ends,
+        halts=decision.ends,
         choice=choice,
-        under=under._replace(drift=still, cost=none),
+        linear=LinearEquation(still, linear.sigma, linear.discount, source=none),
         shock=still,
-        push=still,
+        reflection=still,
         contact=x,
-        push_cost=none,
-        stopping=none if problem.stationary else weight * ~taken.ends,
-        stop_time=t,
-        stop_state=x,
-        stop_cost=equation.boundary_value(t, x, terminal=True),
-        lump=none,
+        reflection_cost=none,
+        end_weight=none if problem.stationary else weight * ~decision.ends,
+        end_time=t,
+        end_state=x,
+        end_cost=equation.boundary_value(t, x, terminal=True),
+        jump_cost=none,
         escapes=none > 0,
-        intensity=none,
+        jump_count=none,
         closing=True,
     )
 
 
 def _drawn_action(problem: Problem, choice: Choice) -> Tensor:
-    if isinstance(problem.actions, Finite) and problem.tau:
+    """The physical action that a step's jumps see. A mixture cannot be averaged there."""
+    if problem.jumps and problem.tau and isinstance(problem.actions, Finite):
         return problem.actions.points.to(choice.primal)[choice.primal.multinomial(1)[:, 0]]
     return problem.actions.action(choice.primal)

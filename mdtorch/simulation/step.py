@@ -5,14 +5,14 @@ from typing import NamedTuple
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import Coefficients
+from mdtorch.equation import LinearEquation
 
 
 class Step(NamedTuple):
-    """Of the paths numbered in `rows`, which are those that still run.
+    """One step of the paths numbered in `rows`, which are those that still run.
 
-    `weight` is the chance of having survived so far, times the discount factor. The fields that
-    are called weighted have it as a factor.
+    A path's `weight` is its chance of having survived so far, times the discount factor. The fields
+    that are called weighted have it as a factor.
     """
 
     rows: Tensor
@@ -21,32 +21,33 @@ class Step(NamedTuple):
     weight: Tensor
     duration: Tensor  # the weighted time spent in the step, by which to multiply a rate
 
-    # It begins with any intervention.
+    # The step begins with a decision, which may stop the path or move it from `origin` to `x`.
     origin: Tensor
     x: Tensor
-    fee: Tensor  # weighted
-    halts: Tensor  # whether that ends the path, so that its step has no length
+    fee: Tensor  # its weighted cost
+    halts: Tensor  # whether it ends the path, so that the step has no length
 
-    # Then it diffuses, and a reflecting boundary may give it a `push`, at `contact`.
+    # Then the path diffuses, and a reflecting boundary may turn it back at `contact`.
     choice: Choice
-    under: Coefficients
-    shock: Tensor
-    push: Tensor
+    linear: LinearEquation  # the local part of the policy's equation at (t, x)
+    shock: Tensor  # σ dW
+    reflection: Tensor
     contact: Tensor
-    push_cost: Tensor  # weighted, at a side that pushes guard
+    reflection_cost: Tensor  # weighted, at a side that pushes guard
 
-    # Some of its weight ends at an exit or at the horizon.
-    stopping: Tensor
-    stop_time: Tensor
-    stop_state: Tensor
-    stop_cost: Tensor
+    # Some of its weight ends, at an exit or at the horizon.
+    end_weight: Tensor
+    end_time: Tensor
+    end_state: Tensor
+    end_cost: Tensor
 
     # The rest may jump.
-    lump: Tensor  # weighted
-    escapes: Tensor  # whether a jump ends the path, at `stop_state`
-    intensity: Tensor
+    jump_cost: Tensor  # weighted
+    escapes: Tensor  # whether a jump or the decision ends the path, at `end_state`
+    jump_count: Tensor  # the expected number of the most frequent kind of jump
 
-    closing: bool = False  # a zero dt does not tell, for short steps can round to that too
+    # Whether it is the last, which has no length. A short step's dt can round to zero too.
+    closing: bool = False
 
     @property
     def moved(self) -> Tensor:
@@ -55,13 +56,15 @@ class Step(NamedTuple):
 
     @property
     def cost(self) -> Tensor:
-        return self.duration * self.under.cost + self.stopping * self.stop_cost + self.lumps
+        """All that the step costs, weighted."""
+        return self.duration * self.linear.source + self.end_weight * self.end_cost + self.lumps
 
     @property
     def lumps(self) -> Tensor:
-        return self.lump + self.fee + self.push_cost
+        """The weighted costs of its jumps, its decision and its reflection."""
+        return self.jump_cost + self.fee + self.reflection_cost
 
     @property
     def unfinished(self) -> Tensor:
         """The weight of paths that are still running when the times run out."""
-        return (self.weight - self.stopping) * (self.closing & ~self.halts)
+        return (self.weight - self.end_weight) * (self.closing & ~self.halts)

@@ -9,17 +9,32 @@ from torch import Tensor
 from mdtorch.domains import Domain
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem
+from mdtorch.problem.jumps import CheckedJump
 from mdtorch.problem.landing import land
 from mdtorch.support import seeded, uniform
 
-FEW_JUMPS, MOST_JUMPS = 24, 5000  # of one kind in a step: of a solver's path, and of a user's
+# The most jumps of one kind in a step. A solver's own paths take few, since a poor policy may ask
+# for millions. Paths that a user sees take them all, or are refused.
+FEW_JUMPS = 24
+MOST_JUMPS = 5000
 
 
 class Move(NamedTuple):
+    """What diffusion does to some states in one step."""
+
     after: Tensor
     shock: Tensor  # σ dW
-    push: Tensor  # of a reflecting boundary
-    contact: Tensor  # where that was given
+    reflection: Tensor  # by how much a reflecting boundary moved the state back
+    contact: Tensor  # where it did so; elsewhere the state after the step
+
+
+class Leap(NamedTuple):
+    """What jumps do to some states in one step."""
+
+    after: Tensor
+    cost: Tensor  # with the exit cost of a path that escapes
+    escapes: Tensor  # whether a jump took it beyond an exit
+    expected: Tensor  # the expected number of the most frequent kind
 
 
 def euler_step(
@@ -30,78 +45,23 @@ def euler_step(
     dt: Tensor,
     noise: Tensor | None = None,
 ) -> Move:
-    """It may end beyond an absorbing boundary, and is folded back at the other kinds."""
-    domain = problem.domain
-    noise = torch.randn(len(x), problem.noises_of(sigma)).to(x) if noise is None else noise
-    shock = problem.scatter(sigma, noise) * dt.sqrt()[:, None]
-    variances = sigma.square().sum(2) * dt[:, None] if domain.constrains else shock
-    free = domain.advance(x, drift * dt[:, None], shock, variances)
-    after = domain.fold(free)
-    if not domain.reflects:
-        return Move(after, shock, torch.zeros_like(x), after)
-    contact = domain.clip(free)
-    return Move(after, shock, 2 * (after - contact) * domain.contains(after)[:, None], contact)
+    """The move to x + b dt + σ √dt · noise, where the `noise` is standard normal.
 
-
-class Leap(NamedTuple):
-    after: Tensor
-    lump: Tensor  # with the exit cost of a path that `escapes`
-    escapes: Tensor
-    intensity: Tensor  # the mean count of the most frequent kind of jump
-
-
-def jump_step(
-    problem: Problem,
-    at: Sequence[Tensor],
-    after: Tensor,
-    dt: Tensor,
-    draws: Tensor | None = None,
-    *,
-    every_jump: bool = False,
-) -> Leap:
-    """The states `after` a step, once each kind of jump in turn has had the time `dt`.
-
-    A rate is that at (t, x, a) until the path has jumped, and then that where it has landed. Rows
-    with the same number among the `draws` get the same random numbers. A solver's own paths take
-    a few jumps of a kind at most, since a poor policy may ask for millions. Paths that a user sees
-    take `every_jump`.
+    It may end beyond an absorbing boundary, and is folded back at the other kinds.
     """
-    (t, x, a), none = at, torch.zeros_like(dt)
-    lump, escapes, intensity = none.clone(), none > 0, none
-    if not problem.jumps:
-        return Leap(after, lump, escapes, intensity)
-    a, after, latest = a.to(x), after.clone(), x.clone()
-    draws = torch.arange(len(x)) if draws is None else draws.cpu()
-    key, n = int(torch.randint(2**31, ())), int(draws.max()) + 1
-    for number, jump in enumerate(problem.jumps):
-        rate = jump.rate(t, latest, a).nan_to_num().clamp(min=0)
-        intensity = intensity.maximum((rate * dt).clamp(max=MOST_JUMPS))
-        rows, left = torch.arange(len(x), device=x.device), dt * ~escapes
-        with seeded(key, number):
-            for count in range(MOST_JUMPS + 1 if every_jump else FEW_JUMPS):
-                left = left + uniform(n)[draws].to(x)[rows].log() / rate
-                comes = (left > 0) & ~escapes[rows]
-                rows, left = rows[comes], left[comes]
-                if not len(rows):
-                    break
-                if count == MOST_JUMPS:
-                    raise _too_many(jump.name)
-                z = jump.draw(n)[draws].to(x) if jump.size else t
-                own = t[rows], after[rows], a[rows], z[rows]
-                after[rows], happens, escapes[rows] = land(problem, own[1], jump.to(*own))
-                lump[rows] += jump.cost(*own) * happens / problem.unit
-                latest[rows] = after[rows].where(~escapes[rows, None], x[rows])
-                rate = jump.rate(t[rows], latest[rows], a[rows]).nan_to_num().clamp(min=0)
-    if escapes.any():
-        lump[escapes] += problem.exit_cost(t[escapes], after[escapes])
-    return Leap(after, lump, escapes, intensity)
-
-
-def _too_many(name: str) -> InputError:
-    return InputError(
-        f"steps: {name} comes more than {MOST_JUMPS:,} times in one step of a path. Raise steps, "
-        "or in an environment shorten dt. Jumps so frequent are better written as a diffusion"
-    )
+    domain = problem.domain
+    if noise is None:
+        noise = torch.randn(len(x), problem.noises_of(sigma)).to(x)
+    shock = problem.scatter(sigma, noise) * dt.sqrt()[:, None]
+    # Only the multiplicative step beside a constraint reads the variances.
+    variances = sigma.square().sum(2) * dt[:, None] if domain.constrains else shock
+    unfolded = domain.advance(x, drift * dt[:, None], shock, variances)
+    after = domain.fold(unfolded)
+    if not domain.reflects:
+        return Move(after, shock, reflection=torch.zeros_like(x), contact=after)
+    contact = domain.clip(unfolded)
+    reflection = 2 * (after - contact) * domain.contains(after)[:, None]
+    return Move(after, shock, reflection, contact)
 
 
 def exit_chance(
@@ -112,4 +72,96 @@ def exit_chance(
     Looking at the ends of steps alone would miss exits, with an error of order √dt.
     """
     first, last = domain.wall_distances([before, after], edge, sigma)
-    return 1 - (-torch.expm1(-2 * first * last / dt[:, None].clamp(min=1e-30))).prod(-1)
+    misses_each_wall = -torch.expm1(-2 * first * last / dt[:, None].clamp(min=1e-30))
+    return 1 - misses_each_wall.prod(-1)
+
+
+def jump_step(
+    problem: Problem,
+    at: Sequence[Tensor],
+    after: Tensor,
+    dt: Tensor,
+    streams: Tensor | None = None,
+    *,
+    every_jump: bool = False,
+) -> Leap:
+    """The leap from the states `after` a diffusion, once each kind of jump has had the time `dt`.
+
+    Args:
+        at: the (t, x, a) at which the step began.
+        streams: rows with the same number get the same random numbers.
+        every_jump: take all of them, and not just the first few.
+    """
+    paths = _JumpingPaths(problem, at, after, dt)
+    if problem.jumps:
+        paths.take_all(torch.arange(len(after)) if streams is None else streams.cpu(), every_jump)
+    return Leap(paths.after, paths.cost, paths.escapes, paths.expected)
+
+
+class _JumpingPaths:
+    """Paths in the course of one step's jumps.
+
+    An intensity is that at the step's start until the path has jumped, and then that where it has
+    landed.
+    """
+
+    def __init__(self, problem: Problem, at: Sequence[Tensor], after: Tensor, dt: Tensor) -> None:
+        self.problem = problem
+        self.t, self.x, self.a = at
+        self.dt = dt
+        self.after = after
+        self.latest = self.x  # where the intensities are evaluated
+        self.cost = torch.zeros_like(dt)
+        self.expected = torch.zeros_like(dt)
+        self.escapes = self.cost > 0
+
+    def take_all(self, streams: Tensor, every_jump: bool) -> None:
+        """Let each kind of jump in turn have the whole step."""
+        self.a = self.a.to(self.x)
+        self.after = self.after.clone()
+        self.latest = self.latest.clone()
+        key = int(torch.randint(2**31, ()))
+        for number, jump in enumerate(self.problem.jumps):
+            with seeded(key, number):
+                self._take(jump, streams, most=MOST_JUMPS + 1 if every_jump else FEW_JUMPS)
+        if (out := self.escapes).any():
+            self.cost[out] += self.problem.exit_cost(self.t[out], self.after[out])
+
+    def _take(self, jump: CheckedJump, streams: Tensor, most: int) -> None:
+        """Take one kind, after exponential waiting times, until the step's time is used up."""
+        draws = int(streams.max()) + 1
+        rows = torch.arange(len(self.x), device=self.x.device)
+        intensity = self._intensity(jump, rows)
+        self.expected = self.expected.maximum((intensity * self.dt).clamp(max=MOST_JUMPS))
+        time_left = self.dt * ~self.escapes
+        for taken in range(most):
+            time_left = time_left + uniform(draws)[streams].to(self.x)[rows].log() / intensity
+            comes = (time_left > 0) & ~self.escapes[rows]
+            rows = rows[comes]
+            time_left = time_left[comes]
+            if not len(rows):
+                return
+            if taken == MOST_JUMPS:
+                raise _too_many(jump.name)
+            sizes = jump.draw(draws)[streams].to(self.x) if jump.size else self.t
+            self._land(jump, rows, sizes[rows])
+            intensity = self._intensity(jump, rows)
+
+    def _land(self, jump: CheckedJump, rows: Tensor, sizes: Tensor) -> None:
+        before = self.after[rows]
+        arguments = self.t[rows], before, self.a[rows], sizes
+        after, happens, escapes = land(self.problem, before, jump.to(*arguments))
+        self.after[rows] = after
+        self.escapes[rows] = escapes
+        self.cost[rows] += jump.cost(*arguments) * happens / self.problem.unit
+        self.latest[rows] = after.where(~escapes[:, None], self.x[rows])
+
+    def _intensity(self, jump: CheckedJump, rows: Tensor) -> Tensor:
+        return jump.rate(self.t[rows], self.latest[rows], self.a[rows]).nan_to_num().clamp(min=0)
+
+
+def _too_many(name: str) -> InputError:
+    return InputError(
+        f"steps: {name} comes more than {MOST_JUMPS:,} times in one step of a path. Raise steps, "
+        "or in an environment shorten dt. Jumps so frequent are better written as a diffusion"
+    )

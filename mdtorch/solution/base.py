@@ -39,12 +39,14 @@ class Verdict:
         value: the estimated relative error of the value.
         regret: the policy's estimated cost above the optimum, relative to the value at the start.
         reason: all that in a sentence and, if it is not ok, the likely cause and a remedy.
+        cause: that cause in a word or two, for programs. It is empty if the verdict is ok.
     """
 
     ok: bool
     value: float
     regret: float
     reason: str
+    cause: str = ""
 
     def __str__(self) -> str:
         return self.reason
@@ -65,6 +67,7 @@ class Solution(ValueModel):
     precision: ClassVar[torch.dtype] = torch.float32  # enough for its own accuracy
     escape_radius = math.inf  # in radii of the truncated domain
     differentiable: ClassVar[bool] = True
+    own_network: dict[str, Any] | None = None  # the name and any config of its user's module
     region: ClassVar[str] = "grid"  # the name of its `reach`
     other_advice: ClassVar[str] = "Try another solver, or accept a looser accuracy."
 
@@ -96,9 +99,9 @@ class Solution(ValueModel):
         return "V does not satisfy its equation closely enough; solve for longer."
 
     @property
-    def advice_on_lag(self) -> str:
-        """The same for a policy that is not the best for its own V."""
-        return self.advice
+    def advice_on_lag(self) -> str | None:
+        """The same for a policy that is not the best for its own V, if that differs."""
+        return None
 
     def value(self, t: Any, x: Any) -> Any:
         """The expected cost from (t, x) on, or the reward of a problem that has rewards.
@@ -159,6 +162,7 @@ class Solution(ValueModel):
             "kind": self.kind,
             "state": self.state(),
             "recipe": self.problem.factory,
+            "own_network": self.own_network,
             "fingerprint": self.fingerprint,
             "window": self.problem.truncation and list(self.problem.truncation),
             "history": self.history,

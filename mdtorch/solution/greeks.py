@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import ClosedForm, Equation, ValueModel
+from mdtorch.equation import FIXED, ClosedForm, Equation, ValueModel
 
 NEAR = 0.1  # of the cost of a delay: the curvature below the payoff from which the edge is near
 
@@ -25,10 +25,10 @@ def with_sharp_edge(
     """
     payoff = ClosedForm(equation.problem.stop_cost)
     bend = derivative(payoff, t, x, order=2) - hessian
-    sigma = equation.problem.matrix(equation.coefficients(t, x, choice).sigma)
+    sigma = equation.problem.matrix(equation.local_part(t, x, choice).sigma)
     curvature = ((bend @ sigma) * sigma).sum((1, 2)) / 2
-    residual = equation.residual_of(v, t, x, choice, "fixed")[1].to(x)
-    delay = equation.residual_of(payoff, t, x, choice, "fixed", after=v)[1].to(x)
+    residual = equation.balance(v, t, x, choice, FIXED).residual.to(x)
+    delay = equation.balance(payoff, t, x, choice, FIXED, after=v).residual.to(x)
     near = (delay > 0) & (curvature > NEAR * delay) & (t < equation.problem.horizon)
     lacking = torch.where(near, residual / curvature, 0)
     return hessian - lacking[:, None, None] * bend

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mdtorch.equation.jumps import Transitions, landed
+from mdtorch.equation import Transitions
+from mdtorch.equation.terms.jumps import landed
 from mdtorch.problem import Problem, Task, fingerprint
 from mdtorch.problem.fingerprint import Answers, Probes
 from mdtorch.problem.jumps import CheckedJump
@@ -33,14 +34,67 @@ RENAMED_WEIGHTS = {
 
 
 def upgrade(record: Record, version: int) -> Record:
+    """A record of any format, in today's."""
+    if "critic.rounds" in (module := record.get("training", {}).get("module", {})):
+        module.setdefault("critic.precision", torch.zeros((), dtype=torch.float64))
+    if version <= 2:
+        record = _to_format_3(record)
+    if version <= 4:
+        record = _to_format_5(record)
+    return record
+
+
+def _to_format_5(record: Record) -> Record:
+    """Blueprints name the kinds of their parts. Earlier ones showed those by their keys."""
+    state = record["state"]
+    if record["kind"] == "galerkin":
+        state["blueprint"] = _named_kinds(state["blueprint"])
+        _rename_weights(record, {r"network\.mlp\.": "network.backbone."})
+    if record["kind"] == "td":
+        state["blueprint"]["greedy_update"] = state["blueprint"].pop("eta") is None
+    return record | {"own_network": None}
+
+
+def _named_kinds(old: Record) -> Record:
+    if "wide" in old:
+        network = {"kind": "ridges", **old["wide"]}
+    else:
+        network = {"kind": "ansatz", "scales": old["scales"], "forcing": old.get("forcing")}
+        network["width"], network["depth"] = old["value"]
+
+    policy = dict(zip(("width", "depth", "points"), old["actor"], strict=False))
+    if old["eta"]:
+        policy["kind"] = "plain actor" if "policy" in old else "actor"
+    elif "policy" in old:
+        sizes = old["policy"]
+        policy = {
+            "kind": "resolvent actor",
+            "width": sizes["width"],
+            "stiffness": sizes["firmness"],
+        }
+    else:
+        policy["kind"] = "bounded greedy" if old.get("bounded_step") else "greedy"
+    return {
+        "critic": "martingale" if "wide" in old else "residual",
+        "greedy_update": not old["eta"],
+        "restart": old.get("restart", 0),
+        "network": network,
+        "policy": policy,
+        "own_network": None,
+    }
+
+
+def _rename_weights(record: Record, renamed: dict[str, str]) -> None:
+    for owner, key in ((record["state"], "weights"), (record.get("training", {}), "module")):
+        for old, new in renamed.items() if key in owner else ():
+            owner[key] = {re.sub(old, new, name): part for name, part in owner[key].items()}
+
+
+def _to_format_3(record: Record) -> Record:
     """Formats 1 and 2 kept only the traits that shape V, so the others are measured on loading.
 
     A key may be missing in either, since a resumed run keeps the networks of its first format.
     """
-    if "critic.rounds" in (module := record.get("training", {}).get("module", {})):
-        module.setdefault("critic.precision", torch.zeros((), dtype=torch.float64))
-    if version > 2:
-        return record
     record = {"verdict": None, "window": None} | record
     state, saved = record["state"], record["fingerprint"]
     plain = {"boundary": torch.zeros(1), "average": torch.zeros(())}
@@ -61,9 +115,7 @@ def upgrade(record: Record, version: int) -> Record:
         scales.pop("sharp", None)
     if record["kind"] == "td":
         _upgrade_td(record, state["blueprint"])
-    for owner, key in ((state, "weights"), (record.get("training", {}), "module")):
-        for old, new in RENAMED_WEIGHTS.items() if key in owner else ():
-            owner[key] = {re.sub(old, new, name): part for name, part in owner[key].items()}
+    _rename_weights(record, RENAMED_WEIGHTS)
     if "critic.sampler.t" in (module := record.get("training", {}).get("module", {})):
         module["critic.loss"] = torch.ones(())
     return record
@@ -127,7 +179,8 @@ def _jumps_in_format_3(problem: Problem, probes: Probes, then: Answers) -> tuple
     saved = [then[name] for name in ("jumps", "targets", "lumps")]
     now = [part[:0] for part in saved]
     if parts:
-        now = [part[:MOST_OUTCOMES] for part in Transitions.join(list(filter(None, parts)))[:3]]
+        whole = Transitions.join(list(filter(None, parts)))
+        now = [part[:MOST_OUTCOMES] for part in (whole.rates, whole.targets, whole.costs)]
     if len(parts) < len(problem.jumps):
         saved = [part[: len(now[0])] for part in saved]
 

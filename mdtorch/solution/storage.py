@@ -11,7 +11,7 @@ from mdtorch.errors import StorageError
 from mdtorch.problem import Task, fingerprint
 from mdtorch.solution.migration import differences_until_format_3, upgrade
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 SOLUTION_FILE = "solution.pt"
 
 

@@ -9,8 +9,8 @@ from tqdm import tqdm
 
 from mdtorch.errors import InputError
 from mdtorch.solution import Solution
-from mdtorch.solvers.interface import Metrics, Monitor, Snapshot
 from mdtorch.support.terminal import in_a_notebook
+from mdtorch.training import Metrics, Monitor, Snapshot
 
 LOGGER_METHODS = "log_hyperparams", "log_metrics", "finalize"
 

@@ -7,12 +7,14 @@ from mdtorch.errors import InputError
 from mdtorch.problem import Problem, Task
 from mdtorch.problem.ambiguity import require_unambiguous
 from mdtorch.solution.snapshot import snapshot
+from mdtorch.solvers import parts
 from mdtorch.solvers.fdm.solver import FiniteDifferences
 from mdtorch.solvers.galerkin.solver import Galerkin
-from mdtorch.solvers.interface import Context, Solver
+from mdtorch.solvers.interface import Solver
 from mdtorch.solvers.tabular.solver import Tabular
 from mdtorch.solvers.td.solver import TemporalDifferences
 from mdtorch.support import checks, settings_from
+from mdtorch.training import Context
 
 SOLVERS: dict[str, type[Solver[Any]]] = {
     solver.name: solver for solver in (Galerkin, FiniteDifferences, TemporalDifferences, Tabular)
@@ -24,11 +26,11 @@ def find(name: str) -> type[Solver[Any]]:
 
 
 def prepare(task: Task, name: str, given: Mapping[str, Any], context: Context) -> Solver[Any]:
-    """Check a user's request, and return the solver that will carry it out."""
+    """The solver that will carry out a user's request, once that has been checked."""
     solver = find(name)
     if not isinstance(task, Task):
         raise InputError(f"problem: expected a Problem; got {type(task).__name__}")
-    settings = settings_from(solver.settings_type, given, name)
+    settings = settings_from(solver.settings_type, parts.instantiated(given), name)
     if isinstance(task, Problem):
         require_unambiguous(task)
     return solver(snapshot(task), settings, context)

@@ -1,97 +1,77 @@
-"""What mirror descent asks of a critic and of a policy's networks, and their solution."""
+"""The networks that mirror descent trains, and the solution that holds them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Self
 
 from torch import Tensor, nn
 
 from mdtorch.actions import Choice
+from mdtorch.critics.base import Batch
 from mdtorch.domains.chart import Chart
-from mdtorch.equation import Hamiltonian, explicit_step, implicit_step
-from mdtorch.networks.actor import Actor
+from mdtorch.equation import Hamiltonian, implicit_step
+from mdtorch.networks import Actor
 from mdtorch.problem import Task
-from mdtorch.simulation import Policy
 from mdtorch.solution import Solution
-from mdtorch.solvers.interface import Metrics
-from mdtorch.support import seeded
+from mdtorch.updates import Update
 
-
-class Batch(NamedTuple):
-    """Points at which to improve the policy, with the current critic's view of them."""
-
-    t: Tensor
-    x: Tensor
-    hamiltonian: Hamiltonian
-    data: Any = None
-
-
-class Critic(nn.Module, ABC):
-    has_learning_rate = False  # that its user can set
-
-    @abstractmethod
-    def fitters(self) -> list[Any]:
-        """An optimiser for each of its networks."""
-
-    @abstractmethod
-    def collect(self, policy: Policy, progress: float) -> Batch:
-        """Draw the next batch."""
-
-    @abstractmethod
-    def fit(self, batch: Batch, policy: Choice, fitters: list[Any], progress: float) -> Metrics:
-        """Move towards the value of `policy`, and return metrics that include "critic_loss"."""
+FURTHEST_REACH = 2.0  # In radii of the truncated domain. Beyond it, a query gets a warning.
 
 
 class Model(nn.Module, ABC):
-    """The networks of a solver. `blueprint` holds the plain arguments that rebuild them."""
+    """A network for V, and one for Z, which is the `actor`.
+
+    Attributes:
+        blueprint: the plain arguments that rebuild them.
+        is_greedy: whether the policy minimises H, by a search that the actor's choice starts.
+            Otherwise the actor is the policy.
+    """
 
     actor: Actor
+    is_greedy: bool
 
-    def __init__(self, blueprint: dict[str, Any], eta: float | None) -> None:
+    def __init__(self, blueprint: dict[str, Any]) -> None:
         super().__init__()
-        self.blueprint, self.eta = blueprint, eta
+        self.blueprint = blueprint
 
     @abstractmethod
-    def value(self, t: Tensor, x: Tensor) -> Tensor: ...
+    def value(self, t: Tensor, x: Tensor) -> Tensor:
+        """V."""
 
     @abstractmethod
-    def features(self, t: Tensor, x: Tensor) -> Tensor: ...
+    def features(self, t: Tensor, x: Tensor) -> Tensor:
+        """The actor's inputs."""
 
     @abstractmethod
-    def hamiltonian(self, t: Tensor, x: Tensor) -> Hamiltonian: ...
-
-    def mirror_step(self, hamiltonian: Hamiltonian, choice: Choice) -> Choice:
-        if self.eta is None:
-            return implicit_step(hamiltonian, choice)
-        return explicit_step(hamiltonian, choice, self.eta)
-
-    def improve(self, batch: Batch, fitter: Any, progress: float) -> tuple[Choice, float]:
-        """Fit the actor to a mirror step. Returns the policy to evaluate, and the actor's loss."""
-        features = self.features(batch.t, batch.x)
-        improved = self.mirror_step(batch.hamiltonian, self.actor(features))
-        mismatch = self.actor.mismatch(features, improved)
-        return improved, fitter.fit(mismatch, progress=0.0 if self.eta else progress)
+    def hamiltonian(self, t: Tensor, x: Tensor) -> Hamiltonian:
+        """H under its own V."""
 
     def policy(self, t: Tensor, x: Tensor, hamiltonian: Hamiltonian | None = None) -> Choice:
-        """The actor's choice, then the proximal step, which removes the actor's fitting error."""
+        """The choice at each point. Give the `hamiltonian` there if it is at hand."""
         choice = self.actor(self.features(t, x))
-        if self.eta:
+        if not self.is_greedy:
             return choice
-        return self.mirror_step(hamiltonian or self.hamiltonian(t, x), choice)
+        return implicit_step(hamiltonian or self.hamiltonian(t, x), choice)
 
+    def improve(
+        self, batch: Batch, update: Update, optimiser: Any, progress: float
+    ) -> tuple[Choice, float]:
+        """The improved choice at the batch's points, and the loss of the actor that learns it."""
+        features = self.features(batch.t, batch.x)
+        improved = update(batch.hamiltonian, self.actor(features))
+        mismatch = self.actor.mismatch(features, improved)
+        # An actor in which the steps add up has to follow them in full, to the end of the run.
+        loss = optimiser.fit(mismatch, progress=progress if update.is_greedy else 0.0)
+        return improved, loss
 
-Built = TypeVar("Built", bound=Model)
-
-
-@seeded(0)
-def restored(build: Callable[..., Built], given: Any, state: dict[str, Any]) -> Built:
-    """The model in a solution's `state`, where `build(given, blueprint)` makes a new one."""
-    model = build(given, state["blueprint"])
-    model.load_state_dict(state["weights"])
-    return model.requires_grad_(False).eval()
+    def with_weights(self, weights: dict[str, Tensor]) -> Self:
+        """Itself, with these weights and ready for queries."""
+        self.load_state_dict(weights)
+        return self.requires_grad_(False).eval()
 
 
 class NeuralSolution(Solution):
+    """A solution that is held in a model's networks."""
+
     region = "truncated domain"
 
     def __init__(self, problem: Task, model: Model) -> None:
@@ -100,7 +80,9 @@ class NeuralSolution(Solution):
 
     @property
     def advice_on_lag(self) -> str:
-        return "Raise iterations, or leave eta unset." if self.model.eta else "Raise iterations."
+        if self.model.blueprint["greedy_update"]:
+            return "Raise iterations."
+        return "Raise iterations, or leave eta unset and the update at its default."
 
     def _value_at(self, t: Tensor, x: Tensor) -> Tensor:
         return self.model.value(t, x)
@@ -110,7 +92,7 @@ class NeuralSolution(Solution):
 
     def reach(self) -> Chart:
         domain = self.problem.domain
-        return domain.around(*domain.chart.widened(min(self.escape_radius, 2.0))).chart
+        return domain.around(*domain.chart.widened(min(self.escape_radius, FURTHEST_REACH))).chart
 
     def state(self) -> dict[str, Any]:
         weights = {name: value.cpu().clone() for name, value in self.model.state_dict().items()}

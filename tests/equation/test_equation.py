@@ -5,14 +5,14 @@ import torch
 from helpers import Written, make_problem, manufactured, points, regulator
 
 import mdtorch as md
-from mdtorch.equation import ClosedForm, Equation
+from mdtorch.equation import ClosedForm, LinearEquation
 from mdtorch.evaluation.known import KNOWN, true_value
 from mdtorch.preparation.traits import equation_of
 
 
 def residual(equation, v, t, x, choice):
-    under = equation.coefficients(t, x, choice)
-    return equation.residual(v.expansion_at(t, x, under.drift, under.sigma), under), under
+    linear = equation.linearise(t, x, choice)
+    return linear.residual(linear.expand(v, t, x)), linear
 
 
 @pytest.mark.parametrize("target", [name for name in KNOWN if "disc" not in name])
@@ -23,9 +23,9 @@ def test_a_known_value_leaves_no_residual_under_its_greedy_policy(target):
     equation, exact = equation_of(problem), true_value(problem)
     v = ClosedForm(lambda t, x: problem.as_costs(exact(t, x)))
     t, x = problem.sample_times(100) / 2, problem.sample_start(100)
-    found, under = residual(equation, v, t, x, equation.greedy(t, x, v, 1e9))
+    found, linear = residual(equation, v, t, x, equation.greedy(t, x, v, 1e9))
     found = found - found.median() * problem.average
-    assert found.abs().max() < 1e-3 * (1 + under.cost.abs().max())
+    assert found.abs().max() < 1e-3 * (1 + linear.source.abs().max())
 
 
 def test_the_hamiltonian_is_the_part_of_the_residual_that_the_action_moves():
@@ -50,17 +50,19 @@ def test_a_mixture_of_finite_actions_has_their_mean_coefficients():
         discount=lambda t, x, a: a[:, 1],
     )
     choice = actions.choose(torch.tensor([[0.25, 0.75]]).double().log())
-    drift, discount, cost, sigma = equation_of(problem).coefficients(*points(problem, 1), choice)
-    assert [*drift[0], *discount, *cost] == pytest.approx([0.25, 1.5, 1.5, 1.625])
-    assert (sigma @ sigma.mT).flatten().tolist() == pytest.approx([0.25, 0, 0, 3])
+    linear = equation_of(problem).linearise(*points(problem, 1), choice)
+    means = [*linear.drift[0], *linear.discount, *linear.source]
+    assert means == pytest.approx([0.25, 1.5, 1.5, 1.625])
+    assert (linear.sigma @ linear.sigma.mT).flatten().tolist() == pytest.approx([0.25, 0, 0, 3])
 
 
 def test_a_known_value_meets_its_boundary_and_terminal_data():
     problem, exact = manufactured(dim=2)
     equation, (t, x) = equation_of(problem), points(problem, 50)
     for v, miss in ((ClosedForm(exact), 0.0), (ClosedForm(lambda t, x: exact(t, x) - 1), 1.0)):
-        edge = equation.dirichlet_residual(v, t, problem.domain.boundary_from(x), terminal=False)
-        end = equation.dirichlet_residual(v, 0 * t + 1, x, terminal=True)
+        wall = problem.domain.boundary_from(x)
+        edge = equation.boundary_value(t, wall, terminal=False) - v._value_at(t, wall)
+        end = equation.boundary_value(0 * t + 1, x, terminal=True) - v._value_at(0 * t + 1, x)
         assert (torch.cat([edge, end]) - miss).abs().max() < 1e-9
 
 
@@ -68,7 +70,7 @@ def test_the_verdict_sees_a_slip_in_the_residual(monkeypatch):
     """V solves the equation that has the slip, so only its values along paths can tell."""
     problem, exact = regulator(1)
     solution = Written(problem, lambda t, x: exact(t, x) + 0.2 * (1 - t), lambda p: -p / 2)
-    right = Equation.residual
-    monkeypatch.setattr(Equation, "residual", lambda *arguments: right(*arguments) + 0.2)
+    right = LinearEquation.residual
+    monkeypatch.setattr(LinearEquation, "residual", lambda *arguments: right(*arguments) + 0.2)
     verdict = md.evaluation.check(solution)
     assert not verdict.ok and verdict.value > 0.1

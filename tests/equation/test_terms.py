@@ -42,9 +42,9 @@ def test_a_known_value_leaves_no_residual_and_is_what_its_paths_cost(name):
         case.problem.sample_times(64) / 2,
         case.problem.sample_start(64),
     )
-    under = equation.coefficients(t, x, choice := solution.choice_at(t, x))
-    v = solution.expansion_at(t, x, under.drift, under.sigma)
-    residual = equation.residual(v, under) + equation.jump_term(t, x, choice, solution, v.value)
+    linear = equation.linearise(t, x, solution.choice_at(t, x))
+    v = linear.expand(solution, t, x)
+    residual = linear.residual(v)
     assert residual.abs().mean() < 1e-3 * v.value.abs().mean()
     costs = md.evaluation.simulate(solution, x[0], paths=1000, steps=40)
     low, high = costs.interval(0.999)
@@ -77,7 +77,7 @@ def test_the_hamiltonian_is_the_part_of_the_jump_term_that_the_action_moves():
     (t, x, a), v = problem.examples(), ClosedForm(lambda t, x: x[:, 0] ** 2)
     exact = (1 + a) * (2 * x + 1 + a**2) + 2 * (2 * x * a + 1.25 * a**2)
     equation, choice = equation_of(problem), problem.actions.near(a)
-    term = equation.jump_term(t, x, choice, v, x[:, 0] ** 2)
+    term = equation.transitions(t, x, choice).applied_to(v.function, t, x, x[:, 0] ** 2)
     for found in (equation.hamiltonian(t, x, v)(choice), term):
         torch.testing.assert_close(found, exact[:, 0], rtol=0, atol=1e-3)
 
@@ -145,6 +145,6 @@ def test_the_chance_of_ruin_and_its_change_with_the_action_are_exact():
     problem = md.Problem(horizon=1.0, jumps=[claim], exit_cost=1, **sets)
     t, x, a = problem.examples()
     hamiltonian = equation_of(problem).hamiltonian(t, x, ClosedForm(lambda t, x: 0 * t))
-    chance, slope = hamiltonian.linearise(a)
+    chance, slope = hamiltonian.height_and_gradient(a)
     torch.testing.assert_close(chance[:, None], (-x / a).exp(), rtol=0, atol=1e-3)
     torch.testing.assert_close(slope, (-x / a).exp() * x / a**2, rtol=0, atol=2e-2)

@@ -8,7 +8,8 @@ from helpers import Written, make_problem, manufactured, regulator, solve
 
 import mdtorch as md
 from mdtorch.evaluation import errors, estimate_error
-from mdtorch.evaluation.points import Estimate, resample
+from mdtorch.evaluation.points import resample
+from mdtorch.evaluation.uncertainty import Estimate
 from mdtorch.problems.bounded_1d import bounded_1d_value
 
 

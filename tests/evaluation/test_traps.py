@@ -11,8 +11,8 @@ import mdtorch as md
 from benchmarks.field import CASES, score
 from mdtorch.equation import Derivatives
 from mdtorch.evaluation import check, estimate, simulate, verdict
-from mdtorch.evaluation.points import Estimate
 from mdtorch.evaluation.regret import Regret
+from mdtorch.evaluation.uncertainty import Estimate
 from mdtorch.preparation.traits import equation_of
 
 LINE = {"domain": md.domains.Box([-6], [6]), "actions": md.actions.Box([-3], [3]), "start": [1.0]}

@@ -174,12 +174,12 @@ def test_the_polynomial_follows_a_terminal_cost_that_the_drift_stretches(build):
 def test_a_drawn_problem_has_the_answer_that_it_claims(seed):
     case = draws.draw(seed)
     equation, x = equation_of(case.problem), case.problem.sample_start(50)
-    under = equation.under_action(t := 0 * x[:, 0], x, case.action(t, x))
-    v = ClosedForm(case.value).expansion_at(t, x, under.drift, under.sigma)
-    residual = equation.residual(v._replace(ergodic_cost=case.average or 0.0), under)
+    linear = equation.local_part_at_action(t := 0 * x[:, 0], x, case.action(t, x))
+    v = ClosedForm(case.value).expansion_at(t, x, linear.drift, linear.sigma)
+    residual = linear.residual(v._replace(ergodic_cost=case.average or 0.0))
     assert (
         residual.abs().max()
-        < 1e-6 * (v.value.abs() * equation.traits.crossing_rate + under.cost.abs()).max()
+        < 1e-6 * (v.value.abs() * equation.traits.crossing_rate + linear.source.abs()).max()
     )
 
 

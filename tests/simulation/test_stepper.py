@@ -8,8 +8,7 @@ from helpers import make_problem
 
 import mdtorch as md
 from mdtorch.preparation.traits import equation_of
-from mdtorch.simulation import euler_step, exit_chance, refinement, step_rates, walk
-from mdtorch.simulation.step_size import mixing_time
+from mdtorch.simulation import euler_step, exit_chance, mixing_time, refinement, step_rates, walk
 
 N = 40_000
 
@@ -41,7 +40,7 @@ def test_a_step_has_the_mean_and_the_covariance_of_the_equation():
 def test_reflection_gives_the_folded_normal_and_reports_its_push():
     move = step(line("reflect", diffusion=1.0), [0.0], [0.0], [[1.0]], 1.0)
     assert move.after.mean() == pytest.approx(math.sqrt(2 / math.pi), rel=0.02)
-    torch.testing.assert_close(move.shock + move.push, move.after)
+    torch.testing.assert_close(move.shock + move.reflection, move.after)
 
 
 def test_the_chance_of_an_exit_between_steps_gives_the_reflection_principle():

@@ -1,6 +1,5 @@
 """When a run ends, given its losses."""
 
-from mdtorch.solvers.interface import Context
 from mdtorch.training.schedule import ANNEALING, Schedule
 
 WHOLE = Schedule(range(120))
@@ -15,22 +14,22 @@ def length(schedule, history):
 
 
 def test_a_small_loss_that_has_stalled_is_annealed_and_ends():
-    (stalling,), history = WHOLE.shortcuts(Context(), opening=15), losses(0.5, 1e-6)
+    (stalling,), history = WHOLE.shortcuts([], accuracy=None, warm_up=15), losses(0.5, 1e-6)
     assert length(stalling, history) == 48 + ANNEALING
     progress = [stalling.progress(history[:k]) for k in range(61)]
     assert progress == sorted(progress) and progress[24] == 0.2
 
 
 def test_a_loss_that_is_large_or_still_falls_gets_the_whole_run():
-    (stalling,) = WHOLE.shortcuts(Context(), opening=15)
+    (stalling,) = WHOLE.shortcuts([], accuracy=None, warm_up=15)
     assert length(stalling, losses(0.5, 1e-3)) == length(stalling, losses(0.8, 0.0)) == 120
 
 
-def test_the_opening_does_not_count_towards_an_accuracy():
-    first, *_ = WHOLE.shortcuts(Context(accuracy=1e-3), opening=15)
+def test_the_warm_up_does_not_count_towards_an_accuracy():
+    first, *_ = WHOLE.shortcuts([], accuracy=1e-3, warm_up=15)
     assert length(first, losses(0.1, 0.0)) == 20
 
 
 def test_a_run_that_resumes_skips_the_ends_that_it_has_passed():
-    context = Context(accuracy=1e-3, checkpoint={"history": losses(0.1, 1e-6, count=30)})
-    assert [end.tolerance for end in WHOLE.shortcuts(context, opening=15)] == [0.0]
+    ends = WHOLE.shortcuts(losses(0.1, 1e-6, count=30), accuracy=1e-3, warm_up=15)
+    assert [end.tolerance for end in ends] == [0.0]

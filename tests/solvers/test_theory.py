@@ -8,7 +8,7 @@ import mdtorch as md
 from mdtorch import api
 from mdtorch.simulation import time_grid, walk
 from mdtorch.solvers import registry
-from mdtorch.solvers.interface import Context, Monitor
+from mdtorch.training import Context, Monitor
 
 GRID = {"points": 61, "steps": 10}
 X = torch.linspace(-0.9, 0.9, 19).double()[:, None]

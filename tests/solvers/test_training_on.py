@@ -10,12 +10,12 @@ import torch
 from helpers import manufactured, points, relative
 
 import mdtorch as md
-from mdtorch import api
 from mdtorch.solution import Verdict
 from mdtorch.solvers import registry
-from mdtorch.solvers.galerkin import recipe
+from mdtorch.solvers.galerkin import recipes
 from mdtorch.solvers.galerkin import solver as solver_module
-from mdtorch.solvers.interface import Context, Monitor
+from mdtorch.solving import solve_until_ok
+from mdtorch.training import Context, Monitor
 
 LEARNING = {"batch_size": 100, "dt": 0.25}
 PLANS = {
@@ -27,7 +27,7 @@ PLANS = {
 
 @pytest.fixture(autouse=True)
 def small_plans(monkeypatch):
-    monkeypatch.setitem(recipe.ITERATIONS, "gauss_newton", 10)
+    monkeypatch.setitem(recipes.ITERATIONS, "gauss_newton", 10)
     monkeypatch.setattr("mdtorch.solvers.td.solver.ROWS", 0)
     monkeypatch.setattr("mdtorch.solvers.td.solver.LEAST_ITERATIONS", 0)
     monkeypatch.setattr("mdtorch.solvers.fdm.settings._default_size", lambda *_: (17, 8))
@@ -50,7 +50,10 @@ def never(solution, error=1.0):
 
 def attempts(solver, **settings):
     plan = registry.prepare(md.problems.disc_finite(3), solver, settings, Context())
-    return plan.attempts(Context())
+    attempt = plan.first_attempt(Context())
+    while attempt:
+        yield attempt.solution
+        attempt = plan.next_attempt(Context(), attempt, Verdict(False, 0.0, 0.0, "no"))
 
 
 @pytest.mark.slow
@@ -85,10 +88,10 @@ def test_a_budget_that_the_user_fixed_is_kept(solver, budget):
 def test_every_attempt_resumes_to_the_uninterrupted_result(solver):
     problem, context = md.problems.disc_finite(3), Context(monitor=Recorder())
     plan = registry.prepare(problem, solver, PLANS[solver], context)
-    whole, saved = api.solve_until_ok(plan, context, never), context.monitor.checkpoints
+    whole, saved = solve_until_ok(plan, context, never), context.monitor.checkpoints
     t, x = points(problem, 100)
     for done in (len(saved) // 2 - 1, len(saved) * 2 // 3 - 1, len(saved) - 2):
-        part = api.solve_until_ok(plan, Context(checkpoint=saved[done]), never)
+        part = solve_until_ok(plan, Context(checkpoint=saved[done]), never)
         assert part.history == whole.history
         assert torch.equal(part.value(t, x), whole.value(t, x))
 
@@ -104,7 +107,7 @@ def test_a_near_miss_trains_on_and_a_wrong_answer_starts_again_once(error, pilot
         starts.append(solution.diagnostics["recipe/start"])
         return never(solution, error)
 
-    last = api.solve_until_ok(plan, Context(), judge)
+    last = solve_until_ok(plan, Context(), judge)
     assert ["pilot" in start for start in starts] == pilots
     assert len(last.history) == 10 * 2 ** (len(pilots) - 1)
 
@@ -116,15 +119,16 @@ def test_a_pilot_that_fails_gives_way_to_the_other_scheme(monkeypatch):
     )
     monkeypatch.setattr("mdtorch.support.memory._memory", lambda: 1e9)
     plan = registry.prepare(md.problems.execution(), "galerkin", PLANS["galerkin"], Context())
-    last = api.solve_until_ok(plan, Context(), never)
+    last = solve_until_ok(plan, Context(), never)
     assert last.diagnostics["recipe/start"].startswith("a polynomial V, after 10 iterations")
 
 
 @pytest.mark.slow
-def test_an_attempt_that_is_worse_does_not_replace_an_earlier_one():
+@pytest.mark.parametrize("solver", ["td", "tabular"])
+def test_an_attempt_that_is_worse_does_not_replace_an_earlier_one(solver):
     errors = iter([0.05, 0.03, 0.9])
-    plan = registry.prepare(md.problems.disc_finite(3), "td", PLANS["td"], Context())
-    kept = api.solve_until_ok(plan, Context(), lambda _: Verdict(False, next(errors), 0.0, "no"))
+    plan = registry.prepare(md.problems.disc_finite(3), solver, PLANS[solver], Context())
+    kept = solve_until_ok(plan, Context(), lambda _: Verdict(False, next(errors), 0.0, "no"))
     assert kept.verdict.value == 0.03 and kept.history[-1]["transitions"] == 2000
 
 
@@ -136,9 +140,9 @@ def test_work_that_did_not_help_is_neither_repeated_nor_advised(solver):
 
     def judge(solution):
         judged.append(solution)
-        return Verdict(False, 0.02, 0.02, f"Not within. {solution.advice}")
+        return Verdict(False, 0.02, 0.02, f"Not within. {solution.advice}", cause="fit")
 
-    kept = api.solve_until_ok(plan, Context(), judge)
+    kept = solve_until_ok(plan, Context(), judge)
     assert len(judged) == 2 and kept.advice not in kept.verdict.reason
     assert kept.verdict.reason.startswith("Not within. More work did not help")
 
@@ -147,7 +151,7 @@ def test_work_that_did_not_help_is_neither_repeated_nor_advised(solver):
 def test_a_lower_regret_earns_more_work_unless_the_value_got_worse(second, attempts):
     plan = registry.prepare(md.problems.bounded_1d(), "galerkin", PLANS["galerkin"], Context())
     errors = [(0.02, 0.01), (second, 0.005), (0.02, 0.005)]
-    api.solve_until_ok(plan, Context(), lambda _: Verdict(False, *errors.pop(0), "no"))
+    solve_until_ok(plan, Context(), lambda _: Verdict(False, *errors.pop(0), "no"))
     assert 3 - len(errors) == attempts
 
 
@@ -155,7 +159,7 @@ def test_a_lower_regret_earns_more_work_unless_the_value_got_worse(second, attem
 def test_a_coarse_answer_gets_one_more_attempt_unless_it_was_asked_for(accuracy, iterations):
     plan = registry.prepare(md.problems.bounded_1d(), "galerkin", PLANS["galerkin"], Context())
     coarse = Verdict(True, 8e-3, 0.0, "ok")
-    kept = api.solve_until_ok(plan, Context(accuracy=accuracy), lambda _: coarse)
+    kept = solve_until_ok(plan, Context(accuracy=accuracy), lambda _: coarse)
     assert len(kept.history) == iterations
 
 
@@ -176,7 +180,7 @@ def test_a_tighter_accuracy_is_all_that_it_takes_to_get_more():
 
 @pytest.mark.slow
 def test_a_loose_accuracy_stops_early_and_a_pause_leaves_the_run_as_it_was(monkeypatch):
-    monkeypatch.setitem(recipe.ITERATIONS, "gauss_newton", 30)
+    monkeypatch.setitem(recipes.ITERATIONS, "gauss_newton", 30)
     (problem, exact), sizes = manufactured(dim=1), {"batch_size": 300, "width": 8}
     early, (t, x) = md.solve(problem, accuracy=0.02, **sizes), points(problem)
     assert len(early.history) < 30 and relative(early.value(t, x), exact(t, x)) < 0.01
@@ -186,7 +190,7 @@ def test_a_loose_accuracy_stops_early_and_a_pause_leaves_the_run_as_it_was(monke
         verdicts.append(len(solution.history))
         return Verdict(True, 0.019, 0.0, "ok")
 
-    paused = api.solve_until_ok(plan, Context(accuracy=0.02), barely_ok)
+    paused = solve_until_ok(plan, Context(accuracy=0.02), barely_ok)
     assert verdicts[0] == len(early.history) and verdicts[-1] == 30
     assert paused.history == plan.solve(Context()).history
 

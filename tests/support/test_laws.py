@@ -139,7 +139,7 @@ def test_the_action_knows_the_mean_of_a_claim(claims, mean, loading):
 def test_the_verdict_does_not_share_the_solvers_rule(monkeypatch):
     """Two nodes take the fourth moment of a normal law for 1, and it is 3."""
     problem = insured(laws.Normal(0.0, 1.0), premium=2.0, power=4)
-    monkeypatch.setattr("mdtorch.equation.jumps.STEERING_NODES", (2, 2))
+    monkeypatch.setattr("mdtorch.equation.terms.jumps.STEERING_NODES", 2)
     monkeypatch.setattr("mdtorch.support.laws.numbers.PartRule.is_accurate", lambda *_: True)
     solution = solve(problem, "fdm", points=9)
     assert solution.action(0, [0.0]) == 1 and not md.evaluation.check(solution).ok

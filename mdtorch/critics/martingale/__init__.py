@@ -1,1 +1,1 @@
-"""The martingale critic: a wide network, fitted to what the policy's paths cost."""
+"""The martingale critic: its paths, and the targets for V and ∇V along them."""

@@ -1,114 +1,173 @@
 """BSDE regression: fit V and ∇V to what the policy's paths cost."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 from mdtorch.actions import Choice
-from mdtorch.critics.martingale.pushing import with_pushes
+from mdtorch.critics.base import Batch, Critic
+from mdtorch.critics.martingale.pushing import with_fast_pushes
 from mdtorch.critics.martingale.rollouts import RolloutSampler
 from mdtorch.critics.martingale.targets import Targets, targets_along
-from mdtorch.networks.ridges import RidgeNetwork
-from mdtorch.optimisers.soap import Soap
-from mdtorch.preparation.guess import Guess
-from mdtorch.simulation import Policy
-from mdtorch.solvers.galerkin.recipe import LEARNING_RATES, Recipe
-from mdtorch.solvers.interface import Metrics
+from mdtorch.equation import Policy
+from mdtorch.networks import PathNetwork
+from mdtorch.optimisers import Soap
 from mdtorch.support import parallel
-from mdtorch.training.model import Batch, Critic
 
-DESCENTS = 12  # on each batch of paths
-HIDDEN_GRADIENT = 0.02  # V cannot miss without ∇V missing, even if ∇V's target does not show it
-OPENING = 0.1  # the share of a run in which paths follow an initial policy
-AVERAGING = 0.3  # the share of a run after which the policy's cost hardly changes
-ACTOR_POINTS = 256  # enough for an actor that only supplies a starting point
-FADING = 0.1  # of the kinks, so that those which only cancel each other go
-SEARCH_EVERY, SEARCH_UNTIL = 5, 0.6  # for new directions: in iterations, and as a share of them
+DESCENTS = 12  # On each batch of paths, which cost far more than a descent does.
+LAST_SHARE = 1e-4  # Of the learning rate, which falls as the square of what is left of the run.
+GUESS_SHARE = 0.1  # Of a run, in which paths follow the policy of a guess.
+SETTLED = 0.3  # The share of a run after which the policy's cost hardly changes.
+LEAST_RECENCY = 1e-3
+ACTOR_POINTS = 256  # Enough for a Z network that only supplies a starting point.
+# The ergodic cost takes all of each batch's correction until the last quarter of a run. That share
+# then falls to this, which makes it a running mean.
+LAST_AVERAGE_GAIN = 0.1
+
+HIDDEN_GRADIENT = 0.02  # V cannot miss without ∇V missing, even if ∇V's target does not show it.
+LEAST_VALUE_WEIGHT = 0.1  # V's target counts for more than this where ∇V is hard to hold.
+ERGODIC_WEIGHT = 0.05  # Of V's target, whose misses then add up for as long as a path runs.
+DISCONTINUOUS_WEIGHT = 0.03  # Of ∇V's target, which cannot see a discontinuity in the costs.
+
+SIZE_IN_ERRORS = 5  # A unit of the weights stands for so many times what is left to learn.
+ROUNDING = 1e-8  # Of |∇V|²: the least error that float32 can show.
+RIDGE = 1e-9  # Of the trend's normal equations, since a regime or a time may have no points.
+# Idle parts of the network are turned every so many iterations, up to this share of the run.
+REDIRECT_EVERY = 5
+REDIRECT_UNTIL = 0.6
+
+
+class Errors(NamedTuple):
+    """Mean squares over a batch: of the misses in V and in ∇V, and of ∇V's targets."""
+
+    value: Tensor
+    gradient: Tensor
+    gradient_size: Tensor
+
+    @property
+    def relative(self) -> Tensor:
+        """The square of ∇V's relative error, and at most 1."""
+        return self.gradient / self.gradient_size.maximum(self.gradient)
 
 
 class MartingaleCritic(Critic):
-    rounds: Tensor
-    precision: Tensor
-    has_learning_rate = True
+    """Regression for the backward stochastic differential equation of the policy, by SOAP.
 
-    def __init__(self, network: RidgeNetwork, recipe: Recipe, guess: Guess | None) -> None:
-        super().__init__()
-        self.network, self.recipe, self.guess, settings = network, recipe, guess, recipe.settings
-        self.learning_rate = settings.learning_rate or LEARNING_RATES["martingale"]
-        self.actor_points = recipe.batch_size if settings.policy == "actor" else ACTOR_POINTS
-        self.equation = with_pushes(network.equation, network)
-        self.sampler = RolloutSampler(self.equation, recipe.batch_size, network.basis.layer)
+    It serves in many dimensions, needs a start from which to run paths, and takes no impulse.
+    Its loss is how far ∇V is from its targets, relative to ∇V.
+    """
+
+    network: PathNetwork
+    rounds: Tensor
+    precision: Tensor  # the summed weights of the batches in the trend's running mean
+
+    def setup(self) -> list[Optimizer]:
+        """The one optimiser, of all the network's weights."""
+        network = self.network
+        self.equation = with_fast_pushes(network.equation, network)
+        self.sampler = RolloutSampler(self.equation, self.plan.batch_size, network.basis.layer)
         self.register_buffer("rounds", torch.tensor(0))
         self.register_buffer("precision", torch.zeros((), dtype=torch.float64))
-
-    def fitters(self) -> list[Soap]:
-        return [Soap(self.network.parameters())]
+        self.value_weight = 1.0
+        self.gradient_weight = 1.0
+        if self.problem.average:
+            self.value_weight = ERGODIC_WEIGHT
+            self.notes += ("less weight on V, since the cost is ergodic",)
+        if self.equation.traits.discontinuous:
+            self.gradient_weight = DISCONTINUOUS_WEIGHT
+            self.notes += ("less weight on ∇V, since the costs jump",)
+        self.optimiser = Soap(network.parameters())
+        return [self.optimiser]
 
     def collect(self, policy: Policy, progress: float) -> Batch:
-        policy = self.guess.policy if self.guess and progress < OPENING else policy
-        network, rollouts = self.network, self.sampler(policy)
-        # The paths followed the policy as they went, so these points are for the actor alone.
-        some = torch.multinomial((rollouts.weight.flatten() > 0).float(), self.actor_points, True)
-        t, x = rollouts.t.flatten()[some], rollouts.x.flatten(0, 1)[some]
-        return Batch(t, x, network.equation.sampled.hamiltonian(t, x, network), rollouts)
+        """Some points on fresh paths, which are the batch's data.
 
-    def fit(self, batch: Batch, policy: Choice, fitters: list[Soap], progress: float) -> Metrics:
+        The paths followed the policy as they went, so the points are for the Z network alone.
+        """
+        if self.plan.guess and progress < GUESS_SHARE:
+            policy = self.plan.guess.policy
+        rollouts = self.sampler(policy)
+        count = self.plan.batch_size if self.plan.actor_is_the_policy else ACTOR_POINTS
+        is_alive = rollouts.weight.flatten() > 0
+        chosen = torch.multinomial(is_alive.float(), count, replacement=True)
+        t = rollouts.t.flatten()[chosen]
+        x = rollouts.x.flatten(0, 1)[chosen]
+        hamiltonian = self.network.equation.sampled.hamiltonian(t, x, self.network)
+        return Batch(t, x, hamiltonian, data=rollouts)
+
+    @torch.no_grad()
+    def fit(self, batch: Batch, choice: Choice, progress: float) -> float:
+        """∇V's relative error, before a pass over the targets along the batch's paths."""
+        targets, excess_rate = targets_along(batch.data, self.network, self.equation)
+        if self.problem.average:
+            self.network.long_run += excess_rate * min(1.0, 4 + LAST_AVERAGE_GAIN - 4 * progress)
+        errors = self._errors(targets)
+        self._adapt_network(targets, errors, progress)
+        self._descend(targets, errors, progress)
+        self._fit_trend(targets, errors, progress)
+        return float(errors.relative.sqrt())
+
+    def _errors(self, targets: Targets) -> Errors:
+        value = targets.mean(self._detrended(targets, targets.value_miss).square())
+        misses = self._square_lengths(targets.gradient_miss)
+        gradient = parallel.mean(misses, targets.gradient_weight) + HIDDEN_GRADIENT * value
+        return Errors(value, gradient, targets.mean(self._square_lengths(targets.gradient)))
+
+    def _adapt_network(self, targets: Targets, errors: Errors, progress: float) -> None:
+        """Size the steps by what there is to learn, and aim idle parts of the network at it."""
         network = self.network
-        targets, excess = targets_along(batch.data, network, self.equation)
-        if network.problem.average:  # late in the run, a running mean
-            network.long_run += excess * min(1.0, 4.1 - 4 * progress)
-        value_error = targets.mean(self._detrended(targets, targets.value_miss).square())
-        misses = self._lengths(targets.gradient_miss)
-        gradient_error = parallel.mean(misses, targets.gradient_weight)
-        gradient_error = gradient_error + HIDDEN_GRADIENT * value_error
-        gradient_size = targets.mean(self._lengths(targets.gradient))
-        gradient_loss = gradient_error / gradient_size.maximum(gradient_error)
-        self._adapt(targets, gradient_error + 1e-8 * gradient_size, progress)
-
-        # Each kind of miss counts by its own size. V's counts for more where ∇V is hard to hold.
-        value_weight = (0.1 + 2 * gradient_loss) / value_error * self.recipe.weights[0]
-        gradient_weight = self.recipe.weights[1] / gradient_error
-        rate = self.learning_rate * ((1 - progress) ** 2 + 1e-4)
-        for rows in torch.randperm(len(targets.t)).tensor_split(DESCENTS):
-            fitters[0].descend(self._loss(targets.rows(rows), value_weight, gradient_weight), rate)
-            network.amplitudes.mul_(1 - FADING * rate)
-
-        # Later on the trend is a mean over the batches. Precise and recent ones count for more.
-        weight = max(progress - AVERAGING, 1e-3) / value_error.double()
-        self.precision = self.precision * (progress > AVERAGING) + weight
-        held_back = (1 - weight / self.precision) * targets.value_miss
-        miss = targets.value - held_back - network(targets.t, targets.x)
-        network.constant += self._trend(targets, miss)
-        return {"critic_loss": float(gradient_loss.sqrt())}
-
-    def _adapt(self, targets: Targets, error: Tensor, progress: float) -> None:
-        """Size the steps by what there is to learn, and aim idle directions at it."""
-        network = self.network
-        lesson = 5 * (error / len(network.lengths)).sqrt()
-        network.resize(network.size.maximum(lesson / 2) if self.rounds else lesson)
+        left_to_learn = errors.gradient + ROUNDING * errors.gradient_size
+        size = SIZE_IN_ERRORS * (left_to_learn / len(network.lengths)).sqrt()
+        network.resize(size, is_first=not self.rounds)
         self.rounds += 1
-        if self.rounds % SEARCH_EVERY == 0 and progress < SEARCH_UNTIL:
+        if self.rounds % REDIRECT_EVERY == 0 and progress < REDIRECT_UNTIL:
             misses = targets.gradient_miss * targets.gradient_weight[:, None]
             network.redirect(parallel.gather(misses))
 
+    def _descend(self, targets: Targets, errors: Errors, progress: float) -> None:
+        """Take a pass over the targets, in which each kind of miss counts by its own size."""
+        value_weight = (LEAST_VALUE_WEIGHT + 2 * errors.relative) / errors.value * self.value_weight
+        gradient_weight = self.gradient_weight / errors.gradient
+        first_rate = self.plan.learning_rate or self.network.learning_rate
+        learning_rate = first_rate * ((1 - progress) ** 2 + LAST_SHARE)
+        for rows in torch.randperm(len(targets.t)).tensor_split(DESCENTS):
+            loss = self._loss(targets.rows(rows), value_weight, gradient_weight)
+            self.optimiser.descend(loss, learning_rate)
+            self.network.decay(learning_rate)
+
     @torch.enable_grad()
     def _loss(self, targets: Targets, value_weight: Tensor, gradient_weight: Tensor) -> Tensor:
-        gradient, _, value, *_ = self.network.derivatives_at(targets.t, targets.x)
-        assert value is not None
-        with parallel.among(1):  # a process's own rows give a trend as good, with no message
-            values = targets.weight @ self._detrended(targets, value - targets.value).square()
-        gradients = targets.gradient_weight @ self._lengths(gradient - targets.gradient)
-        return value_weight * values + gradient_weight * gradients
+        value, gradient = self.network.value_and_gradient(targets.t, targets.x)
+        with parallel.among(1):  # A process's own rows give a trend as good, with no message.
+            in_value = targets.weight @ self._detrended(targets, value - targets.value).square()
+        in_gradient = targets.gradient_weight @ self._square_lengths(gradient - targets.gradient)
+        return value_weight * in_value + gradient_weight * in_gradient
 
-    def _lengths(self, gradients: Tensor) -> Tensor:
+    def _fit_trend(self, targets: Targets, errors: Errors, progress: float) -> None:
+        """Solve for the part of V that depends on time alone.
+
+        Once the policy has settled, that is a mean over the batches, in which precise and recent
+        ones count for more.
+        """
+        weight = max(progress - SETTLED, LEAST_RECENCY) / errors.value.double()
+        self.precision = self.precision * (progress > SETTLED) + weight
+        held_back = (1 - weight / self.precision) * targets.value_miss
+        miss = targets.value - held_back - self.network(targets.t, targets.x)
+        self.network.constant += self._trend(targets, miss)
+
+    def _square_lengths(self, gradients: Tensor) -> Tensor:
         return (gradients * self.network.lengths.to(gradients)).square().sum(1)
 
     def _trend(self, targets: Targets, miss: Tensor) -> Tensor:
-        """The part of a miss that depends on time alone. It is large, so it is fitted exactly."""
-        basis = self.network.terms(targets.t, targets.x).double()
+        """The coefficients of the least-squares fit to a miss by functions of time."""
+        basis = self.network.time_functions(targets.t, targets.x).double()
         weighted = basis.T * targets.weight
         sums = parallel.total(weighted @ torch.cat([basis, miss.detach()[:, None]], 1))
-        ridge = (1e-9 * sums.trace() + 1e-30) * torch.eye(len(sums)).to(sums)
+        ridge = (RIDGE * sums.trace() + 1e-30) * torch.eye(len(sums)).to(sums)
         return torch.linalg.solve(sums[:, :-1] + ridge, sums[:, -1])
 
     def _detrended(self, targets: Targets, miss: Tensor) -> Tensor:
-        return miss - self.network.terms(targets.t, targets.x) @ self._trend(targets, miss).to(miss)
+        basis = self.network.time_functions(targets.t, targets.x)
+        return miss - basis @ self._trend(targets, miss).to(miss)

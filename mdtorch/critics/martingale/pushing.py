@@ -1,34 +1,38 @@
 """Pushes as a drift at a high speed, wherever V says that one pays."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
 
-from mdtorch.equation import Coefficients, Equation, ValueModel
+from mdtorch.equation import Equation, LinearEquation, Options, ValueModel, advantage
+from mdtorch.equation.terms import Play, Term, Trials
 
-SPEED = 20.0  # lengths of a push, in the problem's own time
+# In lengths of a push, over the problem's own time. V is then too high by the order of 1/SPEED².
+SPEED = 20.0
 
 
 @dataclass(frozen=True)
-class WithPushes(Equation):
-    """Its V exceeds the true one by the order of 1/SPEED²."""
+class FastPushes(Term):
+    """Σ speed · (price + d·∇V), over the pushes whose gaps are negative under `v`."""
 
-    v: ValueModel | None = None
+    options: Options
+    v: ValueModel
 
-    def coefficients(self, t: Tensor, x: Tensor, *rest: Any, **given: Any) -> Coefficients:
-        assert self.v is not None
-        under, options = super().coefficients(t, x, *rest, **given), self.interventions
+    def contribute(self, play: Play) -> LinearEquation:
+        pushes = self.options.pushes
         with torch.no_grad():
-            pays = options.push_gaps(t, x, self.v._gradient_at(t, x)) < 0
-            speeds = SPEED * options.own_rate * options.lengths(x) * pays
-        drift = under.drift + speeds @ self.problem.pushes.directions.to(x)
-        cost = (speeds * self.problem.pushes.prices(t, x)).sum(1) / self.problem.unit
-        return under._replace(drift=drift, cost=under.cost + cost)
+            gaps = pushes.gaps(play.t, play.x, self.v._gradient_at(play.t, play.x))
+            pays = advantage(torch.zeros_like(gaps), gaps, self.options.rate) > 0
+            speeds = SPEED * self.options.own_rate * pushes.lengths(play.x) * pays
+        cost = (speeds * pushes.prices(play.t, play.x)).sum(1)
+        return LinearEquation(drift=speeds @ pushes.directions(play.x), source=cost)
+
+    def in_hamiltonian(self, trials: Trials) -> None:
+        return None
 
 
-def with_pushes(equation: Equation, v: ValueModel) -> Equation:
-    if not equation.problem.pushes:
+def with_fast_pushes(equation: Equation, v: ValueModel) -> Equation:
+    """The equation in which any pushes are one more term."""
+    if not equation.options.pushes:
         return equation
-    return WithPushes(equation.problem, equation.traits, equation.value, v=v)
+    return replace(equation, extra_terms=(FastPushes(equation.problem, equation.options, v),))

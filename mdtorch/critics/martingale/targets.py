@@ -13,15 +13,27 @@ from torch import Tensor
 
 from mdtorch.actions import Choice
 from mdtorch.critics.martingale.rollouts import Rollouts
-from mdtorch.equation import Equation, Expansion
-from mdtorch.networks.ridges import RidgeNetwork
+from mdtorch.equation import Equation, Expansion, advantage
+from mdtorch.networks import PathNetwork
 from mdtorch.preparation.short_time import terminal_gradient
 from mdtorch.simulation import exit_chance
-from mdtorch.support import differentiate, in_chunks, parallel, value_and_gradient
+from mdtorch.support import differentiate, dot, in_chunks, parallel, value_and_gradient
 
 # The gradients leave out how neighbouring paths converge, so they hold for a few steps alone.
 CARRY = 0.6
-KNEES = 20.0, 1.0  # in mean misses: where a point begins to count for less
+# The miss, in mean misses, at which a point begins to count for less. Misses are skewed, so to
+# discount the large ones biases V. ∇V needs it against their noise.
+VALUE_KNEE = 20.0
+GRADIENT_KNEE = 1.0
+TRANSIENT = 6  # Paths take one part in so many of their length to forget their start.
+LEAST_END_SHARE = 1e-4  # Of a path's weight: a smaller end is not worth evaluating V for.
+
+
+class Field(NamedTuple):
+    """A function on the table of paths, (steps + 1, paths), and its gradient in the state."""
+
+    value: Tensor
+    gradient: Tensor
 
 
 class Targets(NamedTuple):
@@ -44,99 +56,160 @@ class Targets(NamedTuple):
 
 
 def targets_along(
-    rollouts: Rollouts, network: RidgeNetwork, equation: Equation
+    rollouts: Rollouts, network: PathNetwork, equation: Equation
 ) -> tuple[Targets, Tensor]:
-    """With them comes the rate at which the misses add up in the long run."""
-    problem, shape = network.problem, rollouts.t.shape
-    points = (part.flatten(0, 1) for part in (rollouts.t, rollouts.x, *rollouts.choice))
-    found = in_chunks(lambda *chunk: _residuals(network, equation, *chunk), *points)
-    found = [part.unflatten(0, shape).nan_to_num(0, 0, 0) for part in found]
-    value, gradient, residual, residual_gradient = found
-    value_miss, gradient_miss = _shortfalls(rollouts, network)
-    if not problem.stationary:
-        gradient_miss[-1] = terminal_gradient(problem, rollouts.x[-1]) - gradient[-1]
-    elif discount := network.equation.traits.discount:  # later residuals would be much the same
-        value_miss[-1] = parallel.mean(residual[-1], rollouts.weight[-1]) / discount
+    """The targets, and under a long-run average the rate at which the misses add up."""
+    v, residual = _values_and_residuals(rollouts, network, equation)
+    at_ends = _misses_at_ends(rollouts, network, v, residual)
+    reflected = _misses_of_reflections(rollouts, network)
+    sudden = Field(at_ends.value + reflected.value, at_ends.gradient + reflected.gradient)
 
-    pushed, tilt = _reflections(rollouts, network)
-    value_miss, gradient_miss = value_miss + pushed, gradient_miss + tilt
-    excess = residual.new_zeros(())
-    if problem.average:
-        late = rollouts.weight * (rollouts.dt.cumsum(0) > rollouts.dt.sum(0) / 6)
-        gained = (late * (residual * rollouts.dt + pushed)).sum()
-        sums = parallel.total(torch.stack([gained, (late * rollouts.dt).sum() + 1e-30]))
-        excess = sums[0] / sums[1]
-        residual = residual - excess
+    excess_rate = residual.value.new_zeros(())
+    if network.problem.average:
+        excess_rate = _excess_rate(rollouts, residual.value * rollouts.dt + reflected.value)
+        residual = residual._replace(value=residual.value - excess_rate)
 
-    stops, gap, gap_gradient = _stops(rollouts, network, value, gradient, residual)
+    stops, gap = _stops(rollouts, network, v, residual.value)
+    miss = _summed_backwards(rollouts, network, sudden, residual, stops, gap)
+    weight, gradient_weight = _weights(rollouts, network, miss.gradient)
+    targets = Targets(
+        t=rollouts.t,
+        x=rollouts.x,
+        weight=weight,
+        gradient_weight=gradient_weight,
+        value=v.value + miss.value,
+        gradient=v.gradient + miss.gradient,
+        value_miss=miss.value,
+        gradient_miss=miss.gradient,
+    )
+    return Targets(*(table.flatten(0, 1) for table in targets)), excess_rate
+
+
+def _summed_backwards(
+    rollouts: Rollouts,
+    network: PathNetwork,
+    sudden: Field,
+    residual: Field,
+    stops: Tensor,
+    gap: Field,
+) -> Field:
+    """The misses to come from each point: the `sudden` ones, plus the integral of the residual.
+
+    Where one `stops`, that is the gap instead.
+    """
+    value, gradient = (table.clone() for table in sudden)
+    domain = network.problem.domain
     alive = rollouts.weight.clamp(min=1e-30)
     for k in reversed(range(len(alive) - 1)):
-        staying, spent = rollouts.weight[k + 1] / alive[k], rollouts.duration[k] / alive[k]
-        value_miss[k] += spent * residual[k].lerp(residual[k + 1], staying / 2)
-        value_miss[k] += staying * value_miss[k + 1]
-        staying, spent = staying[:, None], spent[:, None]
-        gradient_miss[k] += spent * residual_gradient[k].lerp(residual_gradient[k + 1], staying / 2)
-        onward = problem.domain.reflected(gradient_miss[k + 1], rollouts.push[k])
-        gradient_miss[k] += CARRY * staying * onward
-        value_miss[k] = torch.where(stops[k], gap[k], value_miss[k])
-        gradient_miss[k] = torch.where(stops[k, :, None], gap_gradient[k], gradient_miss[k])
+        survival = rollouts.weight[k + 1] / alive[k]
+        duration = rollouts.duration[k] / alive[k]
+        value[k] += duration * residual.value[k].lerp(residual.value[k + 1], survival / 2)
+        value[k] += survival * value[k + 1]
+        value[k] = torch.where(stops[k], gap.value[k], value[k])
 
-    sizes = (gradient_miss * network.lengths.to(gradient)).norm(dim=2)
-    sizes = sizes / (sizes[rollouts.weight > 0].mean() + 1e-30)
-    # Misses are skewed, so to discount the large ones biases V. ∇V needs it against their noise.
-    weight, gradient_weight = (rollouts.weight * (1 + (sizes / k).square()).rsqrt() for k in KNEES)
-    weight[0] *= len(weight) / 4  # the start is where the answer is wanted
-    wanted = value + value_miss, gradient + gradient_miss
-    columns = rollouts.t, rollouts.x, weight, gradient_weight, *wanted, value_miss, gradient_miss
-    return Targets(*(part.flatten(0, 1) for part in columns)), excess
+        midway = residual.gradient[k].lerp(residual.gradient[k + 1], survival[:, None] / 2)
+        onward = domain.reflected(gradient[k + 1], rollouts.reflection[k])
+        gradient[k] += duration[:, None] * midway
+        gradient[k] += CARRY * survival[:, None] * onward
+        gradient[k] = torch.where(stops[k, :, None], gap.gradient[k], gradient[k])
+    return Field(value, gradient)
 
 
-@torch.enable_grad()
-def _residuals(
-    network: RidgeNetwork, equation: Equation, t: Tensor, x: Tensor, *choice: Tensor
-) -> tuple[Tensor, ...]:
-    """V and ∇V, and the Bellman residual with its gradient under a held action."""
-    x = x.detach().requires_grad_()
-    under = equation.coefficients(t, x, Choice(*choice))
-    value, gradient, generator = network.expand(t, x, under.drift, under.sigma)
-    residual = equation.residual(Expansion(value, generator, network.ergodic_cost()), under)
-    residual = residual + equation.jump_term(t, x, Choice(*choice), network, value)
-    return value.detach(), gradient.detach(), residual.detach(), differentiate(residual, x)
+def _values_and_residuals(
+    rollouts: Rollouts, network: PathNetwork, equation: Equation
+) -> tuple[Field, Field]:
+    """V, and its Bellman residual, whose gradient is taken with the action held."""
+
+    @torch.enable_grad()
+    def of_chunk(t: Tensor, x: Tensor, *choice: Tensor) -> list[Tensor]:
+        x = x.detach().requires_grad_()
+        linear = equation.linearise(t, x, Choice(*choice))
+        value, gradient, generator = network.expand(t, x, linear.drift, linear.sigma)
+        after = linear.transitions.values_after(network, t, x)
+        residual = linear.residual(Expansion(value, generator, network.ergodic_cost(), after))
+        return [value.detach(), gradient.detach(), residual.detach(), differentiate(residual, x)]
+
+    columns = (table.flatten(0, 1) for table in (rollouts.t, rollouts.x, *rollouts.choice))
+    tables = [
+        column.unflatten(0, rollouts.t.shape).nan_to_num(0, 0, 0)
+        for column in in_chunks(of_chunk, *columns)
+    ]
+    return Field(*tables[:2]), Field(*tables[2:])
+
+
+def _misses_at_ends(rollouts: Rollouts, network: PathNetwork, v: Field, residual: Field) -> Field:
+    """What is due beyond V where a step ends the path, times the chance of that."""
+    problem = network.problem
+    ends = rollouts.end_weight > LEAST_END_SHARE * rollouts.weight
+    excess = torch.zeros_like(rollouts.t)
+    claimed = network(rollouts.end_time[ends], rollouts.end_state[ends])
+    excess[ends] = rollouts.end_cost[ends] - claimed
+    value = excess * rollouts.end_weight / rollouts.weight.clamp(min=1e-30)
+
+    gradient = torch.zeros_like(rollouts.x)
+    if (exits := ends & (rollouts.dt > 0)).any():
+        gradient[exits] = excess[exits][:, None] * _exit_chance_gradient(rollouts, network, exits)
+
+    if not problem.stationary:
+        gradient[-1] = terminal_gradient(problem, rollouts.x[-1]) - v.gradient[-1]
+    elif discount := network.equation.traits.discount:  # Later residuals would be much the same.
+        value[-1] = parallel.mean(residual.value[-1], rollouts.weight[-1]) / discount
+    return Field(value, gradient)
+
+
+def _exit_chance_gradient(rollouts: Rollouts, network: PathNetwork, exits: Tensor) -> Tensor:
+    """How the chance of an exit changes as both ends of a step are moved."""
+    x = rollouts.x[exits]
+    dt = rollouts.dt[exits]
+    move = rollouts.drift[exits] * dt[:, None] + rollouts.shock[exits]
+    sigma = network.equation.local_part(rollouts.t[exits], x, rollouts.choice.rows(exits)).sigma
+    edge = rollouts.end_state[exits]
+    chance = partial(exit_chance, network.problem.domain, edge=edge, sigma=sigma, dt=dt)
+    _, gradient = value_and_gradient(lambda x: chance(x, x + move), x)
+    return gradient.nan_to_num(0, 0, 0)
+
+
+def _misses_of_reflections(rollouts: Rollouts, network: PathNetwork) -> Field:
+    """What V gains from each step's reflection, which is free."""
+    gradient = torch.zeros_like(rollouts.x)
+    if (reflects := rollouts.reflection.any(2)).any():
+        gradient[reflects] = network._gradient_at(rollouts.t[reflects], rollouts.contact[reflects])
+    mirrored = network.problem.domain.reflected(gradient, rollouts.reflection)
+    return Field(dot(gradient, rollouts.reflection), mirrored - gradient)
 
 
 def _stops(
-    rollouts: Rollouts, network: RidgeNetwork, value: Tensor, gradient: Tensor, residual: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Where one stops, and the gap with its gradient. Paths go on, so that V is fitted there."""
-    problem, t = network.problem, rollouts.t.flatten()
-    if not problem.stoppable:
-        return rollouts.t < 0, value, gradient
-    cost, slope = value_and_gradient(partial(problem.stop_cost, t), rollouts.x.flatten(0, 1))
-    gap, slope = cost.view_as(value) - value, slope.view_as(gradient).nan_to_num(0, 0, 0)
-    return network.equation.interventions.rate * gap < residual, gap, slope - gradient
+    rollouts: Rollouts, network: PathNetwork, v: Field, residual: Tensor
+) -> tuple[Tensor, Field]:
+    """Where one stops, and the gap there. The paths go on, so that V is fitted there too."""
+    options = network.equation.options
+    stops = torch.zeros_like(residual, dtype=torch.bool)
+    gap = v
+    for stop in options.stops:
+        cost_at = partial(stop.cost, rollouts.t.flatten())
+        cost, slope = value_and_gradient(cost_at, rollouts.x.flatten(0, 1))
+        slope = slope.view_as(v.gradient).nan_to_num(0, 0, 0)
+        gap = Field(cost.view_as(v.value) - v.value, slope - v.gradient)
+        stops = advantage(residual, gap.value, options.rate) > 0
+    return stops, gap
 
 
-def _reflections(rollouts: Rollouts, network: RidgeNetwork) -> tuple[Tensor, Tensor]:
-    """What V gains from each step's push, and the gradient of that."""
-    gradient = torch.zeros_like(rollouts.x)
-    if (pushed := rollouts.push.any(2)).any():
-        gradient[pushed] = network._gradient_at(rollouts.t[pushed], rollouts.contact[pushed])
-    turn = network.problem.domain.reflected(gradient, rollouts.push) - gradient
-    return network.equation.neumann_residual(gradient, rollouts.push), turn
+def _excess_rate(rollouts: Rollouts, misses: Tensor) -> Tensor:
+    """The misses of a unit of time, once the paths have forgotten their start."""
+    is_late = rollouts.dt.cumsum(0) > rollouts.dt.sum(0) / TRANSIENT
+    weight = rollouts.weight * is_late
+    sums = torch.stack([(weight * misses).sum(), (weight * rollouts.dt).sum() + 1e-30])
+    missed, time = parallel.total(sums)
+    return missed / time
 
 
-def _shortfalls(rollouts: Rollouts, network: RidgeNetwork) -> tuple[Tensor, Tensor]:
-    """What each step's stop charges beyond V, times its chance; and the gradient of that."""
-    problem, ends = network.problem, rollouts.stopping > 1e-4 * rollouts.weight
-    extra, turn = torch.zeros_like(rollouts.t), torch.zeros_like(rollouts.x)
-    held = network(rollouts.stop_time[ends], rollouts.stop_state[ends])
-    extra[ends] = rollouts.stop_cost[ends] - held
-    if (exits := ends & (rollouts.dt > 0)).any():
-        x, dt, edge = rollouts.x[exits], rollouts.dt[exits], rollouts.stop_state[exits]
-        move = rollouts.drift[exits] * dt[:, None] + rollouts.shock[exits]
-        t, choice = rollouts.t[exits], rollouts.choice.rows(exits)
-        sigma = network.equation.coefficients(t, x, choice).sigma
-        chance = partial(exit_chance, problem.domain, edge=edge, sigma=sigma, dt=dt)
-        steepness = value_and_gradient(lambda x: chance(x, x + move), x)[1]
-        turn[exits] = extra[exits][:, None] * steepness.nan_to_num(0, 0, 0)
-    return extra * rollouts.stopping / rollouts.weight.clamp(min=1e-30), turn
+def _weights(
+    rollouts: Rollouts, network: PathNetwork, gradient_misses: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Those of the targets for V and for ∇V, which fall where ∇V misses by far more than usual."""
+    sizes = (gradient_misses * network.lengths.to(gradient_misses)).norm(dim=2)
+    sizes = sizes / (sizes[rollouts.weight > 0].mean() + 1e-30)
+    of_value = rollouts.weight * (1 + (sizes / VALUE_KNEE).square()).rsqrt()
+    of_gradient = rollouts.weight * (1 + (sizes / GRADIENT_KNEE).square()).rsqrt()
+    of_value[0] *= len(of_value) / 4  # The start is where the answer is wanted.
+    return of_value, of_gradient

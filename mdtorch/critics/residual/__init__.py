@@ -1,1 +1,1 @@
-"""The residual critic: a small deep network, fitted to the Bellman residual at single points."""
+"""The residual critic: its points, their weights, and the residuals inside and on the boundary."""

@@ -4,203 +4,196 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 from mdtorch.actions import Choice
+from mdtorch.critics.base import Batch, Critic
 from mdtorch.critics.residual import boundary
-from mdtorch.critics.residual.obstacles import Obstacle
+from mdtorch.critics.residual.interior import interior_residuals
 from mdtorch.critics.residual.sampling import Sampler
-from mdtorch.equation import Coefficients, Strategy, Transitions, acting_on, with_gradient
+from mdtorch.critics.residual.tuning import tuning_for
+from mdtorch.critics.residual.weights import residual_weights
+from mdtorch.equation import (
+    Hamiltonian,
+    LinearEquation,
+    Policy,
+    Strategy,
+    acting_on,
+    with_gradient,
+)
 from mdtorch.errors import DivergedError
-from mdtorch.networks.ansatz import Ansatz
-from mdtorch.optimisers.gauss_newton import Fitter, Residual
-from mdtorch.preparation.guess import Guess, TrustRegion
-from mdtorch.simulation import Policy
-from mdtorch.solvers.galerkin.recipe import Recipe
-from mdtorch.solvers.interface import Metrics
-from mdtorch.support import dot, parallel
-from mdtorch.training.model import Batch, Critic
+from mdtorch.networks import Ansatz
+from mdtorch.optimisers import Adam, Fitter, GaussNewton, Residual, adam
+from mdtorch.preparation.guess import TrustRegion
+from mdtorch.support import parallel
 
-FIRST_SHARE, GROWN = 0.2, 0.55  # of a growing batch, and of the run when that batch is whole
-GAP_WEIGHT = 0.5, 0.1  # the first, plus the second over the root of the loss
-LEVEL_RATE = 0.03  # in the typical time: so much of the guess's error stays in V
-TRUST = 2.0, 0.05  # the trust radius is the first, plus the second over the loss
+# In the warm-up, the rate of the pseudo-time step falls from the first, in typical times, by the
+# second. It begins too short for V to leave the guess's branch, and ends too long to bias it.
+FIRST_PSEUDO_RATE = 10
+PSEUDO_RATE_FALL = 1e-3
+LEVEL_RATE = 0.03  # In a typical time. So much of the guess's error stays in V's level.
+# The trust radius is the least plus the gain over the loss, so the run ends as policy iteration.
+LEAST_TRUST = 2.0
+TRUST_GAIN = 0.05
+# A gap's weight is the least plus the gain over the root of the loss. A rough V would stick to an
+# obstacle that was firm from the start.
+LEAST_GAP_WEIGHT = 0.5
+GAP_WEIGHT_GAIN = 0.1
+SMALLEST_LOSS = 1e-6  # Float32 reaches no lower.
+BLOW_UP = 1e4  # Times V's expected size.
 
 
 class ResidualCritic(Critic):
-    loss: Tensor
+    """Least-squares collocation of the Bellman residual, by Gauss-Newton or Adam.
 
-    def __init__(self, network: Ansatz, recipe: Recipe, guess: Guess | None) -> None:
-        super().__init__()
-        self.network, self.recipe, self.guess = network, recipe, guess
-        self.equation, self.problem = network.equation.sampled, network.problem
-        self.has_learning_rate = recipe.settings.optimizer == "adam"
-        self.opening = recipe.opening / recipe.iterations
-        self.trust = guess and TrustRegion.around(self.equation, guess, radius=0.0)
+    It is the more accurate of the two critics wherever a small network can hold V. It takes every
+    term and every kind of boundary. Its loss is the residual, relative to the equation's terms.
+    """
+
+    network: Ansatz
+    loss: Tensor  # that of the last iteration
+    fitter: Fitter
+
+    def setup(self) -> list[Optimizer]:
+        """The one optimiser, of the network's backbone."""
+        plan = self.plan
+        self.equation = self.network.equation.sampled
+        self.tuning = tuning_for(self.equation, plan)
+        self.notes = self.tuning.notes
+        self.trust = plan.guess and TrustRegion.around(self.equation, plan.guess, radius=0.0)
         self.register_buffer("loss", torch.ones(()))
-        self.sampler = Sampler(network, recipe.batch_size, guess)
-
-    def fitters(self) -> list[Fitter]:
-        return [self.recipe.settings.fitter(self.network.mlp, **self.recipe.damping)]
+        self.sampler = Sampler(self.network, plan.batch_size, plan.guess)
+        if plan.optimizer == "adam":
+            self.fitter = Adam(self.network.backbone, plan.learning_rate or adam.LEARNING_RATE)
+        else:
+            self.fitter = GaussNewton(self.network.backbone, self.tuning.damping)
+        return [self.fitter]
 
     def collect(self, policy: Policy, progress: float) -> Batch:
-        if self.problem.moves_at_will:
-            own = acting_on(self.equation, self.network, with_gradient(policy, self.network))
-            self.sampler.intervene(self._given_strategy(progress) or own.strategy)
-        t, x = map(parallel.shard, self.sampler(self._share(progress)))
+        """The sampler's next points. The batch's data are ∇V there."""
+        if self.equation.options.move_the_state:
+            self.sampler.intervene(self._given_strategy(progress) or self._own_strategy(policy))
+        t, x = map(parallel.shard, self.sampler(self.tuning.share_of_batch(progress)))
         v = self.equation.derivatives(self.network, t, x)
-        v = v._replace(value=self._value(t, x, progress)) if self.problem.recursive else v
-        hamiltonian = self.equation.hamiltonian(t, x, v)
-        if not (self.guess and self.trust):
-            return Batch(t, x, hamiltonian, v.gradient)
-        anchor = self.guess.policy(t, x)
-        radius = TRUST[0] + TRUST[1] / float(self.loss + 1e-30) if progress >= self.opening else 0.0
-        trust, domain = replace(self.trust, radius=radius), self.problem.domain
-        # Under an average, paths that a rough V lets out of the truncated domain would pay nothing.
-        held = domain.beside_artificial(domain.chart, x, 0.5)
-        held &= self.problem.average and progress < 0.5
+        if not self.equation.is_linear:
+            v = v._replace(value=self._linearisation_point(t, x, progress))
+        hamiltonian = self._within_trust(self.equation.hamiltonian(t, x, v), t, x, progress)
+        return Batch(t, x, hamiltonian, data=v.gradient)
+
+    @torch.no_grad()
+    def fit(self, batch: Batch, choice: Choice, progress: float) -> float:
+        """The loss before one step on the residuals in the interior and on the boundary."""
+        t, x, _, gradient = batch
+        linear = self.equation.local_part(t, x, choice, self._linearisation_point(t, x, progress))
+        self.sampler.advance(linear, self.problem.actions.action(choice.primal.to(x)))
+        linear += LinearEquation(transitions=self.equation.transitions(t, x, choice))
+
+        guess = self.plan.guess
+        weights = residual_weights(
+            self.network, guess, t, x, linear, gradient, self.sampler.on_paths
+        )
+        inside = self._interior(t, x, linear, weights, progress)
+        on_the_boundary = boundary.residuals(self.network, self.sampler, guess, t, x, weights)
+        loss = self.fitter.fit(*inside, *on_the_boundary, progress=progress)
+
+        self.loss.fill_(loss)
+        self.sampler.follow(t, x, inside)
+        self._require_bounded(t, x)
+        return loss
+
+    def _interior(
+        self, t: Tensor, x: Tensor, linear: LinearEquation, weights: Tensor, progress: float
+    ) -> list[Residual]:
+        """The weighted residuals of min(the policy's equation, κ · gap) = 0, in chunks."""
+        scales = self.network.scales
+        size = self.network.size(x)
+        if self._is_warming_up(progress):
+            fall = PSEUDO_RATE_FALL ** (progress / self._warm_up_share)
+            rate = FIRST_PSEUDO_RATE * fall / scales.time
+            linear = linear.with_pseudo_time(self._guessed_value(t, x), rate)
+            weights = 1 / (1 / weights + rate * scales.value * size)  # The step is one more term.
+            row_weights = weights
+        else:
+            linear = self._with_the_guessed_level(t, x, linear)
+            row_weights = weights * self.sampler.relevance(x)
+
+        # κ follows the size of the equation's other terms, of which a weight is the inverse.
+        gap_weight = LEAST_GAP_WEIGHT + GAP_WEIGHT_GAIN / float(self.loss + SMALLEST_LOSS) ** 0.5
+        gap_rates = gap_weight / (weights * scales.value * size)
+        strategy = self._given_strategy(progress)
+        return interior_residuals(self.network, t, x, linear, row_weights, gap_rates, strategy)
+
+    def _with_the_guessed_level(
+        self, t: Tensor, x: Tensor, linear: LinearEquation
+    ) -> LinearEquation:
+        """The equation with a weak pull towards the guess, if it leaves V's level open.
+
+        It does where waiting is free and only a stop ends the path. Any V below the stopping cost
+        would solve it there, and the obstacle turns each error that way.
+        """
+        if not (self.plan.guess and self.problem.ends_by_stopping_alone):
+            return linear
+        rate = LEVEL_RATE / self.network.scales.time * (linear.source == 0)
+        return linear.with_pseudo_time(self._guessed_value(t, x), rate)
+
+    def _within_trust(
+        self, hamiltonian: Hamiltonian, t: Tensor, x: Tensor, progress: float
+    ) -> Hamiltonian:
+        """The same H, which admits the guess's action in place of a step that is not trusted."""
+        if not (self.plan.guess and self.trust):
+            return hamiltonian
+        anchor = self.plan.guess.policy(t, x)
+        radius = LEAST_TRUST + TRUST_GAIN / float(self.loss + 1e-30)
+        trust = replace(self.trust, radius=0.0 if self._is_warming_up(progress) else radius)
+        # Under an average, paths that a rough V let out of the truncated domain would pay nothing.
+        # So its outer half keeps the guess's policy for the first half of the run.
+        domain = self.problem.domain
+        is_held = domain.beside_artificial(domain.chart, x, 0.5)
+        is_held &= self.problem.average and progress < 0.5
 
         def admit(choice: Choice) -> Choice:
-            return anchor.where(held, trust(t, x, hamiltonian.admit(choice), anchor))
+            return anchor.where(is_held, trust(t, x, hamiltonian.admit(choice), anchor))
 
-        return Batch(t, x, replace(hamiltonian, admit=admit), v.gradient)
+        return replace(hamiltonian, admit=admit)
 
-    def fit(self, batch: Batch, policy: Choice, fitters: list[Fitter], progress: float) -> Metrics:
-        network, problem, (t, x, _, gradient) = self.network, self.problem, batch
-        under = self.equation.coefficients(t, x, policy, value=self._value(t, x, progress))
-        sigma = under.sigma if len(under.sigma) == 1 else parallel.gather(under.sigma)
-        actions = problem.actions.action(policy.primal.to(x))
-        self.sampler.advance(parallel.gather(under.drift), sigma, parallel.gather(actions))
-        transport, jumps = dot(under.drift, gradient), self.equation.jumps(t, x, policy)
-        if jumps:
-            transport = transport.abs() + jumps.applied_to(network, t, x, network(t, x)).abs()
-        weights = self._weights(t, x, transport, under.cost)
-        inner = plain = weights
-        if self.guess and progress < self.opening:
-            # A pseudo-time step from the guess, which keeps V on its branch, and then lengthens.
-            rate = 10 * 1e-3 ** (progress / self.opening) / network.scales.time
-            under = self._towards_guess(t, x, under, rate)
-            inner = plain = 1 / (1 / weights + rate * network.scales.value * network.size(x))
-        else:
-            inner = weights * self.sampler.relevance(x)
-            if self.guess and problem.ends_by_stopping_alone:
-                # Any V that is below the stopping cost would do where waiting is free, and the
-                # obstacle turns each error that way. The guess has the right level.
-                rate = LEVEL_RATE / network.scales.time * (under.cost == 0)
-                under = self._towards_guess(t, x, under, rate)
-        # κ follows the size of the other terms. A rough V would stick to an obstacle that was firm.
-        firmness = GAP_WEIGHT[0] + GAP_WEIGHT[1] / float(self.loss + 1e-6) ** 0.5
-        urgency = firmness / (plain * network.scales.value * network.size(x))
-        chunks = network.chunks(len(x), problem.noises_of(under.sigma))
-        strategy = self._given_strategy(progress)
-        residuals = [
-            self._residual(
-                t[k], x[k], under.rows(k), jumps and jumps.rows(k), inner[k], urgency[k], strategy
-            )
-            for k in chunks
-        ]
-        conditions = []
-        if network.weak:
-            conditions.append(boundary.dirichlet_residual(network, self.sampler, t, x, weights))
-        if problem.domain.reflects:
-            conditions.append(boundary.neumann_residual(network, t, x, weights))
-        if self.guess and problem.domain.artificial_sides(problem.domain.chart).any():
-            conditions.append(boundary.artificial_residual(network, self.guess, t, x, weights))
-        loss = fitters[0].fit(*residuals, *conditions, progress=progress)
-        self.loss.fill_(loss)
+    @property
+    def _warm_up_share(self) -> float:
+        return self.plan.warm_up / self.plan.iterations
 
-        if self.sampler.adaptive:
-            remaining = torch.cat([residual() for residual in residuals])
-            self.sampler.adaptive.follow(*map(parallel.gather, (t, x, remaining)))
-        self._require_bounded(t, x)
-        return {"critic_loss": loss}
+    def _is_warming_up(self, progress: float) -> bool:
+        """Whether it is still evaluating the guess's policy."""
+        return self.plan.guess is not None and progress < self._warm_up_share
 
-    def _towards_guess(
-        self, t: Tensor, x: Tensor, under: Coefficients, rate: Tensor | float
-    ) -> Coefficients:
-        """The coefficients of LV − ρV + f = rate · (V − guess), a step in pseudo-time."""
-        assert self.guess is not None
-        cost = under.cost + rate * self.guess.value(t, x) / self.problem.unit
-        return under._replace(discount=under.discount + rate, cost=cost)
+    def _guessed_value(self, t: Tensor, x: Tensor) -> Tensor:
+        assert self.plan.guess is not None
+        return self.plan.guess.value(t, x) / self.problem.unit
 
     def _given_strategy(self, progress: float) -> Strategy | None:
-        return self.guess.strategy if self.guess and progress < self.opening else None
+        """The guess's strategy during the warm-up, and None after it."""
+        guess = self.plan.guess
+        return guess.strategy if guess and self._is_warming_up(progress) else None
 
-    def _value(self, t: Tensor, x: Tensor, progress: float) -> Tensor | None:
-        """V for a recursive cost. The guess's stands in until the network's can serve."""
-        if not (self.problem.recursive and self.guess):
-            return self.network(t, x) if self.problem.recursive else None
-        guessed = self.guess.value(t, x) / self.problem.unit
-        return (
-            self.problem.admissible(self.network(t, x), guessed)
-            if progress >= self.opening
-            else guessed
-        )
+    def _own_strategy(self, policy: Policy) -> Strategy:
+        acting = acting_on(self.equation, self.network, with_gradient(policy, self.network))
+        assert acting.strategy is not None
+        return acting.strategy
 
-    def _share(self, progress: float) -> float:
-        """Of the batch. While V is far off, a few points show the way as well as many."""
-        if not self.recipe.growing_batch:
-            return 1.0
-        return min(1.0, FIRST_SHARE + (1 - FIRST_SHARE) * (progress / GROWN) ** 2)
-
-    def _residual(
-        self,
-        t: Tensor,
-        x: Tensor,
-        under: Coefficients,
-        jumps: Transitions | None,
-        weight: Tensor,
-        urgency: Tensor,
-        strategy: Strategy | None,
-    ) -> Residual:
-        """The weighted Bellman residual, as a function of the network's weights."""
-        inputs, infinite = self.network.jets(t, x, under.drift, under.sigma), under.cost.isinf()
-        # An infinite cost says that the policy is wrong there, and nothing about V.
-        weight = weight.masked_fill(infinite, 0)
-        under = under._replace(cost=under.cost.masked_fill(infinite, 0))
-        after = jumps and self._after_jumps(*jumps.landing(t, x))
-        obstacle = Obstacle(self.network, t, x, strategy) if self.problem.intervenes else None
-
-        def residual() -> Tensor:
-            found = self.equation.residual(v := self.network.expand(inputs), under)
-            found = found + jumps.term(v.value, after()) if jumps and after else found
-            if obstacle:
-                found = obstacle.bound(found, v.value, urgency)
-            return weight * found
-
-        return residual
-
-    def _after_jumps(self, t: Tensor, x: Tensor) -> Residual:
-        """V at the targets. Beyond the truncated domain nothing checks it, so it is held."""
-        domain, inputs = self.problem.domain, self.network.inputs(t, x)
-        beyond = domain.beside_artificial(domain.chart, x, 1.0)
-        held = self.network.head(inputs)[:, 0]
-        return lambda: torch.where(beyond, held, self.network.head(inputs)[:, 0])
-
-    def _weights(self, t: Tensor, x: Tensor, transport: Tensor, cost: Tensor) -> Tensor:
-        """One over the size of the equation's terms, so that layers do not drown the interior."""
-        problem, scales, size = self.problem, self.network.scales, self.network.size(x)
-        if self.guess and scales.output_scaling and not problem.stationary:  # it ignores time
-            size = size.minimum(1 + self.guess.value(t, x).abs() / (scales.value * problem.unit))
-        terms, floor = transport.abs().maximum(cost.abs() / 2) / size, 1e-3
-        if problem.intervenes:  # where one acts, the terms of waiting say nothing of a gap's size
-            floor = 0.3
-        if self.network.weak:
-            # V could hide a jump in a shock, which its own steepness would excuse. So go by how
-            # steep the noise lets it be, this far from T and from the boundary.
-            depths = problem.domain.walls(x).clamp(min=1e-6) / x.new_tensor(scales.wall_noise)
-            left = (problem.horizon - t) / scales.time + 1e-4
-            rate = 1 / left + (scales.time * depths.pow(-2).sum(1)) ** 0.75
-            terms, floor = 0.1 * rate * scales.value / scales.time, 1.0
-        every = parallel.gather(terms)
-        usual = every[self.sampler.on_paths].median()
-        if problem.endless and not problem.average:  # the terms vanish as paths come to rest
-            usual = usual.maximum(every.mean() / 10)
-        return torch.reciprocal(terms + 4 * usual + floor * scales.value / scales.time) / size
+    def _linearisation_point(self, t: Tensor, x: Tensor, progress: float) -> Tensor | None:
+        """V for a nonlinear term. The guess's stands in wherever the network's cannot yet serve."""
+        if self.equation.is_linear:
+            return None
+        if self.plan.guess is None:
+            return self.network(t, x)
+        guessed = self._guessed_value(t, x)
+        if self._is_warming_up(progress):
+            return guessed
+        return self.problem.admissible(self.network(t, x), otherwise=guessed)
 
     def _require_bounded(self, t: Tensor, x: Tensor) -> None:
-        """The weights fall as V grows, so the loss alone would hide a blow-up."""
-        scales, height = self.network.scales, self.network(t, x) / self.network.size(x)
+        """Raise if V has blown up. The weights fall as V grows, so the loss would hide that."""
+        scales = self.network.scales
+        height = self.network(t, x) / self.network.size(x)
         height = height - (0 if scales.output_scaling else scales.data_low)
-        size = parallel.gather(height).abs().median()
-        if size > 1e4 * (scales.value + scales.data_range):
-            raise DivergedError(f"the value grew to {size:.3g}")
+        typical = parallel.gather(height).abs().median()
+        if typical > BLOW_UP * (scales.value + scales.data_range):
+            raise DivergedError(f"the value grew to {typical:.3g}")

@@ -1,55 +1,54 @@
-"""Stopping and interventions for the residual critic, which fits min(residual, κ · gap)."""
+"""The options as an obstacle, for a critic that fits min(residual, κ · gap)."""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from mdtorch.equation import Strategy
-from mdtorch.networks.ansatz import Ansatz
+from mdtorch.equation import Expansion, Strategy, advantage
+from mdtorch.networks import Ansatz
 
 
 class Obstacle:
     """The cheapest way to act at each of some points, held while the network's weights change.
 
-    Given a strategy, it is that one's way, and that one also says where to act.
+    With a `given` strategy it is that one's way, and that one also says where to act.
     """
 
-    def __init__(
-        self, network: Ansatz, t: Tensor, x: Tensor, given: Strategy | None = None
-    ) -> None:
-        self.network = network
-        problem, interventions = network.problem, network.equation.interventions
-        self.instant = interventions.instant(t, x, given.value._value_at if given else network)
-        table = interventions.gaps_given(self.instant, t, x, network)
-        instants = table.shape[1] - len(problem.pushes)
-        least, best = (-given.advantages(t, x) if given else table).min(1)
-        self.open = table.gather(1, best[:, None])[:, 0] < torch.inf
-        self.acts, self.pushed = (least < 0) & self.open if given else None, best >= instants
+    def __init__(self, network: Ansatz, t: Tensor, x: Tensor, given: Strategy | None) -> None:
+        options = network.equation.options
+        instants = options.transitions(t, x, given.value._value_at if given else network)
+        gaps = options.gaps(t, x, network, instants)
+        least, best = (-given.advantages(t, x) if given else gaps).min(1)
+        self.is_open = gaps.gather(1, best[:, None])[:, 0] < torch.inf
+        self.acts = (least < 0) & self.is_open if given else None
+        self.equation = options.gap_equation(t, x, instants, best)
 
-        self._after, self._along = None, None
-        if self.instant:
-            self.instant = self.instant.pick(best.clamp(max=instants - 1))
-            self._after = network.inputs(*self.instant.landing(t, x)) if problem.impulses else None
-        if problem.pushes:
-            which = (best - instants).clamp(min=0)[:, None]
-            length = interventions.lengths(x).gather(1, which)
-            step = length * problem.pushes.directions.to(x)[which[:, 0]]
-            price = length * problem.pushes.prices(t, x).gather(1, which)
-            self._price = price[:, 0] / problem.unit
-            self._along = network.jets(t, x, step, sigma=None)
+        self._values_after: Callable[[], Tensor] | None = None
+        if instants and not self.equation.transitions.ends.all():
+            self._values_after = network.deferred_value(*self.equation.transitions.landing(t, x))
+        self._slope: Callable[[], Expansion] | None = None
+        if torch.is_tensor(self.equation.drift):
+            self._slope = network.deferred_slope(t, x, self.equation.drift)
+
+    @classmethod
+    def of(
+        cls, network: Ansatz, t: Tensor, x: Tensor, given: Strategy | None = None
+    ) -> "Obstacle | None":
+        """The obstacle at these points, or None if there is no way to act."""
+        return cls(network, t, x, given) if network.equation.options else None
 
     def gap(self, here: Tensor) -> Tensor:
-        """As a function of the weights, given V `here`."""
-        gap = here
-        if self.instant:
-            there = here if self._after is None else self.network.head(self._after)[:, 0]
-            gap = self.instant.changes(here, there)[0]
-        if self._along:
-            slope = self.network.head(self._along).rate[:, 0]
-            gap = torch.where(self.pushed, self._price + slope, gap)
-        return gap
+        """The gap under the network's present weights, which give V `here`."""
+        unused = torch.zeros_like(here)
+        after = self._values_after() if self._values_after else unused
+        slope = self._slope().generator if self._slope else unused
+        return self.equation.residual(Expansion(here, generator=slope, after=after))
 
     def bound(self, waiting: Tensor, here: Tensor, rate: Tensor | float = 1.0) -> Tensor:
-        """What waiting leaves, or where one acts, `rate` times the gap."""
-        gap = rate * self.gap(here)
-        acts = self.open & (gap < waiting) if self.acts is None else self.acts
-        return torch.where(acts, gap, waiting)
+        """The residual of `waiting` where one waits, and `rate` times the gap where one acts."""
+        gap = self.gap(here)
+        acts = self.acts
+        if acts is None:
+            acts = self.is_open & (advantage(waiting, gap, rate) > 0)
+        return torch.where(acts, rate * gap, waiting)

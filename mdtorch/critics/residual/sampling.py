@@ -1,27 +1,58 @@
 """Where the Bellman residual is evaluated."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
-from mdtorch.equation.strategy import ON_A_PATH, Strategy
-from mdtorch.networks.ansatz import Ansatz
+from mdtorch.critics.residual.adaptive import AdaptivePoints
+from mdtorch.equation import LinearEquation, Strategy
+from mdtorch.equation.strategy import ON_A_PATH
+from mdtorch.networks import Ansatz
+from mdtorch.optimisers import Residual
 from mdtorch.preparation.guess import Guess
 from mdtorch.preparation.truncation import visited
-from mdtorch.problem import Problem
 from mdtorch.simulation import euler_step, jump_rates, jump_step, step_rates
-from mdtorch.support import log_uniform, on_rows, uniform
+from mdtorch.support import log_uniform, on_rows, parallel, uniform
 
-ASIDE = {False: 0.03, True: 0.3}  # the least relevance, by whether the problem is smooth
-ESCAPE_RADIUS = 2.0  # of a particle, in radii of the truncated domain unless that is logarithmic
-FEWEST = 400  # points
-CHANCE = 0.4  # that a particle takes an impulse or a push in one step
-ON_FACE = 0.1  # the share of the fresh points
+# The shares of a batch. Paths matter more if the problem names a start.
+PARTICLES = 0.3
+PARTICLES_FROM_A_START = 0.6
+ADAPTIVE = 5  # One point in so many, if the data are not smooth.
+FEWEST = 400  # The points of a growing batch. Fewer would not pin the network down.
+
+# The shares of the fresh points: in the boundary layer, uniform, and on a side with its own law.
+IN_THE_LAYER = 0.4
+IN_THE_LAYER_OR_UNIFORM = 0.7
+ON_A_SIDE = 0.1
+ON_A_WALL = 1e-6  # The depth of such a point, as a share of the way in.
+NEAREST_CONSTRAINT = 1e-2
+
+# A particle's step is a share of the time that is left, so that it slows down in the terminal
+# layer, and is never more than a share of the whole or of the domain's radius.
+STEP_SHARE = 0.3
+LONGEST_STEP = 0.06
+STEP_REACH = 0.15
+RENEWAL = 0.03  # Without a horizon, a particle that never leaves still has to start afresh.
+ESCAPE_RADIUS = 2.0  # In radii of the truncated domain. A logarithmic axis has no such margin.
+LOGARITHMIC_ESCAPE_RADIUS = 1.001
+ACTING_CHANCE = 0.4  # That a particle takes an impulse or a push in one step.
+
+# Relevance falls off at three deviations from the particles, to a floor.
+RELEVANCE_POWER = 6
+LEAST_SPREAD = 0.02  # Of the particles, in radii.
+LEAST_RELEVANCE = 0.03
+LEAST_RELEVANCE_IF_SMOOTH = 0.3
 
 
 class Sampler(nn.Module):
     """Fresh points over the whole domain and in its layers, and particles that follow the policy.
 
     Each particle takes a step per batch, so the paths cost no rollouts.
+
+    Attributes:
+        t, x: the particles.
+        on_paths: their rows in the last batch.
     """
 
     t: Tensor
@@ -29,39 +60,111 @@ class Sampler(nn.Module):
 
     def __init__(self, network: Ansatz, batch_size: int, guess: Guess | None) -> None:
         super().__init__()
-        equation, problem = network.equation, network.problem
-        self.problem, self.traits, self.scales = problem, equation.traits, network.scales
-        particles = int(batch_size * (0.3 if problem.start is None else 0.6))
-        self.fresh, adaptive = batch_size - particles, batch_size // 5 * self.traits.weak_boundary
-        self.fresh, particles = self.fresh - adaptive // 2, particles - (adaptive + 1) // 2
+        equation = network.equation
+        self.problem = network.problem
+        self.traits = equation.traits
+        self.scales = network.scales
+        self.options = equation.options
+        has_a_start = self.problem.start is not None
+
+        adaptive = batch_size // ADAPTIVE if self.traits.weak_boundary else 0
+        particles = int(batch_size * (PARTICLES_FROM_A_START if has_a_start else PARTICLES))
+        self.fresh = batch_size - particles - adaptive // 2
+        particles -= (adaptive + 1) // 2
+
         self.visits = None
-        if guess and problem.start is not None:
+        if guess and has_a_start:
             self.visits = visited(guess.leading(equation), guess.policy)
         t, x = self._seeds(particles)
         self.register_buffer("t", t.float())
         self.register_buffer("x", x.float())
-        self.adaptive = AdaptivePoints(problem, *self.draw(adaptive)) if adaptive else None
+        self.adaptive = AdaptivePoints(self.problem, *self.draw(adaptive)) if adaptive else None
         self.on_paths = slice(particles)
 
     def forward(self, share: float = 1.0) -> tuple[Tensor, Tensor]:
-        """A share of the batch. The particles take turns."""
+        """The times and the states of a `share` of the batch. The particles take turns."""
         share = min(1.0, max(share, FEWEST / (self.fresh + len(self.t))))
-        self.on_paths = rows = slice(round(share * len(self.t)))
-        parts = [(self.t[rows], self.x[rows]), self.draw(round(share * self.fresh))]
-        parts += [(self.adaptive.t, self.adaptive.x)] if self.adaptive else []
+        self.on_paths = slice(round(share * len(self.t)))
+        parts = [(self.t[self.on_paths], self.x[self.on_paths])]
+        parts.append(self.draw(round(share * self.fresh)))
+        if self.adaptive:
+            parts.append((self.adaptive.t, self.adaptive.x))
         t, x = map(torch.cat, zip(*parts, strict=True))
         return t, x
 
-    def relevance(self, x: Tensor) -> Tensor:
-        """Less far from the paths, or kinks that no path meets would use up the network."""
-        if self.problem.start is None or (self.problem.domain.bounded and self.traits.smooth):
-            return torch.ones_like(x[:, 0])
-        unit, particles = map(self.problem.domain.chart.to_unit, (x, self.x))
-        deviations = ((unit - particles.mean(0)) / (particles.std(0) + 0.02)).abs().amax(1)
-        return (1 / (1 + (deviations / 3) ** 6)).lerp(x.new_ones(()), ASIDE[self.traits.smooth])
-
     def draw(self, n: int) -> tuple[Tensor, Tensor]:
+        """`n` fresh times and states."""
         return self._times(n).to(self.t), self._states(n).to(self.x)
+
+    def relevance(self, x: Tensor) -> Tensor:
+        """A weight that falls away from the paths, or kinks there would use up the network."""
+        domain = self.problem.domain
+        if self.problem.start is None or (domain.bounded and self.traits.smooth):
+            return torch.ones_like(x[:, 0])
+        particles = domain.chart.to_unit(self.x)
+        offsets = domain.chart.to_unit(x) - particles.mean(0)
+        deviations = (offsets / (particles.std(0) + LEAST_SPREAD)).abs().amax(1)
+        least = LEAST_RELEVANCE_IF_SMOOTH if self.traits.smooth else LEAST_RELEVANCE
+        return (1 / (1 + (deviations / 3) ** RELEVANCE_POWER)).lerp(x.new_ones(()), least)
+
+    def intervene(self, strategy: Strategy) -> None:
+        """Move the particles that act. They hesitate and never stop, as V is wanted there too."""
+
+        def moved(t: Tensor, x: Tensor) -> list[Tensor]:
+            decision = strategy.decide(t, x, ON_A_PATH)
+            return [torch.where(decision.ends[:, None], x, decision.after)]
+
+        is_ready = strategy.is_ready(self.x, ACTING_CHANCE)
+        (self.x,) = on_rows(is_ready, moved, [self.t, self.x], [self.x])
+
+    def advance(self, linear: LinearEquation, actions: Tensor) -> None:
+        """Move the last batch's particles a step, given the policy's equation on that batch."""
+        rows = self.on_paths
+        drift = parallel.gather(linear.drift)[rows]
+        sigma = linear.sigma if len(linear.sigma) == 1 else parallel.gather(linear.sigma)[rows]
+        t, x = self._stepped(
+            self.t[rows], self.x[rows], parallel.gather(actions)[rows], drift, sigma
+        )
+        t, x = self._renewed(t, x)
+        self.t = torch.cat([self.t[len(t) :], t])
+        self.x = torch.cat([self.x[len(x) :], x])
+
+    def follow(self, t: Tensor, x: Tensor, residuals: Sequence[Residual]) -> None:
+        """Move any adaptive points to where the `residuals` of the last batch are still large."""
+        if self.adaptive:
+            remaining = torch.cat([residual() for residual in residuals])
+            self.adaptive.follow(*map(parallel.gather, (t, x, remaining)))
+
+    def _stepped(
+        self, t: Tensor, x: Tensor, actions: Tensor, drift: Tensor, sigma: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        problem = self.problem
+        left = 1 - t / problem.horizon
+        share = (STEP_SHARE * (left + self.scales.terminal_layer)).clamp(max=LONGEST_STEP)
+        # Uneven steps keep the particles from sharing a grid of times.
+        dt = self.scales.time * share * (0.5 + uniform(len(t)).to(t))
+
+        # Over a long horizon a step would cross the domain, so the state moves for less of it.
+        at = t, x, actions
+        rate = step_rates(problem, x, drift, sigma, STEP_REACH).amax(1) + jump_rates(problem, at)
+        runs_until_exit = problem.stationary and problem.domain.absorbs
+        moving_time = dt if runs_until_exit else dt.minimum(1 / rate)
+        diffused = euler_step(problem, x, drift, sigma, moving_time).after
+        after = jump_step(problem, at, diffused, moving_time).after
+        return t if problem.stationary else t + dt, after
+
+    def _renewed(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The same particles, with new ones in place of those that have ended or strayed."""
+        problem = self.problem
+        chart = problem.domain.chart
+        goes_on = uniform(len(t)).to(t) > RENEWAL if problem.stationary else t < problem.horizon
+        radii = torch.where(chart.stretched, LOGARITHMIC_ESCAPE_RADIUS, ESCAPE_RADIUS).to(x)
+        goes_on &= problem.domain.contains(x) & chart.within(x, radii)
+        if problem.stationary and not self.options:
+            _, fresh = self._seeds(len(x))
+        else:
+            fresh = problem.sample_start(len(x))
+        return torch.where(goes_on, t, 0), torch.where(goes_on[:, None], x, fresh.to(x))
 
     def _seeds(self, n: int) -> tuple[Tensor, Tensor]:
         """Points on the initial policy's paths, which a particle would take long to reach."""
@@ -71,92 +174,32 @@ class Sampler(nn.Module):
         return self.visits.t[chosen], self.visits.x[chosen]
 
     def _times(self, n: int) -> Tensor:
+        """Half are uniform, and half crowd into the terminal layer."""
         if self.problem.stationary:
             return torch.zeros(n)
-        late = uniform(n) < 0.5
-        left = torch.where(late, log_uniform(n, self.scales.terminal_layer / 3), uniform(n))
+        is_late = uniform(n) < 0.5
+        left = torch.where(is_late, log_uniform(n, self.scales.terminal_layer / 3), uniform(n))
         return self.scales.time * (1 - left)
 
     def _states(self, n: int) -> Tensor:
-        domain, kind = self.problem.domain, uniform(n, 1)
+        """Some crowd into the boundary layer, some are uniform, and the rest are at all depths."""
+        domain = self.problem.domain
+        lot = uniform(n, 1)
         inner = domain.sample_all_depths(n)
         depth = log_uniform(n, self.scales.boundary_layer / 2)[:, None]
-        if self.problem.pushes and self.traits.degenerate_boundary:
-            depth = torch.where(kind < ON_FACE, 1e-6, depth)  # only there can no push go on
-        near = torch.lerp(domain.boundary_from(inner), inner, depth)
-        x = torch.where(kind < 0.4, near, torch.where(kind < 0.7, domain.sample(n), inner))
+        if self.options.pushes and self.traits.degenerate_boundary:
+            depth = torch.where(lot < ON_A_SIDE, ON_A_WALL, depth)  # Only there is a push closed.
+        in_the_layer = torch.lerp(domain.boundary_from(inner), inner, depth)
+        elsewhere = torch.where(lot < IN_THE_LAYER_OR_UNIFORM, domain.sample(n), inner)
+        x = torch.where(lot < IN_THE_LAYER, in_the_layer, elsewhere)
         x = torch.where(domain.contains(x)[:, None], x, inner)
         return self._on_constraints(x) if domain.constrains else x
 
     def _on_constraints(self, x: Tensor) -> Tensor:
-        """Some states go on and near the constraints in reach, where V has its own law."""
-        faces, n = self.problem.domain.constraints, len(x)
-        which, kind = torch.randint(len(faces.axes), (n,)), uniform(n, 1)
-        depth = (kind > ON_FACE) * log_uniform(n, 1e-2)[:, None]
-        moved = (self.problem.domain.chart.gaps[which, None] == 0) & (kind < 2 * ON_FACE)
-        return torch.where(moved, faces.onto(x, which).lerp(x, depth), x)
-
-    def intervene(self, strategy: Strategy | None) -> None:
-        """Particles hesitate and never stop, since V is wanted where one acts too."""
-        assert strategy is not None
-
-        def moved(t: Tensor, x: Tensor) -> list[Tensor]:
-            taken = strategy.decide(t, x, ON_A_PATH)
-            return [torch.where(taken.ends[:, None], x, taken.after)]
-
-        (self.x,) = on_rows(strategy.ready(self.x, CHANCE), moved, [self.t, self.x], [self.x])
-
-    def advance(self, drift: Tensor, sigma: Tensor, actions: Tensor) -> None:
-        """Move the particles, under the terms that the policy gave to their batch."""
-        problem, scales = self.problem, self.scales
-        t, x = self.t[self.on_paths], self.x[self.on_paths]
-        n = len(t)
-        left = 1 - t / problem.horizon
-        step = scales.time * (0.3 * (left + scales.terminal_layer)).clamp(max=0.06)
-        dt = step * (0.5 + uniform(n).to(t))  # uneven, so that particles share no grid of times
-        drift, sigma, chart = drift[self.on_paths], sigma[self.on_paths], problem.domain.chart
-        # Over a long horizon a step would cross the domain, so the state moves for less of it.
-        at = t, x, actions[self.on_paths]
-        rate = step_rates(problem, x, drift, sigma, reach=0.15).amax(1) + jump_rates(problem, at)
-        moving = dt if problem.stationary and problem.domain.absorbs else dt.minimum(1 / rate)
-        x = jump_step(problem, at, euler_step(problem, x, drift, sigma, moving).after, moving).after
-        if problem.stationary:
-            running = uniform(n).to(t) > 0.03  # a path that never leaves must still start afresh
-        else:
-            t = t + dt
-            running = t < problem.horizon
-        near = chart.within(x, torch.where(chart.stretched, 1.001, ESCAPE_RADIUS).to(x))
-        running &= problem.domain.contains(x) & near
-        anywhere = problem.stationary and not problem.intervenes
-        fresh = self._seeds(n)[1] if anywhere else problem.sample_start(n)
-        x = torch.where(running[:, None], x, fresh.to(x))
-        self.t = torch.cat([self.t[n:], torch.where(running, t, 0)])
-        self.x = torch.cat([self.x[n:], x])
-
-
-class AdaptivePoints(nn.Module):
-    """Residual-based sampling: kinks and jumps are too thin for random points to find."""
-
-    t: Tensor
-    x: Tensor
-
-    def __init__(self, problem: Problem, t: Tensor, x: Tensor) -> None:
-        super().__init__()
-        self.problem = problem
-        self.register_buffer("t", t.float())
-        self.register_buffer("x", x.float())
-
-    def follow(self, t: Tensor, x: Tensor, residuals: Tensor) -> None:
-        """The batch ends with these points, which count for less, or they would collapse."""
-        problem, domain, n = self.problem, self.problem.domain, len(self.t)
-        odds = residuals.abs().nan_to_num(posinf=0).cpu() + 1e-12
-        odds[-n:] *= 0.3
-        chosen = torch.multinomial(odds, n, replacement=True)
-        t, x = t[chosen], x[chosen]
-        lengths = domain.chart.lengths(x).cpu()
-        reach = 0.1 * log_uniform(n, 0.01)[:, None] * lengths / domain.dim**0.5
-        moved = domain.snap(x + (reach * torch.randn(x.shape)).to(x))
-        self.x = torch.where(domain.contains(moved)[:, None], moved, x)
-        if not problem.stationary:
-            left = (problem.horizon - t) * (0.5 * torch.randn(n)).exp().to(t)
-            self.t = (problem.horizon - left).clamp(min=0)
+        """The same states, with some moved on to or near the constraints that are in reach."""
+        domain = self.problem.domain
+        side = torch.randint(len(domain.constraints.axes), (len(x),))
+        lot = uniform(len(x), 1)
+        depth = (lot > ON_A_SIDE) * log_uniform(len(x), NEAREST_CONSTRAINT)[:, None]
+        is_moved = (domain.chart.gaps[side, None] == 0) & (lot < 2 * ON_A_SIDE)
+        return torch.where(is_moved, domain.constraints.onto(x, side).lerp(x, depth), x)

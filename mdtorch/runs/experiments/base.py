@@ -10,8 +10,8 @@ from mdtorch.runs.config import RunConfig
 from mdtorch.runs.report import Report
 from mdtorch.solution import Solution
 from mdtorch.solvers import registry
-from mdtorch.solvers.interface import Context, Metrics, Monitor, Snapshot
 from mdtorch.support import ValueFunction
+from mdtorch.training import Context, Metrics, Monitor, Snapshot
 
 Result = TypeVar("Result")
 
@@ -50,7 +50,7 @@ def watch(
     class Watcher(Monitor):
         def report(self, step: int, total: int, metrics: Metrics, snapshot: Snapshot) -> None:
             if snapshot and (step in stages or step == total):
-                found.append((step, measure(api.from_record(snapshot(), problem))))
+                found.append((step, measure(api.from_record(snapshot(), problem, trust=True))))
 
     context = Context(seed, monitor=Watcher())
     registry.prepare(problem, solver, settings, context).solve(context)

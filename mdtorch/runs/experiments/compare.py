@@ -21,8 +21,9 @@ from mdtorch.runs.report import Report
 from mdtorch.runs.summary import prefixed, simulated_cost
 from mdtorch.solution import Solution
 from mdtorch.solvers import registry
-from mdtorch.solvers.interface import Context, Solver
+from mdtorch.solvers.interface import Solver
 from mdtorch.support import ValueFunction
+from mdtorch.training import Context
 
 
 @dataclass(frozen=True)

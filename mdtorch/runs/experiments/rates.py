@@ -19,8 +19,8 @@ from mdtorch.runs.experiments.base import Experiment, Subject, watch
 from mdtorch.runs.report import Report
 from mdtorch.solution import Solution
 from mdtorch.solvers import registry
-from mdtorch.solvers.interface import Context
 from mdtorch.support import checks, require_counts, seeded
+from mdtorch.training import Context
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,11 @@ class Rates(Experiment):
         require_counts(self, iterations=(2, 10**6), paths=(16, 10**7))
         checks.number("experiment.tau", self.tau, above=0)
         settings = config.solver
-        if settings["name"] != "galerkin" or settings["eta"] or problem.average:
+        has_an_update = settings.get("eta") or settings.get("update")
+        if settings["name"] != "galerkin" or problem.average or has_an_update:
             raise InputError(
-                "experiment: the rates need solver=galerkin with no eta of its own, and no "
-                "average. Set the step with experiment.eta"
+                "experiment: the rates need solver=galerkin with no eta or update of its own, "
+                "and no average. Set the step with experiment.eta"
             )
         registry.prepare(problem, "fdm", self._on_the_grid(), Context())
 

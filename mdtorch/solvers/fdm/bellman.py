@@ -9,7 +9,15 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import TABLE_ROWS, Coefficients, Derivatives, Hamiltonian, minimise
+from mdtorch.equation import (
+    FIXED,
+    TABLE_ROWS,
+    Derivatives,
+    Expansion,
+    Hamiltonian,
+    LinearEquation,
+    minimise,
+)
 from mdtorch.errors import DivergedError
 from mdtorch.solvers.fdm import linear
 from mdtorch.solvers.fdm.arms import Arms
@@ -47,7 +55,7 @@ class Level:
 
     def evaluate(self, policy: Choice, guess: Tensor) -> Tensor:
         """A policy's value, if it acts at the best times."""
-        if self.problem.intervenes:
+        if self._obstacles:
             return self._iterate(guess, lambda _: policy, strict=False)
         return self._policy_value(policy, guess)
 
@@ -68,7 +76,7 @@ class Level:
         return self._iterate(guess, self._greedy, strict)
 
     def _policy_value(self, policy: Choice, guess: Tensor) -> Tensor:
-        for _ in range(3 if self.problem.endless or self.problem.recursive else 1):
+        for _ in range(3 if self.problem.endless or not self.equation.is_linear else 1):
             guess = self._solve(guess, policy)
         return guess
 
@@ -85,7 +93,7 @@ class Level:
             size = ((solved - mean) / sizes).norm() + 1e-7 * (solved / sizes).norm()
             size += 1e-3 * (self.mesh.scales.value / sizes).norm()
             change = float(((solved - values) / sizes).norm() / size)
-            exact = not (problem.has_choices or problem.recursive or problem.endless)
+            exact = self.equation.is_linear and not (problem.has_choices or problem.endless)
             if exact or change < (1e-6 if stationary else 1e-3):
                 return solved
             # Where the grid hardly resolves a layer, the policy can cycle; averaging stops that.
@@ -98,18 +106,19 @@ class Level:
         return values
 
     def _solve(self, guess: Tensor, policy: Choice) -> Tensor:
-        problem, under = self.problem, self._coefficients(policy, guess)
+        problem = self.problem
+        local = self._local_part(policy, guess)
         if problem.controls_noise:
-            self.stencil = self._stencil(under.sigma, self.stencil)
+            self.stencil = self._stencil(local.sigma, self.stencil)
         inverse_step = PSEUDO_RATE / self.mesh.scales.time * problem.endless
-        reaction = self.gain + under.discount + inverse_step
-        source = self.known + under.cost + inverse_step * guess - self.ergodic_cost
+        reaction = self.gain + local.discount + inverse_step
+        source = self.known + local.source + inverse_step * guess - self.ergodic_cost
         edge = self._edge(self.stencil.arms)
         if self._jumps is None or self.problem.controls_jumps:
             self._jumps = TransitionMatrix.of(self.mesh, self.t, policy)
         if jumps := self._jumps:
             reaction, source = reaction + jumps.outflow, source + jumps.source
-        moves, right, diagonal = self.stencil.system(under.drift, reaction, source, edge)
+        moves, right, diagonal = self.stencil.system(local.drift, reaction, source, edge)
         direct = self.mesh.grid.thickness <= 1 + problem.stationary
         system = System(moves, jumps.over(diagonal) if jumps else None, right)
         if self._obstacles:
@@ -148,19 +157,22 @@ class Level:
         options += [self._upwinded] if self._upwinded else []
 
         def height(choice: Choice) -> Tensor:
-            drift, discount, cost, _ = self._coefficients(choice, values)
-            if v.function and (jumps := self.equation.jumps(self.t, self.x, choice, rule="fixed")):
-                cost = cost + jumps.applied_to(v.function, self.t, self.x, values)
-            return stencil.apply(drift, rises) + cost - discount * values
+            local = self._local_part(choice, values)
+            expansion = Expansion(values, generator=stencil.apply(local.drift, rises))
+            if v.function:
+                jumps = self.equation.transitions(self.t, self.x, choice, FIXED)
+                local = replace(local, transitions=jumps)
+                expansion = expansion._replace(after=jumps.values_after(v.function, self.t, self.x))
+            return local.residual(expansion)
 
         best = torch.stack(list(map(height, options))).argmin(0), torch.arange(len(values))
         self._upwinded = Choice(*(torch.stack(parts)[best] for parts in zip(*options, strict=True)))
         return self._upwinded
 
-    def _coefficients(self, policy: Choice, values: Tensor) -> Coefficients:
-        """A σ that no action moves is already in the stencil."""
-        unused = None if self.problem.controls_noise else self.stencil.sigma[:1]
-        return self.equation.coefficients(self.t, self.x, policy, unused, values)
+    def _local_part(self, policy: Choice, values: Tensor) -> LinearEquation:
+        """The policy's local equation. A σ that no action moves is already in the stencil."""
+        with_sigma = self.problem.controls_noise
+        return self.equation.local_part(self.t, self.x, policy, values, with_sigma=with_sigma)
 
     def _derivatives(self, values: Tensor) -> Derivatives:
         if compass := self.mesh.compass:
@@ -170,7 +182,7 @@ class Level:
             v = Derivatives(gradient, value=values)
         if not self.problem.controls_jumps:
             return v
-        return self.equation.with_jumps(v, self.t, self.x, self.mesh.interpolant(values))
+        return self.equation.with_values_elsewhere(v, self.t, self.x, self.mesh.interpolant(values))
 
     def _stencil(self, sigma: Tensor, before: Stencil | None) -> Stencil:
         if before is not None and torch.equal(sigma, before.sigma):

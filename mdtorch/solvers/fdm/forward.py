@@ -38,20 +38,19 @@ def law(mesh: Mesh, policy: Policy, start: Callable[[int], Tensor], t: float) ->
     for before, now in pairwise(times.tolist()):
         if stencil is None or not problem.stationary:
             clock = torch.full_like(mass, 0.0 if problem.stationary else now)
-            under = mesh.equation.coefficients(
-                clock, grid.nodes, choice := policy(clock, grid.nodes)
-            )
-            stencil = Stencil(grid, under.sigma, mesh.fitted, stencil)
+            choice = policy(clock, grid.nodes)
+            local = mesh.equation.local_part(clock, grid.nodes, choice)
+            stencil = Stencil(grid, local.sigma, mesh.fitted, stencil)
             jumps = TransitionMatrix.of(mesh, clock, choice)
         dt = now - before
         growth = dt / last_dt if t < math.inf else 0.0
         gain, known = linear.bdf2(dt, growth, mass, change)
         reaction, edge = gain + (jumps.outflow if jumps else 0), 0 * stencil.arms.cut_points[:, 0]
-        moves, _, diagonal = stencil.system(under.drift, reaction, mass, edge)
+        moves, _, diagonal = stencil.system(local.drift, reaction, mass, edge)
         system = linear.System(moves.T, jumps.over(diagonal).T if jumps else None, known)
         solved = linear.solve(system, mass * diagonal, 1 + 0 * mass, direct) / diagonal
         if problem.domain.absorbs:
-            x, flux = _outflow(stencil, under.drift, jumps, solved)
+            x, flux = _outflow(stencil, local.drift, jumps, solved)
             exited = _merged(exited, (x, flux * (mass - solved).sum() / (flux.sum() + 1e-300)))
         mass, change, last_dt = solved, solved - mass, dt
         if mass[mesh.held].sum() > NEGLIGIBLE:
@@ -69,8 +68,8 @@ def _outflow(
     found = arms.cut_points, stencil.rates(drift)[arms.cut] * mass[arms.cut_rows] * ~arms.artificial
     if jumps is None:
         return found
-    rates, targets, _, exits = jumps.jumps
-    return _merged(found, (targets[exits], (rates * mass)[exits]))
+    moves = jumps.jumps
+    return _merged(found, (moves.targets[moves.ends], (moves.rates * mass)[moves.ends]))
 
 
 def _merged(*parts: Masses) -> Masses:

@@ -7,7 +7,7 @@ from scipy import sparse
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import Transitions
+from mdtorch.equation import Quadrature, Transitions
 from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.support import seeded
 
@@ -25,24 +25,24 @@ class TransitionMatrix(NamedTuple):
     @classmethod
     def of(cls, mesh: Mesh, t: Tensor, policy: Choice) -> "TransitionMatrix | None":
         grid, problem, n = mesh.grid, mesh.problem, len(t)
-        if not problem.jumps:
+        nodes = NODES[problem.stationary and problem.domain.dim <= 2]
+        with seeded(0):
+            jumps = mesh.equation.transitions(t, grid.nodes, policy, Quadrature("own", nodes))
+        if not jumps:
             return None
-        count = NODES[problem.stationary and problem.domain.dim <= 2]
-        jumps = seeded(0)(mesh.equation.jumps)(t, grid.nodes, policy, count)
-        assert jumps is not None
         clock, targets = jumps.landing(t, grid.nodes)
         costs, inner = jumps.costs.flatten(), targets.clamp(grid.chart.low, grid.chart.high)
         if mesh.boundary.guess and (beyond := (inner != targets).any(1)).any():
             rise = mesh.boundary.rise(clock[beyond], inner[beyond], targets[beyond]) / problem.unit
             costs = costs.index_add(0, beyond.nonzero()[:, 0], rise)
         unknowns, weights = grid.around(inner)
-        rates = weights * (jumps.rates * ~jumps.exits).flatten()
+        rates = weights * (jumps.rates * ~jumps.ends).flatten()
         entries, columns = (part.view(-1, n).T.flatten().numpy() for part in (rates, unknowns))
         starts = np.arange(0, len(entries) + 1, len(entries) // n)
         between = sparse.csr_array((entries, columns, starts), shape=(n, n))
         between.eliminate_zeros()
         # One that lands beside an exit may find no unknown there, and then stays where it was.
-        outflow = rates.view(-1, n).sum(0) + (jumps.rates * jumps.exits).sum(0)
+        outflow = rates.view(-1, n).sum(0) + (jumps.rates * jumps.ends).sum(0)
         return cls(between, outflow, (jumps.rates * costs.view_as(jumps.rates)).sum(0), jumps)
 
     def over(self, diagonal: Tensor) -> sparse.csr_array:

@@ -65,11 +65,10 @@ class Mesh:
         return "The grid has every state, so check the jumps' sizes, or try the galerkin solver."
 
     def obstacles(self) -> Obstacles | None:
-        if not self.problem.intervenes:
+        if not self.equation.options:
             return None
         # A move that ended beyond the last unknown would be cut short there, for free.
-        interventions = replace(self.equation.interventions, chart=self.grid.solved_box)
-        return Obstacles(self.grid, interventions)
+        return Obstacles(self.grid, replace(self.equation.options, chart=self.grid.solved_box))
 
     def level(self, t: Tensor) -> Tensor:
         """The inverse of `times`, with fractions."""

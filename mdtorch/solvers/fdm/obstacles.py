@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from mdtorch.equation.interventions import Interventions, gaps_of
+from mdtorch.equation import Options, advantage
 from mdtorch.solvers.fdm.grid import Grid
 from mdtorch.solvers.fdm.linear import System, solve
 from mdtorch.support import caps
@@ -25,8 +25,8 @@ class Obstacles:
     So wherever that may have far to go, it begins with the penalty method: nodes act at a `rate`.
     """
 
-    def __init__(self, grid: Grid, interventions: Interventions) -> None:
-        self.grid, self.interventions = grid, interventions
+    def __init__(self, grid: Grid, options: Options) -> None:
+        self.grid, self.options = grid, options
         self.rate, self.exact, self.retreats = math.inf, True, 0
         self.acts = self._acted = torch.zeros(len(grid.nodes), dtype=torch.bool)
 
@@ -34,7 +34,7 @@ class Obstacles:
         """`gain` is about one over the time step."""
         self.retreats = (self.retreats + 1) * bool((self._acted & ~self.acts).any())
         self._acted, far = self.acts, self.retreats > 1 or not gain
-        self.rate = max(gain, self.interventions.rate) if far else math.inf
+        self.rate = max(gain, self.options.rate) if far else math.inf
 
     def impose(self, t: Tensor, values: Tensor, waiting: System, diagonal: Tensor) -> System:
         """Each node takes the row of the option that does best for these values."""
@@ -44,13 +44,17 @@ class Obstacles:
             unknowns, weights = grid.around(x)
             return torch.where(weights.any(0), (weights * values[unknowns]).sum(0), torch.inf)
 
-        options = self.interventions.as_jumps(t, x, value, grid.spacings)
-        gaps = gaps_of(options, value, t, x, values)
-        forced = self.interventions.forced(x, options, gaps)
+        ways = self.options.on_a_grid(t, x, value, grid.spacings)
+        gaps = ways.gaps(value, t, x, values)
+        forced = self.options.forced(x, ways, gaps)
         gap, best = gaps.masked_fill(forced, -torch.inf).min(0)
-        speeds, targets, costs, exits = (part[0] for part in options.pick(best))
+        chosen = ways.pick(best)
+        speeds, targets, costs = chosen.rates[0], chosen.targets[0], chosen.costs[0]
+        exits = chosen.ends[0]
         is_forced = forced.any(0)
-        acts = gap < waiting.apply(values) - values - 1e-14 * values.abs()
+        # A row of the system is divided by its diagonal, so its residual is already a cost.
+        residual = waiting.apply(values) - values - 1e-14 * values.abs()
+        acts = advantage(residual, gap, rate=1.0) > 0
         onward = self._onward(targets, acts & ~exits)
         # Moves that lead in a circle never get anywhere, and would make the system singular.
         acts &= is_forced | (_closed_classes(onward > NEGLIGIBLE, leaks=~acts | exits) < 0)
@@ -66,7 +70,7 @@ class Obstacles:
     @property
     def _may_never_end(self) -> bool:
         """Whether stopping may be all that ends a path."""
-        problem = self.interventions.problem
+        problem = self.options.problem
         discounted = problem.discount and not callable(problem.discount)
         return problem.stoppable and problem.stationary and not discounted
 
@@ -88,7 +92,7 @@ class Obstacles:
         chances = system.moves if system.jumps is None else system.moves + system.jumps
         leaks = torch.from_numpy(abs(1 - chances.sum(1)) > LEAK)
         classes = _closed_classes(chances > 0, leaks)
-        costs = self.interventions.problem.stop_cost(t, self.grid.nodes)
+        costs = self.options.problem.stop_cost(t, self.grid.nodes)
         ends = torch.zeros_like(costs)
         for label in classes[classes >= 0].unique():
             own = classes == label
@@ -99,7 +103,7 @@ class Obstacles:
 
     def at_the_horizon(self, data: Tensor) -> Tensor:
         """V there, since one may still move before the terminal cost is paid."""
-        t, ones = 0 * data + self.interventions.problem.horizon, torch.ones_like(data)
+        t, ones = 0 * data + self.options.problem.horizon, torch.ones_like(data)
         values, waiting = data, System(sparse.csr_array((len(data), len(data))), None, data)
         for _ in caps.rounds("the moves at the horizon", 100):
             system = self.impose(t, values, waiting, ones)

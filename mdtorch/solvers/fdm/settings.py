@@ -10,12 +10,14 @@ import torch
 from mdtorch.actions import Finite
 from mdtorch.domains.curved import Curved
 from mdtorch.equation import Equation
+from mdtorch.equation.work import mirror_step_work
 from mdtorch.errors import InputError
 from mdtorch.preparation.scales import Scales
-from mdtorch.solvers.fdm.sweeps import STEPPED, UPDATES
 from mdtorch.support import checks, memory, require_counts
+from mdtorch.updates import PolicyIteration, ProjectedGradient, Update, update_from
 
 Size = tuple[int, int]  # points a side, and time steps
+SWEEPS = 30  # Of any update but policy iteration, which runs to its fixed point.
 COARSEST = {0: 1, 1: 48, 2: 12, 3: 6}  # cells a side, by dimension
 
 
@@ -47,7 +49,7 @@ class Settings:
     scheme: str = "fitted"
     points: int | None = None
     steps: int | None = None
-    update: str = "policy_iteration"
+    update: str | Update = "policy_iteration"
     iterations: int | None = None
     eta: float | None = None
     extrapolate: bool | None = None
@@ -55,12 +57,13 @@ class Settings:
     def __post_init__(self) -> None:
         require_counts(self, points=(5, 10**7), steps=(1, 10**7), iterations=(0, 10**7))
         checks.option("scheme", self.scheme, ("fitted", "upwind"))
-        if checks.option("update", self.update, UPDATES) in STEPPED:
-            checks.number(f"eta, the step of {self.update}", self.eta, above=0)
-        elif self.eta is not None:
-            raise InputError(f"eta: {self.update} takes no step. Use {' or '.join(STEPPED)}")
+        update_from(self.update, self.eta)
         if self.extrapolate is not None:
             checks.flag("extrapolate", self.extrapolate)
+
+    @property
+    def chosen_update(self) -> Update:
+        return update_from(self.update, self.eta)
 
     def plan(self, equation: Equation, scales: Scales | None = None) -> Plan:
         """Without the `scales` it has the least default size, and serves to refuse early."""
@@ -78,12 +81,14 @@ class Settings:
             )
         if self.update == "soft_policy_iteration" and problem.tau == 0:
             raise InputError("update: soft_policy_iteration needs tau > 0. Use policy_iteration")
-        if self.update == "projected_gradient":
+        if isinstance(self.chosen_update, ProjectedGradient):
             problem.actions.project(torch.zeros(1, problem.actions.size))  # not every set can
         if problem.stationary and self.steps not in (None, 1):
             raise InputError("steps: a problem without a horizon has no time steps. Drop it")
 
-        iterations = 30 if self.iterations is None and self.update in STEPPED else self.iterations
+        iterations = self.iterations
+        if iterations is None and self.chosen_update != PolicyIteration():
+            iterations = SWEEPS
         accurate = self.scheme == "fitted" and iterations is None
         points, steps = _default_size(equation, scales if accurate else None)
         points, steps = self.points or points, 1 if problem.stationary else self.steps or steps
@@ -129,12 +134,12 @@ def _default_size(equation: Equation, scales: Scales | None) -> tuple[int, int]:
     dim, actions = _dim(equation), equation.problem.actions
     if scales is None:
         return {0: 17, 1: 401, 2: 101, 3: 25}[dim], 20
-    effort = 1 + actions.size / 150 if isinstance(actions, Finite) else equation.step_effort
+    effort = 1 + actions.size / 150 if isinstance(actions, Finite) else mirror_step_work(equation)
     if equation.problem.controls_noise and dim > 1:  # each policy has its stencil
         effort *= 10
     regimes = math.prod(map(len, equation.problem.domain.discrete.values()))
     if equation.problem.jumps and not equation.problem.stationary:  # each step builds their matrix
-        effort = max(effort, equation.step_effort) * (regimes if dim else 1) * 8
+        effort = max(effort, mirror_step_work(equation)) * (regimes if dim else 1) * 8
     if equation.problem.intervenes:  # each round searches the sizes, and builds the rows that act
         effort *= 6 if equation.problem.stationary else 24 + 170 * len(equation.problem.impulses)
     shrink = effort ** (-1 / (dim + 1))

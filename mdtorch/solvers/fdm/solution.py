@@ -40,8 +40,8 @@ class GridSolution(Solution):
         return self.mesh.remedy
 
     @property
-    def advice_on_lag(self) -> str:
-        return self.advice if self.policy is None else "Raise iterations."
+    def advice_on_lag(self) -> str | None:
+        return None if self.policy is None else "Raise iterations."
 
     def _value_at(self, t: Tensor, x: Tensor) -> Tensor:
         place = self._place(t, self._within_reach(x))
@@ -84,7 +84,7 @@ class GridSolution(Solution):
         return self.equation.admit(t, x, lifted.to(x))
 
     def forward_equation(self, t: float, start: Callable[[int], Tensor]) -> forward.Masses | None:
-        return None if self.problem.intervenes else forward.law(self.mesh, self.choice_at, start, t)
+        return None if self.equation.options else forward.law(self.mesh, self.choice_at, start, t)
 
     def reach(self) -> Chart:
         return self.mesh.grid.chart

@@ -1,6 +1,7 @@
 """The finite-difference solver: the optimum on nested grids, extrapolated to no spacing."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from enum import Enum
 from functools import partial
 from itertools import compress, count, pairwise
 from typing import Any
@@ -11,79 +12,104 @@ from torch import Tensor
 
 from mdtorch.domains.curved import Curved
 from mdtorch.equation import Equation
+from mdtorch.networks import MakeNetwork
 from mdtorch.preparation.scales import Scales, measure
 from mdtorch.preparation.start import Polynomial, find_start, schemes_for
 from mdtorch.preparation.traits import equation_of
 from mdtorch.problem import Task
+from mdtorch.solution import Verdict
 from mdtorch.solvers.fdm.bellman import Level, march
 from mdtorch.solvers.fdm.grid import MARGIN, ArtificialBoundary
 from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.solvers.fdm.settings import Settings, Size
 from mdtorch.solvers.fdm.solution import GridSolution
-from mdtorch.solvers.fdm.sweeps import UPDATES, sweep
-from mdtorch.solvers.interface import EFFORTS, Context, Solver, require_model
+from mdtorch.solvers.fdm.sweeps import sweep
+from mdtorch.solvers.initial import guess_from
+from mdtorch.solvers.interface import EFFORTS, Attempt, Solver, require_model
 from mdtorch.support import interpolation, seeded
+from mdtorch.training import Context
 
 WIDENING = 1.25  # of the artificial boundary, in radii of the truncated domain
 SHARE = 0.25  # of the accuracy, for the grid's own estimate of its error
 SHARED = 100.0  # an error this many times that estimate is not the spacing's
 
 
+class Grids(Enum):
+    """Those of an attempt, in the order in which they are tried."""
+
+    LADDER = "ever finer ones, until the accuracy that was asked for"
+    USUAL = "those of the plan"
+    FINER = "those that take a few times the work"
+
+
 class FiniteDifferences(Solver[Settings]):
+    """A monotone scheme on a grid, in up to three dimensions."""
+
     name = "fdm"
     settings_type = Settings
-    terms, takes_initial = Equation.TERMS, True
+    terms = Equation.TERMS
+    takes_initial = True
 
     def prepare(self, task: Task, context: Context) -> None:
+        """Find the truncated domain, the data on its sides, and the size of the grid."""
         context.require_one_process(self.name)
         given = equation_of(require_model(task))
-        self.settings.plan(given)  # what it refuses should not wait for the initial guess
+        self.settings.plan(given)  # What it refuses should not wait for the initial guess.
         # The guess has to supply the boundary's data, and a polynomial is poor far out.
         schemes = sorted(schemes_for(given.problem), key=lambda scheme: scheme is Polynomial)
         with threadpool_limits(1, user_api="blas"):
-            start = find_start(given, context.guess_for(given), schemes)
-            start = start.within(start.equation)
-        self.equation, self.boundary = start.equation, ArtificialBoundary(WIDENING, start.guess)
-        self.scales, self.rivals = measure(self.equation, start.guess), start.rivals
+            start = find_start(given, guess_from(context.initial, given), schemes)
+            self.start = start.within(start.equation)
+        self.equation = self.start.equation
+        self.boundary = ArtificialBoundary(WIDENING, self.start.guess)
+        self.scales = measure(self.equation, self.start.guess)
         self.plan = self.settings.plan(self.equation, self.scales)
-        self.choices = {"traits": str(self.equation.traits), "recipe/start": str(start)}
 
     def derived(self) -> dict[str, Any]:
         return self.plan._asdict()
 
-    def solutions(self, context: Context) -> Iterator[GridSolution]:
-        plan, settings = self.plan, self.settings
-        adaptive = context.accuracy and plan.extrapolate and not (settings.points or settings.steps)
-        if context.accuracy and adaptive:
-            solution = self._solve(plan.ladder(self.equation), context, SHARE * context.accuracy)
-            self.provisional = 2 * solution.mesh.grid.points < plan.points
-            yield solution
-        if self.provisional or not adaptive:
-            self.provisional = False
-            yield (solution := self._solve(plan.nested(), context))
-        finer = settings.finer_plan(self.equation, self.scales, work=EFFORTS[-1] - 1)
+    def _first_attempt(self, context: Context) -> Attempt:
+        plan = self.plan
+        is_sized = self.settings.points or self.settings.steps
+        if is_sized or not (context.accuracy and plan.extrapolate):
+            return Attempt(self._solve(plan.nested(), context), state=Grids.USUAL)
+        solution = self._solve(plan.ladder(self.equation), context, SHARE * context.accuracy)
+        is_coarse = 2 * solution.mesh.grid.points < plan.points
+        return Attempt(solution, is_provisional=is_coarse, state=Grids.LADDER)
+
+    def _next_attempt(self, context: Context, last: Attempt, verdict: Verdict) -> Attempt | None:
+        if last.is_provisional:
+            return Attempt(self._solve(self.plan.nested(), context), state=Grids.USUAL)
+        finer = self.settings.finer_plan(self.equation, self.scales, work=EFFORTS[-1] - 1)
+        if last.state is Grids.FINER or not finer:
+            return None
         # An error that the grids share would stay on a finer one.
-        error = solution.verdict.value if solution.verdict else 0.0
-        if finer and error < SHARED * solution.diagnostics["grid_error"]:
-            yield self._solve(finer.nested(), context)
+        if not verdict.value < SHARED * last.solution.diagnostics["grid_error"]:
+            return None
+        return Attempt(self._solve(finer.nested(), context), state=Grids.FINER)
 
     @torch.no_grad()
     def _solve(self, sizes: list[Size], context: Context, target: float = 0.0) -> GridSolution:
-        fitted, iterations = self.settings.scheme == "fitted", self.plan.iterations
+        fitted = self.settings.scheme == "fitted"
         meshes = (Mesh(self.equation, self.scales, *size, fitted, self.boundary) for size in sizes)
         # NumPy's idle threads spin on the cores that torch needs, which doubles the time.
         with threadpool_limits(1, user_api="blas"):
-            if iterations is not None:
-                update, eta = UPDATES[self.settings.update], self.settings.eta or 0.0
-                solution = sweep(next(meshes), update, eta, iterations, context)
-            else:
+            if self.plan.iterations is None:
                 solution = optimise(meshes, sizes, context, target)
-        mesh, solution.rivals = solution.mesh, self.rivals
-        self.choices["recipe/sizes"] = f"{mesh.grid.points} points a side, {mesh.steps} time steps"
+            else:
+                update = self.settings.chosen_update
+                solution = sweep(next(meshes), update, self.plan.iterations, context)
+        mesh = solution.mesh
+        solution.rivals = self.start.rivals
+        solution.diagnostics |= {
+            "traits": str(self.equation.traits),
+            "recipe/start": str(self.start),
+            "recipe/sizes": f"{mesh.grid.points} points a side, {mesh.steps} time steps",
+        }
         return solution
 
     @staticmethod
-    def restore(task: Task, state: dict[str, Any]) -> GridSolution:
+    def restore(task: Task, state: dict[str, Any], network: MakeNetwork | None) -> GridSolution:
         sizes = dict(state["mesh"])
         boundary = ArtificialBoundary(sizes.pop("margin"))
         equation = equation_of(require_model(task), state["traits"])

@@ -1,185 +1,195 @@
-"""The mesh-free solver: it builds what a recipe calls for, and trains it."""
+"""The mesh-free solver: where it starts, and what it tries after each verdict."""
 
-from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import asdict, replace
-from functools import partial
-from statistics import median
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
-from torch.optim import Optimizer
 
-from mdtorch.critics.martingale.critic import MartingaleCritic
-from mdtorch.critics.residual.critic import ResidualCritic
 from mdtorch.equation import Equation
 from mdtorch.errors import InputError, MdtorchError
-from mdtorch.networks.policy import firmness_for
-from mdtorch.networks.ridges import RidgeNetwork
-from mdtorch.optimisers.gauss_newton import Adam
-from mdtorch.preparation import scales
-from mdtorch.preparation.forcing import forcing_table
-from mdtorch.preparation.short_time import short_time_expansion
-from mdtorch.preparation.start import Start, find_start, for_rollouts, schemes_for
+from mdtorch.networks import MakeNetwork
+from mdtorch.preparation.start import Start, find_start, schemes_for
 from mdtorch.preparation.traits import equation_of
 from mdtorch.problem import Task
-from mdtorch.solvers.galerkin.model import GalerkinModel, GalerkinSolution, build_model
-from mdtorch.solvers.galerkin.recipe import CHARTED, Recipe, Settings, has_fixed_budget, recipe_for
-from mdtorch.solvers.galerkin.warm_start import warm_start
-from mdtorch.solvers.interface import EFFORTS, Context, Metrics, Solver, efforts, require_model
+from mdtorch.problem.dynamics import DEAR_NOISE
+from mdtorch.solution import Verdict
+from mdtorch.solvers.galerkin.blueprint import blueprint_for
+from mdtorch.solvers.galerkin.choice import CHARTED, recipe_for, recipe_of
+from mdtorch.solvers.galerkin.origin import Origin, train_from
+from mdtorch.solvers.galerkin.recipes import Recipe
+from mdtorch.solvers.galerkin.settings import CRITICS, Settings
+from mdtorch.solvers.galerkin.solution import GalerkinSolution, restored_model
+from mdtorch.solvers.galerkin.warm_start import WarmStart, warm_start
+from mdtorch.solvers.initial import guess_from
+from mdtorch.solvers.interface import EFFORTS, Attempt, Solver, efforts_from, require_model
 from mdtorch.support import seeded
 from mdtorch.support.terminal import is_interactive
-from mdtorch.training.model import Critic, restored
-from mdtorch.training.schedule import Schedule
+from mdtorch.training import Context, Metrics, Schedule
 
-HOPELESS = 0.1  # a martingale loss that stays this large is the noise of costs too fine to fit
-WRONG = 0.1  # an error this large is that of a false solution, which more training would keep
-STALL = 0.8  # of the residual loss: what is left of it after as much work again
+WRONG = 0.1  # An error this large is that of a spurious solution, which more training would keep.
 PILOT = Settings(critic="martingale", iterations=40)
-PILOTED = "a pilot solve on paths"
-SMALL_ACTOR = [12, 2, 768]  # width, depth and points of one that only starts the proximal step
+
+
+class Course(NamedTuple):
+    """What lies ahead of a solve.
+
+    Attributes:
+        origin: where training goes on from.
+        planned: the iterations of the usual work.
+        efforts: the multiples of those at which it may still end, beginning with the one in hand.
+        stages: the schedules that are left for the effort in hand. All but the last end early.
+    """
+
+    origin: Origin
+    planned: int
+    efforts: list[int]
+    stages: list[Schedule]
 
 
 class Galerkin(Solver[Settings]):
+    """Mirror descent on networks, for a known model."""
+
     name = "galerkin"
     settings_type = Settings
-    terms, takes_initial = Equation.TERMS, True
+    terms = Equation.TERMS
+    takes_initial = True
     usual_error = 1.5e-3
 
     def prepare(self, task: Task, context: Context) -> None:
+        """Choose the critic, and find the truncated domain and the initial guess."""
         if context.devices > 1 and is_interactive():
             raise InputError(
                 "devices: each further process runs the program again, which a notebook or a "
                 "prompt cannot be. Use a script or the command line, or leave it at 1"
             )
         self.given = equation_of(require_model(task))
-        recipe, self.guess = recipe_for(self.given, self.settings), context.guess_for(self.given)
-        self.critic = recipe.critic, recipe.reason
-        warm = warm_start(self.given, context.initial, recipe)
-        self.first_start = warm or self._find_start(again=False)
+        self.recipe = recipe_for(self.given, self.settings)
+        self.recipe.sizes(self.given)  # What it refuses should not wait for the initial guess.
+        self.guess = guess_from(context.initial, self.given)
+        warm = warm_start(self.given, context.initial, self.recipe)
+        self.start, self.warm_state = warm or WarmStart(self._usual_start(self.recipe), None)
 
     def derived(self) -> dict[str, Any]:
-        recipe = recipe_for(self.first_start.equation, self.settings, self.critic)
-        names = "critic", "iterations", "batch_size", "width", "learning_rate"
-        return {name: getattr(recipe, name) for name in names}
-
-    def solutions(self, context: Context) -> Iterator[GalerkinSolution]:
-        settings, saved, start = self.settings, None, self.first_start
-        if context.checkpoint:
-            saved, start = context.checkpoint["state"]["blueprint"], self._adopt(context.checkpoint)
-        restart = (saved or {}).get("restart", 0)  # the iteration at which it started again
-        planned = recipe_for(self.first_start.equation, settings, self.critic).iterations
-        fixed = has_fixed_budget(self.given, settings, context.accuracy)
-        for effort in efforts(context, planned, fixed):
-            recipe, first = recipe_for(start.equation, settings, self.critic), effort == EFFORTS[0]
-            recipe = replace(recipe, warm=bool(start.networks))
-            origin = f"{start}, after {restart} iterations that went wrong" if restart else start
-            self.choices = {"traits": str(start.equation.traits), "recipe/start": str(origin)}
-            self.choices |= recipe.account()
-            with seeded(context.seed, restart):
-                saved = saved or blueprint(start, recipe) | {"restart": restart}
-            schedule = Schedule(range(restart, effort * planned), settings.tolerance)
-            stages = [schedule]
-            if first and context.checked and recipe.adaptive:
-                stages[:0] = schedule.shortcuts(context, recipe.opening)
-            for stage in stages:
-                if stage is stages[0] or not stage.is_over(context.history):
-                    solution, context = _train(start, saved, recipe, context, stage)
-                    self.provisional = not schedule.is_over(context.history)
-                    yield solution
-            if settings.eta:  # a fixed step is just slow
-                continue
-            error = solution.verdict.value if solution.verdict else 0.0
-            wrong = error > WRONG and recipe.critic == "residual"
-            if wrong and first:
-                restart, saved, start = len(solution.history), None, self._find_start(again=True)
-                context = replace(context, checkpoint={"history": solution.history})
-            elif wrong or _has_stalled(solution.history[restart:], planned, recipe.critic):
-                return
+        sizes = self.recipe.sizes(self.start.equation)._asdict()
+        sizes["width"] = None if self.settings.network else sizes["width"]
+        return {"critic": self.recipe.title, "learning_rate": self.recipe.learning_rate, **sizes}
 
     @staticmethod
-    def restore(task: Task, state: dict[str, Any]) -> GalerkinSolution:
+    def restore(task: Task, state: dict[str, Any], network: MakeNetwork | None) -> GalerkinSolution:
         equation = equation_of(require_model(task), state["traits"])
-        return GalerkinSolution(restored(build_model, equation, state))
+        return GalerkinSolution(restored_model(equation, state, network))
 
-    def _find_start(self, again: bool) -> Start:
-        """To start again, the returns of paths are the safest guide, or else the other scheme."""
-        equation, problem, grid = self.given, self.given.problem, self.settings.coarse_grid
-        if self.critic[0] == "martingale":
-            return for_rollouts(equation, self.guess, grid)
-        if again and not problem.domain.kinds & CHARTED:
+    def _first_attempt(self, context: Context) -> Attempt:
+        origin = self._resumed(context.checkpoint) if context.checkpoint else self._new(context)
+        planned = origin.recipe.sizes(self.start.equation).iterations
+        efforts = efforts_from(len(origin.history), planned, is_fixed=self._is_fixed(context))
+        return self._attempt(self._course(origin, planned, efforts, context), context)
+
+    def _next_attempt(self, context: Context, last: Attempt, verdict: Verdict) -> Attempt | None:
+        """Finish the usual work; then start again if V is wrong, or else double the work."""
+        course: Course = last.state
+        origin = course.origin
+        if stages := [stage for stage in course.stages if not stage.is_over(origin.history)]:
+            return self._attempt(course._replace(stages=stages), context)
+        effort, *efforts = course.efforts
+        if not efforts:
+            return None
+
+        if self.settings.chosen_update.is_greedy:  # Small steps are only slow.
+            is_spurious = origin.recipe.restarts and verdict.value > WRONG
+            losses = [row["critic_loss"] for row in origin.history[origin.first_iteration :]]
+            if is_spurious and effort == EFFORTS[0]:
+                origin = self._restarted(origin.recipe, origin.history, context)
+            elif is_spurious or origin.recipe.has_stalled(losses, course.planned):
+                return None
+        return self._attempt(self._course(origin, course.planned, efforts, context), context)
+
+    def _attempt(self, course: Course, context: Context) -> Attempt:
+        """The attempt at the end of the next stage."""
+        stage, *later = course.stages
+        solution, origin = train_from(course.origin, stage, context)
+        is_provisional = not course.stages[-1].is_over(solution.history)
+        return Attempt(solution, is_provisional, course._replace(origin=origin, stages=later))
+
+    def _course(self, origin: Origin, planned: int, efforts: list[int], context: Context) -> Course:
+        """The course that begins with the first of the `efforts`."""
+        settings = self.settings
+        whole = Schedule(range(origin.first_iteration, efforts[0] * planned), settings.tolerance)
+        # The critic's loss can end a run early, unless that would hide an actor that lags.
+        loss_tells = settings.chosen_update.is_greedy and settings.policy == "greedy"
+        may_end_early = context.checked and loss_tells and not settings.fixes_budget
+        stages = [whole]
+        if may_end_early and efforts[0] == EFFORTS[0]:
+            stages = [*whole.shortcuts(origin.history, context.accuracy, origin.warm_up), whole]
+        return Course(origin, planned, efforts, stages)
+
+    def _is_fixed(self, context: Context) -> bool:
+        """Whether it gets one attempt. So does a solve of many minutes, without an accuracy."""
+        is_slow = self.given.problem.noise_size > DEAR_NOISE
+        return self.settings.fixes_budget or (is_slow and not context.accuracy)
+
+    # The ways to an origin
+
+    def _new(self, context: Context) -> Origin:
+        if warm := self.warm_state:
+            return Origin(self.recipe, self.start, warm["blueprint"], warm["weights"])
+        with seeded(context.seed, 0):
+            return Origin(self.recipe, self.start, blueprint_for(self.start, self.recipe))
+
+    def _restarted(self, recipe: Recipe, history: list[Metrics], context: Context) -> Origin:
+        start = self._other_start()
+        with seeded(context.seed, len(history)):
+            blueprint = blueprint_for(start, recipe, restart=len(history))
+        return Origin(recipe, start, blueprint, history=history)
+
+    def _resumed(self, checkpoint: dict[str, Any]) -> Origin:
+        """A run goes on with the critic, the truncated domain and the traits that it began with."""
+        state = checkpoint["state"]
+        blueprint = state["blueprint"]
+        recipe = self.recipe
+        start = self.start
+        warm_weights = self.warm_state and self.warm_state["weights"]
+        if blueprint["critic"] != recipe.name:
+            recipe = recipe_of(
+                self.settings, CRITICS[blueprint["critic"]](), "the checkpoint has it"
+            )
+            start = self._usual_start(recipe)
+            warm_weights = None
+        if blueprint["restart"]:
+            start = self._other_start()
+            warm_weights = None
+
+        start = _in_the_saved_domain(start, checkpoint)
+        if self.settings.network:  # This refuses a module that has changed since.
+            restored_model(start.equation, state, self.settings.network)
+        history = list(checkpoint["history"])
+        return Origin(recipe, start, blueprint, warm_weights, history, checkpoint["training"])
+
+    def _usual_start(self, recipe: Recipe) -> Start:
+        return recipe.find_start(self.given, self.guess)
+
+    def _other_start(self) -> Start:
+        """A start for after a spurious solution.
+
+        The returns of paths are the safest guide, so it is a short solve by the martingale critic.
+        Where that cannot serve, it is the other coarse scheme.
+        """
+        problem = self.given.problem
+        grid = self.settings.coarse_grid
+        if not problem.domain.kinds & CHARTED:
             with suppress(MdtorchError):
                 pilot = Galerkin(problem, replace(PILOT, coarse_grid=grid), Context())
-                guess = Context(initial=pilot.solve(Context())).guess_for(equation, PILOTED)
-                return find_start(equation, guess, grid=grid)
-        schemes = schemes_for(problem, grid)
-        return find_start(equation, self.guess, schemes[::-1] if again else schemes, grid)
-
-    def _adopt(self, checkpoint: dict[str, Any]) -> Start:
-        """A run goes on with the critic, the truncated domain and the traits that it began with."""
-        state, start = checkpoint["state"], self.first_start
-        critic = "martingale" if "wide" in state["blueprint"] else "residual"
-        if critic != self.critic[0]:
-            self.critic = critic, "the checkpoint has it"
-            start = self.first_start = self._find_start(again=False)
-        start = self._find_start(again=True) if state["blueprint"].get("restart") else start
-        before = start.equation.problem
-        problem = before.as_given().around(checkpoint["window"])
-        equation = equation_of(problem, state["traits"])
-        if torch.equal(problem.domain.radii, before.domain.radii) and not problem.bounded:
-            return start._replace(equation=equation)
-        return start.within(equation)
+                guess = guess_from(pilot.solve(Context()), self.given, "a pilot solve on paths")
+                return find_start(self.given, guess, grid=grid)
+        return find_start(self.given, self.guess, schemes_for(problem, grid)[::-1], grid)
 
 
-def _train(
-    start: Start, saved: dict[str, Any], recipe: Recipe, context: Context, schedule: Schedule
-) -> tuple[GalerkinSolution, Context]:
-    from mdtorch.training.trainer import train  # Lightning is slow to import
-
-    with seeded(context.seed, schedule.span.start):
-        solution = GalerkinSolution(build_model(start.equation, saved))
-        if start.networks and not context.checkpoint:
-            solution.model.load_state_dict(start.networks["weights"])
-        fitters = learners(solution.model, start, recipe)
-    solution.rivals = start.rivals
-    return solution, train(solution, *fitters, context, schedule)
-
-
-def _has_stalled(history: list[Metrics], planned: int, critic: str) -> bool:
-    """Whether training on is in vain. The martingale loss has noise, which it would average out."""
-    losses = [row["critic_loss"] for row in history]
-    first, last = median(losses[:planned][-10:]), median(losses[-10:])
-    if critic == "martingale":
-        return last > HOPELESS
-    return len(losses) > planned and last > STALL * first
-
-
-def blueprint(start: Start, recipe: Recipe) -> dict[str, Any]:
-    """The plain arguments of the value network and the actor."""
-    if start.networks:
-        return start.networks["blueprint"]
-    equation, problem, settings = start.equation, start.equation.problem, recipe.settings
-    found: dict[str, Any] = {"eta": settings.eta}
-    if recipe.critic == "martingale":
-        layer = 4 * short_time_expansion(equation).validity / equation.effective_horizon
-        found["wide"], size = {"layer": min(1.0, layer), "width": recipe.width}, [recipe.width, 2]
-    else:
-        found["value"] = size = [recipe.width, settings.depth]
-        found["scales"] = asdict(scales.measure(equation, start.guess))
-        found["forcing"] = forcing_table(problem)
-    found["bounded_step"] = equation.may_run_away and not settings.eta
-    if settings.policy == "actor" and problem.controls.present:
-        width = min(32 + 4 * max(problem.domain.dim, problem.actions.dim), 128)
-        found["policy"] = {"width": width, "firmness": firmness_for(equation)}
-    return found | {"actor": size if settings.eta else SMALL_ACTOR}
-
-
-def learners(model: GalerkinModel, start: Start, recipe: Recipe) -> tuple[Critic, Optimizer]:
-    """The critic, and the actor's optimiser."""
-    network, settings = model.network, recipe.settings
-    if not isinstance(network, RidgeNetwork):
-        critic = ResidualCritic(network, recipe, None if settings.eta else start.guess)
-        return critic, model.actor_fitter(partial(settings.fitter, least_damping=1e-5))
-    if start.affine and not network.problem.domain.kinds & {"reflect", "periodic"}:
-        network.start_from(start.affine)  # which is blind to those
-    return MartingaleCritic(network, recipe, start.guess), model.actor_fitter(Adam)
+def _in_the_saved_domain(start: Start, checkpoint: dict[str, Any]) -> Start:
+    """The same start, with the truncated domain and the traits that a checkpoint has."""
+    before = start.equation.problem
+    problem = before.as_given().around(checkpoint["window"])
+    equation = equation_of(problem, checkpoint["state"]["traits"])
+    if torch.equal(problem.domain.radii, before.domain.radii) and not problem.bounded:
+        return start._replace(equation=equation)
+    return start.within(equation)

@@ -10,10 +10,18 @@ from mdtorch.domains import Domain
 from mdtorch.support import dot, value_and_gradient
 
 Combine = Callable[[Tensor], Tensor]  # from a constant and coefficients to values at some actions
-RIDGES = 16  # random functions of the state
-WORK = 3e8  # rows times columns squared, for each batch
-FAR_SHARE = 0.15  # of the steps that begin far from any wall
-PROBE = 0.05  # of the domain's least radius
+RIDGES = 16  # Random functions of the state, with which the regressions can bend.
+WORK = 3e8  # The most rows times columns squared in one batch.
+FEWEST_ROWS = 256
+FAR_SHARE = 0.15  # Of the steps that begin far from any wall, since those matter less.
+PROBE = 0.05  # Of the domain's least radius: the step of a difference across a wall.
+OFF_CENTRE = 1e-4  # Of that step, since the centre of a ball has no way in.
+LEAST_DEVIATION = 1e-3  # Of that step.
+LEAST_LOUDNESS = 0.02  # Of the usual variance, since a regression may predict less than none.
+FURTHEST = 12.0  # In deviations. Beyond this the chance of an exit is 0 or 1 in float32.
+# The ridge of a regression, as a share of each column's own size and for each row.
+RELATIVE_RIDGE = 1e-7
+ABSOLUTE_RIDGE = 1e-9
 
 
 class Landing(nn.Module):
@@ -27,35 +35,41 @@ class Landing(nn.Module):
 
     def __init__(self, domain: Domain, inputs: int, terms: int, varying: int) -> None:
         super().__init__()
-        self.domain, self.terms, self.varying = domain, terms, varying
+        self.domain = domain
+        self.terms = terms
+        self.varying = varying
         self.reach = PROBE * float(domain.radii.min())
         self.register_buffer("ridges", torch.randn(inputs, RIDGES) / inputs**0.5)
         self.register_buffer("covariance", torch.eye(domain.dim))
         columns = terms + varying * (inputs + RIDGES)
-        self.mean, self.loudness = Regression(columns, domain.dim), Regression(columns, 1)
+        self.mean = Regression(columns, domain.dim)
+        self.loudness = Regression(columns, 1)
 
     def overshoot(self, x: Tensor, features: Tensor) -> Callable[[Combine], Tensor]:
         """How far beyond the wall a step is expected to land, in its standard deviations."""
-        (depth, normal), shapes = self._nearest_wall(x), self._shapes(features)
+        depth, normal = self._nearest_wall(x)
+        shapes = self._shapes(features)
         inwards = self._coefficients(normal @ self.mean.weights.T.to(x), shapes)
         loudness = self._coefficients(self.loudness.weights.T.to(x), shapes)
         usual = self._variance(normal)[:, None]
 
         def overshoot(at: Combine) -> Tensor:
-            variance = usual * (1 + at(loudness)).clamp(min=0.02)
-            return (-(depth[:, None] + at(inwards)) * variance.rsqrt()).clamp(-12.0, 12.0)
+            variance = usual * (1 + at(loudness)).clamp(min=LEAST_LOUDNESS)
+            return (-(depth[:, None] + at(inwards)) * variance.rsqrt()).clamp(-FURTHEST, FURTHEST)
 
         return overshoot
 
     def learn(self, x: Tensor, after: Tensor, features: Tensor, terms: Tensor) -> None:
-        """From steps that are chosen by where they begin alone, more of them near a wall."""
+        """Add some steps, which are chosen by where they begin alone, and mostly near a wall."""
         depth, normal = self._nearest_wall(x)
         nearness = (-depth / (4 * self._variance(normal).sqrt())).exp()
         luck = torch.rand(len(x)) / (FAR_SHARE + nearness)
-        affordable = max(256, int(WORK / len(self.mean.weights) ** 2))
+        affordable = max(FEWEST_ROWS, int(WORK / len(self.mean.weights) ** 2))
         chosen = luck.argsort()[: min(affordable, 1 + int((luck < 1).sum()))]
 
-        terms, normal, shapes = terms[chosen], normal[chosen], self._shapes(features[chosen])
+        terms = terms[chosen]
+        normal = normal[chosen]
+        shapes = self._shapes(features[chosen])
         varying = (shapes[..., None] * terms[:, None, : self.varying]).flatten(1)
         design = torch.cat([terms, varying], 1)
         step = torch.where(self.domain.periodic, 0, (after - x)[chosen])
@@ -68,24 +82,25 @@ class Landing(nn.Module):
         return torch.cat([features, (features @ self.ridges.to(features) + 0.5).tanh()], 1)
 
     def _coefficients(self, weights: Tensor, shapes: Tensor) -> Tensor:
-        """Of the action's terms, from a row of weights for each state or one for all."""
+        """The coefficients of the action's terms, from weights for each state or for all."""
         varying = weights[:, self.terms :].unflatten(1, (-1, self.varying))
         change = (shapes[..., None] * varying).sum(1)
         return weights[:, : self.terms] + nn.functional.pad(change, (0, self.terms - self.varying))
 
     def _variance(self, normal: Tensor) -> Tensor:
-        least = (1e-3 * self.reach) ** 2
+        least = (LEAST_DEVIATION * self.reach) ** 2
         return dot(normal @ self.covariance.to(normal), normal).clamp(min=least)
 
     def _nearest_wall(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """How far it is, by a parabola through its values, and the way in from it."""
+        """The distance from the nearest wall, by a parabola through its values; and the way in."""
 
         def lowest(x: Tensor) -> Tensor:
             return self.domain.walls(x).amin(1)
 
         reach = self.reach
-        gradient = value_and_gradient(lowest, x + 1e-4 * reach)[1]  # a centre has no way in
-        level, steepness = lowest(x), dot(gradient, gradient).sqrt() + 1e-12
+        _, gradient = value_and_gradient(lowest, x + OFF_CENTRE * reach)
+        level = lowest(x)
+        steepness = dot(gradient, gradient).sqrt() + 1e-12
         normal = gradient / steepness[:, None]
         curvature = (lowest(x - reach * normal) - level + reach * steepness) / reach**2
         root = (steepness.square() - 4 * curvature * level).clamp(min=1e-24).sqrt()
@@ -93,7 +108,10 @@ class Landing(nn.Module):
 
 
 class Regression(nn.Module):
-    """Each column is tested on what it adds to those before it, so put the plain ones first."""
+    """Least squares that drops what may be noise. Put the plain columns first.
+
+    Each column is tested on what it adds to those before it.
+    """
 
     gram: Tensor
     weights: Tensor
@@ -106,10 +124,13 @@ class Regression(nn.Module):
         self.register_buffer("rows", torch.tensor(0))
 
     def add(self, design: Tensor, targets: Tensor) -> None:
-        both, size = torch.cat([design, targets], 1).double(), len(self.weights)
-        self.gram, self.rows = self.gram + both.T @ both, self.rows + len(both)
+        """Count these rows too, and fit the weights again."""
+        both = torch.cat([design, targets], 1).double()
+        size = len(self.weights)
+        self.gram = self.gram + both.T @ both
+        self.rows = self.rows + len(both)
         gram = self.gram[:size, :size]
-        ridge = 1e-7 * gram.diagonal() + 1e-9 * self.rows
+        ridge = RELATIVE_RIDGE * gram.diagonal() + ABSOLUTE_RIDGE * self.rows
         lower = torch.linalg.cholesky(gram + ridge.diag())
         gains = torch.linalg.solve_triangular(lower, self.gram[:size, size:], upper=False)
         noise = (self.gram.diagonal()[size:] - gains.square().sum(0)) / max(self.rows - size, 1)
@@ -119,6 +140,6 @@ class Regression(nn.Module):
         self.weights = torch.linalg.solve_triangular(lower.T, gains, upper=True).float()
 
     def covariance(self) -> Tensor:
-        """Of the misses."""
+        """The covariance of the misses."""
         both = torch.cat([-self.weights.double(), torch.eye(self.weights.shape[1])])
         return both.T @ self.gram @ both / self.rows.clamp(min=1)

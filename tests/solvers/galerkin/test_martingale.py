@@ -8,17 +8,17 @@ import torch
 from helpers import make_problem, points, solve
 
 import mdtorch as md
-from mdtorch import api
 from mdtorch.networks.ridges import RidgeNetwork
 from mdtorch.optimisers.soap import Soap
 from mdtorch.preparation.start import for_rollouts
 from mdtorch.preparation.traits import equation_of
 from mdtorch.solution import Verdict
 from mdtorch.solvers import registry
-from mdtorch.solvers.galerkin import recipe
-from mdtorch.solvers.galerkin.recipe import Settings
-from mdtorch.solvers.interface import Context, Monitor
+from mdtorch.solvers.galerkin import recipes
+from mdtorch.solvers.galerkin.settings import Settings
+from mdtorch.solving import solve_until_ok
 from mdtorch.support.calculus import value_and_generator, value_and_gradient
+from mdtorch.training import Context, Monitor
 
 MIXING = torch.tensor([[0.5, 0.2, 0.1], [-0.3, 0.6, 0.0]]).double()
 PROBLEMS = {
@@ -61,7 +61,7 @@ def test_resizing_keeps_the_value(dim, width):
     problem = md.problems.regulator(dim)
     network, (t, x) = shaken(problem, width), points(problem)
     before = network(t, x)
-    network.resize(torch.tensor(7.0).double())
+    network.resize(torch.tensor(7.0).double(), is_first=True)
     torch.testing.assert_close(network(t, x), before)
 
 
@@ -95,7 +95,7 @@ def test_exits_reach_the_martingale_critic():
 
 @pytest.mark.slow
 def test_it_trains_on_and_resumes_to_the_same_result(monkeypatch):
-    monkeypatch.setitem(recipe.ITERATIONS, "martingale", 6)
+    monkeypatch.setitem(recipes.ITERATIONS, "martingale", 6)
     problem, saved = md.problems.regulator(9), []
 
     def never(solution):
@@ -109,10 +109,10 @@ def test_it_trains_on_and_resumes_to_the_same_result(monkeypatch):
         registry.prepare(problem, "galerkin", {"batch_size": 400}, Context()),
         points(problem),
     )
-    whole = api.solve_until_ok(plan, Context(monitor=Recorder()), never)
+    whole = solve_until_ok(plan, Context(monitor=Recorder()), never)
     assert len(whole.history) == 24
     for checkpoint in (saved[3], saved[-3]):
-        part = api.solve_until_ok(plan, Context(checkpoint=checkpoint), never)
+        part = solve_until_ok(plan, Context(checkpoint=checkpoint), never)
         assert torch.equal(part.value(t, x), whole.value(t, x))
     whole.save("run")
     assert torch.equal(md.load("run").action(t, x), whole.action(t, x))

@@ -45,7 +45,7 @@ def _wide(sigma):
 def network(request):
     problem = PROBLEMS[request.param]()
     network = Ansatz(equation := equation_of(problem), measure(equation), width=5, depth=2).double()
-    torch.nn.init.normal_(network.mlp.weights, std=0.4)
+    torch.nn.init.normal_(network.backbone.weights, std=0.4)
     return network
 
 
@@ -70,13 +70,13 @@ def test_one_forward_pass_gives_the_generator(network):
 def test_per_point_jacobian_matches_finite_differences(network):
     t, x = points(network.problem, 20)
     inputs = network.jets(t, x, torch.randn_like(x), network.problem.diffusion(t, x))
-    weights = network.mlp.weights
+    weights = network.backbone.weights
 
     def residual():
         return network.head(inputs).rate[:, 0]
 
     jacobian, step = weights.new_empty(20, len(weights)), 1e-6 * torch.randn_like(weights)
-    network.mlp.linearise(residual)[1](jacobian)
+    network.backbone.linearise(residual)[1](jacobian)
     torch.testing.assert_close(jacobian.sum(0), torch.autograd.grad(residual().sum(), weights)[0])
     with torch.no_grad():
         weights += step

@@ -1,12 +1,15 @@
 """The recipe follows from the traits, and a solution says what it was."""
 
+import math
+
 import pytest
 from helpers import TINY, make_problem, metrics, run, solve
 
 import mdtorch as md
+from mdtorch.critics.residual.tuning import tuning_for
 from mdtorch.preparation.traits import equation_of
-from mdtorch.solvers.galerkin import recipe
-from mdtorch.solvers.galerkin.recipe import Settings
+from mdtorch.solvers.galerkin.choice import recipe_for
+from mdtorch.solvers.galerkin.settings import Settings
 
 
 def walled(problem):
@@ -34,28 +37,40 @@ def walled(problem):
     ],
 )
 def test_the_choice_of_critic(build, settings, critic):
-    assert recipe.recipe_for(equation_of(build()), Settings(**settings)).critic == critic
+    assert recipe_for(equation_of(build()), Settings(**settings)).name == critic
+
+
+def plan_and_tuning(**traits):
+    equation = equation_of(make_problem(), traits)
+    plan = recipe_for(equation, Settings()).plan(equation, guess=None, is_warm=False)
+    return plan, tuning_for(equation, plan)
 
 
 def test_a_trait_alone_changes_the_recipe():
-    problem = make_problem()
-    smooth, kinked = (
-        recipe.recipe_for(equation_of(problem, {"nonsmooth_data": flag}), Settings())
-        for flag in (False, True)
-    )
-    assert kinked.iterations > smooth.iterations and not kinked.growing_batch
-    assert "growing batch" in smooth.account()["recipe/fit"]
-    assert "not smooth" in kinked.account()["recipe/fit"]
+    smooth_plan, smooth = plan_and_tuning(nonsmooth_data=False)
+    kinked_plan, kinked = plan_and_tuning(nonsmooth_data=True)
+    assert kinked_plan.iterations > smooth_plan.iterations and not kinked.batch_grows
+    assert "growing batch" in smooth.notes[0]
+    assert "not smooth" in kinked.notes[0]
 
 
 def test_an_ill_conditioned_hamiltonian_gets_the_whole_batch_from_the_start():
-    equation = equation_of(make_problem(), {"ill_conditioned": True})
-    assert not recipe.recipe_for(equation, Settings()).growing_batch
+    _, tuning = plan_and_tuning(ill_conditioned=True)
+    assert not tuning.batch_grows
 
 
 def test_settings_overrule_it():
-    found = recipe.recipe_for(equation_of(make_problem()), Settings(7, batch_size=99, width=5))
-    assert found.account()["recipe/sizes"] == "7 iterations, 99 points, width 5"
+    solution = solve(make_problem(), iterations=1, batch_size=99, width=5)
+    assert solution.diagnostics["recipe/sizes"] == "1 iterations, 99 points, width 5"
+
+
+def test_a_ball_without_noise_is_solved():
+    """At full speed, it takes a time of 1 − |x| to leave."""
+    problem = make_problem(
+        horizon=math.inf, diffusion=0.0, running_cost=1.0, terminal_cost=None, exit_cost=0.0
+    )
+    solution = solve(problem, iterations=25, batch_size=400, width=8)
+    assert solution.value(0, [[0.5, 0.0], [0.0, -0.8]]) == pytest.approx([0.5, 0.2], abs=0.05)
 
 
 @pytest.mark.slow

@@ -1,0 +1,158 @@
+"""All of a problem's options, as the critics, the grids, the paths and the verdict use them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from mdtorch.domains.chart import Chart
+from mdtorch.equation.linear import LinearEquation, Transitions
+from mdtorch.equation.options.base import NEVER, Instant, Option, Waiting
+from mdtorch.equation.options.impulse import Impulse
+from mdtorch.equation.options.push import Pushes
+from mdtorch.equation.options.stop import Stop
+from mdtorch.equation.value import ValueModel
+from mdtorch.problem import Problem
+from mdtorch.support import ValueFunction
+
+# κ over the problem's own rate. It is large because V is more accurate than its residual.
+GAP_RATE = 30.0
+ON_A_SIDE = 1e-9  # In radii: the depth within which a node lies on a side.
+
+
+@dataclass(frozen=True)
+class Options:
+    """False if there are none. A table (n, ways) has the `instants` first, and then the pushes.
+
+    Attributes:
+        chart: no option leads out of its box.
+        own_rate: one over the time in which the problem's state changes.
+    """
+
+    problem: Problem
+    chart: Chart
+    own_rate: float
+
+    @cached_property
+    def stops(self) -> list[Stop]:
+        return [Stop(self.problem, self.chart)] if self.problem.stoppable else []
+
+    @cached_property
+    def impulses(self) -> list[Impulse]:
+        return [Impulse(self.problem, self.chart, impulse) for impulse in self.problem.impulses]
+
+    @cached_property
+    def instants(self) -> list[Instant]:
+        return [*self.stops, *self.impulses]
+
+    @cached_property
+    def pushes(self) -> Pushes:
+        return Pushes(self.problem, self.chart)
+
+    @cached_property
+    def all(self) -> list[Option]:
+        return [*self.instants, self.pushes] if self.pushes else [*self.instants]
+
+    def __bool__(self) -> bool:
+        return bool(self.all)
+
+    @property
+    def rate(self) -> float:
+        """κ in min(residual, κ · gap) = 0."""
+        return GAP_RATE * self.own_rate
+
+    @property
+    def instant_ways(self) -> int:
+        """The number of columns that come before the pushes'."""
+        return sum(map(len, self.instants))
+
+    @property
+    def ends_the_path(self) -> Tensor:
+        """Whether each way is a stop, (ways,)."""
+        return torch.tensor([one.ends_the_path for one in self.all for _ in range(len(one))])
+
+    @property
+    def move_the_state(self) -> bool:
+        """Whether a path goes on after any of them."""
+        return not all(option.ends_the_path for option in self.all)
+
+    def any_is_open(self, x: Tensor) -> Tensor:
+        """Whether one may be able to act at each state, as far as that shows without V."""
+        if self.instants:
+            return torch.ones_like(x[:, 0], dtype=torch.bool)
+        return self.pushes.are_open(x).any(1)
+
+    def advantages(self, waiting: Waiting, v: ValueModel) -> Tensor:
+        """How much each way is better than waiting, (n, ways)."""
+        columns = [option.advantages(waiting, v, self.rate) for option in self.all]
+        return _finite(torch.cat(columns, 1))
+
+    def advantages_of_pushes(self, waiting: Waiting, v: ValueModel) -> Tensor:
+        """The last columns of the `advantages`, without the work of the others."""
+        return _finite(self.pushes.advantages(waiting, v, self.rate))
+
+    def transitions(self, t: Tensor, x: Tensor, value: ValueFunction) -> Transitions:
+        """The instants, each as it is best taken under this V."""
+        return Transitions.join([option.transitions(t, x, value) for option in self.instants])
+
+    def gaps(
+        self, t: Tensor, x: Tensor, v: ValueModel, instants: Transitions | None = None
+    ) -> Tensor:
+        """What each way costs beyond V, (n, ways), and infinity where it is not open.
+
+        The `instants` may be given, from `transitions` under another V.
+        """
+        if instants is None:
+            instants = self.transitions(t, x, v._value_at)
+        columns = []
+        if instants:
+            columns.append(instants.gaps(v._value_at, t, x).T)
+        if self.pushes:
+            columns.append(self.pushes.gaps(t, x, v._gradient_at(t, x)))
+        return torch.cat(columns, 1)
+
+    def gap_equation(
+        self, t: Tensor, x: Tensor, instants: Transitions, which: Tensor
+    ) -> LinearEquation:
+        """The equation whose residual is the gap of one way at each point, by its column.
+
+        Acting takes no time, so its generator is the derivative along its drift alone.
+        """
+        is_push = which >= self.instant_ways
+        equation = LinearEquation()
+        if instants:
+            chosen = instants.pick(which.clamp(max=self.instant_ways - 1)).scaled(~is_push)
+            chosen = replace(chosen, costs=chosen.costs.where(chosen.rates > 0, 0))
+            equation += LinearEquation(transitions=chosen)
+        if self.pushes:
+            push = self.pushes.gap_equation(t, x, (which - self.instant_ways).clamp(min=0))
+            drift = push.drift * is_push[:, None]
+            equation += LinearEquation(drift=drift, source=push.source * is_push)
+        return equation
+
+    def on_a_grid(self, t: Tensor, x: Tensor, value: ValueFunction, cells: Tensor) -> Transitions:
+        """Every way as a transition, from nodes that have `cells` (n, 2, d) below and above."""
+        parts = [self.transitions(t, x, value)]
+        if self.pushes:
+            parts.append(self.pushes.across_cells(t, x, cells))
+        return Transitions.join(parts)
+
+    def forced(self, x: Tensor, ways: Transitions, gaps: Tensor) -> Tensor:
+        """Whether each of a grid's `ways` is the best off a guarded side that its node is on."""
+        sides = self.problem.pushed_faces
+        if not len(sides.axes):
+            return torch.zeros_like(ways.ends)
+        count, n = gaps.shape
+        depths = sides.depths(x)
+        depths_after = sides.depths(ways.targets.flatten(0, 1)).view(count, n, len(sides.axes))
+        is_on_the_side = depths <= ON_A_SIDE * self.problem.domain.radii[sides.axes]
+        leads_off_it = (depths_after > depths) | ways.ends[..., None]
+        serves = (is_on_the_side & leads_off_it).any(2) & (gaps < torch.inf)
+        best = gaps.where(serves, torch.inf).argmin(0)
+        return serves & (torch.arange(count)[:, None] == best)
+
+
+def _finite(advantages: Tensor) -> Tensor:
+    """The same, with `NEVER` for NaN and −∞."""
+    return torch.where(advantages > NEVER, advantages, NEVER)

@@ -1,0 +1,95 @@
+"""The plain description of a model, which a file can hold, and the model that it describes.
+
+A blueprint has the "critic" that trains the model, whether it has a "greedy_update", the
+iteration of any "restart", a description of any "own_network" of its user's, the "network" for V
+and the "policy". Each of the last two names its "kind", and the rest are that kind's arguments.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from mdtorch.equation import Equation
+from mdtorch.networks import Ansatz, MakeNetwork, OwnPathNetwork, RidgeNetwork, ValueNetwork
+from mdtorch.networks.policy import stiffness_for
+from mdtorch.preparation.scales import Scales
+from mdtorch.preparation.start import Start
+from mdtorch.solvers.galerkin import models
+from mdtorch.solvers.galerkin.recipes import Paths, Recipe
+from mdtorch.solvers.parts import ConfiguredNetwork
+from mdtorch.updates import ProximalStep
+
+Blueprint = dict[str, Any]
+SMALL_ACTOR = {"width": 12, "depth": 2, "points": 768}  # Enough to start the search of H.
+# An actor that is the whole policy has a width of the least, plus four for each coordinate.
+POLICY_WIDTHS = 32, 128
+
+
+def _ansatz(equation: Equation, scales: dict[str, Any], **arguments: Any) -> Ansatz:
+    return Ansatz(equation, Scales(**scales), **arguments)
+
+
+NETWORKS: dict[str, Callable[..., ValueNetwork]] = {
+    "ansatz": _ansatz,
+    "own ansatz": _ansatz,
+    "ridges": RidgeNetwork,
+    "own path network": OwnPathNetwork,
+}
+POLICIES: dict[str, type[models.GalerkinModel]] = {
+    "greedy": models.GreedyModel,
+    "bounded greedy": models.BoundedGreedyModel,
+    "actor": models.ActorModel,
+    "plain actor": models.PlainActorModel,
+    "resolvent actor": models.ResolventActorModel,
+}
+
+
+def blueprint_for(start: Start, recipe: Recipe, restart: int = 0) -> Blueprint:
+    """The blueprint of a new model, which begins at the iteration `restart`."""
+    make = recipe.settings.network
+    return {
+        "critic": recipe.name,
+        "greedy_update": recipe.settings.chosen_update.is_greedy,
+        "restart": restart,
+        "network": recipe.network_blueprint(start),
+        "policy": _policy_blueprint(start.equation, recipe),
+        "own_network": make and _description(make),
+    }
+
+
+def build_model(
+    equation: Equation, blueprint: Blueprint, make: MakeNetwork | None = None
+) -> models.GalerkinModel:
+    """A new model. If its network is its user's own, `make` has to build that module."""
+    arguments = dict(blueprint["network"])
+    if blueprint["own_network"]:
+        arguments["make"] = make
+    network = NETWORKS[arguments.pop("kind")](equation, **arguments)
+    actor = dict(blueprint["policy"])
+    model = POLICIES[actor.pop("kind")]
+    if not equation.problem.controls.present:
+        model = models.UncontrolledModel
+    return model(blueprint, network, **actor)
+
+
+def _description(make: MakeNetwork) -> dict[str, Any]:
+    """Its name for messages, and the config that rebuilds it if there is one."""
+    config = make.config if isinstance(make, ConfiguredNetwork) else None
+    return {"name": getattr(make, "__name__", type(make).__name__), "config": config}
+
+
+def _policy_blueprint(equation: Equation, recipe: Recipe) -> dict[str, Any]:
+    problem = equation.problem
+    settings = recipe.settings
+    update = settings.chosen_update
+    if not problem.controls.present:
+        return {"kind": "greedy", **SMALL_ACTOR}
+    if settings.policy == "greedy" and update.is_greedy:
+        return {"kind": "bounded greedy" if equation.may_run_away else "greedy", **SMALL_ACTOR}
+    if settings.policy == "actor" and update == ProximalStep():
+        least, most = POLICY_WIDTHS
+        width = min(least + 4 * max(problem.domain.dim, problem.actions.dim), most)
+        return {"kind": "resolvent actor", "width": width, "stiffness": stiffness_for(equation)}
+    # Small steps take an actor as accurate as V.
+    depth = 2 if isinstance(recipe, Paths) else settings.depth
+    kind = "plain actor" if settings.policy == "actor" else "actor"
+    return {"kind": kind, "width": recipe.sizes(equation).width, "depth": depth}

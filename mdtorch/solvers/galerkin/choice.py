@@ -1,0 +1,64 @@
+"""The one place where a problem's traits choose the critic."""
+
+from mdtorch.critics import Critic, MartingaleCritic, ResidualCritic
+from mdtorch.critics.residual.tuning import MANY
+from mdtorch.equation import Equation
+from mdtorch.errors import InputError
+from mdtorch.preparation.short_time import short_time_expansion
+from mdtorch.preparation.truncation import around_start
+from mdtorch.solvers.galerkin.recipes import Collocation, OwnCritic, Paths, Recipe
+from mdtorch.solvers.galerkin.settings import Settings
+
+# What the residual critic's small network can hold: any V in several dimensions, or in more
+# dimensions one that varies along a few directions.
+SEVERAL = 8
+FEW = 4
+CHARTED = {"periodic", "constrain"}  # The boundaries at which an ansatz's inputs suit V best.
+
+
+def recipe_for(equation: Equation, settings: Settings) -> Recipe:
+    """The recipe of the critic that was asked for, or else of the one that suits the equation."""
+    options = equation.options
+    needs_residual = bool(options.impulses or options.pushes.guarded_axes)
+    if needs_residual and isinstance(settings.chosen_critic, MartingaleCritic):
+        raise InputError(
+            "interventions: the martingale critic takes no impulse, and no push that a side "
+            "forces. Use critic=residual"
+        )
+    if settings.chosen_critic:
+        return recipe_of(settings, settings.chosen_critic, "it was asked for")
+    if settings.sets_the_residual_critics_own:
+        return recipe_of(settings, ResidualCritic(), "its optimizer or its depth was set")
+    if needs_residual:
+        return recipe_of(settings, ResidualCritic(), "there is an impulse or a forced push")
+    return recipe_of(settings, *_best_suited(equation))
+
+
+def recipe_of(settings: Settings, critic: Critic, reason: str) -> Recipe:
+    """The recipe that goes with a critic. A subclass of one of the two keeps that one's."""
+    if isinstance(critic, ResidualCritic):
+        return Collocation(settings, critic, reason)
+    if isinstance(critic, MartingaleCritic):
+        return Paths(settings, critic, reason)
+    return OwnCritic(settings, critic, reason)
+
+
+def _best_suited(equation: Equation) -> tuple[Critic, str]:
+    """A critic and the reason. The residual one is the more accurate, where it can hold V."""
+    problem = equation.problem
+    domain = problem.domain
+    if domain.static.all():
+        return ResidualCritic(), "no axis has a gradient to learn from"
+    if domain.dim <= SEVERAL:
+        return ResidualCritic(), f"the state has at most {SEVERAL} dimensions"
+    charted = sorted(domain.kinds & CHARTED)
+    if charted and (domain.dim <= MANY or equation.traits.ill_conditioned):
+        return ResidualCritic(), f"it is the better at boundary={charted[0]!r}"
+    if problem.start is None:
+        return ResidualCritic(), "there is no start from which to run paths"
+    if not (domain.absorbs or equation.options.stops or equation.traits.discontinuous):
+        return MartingaleCritic(), "there are many dimensions, and no exit, stop or discontinuity"
+    if short_time_expansion(around_start(equation)).has_many_features(FEW):
+        return MartingaleCritic(), "V varies along many directions"
+    reason = "V varies along few directions, and has an exit, a stop or a discontinuity"
+    return ResidualCritic(), reason

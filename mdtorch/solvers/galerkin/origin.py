@@ -1,0 +1,95 @@
+"""Where training begins. A new solve, a warm start, a restart and a checkpoint all make one."""
+
+import copy
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from mdtorch.preparation.start import Start
+from mdtorch.solvers.galerkin.blueprint import Blueprint, build_model
+from mdtorch.solvers.galerkin.recipes import Recipe
+from mdtorch.solvers.galerkin.solution import GalerkinSolution
+from mdtorch.support import seeded
+from mdtorch.training import Context, Metrics, Schedule
+from mdtorch.updates import FixedStep
+
+
+@dataclass(frozen=True)
+class Origin:
+    """All that training starts from.
+
+    Attributes:
+        recipe: the critic, and what goes with it.
+        start: the equation in its truncated domain, and the initial guess.
+        blueprint: the networks'.
+        warm_weights: those of a nearby problem's networks, in place of random ones.
+        history: the metrics of the iterations so far.
+        training: the state of the module and its optimisers after those, if it is to go on.
+    """
+
+    recipe: Recipe
+    start: Start
+    blueprint: Blueprint
+    warm_weights: dict[str, Any] | None = None
+    history: list[Metrics] = field(default_factory=list)
+    training: dict[str, Any] | None = None
+
+    @property
+    def first_iteration(self) -> int:
+        """The iteration at which these networks began, which is 0 unless they are a restart's."""
+        return int(self.blueprint["restart"])
+
+    @property
+    def warm_up(self) -> int:
+        """The iterations in which the critic evaluates the initial policy."""
+        is_warm = self.warm_weights is not None
+        return self.recipe.plan(self.start.equation, guess=None, is_warm=is_warm).warm_up
+
+
+def train_from(
+    origin: Origin, schedule: Schedule, context: Context
+) -> tuple[GalerkinSolution, Origin]:
+    """The solution at the end of a schedule, and the origin from which to go on from there."""
+    # Lightning is slow to import.
+    from mdtorch.training.module import MirrorDescent
+    from mdtorch.training.trainer import train
+
+    recipe = origin.recipe
+    start = origin.start
+    update = recipe.settings.chosen_update
+    with seeded(context.seed, origin.first_iteration):
+        model = build_model(start.equation, origin.blueprint, recipe.settings.network)
+        if origin.warm_weights is not None:
+            model.load_state_dict(origin.warm_weights)
+        guess = recipe.initialise(model.network, start)
+        plan = recipe.plan(start.equation, guess, is_warm=origin.warm_weights is not None)
+        critic = copy.deepcopy(recipe.critic)
+        critic.attach(model.network, plan)
+        actor_optimiser = model.actor_optimiser(recipe.actor_optimiser)
+        module = MirrorDescent(model, critic, update, actor_optimiser, context.seed)
+
+    solution = GalerkinSolution(model)
+    solution.history = list(origin.history)
+    solution.rivals = start.rivals
+    solution.diagnostics = _account(origin, critic.notes)
+    step_sizes = ["eta"] * isinstance(update, FixedStep)
+    step_sizes += ["learning_rate"] * bool(recipe.learning_rate)
+    training = train(solution, module, schedule, context, origin.training, step_sizes)
+    return solution, replace(origin, history=list(solution.history), training=training)
+
+
+def _account(origin: Origin, notes: tuple[str, ...]) -> dict[str, Any]:
+    """What was chosen, and why."""
+    recipe = origin.recipe
+    source = str(origin.start)
+    if origin.first_iteration:
+        source += f", after {origin.first_iteration} iterations that went wrong"
+    iterations, batch_size, width = recipe.sizes(origin.start.equation)
+    own_network = origin.blueprint["own_network"]
+    network = f"the network {own_network['name']}" if own_network else f"width {width}"
+    return {
+        "traits": str(origin.start.equation.traits),
+        "recipe/start": source,
+        "recipe/critic": f"{recipe.title}, since {recipe.reason}",
+        "recipe/sizes": f"{iterations} iterations, {batch_size} points, {network}",
+        "recipe/fit": "; ".join(notes) or "plain",
+    }

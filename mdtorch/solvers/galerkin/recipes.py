@@ -1,0 +1,270 @@
+"""All that goes with each kind of critic: its sizes, its start, its network and when to give up."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import asdict, dataclass
+from statistics import median
+from typing import Any, ClassVar, NamedTuple
+
+from mdtorch.critics import Critic, Plan
+from mdtorch.critics.residual.tuning import MANY
+from mdtorch.equation import Equation
+from mdtorch.networks import MLP, Ansatz, OwnPathNetwork, PathNetwork, RidgeNetwork, ValueNetwork
+from mdtorch.optimisers import Adam, Damping, Fitter, GaussNewton, adam, require_fit
+from mdtorch.preparation import scales
+from mdtorch.preparation.forcing import forcing_table
+from mdtorch.preparation.guess import Guess
+from mdtorch.preparation.short_time import short_time_expansion
+from mdtorch.preparation.start import Start, find_start, for_rollouts
+from mdtorch.solvers.galerkin.settings import Settings
+from mdtorch.support import require_memory
+
+# By the way of fitting V: enough for the loss to level off on a smooth problem.
+ITERATIONS = {"gauss_newton": 120, "adam": 3000, "martingale": 150}
+WARM_UP = 15  # The iterations in which Gauss-Newton evaluates a policy from nothing.
+WARM_UP_SHARE = 8  # A long run gives one part in so many to that.
+RECENT = 10  # The iterations over which a noisy loss is judged.
+
+# Gauss-Newton's cost grows as the square of the weights, so its network is small. It has a few
+# more points than weights, and half as many if each has a large σ of its own.
+BATCH = 2000
+LARGE_NOISE = 64
+WIDTH_IN_FEW_DIMENSIONS = 20
+WIDTH = 24
+# Adam's steps are cheap, so it takes many small ones on a wider network.
+ADAM_BATCH = 512
+ADAM_WIDTH = 48
+ACTOR_DAMPING = Damping(least=1e-5)  # The actor's targets move, so it should not fit them exactly.
+STALL = 0.8  # Of the residual loss: what is left of it after as much work again.
+
+# The martingale critic's points, and fewer in so many dimensions that each is expensive.
+PATH_BATCH = 4800
+SMALL_PATH_BATCH = 3200
+HIGH_DIMENSION = 128
+RIDGES = 32, 64  # The least and the most. Between those there are two for each axis.
+HOPELESS = 0.1  # A martingale loss that stays this large is the noise of costs too fine to fit.
+
+
+class Sizes(NamedTuple):
+    iterations: int
+    batch_size: int
+    width: int
+
+
+@dataclass(frozen=True)
+class Recipe(ABC):
+    """A critic, the `reason` that it was chosen, and what the solver gives it."""
+
+    settings: Settings
+    critic: Critic
+    reason: str
+
+    name: ClassVar[str]  # as a checkpoint has it
+    restarts: ClassVar[bool] = False  # whether a V that is far off is a spurious solution
+
+    @abstractmethod
+    def sizes(self, equation: Equation) -> Sizes:
+        """The sizes, derived where the settings are open. It refuses any too large for memory."""
+
+    @abstractmethod
+    def find_start(self, equation: Equation, given: Guess | None) -> Start:
+        """The truncated domain and the initial guess."""
+
+    @abstractmethod
+    def network_blueprint(self, start: Start) -> dict[str, Any]:
+        """The kind of V's network, and its plain arguments."""
+
+    @abstractmethod
+    def initialise(self, network: ValueNetwork, start: Start) -> Guess | None:
+        """The guess for the critic to follow, once a new network has taken what it can of it."""
+
+    @abstractmethod
+    def actor_optimiser(self, actor: MLP) -> Fitter:
+        """One whose steps cost about as much as the critic's."""
+
+    @abstractmethod
+    def has_stalled(self, losses: list[float], planned: int) -> bool:
+        """Whether training on is in vain, after these losses and a plan of so many iterations."""
+
+    @property
+    @abstractmethod
+    def learning_rate(self) -> float | None:
+        """The critic's, if it has one."""
+
+    @property
+    def title(self) -> str:
+        return self.name
+
+    def plan(self, equation: Equation, guess: Guess | None, *, is_warm: bool) -> Plan:
+        """The critic's plan. Networks that start near the answer need no warm-up."""
+        settings = self.settings
+        iterations, batch_size, _ = self.sizes(equation)
+        warm_up = math.ceil(min(iterations / 2, max(iterations / WARM_UP_SHARE, WARM_UP)))
+        is_usual = settings.optimizer != "adam" and settings.chosen_update.is_greedy
+        return Plan(
+            iterations,
+            batch_size,
+            optimizer=settings.optimizer,
+            learning_rate=settings.learning_rate,
+            guess=guess,
+            warm_up=0 if is_warm else warm_up,
+            batch_may_grow=is_usual and not settings.batch_size,
+            actor_is_the_policy=settings.policy == "actor",
+        )
+
+
+class Collocation(Recipe):
+    """For the residual critic: an ansatz, and a guess from a coarse scheme."""
+
+    name = "residual"
+    restarts = True
+
+    def sizes(self, equation: Equation) -> Sizes:
+        """More iterations if the data are rough, and fewer where each is expensive."""
+        settings = self.settings
+        problem = equation.problem
+        if self._uses_adam:
+            usual = Sizes(ITERATIONS["adam"], ADAM_BATCH, ADAM_WIDTH)
+        else:
+            iterations = ITERATIONS["gauss_newton"]
+            usual = Sizes(
+                iterations=iterations if problem.domain.dim <= MANY else 2 * iterations // 3,
+                batch_size=BATCH // 2 if problem.noise_size > LARGE_NOISE else BATCH,
+                width=WIDTH_IN_FEW_DIMENSIONS if problem.domain.dim <= 3 else WIDTH,
+            )
+        iterations = usual.iterations if equation.traits.smooth else 3 * usual.iterations // 2
+        sizes = Sizes(
+            iterations=settings.iterations or iterations,
+            batch_size=settings.batch_size or usual.batch_size,
+            width=settings.width or usual.width,
+        )
+        self._require_memory(equation, sizes)
+        return sizes
+
+    def find_start(self, equation: Equation, given: Guess | None) -> Start:
+        return find_start(equation, given, grid=self.settings.coarse_grid)
+
+    def network_blueprint(self, start: Start) -> dict[str, Any]:
+        """An ansatz around an MLP, or around its user's module."""
+        common = {
+            "scales": asdict(scales.measure(start.equation, start.guess)),
+            "forcing": forcing_table(start.equation.problem),
+        }
+        if self.settings.network:
+            return {"kind": "own ansatz", **common}
+        width = self.sizes(start.equation).width
+        return {"kind": "ansatz", "width": width, "depth": self.settings.depth, **common}
+
+    def initialise(self, network: ValueNetwork, start: Start) -> Guess | None:
+        """The start's guess, unless the policy is to go its own way in small steps."""
+        assert isinstance(network, Ansatz)
+        if self.settings.network and not self._uses_adam:  # Only now is its size known.
+            rows = self.sizes(start.equation).batch_size
+            remedy = "Lower batch_size, use a smaller network, or set optimizer=adam"
+            require_fit(rows, network.problem.noises + 2, len(network.backbone.weights), remedy)
+        return start.guess if self.settings.chosen_update.is_greedy else None
+
+    def actor_optimiser(self, actor: MLP) -> Fitter:
+        if self._uses_adam:
+            return Adam(actor, self.learning_rate or adam.LEARNING_RATE)
+        return GaussNewton(actor, ACTOR_DAMPING)
+
+    def has_stalled(self, losses: list[float], planned: int) -> bool:
+        first = median(losses[:planned][-RECENT:])
+        return len(losses) > planned and median(losses[-RECENT:]) > STALL * first
+
+    @property
+    def learning_rate(self) -> float | None:
+        return self.settings.learning_rate or adam.LEARNING_RATE if self._uses_adam else None
+
+    @property
+    def _uses_adam(self) -> bool:
+        return self.settings.optimizer == "adam"
+
+    def _require_memory(self, equation: Equation, sizes: Sizes) -> None:
+        depth = self.settings.depth
+        channels = equation.problem.noises + 2
+        weights = MLP.count_weights(equation.problem.domain.dim, sizes.width, depth)
+        remedy = "Lower batch_size or width"
+        if not self._uses_adam:
+            require_fit(sizes.batch_size, channels, weights, remedy)
+            return
+        activations = 4 * sizes.batch_size * channels * (12 + 4 * depth * sizes.width)
+        what = f"a step with {sizes.batch_size:,} points and {weights:,} weights"
+        require_memory(activations, what, remedy)
+
+
+class OwnCritic(Collocation):
+    """For a user's critic: the same network and start, at the sizes that suit Adam."""
+
+    name = "own"
+    restarts = False
+
+    @property
+    def title(self) -> str:
+        return type(self.critic).__name__
+
+    def actor_optimiser(self, actor: MLP) -> Fitter:
+        return Adam(actor)
+
+    @property
+    def learning_rate(self) -> float | None:
+        return self.settings.learning_rate
+
+    @property
+    def _uses_adam(self) -> bool:
+        return True
+
+
+class Paths(Recipe):
+    """For the martingale critic: a path network, which starts as an affine ∇V if it can."""
+
+    name = "martingale"
+
+    def sizes(self, equation: Equation) -> Sizes:
+        """A fixed number of iterations, and a width that follows the dimension."""
+        settings = self.settings
+        problem = equation.problem
+        dim = problem.domain.dim
+        batch_size = settings.batch_size or (
+            PATH_BATCH if dim <= HIGH_DIMENSION else SMALL_PATH_BATCH
+        )
+        least, most = RIDGES
+        width = settings.width or max(least, min(2 * dim, most))
+        require_memory(
+            batch_size * 100 * (dim + problem.actions.size) + 2e6 * width,
+            f"a step with {batch_size:,} points in {dim} dimensions",
+            "Lower batch_size or width",
+        )
+        return Sizes(settings.iterations or ITERATIONS["martingale"], batch_size, width)
+
+    def find_start(self, equation: Equation, given: Guess | None) -> Start:
+        return for_rollouts(equation, given, self.settings.coarse_grid)
+
+    def network_blueprint(self, start: Start) -> dict[str, Any]:
+        """Ridges or its user's module, with the share of the horizon in V's terminal layer."""
+        equation = start.equation
+        layer = min(1.0, 4 * short_time_expansion(equation).validity / equation.effective_horizon)
+        if self.settings.network:
+            return {"kind": "own path network", "layer": layer}
+        return {"kind": "ridges", "layer": layer, "width": self.sizes(equation).width}
+
+    def initialise(self, network: ValueNetwork, start: Start) -> Guess | None:
+        """None if the network has become the guess, and otherwise the guess for paths to follow."""
+        assert isinstance(network, PathNetwork)
+        is_blind = network.problem.domain.kinds & {"reflect", "periodic"}  # An affine guess is.
+        if not start.affine or is_blind:
+            return start.guess
+        return None if network.start_from(start.affine) else start.affine.guess()
+
+    def actor_optimiser(self, actor: MLP) -> Fitter:
+        return Adam(actor)
+
+    def has_stalled(self, losses: list[float], planned: int) -> bool:
+        """Only if the loss is hopeless, since it has noise that more work would average out."""
+        return median(losses[-RECENT:]) > HOPELESS
+
+    @property
+    def learning_rate(self) -> float:
+        network = OwnPathNetwork if self.settings.network else RidgeNetwork
+        return self.settings.learning_rate or network.learning_rate
