@@ -19,7 +19,7 @@ HELPED = 0.8  # What may be left of an error, if more work is to be worth repeat
 
 
 def solve_until_ok(solver: Solver[Any], context: Context, judge: Judge | None = None) -> Solution:
-    """The solver's first attempt that is good enough, or else its best, with a verdict."""
+    """The solver's best solution, with a verdict. Attempts end once one is good enough."""
     context = replace(context, checked=True)
     judge = judge or partial(verdicts.check, accuracy=context.accuracy or verdicts.ACCURACY)
     best: Solution | None = None
@@ -32,11 +32,15 @@ def solve_until_ok(solver: Solver[Any], context: Context, judge: Judge | None = 
             verdict = judge(solution)
         solution.verdict = verdict
 
-        usual_error = math.inf if context.accuracy or previous else solver.usual_error
-        if verdict.cause == Cause.INFINITE or _is_enough(attempt, verdict, context, usual_error):
+        if verdict.cause == Cause.INFINITE:
             return solution
         if best is None or not _rank(solution) > _rank(best):
             best = solution
+
+        # Without an accuracy, one whole attempt that is ok but poor for its solver earns another.
+        is_ambitious = not context.accuracy and previous is None
+        if _is_enough(attempt, verdict, context, solver.usual_error if is_ambitious else math.inf):
+            break
         if previous and not _has_improved(previous, verdict):
             best.verdict = verdicts.after_futile_work(best)
             break
@@ -60,7 +64,7 @@ def _rank(solution: Solution) -> tuple[bool, float]:
 
 
 def _has_improved(before: Verdict, after: Verdict) -> bool:
-    """Whether the value's error fell, or the regret fell while that error did not grow."""
+    """Whether the value's error fell, or the regret fell while that error grew by little."""
     if after.regret < HELPED * before.regret:
         return HELPED * after.value <= before.value
     return after.value < HELPED * before.value

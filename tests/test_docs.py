@@ -45,9 +45,17 @@ def test_the_readme_and_the_annulus():
     assert names["solution"].value(0.0, [3.5, 0.0]) == pytest.approx(0.25115, rel=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("part", range(3))
+def test_your_own_parts(part):
+    names = {}
+    exec(blocks("docs/extending.md", "python")[part], names)
+    assert names["solution"].verdict.ok
+
+
 def test_links_lead_somewhere_and_the_gallery_is_listed():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\((?!http)([\w./-]+\.(?:md|png))", page.read_text()):
+        for target in re.findall(r"\]\((?!http)([\w./-]+\.(?:md|png|py))", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
     gallery = (ROOT / "docs" / "problems.md").read_text()
     assert all(f"| `{name}` |" in gallery for name in md.problems.__all__)

@@ -47,3 +47,19 @@ def test_the_american_put_has_its_published_price():
 def test_the_firm_pays_out_and_issues_where_the_published_one_does():
     solution = run("cash_policy", solver="fdm", check=False)
     assert solution.moves_to(0, [[0.0], [0.3]])[:, 0] == pytest.approx([0.06, 0.19], abs=6e-3)
+
+
+def test_a_plain_module_solves_the_pendulum_and_loads_with_the_same_answers():
+    example = runpy.run_path(str(ROOT / "examples" / "own_network.py"))
+    solution, loaded = example["main"](iterations=50, check=False)
+    assert 900 < len(solution.model.network.backbone.weights) < 1200
+    assert (
+        md.evaluation.compare(solution, md.solve(solution.problem, "fdm", accuracy=1e-2))["value"]
+        < 1e-2
+    )
+    assert md.evaluation.compare(loaded, solution) == {"value": 0, "value_max": 0, "action": 0}
+
+
+def test_a_td_critic_comes_near_the_grid():
+    distances = runpy.run_path(str(ROOT / "examples" / "own_critic.py"))["main"](iterations=1000)
+    assert distances["value"] < 5e-2

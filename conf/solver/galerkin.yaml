@@ -2,8 +2,7 @@
 name: galerkin
 critic: null             # residual or martingale, or your own as a _target_
 update: null             # proximal, or with an eta explicit; projected_gradient; or your own
-network:
-  _target_: null         # your own, as a function from the number of inputs to a torch module
+network: null            # your own, as the _target_ of a function from the number of inputs to a module
 policy: greedy           # the actor and then a mirror step; or actor, the Z network alone
 coarse_grid: true        # in up to three dimensions, take the initial guess from a coarse grid
 iterations: null

@@ -1,13 +1,14 @@
 """What mirror descent asks of a critic."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from mdtorch.actions import Choice
+from mdtorch.critics.points import fresh_points
 from mdtorch.equation import Equation, Hamiltonian, Policy
 from mdtorch.preparation.guess import Guess
 from mdtorch.problem import Problem
@@ -50,6 +51,14 @@ class Plan:
     batch_may_grow: bool = False
     actor_is_the_policy: bool = False
 
+    @property
+    def warm_up_share(self) -> float:
+        return self.warm_up / self.iterations
+
+    def is_warming_up(self, progress: float) -> bool:
+        """Whether it is still the guess's policy that is to be evaluated."""
+        return self.guess is not None and progress < self.warm_up_share
+
 
 class Critic(nn.Module, ABC):
     """A way to fit V to a policy. Subclass it, write `setup` and `fit`, and pass one as `critic=`.
@@ -76,14 +85,20 @@ class Critic(nn.Module, ABC):
         """The optimisers that it will step. Make them here, with any other state."""
 
     def collect(self, policy: Policy, progress: float) -> Batch:
-        """The next batch. By default its points are uniform over the times and the domain.
+        """The next batch. `policy(t, x)` gives the present choice, and `progress` runs from 0 to 1.
 
-        `policy(t, x)` gives the present choice, and `progress` runs from 0 to 1.
+        By default its points cover the domain and V's layers, and its data are ∇V. During the
+        warm-up its H admits the guess's choice alone, since an untrained V may lead anywhere.
         """
         like = next(self.network.parameters())
-        t = self.problem.sample_times(self.plan.batch_size).to(like)
-        x = self.problem.domain.sample(self.plan.batch_size).to(like)
-        return Batch(t, x, self.equation.sampled.hamiltonian(t, x, self.network))
+        points = fresh_points(self.equation, self.network.scales, self.plan.batch_size)
+        t, x = (part.to(like) for part in points)
+        v = self.equation.sampled.derivatives(self.network, t, x)
+        hamiltonian = self.equation.sampled.hamiltonian(t, x, v)
+        if self.plan.guess and self.plan.is_warming_up(progress):
+            guessed = self.plan.guess.policy(t, x)
+            hamiltonian = replace(hamiltonian, admit=lambda choice: guessed.to(choice.primal))
+        return Batch(t, x, hamiltonian, data=v.gradient)
 
     @abstractmethod
     def fit(self, batch: Batch, choice: Choice, progress: float) -> Loss:

@@ -61,7 +61,7 @@ class Equation:
     action that the next policy should lower.
 
     Attributes:
-        value: the V, as a cost in the user's unit, about which a nonlinear term is linearised.
+        value_in_hand: the V, as a cost in the user's unit, to linearise nonlinear terms about.
         rule: the quadrature's, for the sizes of jumps in H.
         strategy: by which paths stop and intervene. Without one they always wait.
         extra_terms: those that a method adds to the problem's own.
@@ -75,7 +75,7 @@ class Equation:
 
     problem: Problem
     traits: Traits
-    value: ValueFunction | None = None
+    value_in_hand: ValueFunction | None = None
     rule: Rule = "fixed"
     strategy: Strategy | None = None
     extra_terms: tuple[Term, ...] = ()
@@ -98,7 +98,7 @@ class Equation:
         """The same equation, with its nonlinear terms linearised about V."""
         if self.is_linear:
             return self
-        return replace(self, value=lambda t, x: self.problem.unit * v._value_at(t, x))
+        return replace(self, value_in_hand=lambda t, x: self.problem.unit * v._value_at(t, x))
 
     @cached_property
     def sampled(self) -> "Equation":
@@ -131,7 +131,10 @@ class Equation:
         *,
         with_sigma: bool = True,
     ) -> LinearEquation:
-        """The same without its transitions. A path draws those instead of summing over them."""
+        """The same without its transitions. A path draws those instead of summing over them.
+
+        A caller that has no use for σ saves its evaluation with `with_sigma=False`.
+        """
         terms = [term for term in self.terms if term.is_local]
         terms = terms if with_sigma else [term for term in terms if not isinstance(term, Noise)]
         play = self._play(t, x, choice, value=self._linearisation_point(t, x, value))
@@ -322,8 +325,8 @@ class Equation:
     @torch.no_grad()
     def _linearisation_point(self, t: Tensor, x: Tensor, given: Tensor | None) -> Tensor | None:
         """The V about which to linearise, if one is known."""
-        if given is None and self.value:
-            return self.value(t, x) / self.problem.unit
+        if given is None and self.value_in_hand:
+            return self.value_in_hand(t, x) / self.problem.unit
         return given
 
     def _table(self, t: Tensor, x: Tensor, v: Derivatives, actions: Tensor) -> Tensor:

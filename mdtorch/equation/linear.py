@@ -1,7 +1,7 @@
 """The linear equation of one policy at some points, and its residual.
 
-Once the policy is fixed, every term of the HJB equation is linear in V. Critics, grids and the
-verdict work on this form alone, and so need not know which terms went into it.
+Once the policy is fixed, and any term that is nonlinear in V is linearised, the HJB equation is
+linear in V. Whoever fits or checks a V on this form need not know which terms went into it.
 """
 
 from collections.abc import Callable, Sequence

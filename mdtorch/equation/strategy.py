@@ -118,7 +118,7 @@ class Strategy:
         if instants:
             outcome = loops.on_rows(takes_an_instant, self._take, [t, x, cost, best], outcome)
         after, cost, ends, goes_on = outcome
-        stops = ends & (best < len(self.options.stops))
+        stops = ends & self.options.ends_the_path.to(best.device)[best]
         urge_to_push = advantages[:, instants:] * ~takes_an_instant[:, None]
         return [after, cost, stops, ends, urge_to_push, goes_on]
 

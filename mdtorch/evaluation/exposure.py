@@ -49,7 +49,7 @@ def exposure(solution: Solution, refinement: int) -> float:
     for times in _stages(equation, refinement):
         for step in walk(equation, solution.choice_at, x, times, allowed=is_within):
             carried = weights[step.rows] * step.weight * ~step.halts
-            leaves = ~is_within(step.contact) & ~step.escapes
+            leaves = ~is_within(step.contact) & ~step.ends_at_once
             lost += _carried_out(solution, box, step, carried, leaves)
         if not step.closing:  # No path is left.
             break

@@ -178,7 +178,7 @@ def _walked(solution: Solution, x: Tensor, times: Tensor) -> Iterator[Move]:
         action = problem.actions.action(problem.actions.narrow(choice.primal, x))
         action = problem.controls.action(step.t, step.x, action)
         cost = step.fee if step.closing and early else step.cost
-        ends = ((step.end_weight > 0) | step.escapes) & (not step.closing)
+        ends = ((step.end_weight > 0) | step.ends_at_once) & (not step.closing)
         yield Move(step.rows, step.x, action, cost, step.end_state, ends, step.halts)
 
 

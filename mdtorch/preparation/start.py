@@ -100,7 +100,8 @@ def explored(start: Start, grid: bool) -> Start:
     """The same, unless a rival that takes another route does better."""
     if (guess := start.any_guess) is None:
         return start
-    equation = replace(start.equation, value=None if start.equation.is_linear else guess.value)
+    in_hand = None if start.equation.is_linear else guess.value
+    equation = replace(start.equation, value_in_hand=in_hand)
     rivals = find_rivals(start.equation, guess.policy, grid)
     saving, best = best_rival(equation, guess, rivals)
     if saving > WORTHWHILE:

@@ -101,6 +101,22 @@ def final_costs(task: Task, given: Costs) -> tuple[Cost, Cost, Cost]:
     return last, lambda t, x: leaving(t, x).minimum(stop(t, x)), stop
 
 
+def last_chance(task: Task, given: Costs) -> Cost:
+    """A function of (t, x): whether a stop costs less than ending there without one."""
+    stop = _final_cost(task, "stop", given.stop)
+    terminal, leaving = _costs_at_the_end(task, given)
+    has_terminal = given.terminal is not None
+    has_exit = has_terminal or given.exit is not None
+
+    def is_cheaper(t: Tensor, x: Tensor) -> Tensor:
+        cost = stop(t, x)
+        at_the_horizon = terminal(x) if has_terminal else cost
+        on_an_exit = leaving(t, x) if has_exit else cost
+        return cost < torch.where(t >= task.horizon, at_the_horizon, on_an_exit)
+
+    return is_cheaper
+
+
 def _final_cost(task: Task, name: str, given: Any) -> Cost:
     (t, x, _), timed = task.examples(), name != "terminal"
     signature, examples = f"{name}_{task.stakes}({'t, ' * timed}x)", (t, x)[not timed :]

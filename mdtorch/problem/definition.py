@@ -19,7 +19,7 @@ from mdtorch.problem.jumps import Jump, Switching, check_jumps
 from mdtorch.problem.recursion import Aggregator
 from mdtorch.support import checks, slices, with_autograd
 
-Term = Callable[..., Tensor] | float | None
+Coefficient = Callable[..., Tensor] | float | None
 
 
 class Problem(Dynamics):
@@ -64,23 +64,23 @@ class Problem(Dynamics):
         domain: Domain,
         actions: ActionSet | None = None,
         horizon: float,
-        drift: Term = None,
+        drift: Coefficient = None,
         diffusion: Any = 0.0,
-        running_cost: Term = None,
-        terminal_cost: Term = None,
+        running_cost: Coefficient = None,
+        terminal_cost: Coefficient = None,
         tau: float = 0.0,
         reference_policy: Any = None,
-        discount: Term = 0.0,
-        exit_cost: Term = None,
+        discount: Coefficient = 0.0,
+        exit_cost: Coefficient = None,
         start: Any = None,
-        running_reward: Term = None,
-        terminal_reward: Term = None,
-        exit_reward: Term = None,
+        running_reward: Coefficient = None,
+        terminal_reward: Coefficient = None,
+        exit_reward: Coefficient = None,
         average: bool = False,
         recursive: bool = False,
         jumps: Sequence[Jump | Switching] = (),
-        stop_cost: Term = None,
-        stop_reward: Term = None,
+        stop_cost: Coefficient = None,
+        stop_reward: Coefficient = None,
         interventions: Sequence[Impulse | Push] = (),
         state_names: Sequence[str] | None = None,
         action_names: Sequence[str] | None = None,
@@ -111,6 +111,7 @@ class Problem(Dynamics):
         self.jumps, self.chains = check_jumps(self, jumps)
         self.impulses, self.pushes = check_interventions(self, moves)
         *final, self._stop_cost = arguments.final_costs(self, given)
+        self.stop_beats_ending = arguments.last_chance(self, given)
         self.has_exit_cost = given.exit is not None or (self.stoppable and self.domain.absorbs)
         self._costs = self._check_running_cost(given.running, final[0]), *final
         self.running_cost, self.terminal_cost, self.exit_cost = self._costs

@@ -84,7 +84,7 @@ def targets(node: Any) -> list[str]:
         return [target for item in node for target in targets(item)]
     if not isinstance(node, dict):
         return []
-    own = [] if node.get("_target_") is None else [str(node["_target_"])]
+    own = [str(node["_target_"])] if "_target_" in node else []
     return own + targets(list(node.values()))
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import sys
 import uuid
 from pathlib import Path
@@ -19,6 +20,9 @@ from mdtorch.runs.config import RunConfig
 from mdtorch.runs.directory import RunDirectory
 from mdtorch.runs.progress import Interrupted
 from mdtorch.runs.sweep import Abort, SweepSummary
+from mdtorch.solvers.parts import OWN_PARTS
+
+PART_KEY = re.compile(rf"^\+?(?=solver\.({'|'.join(OWN_PARTS)})\.)")
 
 
 def launch(arguments: list[str], config_dir: str | None) -> None:
@@ -26,7 +30,7 @@ def launch(arguments: list[str], config_dir: str | None) -> None:
     SweepSummary.root, launch_id = None, uuid.uuid4().hex[:6]
     OmegaConf.register_new_resolver("launch_id", lambda: launch_id, replace=True)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # raise errors to the caller, rather than print them
-    before, sys.argv = sys.argv, [sys.argv[0], *arguments]
+    before, sys.argv = sys.argv, [sys.argv[0], *map(_adding_to_parts, arguments)]
     try:
         hydra.main(str(sources.SHIPPED), "config", version_base="1.3")(run_job)()
     except Abort as abort:
@@ -44,6 +48,14 @@ def launch(arguments: list[str], config_dir: str | None) -> None:
         failures = SweepSummary.write()  # Hydra would not call for it after a job raised
     if failures:
         raise MdtorchError(f"{failures} of the sweep's jobs did not finish; summary.csv says why")
+
+
+def _adding_to_parts(override: str) -> str:
+    """The override, which may add a key if that belongs to a part of its user's own.
+
+    No shipped file can list such keys, and Hydra would refuse them.
+    """
+    return PART_KEY.sub("++", override)
 
 
 def run_job(composed: DictConfig) -> None:

@@ -69,9 +69,9 @@ def followed_by(
     action = problem.actions.action(step.choice.primal).to(step.t)
     columns = [step.t, decision.origin, decision.after, action]
     (excess,) = on_rows(decision.acts & ~decision.ends, spared, columns, [0 * step.t])
-    jump_cost = step.jump_cost + weight * step.dt / 2 * excess.nan_to_num(0, 0, 0)
+    missed = weight * step.dt / 2 * excess.nan_to_num(0, 0, 0)
 
     after = torch.where(decision.ends[:, None], step.x, decision.after)
     acts_inside = decision.acts & ~step.reflection.any(1)
     contact = torch.where(acts_inside[:, None], after, step.contact)
-    return step._replace(jump_cost=jump_cost, contact=contact), after
+    return step._replace(cost_before_a_move=missed, contact=contact), after

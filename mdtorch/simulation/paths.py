@@ -49,8 +49,12 @@ class Draws(NamedTuple):
         shares = (self.spans / self.spans.sum(0)).nan_to_num()
         return (shares.sqrt()[..., None] * each[:, self.streams]).sum(0)
 
+    def uniform(self) -> Tensor:
+        """A number in [0, 1) for each path."""
+        return torch.rand(self.n // self.copies).to(self.spans)[self.streams]
+
     def happens(self, chance: Tensor) -> Tensor:
-        return torch.rand(self.n).to(self.spans)[self.rows] < chance
+        return self.uniform() < chance
 
 
 class Survivors(NamedTuple):
@@ -136,10 +140,10 @@ def _step(
     way_out = _exit(equation, t, x, move.after, linear.sigma, dt)
     after, leaving = _leave(equation, way_out, move.after, way_out.chance * ~decision.ends, draws)
 
-    action = _drawn_action(problem, choice)
+    action = _drawn_action(problem, choice, draws)
     leap = jump_step(problem, (t, x, action), after, dt, draws.streams, every_jump=draws.every_jump)
     after = decision.after.where(decision.ends[:, None], leap.after)
-    escapes = (leap.escapes & (leaving < 1)) | decision.ends
+    ends_at_once = (leap.escapes & (leaving < 1)) | decision.ends
 
     half_decay = torch.exp(-linear.discount * dt / 2)
     midway = weight * half_decay
@@ -162,14 +166,14 @@ def _step(
         reflection_cost=weight * reflection_cost,
         end_weight=midway * leaving,
         end_time=way_out.time,
-        end_state=after.where(escapes[:, None], way_out.state),
+        end_state=after.where(ends_at_once[:, None], way_out.state),
         end_cost=way_out.cost,
         jump_cost=midway * (1 - leaving) * leap.cost,
-        escapes=escapes,
+        ends_at_once=ends_at_once,
         jump_count=leap.expected,
     )
     is_alive = leaving < 1 if draws.realised else staying > LEAST_WEIGHT
-    return step, Survivors(after, staying, go_on=is_alive & ~escapes)
+    return step, Survivors(after, staying, go_on=is_alive & ~ends_at_once)
 
 
 def _exit(
@@ -240,14 +244,17 @@ def _closing_step(
         end_state=x,
         end_cost=equation.boundary_value(t, x, terminal=True),
         jump_cost=none,
-        escapes=none > 0,
+        ends_at_once=none > 0,
         jump_count=none,
         closing=True,
     )
 
 
-def _drawn_action(problem: Problem, choice: Choice) -> Tensor:
+def _drawn_action(problem: Problem, choice: Choice, draws: Draws) -> Tensor:
     """The physical action that a step's jumps see. A mixture cannot be averaged there."""
-    if problem.jumps and problem.tau and isinstance(problem.actions, Finite):
-        return problem.actions.points.to(choice.primal)[choice.primal.multinomial(1)[:, 0]]
-    return problem.actions.action(choice.primal)
+    actions = problem.actions
+    if not (problem.jumps and problem.tau and isinstance(actions, Finite)):
+        return actions.action(choice.primal)
+    thresholds = choice.primal.cumsum(1)[:, :-1]
+    drawn = (thresholds <= draws.uniform()[:, None]).sum(1)
+    return actions.points.to(choice.primal)[drawn]

@@ -43,8 +43,11 @@ class Step(NamedTuple):
 
     # The rest may jump.
     jump_cost: Tensor  # weighted
-    escapes: Tensor  # whether a jump or the decision ends the path, at `end_state`
+    ends_at_once: Tensor  # by a jump or by the decision; `end_state` is then where that left it
     jump_count: Tensor  # the expected number of the most frequent kind of jump
+
+    # The weighted running cost that the trapezoid rule misses, if the next step begins with a move.
+    cost_before_a_move: Tensor | float = 0.0
 
     # Whether it is the last, which has no length. A short step's dt can round to zero too.
     closing: bool = False
@@ -61,8 +64,8 @@ class Step(NamedTuple):
 
     @property
     def lumps(self) -> Tensor:
-        """The weighted costs of its jumps, its decision and its reflection."""
-        return self.jump_cost + self.fee + self.reflection_cost
+        """The weighted costs that are neither a rate nor due at an end."""
+        return self.jump_cost + self.cost_before_a_move + self.fee + self.reflection_cost
 
     @property
     def unfinished(self) -> Tensor:

@@ -48,8 +48,6 @@ def _part(name: str, value: Any) -> Any:
     if name not in OWN_PARTS or not isinstance(value, Mapping):
         return value
     config = factories.plain(value)
-    if config == {"_target_": None}:
-        return None
     if not isinstance(config.get("_target_"), str):
         raise InputError(f"{name}: expected a `_target_` that names your own; got {config!r}")
     if name != "network":

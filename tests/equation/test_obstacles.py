@@ -172,6 +172,20 @@ def test_at_the_horizon_one_stops_just_where_that_pays_whatever_the_errors_of_v(
     assert solution.stops(1.0, [[80.0], [95.0], [105.0]]).tolist() == [True, True, False]
 
 
+def test_who_is_paid_to_wait_stops_at_the_last_moment_where_ending_costs_more():
+    problem = md.Problem(
+        domain=md.domains.Box(-1, 1),
+        horizon=1.0,
+        diffusion=0.3,
+        running_cost=-1.0,
+        stop_cost=0.0,
+        terminal_cost=lambda x: x[:, 0],
+    )
+    solution = solve(problem, iterations=1, batch_size=100, width=4, coarse_grid=False)
+    assert solution.stops(1.0, [[-0.5], [0.5]]).tolist() == [False, True]
+    assert solution.stops(0.5, [[-1.0], [0.5], [1.0]]).tolist() == [False, False, True]
+
+
 @pytest.mark.slow
 def test_an_impulse_just_before_the_horizon_lowers_the_terminal_cost():
     """With no noise and no running cost, V is the least of x² and a move to 0 for the fee."""

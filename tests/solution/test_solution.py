@@ -193,8 +193,9 @@ def test_a_full_disk_spares_the_file_that_was_there(solution, monkeypatch):
 
 
 def test_numpy_settings_are_saved_as_plain_numbers():
-    solve(md.problems.disc(), iterations=np.int64(1), width=4, eta=np.float64(0.01)).save("run")
-    assert md.load("run").model.eta == 0.01
+    sizes = {"iterations": np.int64(1), "width": np.int64(4)}
+    solve(md.problems.disc(), **sizes, eta=np.float64(0.01)).save("run")
+    assert md.load("run").model.blueprint["network"]["width"] == 4
 
 
 def test_other_finite_actions_are_another_problem():

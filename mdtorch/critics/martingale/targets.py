@@ -183,15 +183,13 @@ def _stops(
 ) -> tuple[Tensor, Field]:
     """Where one stops, and the gap there. The paths go on, so that V is fitted there too."""
     options = network.equation.options
-    stops = torch.zeros_like(residual, dtype=torch.bool)
-    gap = v
-    for stop in options.stops:
-        cost_at = partial(stop.cost, rollouts.t.flatten())
-        cost, slope = value_and_gradient(cost_at, rollouts.x.flatten(0, 1))
-        slope = slope.view_as(v.gradient).nan_to_num(0, 0, 0)
-        gap = Field(cost.view_as(v.value) - v.value, slope - v.gradient)
-        stops = advantage(residual, gap.value, options.rate) > 0
-    return stops, gap
+    if not options.stop:
+        return torch.zeros_like(residual, dtype=torch.bool), v
+    cost_at = partial(options.stop.cost, rollouts.t.flatten())
+    cost, slope = value_and_gradient(cost_at, rollouts.x.flatten(0, 1))
+    slope = slope.view_as(v.gradient).nan_to_num(0, 0, 0)
+    gap = Field(cost.view_as(v.value) - v.value, slope - v.gradient)
+    return advantage(residual, gap.value, options.rate) > 0, gap
 
 
 def _excess_rate(rollouts: Rollouts, misses: Tensor) -> Tensor:

@@ -27,10 +27,10 @@ from mdtorch.optimisers import Adam, Fitter, GaussNewton, Residual, adam
 from mdtorch.preparation.guess import TrustRegion
 from mdtorch.support import parallel
 
-# In the warm-up, the rate of the pseudo-time step falls from the first, in typical times, by the
-# second. It begins too short for V to leave the guess's branch, and ends too long to bias it.
-FIRST_PSEUDO_RATE = 10
-PSEUDO_RATE_FALL = 1e-3
+# The warm-up adds rate · (guess − V) to the residual, which is an implicit step in a pseudo-time.
+# The rate begins so high that V stays on the guess's branch, and ends too low to bias V.
+FIRST_PSEUDO_RATE = 10  # In a typical time.
+PSEUDO_RATE_FALL = 1e-3  # The last rate over the first.
 LEVEL_RATE = 0.03  # In a typical time. So much of the guess's error stays in V's level.
 # The trust radius is the least plus the gain over the loss, so the run ends as policy iteration.
 LEAST_TRUST = 2.0
@@ -82,7 +82,10 @@ class ResidualCritic(Critic):
 
     @torch.no_grad()
     def fit(self, batch: Batch, choice: Choice, progress: float) -> float:
-        """The loss before one step on the residuals in the interior and on the boundary."""
+        """The loss before one step on the residuals in the interior and on the boundary.
+
+        The sampler's particles take a step under this `choice` too.
+        """
         t, x, _, gradient = batch
         linear = self.equation.local_part(t, x, choice, self._linearisation_point(t, x, progress))
         self.sampler.advance(linear, self.problem.actions.action(choice.primal.to(x)))
@@ -104,15 +107,18 @@ class ResidualCritic(Critic):
     def _interior(
         self, t: Tensor, x: Tensor, linear: LinearEquation, weights: Tensor, progress: float
     ) -> list[Residual]:
-        """The weighted residuals of min(the policy's equation, κ · gap) = 0, in chunks."""
+        """The weighted residuals of min(the policy's equation, κ · gap) = 0, in chunks.
+
+        The `weights` are one over the size of the equation's terms at each point.
+        """
         scales = self.network.scales
         size = self.network.size(x)
-        if self._is_warming_up(progress):
-            fall = PSEUDO_RATE_FALL ** (progress / self._warm_up_share)
+        if self.plan.is_warming_up(progress):
+            fall = PSEUDO_RATE_FALL ** (progress / self.plan.warm_up_share)
             rate = FIRST_PSEUDO_RATE * fall / scales.time
             linear = linear.with_pseudo_time(self._guessed_value(t, x), rate)
             weights = 1 / (1 / weights + rate * scales.value * size)  # The step is one more term.
-            row_weights = weights
+            row_weights = weights  # The guess is worth copying far from the paths too.
         else:
             linear = self._with_the_guessed_level(t, x, linear)
             row_weights = weights * self.sampler.relevance(x)
@@ -133,7 +139,8 @@ class ResidualCritic(Critic):
         """
         if not (self.plan.guess and self.problem.ends_by_stopping_alone):
             return linear
-        rate = LEVEL_RATE / self.network.scales.time * (linear.source == 0)
+        waiting_is_free = linear.source == 0
+        rate = LEVEL_RATE / self.network.scales.time * waiting_is_free
         return linear.with_pseudo_time(self._guessed_value(t, x), rate)
 
     def _within_trust(
@@ -144,7 +151,7 @@ class ResidualCritic(Critic):
             return hamiltonian
         anchor = self.plan.guess.policy(t, x)
         radius = LEAST_TRUST + TRUST_GAIN / float(self.loss + 1e-30)
-        trust = replace(self.trust, radius=0.0 if self._is_warming_up(progress) else radius)
+        trust = replace(self.trust, radius=0.0 if self.plan.is_warming_up(progress) else radius)
         # Under an average, paths that a rough V let out of the truncated domain would pay nothing.
         # So its outer half keeps the guess's policy for the first half of the run.
         domain = self.problem.domain
@@ -156,14 +163,6 @@ class ResidualCritic(Critic):
 
         return replace(hamiltonian, admit=admit)
 
-    @property
-    def _warm_up_share(self) -> float:
-        return self.plan.warm_up / self.plan.iterations
-
-    def _is_warming_up(self, progress: float) -> bool:
-        """Whether it is still evaluating the guess's policy."""
-        return self.plan.guess is not None and progress < self._warm_up_share
-
     def _guessed_value(self, t: Tensor, x: Tensor) -> Tensor:
         assert self.plan.guess is not None
         return self.plan.guess.value(t, x) / self.problem.unit
@@ -171,7 +170,7 @@ class ResidualCritic(Critic):
     def _given_strategy(self, progress: float) -> Strategy | None:
         """The guess's strategy during the warm-up, and None after it."""
         guess = self.plan.guess
-        return guess.strategy if guess and self._is_warming_up(progress) else None
+        return guess.strategy if guess and self.plan.is_warming_up(progress) else None
 
     def _own_strategy(self, policy: Policy) -> Strategy:
         acting = acting_on(self.equation, self.network, with_gradient(policy, self.network))
@@ -185,7 +184,7 @@ class ResidualCritic(Critic):
         if self.plan.guess is None:
             return self.network(t, x)
         guessed = self._guessed_value(t, x)
-        if self._is_warming_up(progress):
+        if self.plan.is_warming_up(progress):
             return guessed
         return self.problem.admissible(self.network(t, x), otherwise=guessed)
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from mdtorch.critics.points import fresh_points
 from mdtorch.critics.residual.adaptive import AdaptivePoints
 from mdtorch.equation import LinearEquation, Strategy
 from mdtorch.equation.strategy import ON_A_PATH
@@ -13,20 +14,13 @@ from mdtorch.optimisers import Residual
 from mdtorch.preparation.guess import Guess
 from mdtorch.preparation.truncation import visited
 from mdtorch.simulation import euler_step, jump_rates, jump_step, step_rates
-from mdtorch.support import log_uniform, on_rows, parallel, uniform
+from mdtorch.support import on_rows, parallel, uniform
 
 # The shares of a batch. Paths matter more if the problem names a start.
 PARTICLES = 0.3
 PARTICLES_FROM_A_START = 0.6
 ADAPTIVE = 5  # One point in so many, if the data are not smooth.
 FEWEST = 400  # The points of a growing batch. Fewer would not pin the network down.
-
-# The shares of the fresh points: in the boundary layer, uniform, and on a side with its own law.
-IN_THE_LAYER = 0.4
-IN_THE_LAYER_OR_UNIFORM = 0.7
-ON_A_SIDE = 0.1
-ON_A_WALL = 1e-6  # The depth of such a point, as a share of the way in.
-NEAREST_CONSTRAINT = 1e-2
 
 # A particle's step is a share of the time that is left, so that it slows down in the terminal
 # layer, and is never more than a share of the whole or of the domain's radius.
@@ -60,11 +54,10 @@ class Sampler(nn.Module):
 
     def __init__(self, network: Ansatz, batch_size: int, guess: Guess | None) -> None:
         super().__init__()
-        equation = network.equation
+        self.equation = equation = network.equation
         self.problem = network.problem
         self.traits = equation.traits
         self.scales = network.scales
-        self.options = equation.options
         has_a_start = self.problem.start is not None
 
         adaptive = batch_size // ADAPTIVE if self.traits.weak_boundary else 0
@@ -94,7 +87,8 @@ class Sampler(nn.Module):
 
     def draw(self, n: int) -> tuple[Tensor, Tensor]:
         """`n` fresh times and states."""
-        return self._times(n).to(self.t), self._states(n).to(self.x)
+        t, x = fresh_points(self.equation, self.scales, n)
+        return t.to(self.t), x.to(self.x)
 
     def relevance(self, x: Tensor) -> Tensor:
         """A weight that falls away from the paths, or kinks there would use up the network."""
@@ -160,7 +154,7 @@ class Sampler(nn.Module):
         goes_on = uniform(len(t)).to(t) > RENEWAL if problem.stationary else t < problem.horizon
         radii = torch.where(chart.stretched, LOGARITHMIC_ESCAPE_RADIUS, ESCAPE_RADIUS).to(x)
         goes_on &= problem.domain.contains(x) & chart.within(x, radii)
-        if problem.stationary and not self.options:
+        if problem.stationary and not self.equation.options:
             _, fresh = self._seeds(len(x))
         else:
             fresh = problem.sample_start(len(x))
@@ -172,34 +166,3 @@ class Sampler(nn.Module):
             return self.problem.sample_times(n), self.problem.sample_start(n)
         chosen = torch.randint(len(self.visits.t), (n,))
         return self.visits.t[chosen], self.visits.x[chosen]
-
-    def _times(self, n: int) -> Tensor:
-        """Half are uniform, and half crowd into the terminal layer."""
-        if self.problem.stationary:
-            return torch.zeros(n)
-        is_late = uniform(n) < 0.5
-        left = torch.where(is_late, log_uniform(n, self.scales.terminal_layer / 3), uniform(n))
-        return self.scales.time * (1 - left)
-
-    def _states(self, n: int) -> Tensor:
-        """Some crowd into the boundary layer, some are uniform, and the rest are at all depths."""
-        domain = self.problem.domain
-        lot = uniform(n, 1)
-        inner = domain.sample_all_depths(n)
-        depth = log_uniform(n, self.scales.boundary_layer / 2)[:, None]
-        if self.options.pushes and self.traits.degenerate_boundary:
-            depth = torch.where(lot < ON_A_SIDE, ON_A_WALL, depth)  # Only there is a push closed.
-        in_the_layer = torch.lerp(domain.boundary_from(inner), inner, depth)
-        elsewhere = torch.where(lot < IN_THE_LAYER_OR_UNIFORM, domain.sample(n), inner)
-        x = torch.where(lot < IN_THE_LAYER, in_the_layer, elsewhere)
-        x = torch.where(domain.contains(x)[:, None], x, inner)
-        return self._on_constraints(x) if domain.constrains else x
-
-    def _on_constraints(self, x: Tensor) -> Tensor:
-        """The same states, with some moved on to or near the constraints that are in reach."""
-        domain = self.problem.domain
-        side = torch.randint(len(domain.constraints.axes), (len(x),))
-        lot = uniform(len(x), 1)
-        depth = (lot > ON_A_SIDE) * log_uniform(len(x), NEAREST_CONSTRAINT)[:, None]
-        is_moved = (domain.chart.gaps[side, None] == 0) & (lot < 2 * ON_A_SIDE)
-        return torch.where(is_moved, domain.constraints.onto(x, side).lerp(x, depth), x)

@@ -35,8 +35,8 @@ class Options:
     own_rate: float
 
     @cached_property
-    def stops(self) -> list[Stop]:
-        return [Stop(self.problem, self.chart)] if self.problem.stoppable else []
+    def stop(self) -> Stop | None:
+        return Stop(self.problem, self.chart) if self.problem.stoppable else None
 
     @cached_property
     def impulses(self) -> list[Impulse]:
@@ -44,7 +44,7 @@ class Options:
 
     @cached_property
     def instants(self) -> list[Instant]:
-        return [*self.stops, *self.impulses]
+        return [self.stop, *self.impulses] if self.stop else [*self.impulses]
 
     @cached_property
     def pushes(self) -> Pushes:

@@ -54,10 +54,13 @@ class Stop(Instant):
         """The advantage at some rows, less what a smooth V adds to it beside the edge.
 
         The residual of S itself is what it costs to delay a stop, and is the height of the step.
-        Where a delay costs nothing one waits, whatever V's errors say.
+        Where a delay costs nothing one waits, whatever V's errors say, unless the path is about to
+        end for more than S.
         """
         after_a_jump = ClosedForm(lambda t, x: v._value_at(t, x).to(x).minimum(self.cost(t, x)))
         delay = waiting.residual_of(ClosedForm(self.cost), t, x, Choice(*choice), after_a_jump)
+        # What is due at an ending already allows for a stop, so the advantage there is a tie.
         stopping_on_a_tie = plain + 1e-30
         sharpened = torch.where(is_ending, stopping_on_a_tie, plain - RISEN * delay)
-        return [torch.where(delay > 0, sharpened, NEVER)]
+        cannot_delay = is_ending & self.problem.stop_beats_ending(t, x)
+        return [torch.where((delay > 0) | cannot_delay, sharpened, NEVER)]

@@ -18,6 +18,9 @@ class Term(ABC):
 
     It has two forms. To evaluate a policy, the action is given and V is the unknown: that is
     `contribute`. To improve one, V is given and the action is the unknown: `in_hamiltonian`.
+
+    Paths follow the local terms through their drift, noise and cost. A term that is not local
+    adds transitions, and `simulation.stepper` has to draw those as it draws the jumps.
     """
 
     problem: Problem

@@ -14,7 +14,7 @@ from mdtorch.preparation.traits import equation_of
 from mdtorch.problem import Task
 from mdtorch.problem.dynamics import DEAR_NOISE
 from mdtorch.solution import Verdict
-from mdtorch.solvers.galerkin.blueprint import blueprint_for
+from mdtorch.solvers.galerkin.blueprint import blueprint_for, build_model
 from mdtorch.solvers.galerkin.choice import CHARTED, recipe_for, recipe_of
 from mdtorch.solvers.galerkin.origin import Origin, train_from
 from mdtorch.solvers.galerkin.recipes import Recipe
@@ -69,6 +69,9 @@ class Galerkin(Solver[Settings]):
         self.guess = guess_from(context.initial, self.given)
         warm = warm_start(self.given, context.initial, self.recipe)
         self.start, self.warm_state = warm or WarmStart(self._usual_start(self.recipe), None)
+        if make := self.settings.network:  # A bad one is refused before any file is written.
+            with seeded(0):
+                build_model(self.start.equation, blueprint_for(self.start, self.recipe), make)
 
     def derived(self) -> dict[str, Any]:
         sizes = self.recipe.sizes(self.start.equation)._asdict()

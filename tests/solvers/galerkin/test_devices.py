@@ -4,6 +4,7 @@ import math
 import sys
 
 import lightning
+import own_parts
 import pytest
 import torch
 from cuda_rules import GPU, CudaRules, on_gpu
@@ -69,6 +70,9 @@ def test_the_gallery(name, gpu):
         (make_problem(), {"critic": "martingale"}),
         (make_problem(), {"optimizer": "adam", "eta": 0.1}),
         (md.problems.queues(4), {"critic": "martingale"}),
+        (make_problem(), {"network": own_parts.network, "width": None}),
+        (make_problem(), {"network": own_parts.network, "width": None, "critic": "martingale"}),
+        (make_problem(), {"critic": own_parts.Collocation(), "update": own_parts.Extragradient()}),
     ],
 )
 def test_each_critic_and_policy(problem, settings, gpu):
