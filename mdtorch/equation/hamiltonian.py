@@ -47,6 +47,10 @@ class Hamiltonian:
             return dot(self.height, choice.primal) + self.penalty(choice)
         return self.height(choice.primal) + self.penalty(choice)
 
+    @property
+    def is_ill_conditioned(self) -> bool:
+        return self.running_cost is not None
+
     def gradient(self, choice: Choice) -> Tensor:
         """∇ₐH. The penalty's part is τ(Z − Z⁰), which stays exact when the action saturates."""
         _, gradient = self.height_and_gradient(choice.primal)

@@ -15,6 +15,7 @@ from mdtorch.equation.hamiltonian import Hamiltonian, without_poles
 from mdtorch.equation.inner_solvers.multistart import lowest_start, search_from_two_starts
 from mdtorch.equation.inner_solvers.newton import newton_descent
 from mdtorch.equation.inner_solvers.quasi_newton import ProximalTerm, quasi_newton_descent
+from mdtorch.support import RowFunction
 
 LONGEST_STEP = 1e6  # η times the range of H. The step ends within a millionth of H's minimum.
 EXACT_STEP = 1e8  # This is long enough to measure that last millionth.
@@ -53,11 +54,15 @@ def proximal_point(
     """The choice that minimises H(a) + D_ψ(a, start)/η. This step is stable for every η.
 
     Each point has its own η, which is `length` over the range of H across the set. The inner
-    solver begins at `guess`, or else at `start`.
+    solver begins at `guess`, or else at `start`, and has so many `rounds`.
+
+    Two cases get a longer step than that. An ill-conditioned H has no range to speak of, so
+    Newton's method seeks its minimum. And an action at which H is discontinuous is taken whenever
+    H is lower there, since no number of short steps would find it.
     """
 
     def solve(hamiltonian: Hamiltonian, first: Choice) -> Choice:
-        if hamiltonian.running_cost is not None:
+        if hamiltonian.is_ill_conditioned:
             if hamiltonian.multistart:
                 first = lowest_start(hamiltonian, hamiltonian.at_starts(), first)
             return newton_descent(hamiltonian, first, rounds)
@@ -78,7 +83,10 @@ def minimise(
     length: float = LONGEST_STEP,
     rounds: int = ROUNDS_FROM_AFAR,
 ) -> Choice:
-    """The greedy choice at each of the `n` points: one long step from the reference policy."""
+    """The greedy choice at each of the `n` points: one long step from the reference policy.
+
+    The other arguments are those of `proximal_point`.
+    """
     return implicit_step(hamiltonian, hamiltonian.reference.expand(n), length, rounds, guess)
 
 
@@ -101,16 +109,21 @@ def _across_discontinuities(
         if any(map(math.isnan, special)):
             action = solve(_with_fixed_coordinates(hamiltonian, fixed), best).primal
         trial = actions.near(actions.confine(_overwritten(action, fixed)))
-        is_better = without_poles(hamiltonian(trial)) < hamiltonian(best)
+        is_better = without_poles(hamiltonian(trial)) < without_poles(hamiltonian(best))
         best = trial.where(is_better, best)
         kept = fixed.where(is_better[:, None], kept)
     return best
 
 
 def _with_fixed_coordinates(hamiltonian: Hamiltonian, fixed: Tensor) -> Hamiltonian:
-    height = hamiltonian.height
-    assert callable(height)
-    return replace(hamiltonian, height=lambda a: height(_overwritten(a, fixed)), multistart=None)
+    """H as a function of the coordinates that are NaN in `fixed`."""
+
+    def held(function: RowFunction) -> RowFunction:
+        return lambda a: function(_overwritten(a, fixed))
+
+    assert callable(hamiltonian.height)
+    cost = hamiltonian.running_cost and held(hamiltonian.running_cost)
+    return replace(hamiltonian, height=held(hamiltonian.height), running_cost=cost, multistart=None)
 
 
 def _overwritten(a: Tensor, fixed: Tensor) -> Tensor:

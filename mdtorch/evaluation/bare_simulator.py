@@ -23,7 +23,7 @@ BATCH = 256
 class BareEpisodes(Episodes):
     """A solution's episodes in a simulator that has no model."""
 
-    def calibration(self) -> float:
+    def defect_in_groups(self) -> float:
         """The relative L² size of V's mean error, in groups of steps with a like time and V."""
         batches = [self._errors() for _ in self._batches(policies=1)]
         t, value, error, half = map(torch.cat, zip(*batches, strict=True))
@@ -40,7 +40,7 @@ class BareEpisodes(Episodes):
         mean_square = (share @ means.prod(1)).clamp(min=noise)
         return float(mean_square / value.square().mean().clamp(min=1e-30)) ** 0.5
 
-    def rivalry(self) -> float:
+    def regret_to_neighbours(self) -> float:
         """What the best of a few nearby policies saves on the same seeds, relative to the cost."""
         key = int(torch.randint(2**31, ()))
         actions = self.simulator.actions

@@ -33,7 +33,7 @@ LEAST_AVERAGE = 10  # An average counts as no less than one part in so many of t
 COMMON = Quadrature("common")
 
 
-class Size(NamedTuple):
+class DefectSize(NamedTuple):
     """The L² size of e, relative to that of V.
 
     Attributes:
@@ -41,22 +41,26 @@ class Size(NamedTuple):
         residual: as far as the Bellman residual shows it.
         local: relative to V at each point instead.
         average: the relative error of a long-run average.
+        overstated: by how much V is above its policy's cost on average, if it is.
     """
 
     total: Estimate
     residual: float
     local: Estimate = Estimate()
     average: float = 0.0
+    overstated: float = 0.0
 
     @classmethod
-    def of(cls, samples: Tensor, values: Tensor, weights: Tensor) -> "Size":
+    def of(cls, samples: Tensor, values: Tensor, weights: Tensor) -> "DefectSize":
         """The size from samples (2, repeats, n) of e: by short steps, and by residuals."""
         mean_square = (weights * values.square()).mean().clamp(min=1e-60)
         scaled = samples * (weights / mean_square).sqrt()
         by_values, by_residuals = (squared_mean(line).root() for line in scaled)
         sizes = local_sizes(values, weights, overall=mean_square.sqrt())
         local = squared_mean(samples[1] * weights.sqrt() / sizes).root()
-        return cls(by_values.plus(-RESOLUTION).at_least(by_residuals), by_residuals.best, local)
+        total = by_values.plus(-RESOLUTION).at_least(by_residuals)
+        mean = (weights * samples[1]).mean() / (weights.mean() * mean_square).sqrt()
+        return cls(total, by_residuals.best, local, overstated=float((-mean).clamp(min=0)))
 
 
 class ErgodicTally:
@@ -112,7 +116,7 @@ class Defect:
         chosen = torch.multinomial(stay.nan_to_num() + 1e-300, n, replacement=True)
         return t[chosen], x[chosen]
 
-    def sizes(self, *regions: Weighted, repeats: int = 4, steps: int = STEPS) -> list[Size]:
+    def sizes(self, *regions: Weighted, repeats: int = 4, steps: int = STEPS) -> list[DefectSize]:
         """The size of e in each of some equally large regions, from so many paths a point."""
         t, x, weights = map(torch.cat, zip(*regions, strict=True))
         is_ergodic = self.problem.average
@@ -128,7 +132,7 @@ class Defect:
             samples = samples - (samples * weights.repeat(repeats)).mean(1, True) / weights.mean()
 
         columns = samples.view(2, repeats, -1), self.value(t, x), weights
-        sizes = map(Size.of, *(column.chunk(len(regions), -1) for column in columns))
+        sizes = map(DefectSize.of, *(column.chunk(len(regions), -1) for column in columns))
         return [size._replace(average=tally.error(self.average)) for size in sizes]
 
     def gradients(self, t: Tensor, x: Tensor, along: Tensor, reach: Tensor, repeats: int) -> Tensor:

@@ -1,5 +1,8 @@
 """Estimates of a solution's errors that need no reference.
 
+With u the policy, the defect is V^u − V: what u really costs, less what V says. The regret is
+V^u − V*: what u costs above the optimum.
+
 Each error first gets a pilot sample, and a full one only if it might then decide the verdict.
 """
 
@@ -14,7 +17,7 @@ from mdtorch.equation import Equation
 from mdtorch.equation.work import mirror_step_work
 from mdtorch.evaluation.bare_simulator import BareEpisodes
 from mdtorch.evaluation.blind_spots import BlindSpot, worst_blind_spot
-from mdtorch.evaluation.defect import Defect, Size
+from mdtorch.evaluation.defect import Defect, DefectSize
 from mdtorch.evaluation.episodes import Episodes
 from mdtorch.evaluation.exposure import BOUNDARY_ERROR, exposure
 from mdtorch.evaluation.improvement import Improvement
@@ -50,15 +53,21 @@ FEWEST_ACTION_POINTS = 32
 class Findings(NamedTuple):
     """Relative errors. A policy that holds its actions gets the two totals alone."""
 
-    defect: Size  # the larger of that at the start and that on the way
+    defect: DefectSize  # at the start or along the paths, wherever it is larger
     regret: Regret
     action: Estimate = Estimate()
     exposure: float = 0.0  # the share of V that comes from the artificial boundary
     blind_spot: BlindSpot = BlindSpot()
 
+    @property
+    def has_nan(self) -> bool:
+        estimates = self.defect.total, self.regret.total, self.action
+        unseen = self.exposure + self.blind_spot.error
+        return math.isnan(sum(estimate.best for estimate in estimates) + unseen)
+
     @classmethod
     def of_totals(cls, defect: float, regret: float) -> "Findings":
-        return cls(Size(Estimate.exact(defect), defect), Regret(Estimate.exact(regret)))
+        return cls(DefectSize(Estimate.exact(defect), defect), Regret(Estimate.exact(regret)))
 
 
 class Limits(NamedTuple):
@@ -79,7 +88,7 @@ def examine(solution: Solution, accuracy: float, defect: Defect | None = None) -
     """The errors where the policy goes from the start, or over the domain without one."""
     if isinstance(solution.problem, Simulator):
         bare = BareEpisodes(solution, solution.problem)
-        return Findings.of_totals(bare.calibration(), bare.rivalry())
+        return Findings.of_totals(bare.defect_in_groups(), bare.regret_to_neighbours())
     if solution.hold is not None:
         episodes = _episodes(solution)
         n = _affordable(solution.equation) // 2
@@ -157,7 +166,7 @@ def _along_paths(defect: Defect, limits: Limits) -> Findings:
     return Findings(size, regret.with_timing(timing), action)
 
 
-def _size(defect: Defect, n: int, limits: Limits) -> tuple[Size, tuple[Tensor, Tensor]]:
+def _size(defect: Defect, n: int, limits: Limits) -> tuple[DefectSize, tuple[Tensor, Tensor]]:
     """The size of the defect, and some points on the policy's way."""
     if defect.problem.domain.dim <= PILOT_DIM:
         on_the_way, regions = _regions(defect, _pilot(n), finely=False)
@@ -175,7 +184,7 @@ def _size(defect: Defect, n: int, limits: Limits) -> tuple[Size, tuple[Tensor, T
     return size, on_the_way
 
 
-def _timing(defect: Defect, n: int, size: Size, limits: Limits) -> Estimate:
+def _timing(defect: Defect, n: int, size: DefectSize, limits: Limits) -> Estimate:
     """The regret of acting too early or too late."""
     if not defect.equation.options:
         return Estimate()
@@ -183,7 +192,7 @@ def _timing(defect: Defect, n: int, size: Size, limits: Limits) -> Estimate:
     return timing_regret(defect, n) if _needs_a_full_sample(pilot, size, limits) else pilot
 
 
-def _regret(improvement: Improvement, n: int, size: Size, limits: Limits) -> Regret:
+def _regret(improvement: Improvement, n: int, size: DefectSize, limits: Limits) -> Regret:
     """The regret of the action."""
     pilot = estimate_regret(improvement, _pilot(n), looks=1, steps=PILOT_STEPS)
     if not _needs_a_full_sample(pilot.total, size, limits):
@@ -198,7 +207,8 @@ def _action_error(
     """The action's error, sampled until noise leaves no doubt, if it is this that `decides`."""
     t, x = points
     pilot = max(n // ACTION_PILOT, FEWEST_ACTION_POINTS)
-    for count, repeats in ((pilot, 4), (n // 4, 4), (n, 8), (n, 32)):
+    ever_larger_samples = (pilot, 4), (n // 4, 4), (n, 8), (n, 32)  # points, and paths from each
+    for count, repeats in ever_larger_samples:
         error = improvement.action_error(t[:count], x[:count], repeats)
         is_only_a_pilot = 4 * count < n and error.most > limit / MARGIN
         if not (decides and (is_only_a_pilot or error.straddles(limit, ACTION_SLACK))):
@@ -206,7 +216,7 @@ def _action_error(
     return error
 
 
-def _needs_a_full_sample(regret: Estimate, size: Size, limits: Limits) -> bool:
+def _needs_a_full_sample(regret: Estimate, size: DefectSize, limits: Limits) -> bool:
     """Whether a regret may be near its limit, while the defect has not already decided."""
     return regret.most > limits.value / MARGIN and size.total.best < MARGIN * limits.value
 
@@ -225,11 +235,11 @@ def _regions(
     return regions[-1], [favour_large(defect.value, *region, n // 2) for region in regions]
 
 
-def _largest(sizes: list[Size]) -> Size:
+def _largest(sizes: list[DefectSize]) -> DefectSize:
     """Each figure's largest over the regions, or NaN if any is."""
     by_field = zip(*sizes, strict=True)
-    total, residual, local, average = (np.max(figures, 0).tolist() for figures in by_field)
-    return Size(Estimate(*total), residual, Estimate(*local), average)
+    total, residual, local, *others = (np.max(figures, 0).tolist() for figures in by_field)
+    return DefectSize(Estimate(*total), residual, Estimate(*local), *others)
 
 
 def _episodes(solution: Solution) -> Episodes:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 class Estimate(NamedTuple):
-    """An error, and the most that it may be, which is two standard errors above its mean."""
+    """The `best` guess at an error, and the `most` that it may be: two standard errors more."""
 
     best: float = 0.0
     most: float = 0.0

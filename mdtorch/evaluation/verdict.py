@@ -37,19 +37,20 @@ NOT_A_NUMBER = (
 def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
     """The verdict on whether a solution's value and policy are within a relative `accuracy`."""
     accuracy = require_accuracy(accuracy)
-    is_modelled = isinstance(require_solution(solution).problem, Problem) and solution.hold is None
-    defect = Defect(solution) if is_modelled else None
+    # A learner's policy holds each action for a time, and is judged by episodes instead.
+    has_an_hjb = isinstance(require_solution(solution).problem, Problem) and solution.hold is None
+    defect = Defect(solution) if has_an_hjb else None
     findings = examine(solution, accuracy, defect)
     error = _value_error(findings, accuracy)
     fault = diagnosis.first_fault(solution, findings, error, Limits.of(accuracy))
 
     if defect and seems_infinite(solution, defect.trial, findings.defect.total.best, ok=not fault):
         return _not_ok(math.inf, math.inf, INFINITE, Cause.INFINITE)
-    if math.isnan(findings.defect.total.best + findings.regret.total.best + findings.action.best):
+    if findings.has_nan:
         return _not_ok(math.inf, math.inf, f"{NOT_A_NUMBER} {solution.advice}", Cause.FIT)
 
     bound = f"the accuracy of {percent(accuracy)}{_in_time_steps(solution)}"
-    regret = min(findings.regret.total.best, error.best)
+    regret = min(findings.regret.total.best, error.best)  # Any more is noise that `error` left out.
     if fault:
         return _not_ok(error.best, regret, f"Not within {bound}: {fault.sentences}", fault.cause)
 
@@ -89,14 +90,19 @@ def _not_ok(error: float, regret: float, reason: str, cause: Cause) -> Verdict:
 
 
 def _value_error(findings: Findings, accuracy: float) -> Estimate:
-    """The size of V − V*, which is the regret less the defect, plus what leaves no residual."""
+    """The size of V − V*, plus what leaves no residual.
+
+    V − V* is the regret less the defect. Where the two cancel, the larger counts all the same,
+    since V is also a claim about what its policy costs. Where V overstates that cost, they add up.
+    """
     defect = findings.defect.total
     regret = findings.regret.total
-    # The regret's noise counts only where it might decide the verdict.
+    # The regret is noisy, and mostly far smaller than the defect. So only what is surely there
+    # counts, unless the rest might decide the verdict.
     if not defect.most < accuracy < regret.most:
         regret = Estimate.exact(regret.least)
     unseen = BOUNDARY_ERROR * findings.exposure + findings.blind_spot.error
-    return defect.at_least(regret).plus(unseen)
+    return defect.at_least(regret.plus(findings.defect.overstated)).plus(unseen)
 
 
 def _other_routes(solution: Solution, paths: Trial) -> tuple[float, str, bool]:

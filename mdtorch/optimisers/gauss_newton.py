@@ -52,13 +52,13 @@ class Damping:
     middle_step: float = 1.0
     medians: float = MEDIANS
 
-    def floor(self, loss: float) -> float:
+    def residual_floor(self, loss: float) -> float:
         """The least weight of the identity at this loss."""
         return min(self.by_residual * loss**0.5, MOST_FLOOR)
 
     def identity_weight(self, loss: float, progress: float) -> float:
         scheduled = 10 ** (-self.identity_decades * progress)
-        return max(self.least_identity_weight, scheduled, self.floor(loss))
+        return max(self.least_identity_weight, scheduled, self.residual_floor(loss))
 
     def step_length(self, progress: float) -> float:
         usual = self.middle_step if EARLY <= progress < MIDDLE else 1.0
@@ -83,42 +83,43 @@ class GaussNewton(torch.optim.Optimizer):
 
     @torch.no_grad()
     def fit(self, *chunks: Residual, progress: float) -> float:
-        """The root of the loss. It then takes one step on all the residuals, if that lowers it."""
+        """The root of the loss before one step, which is then taken if it lowers the loss."""
         residuals, jacobian = self._linearise(chunks)
         loss = RobustLoss(residuals, self.schedule.medians)
         before = loss.mean(residuals)
         if not before < torch.inf:
             return before
 
-        # The robust loss is least squares with these weights on the rows.
-        row_weights = loss.stretch(residuals).rsqrt()
+        # As in iteratively reweighted least squares, the rows are scaled by their weights' roots.
+        row_weights = loss.inverse_weights(residuals).rsqrt()
         system = self._damped_system(jacobian.mul_(row_weights[:, None]), before, progress)
         start = self.network.weights.clone()
 
-        def residuals_after(step: Tensor) -> Tensor:
+        def moved_by(step: Tensor) -> Tensor:
+            """The residuals after this step, at whose end the network is left."""
             self.network.weights.copy_(start + step)
             return evaluate(chunks)
 
         step = -self.schedule.step_length(progress) * system.solve(row_weights * residuals)
-        promised = residuals + system.effect(step) / row_weights
-        reached = residuals_after(step)
+        promised = residuals + system.jacobian_times(step) / row_weights
+        reached = moved_by(step)
         # A second solve takes back what the linear model missed, as geodesic acceleration does.
         corrected = step - system.solve(row_weights * (reached - promised))
         best: Tensor | None = step
         after = loss.mean(reached)
-        if (after_correction := loss.mean(residuals_after(corrected))) < after:
+        if (after_correction := loss.mean(moved_by(corrected))) < after:
             best = corrected
             after = after_correction
 
         gain = (before - after) / max(before - loss.mean(promised), 1e-30)
         self.param_groups[0]["damping"] = self.schedule.after(system.damping, gain, progress)
         if not after < before:
-            best = _backtracked(step, lambda step: loss.mean(residuals_after(step)) < before)
+            best = _backtracked(step, lambda step: loss.mean(moved_by(step)) < before)
         self.network.weights.copy_(start if best is None else start + best)
         return float(before**0.5)
 
     def _damped_system(self, jacobian: Tensor, loss: float, progress: float) -> DampedSystem:
-        damping = max(self.param_groups[0]["damping"], self.schedule.floor(loss) ** 2)
+        damping = max(self.param_groups[0]["damping"], self.schedule.residual_floor(loss) ** 2)
         return DampedSystem(jacobian, damping, self.schedule.identity_weight(loss, progress))
 
     def _linearise(self, chunks: Sequence[Residual]) -> tuple[Tensor, Tensor]:

@@ -40,7 +40,7 @@ class DampedSystem:
             return self.scale * (self._divide(parallel.gather(residuals)) @ self.matrix)
         return self._divide(parallel.total(residuals @ self.matrix))
 
-    def effect(self, step: Tensor) -> Tensor:
+    def jacobian_times(self, step: Tensor) -> Tensor:
         """J · step."""
         if self.is_wide:
             return parallel.shard(self.matrix @ (step / self.scale))

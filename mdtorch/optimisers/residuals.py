@@ -29,9 +29,9 @@ class RobustLoss:
 
     def __call__(self, residuals: Tensor) -> Tensor:
         """Each residual's loss, which is its square where it is small."""
-        return 2 * residuals.square() / (1 + self.stretch(residuals))
+        return 2 * residuals.square() / (1 + self.inverse_weights(residuals))
 
-    def stretch(self, residuals: Tensor) -> Tensor:
+    def inverse_weights(self, residuals: Tensor) -> Tensor:
         """√(1 + (r / knee)²), which is one over each residual's weight in least squares."""
         return (1 + (residuals / self.knee).square()).sqrt()
 

@@ -15,6 +15,8 @@ from mdtorch.training.context import Metrics
 from mdtorch.training.model import Model
 from mdtorch.updates import Update
 
+TRAINING_STREAM = 1  # Of a seed's random numbers. Stream 0 makes the first weights.
+
 
 class MirrorDescent(lightning.LightningModule):
     """Alternates a step on the dual variable Z with a fit of the value V.
@@ -38,7 +40,7 @@ class MirrorDescent(lightning.LightningModule):
         self.actor_optimiser = actor_optimiser
         self.critic_optimisers = _optimisers_of(critic)
         self.seed = seed
-        self.progress = 0.0  # from 0 to 1, as the schedule has it
+        self.progress = 0.0  # from 0 to 1; the trainer sets it before each iteration
 
     def configure_optimizers(self) -> list[Optimizer]:
         return [self.actor_optimiser, *self.critic_optimisers]
@@ -46,15 +48,17 @@ class MirrorDescent(lightning.LightningModule):
     def training_step(self, iteration: Tensor) -> Metrics:
         """The metrics of one iteration: collect, step, fit."""
         progress = self.progress
-        with seeded(self.seed, 1, int(iteration)):
+        with seeded(self.seed, TRAINING_STREAM, int(iteration)):
             with torch.no_grad():
                 batch = self.critic.collect(self.model.policy, progress)
-                # Z ← Z − η ∇ₐH at each point, and then the Z network learns the result.
+                # Z takes a mirror step down H at each point. The default step is implicit, and so
+                # long that it ends at argmin H. The Z network is then fitted to the result, by
+                # Gauss-Newton, which needs no autograd.
                 update = self.update.at(progress)
                 choice, actor_loss = self.model.improve(
                     batch, update, self.actor_optimiser, progress
                 )
-            # V ← the value of the improved policy.
+            # V moves towards the value of the improved policy.
             loss = self.critic.fit(batch, choice, progress)
         return _metrics_of(loss) | {"actor_loss": actor_loss}
 

@@ -38,6 +38,21 @@ def test_a_value_that_is_off_is_measured_and_judged_by_the_accuracy():
     assert check(solution, accuracy=0.05).ok
 
 
+@pytest.mark.parametrize(("claimed", "error"), [(1.08, 0.08), (1.04, 0.04), (1.0, 0.04)])
+def test_a_value_above_the_cost_of_a_poor_policy_is_off_by_both(claimed, error):
+    """The optimum costs 1, and the policy 1.04. A V of 1 is right, but promises too much."""
+    problem = make_problem(
+        domain=md.domains.Ball(1, 9.0),
+        actions=md.actions.Ball(1, 1.0),
+        drift=lambda t, x, a: 0 * a,
+        running_cost=lambda t, x, a: 1 + a[:, 0] ** 2,
+        terminal_cost=0.0,
+        start=[0.0],
+    )
+    solution = Written(problem, lambda t, x: claimed * (1 - t) + 0 * x[:, 0], lambda p: 0 * p + 0.2)
+    assert check(solution, accuracy=0.2).value == pytest.approx(error / claimed, rel=0.05)
+
+
 @pytest.mark.parametrize("dim", [1, 6])
 def test_a_kink_that_leaves_no_residual_is_seen(dim):
     """V = |x₁| + 1 has no residual, but noise from 0 costs 1 + σ√(2/π)."""

@@ -26,7 +26,7 @@ class Term(ABC):
     problem: Problem
 
     is_local = True  # It needs V and its derivatives at the state alone.
-    is_linear = True  # Otherwise it is linearised about the V in hand.
+    is_linear = True  # Otherwise it is linearised about `Play.value`, which is V without ∇V.
 
     @abstractmethod
     def contribute(self, play: Play) -> LinearEquation:

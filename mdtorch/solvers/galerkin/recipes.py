@@ -60,7 +60,7 @@ class Recipe(ABC):
     reason: str
 
     name: ClassVar[str]  # as a checkpoint has it
-    restarts: ClassVar[bool] = False  # whether a V that is far off is a spurious solution
+    may_restart: ClassVar[bool] = False  # whether a V that is far off is a spurious solution
 
     @abstractmethod
     def sizes(self, equation: Equation) -> Sizes:
@@ -117,7 +117,7 @@ class Collocation(Recipe):
     """For the residual critic: an ansatz, and a guess from a coarse scheme."""
 
     name = "residual"
-    restarts = True
+    may_restart = True
 
     def sizes(self, equation: Equation) -> Sizes:
         """More iterations if the data are rough, and fewer where each is expensive."""
@@ -198,7 +198,7 @@ class OwnCritic(Collocation):
     """For a user's critic: the same network and start, at the sizes that suit Adam."""
 
     name = "own"
-    restarts = False
+    may_restart = False
 
     @property
     def title(self) -> str:

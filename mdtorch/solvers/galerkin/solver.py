@@ -27,12 +27,15 @@ from mdtorch.support import seeded
 from mdtorch.support.terminal import is_interactive
 from mdtorch.training import Context, Metrics, Schedule
 
-WRONG = 0.1  # An error this large is that of a spurious solution, which more training would keep.
+SPURIOUS_ERROR = 0.1  # A V that is so far off solves the wrong problem, and would go on doing so.
 PILOT = Settings(critic="martingale", iterations=40)
 
 
 class Course(NamedTuple):
     """What lies ahead of a solve.
+
+    A solve does one, two or four times the usual work, which are its efforts. Each effort has one
+    or more stages, and each stage ends in an attempt that the verdict judges.
 
     Attributes:
         origin: where training goes on from.
@@ -90,23 +93,28 @@ class Galerkin(Solver[Settings]):
         return self._attempt(self._course(origin, planned, efforts, context), context)
 
     def _next_attempt(self, context: Context, last: Attempt, verdict: Verdict) -> Attempt | None:
-        """Finish the usual work; then start again if V is wrong, or else double the work."""
+        """The attempt after more training, or None if that is unlikely to help.
+
+        It first finishes the usual work. Then it starts again, once, if V is spurious. Otherwise
+        it doubles the work, for as long as the loss falls and there are `EFFORTS` left.
+        """
         course: Course = last.state
         origin = course.origin
         if stages := [stage for stage in course.stages if not stage.is_over(origin.history)]:
             return self._attempt(course._replace(stages=stages), context)
-        effort, *efforts = course.efforts
-        if not efforts:
+        spent, *remaining = course.efforts
+        if not remaining:
             return None
 
-        if self.settings.chosen_update.is_greedy:  # Small steps are only slow.
-            is_spurious = origin.recipe.restarts and verdict.value > WRONG
+        # After small steps, a large error or a flat loss only means that the work is unfinished.
+        if self.settings.chosen_update.is_greedy:
+            is_spurious = origin.recipe.may_restart and verdict.value > SPURIOUS_ERROR
             losses = [row["critic_loss"] for row in origin.history[origin.first_iteration :]]
-            if is_spurious and effort == EFFORTS[0]:
+            if is_spurious and spent == EFFORTS[0]:
                 origin = self._restarted(origin.recipe, origin.history, context)
             elif is_spurious or origin.recipe.has_stalled(losses, course.planned):
                 return None
-        return self._attempt(self._course(origin, course.planned, efforts, context), context)
+        return self._attempt(self._course(origin, course.planned, remaining, context), context)
 
     def _attempt(self, course: Course, context: Context) -> Attempt:
         """The attempt at the end of the next stage."""

@@ -115,7 +115,7 @@ def test_both_forms_solve_the_damped_normal_equations(rows):
     system = DampedSystem(jacobian.clone(), 0.01, 0.1)
     step = torch.linalg.solve(gram + 0.01 * metric, residual @ jacobian)
     torch.testing.assert_close(system.solve(residual), step)
-    torch.testing.assert_close(system.effect(step), jacobian @ step)
+    torch.testing.assert_close(system.jacobian_times(step), jacobian @ step)
 
 
 @pytest.mark.parametrize("walls", [1, 2, 3])
