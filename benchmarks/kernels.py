@@ -36,7 +36,7 @@ def share():
         for dim in (10, 100):
             spent, solution = step(md.problems.disc(dim=dim), batch_size=BATCH)
             # Half of one Gram matrix, and its factorisation.
-            small, large = sorted([BATCH, len(solution.model.network.mlp.weights)])
+            small, large = sorted([BATCH, len(solution.model.network.backbone.weights)])
             work = {"residual": (spent, small**2 * large + small**3 / 3)}
             problem = md.problems.regulator(dim)
             work["martingale"] = step(problem)[0], counted(problem, 3) - counted(problem, 2)

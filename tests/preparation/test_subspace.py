@@ -33,7 +33,7 @@ def test_an_index_has_its_own_direction_and_the_network_its_generator():
     assert torch.cosine_similarity(way[:, 0], WEIGHTS, 0).abs() > 1 - 1e-9
 
     network = Ansatz(equation, scales, width=5, depth=2).double()
-    torch.nn.init.normal_(network.mlp.weights, std=0.4)
+    torch.nn.init.normal_(network.backbone.weights, std=0.4)
     t, x = points(equation.problem, 20)
     sigma = equation.problem.diffusion(t, x)
     expected = value_and_generator(network, t, x, -x, sigma)[1]
