@@ -100,6 +100,10 @@ class Domain(ABC):
         """Like `walls`, but for the whole boundary, whatever it does."""
         return self.walls(x)
 
+    def curved_levels(self, x: Tensor) -> list[Tensor]:
+        """Tables (n, k) that define its curved sides, and that no truncation changes."""
+        return []
+
     def fold(self, x: Tensor) -> Tensor:
         """Bring back the states that have crossed a reflecting or a periodic side."""
         return x

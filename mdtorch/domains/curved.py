@@ -1,20 +1,15 @@
-"""Regions with a curved boundary: balls, and level sets."""
+"""What regions with a curved boundary share, and the ball."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from mdtorch.domains.base import Domain, no_wall
-from mdtorch.domains.box import Box
-from mdtorch.errors import InputError
-from mdtorch.support import checks, directions, dot, seeded, uniform, value_and_gradient
-from mdtorch.support.checked_function import CheckedFunction
+from mdtorch.support import checks, directions, dot, uniform, value_and_gradient
 
 ROUNDING = 1e-5  # of the outline, within which a state is on a reflecting boundary
-PROBES = 2**15
 
 
 class Curved(Domain):
@@ -27,6 +22,9 @@ class Curved(Domain):
 
     @abstractmethod
     def outline(self, x: Tensor) -> Tensor: ...
+
+    def curved_levels(self, x: Tensor) -> list[Tensor]:
+        return [self.outline(x)]
 
     def walls(self, x: Tensor) -> Tensor:
         return self.outline(x) if self.absorbs else no_wall(x)
@@ -74,72 +72,3 @@ class Ball(Curved):
     def nearest_boundary(self, x: Tensor) -> Tensor:
         unit = self.to_unit(x) + 1e-15  # so that the centre has a direction too
         return self.centre.to(x) + unit * (self.radius * dot(unit, unit).rsqrt())[:, None]
-
-
-class LevelSet(Curved):
-    """The states where your `function` is positive, which must lie within a box.
-
-    Args:
-        function: maps states (n, d) to (n,), or to (n, k) for a region with k separate walls,
-            such as a room and an obstacle. Each has a gradient where it is zero.
-        low, high: the corners of a box around the region.
-        boundary: "exit" or "reflect".
-    """
-
-    def __init__(
-        self, function: Callable[[Tensor], Tensor], low: Any, high: Any, boundary: str = "exit"
-    ) -> None:
-        self.box = Box(checks.array("low", low, "d"), checks.array("high", high, "d"))
-        super().__init__(self.box.centre, self.box.radii, boundary)
-        with seeded(0):
-            x = self.box.sample(PROBES)
-            self.function = CheckedFunction("function(x)", function, [x[:509]], None)
-            self.function.require_gradient([x[:509]], 0)
-            levels = self.function(x).reshape(PROBES, -1)
-            inside = (levels > 0).all(1)
-            self.share = float(inside.double().mean())
-            if self.share < 1e-3:
-                raise InputError(
-                    "function(x): expected it to be positive on part of the box; it is on "
-                    f"{self.share:.2%} of it. "
-                    "Check its sign (positive inside), or tighten low and high"
-                )
-            self.peaks = levels[inside].amax(0)
-            beyond = self.centre + 1.001 * (self.box.nearest_boundary(x) - self.centre)
-            if (leaks := beyond[self.contains(beyond)]).numel():
-                raise InputError(
-                    "low, high: expected a box around the region, but the function is positive at "
-                    f"{leaks[0].numpy().round(3)}. Widen the box, or add walls to the function"
-                )
-
-    def outline(self, x: Tensor) -> Tensor:
-        levels = self.function(x)
-        return (levels[:, None] if levels.ndim == 1 else levels) / self.peaks.to(x)
-
-    def sample(self, n: int) -> Tensor:
-        found = torch.empty(0, self.dim, dtype=torch.float64)
-        while len(found) < n:
-            x = self.box.sample(min(int(1.2 * (n - len(found)) / self.share) + 16, 2**20))
-            found = torch.cat([found, x[self.contains(x)]])
-        return found[:n]
-
-    def sample_all_depths(self, n: int) -> Tensor:
-        return self.sample(n)
-
-    def boundary_from(self, x: Tensor) -> Tensor:
-        """Where a ray in a random direction first leaves."""
-        step = directions(len(x), self.dim) * self.radii * (self.dim**0.5 / 16)
-        last = x
-        for _ in range(33):
-            last = torch.where(self.contains(last + step)[:, None], last + step, last)
-        return last + step * self.crossing(last, last + step)[:, None]
-
-    def nearest_boundary(self, x: Tensor) -> Tensor:
-        """Newton's method on the lowest wall."""
-        x, radii = self.box.clip(x) + 1e-6 * self.radii.to(x), self.radii.to(x)
-        for _ in range(8):
-            level, gradient = value_and_gradient(lambda x: self.outline(x).amin(1), x)
-            gradient = gradient * radii
-            move = gradient * (level / (dot(gradient, gradient) + 1e-20))[:, None]
-            x = x - radii * move * (0.25 * dot(move, move).rsqrt()).clamp(max=1)[:, None]
-        return x

@@ -69,6 +69,10 @@ class Product(Domain):
         found = zip(self.factors, self._each(lambda one, x: one.walls(x), x), strict=True)
         return torch.cat([walls for one, walls in found if one.absorbs] or [no_wall(x)], 1)
 
+    def curved_levels(self, x: Tensor) -> list[Tensor]:
+        each = self._each(lambda one, x: one.curved_levels(x), x)
+        return [table for tables in each for table in tables]
+
     def contains(self, x: Tensor) -> Tensor:
         return torch.stack(self._each(lambda one, x: one.contains(x), x)).all(0)
 

@@ -126,6 +126,8 @@ def _sets(task: Task, probes: Probes) -> Answers:
         "discount": rate(t, x, a) if callable(rate := task.discount) else torch.tensor(rate),
         "reference_policy": task.reference(t, x).primal,
     }
+    if not domain.bounded and (levels := domain.curved_levels(x)):
+        found["curved sides"] = torch.cat(levels, 1)
     if isinstance(actions, Finite):
         found["actions"] = actions.points
     if domain.discrete:

@@ -11,7 +11,16 @@ def ring(x):
     return (x.square().sum(-1) - 0.25) * (1 - x.square().sum(-1))
 
 
+def outside_discs(x):
+    centres = x.new_tensor([[0.0, 0.0], [6.0, 1.0]])
+    return (x[:, None] - centres).square().sum(-1) - x.new_tensor([4.0, 0.01])
+
+
+OPEN_SPACE = LevelSet(outside_discs, [-math.inf] * 2, math.inf)
 DOMAINS = {
+    "open space": OPEN_SPACE.around(*torch.tensor([[-20.0, -20.0], [20.0, 20.0]]).double()),
+    "far from an obstacle": OPEN_SPACE.around(*torch.tensor([[99.0, 0], [100.0, 1]]).double()),
+    "above a parabola": LevelSet(lambda x: x[:, 1] - x[:, 0] ** 2, [-math.inf, 0], math.inf),
     "ball": Ball(3, 2.0, centre=[1, 0, -1]),
     "interval": Ball(1, 2.0),
     "box": Box([0, -1, 3], [1, 4, 3.5]),
@@ -33,7 +42,10 @@ def test_samples_lie_inside(domain):
 
 def test_boundary_points_lie_on_a_wall(domain):
     x = domain.sample(300)
-    beyond = domain.centre + 1.5 * (domain.boundary_from(x) - domain.centre)
+    edge = domain.boundary_from(x)
+    beyond = torch.cat(
+        [domain.centre.lerp(edge, 1.5), edge + 0.01 * torch.nn.functional.normalize(edge - x)]
+    )
     outside = beyond[~domain.contains(beyond)]
     for edge in (domain.boundary_from(x), domain.nearest_boundary(x), domain.clip(outside)):
         assert domain.walls(edge).amin(1).abs().quantile(0.98) < 1e-8
@@ -63,7 +75,9 @@ def test_samples_are_uniform():
         (lambda: Ball(10**9, 1), "dim.*4,096"),
         (lambda: Ball(2, float("nan")), "radius.*nan"),
         (lambda: Box([math.nan], [0]), "low.*nan"),
-        (lambda: LevelSet(ring, [-1, -1], [1, math.inf]), "high.*finite"),
+        (lambda: LevelSet(outside_discs, [-math.inf] * 2, math.inf, "reflect"), "finite box"),
+        (lambda: LevelSet(outside_discs, [0, -math.inf], math.inf), "Widen the box"),
+        (lambda: LevelSet(lambda x: -1 - x[:, 0] ** 2, -math.inf, math.inf), "sign"),
         (lambda: Box([1], [0]), "low < high"),
         (lambda: LevelSet(lambda x: -1 - x[:, 0] ** 2, [-1], [1]), "sign"),
         (lambda: LevelSet(ring, [-0.8, -1], [1, 1]), "Widen the box"),

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mdtorch.domains import Box, Domain
+from mdtorch.domains import Box, Domain, LevelSet
 from mdtorch.domains.chart import Chart
 from mdtorch.preparation.guess import Guess
 from mdtorch.support import RowFunction, interpolation
@@ -172,8 +172,10 @@ class ArtificialBoundary(NamedTuple):
         return self.guess.value(t, outer) - self.guess.value(t, inner)
 
 
-def _region(domain: Domain, chart: Chart, corners: Tensor) -> Box:
+def _region(domain: Domain, chart: Chart, corners: Tensor) -> Domain:
     """An artificial side is an exit. Nothing crosses a constraint, so it may as well reflect."""
+    if isinstance(domain, LevelSet):
+        return domain.cut_to(*corners)
     assert isinstance(domain, Box)
     reached, sides = corners == torch.stack(domain.limits()), domain.sides
     words = np.where(
