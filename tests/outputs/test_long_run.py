@@ -46,6 +46,7 @@ def test_a_policy_is_solved_again_where_its_law_goes():
 
 
 @pytest.mark.parametrize("drift", [0.0, pytest.param(0.1, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_brownian_motion_has_no_long_run_law(drift):
     with pytest.raises(md.InputError, match="no long-run law.*time t"):
         md.distribution(solved(drift=drift))
@@ -86,6 +87,7 @@ def flipping(rate):
     return solve(problem, "fdm", steps=8)
 
 
+@pytest.mark.slow
 def test_paths_count_frequent_jumps():
     solution = flipping(1000.0)
     total = md.paths(solution, 400, steps=10).total

@@ -118,6 +118,7 @@ def test_the_law_keeps_the_paths_that_have_exited(grid):
     assert law.mean[0] == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_law_that_never_settles_says_so():
     with pytest.raises(md.InputError, match="no long-run law"):
         md.distribution(by_formula(regulator(), gain=0.0))

@@ -37,6 +37,7 @@ def test_a_run_is_the_solve_with_the_same_objects():
     assert metrics("run")["recipe/critic"].startswith("Collocation")
 
 
+@pytest.mark.slow
 def test_nothing_is_imported_without_trust_and_with_it_the_run_resumes():
     run(*SMALL, *PARTS, "trainer.checkpoint_seconds=0", "hydra.run.dir=whole")
     shutil.copytree("whole", "part")
@@ -53,6 +54,7 @@ def test_nothing_is_imported_without_trust_and_with_it_the_run_resumes():
     assert run("export", "whole", "table.npz", "--points=3", "--trust").returncode == 0
 
 
+@pytest.mark.slow
 def test_a_config_file_names_the_librarys_own_parts_which_need_no_trust():
     Path("conf/solver").mkdir(parents=True)
     Path("conf/solver/mine.yaml").write_text(

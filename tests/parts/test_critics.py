@@ -79,6 +79,7 @@ def test_it_leads_to_the_optimum(critic, network):
     assert error_at_the_start(solve(problem, **critic, **network), riccati) < 5e-2
 
 
+@pytest.mark.slow
 def test_it_resumes_to_the_same_result_and_is_left_as_it_was_given(critic, network):
     checkpoints = []
 

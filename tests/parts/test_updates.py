@@ -81,6 +81,7 @@ def test_its_step_keeps_the_state_constraints(update):
     assert across > -1e-6 and along < -0.1
 
 
+@pytest.mark.slow
 def test_on_a_grid_it_leads_to_the_optimal_value(update):
     problem = make_problem()
     grid = {"points": 9, "steps": 4}
@@ -109,6 +110,7 @@ def test_networks_reach_the_optimum_by_it(update):
     assert relative(solution.action(t, x), best.action(t, x)) < 0.1
 
 
+@pytest.mark.slow
 def test_a_learner_takes_it(update):
     budget = {"transitions": 1000, "iterations": 2, "batch_size": 100, "width": 4}
     solution = solve(make_problem(), "td", update=update, **budget)

@@ -178,6 +178,7 @@ def test_the_axes_of_a_plot(mdtorch):
     assert Path("run/plots/paths.png").exists()
 
 
+@pytest.mark.slow
 def test_a_sweep(mdtorch):
     mdtorch(
         "--multirun seed=0,1 problem=disc_rl problem.points=3 solver=tabular solver.bins=3 "

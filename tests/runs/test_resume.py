@@ -75,7 +75,9 @@ def test_a_truncated_checkpoint_is_named_and_the_one_before_serves():
 @pytest.mark.parametrize("name", SAVED_RUNS)
 @pytest.mark.slow
 def test_checkpoints_of_every_format_can_be_resumed(name, monkeypatch):
-    monkeypatch.setattr("mdtorch.evaluation.check", lambda *_, **__: Verdict(True, 0.0, 0.0, ""))
+    monkeypatch.setattr(
+        "mdtorch.evaluation.verdict.check", lambda *_, **__: Verdict(True, 0.0, 0.0, "")
+    )
     monkeypatch.setattr("mdtorch.runs.summary.summarise", lambda *_: {})
     saved = ROOT / "tests" / "fixtures" / name
     unfinish(saved, "run", 1)
