@@ -90,6 +90,7 @@ def test_a_jump_in_the_noise_is_found_and_many_periods_are_no_pulse():
         ("exit", math.inf, 0.5, False),
     ],
 )
+@pytest.mark.slow
 def test_a_large_constant_changes_the_value_and_not_the_policy(boundary, horizon, discount, exits):
     def build(constant):
         """The rate is such that V gains the constant, and with `exits` also its time to go."""

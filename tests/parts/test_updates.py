@@ -92,6 +92,7 @@ def test_on_a_grid_it_leads_to_the_optimal_value(update):
 
 
 @pytest.mark.parametrize("policy", ["greedy", "actor"])
+@pytest.mark.slow
 def test_its_solution_loads_without_it(update, policy):
     problem = make_problem()
     solution = solve(problem, update=update, policy=policy, **TINY)

@@ -171,6 +171,7 @@ def test_the_polynomial_follows_a_terminal_cost_that_the_drift_stretches(build):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_a_drawn_problem_has_the_answer_that_it_claims(seed):
     case = draws.draw(seed)
     equation, x = equation_of(case.problem), case.problem.sample_start(50)

@@ -162,6 +162,7 @@ EXPERIMENT = "# @package _global_\n# Größe\nproblem:\n  tau: 1e-3\n  terminal_
         ("compare.yaml", EXPERIMENT.encode()),
     ],
 )
+@pytest.mark.slow
 def test_config_files_as_people_save_them(name, content, no_figures):
     Path("conf/experiment").mkdir(parents=True)
     Path("conf/experiment", name).write_bytes(content)

@@ -75,6 +75,7 @@ def test_the_gallery(name, gpu):
         (make_problem(), {"critic": own_parts.Collocation(), "update": own_parts.Extragradient()}),
     ],
 )
+@pytest.mark.slow
 def test_each_critic_and_policy(problem, settings, gpu):
     solution = solve(problem, **SMALL | settings)
     assert gpu.steps == 2 and math.isfinite(solution.history[-1]["critic_loss"])
