@@ -16,7 +16,7 @@ from mdtorch.support import checks
 
 
 def _by_factors(method: str) -> Callable[..., Tensor]:
-    return lambda self, *x: torch.cat(self._each(lambda one, *x: getattr(one, method)(*x), *x), 1)
+    return lambda self, *x: torch.cat(self._each(lambda one, *x: getattr(one, method)(*x), *x), -1)
 
 
 class Product(Domain):

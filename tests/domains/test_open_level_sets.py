@@ -47,6 +47,14 @@ def test_the_discounted_chance_of_reaching_a_disc(solver):
     )
 
 
+@pytest.mark.slow
+def test_the_martingale_critic_takes_it_beside_other_axes():
+    domain = md.domains.Product(outside_a_disc(), md.domains.Space(3))
+    problem = wandering(domain, start=[2.0, 0, 0, 0, 0], exit_cost=1.0)
+    solution = md.solve(problem, critic="martingale", iterations=2, batch_size=200, check=False)
+    assert len(solution.history) == 2 and np.isfinite(solution.value(0, [2.0, 0, 0, 0, 0]))
+
+
 def test_it_needs_a_start():
     with pytest.raises(md.InputError, match="start: an unbounded domain"):
         wandering(outside_a_disc(), start=None, exit_cost=1.0)

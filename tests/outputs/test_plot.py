@@ -125,6 +125,7 @@ class Terminal(io.StringIO):
 
 @pytest.mark.parametrize("progress", [True, False])
 @pytest.mark.parametrize("place", ["terminal", "notebook", "pipe"])
+@pytest.mark.slow
 def test_the_progress_bar_shows_where_someone_watches(place, progress, monkeypatch):
     stream = Terminal() if place == "terminal" else io.StringIO()
     monkeypatch.setattr(sys, "stdout", stream)

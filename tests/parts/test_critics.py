@@ -103,6 +103,7 @@ def test_it_resumes_to_the_same_result_and_is_left_as_it_was_given(critic, netwo
 
 
 @pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.slow
 def test_a_name_is_a_preset(name):
     sizes = {"iterations": 2, "batch_size": 100, "width": 4}
     by_name = solve(make_problem(), critic=name, **sizes)

@@ -126,6 +126,7 @@ def test_a_learner_takes_it(update):
         ({"update": "projected_gradient", "eta": 0.3}, ProjectedGradient(0.3)),
     ],
 )
+@pytest.mark.slow
 def test_a_name_is_a_preset(named, given):
     by_name = solve(make_problem(), **named, **TINY)
     assert by_name.history == solve(make_problem(), update=given, **TINY).history

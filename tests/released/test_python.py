@@ -220,6 +220,7 @@ class Lever(NewtonSet):
         (Lever, "fdm", {"points": 65}),
     ],
 )
+@pytest.mark.slow
 def test_a_users_own_domain_and_action_set(actions, solver, settings):
     """Leave (−1, 1) soon. With σ = 1, V(x) = 1 − |x| + (e⁻² − e^(−2|x|))/2."""
     problem = md.Problem(

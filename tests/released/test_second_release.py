@@ -101,6 +101,7 @@ def test_every_kind_of_boundary():
         {"policy": "actor"},
     ],
 )
+@pytest.mark.slow
 def test_the_critics_and_the_policies(settings):
     solution = md.solve(md.problems.regulator(dim=2), **TINY, **settings)
     assert np.isfinite(solution.action(0.5, [[0.1, 0.2]])).all() and len(solution.history) == 2

@@ -49,6 +49,7 @@ def test_a_fine_for_leaving_a_cube():
         ("heading", {"points": 49}),
     ],
 )
+@pytest.mark.slow
 def test_the_grid(name, grid):
     case = CASES[name]()
     assert score(case, solve(case.problem, "fdm", **grid))["value"] < 3e-3

@@ -46,6 +46,7 @@ def test_without_a_penalty_the_value_falls_and_the_gap_is_of_order_one_over_s():
 
 
 @pytest.mark.parametrize("actions", [None, md.actions.Finite([-0.5, 0.0, 0.5])])
+@pytest.mark.slow
 def test_with_a_penalty_the_gap_falls_at_least_like_exp_minus_tau_s(actions):
     tau, eta = 0.2, 0.25
     gap = gaps(line(tau, actions), eta, iterations=50)

@@ -56,6 +56,7 @@ def test_order_of_convergence(scheme, domain, low, high):
         pytest.param({"action_set": "polytope"}, 33, 1e-3, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_manufactured(arguments, size, tolerance):
     problem, exact = manufactured(**arguments)
     assert error_beyond_data(solve(problem, "fdm", points=size, steps=size - 1), exact) < tolerance

@@ -54,6 +54,7 @@ def test_far_more_weights_than_points():
         {"dim": 8, "controls": 3, "action_set": "ball"},
     ],
 )
+@pytest.mark.slow
 def test_manufactured(arguments):
     problem, exact = manufactured(**arguments)
     assert error_beyond_data(solve(problem, **QUICK), exact) < 1e-3
@@ -68,6 +69,7 @@ def test_manufactured(arguments):
         ("han_jentzen_e", {"dim": 12}),
     ],
 )
+@pytest.mark.slow
 def test_known_answers(name, arguments):
     problem = getattr(md.problems, name)(**arguments)
     exact = true_value(problem)
