@@ -6,6 +6,9 @@ import torch
 
 import mdtorch as md
 
+# The command line imports these late. If that were under a test's patch, they would keep it.
+from mdtorch.runs import commands, job, launch  # noqa: F401
+
 os.environ.update(
     WANDB_MODE="offline",
     WANDB_ERROR_REPORTING="false",
