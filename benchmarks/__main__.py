@@ -5,6 +5,7 @@ import argparse
 from benchmarks import (
     actor,
     budgets,
+    coupled,
     economists,
     evidence,
     field,
@@ -21,6 +22,8 @@ BENCHMARKS = {
     "gallery": runs.gallery,
     "field": field.defaults,
     "draws": field.drawn,
+    "coupled": coupled.defaults,
+    "mpc": coupled.race,
     "field_fdm": field.grids,
     "field_early": field.early,
     "estimate": evidence.estimate,

@@ -190,3 +190,42 @@ def exported(solution, suffix):
         return torch.from_numpy(outputs[0]) if len(outputs) == 1 else map(torch.from_numpy, outputs)
 
     return run
+
+
+def tangled_value(t, x):
+    return (2 - t) * (x.square().sum(1) + x[:, 0].sin() * x[:, 1] * x[:, 2].cos())
+
+
+def tangled(noise=0.0, controlled=True, dim=4):
+    """A coupled problem whose running cost is made to give it the `tangled_value`."""
+
+    def idle(x):
+        return x.roll(1, 1).sin() - x
+
+    def running_cost(t, x, a=None):
+        sin, cos = x.sin().unbind(1), x.cos().unbind(1)
+        product = sin[0] * x[:, 1] * cos[2]
+        slopes = [cos[0] * x[:, 1] * cos[2], sin[0] * cos[2], -sin[0] * x[:, 1] * sin[2]]
+        gradient = 2 * x + torch.nn.functional.pad(torch.stack(slopes, 1), (0, dim - 3))
+        gradient = (2 - t)[:, None] * gradient
+        laplacian = (2 - t) * (2 * dim - 2 * product)
+        rest = x.square().sum(1) + product - (idle(x) * gradient).sum(1) - noise**2 / 2 * laplacian
+        return rest if a is None else rest + (a.square() + gradient.square()).sum(1) / 2
+
+    common = {
+        "domain": md.domains.Space(dim),
+        "horizon": 1.0,
+        "diffusion": noise,
+        "terminal_cost": lambda x: tangled_value(1.0, x),
+        "start": lambda n: 2 * torch.rand(n, dim) - 1,
+    }
+    if not controlled:
+        return md.Problem(
+            drift=lambda t, x: idle(x), running_cost=lambda t, x: running_cost(t, x), **common
+        )
+    return md.Problem(
+        actions=md.actions.Space(dim),
+        drift=lambda t, x, a: idle(x) + a,
+        running_cost=running_cost,
+        **common,
+    )

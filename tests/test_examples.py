@@ -63,3 +63,9 @@ def test_a_plain_module_solves_the_pendulum_and_loads_with_the_same_answers():
 def test_a_td_critic_comes_near_the_grid():
     distances = runpy.run_path(str(ROOT / "examples" / "own_critic.py"))["main"](iterations=1000)
     assert distances["value"] < 5e-2
+
+
+def test_the_exported_controller_brings_the_quadrotor_to_a_hover():
+    flights = run("quadrotor", iterations=6, batch_size=20_000, width=32, check=False)
+    distances = flights[..., :2].norm(dim=2).mean(1)
+    assert distances[-1] < 0.2 * distances[0]

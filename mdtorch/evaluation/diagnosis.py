@@ -31,8 +31,11 @@ class Cause(StrEnum):
 
 
 class Fault(NamedTuple):
+    """Its cause, the sentences that explain and mend it, and the one that says how it shows."""
+
     cause: Cause
-    sentences: str
+    remedy: str
+    symptom: str = ""
 
 
 class Criterion(NamedTuple):
@@ -51,10 +54,10 @@ def first_fault(
     problem = solution.problem
     if value_error.best > RUNAWAY and not problem.domain.bounded:
         symptom = "some of the policy's paths blow up, far from where V was fitted."
-        return Fault(Cause.FIT, f"{symptom} {solution.advice}")
+        return Fault(Cause.FIT, solution.advice, symptom)
     if findings.exposure > MOST_EXPOSURE:
         symptom = f"too many of the policy's paths leave the {solution.region}."
-        return Fault(Cause.DOMAIN, f"{symptom} {WIDEN}")
+        return Fault(Cause.DOMAIN, WIDEN, symptom)
 
     regret_of_average = findings.regret.total if problem.average else Estimate()
     criteria = (
@@ -63,6 +66,11 @@ def first_fault(
         Criterion("where the value is small it", findings.defect.local, limits.local),
         Criterion(
             "the value looks right, but the action", findings.action, limits.action, ACTION_SLACK
+        ),
+        Criterion(
+            "the value looks right, but near a rest point the action",
+            Estimate.exact(findings.action_at_rest),
+            limits.local,
         ),
     )
     beyond = [
@@ -77,8 +85,7 @@ def first_fault(
     ]
     if not (symptoms := beyond + undecided):
         return None
-    cause, remedy = _likely_cause(solution, findings)
-    return Fault(cause, f"{symptoms[0]} {remedy}")
+    return _likely_cause(solution, findings)._replace(symptom=symptoms[0])
 
 
 def percent(share: float) -> str:

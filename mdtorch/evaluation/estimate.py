@@ -7,13 +7,13 @@ Each error first gets a pilot sample, and a full one only if it might then decid
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mdtorch.equation import Equation
 from mdtorch.equation.work import mirror_step_work
 from mdtorch.evaluation.bare_simulator import BareEpisodes
 from mdtorch.evaluation.blind_spots import BlindSpot, worst_blind_spot
@@ -58,6 +58,7 @@ class Findings(NamedTuple):
     action: Estimate = Estimate()
     exposure: float = 0.0  # the share of V that comes from the artificial boundary
     blind_spot: BlindSpot = BlindSpot()
+    action_at_rest: float = 0.0
 
     @property
     def has_nan(self) -> bool:
@@ -91,7 +92,7 @@ def examine(solution: Solution, accuracy: float, defect: Defect | None = None) -
         return Findings.of_totals(bare.defect_in_groups(), bare.regret_to_neighbours())
     if solution.hold is not None:
         episodes = _episodes(solution)
-        n = _affordable(solution.equation) // 2
+        n = _affordable(solution) // 2
         return Findings.of_totals(episodes.defect(*episodes.visited(n)), episodes.regret(n))
 
     defect = defect or Defect(solution)
@@ -126,10 +127,10 @@ def estimate_value_error(solution: Solution, points: int | None = None, seed: in
     with seeded(seed):
         if solution.hold is not None:
             episodes = _episodes(solution)
-            n = (points or _affordable(solution.equation)) // 2
+            n = (points or _affordable(solution)) // 2
             return episodes.defect(torch.zeros(n), episodes.simulator.reset(n))
         defect = Defect(solution)
-        n = points or _affordable(solution.equation, defect.refinement)
+        n = points or _affordable(solution, defect.refinement)
         region = favour_large(defect.value, *sample_points(problem, CANDIDATES * n), n)
         from_boundary = BOUNDARY_ERROR * exposure(solution, defect.refinement)
         (size,) = defect.sizes(region)
@@ -138,9 +139,9 @@ def estimate_value_error(solution: Solution, points: int | None = None, seed: in
 
 def _regret_at_the_start(solution: Solution, points: int | None) -> float:
     if solution.hold is not None:
-        return _episodes(solution).regret((points or _affordable(solution.equation)) // 2)
+        return _episodes(solution).regret((points or _affordable(solution)) // 2)
     defect = Defect(solution)
-    n = points or _affordable(solution.equation, defect.refinement)
+    n = points or _affordable(solution, defect.refinement)
     regret = 0.0
     if solution.problem.controls.present:
         regret += estimate_regret(Improvement(defect), n, local=False).total.best
@@ -151,7 +152,7 @@ def _regret_at_the_start(solution: Solution, points: int | None) -> float:
 
 def _along_paths(defect: Defect, limits: Limits) -> Findings:
     """The errors that paths show within the truncated domain."""
-    n = _affordable(defect.equation, defect.refinement)
+    n = _affordable(defect.solution, defect.refinement)
     size, on_the_way = _size(defect, n, limits)
     if math.isnan(size.total.best):
         return Findings.of_totals(math.nan, math.nan)
@@ -177,7 +178,7 @@ def _size(defect: Defect, n: int, limits: Limits) -> tuple[DefectSize, tuple[Ten
             return size, on_the_way
 
     on_the_way, regions = _regions(defect, n, finely=True)
-    for repeats in REPEATS:
+    for repeats in filter(partial(_affords, defect.solution), REPEATS):
         size = _largest(defect.sizes(*regions, repeats=repeats))
         if not (size.total.straddles(limits.value) or size.local.straddles(limits.local)):
             break
@@ -209,6 +210,8 @@ def _action_error(
     pilot = max(n // ACTION_PILOT, FEWEST_ACTION_POINTS)
     ever_larger_samples = (pilot, 4), (n // 4, 4), (n, 8), (n, 32)  # points, and paths from each
     for count, repeats in ever_larger_samples:
+        if not _affords(improvement.solution, repeats):
+            break
         error = improvement.action_error(t[:count], x[:count], repeats)
         is_only_a_pilot = 4 * count < n and error.most > limit / MARGIN
         if not (decides and (is_only_a_pilot or error.straddles(limit, ACTION_SLACK))):
@@ -219,6 +222,11 @@ def _action_error(
 def _needs_a_full_sample(regret: Estimate, size: DefectSize, limits: Limits) -> bool:
     """Whether a regret may be near its limit, while the defect has not already decided."""
     return regret.most > limits.value / MARGIN and size.total.best < MARGIN * limits.value
+
+
+def _affords(solution: Solution, repeats: int) -> bool:
+    """Whether so many paths from each point are no more work than the most for a cheap solution."""
+    return repeats * solution.work <= REPEATS[-1]
 
 
 def _pilot(n: int) -> int:
@@ -246,12 +254,15 @@ def _episodes(solution: Solution) -> Episodes:
     return Episodes(solution, ProblemSimulator(solution.equation, solution.hold))
 
 
-def _affordable(equation: Equation, refinement: int = 1) -> int:
+def _affordable(solution: Solution, refinement: int = 1) -> int:
     """As many points as take a few seconds."""
+    equation = solution.equation
     domain = equation.problem.domain
     walls = domain.walls(domain.centre[None]).shape[1]
     of_the_state = max(domain.dim, 3 * walls) / CHEAP_DIM
     of_the_action = max(
         equation.problem.actions.size / CHEAP_ACTIONS, mirror_step_work(equation) / 4
     )
-    return max(FEWEST_POINTS, int(POINTS / max(of_the_state, of_the_action, 1) / refinement))
+    return max(
+        FEWEST_POINTS, int(POINTS / max(of_the_state, of_the_action, solution.work) / refinement)
+    )

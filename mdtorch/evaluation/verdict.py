@@ -1,6 +1,7 @@
 """From the evidence to a verdict."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -11,9 +12,10 @@ from mdtorch.evaluation.defect import Defect
 from mdtorch.evaluation.diagnosis import Cause, percent
 from mdtorch.evaluation.estimate import Findings, Limits, examine
 from mdtorch.evaluation.exposure import BOUNDARY_ERROR
+from mdtorch.evaluation.optimised_rival import Challenge, challenge
 from mdtorch.evaluation.transversality import seems_infinite
 from mdtorch.evaluation.uncertainty import Estimate
-from mdtorch.preparation.comparison import best_rival
+from mdtorch.preparation.comparison import UNDEFINED, best_rival
 from mdtorch.preparation.guess import Guess
 from mdtorch.preparation.rivals import find_rivals
 from mdtorch.problem import Problem
@@ -22,6 +24,7 @@ from mdtorch.solution import Solution, Verdict, require_solution
 from mdtorch.support import checks, with_autograd
 
 ACCURACY = 1e-2
+JUDGES_ITS_POLICY = 0.1  # The error of V up to which it shows the size of the regret.
 INFINITE = (
     "The problem seems to have no finite value: the discounted V does not die out along the "
     "policy's paths. Raise the discount above the rate at which the stakes grow, or set a horizon."
@@ -41,6 +44,12 @@ def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
     has_an_hjb = isinstance(require_solution(solution).problem, Problem) and solution.hold is None
     defect = Defect(solution) if has_an_hjb else None
     findings = examine(solution, accuracy, defect)
+    optimised = None
+    if defect and not findings.has_nan:
+        with suppress(*UNDEFINED):
+            optimised = challenge(solution)
+    saved, action_at_rest = optimised or (0.0, 0.0)
+    findings = findings._replace(action_at_rest=action_at_rest)
     error = _value_error(findings, accuracy)
     fault = diagnosis.first_fault(solution, findings, error, Limits.of(accuracy))
 
@@ -51,12 +60,17 @@ def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
 
     bound = f"the accuracy of {percent(accuracy)}{_in_time_steps(solution)}"
     regret = min(findings.regret.total.best, error.best)  # Any more is noise that `error` left out.
+    regret = max(regret, saved)
+    value = max(error.best, regret)
     if fault:
-        return _not_ok(error.best, regret, f"Not within {bound}: {fault.sentences}", fault.cause)
+        policy = _of_the_policy(solution, error.best, regret, optimised)
+        reason = f"Not within {bound}: {fault.symptom} {policy}{fault.remedy}"
+        return _not_ok(value, regret, reason, fault.cause)
 
     saving, rival, is_exhaustive = (
         _other_routes(solution, defect.trial) if defect else (0, "", False)
     )
+    saving, rival = max((saving, rival), (saved, "optimised paths"))
     if saving > accuracy:
         reason = (
             f"Not within {bound}: the policy is a local optimum. It {_loses(solution, saving)} "
@@ -64,11 +78,11 @@ def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
         )
         return _not_ok(saving, saving, reason, Cause.ROUTE)
 
-    reason = f"Within {bound}: the value is about {percent(error.best)} off"
+    reason = f"Within {bound}: the value is about {percent(value)} off"
     if solution.problem.has_choices:
         routes = "" if is_exhaustive else " on the routes tried"
         reason += f", and the policy {_loses(solution, regret)} than the best{routes}"
-    return Verdict(True, error.best, regret, f"{reason}.")
+    return Verdict(True, value, regret, f"{reason}.")
 
 
 def after_futile_work(solution: Solution) -> Verdict:
@@ -124,6 +138,19 @@ def _other_routes(solution: Solution, paths: Trial) -> tuple[float, str, bool]:
         rivals = find_rivals(equation, solution.choice_at)
     saving, best = best_rival(equation, own, rivals, paths, claimed_cost)
     return saving, best.source, any(rival.exhaustive for rival in rivals)
+
+
+def _of_the_policy(
+    solution: Solution, error: float, regret: float, optimised: Challenge | None
+) -> str:
+    """The sentence on how good the policy is, for a V with this error. It may be of use still."""
+    if not solution.problem.has_choices:
+        return ""
+    if error < JUDGES_ITS_POLICY:
+        return f"The policy {_loses(solution, regret)} than the best found. "
+    if optimised:
+        return f"The policy {_loses(solution, optimised.saving)} than optimised paths. "
+    return "V is too far off to say how good the policy is. "
 
 
 def _loses(solution: Solution, share: float) -> str:

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from mdtorch.errors import InputError
 from mdtorch.networks.backbone import Backbone, Call
 from mdtorch.networks.jet import Field, Jet
+from mdtorch.support import differentiate, value_and_gradient
 
 MakeNetwork = Callable[[int], nn.Module]
 # In the units of the inputs. It leaves a truncation error near 1e-7, and a rounding error below.
@@ -86,6 +87,27 @@ class OwnModule(nn.Module):
                 "network: its module's output at a point is not finite, is random, or depends on "
                 "the other rows of the batch. Make it a plain function of each row"
             )
+
+
+class TrainedModule(nn.Module):
+    """A user's module with its weights, as the body of a deep network."""
+
+    def __init__(self, make: MakeNetwork, inputs: int) -> None:
+        super().__init__()
+        self.function = OwnModule(make, inputs)
+        self.weights = nn.ParameterList(self.function.first_parameters)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        """Its value, (n, 1)."""
+        return self.function(list(self.weights), inputs)
+
+    def value_and_slope(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Its value (n,) and its gradient in the inputs, which can be differentiated in turn."""
+        if not torch.is_grad_enabled():
+            return value_and_gradient(lambda inputs: self(inputs)[:, 0], inputs)
+        tracked = inputs if inputs.requires_grad else inputs.detach().requires_grad_()
+        value = self(tracked)[:, 0]
+        return value, differentiate(value, tracked, again=True)
 
 
 class OwnBackbone(Backbone):

@@ -5,15 +5,14 @@ from abc import abstractmethod
 from functools import partial
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from mdtorch.equation import Equation, Expansion
 from mdtorch.networks.embedding import Embedding
-from mdtorch.networks.own import MakeNetwork, OwnModule, central_differences
 from mdtorch.networks.time_basis import TimeBasis
 from mdtorch.networks.value import ValueNetwork
 from mdtorch.preparation.affine_guess import AffineGuess
-from mdtorch.support import differentiate, in_chunks
+from mdtorch.support import in_chunks
 
 
 class PathNetwork(ValueNetwork):
@@ -87,56 +86,3 @@ class PathNetwork(ValueNetwork):
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
         return torch.cat([self.inputs(x) * 0.5, 2 * self.basis.left(t)[:, None] - 1], 1)
-
-
-class OwnPathNetwork(PathNetwork):
-    """A user's module as the part of V that depends on the state."""
-
-    learning_rate = 1e-2
-
-    def __init__(self, equation: Equation, layer: float, make: MakeNetwork) -> None:
-        super().__init__(equation, layer)
-        inputs = self._module_inputs(*self.problem.examples()[:2]).shape[1]
-        self.module = OwnModule(make, inputs)
-        self.weights = nn.ParameterList(self.module.first_parameters)
-
-    def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._body(t, x)[:, 0] + self.time_functions(t, x) @ self.constant.to(x)
-
-    def value_and_gradient(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        x = x.detach().requires_grad_()
-        value = self(t, x)
-        return value, differentiate(value, x, again=True)
-
-    def expand(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> tuple[Tensor, ...]:
-        """V, ∇V and LV. The last is by differences along each noise, and along (1, b)."""
-        time_scale = self.problem.horizon * self.basis.layer if self.basis.size > 1 else 1.0
-        scale = torch.cat([torch.tensor([time_scale]), self.inputs.spread]).to(x.device)
-        noises = self.problem.matrix(sigma).expand(len(x), -1, -1).permute(2, 0, 1)
-        flow = nn.functional.pad(drift, (1, 0), value=1.0)
-        directions = torch.cat([nn.functional.pad(noises, (1, 0)), flow[None]]).double()
-        points = torch.cat([t[:, None], x], 1).double()
-
-        def body(scaled: Tensor) -> Tensor:
-            point = scaled * scale
-            return self._body(point[:, 0], point[:, 1:])
-
-        _, slopes, curvatures = central_differences(body, points / scale, directions / scale)
-        generator = (slopes[-1] + curvatures[:-1].sum(0) / 2)[:, 0].to(x)
-        generator = generator + self.time_derivatives(t, x) @ self.constant.to(x)
-        return self(t, x), self.derivatives_at(t, x).gradient, generator
-
-    def resize(self, size: Tensor, *, is_first: bool) -> None:
-        """Only the first size counts, since a later one would change what has been learned."""
-        if is_first:
-            self.size = size
-
-    def _body(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.size.to(x) * self.module(list(self.weights), self._module_inputs(t, x))
-
-    def _module_inputs(self, t: Tensor, x: Tensor) -> Tensor:
-        """The features, the nearness to the horizon, and an indicator of each regime."""
-        left = self.basis.left(t)[:, None]
-        nearness = self.basis.layer / (self.basis.layer + left)
-        regimes = self.inputs.by_regime(torch.ones_like(left), x)
-        return torch.cat([self.features(t, x), nearness, regimes], 1)

@@ -15,9 +15,11 @@ class ValueNetwork(nn.Module, ValueModel):
     Attributes:
         equation: the one that it is to solve, with any nonlinear term linearised about itself.
         escape_radius: how far it can be trusted, in radii of the truncated domain.
+        work: that of one value, over a small network's.
     """
 
     escape_radius = math.inf
+    work = 1.0
 
     def __init__(self, equation: Equation) -> None:
         super().__init__()

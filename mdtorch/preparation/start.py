@@ -18,6 +18,7 @@ from mdtorch.preparation.guess import Guess, speeds
 from mdtorch.preparation.howard import FASTEST
 from mdtorch.preparation.markov_chain import MOST_NODES, POINTS, MarkovChain, shape_for
 from mdtorch.preparation.normalisation import in_own_unit, without_offsets
+from mdtorch.preparation.optimal_paths import OptimalPaths, can_optimise, optimal_paths
 from mdtorch.preparation.polynomial import Polynomial
 from mdtorch.preparation.rivals import find_rivals
 from mdtorch.preparation.short_time import falls_without_end
@@ -48,8 +49,11 @@ class Start(NamedTuple):
     affine: AffineGuess | None = None
     scheme: Scheme | None = None  # by which to guess again
     rivals: list[Guess] | None = None  # for the verdict, if they have been looked for
+    paths: OptimalPaths | None = None
 
     def __str__(self) -> str:
+        if self.paths:
+            return "optimised paths"
         return guess.source if (guess := self.any_guess) else "the data"
 
     @property
@@ -74,7 +78,10 @@ def schemes_for(problem: Problem, grid: bool = True) -> list[Scheme]:
     free_noise = problem.controls_noise and not (problem.actions.bounded or problem.domain.absorbs)
     small = size <= max(POINTS) and math.prod(shape_for(problem.domain)) <= MOST_NODES
     chain: list[Scheme] = [MarkovChain] * (grid and small)
-    others: list[Scheme] = [Polynomial] * (problem.endless or not problem.bounded)
+    # A polynomial sees no exit. Where exits enclose the domain, their data are the better start.
+    is_enclosed = problem.domain.bounded and problem.domain.kinds == {"exit"}
+    needs_none = problem.bounded or (is_enclosed and not chain)
+    others: list[Scheme] = [Polynomial] * (problem.endless or not needs_none)
     return others + chain if size + free_noise > max(POINTS) else chain + others
 
 
@@ -115,7 +122,8 @@ def _start_by(equation: Equation, given: Guess | None, scheme: Scheme | None) ->
     def guess_in(equation: Equation, first: Policy | None) -> Any:
         return given or (scheme and scheme(equation).guess(first))
 
-    if equation.problem.bounded and not equation.problem.endless:
+    is_bounded = equation.problem.bounded or not (given or scheme)
+    if is_bounded and not equation.problem.endless:
         return Start(equation, guess_in(equation, None), None, scheme)
     equation, guess = _settled(truncation.moved(equation), guess_in, truncation.with_margin)
     equation, (t, x) = truncation.with_tails(equation, guess.policy), _starts(equation.problem)
@@ -134,6 +142,18 @@ def for_rollouts(equation: Equation, given: Guess | None = None, grid: bool = Tr
     equation = truncation.around_start(_without_offsets(equation))
     equation, guess = _settled(equation, lambda equation, _: affine_guess(equation))
     return explored(Start(equation_of(equation.problem), affine=guess), grid)
+
+
+@torch.no_grad()
+@seeded(0)
+def from_paths(equation: Equation, given: Guess | None = None, grid: bool = True) -> Start:
+    """A start from optimised paths, or where there are none, the one `for_rollouts`."""
+    if given or not can_optimise(equation):
+        return for_rollouts(equation, given, grid)
+    if found := optimal_paths(truncation.around_start(_without_offsets(equation))):
+        truncated, paths = found
+        return Start(equation_of(truncated.problem), paths=paths)
+    return for_rollouts(equation, given, grid)
 
 
 def _without_offsets(equation: Equation) -> Equation:

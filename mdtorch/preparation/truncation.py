@@ -49,9 +49,9 @@ def around_paths(equation: Equation, policy: Policy, reach: float = ESCAPE_RADIU
     if equation.problem.endless:  # its time scale is that in which these paths forget their start
         equation = moved(equation, mixing_time=mixing_time(equation, policy))
     _, x, actions, escapes = visited(equation, policy, reach)
-    (low, high), starts = _range(torch.cat([x, escapes.repeat(STEPS, 1)])), x[:PATHS]
+    (low, high), starts = range_of(torch.cat([x, escapes.repeat(STEPS, 1)])), x[:PATHS]
     equation = on_states(equation, low.minimum(starts.amin(0)), high.maximum(starts.amax(0)))
-    return on_actions(equation, *_range(actions.nan_to_num()))
+    return on_actions(equation, *range_of(actions.nan_to_num()))
 
 
 @seeded(0)
@@ -167,7 +167,7 @@ def _reachable(problem: Problem) -> Tensor:
     return (own & moves).any(0) & (finite | ~own).all(0)
 
 
-def _range(rows: Tensor) -> tuple[Tensor, Tensor]:
+def range_of(rows: Tensor) -> tuple[Tensor, Tensor]:
     beyond = 1 + int(TAIL * len(rows))
     low, high = (rows.topk(beyond, 0, largest).values[-1].double() for largest in (False, True))
     return low, high

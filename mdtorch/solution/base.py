@@ -66,6 +66,7 @@ class Solution(ValueModel):
     kind: ClassVar[str]
     precision: ClassVar[torch.dtype] = torch.float32  # enough for its own accuracy
     escape_radius = math.inf  # in radii of the truncated domain
+    work = 1.0  # of a query, over that of a grid or a small network
     differentiable: ClassVar[bool] = True
     own_network: dict[str, Any] | None = None  # the name and any config of its user's module
     region: ClassVar[str] = "grid"  # the name of its `reach`

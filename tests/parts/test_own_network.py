@@ -8,7 +8,7 @@ from torch import nn
 
 import mdtorch as md
 from benchmarks.field import CASES
-from mdtorch.networks import Ansatz, OwnPathNetwork
+from mdtorch.networks import Ansatz, DeepNetwork
 from mdtorch.preparation.scales import measure
 from mdtorch.preparation.traits import equation_of
 from mdtorch.support.calculus import value_and_generator
@@ -44,7 +44,7 @@ def ansatz(problem):
 
 
 def path_network(problem):
-    network = OwnPathNetwork(equation_of(problem), 0.3, own_parts.network).double()
+    network = DeepNetwork(equation_of(problem), 0.3, make=own_parts.network).double()
     nn.init.normal_(network.constant)
     return network
 

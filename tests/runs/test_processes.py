@@ -81,3 +81,16 @@ def test_two_processes_share_the_martingale_critics_paths():
         torch.randn(99, 6),
     )
     assert relative(solution.value(0, x), exact(torch.zeros(99), x)) < 1e-3
+
+
+@pytest.mark.slow
+def test_two_processes_share_the_costate_critics_rows():
+    sizes = ["problem.dim=4", "solver.iterations=8", "solver.batch_size=16000", "solver.width=16"]
+    sizes += ["solver.critic=costate", "evaluate=false"]
+    done = run_fresh(
+        "problem=regulator", *sizes, "logger=csv", "trainer.devices=2", "hydra.run.dir=two"
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    solution = md.load("two")
+    x = torch.randn(99, 4)
+    assert relative(solution.value(0, x), true_value(solution.problem)(torch.zeros(99), x)) < 3e-2

@@ -9,13 +9,15 @@ from torch.optim import Optimizer
 from mdtorch.actions import Choice
 from mdtorch.critics.base import Batch, Critic
 from mdtorch.critics.martingale.pushing import with_fast_pushes
-from mdtorch.critics.martingale.rollouts import RolloutSampler
+from mdtorch.critics.martingale.rollouts import Rollouts, RolloutSampler
 from mdtorch.critics.martingale.targets import Targets, targets_along
 from mdtorch.equation import Policy
 from mdtorch.networks import PathNetwork
 from mdtorch.optimisers import Soap
 from mdtorch.support import parallel
 
+# The residuals' gradients leave out how neighbouring paths converge, so they hold for a few steps.
+CARRY = 0.6
 DESCENTS = 12  # On each batch of paths, which cost far more than a descent does.
 LAST_SHARE = 1e-4  # Of the learning rate, which falls as the square of what is left of the run.
 GUESS_SHARE = 0.1  # Of a run, in which paths follow the policy of a guess.
@@ -100,14 +102,23 @@ class MartingaleCritic(Critic):
     @torch.no_grad()
     def fit(self, batch: Batch, choice: Choice, progress: float) -> float:
         """∇V's relative error, before a pass over the targets along the batch's paths."""
-        targets, excess_rate = targets_along(batch.data, self.network, self.equation)
-        if self.problem.average:
-            self.network.long_run += excess_rate * min(1.0, 4 + LAST_AVERAGE_GAIN - 4 * progress)
+        targets = self._targets(batch.data, progress)
         errors = self._errors(targets)
         self._adapt_network(targets, errors, progress)
         self._descend(targets, errors, progress)
         self._fit_trend(targets, errors, progress)
         return float(errors.relative.sqrt())
+
+    def _targets(self, rollouts: Rollouts, progress: float) -> Targets:
+        """Those along some paths, which also correct any ergodic cost."""
+        targets, excess_rate = targets_along(rollouts, self.network, self.equation, self._carried)
+        if self.problem.average:
+            self.network.long_run += excess_rate * min(1.0, 4 + LAST_AVERAGE_GAIN - 4 * progress)
+        return targets
+
+    def _carried(self, rollouts: Rollouts, k: int, gradient: Tensor, onward: Tensor) -> Tensor:
+        """The miss in ∇V at step `k` that comes of a miss `onward` after it."""
+        return CARRY * onward
 
     def _errors(self, targets: Targets) -> Errors:
         value = targets.mean(self._detrended(targets, targets.value_miss).square())

@@ -19,6 +19,7 @@ OVERSHOOT = 0.4  # How much of a step may be undone by the change in the drift t
 SLOWEST_FALL = 0.9  # The steps may double from one batch to the next, but fall only to this share.
 REFLECTING_REACH = 0.2  # Of a step, in radii, beside a reflecting boundary.
 WIDENING = 0.35  # Of the start, so that its edge is not the edge of what V has seen.
+RESTARTS = 6  # One path in so many starts at a visited state, or between there and the start.
 THICKNESS = 0.08  # In radii: the least spread of the paths along an axis, or ∇V would not show.
 
 
@@ -65,18 +66,27 @@ class Rollouts(NamedTuple):
 class RolloutSampler(nn.Module):
     """Simulates about so many `points`, in as many steps as keep Euler's from overshooting.
 
-    `layer` is the share of the horizon in which V first moves away from the terminal cost.
+    `layer` is the share of the horizon in which V first moves away from the terminal cost. If
+    good paths have `visited` some states, a few of these paths start there.
     """
 
     steps: Tensor
 
-    def __init__(self, equation: Equation, points: int, layer: float) -> None:
+    def __init__(
+        self,
+        equation: Equation,
+        points: int,
+        layer: float,
+        least_steps: int = LEAST_STEPS,
+        visited: Tensor | None = None,
+    ) -> None:
         super().__init__()
         self.equation = equation
         self.problem = equation.problem
         self.points = points
         self.layer = layer
-        self.least_steps = _least_steps(equation)
+        self.visited = visited
+        self.least_steps = max(least_steps, _steps_for_reflection(equation))
         self.register_buffer("steps", torch.tensor(self.least_steps))
 
     def forward(self, policy: Policy) -> Rollouts:
@@ -113,6 +123,10 @@ class RolloutSampler(nn.Module):
         """States from the start, made wider, and thicker along axes that paths would not fill."""
         problem = self.problem
         x = problem.sample_start(n)
+        if self.visited is not None:
+            some = n // RESTARTS
+            later = self.visited[torch.randint(len(self.visited), (some,))].to(x)
+            x[:some] = x[:some].lerp(later, (2 * uniform(some, 1)).clamp(max=1))
         _, radii = problem.frame()
         noise = self.equation.typical_variances(0 * x[:, 0], x)
         variance = x.var(0) + noise.mean(0) * path_length(self.equation)
@@ -141,12 +155,12 @@ class RolloutSampler(nn.Module):
         return (undone / taken).maximum(jumps / 2)
 
 
-def _least_steps(equation: Equation) -> int:
-    """More than usual beside a reflecting boundary, where long steps would feed V's wiggles."""
+def _steps_for_reflection(equation: Equation) -> int:
+    """Those that a reflecting boundary needs, since long steps there would feed V's wiggles."""
     problem = equation.problem
     if not problem.domain.reflects:
-        return LEAST_STEPS
+        return 0
     t, x, a = problem.examples()
     rates = step_rates(problem, x, problem.drift(t, x, a), problem.sigma(t, x, a), REFLECTING_REACH)
     steps = path_length(equation) * float(rates.mean(0).max())
-    return max(LEAST_STEPS, min(round(steps), MOST_STEPS))
+    return min(round(steps), MOST_STEPS)

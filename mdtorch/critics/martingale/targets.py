@@ -5,6 +5,7 @@ residuals to come, and in that form it has neither noise nor a time step's error
 The residuals' gradients make a target for ∇V in the same way, which is d more numbers a point.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -19,14 +20,16 @@ from mdtorch.preparation.short_time import terminal_gradient
 from mdtorch.simulation import exit_chance
 from mdtorch.support import differentiate, dot, in_chunks, parallel, value_and_gradient
 
-# The gradients leave out how neighbouring paths converge, so they hold for a few steps alone.
-CARRY = 0.6
 # The miss, in mean misses, at which a point begins to count for less. Misses are skewed, so to
 # discount the large ones biases V. ∇V needs it against their noise.
 VALUE_KNEE = 20.0
 GRADIENT_KNEE = 1.0
+OUTLIER = 100.0  # In medians. One path that has run away would otherwise shift every target.
 TRANSIENT = 6  # Paths take one part in so many of their length to forget their start.
 LEAST_END_SHARE = 1e-4  # Of a path's weight: a smaller end is not worth evaluating V for.
+
+# The miss in ∇V at a step that comes of one after it: (rollouts, step, ∇V, the miss after).
+Carry = Callable[[Rollouts, int, Tensor, Tensor], Tensor]
 
 
 class Field(NamedTuple):
@@ -56,7 +59,7 @@ class Targets(NamedTuple):
 
 
 def targets_along(
-    rollouts: Rollouts, network: PathNetwork, equation: Equation
+    rollouts: Rollouts, network: PathNetwork, equation: Equation, carried: Carry
 ) -> tuple[Targets, Tensor]:
     """The targets, and under a long-run average the rate at which the misses add up."""
     v, residual = _values_and_residuals(rollouts, network, equation)
@@ -70,7 +73,7 @@ def targets_along(
         residual = residual._replace(value=residual.value - excess_rate)
 
     stops, gap = _stops(rollouts, network, v, residual.value)
-    miss = _summed_backwards(rollouts, network, sudden, residual, stops, gap)
+    miss = _summed_backwards(rollouts, network, sudden, residual, stops, gap, v, carried)
     weight, gradient_weight = _weights(rollouts, network, miss.gradient)
     targets = Targets(
         t=rollouts.t,
@@ -92,6 +95,8 @@ def _summed_backwards(
     residual: Field,
     stops: Tensor,
     gap: Field,
+    v: Field,
+    carried: Carry,
 ) -> Field:
     """The misses to come from each point: the `sudden` ones, plus the integral of the residual.
 
@@ -110,7 +115,7 @@ def _summed_backwards(
         midway = residual.gradient[k].lerp(residual.gradient[k + 1], survival[:, None] / 2)
         onward = domain.reflected(gradient[k + 1], rollouts.reflection[k])
         gradient[k] += duration[:, None] * midway
-        gradient[k] += CARRY * survival[:, None] * onward
+        gradient[k] += survival[:, None] * carried(rollouts, k, v.gradient[k], onward)
         gradient[k] = torch.where(stops[k, :, None], gap.gradient[k], gradient[k])
     return Field(value, gradient)
 
@@ -153,7 +158,9 @@ def _misses_at_ends(rollouts: Rollouts, network: PathNetwork, v: Field, residual
     if not problem.stationary:
         gradient[-1] = terminal_gradient(problem, rollouts.x[-1]) - v.gradient[-1]
     elif discount := network.equation.traits.discount:  # Later residuals would be much the same.
-        value[-1] = parallel.mean(residual.value[-1], rollouts.weight[-1]) / discount
+        limit = OUTLIER * residual.value[-1].abs().median()
+        last = residual.value[-1].clamp(-limit, limit)
+        value[-1] = parallel.mean(last, rollouts.weight[-1]) / discount
     return Field(value, gradient)
 
 

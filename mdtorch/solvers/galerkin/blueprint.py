@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from mdtorch.equation import Equation
-from mdtorch.networks import Ansatz, MakeNetwork, OwnPathNetwork, RidgeNetwork, ValueNetwork
+from mdtorch.networks import Ansatz, DeepNetwork, MakeNetwork, RidgeNetwork, ValueNetwork
 from mdtorch.networks.policy import stiffness_for
 from mdtorch.preparation.scales import Scales
 from mdtorch.preparation.start import Start
@@ -32,7 +32,7 @@ NETWORKS: dict[str, Callable[..., ValueNetwork]] = {
     "ansatz": _ansatz,
     "own ansatz": _ansatz,
     "ridges": RidgeNetwork,
-    "own path network": OwnPathNetwork,
+    "deep": DeepNetwork,
 }
 POLICIES: dict[str, type[models.GalerkinModel]] = {
     "greedy": models.GreedyModel,

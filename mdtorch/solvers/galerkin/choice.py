@@ -1,18 +1,21 @@
 """The one place where a problem's traits choose the critic."""
 
-from mdtorch.critics import Critic, MartingaleCritic, ResidualCritic
+from mdtorch.critics import CostateCritic, Critic, MartingaleCritic, ResidualCritic
 from mdtorch.critics.residual.tuning import MANY
 from mdtorch.equation import Equation
 from mdtorch.errors import InputError
+from mdtorch.preparation.coupling import is_coupled
+from mdtorch.preparation.optimal_paths import can_optimise, suits_paths
 from mdtorch.preparation.short_time import short_time_expansion
 from mdtorch.preparation.truncation import around_start
-from mdtorch.solvers.galerkin.recipes import Collocation, OwnCritic, Paths, Recipe
+from mdtorch.solvers.galerkin.recipes import Collocation, Costates, OwnCritic, Paths, Recipe
 from mdtorch.solvers.galerkin.settings import Settings
 
 # What the residual critic's small network can hold: any V in several dimensions, or in more
 # dimensions one that varies along a few directions.
 SEVERAL = 8
 FEW = 4
+DEEP = 32  # The most dimensions in which a deep network learns V in a few minutes.
 CHARTED = {"periodic", "constrain"}  # The boundaries at which an ansatz's inputs suit V best.
 
 
@@ -35,9 +38,11 @@ def recipe_for(equation: Equation, settings: Settings) -> Recipe:
 
 
 def recipe_of(settings: Settings, critic: Critic, reason: str) -> Recipe:
-    """The recipe that goes with a critic. A subclass of one of the two keeps that one's."""
+    """The recipe that goes with a critic. A subclass of one of ours keeps that one's."""
     if isinstance(critic, ResidualCritic):
         return Collocation(settings, critic, reason)
+    if isinstance(critic, CostateCritic):
+        return Costates(settings, critic, reason)
     if isinstance(critic, MartingaleCritic):
         return Paths(settings, critic, reason)
     return OwnCritic(settings, critic, reason)
@@ -49,6 +54,8 @@ def _best_suited(equation: Equation) -> tuple[Critic, str]:
     domain = problem.domain
     if domain.static.all():
         return ResidualCritic(), "no axis has a gradient to learn from"
+    if _needs_a_deep_network(equation):
+        return CostateCritic(), "the problem is nonlinear in coordinates that are coupled"
     if domain.dim <= SEVERAL:
         return ResidualCritic(), f"the state has at most {SEVERAL} dimensions"
     charted = sorted(domain.kinds & CHARTED)
@@ -62,3 +69,15 @@ def _best_suited(equation: Equation) -> tuple[Critic, str]:
         return MartingaleCritic(), "V varies along many directions"
     reason = "V varies along few directions, and has an exit, a stop or a discontinuity"
     return ResidualCritic(), reason
+
+
+def _needs_a_deep_network(equation: Equation) -> bool:
+    """Whether the small ones cannot hold V, and paths show all that shapes it.
+
+    Without a control the equation is linear, and in several dimensions the residual critic does.
+    """
+    problem = equation.problem
+    if problem.domain.dim > DEEP or equation.traits.ill_conditioned or not suits_paths(equation):
+        return False
+    is_large = not problem.controls.present and problem.domain.dim > SEVERAL
+    return (is_large or can_optimise(equation)) and is_coupled(around_start(equation))

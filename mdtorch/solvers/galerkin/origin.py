@@ -62,6 +62,7 @@ def train_from(
             model.load_state_dict(origin.warm_weights)
         guess = recipe.initialise(model.network, start)
         plan = recipe.plan(start.equation, guess, is_warm=origin.warm_weights is not None)
+        plan = replace(plan, paths=start.paths)
         critic = copy.deepcopy(recipe.critic)
         critic.attach(model.network, plan)
         actor_optimiser = model.actor_optimiser(recipe.actor_optimiser)

@@ -9,18 +9,18 @@ from typing import Any, ClassVar, NamedTuple
 from mdtorch.critics import Critic, Plan
 from mdtorch.critics.residual.tuning import MANY
 from mdtorch.equation import Equation
-from mdtorch.networks import MLP, Ansatz, OwnPathNetwork, PathNetwork, RidgeNetwork, ValueNetwork
+from mdtorch.networks import MLP, Ansatz, DeepNetwork, PathNetwork, RidgeNetwork, ValueNetwork
 from mdtorch.optimisers import Adam, Damping, Fitter, GaussNewton, adam, require_fit
 from mdtorch.preparation import scales
 from mdtorch.preparation.forcing import forcing_table
 from mdtorch.preparation.guess import Guess
 from mdtorch.preparation.short_time import short_time_expansion
-from mdtorch.preparation.start import Start, find_start, for_rollouts
+from mdtorch.preparation.start import Start, find_start, for_rollouts, from_paths
 from mdtorch.solvers.galerkin.settings import Settings
 from mdtorch.support import require_memory
 
 # By the way of fitting V: enough for the loss to level off on a smooth problem.
-ITERATIONS = {"gauss_newton": 120, "adam": 3000, "martingale": 150}
+ITERATIONS = {"gauss_newton": 120, "adam": 3000, "martingale": 150, "costate": 32}
 WARM_UP = 15  # The iterations in which Gauss-Newton evaluates a policy from nothing.
 WARM_UP_SHARE = 8  # A long run gives one part in so many to that.
 RECENT = 10  # The iterations over which a noisy loss is judged.
@@ -44,6 +44,11 @@ HIGH_DIMENSION = 128
 RIDGES = 32, 64  # The least and the most. Between those there are two for each axis.
 HOPELESS = 0.1  # A martingale loss that stays this large is the noise of costs too fine to fit.
 
+# The costate critic's.
+DEEP_BATCH = 64_000
+DEEP_WIDTH = 96
+THINNEST_LAYER = 0.1  # The network resolves a thinner one by itself.
+
 
 class Sizes(NamedTuple):
     iterations: int
@@ -60,6 +65,7 @@ class Recipe(ABC):
     reason: str
 
     name: ClassVar[str]  # as a checkpoint has it
+    is_slow: ClassVar[bool] = False  # whether its usual work takes minutes
     may_restart: ClassVar[bool] = False  # whether a V that is far off is a spurious solution
 
     @abstractmethod
@@ -246,7 +252,7 @@ class Paths(Recipe):
         equation = start.equation
         layer = min(1.0, 4 * short_time_expansion(equation).validity / equation.effective_horizon)
         if self.settings.network:
-            return {"kind": "own path network", "layer": layer}
+            return {"kind": "deep", "layer": layer}
         return {"kind": "ridges", "layer": layer, "width": self.sizes(equation).width}
 
     def initialise(self, network: ValueNetwork, start: Start) -> Guess | None:
@@ -266,5 +272,44 @@ class Paths(Recipe):
 
     @property
     def learning_rate(self) -> float:
-        network = OwnPathNetwork if self.settings.network else RidgeNetwork
+        network = DeepNetwork if self.settings.network else RidgeNetwork
         return self.settings.learning_rate or network.learning_rate
+
+
+class Costates(Paths):
+    """For the costate critic: a deep network, which starts on optimised paths if it can."""
+
+    name = "costate"
+    is_slow = True
+
+    def sizes(self, equation: Equation) -> Sizes:
+        """The same in any dimension, since the descents take most of the time."""
+        settings = self.settings
+        sizes = Sizes(
+            iterations=settings.iterations or ITERATIONS["costate"],
+            batch_size=settings.batch_size or DEEP_BATCH,
+            width=settings.width or DEEP_WIDTH,
+        )
+        dim = equation.problem.domain.dim
+        require_memory(
+            sizes.batch_size * (8 * dim**2 + 100 * dim + 40 * sizes.width) + 200 * sizes.width**2,
+            f"a step with {sizes.batch_size:,} points in {dim} dimensions",
+            "Lower batch_size or width",
+        )
+        return sizes
+
+    def find_start(self, equation: Equation, given: Guess | None) -> Start:
+        return from_paths(equation, given, self.settings.coarse_grid)
+
+    def network_blueprint(self, start: Start) -> dict[str, Any]:
+        """A deep network, around its own module or its user's."""
+        layer = max(super().network_blueprint(start)["layer"], THINNEST_LAYER)
+        return {"kind": "deep", "layer": layer, "width": self.sizes(start.equation).width}
+
+    def has_stalled(self, losses: list[float], planned: int) -> bool:
+        """Never, since a deep network goes on learning. The verdict tells if that is of no use."""
+        return False
+
+    @property
+    def learning_rate(self) -> float:
+        return self.settings.learning_rate or DeepNetwork.learning_rate

@@ -5,13 +5,17 @@ from functools import cached_property
 
 from torch import nn
 
-from mdtorch.critics import Critic, MartingaleCritic, ResidualCritic
+from mdtorch.critics import CostateCritic, Critic, MartingaleCritic, ResidualCritic
 from mdtorch.errors import InputError
 from mdtorch.networks import SIZES, MakeNetwork
 from mdtorch.support import checks, require_counts
 from mdtorch.updates import Update, update_from
 
-CRITICS: dict[str, type[Critic]] = {"residual": ResidualCritic, "martingale": MartingaleCritic}
+CRITICS: dict[str, type[Critic]] = {
+    "residual": ResidualCritic,
+    "martingale": MartingaleCritic,
+    "costate": CostateCritic,
+}
 MOST_ITERATIONS = 10**8
 
 
@@ -81,7 +85,7 @@ class Settings:
         critic = self.chosen_critic
         if not (critic is None or isinstance(critic, Critic)):
             raise InputError(
-                "critic: expected residual, martingale, or an instance of a subclass of "
+                "critic: expected residual, martingale, costate, or an instance of a subclass of "
                 f"md.critics.Critic; got {critic!r}"
             )
         if isinstance(critic, MartingaleCritic) and self.sets_the_residual_critics_own:

@@ -40,6 +40,7 @@ class GalerkinSolution(NeuralSolution):
         super().__init__(model.equation.problem, model)
         self.equation = acting_on(model.equation, self, self.choice_and_gradient_at)
         self.escape_radius = model.network.escape_radius
+        self.work = model.network.work
         self.own_network = model.blueprint["own_network"]
 
     def derivatives_at(self, t: Tensor, x: Tensor, hessian: bool = False) -> Derivatives:

@@ -137,7 +137,7 @@ class Galerkin(Solver[Settings]):
 
     def _is_fixed(self, context: Context) -> bool:
         """Whether it gets one attempt. So does a solve of many minutes, without an accuracy."""
-        is_slow = self.given.problem.noise_size > DEAR_NOISE
+        is_slow = self.recipe.is_slow or self.given.problem.noise_size > DEAR_NOISE
         return self.settings.fixes_budget or (is_slow and not context.accuracy)
 
     # The ways to an origin

@@ -68,6 +68,7 @@ def test_the_gallery(name, gpu):
     [
         (rough_disc(2), {"policy": "actor"}),
         (make_problem(), {"critic": "martingale"}),
+        (md.problems.regulator(4), {"critic": "costate"}),
         (make_problem(), {"optimizer": "adam", "eta": 0.1}),
         (md.problems.queues(4), {"critic": "martingale"}),
         (make_problem(), {"network": own_parts.network, "width": None}),
