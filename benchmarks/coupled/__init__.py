@@ -58,7 +58,8 @@ def race_on(name, solution):
     least = least_costs(model, starts).sum()
     controllers = {
         "mdtorch": solution.action,
-        "MPC": predictive_controller(model),
+        "MPC, 20 steps": predictive_controller(model, 20),
+        "MPC, 60 steps": predictive_controller(model, 60),
         "saturated LQR": saturated_regulator(model, RESTING_ACTIONS[name]),
     }
     for label, act in controllers.items():

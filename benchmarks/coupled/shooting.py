@@ -57,7 +57,7 @@ class Shooting:
             self.program.subject_to(casadi.sum1(self.a) == 1)
 
 
-def least_costs(model, starts, tries=4, steps=120):
+def least_costs(model, starts, tries=8, steps=120):
     """For each start the best of some local optima, which bounds V from above.
 
     The first begins on a straight line to the origin, and the others on lines that bend at random.
@@ -77,7 +77,7 @@ def least_costs(model, starts, tries=4, steps=120):
     return costs
 
 
-def predictive_controller(model, steps=20):
+def predictive_controller(model, steps):
     """A function from the time and one state to the first action of a plan up to the horizon."""
     shooting = Shooting(model, steps, WARM)
     middle = np.mean([end.numpy() for end in model.actions.bounding_box()], 0)

@@ -13,7 +13,8 @@ from mdtorch.preparation.optimal_paths import can_optimise, is_noise_weak, times
 from mdtorch.solution import Solution
 from mdtorch.support import seeded
 
-STARTS = 32
+WORK = 2**13  # The starts, times the square of the coordinates, within the next two limits.
+FEWEST_STARTS, MOST_STARTS = 8, 32
 MOST_COORDINATES = 128  # Of the state and the action. A round's work grows as their cube.
 REPEATS = 4  # The paths from each start that choose the better of the two, and those that judge it.
 RESTING = 0.05  # Of a path's greatest speed.
@@ -37,12 +38,15 @@ def challenge(solution: Solution) -> Challenge | None:
     """What they show, or None unless the problem is a coupled one of steering a drift."""
     equation = solution.equation
     problem = equation.problem
-    is_affordable = problem.domain.dim + problem.actions.size <= MOST_COORDINATES
-    if problem.jumps or not (is_affordable and can_optimise(equation) and is_coupled(equation)):
+    coordinates = problem.domain.dim + problem.actions.size
+    if problem.jumps or coordinates > MOST_COORDINATES:
+        return None
+    if not (can_optimise(equation) and is_coupled(equation)):
         return None
 
     own = routes.controller_of(equation, solution.choice_at)
-    x = problem.sample_start(STARTS).double()
+    n = min(max(WORK // coordinates**2, FEWEST_STARTS), MOST_STARTS)
+    x = problem.sample_start(n).double()
     times = times_for(equation, x)
     tries = [
         follow(equation, own, times, x),
@@ -71,7 +75,8 @@ def _saving(equation: Equation, own: Controller, best: Paths) -> float:
     )
     size = before.abs().minimum(after.abs()).mean()
     # A path of the policy's that blows up loses no more than all that is at stake.
-    saved = (before - after).nan_to_num(0).clamp(-size * STARTS, size * STARTS)
+    at_stake = size * best.x.shape[1]
+    saved = (before - after).nan_to_num(0).clamp(-at_stake, at_stake)
     choosing, judging = saved.view(2, REPEATS, -1)
     judging = judging * (choosing.mean(0) > 0)
     noise = (judging.var(0).mean() / judging.numel()).sqrt()

@@ -13,6 +13,9 @@ from mdtorch.support import CHUNK, dot
 FULL_FORM = 32  # In more dimensions the quadratic form is diagonal.
 # Of a second difference, in the spread of the states. Each balances truncation against rounding.
 DIFFERENCE_STEPS = {torch.float32: 3e-2, torch.float64: 1e-3}
+# The verdict's work for a point, over that with a small network. Each noise takes two more values.
+LEAST_WORK, MOST_WORK = 3.0, 8.0
+NOISES_IN_WORK = 3
 INPUT_RANGE = 2.0  # Times and logarithms run over about this much to either side of 0.
 
 
@@ -23,13 +26,14 @@ class DeepNetwork(PathNetwork):
     """
 
     learning_rate = 2e-3
-    work = 3.0
 
     def __init__(
         self, equation: Equation, layer: float, width: int = 0, make: MakeNetwork | None = None
     ) -> None:
         super().__init__(equation, layer)
         t, x, _ = self.problem.examples()
+        noises = int(equation.typical_sigma(t, x).flatten(0, 1).any(0).sum())
+        self.work = min(max(noises / NOISES_IN_WORK, LEAST_WORK), MOST_WORK)
         inputs = self._module_inputs(t, x, self.inputs(x)).shape[1]
         self.module = TrainedModule(make, inputs) if make else ResidualMLP(inputs, width)
         dim = len(self.inputs.axes)
