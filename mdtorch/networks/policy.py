@@ -15,7 +15,7 @@ from mdtorch.problem import Problem
 from mdtorch.support import parallel
 
 DEPTH = 3
-# Each iteration takes so many steps, each on so many points. The rate falls to a thousandth.
+# An iteration takes at least so many steps, on so many points. The rate falls to a thousandth.
 DESCENTS = 26
 POINTS = 384
 LEARNING_RATE = 1e-2
@@ -94,7 +94,8 @@ class PolicyNetwork(nn.Module):
         wanted = self._output_for(target)
         learning_rate = LEARNING_RATE * ((1 - progress) ** 2 + LAST_SHARE)
         losses = []
-        for rows in torch.randint(len(features), (DESCENTS, POINTS)):
+        descents = max(DESCENTS, len(features) // POINTS)
+        for rows in torch.randint(len(features), (descents, POINTS)):
             loss = self._loss(self._output(features[rows]), wanted[rows], target.primal[rows])
             optimiser.descend(loss, learning_rate)
             losses.append(loss.detach())

@@ -10,6 +10,7 @@ from mdtorch.equation import Equation, Policy
 from mdtorch.preparation import iterative_lqr, routes, truncation
 from mdtorch.preparation.affine_guess import affine_guess
 from mdtorch.preparation.comparison import UNDEFINED
+from mdtorch.preparation.guess import Guess
 from mdtorch.preparation.iterative_lqr import Paths
 from mdtorch.preparation.rivals import find_rivals
 from mdtorch.problem import Problem
@@ -79,12 +80,15 @@ def can_optimise(equation: Equation) -> bool:
 
 @torch.no_grad()
 @seeded(0)
-def optimal_paths(equation: Equation) -> tuple[Equation, OptimalPaths] | None:
+def optimal_paths(
+    equation: Equation, given: Guess | None = None
+) -> tuple[Equation, OptimalPaths] | None:
     """The equation truncated to optimised paths from the start, and those; or None if most fail."""
     problem = equation.problem
     coordinates = problem.domain.dim + problem.actions.size
     x = _widened_starts(equation, min(max(WORK // coordinates**2, FEWEST_PATHS), MOST_PATHS))
-    coarse = routes.best_of_tries(equation, times_for(equation, x), x, _first_policies(equation))
+    policies = _first_policies(equation) + ([given.policy] if given else [])
+    coarse = routes.best_of_tries(equation, times_for(equation, x), x, policies)
     paths = routes.refined(equation, coarse)
     is_finite = paths.cost[0].isfinite()
     if is_finite.double().mean() < 0.5:

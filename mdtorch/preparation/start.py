@@ -148,9 +148,9 @@ def for_rollouts(equation: Equation, given: Guess | None = None, grid: bool = Tr
 @seeded(0)
 def from_paths(equation: Equation, given: Guess | None = None, grid: bool = True) -> Start:
     """A start from optimised paths, or where there are none, the one `for_rollouts`."""
-    if given or not can_optimise(equation):
+    if not can_optimise(equation):
         return for_rollouts(equation, given, grid)
-    if found := optimal_paths(truncation.around_start(_without_offsets(equation))):
+    if found := optimal_paths(truncation.around_start(_without_offsets(equation)), given):
         truncated, paths = found
         return Start(equation_of(truncated.problem), paths=paths)
     return for_rollouts(equation, given, grid)

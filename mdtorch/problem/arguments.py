@@ -84,12 +84,16 @@ def running_cost(task: Task, given: Any) -> Cost:
     return (lambda *points: -checked(*points)) if task.maximises else checked
 
 
-def final_costs(task: Task, given: Costs) -> tuple[Cost, Cost, Cost]:
-    """The terminal, exit and stopping costs. Just before a path ends, one may still stop."""
+def final_costs(task: Task, given: Costs) -> tuple[Cost, Cost, Cost, Cost]:
+    """The terminal, exit and stopping costs, and whether a stop at (t, x) beats ending there.
+
+    Just before a path ends, one may still stop.
+    """
     stop = _final_cost(task, "stop", given.stop)
     terminal, leaving = _costs_at_the_end(task, given)
+    beats_ending = _last_chance(task, given, terminal, leaving, stop)
     if not task.stoppable or (task.stationary and not task.domain.absorbs):
-        return terminal, leaving, stop
+        return terminal, leaving, stop, beats_ending
 
     def last(x: Tensor) -> Tensor:
         time = torch.full_like(x[:, 0], 0 if task.stationary else task.horizon)
@@ -97,14 +101,12 @@ def final_costs(task: Task, given: Costs) -> tuple[Cost, Cost, Cost]:
         return stop(time, x) if unset else terminal(x).minimum(stop(time, x))
 
     if given.terminal is None and given.exit is None:
-        return last, stop, stop
-    return last, lambda t, x: leaving(t, x).minimum(stop(t, x)), stop
+        return last, stop, stop, beats_ending
+    return last, lambda t, x: leaving(t, x).minimum(stop(t, x)), stop, beats_ending
 
 
-def last_chance(task: Task, given: Costs) -> Cost:
+def _last_chance(task: Task, given: Costs, terminal: Cost, leaving: Cost, stop: Cost) -> Cost:
     """A function of (t, x): whether a stop costs less than ending there without one."""
-    stop = _final_cost(task, "stop", given.stop)
-    terminal, leaving = _costs_at_the_end(task, given)
     has_terminal = given.terminal is not None
     has_exit = has_terminal or given.exit is not None
 

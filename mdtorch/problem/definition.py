@@ -110,8 +110,7 @@ class Problem(Dynamics):
         arguments.check_duration(self)
         self.jumps, self.chains = check_jumps(self, jumps)
         self.impulses, self.pushes = check_interventions(self, moves)
-        *final, self._stop_cost = arguments.final_costs(self, given)
-        self.stop_beats_ending = arguments.last_chance(self, given)
+        *final, self._stop_cost, self.stop_beats_ending = arguments.final_costs(self, given)
         self.has_exit_cost = given.exit is not None or (self.stoppable and self.domain.absorbs)
         self._costs = self._check_running_cost(given.running, final[0]), *final
         self.running_cost, self.terminal_cost, self.exit_cost = self._costs

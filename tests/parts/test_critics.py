@@ -9,7 +9,7 @@ import torch
 from helpers import ROOT, make_problem, points, relative, solve
 
 import mdtorch as md
-from mdtorch.critics import MartingaleCritic, ResidualCritic
+from mdtorch.critics import CostateCritic, MartingaleCritic, ResidualCritic
 from mdtorch.solvers import registry
 from mdtorch.solvers.galerkin.settings import CRITICS as PRESETS
 from mdtorch.training import Context, Monitor
@@ -20,6 +20,7 @@ CRITICS = {
     "residual": (ResidualCritic(), {"iterations": 25}),
     "residual by Adam": (ResidualCritic(), {"iterations": 400, "optimizer": "adam"}),
     "martingale": (MartingaleCritic(), {"iterations": 40, "batch_size": 1000}),
+    "costate": (CostateCritic(), {"iterations": 12, "batch_size": 6000, "learning_rate": 1e-2}),
     "the example's": (EXAMPLE(dt=1e-3), {"iterations": 300}),
     "a user's": (own_parts.Collocation(), {"iterations": 400}),
 }

@@ -46,7 +46,7 @@ def ansatz(problem):
 def path_network(problem):
     network = DeepNetwork(equation_of(problem), 0.3, make=own_parts.network).double()
     nn.init.normal_(network.constant)
-    return network
+    return network.eval()  # In training, its trace is a random estimate.
 
 
 @pytest.mark.parametrize("build", [ansatz, path_network])

@@ -9,7 +9,7 @@ from torch.optim import Optimizer
 from mdtorch.actions import Choice
 from mdtorch.critics.base import Batch
 from mdtorch.critics.martingale.adjoint import carried_back
-from mdtorch.critics.martingale.critic import ACTOR_POINTS, LAST_SHARE, MartingaleCritic
+from mdtorch.critics.martingale.critic import LAST_SHARE, MartingaleCritic
 from mdtorch.critics.martingale.rollouts import Rollouts, RolloutSampler
 from mdtorch.critics.martingale.targets import Targets
 from mdtorch.equation import Policy
@@ -92,7 +92,7 @@ class CostateCritic(MartingaleCritic):
     def collect(self, policy: Policy, progress: float) -> Batch:
         """Points on the optimised paths in the warm-up, and after it on the policy's own."""
         if self.plan.paths and progress < self.budget.warm_up:
-            t, x, *_ = self._on_optimised_paths(ACTOR_POINTS)
+            t, x, *_ = self._on_optimised_paths(self._actor_points)
             return Batch(t, x, self.equation.sampled.hamiltonian(t, x, self.network))
         for _ in range(MOST_RETRIES):
             steps = int(self.sampler.steps)

@@ -91,9 +91,8 @@ class MartingaleCritic(Critic):
         if self.plan.guess and progress < GUESS_SHARE:
             policy = self.plan.guess.policy
         rollouts = self.sampler(policy)
-        count = self.plan.batch_size if self.plan.actor_is_the_policy else ACTOR_POINTS
         is_alive = rollouts.weight.flatten() > 0
-        chosen = torch.multinomial(is_alive.float(), count, replacement=True)
+        chosen = torch.multinomial(is_alive.float(), self._actor_points, replacement=True)
         t = rollouts.t.flatten()[chosen]
         x = rollouts.x.flatten(0, 1)[chosen]
         hamiltonian = self.network.equation.sampled.hamiltonian(t, x, self.network)
@@ -108,6 +107,10 @@ class MartingaleCritic(Critic):
         self._descend(targets, errors, progress)
         self._fit_trend(targets, errors, progress)
         return float(errors.relative.sqrt())
+
+    @property
+    def _actor_points(self) -> int:
+        return self.plan.batch_size if self.plan.actor_is_the_policy else ACTOR_POINTS
 
     def _targets(self, rollouts: Rollouts, progress: float) -> Targets:
         """Those along some paths, which also correct any ergodic cost."""

@@ -34,6 +34,9 @@ def recipe_for(equation: Equation, settings: Settings) -> Recipe:
         return recipe_of(settings, ResidualCritic(), "its optimizer or its depth was set")
     if needs_residual:
         return recipe_of(settings, ResidualCritic(), "there is an impulse or a forced push")
+    # Small steps on Z need many iterations, and a deep network gets few.
+    if settings.chosen_update.is_greedy and _needs_a_deep_network(equation):
+        return recipe_of(settings, CostateCritic(), "the problem is nonlinear and coupled")
     return recipe_of(settings, *_best_suited(equation))
 
 
@@ -54,8 +57,6 @@ def _best_suited(equation: Equation) -> tuple[Critic, str]:
     domain = problem.domain
     if domain.static.all():
         return ResidualCritic(), "no axis has a gradient to learn from"
-    if _needs_a_deep_network(equation):
-        return CostateCritic(), "the problem is nonlinear in coordinates that are coupled"
     if domain.dim <= SEVERAL:
         return ResidualCritic(), f"the state has at most {SEVERAL} dimensions"
     charted = sorted(domain.kinds & CHARTED)

@@ -30,10 +30,10 @@ class GalerkinSolution(NeuralSolution):
 
     kind = "galerkin"
     advice = (
-        "The network does not yet fit the equation; raise iterations and width, try the other "
+        "The network does not yet fit the equation; raise iterations and width, try another "
         "critic, or in up to three dimensions use the fdm solver."
     )
-    other_advice = "Raise width, try the other critic, or in up to three dimensions use fdm."
+    other_advice = "Raise width, try another critic, or in up to three dimensions use fdm."
     model: GalerkinModel
 
     def __init__(self, model: GalerkinModel) -> None:
