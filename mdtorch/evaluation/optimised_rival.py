@@ -1,5 +1,6 @@
 """Optimised paths from some starts, as a rival to the policy that owes nothing to its V."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -17,6 +18,7 @@ WORK = 2**13  # The starts, times the square of the coordinates, within the next
 FEWEST_STARTS, MOST_STARTS = 8, 32
 MOST_COORDINATES = 128  # Of the state and the action. A round's work grows as their cube.
 REPEATS = 4  # The paths from each start that choose the better of the two, and those that judge it.
+RUNAWAY = 30.0  # In mean costs: the most that a path of the policy's counts for.
 RESTING = 0.05  # Of a path's greatest speed.
 
 
@@ -24,7 +26,7 @@ class Challenge(NamedTuple):
     """What the rival shows.
 
     Attributes:
-        saving: what it surely saves, relative to the policy's cost. The regret is at least that.
+        saving: what it saves from its few starts, relative to its cost. Their regret is no less.
         at_rest: the relative error of the action where the paths have nearly come to rest.
     """
 
@@ -34,8 +36,11 @@ class Challenge(NamedTuple):
 
 @torch.no_grad()
 @seeded(0)
-def challenge(solution: Solution) -> Challenge | None:
-    """What they show, or None unless the problem is a coupled one of steering a drift."""
+def challenge(solution: Solution, defect: float = math.inf) -> Challenge | None:
+    """What they show, or None unless the problem is a coupled one of steering a drift.
+
+    The `defect` is the most by which the policy may cost more than V says, relative to V.
+    """
     equation = solution.equation
     problem = equation.problem
     coordinates = problem.domain.dim + problem.actions.size
@@ -59,13 +64,16 @@ def challenge(solution: Solution) -> Challenge | None:
     if not best.cost.numel():
         return None
     at_rest = _error_at_rest(equation, own, best) if is_noise_weak(equation, best) else 0.0
-    return Challenge(_saving(equation, own, best), at_rest)
+    claimed = solution.height_at(best.t[0], best.x[0])
+    most = claimed + min(defect, 1e30) * claimed.square().mean().sqrt()
+    return Challenge(_saving(equation, own, best, most), at_rest)
 
 
-def _saving(equation: Equation, own: Controller, best: Paths) -> float:
+def _saving(equation: Equation, own: Controller, best: Paths, most: Tensor) -> float:
     """What is saved by keeping to the path, from those starts where that is better.
 
-    Both meet the same noise, and two standard errors are taken off.
+    Both meet the same noise, and two standard errors are taken off. A strong policy may be unstable
+    in these steps, so its mean cost from each start counts up to the `most` that it can be.
     """
     planned = Paths.together([best] * 2 * REPEATS)
     times = routes.halved(planned.t)
@@ -73,10 +81,10 @@ def _saving(equation: Equation, own: Controller, best: Paths) -> float:
         seeded(1)(follow)(equation, controller, times, planned.x[0], with_noise=True).cost[0]
         for controller in (own, routes.tracking(equation, planned))
     )
-    size = before.abs().minimum(after.abs()).mean()
-    # A path of the policy's that blows up loses no more than all that is at stake.
-    at_stake = size * best.x.shape[1]
-    saved = (before - after).nan_to_num(0).clamp(-at_stake, at_stake)
+    size = after.abs().mean()
+    before = before.clamp(max=RUNAWAY * size).view(2 * REPEATS, -1)
+    before = before - (before.mean(0) - most).clamp(min=0)
+    saved = (before - after.view_as(before)).nan_to_num(0, 0, 0)
     choosing, judging = saved.view(2, REPEATS, -1)
     judging = judging * (choosing.mean(0) > 0)
     noise = (judging.var(0).mean() / judging.numel()).sqrt()

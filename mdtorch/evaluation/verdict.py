@@ -25,6 +25,7 @@ from mdtorch.support import checks, with_autograd
 
 ACCURACY = 1e-2
 JUDGES_ITS_POLICY = 0.1  # The error of V up to which it shows the size of the regret.
+DEFECT_MARGIN = 5.0  # The defect at one start may be so many times its root mean square.
 INFINITE = (
     "The problem seems to have no finite value: the discounted V does not die out along the "
     "policy's paths. Raise the discount above the rate at which the stakes grow, or set a horizon."
@@ -47,7 +48,7 @@ def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
     optimised = None
     if defect and not findings.has_nan:
         with suppress(*UNDEFINED):
-            optimised = challenge(solution)
+            optimised = challenge(solution, DEFECT_MARGIN * findings.defect.total.most)
     saved, action_at_rest = optimised or (0.0, 0.0)
     findings = findings._replace(action_at_rest=action_at_rest)
     error = _value_error(findings, accuracy)
@@ -148,8 +149,10 @@ def _of_the_policy(
         return ""
     if error < JUDGES_ITS_POLICY:
         return f"The policy {_loses(solution, regret)} than the best found. "
-    if optimised:
+    if optimised and optimised.saving > diagnosis.SMALLEST_PERCENTAGE:
         return f"The policy {_loses(solution, optimised.saving)} than optimised paths. "
+    if optimised:
+        return "Optimised paths do no better than the policy. "
     return "V is too far off to say how good the policy is. "
 
 

@@ -1,6 +1,8 @@
 """Whether a problem is nonlinear in coordinates that no turn of the axes sets apart.
 
-Otherwise V is a quadratic plus functions of one direction each, which small networks can hold.
+Otherwise V is, as a rule, a quadratic plus functions of one direction each, which small networks
+can hold. Jumps, a varying discount and changes in the noise are not looked at.
+
 The test is on the second derivatives of the optimised Hamiltonian H(x, p) and of the terminal
 cost. In a regulator they are constant. In a problem that falls apart they are all diagonal in one
 frame. Either way, the change in each from point to point commutes with all of them.
@@ -43,7 +45,9 @@ def is_coupled(equation: Equation) -> bool:
     sizes = _norm(first).maximum(_norm(second))[..., None, None] + 1e-100
     # The last is the noise, which may vary in a regulator too.
     changes = ((second - first) / sizes)[:-1, None]
-    partners = torch.cat([first / sizes, (first / sizes).mT])
+    # These are another pair's, since beside a narrow obstacle one point may outweigh its own twin.
+    means = ((first + second) / (2 * sizes)).roll(1, 1)
+    partners = torch.cat([means, means.mT])
     commutators = _norm(changes @ partners - partners @ changes).amax((0, 1))
     return bool((commutators > COUPLED).double().mean() >= SHARE)
 

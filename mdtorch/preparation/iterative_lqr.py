@@ -1,7 +1,8 @@
 """Locally optimal paths of the problem without its noise, from many starts at once.
 
-This is iterative LQR (Li and Todorov, 2004). Its backward pass also gives ∇V and ∇²V along each
-path. It sees no exit, jump or stop. All that it asks of the action set is the nearest point.
+This is iterative LQR (Li and Todorov, 2004). Its backward pass also gives ∇V along each path, and
+Gauss and Newton's estimate of ∇²V. It needs a horizon, and sees no exit, jump or stop. All that it
+asks of the action set is the nearest point.
 """
 
 from collections.abc import Callable
@@ -24,7 +25,7 @@ SMALL_DAMPING = 0.02  # Under more, a small gain does not show that a path has s
 LAST_DAMPING = 1e-3  # About paths that are already optimal.
 MOST_DAMPING = 1e4
 SETTLED = 2e-4  # The share of its cost that a round has to save for a path to get another.
-DIFFERENCE = 1e-6  # Of a finite difference, in radii.
+DIFFERENCE = 2e-4  # In radii. It has to show in a user's function that computes in float32.
 PROJECTIONS = 3  # Newton's steps on a quadratic over the action set.
 
 # The action at step k, given the times and the states.
@@ -139,6 +140,7 @@ def _backward_pass(equation: Equation, paths: Paths, damping: Tensor) -> Feedbac
         # Q is the cost of the step plus V after it, as a function of the state and the action.
         flow = jacobians[k, :, :dim]
         slope = jacobians[k, :, dim] + decays[k, :, None] * (gradient[:, None] @ flow)[:, 0]
+        slope = slope + jacobians[k, :, dim + 1] * paths.cost[k + 1, :, None]  # The discount's.
         bend = curvatures[k] + decays[k, :, None, None] * (flow.mT @ hessian @ flow)
 
         damped = bend[:, dim:, dim:] + levenberg.diag_embed()
@@ -214,11 +216,15 @@ def _local_models(equation: Equation, paths: Paths) -> tuple[Tensor, Tensor, Ten
 
 
 def with_jacobian(function: RowFunction, z: Tensor, radii: Tensor) -> tuple[Tensor, Tensor]:
-    """A function's values (n, k), and its Jacobian (n, k, inputs) by forward differences."""
+    """A function's values (n, k), and its Jacobian (n, k, inputs) by one-sided differences.
+
+    Each is towards the middle of the points, since some may lie at the end of their range.
+    """
     values = function(z)
-    nudges = DIFFERENCE * radii
-    changes = torch.stack([function(z + nudge) for nudge in nudges.diag()], 2) - values[..., None]
-    return values, (changes / nudges).nan_to_num(0, 0, 0)
+    nudges = DIFFERENCE * radii * (1 - 2 * (z > z.nanmean(0)))
+    moved = [function(z + nudges * axis) for axis in torch.eye(len(radii))]
+    changes = torch.stack(moved, 2) - values[..., None]
+    return values, (changes / nudges[:, None]).nan_to_num(0, 0, 0)
 
 
 def _convex_expansion(cost: RowFunction, z: Tensor, radii: Tensor) -> tuple[Tensor, Tensor]:
@@ -227,7 +233,7 @@ def _convex_expansion(cost: RowFunction, z: Tensor, radii: Tensor) -> tuple[Tens
     scale = torch.outer(radii, radii)
     hessian = (hessian + hessian.mT) * (scale / 2)
     # Cholesky's test spares most points the far slower eigendecomposition.
-    rounding = 100 * DIFFERENCE * hessian.abs().amax((1, 2), keepdim=True) + 1e-100
+    rounding = 10 * DIFFERENCE * hessian.abs().amax((1, 2), keepdim=True) + 1e-100
     is_concave = torch.linalg.cholesky_ex(hessian + rounding * torch.eye(len(radii))).info > 0
     sizes, axes = torch.linalg.eigh(hessian[is_concave])
     hessian[is_concave] = (axes * sizes.clamp(min=0)[:, None]) @ axes.mT
@@ -246,7 +252,7 @@ def _step(equation: Equation, t: Tensor, dt: Tensor, x: Tensor, a: Tensor) -> Te
 def _shock(equation: Equation, t: Tensor, dt: Tensor, x: Tensor, a: Tensor) -> Tensor:
     """σ dW over a step."""
     problem = equation.problem
-    sigma = problem.sigma(t * (not problem.stationary), problem.domain.fold(x), a)
+    sigma = problem.sigma(t, problem.domain.fold(x), a)
     noise = torch.randn(len(x), problem.noises_of(sigma)).to(x)
     return problem.scatter(sigma, noise) * dt.sqrt()[:, None]
 
@@ -255,10 +261,9 @@ def _coefficients(equation: Equation, t: Tensor, x: Tensor, a: Tensor) -> Linear
     """b, f and ρ. Angles run on beyond their period, or a difference could straddle its seam."""
     problem = equation.problem
     choice = problem.actions.near(a) if problem.tau else Choice(a, a)
-    time = t * (not problem.stationary)
-    return equation.local_part(time, problem.domain.fold(x), choice, with_sigma=False)
+    return equation.local_part(t, problem.domain.fold(x), choice, with_sigma=False)
 
 
 def _final_cost(equation: Equation, x: Tensor) -> Tensor:
     problem = equation.problem
-    return 0 * x[:, 0] if problem.stationary else problem.terminal_cost(problem.domain.fold(x))
+    return problem.terminal_cost(problem.domain.fold(x))

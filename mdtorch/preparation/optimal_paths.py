@@ -15,28 +15,30 @@ from mdtorch.preparation.iterative_lqr import Paths
 from mdtorch.preparation.rivals import find_rivals
 from mdtorch.problem import Problem
 from mdtorch.problem.constraint import on_faces
-from mdtorch.simulation import path_length
 from mdtorch.support import dot, seeded, uniform
 
 LEAST_DIM = 4  # In fewer, a grid gives the start and the rival.
+MOST_EFFORT = 10  # Of a projection. With a Newton solve for each, paths would take many minutes.
 LEAST_STEPS, MOST_STEPS = 40, 160  # Before they are halved.
 # A round's work grows about as the square of the coordinates of (x, a), so fewer paths have more.
 WORK = 2**15
 FEWEST_PATHS, MOST_PATHS = 64, 512
 WIDENING = 0.25  # Of the start, so that its edge is not the edge of what V has seen.
 TUBE = 0.06  # In radii: how far from a path its quadratic model of V is used.
-WEAK_NOISE = 0.02  # The share of V that it adds.
+WEAK_NOISE = 0.05  # The share by which it changes a path's cost. That of the mean is far less.
+LONG_STEPS = 0.1  # The same for halving the steps, which leaves about a third of that as error.
+RUNAWAY = 1e3  # A path's cost, in medians.
 
 
 class OptimalPaths(NamedTuple):
-    """Optimised paths with V, ∇V and ∇²V along them, as tables of steps by paths."""
+    """Optimised paths with V, ∇V and a rough ∇²V along them, as tables of steps by paths."""
 
     t: Tensor
     x: Tensor
     value: Tensor
     gradient: Tensor
     hessian: Tensor
-    are_right: bool  # whether the noise and the jumps that they leave out hardly change V
+    are_right: bool  # whether their steps are short, and the noise that they leave out is weak
 
     def sample(self, equation: Equation, n: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """t, x, V and ∇V at `n` points beside the paths.
@@ -72,10 +74,14 @@ def suits_paths(equation: Equation) -> bool:
 
 
 def can_optimise(equation: Equation) -> bool:
-    """Whether it `suits_paths`, and its action steers the drift and leaves the noise alone."""
+    """Whether it `suits_paths`, has a horizon, and steers its drift but not its noise."""
     problem = equation.problem
     is_steered = problem.controls.present and problem.steers_smoothly
-    return is_steered and not problem.controls_noise and suits_paths(equation)
+    if problem.actions.effort > MOST_EFFORT:
+        return False
+    return (
+        is_steered and not (problem.controls_noise or problem.stationary) and suits_paths(equation)
+    )
 
 
 @torch.no_grad()
@@ -89,12 +95,22 @@ def optimal_paths(
     x = _widened_starts(equation, min(max(WORK // coordinates**2, FEWEST_PATHS), MOST_PATHS))
     policies = _first_policies(equation) + ([given.policy] if given else [])
     coarse = routes.best_of_tries(equation, times_for(equation, x), x, policies)
-    paths = routes.refined(equation, coarse)
-    is_finite = paths.cost[0].isfinite()
-    if is_finite.double().mean() < 0.5:
+    coarse = coarse.among(_is_sound(coarse))
+    if coarse.x.shape[1] < len(x) / 2:
         return None
-    paths = paths.among(is_finite)
-    return _truncated_to(equation, paths), _with_derivatives(equation, paths)
+
+    equation = _truncated_to(equation, coarse)  # Only now is the size of free actions known.
+    paths = routes.refined(equation, coarse)
+    feedback = iterative_lqr.feedback_along(equation, paths)
+    tables = paths.t, paths.x, paths.cost, feedback.gradient, feedback.hessian
+    is_kept = _is_sound(paths) & feedback.hessian.float().sum((0, 2, 3)).isfinite()
+    if is_kept.sum() < len(x) / 2:
+        return None
+    paths = paths.among(is_kept)
+    has_short_steps = _change(coarse.cost[0, is_kept], paths) < LONG_STEPS
+    are_right = has_short_steps and not problem.jumps and is_noise_weak(equation, paths)
+    t, x, value, gradient, hessian = (table[:, is_kept].float() for table in tables)
+    return equation, OptimalPaths(t, x, value, gradient, hessian, are_right)
 
 
 def times_for(equation: Equation, x: Tensor) -> Tensor:
@@ -105,22 +121,30 @@ def times_for(equation: Equation, x: Tensor) -> Tensor:
     radii = problem.frame()[1]
     _, jacobians = iterative_lqr.with_jacobian(lambda x: equation.drift(t, x, choice), x, radii)
     rate = float(torch.linalg.eigvals(jacobians).abs().amax(1).median())
-    length = path_length(equation)
-    steps = round(min(max(rate * length, LEAST_STEPS), MOST_STEPS))
-    return torch.linspace(0, length, steps + 1).double()[:, None].repeat(1, len(x))
+    steps = round(min(max(rate * problem.horizon, LEAST_STEPS), MOST_STEPS))
+    return torch.linspace(0, problem.horizon, steps + 1).double()[:, None].repeat(1, len(x))
 
 
 def is_noise_weak(equation: Equation, paths: Paths) -> bool:
-    """Whether what it adds to a typical path's cost, ½ ∫ tr(σσᵀ∇²V) dt, is negligible."""
-    problem = equation.problem
+    """Whether these paths cost nearly the same with the noise, when feedback keeps to them."""
     t, x, a = (table[: len(paths.a)].flatten(0, 1) for table in paths[:3])
-    sigma = problem.diffusion(t * (not problem.stationary), problem.domain.fold(x), a)
-    if not sigma.any():
+    if not equation.problem.sigma(t, equation.problem.domain.fold(x), a).any():
         return True
-    hessians = iterative_lqr.feedback_along(equation, paths).hessian[:-1].flatten(0, 1)
-    traces = (hessians @ sigma * sigma).sum((1, 2)).view(paths.a.shape[:2])
-    added = (traces * paths.t.diff(dim=0)).sum(0) / 2
-    return bool(added.nanmedian() < WEAK_NOISE * paths.cost[0].abs().median())
+    controller = routes.tracking(equation, paths)
+    times = routes.halved(paths.t)
+    noisy = iterative_lqr.follow(equation, controller, times, paths.x[0], with_noise=True)
+    return _change(noisy.cost[0], paths) < WEAK_NOISE
+
+
+def _change(costs: Tensor, paths: Paths) -> float:
+    """The typical distance of some costs from those of the paths, relative to these."""
+    return float((costs - paths.cost[0]).abs().median() / paths.cost[0].abs().median())
+
+
+def _is_sound(paths: Paths) -> Tensor:
+    """Whether each path has kept from running away."""
+    sizes = paths.cost[0].abs()
+    return sizes.isfinite() & (sizes <= RUNAWAY * sizes.median())
 
 
 @seeded(0)
@@ -153,8 +177,7 @@ def _truncated_to(equation: Equation, paths: Paths) -> Equation:
     """The equation in a box that holds the paths, with room for the noise."""
     problem = equation.problem
     x = problem.domain.fold(paths.x.flatten(0, 1))
-    variances = equation.typical_variances(0 * x[:, 0], x).mean(0)
-    margin = 2 * (variances * equation.effective_horizon).sqrt()
+    margin = truncation.reach_of_noise(equation, paths.t.flatten(), x)
     low, high = truncation.range_of(x)
     low = low.minimum(paths.x[0].amin(0))
     high = high.maximum(paths.x[0].amax(0))
@@ -162,16 +185,3 @@ def _truncated_to(equation: Equation, paths: Paths) -> Equation:
     radii = torch.hypot((high - low) / 2, margin)
     equation = truncation.on_states(equation, centre - radii, centre + radii)
     return truncation.on_actions(equation, *truncation.range_of(paths.a.flatten(0, 1)))
-
-
-def _with_derivatives(equation: Equation, paths: Paths) -> OptimalPaths:
-    """Without a horizon the second half of each path is left out, since it feels the path's end."""
-    problem = equation.problem
-    feedback = iterative_lqr.feedback_along(equation, paths)
-    kept = slice(len(paths.a) // 2 if problem.stationary else None)
-    t = paths.t * (not problem.stationary)
-    tables = t, paths.x, paths.cost, feedback.gradient, feedback.hessian
-    is_finite = (feedback.gradient.sum((0, 2)) + feedback.hessian.sum((0, 2, 3))).isfinite()
-    are_right = not problem.jumps and is_noise_weak(equation, paths)
-    t, x, value, gradient, hessian = (table[kept][:, is_finite].float() for table in tables)
-    return OptimalPaths(t, x, value, gradient, hessian, are_right)

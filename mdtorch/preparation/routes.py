@@ -51,11 +51,11 @@ def best_of_tries(
 
 
 def controller_of(equation: Equation, policy: Policy) -> Controller:
-    """A policy, as paths that know the time since their start call it."""
+    """A policy as a controller, whose paths may have wound round an angle or blown up."""
     problem = equation.problem
 
     def controller(k: int, t: Tensor, x: Tensor) -> Tensor:
-        choice = policy(t * (not problem.stationary), problem.domain.fold(x.nan_to_num(0, 0, 0)))
+        choice = policy(t, problem.domain.fold(x.nan_to_num(0, 0, 0)))
         return choice.primal.to(x).expand(len(x), -1)
 
     return controller

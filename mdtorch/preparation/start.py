@@ -13,7 +13,7 @@ from mdtorch.equation import Equation
 from mdtorch.errors import DivergedError, InputError
 from mdtorch.preparation import truncation
 from mdtorch.preparation.affine_guess import AffineGuess, affine_guess
-from mdtorch.preparation.comparison import best_rival
+from mdtorch.preparation.comparison import UNDEFINED, best_rival
 from mdtorch.preparation.guess import Guess, speeds
 from mdtorch.preparation.howard import FASTEST
 from mdtorch.preparation.markov_chain import MOST_NODES, POINTS, MarkovChain, shape_for
@@ -148,11 +148,14 @@ def for_rollouts(equation: Equation, given: Guess | None = None, grid: bool = Tr
 @seeded(0)
 def from_paths(equation: Equation, given: Guess | None = None, grid: bool = True) -> Start:
     """A start from optimised paths, or where there are none, the one `for_rollouts`."""
-    if not can_optimise(equation):
-        return for_rollouts(equation, given, grid)
-    if found := optimal_paths(truncation.around_start(_without_offsets(equation)), given):
-        truncated, paths = found
-        return Start(equation_of(truncated.problem), paths=paths)
+    if can_optimise(equation):
+        first = truncation.around_start(_without_offsets(equation), with_travel=True)
+        if falls_without_end(first):
+            raise InputError(NO_MINIMUM)
+        with suppress(DivergedError, *UNDEFINED):  # A trial path may go anywhere.
+            if found := optimal_paths(first, given):
+                truncated, paths = found
+                return Start(equation_of(truncated.problem), paths=paths)
     return for_rollouts(equation, given, grid)
 
 

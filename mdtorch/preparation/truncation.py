@@ -31,18 +31,29 @@ class Visits(NamedTuple):
 
 @torch.no_grad()
 @seeded(0)
-def around_start(equation: Equation) -> Equation:
-    """A first truncation: the start, and as far as noise or else any action would take it."""
+def around_start(equation: Equation, *, with_travel: bool = False) -> Equation:
+    """A first truncation: the start, and as far as noise or else any action would take it.
+
+    `with_travel`, the actions count along each axis on which the start has no spread.
+    """
     problem, time = equation.problem, equation.effective_horizon
     t, x = problem.sample_times(PATHS), problem.sample_start(PATHS)
     low, high = x.aminmax(dim=0)
-    noise = 2 * (equation.typical_variances(t, x).mean(0) * time).sqrt()
     travel = problem.drift(t, x, problem.actions.sample(PATHS)).abs().mean(0) * time
-    action = equation.traits.typical_action.expand(PATHS, -1)
+    noise = reach_of_noise(equation, t, x)
+    is_spread = high - low + noise * (not with_travel) > 0
+    margin = torch.where(is_spread, noise, travel.maximum(noise))
+    return on_states(equation, low - margin, high + margin)
+
+
+def reach_of_noise(equation: Equation, t: Tensor, x: Tensor) -> Tensor:
+    """Two deviations along each axis, of the diffusion and the jumps from these points."""
+    time = equation.effective_horizon
+    noise = 2 * (equation.typical_variances(t, x).mean(0) * time).sqrt()
+    action = equation.traits.typical_action.expand(len(x), -1)
     if jumps := equation.transitions_at_action(t, x, action):
         noise = noise.hypot(2 * (jumps.variances(x).mean(0) * time).sqrt())
-    margin = torch.where(high - low + noise > 0, noise, travel)
-    return on_states(equation, low - margin, high + margin)
+    return noise
 
 
 def around_paths(equation: Equation, policy: Policy, reach: float = ESCAPE_RADIUS) -> Equation:

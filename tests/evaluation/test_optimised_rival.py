@@ -33,3 +33,9 @@ def test_a_verdict_that_is_not_ok_says_how_good_the_policy_is():
 def test_a_small_bias_shows_at_rest_though_it_costs_little():
     found = challenge(solution_with(lambda gradient: 0.03 - gradient))
     assert found.saving < 5e-3 and found.at_rest > 0.02
+
+
+def test_a_policy_that_is_too_strong_for_the_rivals_steps_loses_no_more_than_v_allows():
+    strong = solution_with(lambda gradient: -200 * gradient)
+    assert challenge(strong).saving > 1
+    assert challenge(strong, defect=0.0).saving < 1e-3

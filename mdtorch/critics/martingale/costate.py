@@ -16,6 +16,7 @@ from mdtorch.equation import Policy
 from mdtorch.support import dot, parallel
 
 ROWS = 256  # Of a descent. Fewer would leave the time to Python, and more would buy little.
+LEVELLING_ROWS = 2**14  # Enough to solve for the trend once more, after the descents.
 STEADY_SHARE = 0.25  # Of a run, before the learning rate begins to fall.
 STATIONARY_STEPS = 96  # The least, since a path without a horizon lasts for several typical times.
 EVEN_TIMES = 0.5  # A terminal layer so thick that the paths' steps are nearly even.
@@ -25,8 +26,7 @@ TOO_LONG = 1.7  # Steps are far too long if the sampler asks for so many times m
 # Where the rows are drawn. Paths may soon settle, and then by time alone few would be on the way.
 BY_DISTANCE = 0.55
 AT_THE_START = 0.15
-ANCHORS = 0.25  # From the optimised paths, where the noise is so weak that those are right.
-ASTRAY = 0.7  # The relative error in ∇V on the policy's paths, at which all the rows are.
+ASTRAY = 0.7  # The relative error in ∇V on the policy's paths, at which all rows are anchors.
 FAR_OUT = 2.0  # In radii. The network is so steep out there that one point would turn it.
 
 # Misses, in medians. Beyond the knee one counts by its size, not by its square. A path that goes
@@ -39,14 +39,15 @@ class Budget(NamedTuple):
     """How a run is spent."""
 
     warm_up: float  # the share of it in which to fit the optimised paths
+    anchors: float  # the least share of the rows that come from them later
     steps: int  # the least, of a path
     points: float  # that are simulated, for each row that is drawn
 
 
 # With fewer steps, Euler's paths would spiral out of an oscillation.
-WEAK_NOISE = Budget(warm_up=0.25, steps=48, points=0.55)
+WEAK_NOISE = Budget(warm_up=0.25, anchors=0.25, steps=48, points=0.55)
 # The optimised paths are only a rough guide, and it takes many paths to average the noise out.
-STRONG_NOISE = Budget(warm_up=0.1, steps=24, points=1.2)
+STRONG_NOISE = Budget(warm_up=0.1, anchors=0.0, steps=24, points=1.2)
 
 
 class Rows(NamedTuple):
@@ -59,12 +60,11 @@ class Rows(NamedTuple):
     lengths: Tensor  # of the axes
     steering: Tensor  # a random direction in which the action can move the state
 
-    def squares(self, value: Tensor, gradient: Tensor) -> Tensor:
+    def squares(self, value_miss: Tensor, gradient_miss: Tensor) -> Tensor:
         """The squared misses (n, 3): of V, of ∇V, and of the part of ∇V that the policy reads."""
-        miss = gradient - self.gradient
-        in_gradient = (miss * self.lengths).square().sum(1)
-        in_steering = dot(miss, self.steering).square()
-        return torch.stack([(value - self.value).square(), in_gradient, in_steering], 1)
+        in_gradient = (gradient_miss * self.lengths).square().sum(1)
+        in_steering = dot(gradient_miss, self.steering).square()
+        return torch.stack([value_miss.square(), in_gradient, in_steering], 1)
 
 
 class CostateCritic(MartingaleCritic):
@@ -78,8 +78,7 @@ class CostateCritic(MartingaleCritic):
         """The one optimiser, of all the network's weights."""
         optimisers = super().setup()
         paths = self.plan.paths
-        self.has_anchors = bool(paths and paths.are_right)
-        self.budget = WEAK_NOISE if self.has_anchors else STRONG_NOISE
+        self.budget = WEAK_NOISE if paths and paths.are_right else STRONG_NOISE
         self.sampler = RolloutSampler(
             self.equation,
             points=round(self.budget.points * self.plan.batch_size),
@@ -110,21 +109,24 @@ class CostateCritic(MartingaleCritic):
             network.resize(parallel.gather(targets.value).std(), is_first=True)
         self.rounds += 1
 
-        rows = self._believed(self._levelled(targets))
-        squares = rows.squares(*network.value_and_gradient(rows.t, rows.x))
+        believed = self._believed(self._levelled(targets))
+        rows = self._rows(believed)
+        squares = rows.squares(believed.value_miss, believed.gradient_miss)
         weights = _tempered(squares)
         weights = weights / ((weights * squares).mean(0) + 1e-30)
-        if not self.has_anchors:  # Those are right at any discontinuity.
+        if not self.budget.anchors:  # Without noise, V alone would not shape the policy.
             weights[:, 1:] *= self.gradient_weight
         first_rate = self.plan.learning_rate or network.learning_rate
         rate = first_rate * (min(1, (1 - progress) / (1 - STEADY_SHARE)) + LAST_SHARE)
         for chosen in torch.randperm(len(rows.t)).split(ROWS):
             some = Rows(*(column[chosen] for column in rows))
             with torch.enable_grad():
-                misses = some.squares(*network.value_and_gradient(some.t, some.x))
+                value, gradient = network.value_and_gradient(some.t, some.x)
+                misses = some.squares(some.value - value, some.gradient - gradient)
                 loss = (weights[chosen] * misses).mean()
             self.optimiser.descend(loss, rate)
-        self._levelled(targets._replace(value=rows.value))
+        last = believed.rows(torch.randint(len(rows.t), (LEVELLING_ROWS,)))
+        self._levelled(last._replace(value_miss=last.value - network(last.t, last.x)))
         return self._relative_error(targets)
 
     def _carried(self, rollouts: Rollouts, k: int, gradient: Tensor, onward: Tensor) -> Tensor:
@@ -138,11 +140,11 @@ class CostateCritic(MartingaleCritic):
         chances = self._chances(rollouts).flatten()
         chosen = torch.multinomial(chances, len(parallel.shard(torch.empty(n))), replacement=True)
         targets = self._targets(rollouts, progress).rows(chosen)
-        if not self.has_anchors:
+        if not self.budget.anchors:
             return targets
         # A policy that goes astray teaches nothing of the optimum, and V would follow it.
         astray = self._relative_error(targets) / ASTRAY
-        anchors = self._on_optimised_paths(round(n * min(max(astray**2, ANCHORS), 1)))
+        anchors = self._on_optimised_paths(round(n * min(max(astray**2, self.budget.anchors), 1)))
         kept = targets.rows(torch.arange(len(anchors.t), len(targets.t)))
         return Targets(*map(torch.cat, zip(kept, anchors, strict=True)))
 
@@ -177,7 +179,7 @@ class CostateCritic(MartingaleCritic):
 
     def _levelled(self, targets: Targets) -> Targets:
         """The targets with their misses in V, once the trend in time has been solved for."""
-        miss = targets.value - self.network(targets.t, targets.x)
+        miss = targets.value_miss
         centre = miss.median()
         deviation = (miss - centre) * _belief((miss - centre).abs())
         weighted = targets._replace(weight=_tempered(deviation.square()))
@@ -186,20 +188,31 @@ class CostateCritic(MartingaleCritic):
         explained = self.network.time_functions(targets.t, targets.x) @ trend.to(miss)
         return targets._replace(value_miss=miss - explained)
 
-    def _believed(self, targets: Targets) -> Rows:
-        """The rows, with each target no farther from the network than the limit."""
-        t = targets.t
-        x = targets.x
-        lengths = self._lengths(x)
+    def _believed(self, targets: Targets) -> Targets:
+        """The targets, with each no farther from the network than the limit."""
         value = targets.value - targets.value_miss
         belief = _belief(targets.value_miss.abs(), (value - value.median()).abs())
-        value = value + belief * targets.value_miss
+        value_miss = belief * targets.value_miss
+
         gradient = targets.gradient - targets.gradient_miss
+        lengths = self._lengths(targets.x)
         sizes = ((part * lengths).norm(dim=1) for part in (targets.gradient_miss, gradient))
-        gradient = gradient + _belief(*sizes)[:, None] * targets.gradient_miss
+        gradient_miss = _belief(*sizes)[:, None] * targets.gradient_miss
+        return targets._replace(
+            value=value + value_miss,
+            gradient=gradient + gradient_miss,
+            value_miss=value_miss,
+            gradient_miss=gradient_miss,
+        )
+
+    def _rows(self, targets: Targets) -> Rows:
+        t = targets.t
+        x = targets.x
         one, other = (self.problem.actions.sample(len(x)).to(x) for _ in range(2))
-        steering = self.problem.drift(t, x, one) - self.problem.drift(t, x, other)
-        return Rows(t, x, value, gradient, lengths, steering.nan_to_num(0, 0, 0))
+        steering = (self.problem.drift(t, x, one) - self.problem.drift(t, x, other)).nan_to_num(
+            0, 0, 0
+        )
+        return Rows(t, x, targets.value, targets.gradient, self._lengths(x), steering)
 
     def _lengths(self, x: Tensor) -> Tensor:
         """Those by which ∇V is weighed. Beside a constraint they shrink with the depth."""

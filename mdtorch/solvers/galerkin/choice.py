@@ -4,6 +4,7 @@ from mdtorch.critics import CostateCritic, Critic, MartingaleCritic, ResidualCri
 from mdtorch.critics.residual.tuning import MANY
 from mdtorch.equation import Equation
 from mdtorch.errors import InputError
+from mdtorch.preparation.comparison import UNDEFINED
 from mdtorch.preparation.coupling import is_coupled
 from mdtorch.preparation.optimal_paths import can_optimise, suits_paths
 from mdtorch.preparation.short_time import short_time_expansion
@@ -81,4 +82,9 @@ def _needs_a_deep_network(equation: Equation) -> bool:
     if problem.domain.dim > DEEP or equation.traits.ill_conditioned or not suits_paths(equation):
         return False
     is_large = not problem.controls.present and problem.domain.dim > SEVERAL
-    return (is_large or can_optimise(equation)) and is_coupled(around_start(equation))
+    if not (is_large or can_optimise(equation)):
+        return False
+    try:
+        return is_coupled(around_start(equation, with_travel=True))
+    except UNDEFINED:  # Costates need the derivatives in the state that this has just tried.
+        return False
