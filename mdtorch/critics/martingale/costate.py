@@ -127,7 +127,7 @@ class CostateCritic(MartingaleCritic):
             self.optimiser.descend(loss, rate)
         last = believed.rows(torch.randint(len(rows.t), (LEVELLING_ROWS,)))
         self._levelled(last._replace(value_miss=last.value - network(last.t, last.x)))
-        return self._relative_error(targets)
+        return self._relative_error(believed)
 
     def _carried(self, rollouts: Rollouts, k: int, gradient: Tensor, onward: Tensor) -> Tensor:
         return carried_back(self.equation, self.network, rollouts, k, gradient, onward)
@@ -143,7 +143,7 @@ class CostateCritic(MartingaleCritic):
         if not self.budget.anchors:
             return targets
         # A policy that goes astray teaches nothing of the optimum, and V would follow it.
-        astray = self._relative_error(targets) / ASTRAY
+        astray = self._relative_error(self._believed(targets)) / ASTRAY
         anchors = self._on_optimised_paths(round(n * min(max(astray**2, self.budget.anchors), 1)))
         kept = targets.rows(torch.arange(len(anchors.t), len(targets.t)))
         return Targets(*map(torch.cat, zip(kept, anchors, strict=True)))
