@@ -15,6 +15,7 @@ from mdtorch.evaluation.improvement import Improvement
 from mdtorch.evaluation.points import local_sizes, resample, typical_at_least, weighted_starts
 from mdtorch.evaluation.uncertainty import Estimate, standard_error
 from mdtorch.simulation import Step, bundled, visits
+from mdtorch.simulation.step_size import TRIAL_STEPS
 from mdtorch.support import dot
 
 STEPS = 80
@@ -115,7 +116,8 @@ def _survey(improvement: Improvement, n: int, steps: int, local: bool) -> Places
     solution = improvement.solution
     defect = improvement.defect
     t, x, weights = weighted_starts(defect.problem, defect.value, n)
-    stride = max(1, defect.refinement // 2)
+    # With fewer steps than the trial took, a stiff system would blow up.
+    stride = max(defect.refinement // 2, math.ceil(defect.refinement * TRIAL_STEPS / steps))
     policy = improvement.greedy
     walk = visits(solution.equation, policy, t, x, stride * steps, allowed=solution.covers)
     seen = bundled(islice(walk, 0, None, stride))

@@ -9,12 +9,14 @@ from torch import Tensor
 from mdtorch.actions import Choice, Finite
 from mdtorch.equation import Decision, Equation, LinearEquation, Policy
 from mdtorch.problem import Problem
+from mdtorch.problem.dynamics import GRID_DIM
 from mdtorch.simulation import acting
 from mdtorch.simulation.step import Step
 from mdtorch.simulation.stepper import euler_step, exit_chance, jump_step
 from mdtorch.support import keep_heap
 
 LEAST_WEIGHT = 1e-7  # A path that weighs less adds nothing in float32, and is dropped.
+STIFF = 0.35  # The share by which the drift may change in half a step, for its midpoint to serve.
 LEAST_EXIT_CHANCE = 1e-4  # Below this, it is not worth asking the strategy about an exit.
 
 
@@ -134,7 +136,12 @@ def _step(
     choice = policy(t, x)
     linear = equation.local_part(t, x, choice)
     noise = draws.normal(problem.noises_of(linear.sigma))
-    move = euler_step(problem, x, linear.drift, linear.sigma, dt, noise)
+    drift = linear.drift
+    if _takes_midpoints(equation):
+        halfway = euler_step(problem, x, drift, linear.sigma, dt / 2, noise / 2**0.5).after
+        at_halfway = equation.drift(t + dt / 2 * (not problem.stationary), halfway, choice)
+        drift = _unless_stiff(at_halfway, drift, problem.domain.chart.units(x))
+    move = euler_step(problem, x, drift, linear.sigma, dt, noise)
     move, reflection_cost = acting.with_guarded_sides(equation, t, move)
 
     way_out = _exit(equation, t, x, move.after, linear.sigma, dt)
@@ -174,6 +181,27 @@ def _step(
     )
     is_alive = leaving < 1 if draws.realised else staying > LEAST_WEIGHT
     return step, Survivors(after, staying, go_on=is_alive & ~ends_at_once)
+
+
+def _takes_midpoints(equation: Equation) -> bool:
+    """Whether a step has the drift of its midpoint, with the action held.
+
+    Euler's steps spiral out of an oscillation. That matters beyond a grid's dimensions, where V is
+    learned along paths. The rules at a wall and for an option are those of Euler's step.
+    """
+    domain = equation.problem.domain
+    has_walls = domain.absorbs or domain.reflects or equation.traits.may_violate
+    return domain.dim > GRID_DIM and not (has_walls or equation.options)
+
+
+def _unless_stiff(at_halfway: Tensor, at_first: Tensor, units: Tensor) -> Tensor:
+    """The drift at the midpoint, or the first one where the two are far apart.
+
+    A midpoint step that is too long grows with no overshoot, by which such steps are found.
+    """
+    change = ((at_halfway - at_first) / units).norm(dim=1, keepdim=True)
+    is_smooth = change < STIFF * (at_first / units).norm(dim=1, keepdim=True)
+    return torch.where(is_smooth, at_halfway, at_first)
 
 
 def _exit(

@@ -62,6 +62,32 @@ def test_a_walk_discounts_its_costs():
     assert float(total) == pytest.approx(2 + math.exp(-0.5), rel=1e-4)
 
 
+def test_paths_in_many_dimensions_do_not_spiral_out_of_an_oscillation():
+    """In these 60 steps Euler's would grow by a factor of 3.2."""
+    problem = md.Problem(
+        domain=md.domains.Space(4),
+        horizon=3.0,
+        drift=lambda t, x: 4 * torch.cat([x[:, 2:], -x[:, :2]], 1),
+        terminal_cost=lambda x: x.square().sum(1),
+        start=[1.0, 0.0, 0.0, 0.0],
+    )
+    times, x = torch.linspace(0, 3, 61).double()[:, None], problem.sample_start(1)
+    *_, last = walk(equation_of(problem), idle(problem), x, times)
+    assert float(last.x.norm()) == pytest.approx(1, abs=0.02)
+
+
+def test_midpoints_do_not_hide_that_a_step_is_too_long():
+    """At 24 steps, a midpoint step would leave each state where it is."""
+    problem = md.Problem(
+        domain=md.domains.Space(4),
+        horizon=1.0,
+        drift=lambda t, x: -48 * x,
+        terminal_cost=lambda x: x.square().sum(1),
+        start=[1.0, 0.0, 0.0, 0.0],
+    )
+    assert refinement(equation_of(problem), idle(problem), 24) > 1
+
+
 def test_the_longest_step_follows_the_units():
     rates = []
     for unit in (1.0, 1e3):
