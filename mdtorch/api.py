@@ -41,6 +41,7 @@ def solve(
     progress: bool = True,
     accelerator: str = "cpu",
     devices: int = 1,
+    num_nodes: int = 1,
     logger: Any = None,
     **settings: Any,
 ) -> Solution:
@@ -57,7 +58,8 @@ def solve(
         initial: a solution to start from, by any solver, of a problem with the same dimensions.
         progress: show a progress bar, if this is a terminal or a notebook.
         accelerator: "cpu" or "cuda", for galerkin.
-        devices: the number of processes that share the galerkin solver's samples.
+        devices: the number of processes that share the galerkin solver's samples, on each machine.
+        num_nodes: the number of machines. With more than one, start the program with torchrun.
         logger: a Lightning logger or a list of them, for the settings, the losses and the verdict.
         settings: the solver's own, as in `conf/solver`. Defaults are derived from the problem.
             Among them, `network`, `critic` and `update` take your own parts.
@@ -67,7 +69,9 @@ def solve(
     bar = LoggedProgress(watched_stream() if checks.flag("progress", progress) else None, logger)
     if not (initial is None or isinstance(initial, Solution)):
         raise InputError(f"initial: expected a Solution; got {initial!r}. Open a run with load")
-    context = Context(seed, accelerator, devices, bar, initial=initial, accuracy=accuracy)
+    context = Context(
+        seed, accelerator, devices, bar, initial=initial, accuracy=accuracy, num_nodes=num_nodes
+    )
     solution = None
     try:
         bar.begin()

@@ -14,15 +14,21 @@ from mdtorch.support import assign, checks, require_counts, settings_from
 class TrainerConfig:
     accelerator: str = "cpu"
     devices: int = 1
+    num_nodes: int = 1
     threads: int | None = None
     checkpoint_seconds: float = 10.0
     keep_checkpoints: int = 5
     progress_bar: bool = True
 
     def __post_init__(self) -> None:
-        require_counts(self, devices=(1, 256), threads=(1, 1024), keep_checkpoints=(2, 10**6))
+        require_counts(self, devices=(1, 256), num_nodes=(1, 256))
+        require_counts(self, threads=(1, 1024), keep_checkpoints=(2, 10**6))
         checks.number("checkpoint_seconds", self.checkpoint_seconds, at_least=0)
         checks.flag("progress_bar", self.progress_bar)
+
+    @property
+    def processes(self) -> int:
+        return self.devices * self.num_nodes
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from mdtorch.runs.tracking import Tracker
 from mdtorch.solution import Solution, storage
 from mdtorch.solvers import parts, registry
 from mdtorch.solving import solve_until_ok
+from mdtorch.support import parallel
 from mdtorch.support.terminal import status, watched_stream
 from mdtorch.training import Context, Monitor
 
@@ -52,7 +53,13 @@ class Job:
 
     def context(self, **extra: Any) -> Context:
         trainer = self.config.trainer
-        return Context(self.config.seed, trainer.accelerator, trainer.devices, **extra)
+        return Context(
+            self.config.seed,
+            trainer.accelerator,
+            trainer.devices,
+            num_nodes=trainer.num_nodes,
+            **extra,
+        )
 
     def run(self, run_id: str) -> None:
         directory = self.directory
@@ -109,6 +116,9 @@ class Job:
 
 def start(config: RunConfig, path: str | Path) -> None:
     job = Job(config, RunDirectory(path), trusted=True)
+    if is_a_launched_worker(config):
+        job.solve(Monitor(), checkpoint=None)
+        return
     # A wandb sweep agent names the run that it expects.
     expected = os.environ.get("WANDB_RUN_ID") if "WANDB_SWEEP_ID" in os.environ else None
     run_id = expected or uuid.uuid4().hex[:12]
@@ -130,7 +140,16 @@ def resume(path: str | Path, *, trusted: bool) -> None:
     if directory.read_metrics().get("status") == "finished":
         print(f"{directory.path} has already finished, and is left as it is")
         return
-    Job(config, directory, trusted=trusted).run(run_id)
+    job = Job(config, directory, trusted=trusted)
+    if is_a_launched_worker(config):
+        job.solve(Monitor(), directory.latest_checkpoint())
+    else:
+        job.run(run_id)
+
+
+def is_a_launched_worker(config: RunConfig) -> bool:
+    """Whether torchrun started this process to train in step with the first, which alone writes."""
+    return config.trainer.processes > 1 and not parallel.is_first()
 
 
 def work(path: str) -> None:

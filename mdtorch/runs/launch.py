@@ -70,11 +70,17 @@ def run_job(composed: DictConfig) -> None:
         if sweeping:
             _join_sweep(tree, path)
         config = RunConfig.parse(tree)
-        if sweeping and config.trainer.devices > 1:
-            raise InputError("trainer.devices: each job of a sweep has one process. Use a launcher")
+        if sweeping and config.trainer.processes > 1:
+            raise InputError(
+                "trainer.devices, trainer.num_nodes: each job of a sweep has one process. Use a "
+                "launcher"
+            )
         # A scheduler may start a sweep's job again after stopping it.
         begin = job.start_or_resume if sweeping else job.start
         begin(config, path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+        if job.is_a_launched_worker(config):
+            with contextlib.suppress(OSError):
+                path.rmdir()  # Hydra made one for it too, which is empty unless it is the first's.
     except Exception as error:
         if not sweeping and not isinstance(error, MdtorchError | OmegaConfBaseException):
             raise

@@ -1,5 +1,6 @@
 """Sharing a batch between processes. With one process, each function changes nothing."""
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -20,6 +21,16 @@ def among(processes: int) -> Iterator[None]:
         yield
     finally:
         _processes.reset(before)
+
+
+def launched() -> int:
+    """The number of processes that a launcher such as torchrun started for this program."""
+    return int(os.environ.get("WORLD_SIZE", "1"))
+
+
+def is_first() -> bool:
+    """Whether this is the first of those, or there is no other."""
+    return os.environ.get("RANK", "0") == os.environ.get("LOCAL_RANK", "0") == "0"
 
 
 def rank() -> int:

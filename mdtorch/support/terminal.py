@@ -1,15 +1,16 @@
 """Where somebody is watching, and a sign of life for work that has no steps to count."""
 
-import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
+from mdtorch.support import parallel
+
 
 def watched_stream() -> TextIO | None:
     """A terminal or a notebook, but no pipe or file, and in the first process alone."""
-    if os.environ.get("LOCAL_RANK", "0") != "0":
+    if not parallel.is_first():
         return None
     if in_a_notebook():
         return sys.stdout  # the other one is shown as an error

@@ -43,7 +43,7 @@ def train(
     remaining = range(len(solution.history), schedule.span.stop)
     try:
         if not schedule.is_over(solution.history):
-            with _quiet_lightning(), OwnSignals() as signals, parallel.among(context.devices):
+            with _quiet_lightning(), OwnSignals() as signals, parallel.among(context.processes):
                 _trainer(context, supervisor, signals).fit(module, remaining)
     except DivergedError as error:
         supervisor.restore(supervisor.last_sound)
@@ -127,7 +127,8 @@ def _trainer(context: Context, *callbacks: lightning.Callback) -> lightning.Trai
     return lightning.Trainer(
         accelerator=context.accelerator,
         devices=context.devices,
-        strategy=DDPStrategy(broadcast_buffers=False) if context.devices > 1 else "auto",
+        num_nodes=context.num_nodes,
+        strategy=DDPStrategy(broadcast_buffers=False) if context.processes > 1 else "auto",
         plugins=[LightningEnvironment()],  # Otherwise Slurm's variables would be read as ranks.
         callbacks=list(callbacks),
         default_root_dir=os.devnull,  # Under Slurm it would load any hpc_ckpt_*.ckpt there.

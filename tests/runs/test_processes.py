@@ -2,6 +2,7 @@
 
 import os
 import signal
+import socket
 import subprocess
 import sys
 from functools import partial
@@ -94,3 +95,34 @@ def test_two_processes_share_the_costate_critics_rows():
     solution = md.load("two")
     x = torch.randn(99, 4)
     assert relative(solution.value(0, x), true_value(solution.problem)(torch.zeros(99), x)) < 3e-2
+
+
+@pytest.mark.slow
+def test_two_nodes_under_torchrun_take_the_steps_of_one_process():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    settings = [*TINY, "logger=csv"]
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", "--nproc-per-node=1"]
+    torchrun += ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    program = [ROOT / "train.py", *settings, "trainer.num_nodes=2"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    nodes = [subprocess.Popen([*torchrun, f"--node-rank={k}", *program], **pipes) for k in (0, 1)]
+    try:
+        first, second = (node.communicate(timeout=200) for node in nodes)
+    finally:
+        for node in nodes:
+            node.terminate()
+    assert [node.returncode for node in nodes] == [0, 0], first[1] + second[1]
+    assert "files: " in first[0]
+    assert second[0] == ""
+
+    (directory,) = Path("outputs").iterdir()
+    run(*settings, "hydra.run.dir=one")
+    one, two = md.load("one"), md.load(directory)
+    t, x = points(one.problem)
+    assert relative(two.value(t, x), one.value(t, x)) < 1e-4
+
+
+def test_several_nodes_without_a_launcher_are_refused_and_do_not_wait():
+    with pytest.raises(md.InputError, match=r"num_nodes.*found 1.*torchrun --nnodes 2"):
+        md.solve(md.problems.disc(), num_nodes=2)
