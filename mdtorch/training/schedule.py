@@ -12,6 +12,7 @@ WINDOW = 8
 STALL = 0.8
 EARLIEST = 0.4  # The share of a run after which the damping has no more to give.
 SMALL = 1e-4  # A larger loss is worth the whole run, even if it falls slowly.
+TINY = 2e-5  # From here the annealing alone takes V to within about 1e-5.
 ANNEALING = 12  # The iterations of ever shorter steps that end a run which is cut short.
 
 
@@ -57,12 +58,16 @@ class Schedule:
         return any(self.is_over(history[:count]) for count in range(len(history)))
 
     def _stalled_at(self, history: list[Metrics]) -> int | None:
-        """The first iteration at which a small loss had stalled, in time for that to save work."""
+        """The first iteration with little more to gain, in time for that to save work.
+
+        The loss is then either tiny, or small and no longer falling.
+        """
         losses = [row["critic_loss"] for row in history]
-        first = self.span.start + max(round(EARLIEST * len(self.span)), 2 * WINDOW)
+        first = max(self.span.start + 2 * WINDOW, self.warm_up + WINDOW)
+        earliest_stall = self.span.start + round(EARLIEST * len(self.span))
         for end in range(first, min(len(losses) + 1, self.span.stop - 2 * ANNEALING)):
             before = median(losses[end - 2 * WINDOW : end - WINDOW])
             now = median(losses[end - WINDOW : end])
-            if STALL * before < now < SMALL:
+            if now < TINY or (end >= earliest_stall and STALL * before < now < SMALL):
                 return end
         return None

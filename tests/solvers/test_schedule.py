@@ -1,6 +1,6 @@
 """When a run ends, given its losses."""
 
-from mdtorch.training.schedule import ANNEALING, Schedule
+from mdtorch.training.schedule import ANNEALING, WINDOW, Schedule
 
 WHOLE = Schedule(range(120))
 
@@ -14,7 +14,7 @@ def length(schedule, history):
 
 
 def test_a_small_loss_that_has_stalled_is_annealed_and_ends():
-    (stalling,), history = WHOLE.shortcuts([], accuracy=None, warm_up=15), losses(0.5, 1e-6)
+    (stalling,), history = WHOLE.shortcuts([], accuracy=None, warm_up=15), losses(0.5, 5e-5)
     assert length(stalling, history) == 48 + ANNEALING
     progress = [stalling.progress(history[:k]) for k in range(61)]
     assert progress == sorted(progress) and progress[24] == 0.2
@@ -22,7 +22,12 @@ def test_a_small_loss_that_has_stalled_is_annealed_and_ends():
 
 def test_a_loss_that_is_large_or_still_falls_gets_the_whole_run():
     (stalling,) = WHOLE.shortcuts([], accuracy=None, warm_up=15)
-    assert length(stalling, losses(0.5, 1e-3)) == length(stalling, losses(0.8, 0.0)) == 120
+    assert length(stalling, losses(0.5, 1e-3)) == length(stalling, losses(0.91, 0.0)) == 120
+
+
+def test_a_tiny_loss_is_annealed_as_soon_as_the_warm_up_is_over():
+    (stalling,) = WHOLE.shortcuts([], accuracy=None, warm_up=15)
+    assert length(stalling, losses(0.1, 1e-6)) == 15 + WINDOW + ANNEALING
 
 
 def test_the_warm_up_does_not_count_towards_an_accuracy():

@@ -16,6 +16,7 @@ from mdtorch.preparation.forcing import forcing_table
 from mdtorch.preparation.guess import Guess
 from mdtorch.preparation.short_time import short_time_expansion
 from mdtorch.preparation.start import Start, find_start, for_rollouts, from_paths
+from mdtorch.problem import Problem
 from mdtorch.solvers.galerkin.settings import Settings
 from mdtorch.support import require_memory
 
@@ -31,6 +32,10 @@ BATCH = 2000
 LARGE_NOISE = 64
 WIDTH_IN_FEW_DIMENSIONS = 20
 WIDTH = 24
+# A V that is a curve, or one for each of a few regimes, is as accurate with far less.
+CURVE_BATCH = 1000
+CURVE_WIDTH = 14
+MOST_CURVES = 3
 # Adam's steps are cheap, so it takes many small ones on a wider network.
 ADAM_BATCH = 512
 ADAM_WIDTH = 48
@@ -131,6 +136,8 @@ class Collocation(Recipe):
         problem = equation.problem
         if self._uses_adam:
             usual = Sizes(ITERATIONS["adam"], ADAM_BATCH, ADAM_WIDTH)
+        elif _is_a_few_curves(problem):
+            usual = Sizes(ITERATIONS["gauss_newton"], CURVE_BATCH, CURVE_WIDTH)
         else:
             iterations = ITERATIONS["gauss_newton"]
             usual = Sizes(
@@ -313,3 +320,10 @@ class Costates(Paths):
     @property
     def learning_rate(self) -> float:
         return self.settings.learning_rate or DeepNetwork.learning_rate
+
+
+def _is_a_few_curves(problem: Problem) -> bool:
+    """Whether V depends on one continuous coordinate, and at most on a few regimes besides."""
+    regimes = math.prod(map(len, problem.domain.discrete.values()))
+    coordinates = int(problem.domain.continuous.sum())
+    return problem.stationary and coordinates == 1 and regimes <= MOST_CURVES
