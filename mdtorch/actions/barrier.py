@@ -9,6 +9,7 @@ from torch import Tensor
 from mdtorch.actions.base import ActionSet, Choice
 from mdtorch.errors import DivergedError, InputError
 from mdtorch.support import CheckedFunction, checks, dot, loops, value_and_gradient, with_hessian
+from mdtorch.support.linear_systems import solve_definite
 
 Derivatives = Callable[[Tensor], tuple[Tensor, Tensor]]
 MAX_ROUNDS = 400
@@ -153,13 +154,4 @@ def _follow_path(derivatives: Derivatives, centre: Tensor, y: Tensor, stiffness:
 
 
 def _solve_definite(matrices: Tensor, right: Tensor) -> Tensor:
-    """Solve positive definite systems (n, p, p) for vectors (n, p)."""
-    p = right.shape[1]
-    if p > 4 and not loops.tracing():
-        return torch.linalg.solve_ex(matrices, right)[0]
-    # Elimination by hand is faster for tiny systems, and ONNX has no linear solve.
-    rows = list(torch.cat([matrices, right[..., None]], 2).permute(1, 2, 0).contiguous().unbind(0))
-    for i in range(p):
-        pivot = rows[i] / rows[i][i]
-        rows = [pivot if j == i else row - row[i] * pivot for j, row in enumerate(rows)]
-    return torch.stack([row[p] for row in rows], 1)
+    return solve_definite(matrices, right[..., None])[..., 0]

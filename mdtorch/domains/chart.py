@@ -41,8 +41,11 @@ class Faces(NamedTuple):
     def beside(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each state on one of the faces at random, and the inward normal there."""
         which = torch.randint(len(self.axes), (len(x),))
-        normal = torch.eye(x.shape[1])[self.axes[which]] * self.inwards[which, None]
-        return self.onto(x, which), normal.to(x)
+        return self.onto(x, which), self.normals(x)[which]
+
+    def normals(self, like: Tensor) -> Tensor:
+        """The inward normal of each face, (faces, d), for states like these."""
+        return (torch.eye(like.shape[1])[self.axes] * self.inwards[:, None]).to(like)
 
 
 NO_FACES = Faces.among(torch.zeros(2, 1).double(), torch.zeros(2, 1, dtype=torch.bool))

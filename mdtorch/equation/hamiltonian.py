@@ -15,6 +15,9 @@ STARTS = 32  # For one coordinate. They double with each of the next three.
 NEARLY_OFF = 0.15
 STIFF = 1e7  # So stiff a resolvent is a projection, which not every set has otherwise.
 
+# It returns the actions, and whether each is the minimum, or None if all are sure to be.
+Exact = Callable[[], tuple[Tensor, Tensor | None]]
+
 
 @dataclass(frozen=True)
 class Hamiltonian:
@@ -30,6 +33,8 @@ class Hamiltonian:
         multistart: the means to search widely, if H may have kinks or several minima.
         running_cost: f alone, if H is ill-conditioned.
         special_actions: those at which H is discontinuous, as in `Traits`.
+        exact: the means to find H's minimum without a search, if its structure is known.
+        at_rows: from the numbers of some of the points to H at those.
     """
 
     actions: ActionSet
@@ -41,6 +46,8 @@ class Hamiltonian:
     multistart: "Multistart | None" = None
     running_cost: RowFunction | None = None
     special_actions: Sequence[Sequence[float]] = ()
+    exact: Exact | None = None
+    at_rows: "Callable[[Tensor], Hamiltonian] | None" = None
 
     def __call__(self, choice: Choice) -> Tensor:
         if isinstance(self.height, Tensor):
@@ -90,7 +97,6 @@ class Multistart:
 
     starts: Choice
     table: Callable[[], Tensor]  # the height at each of them
-    doubled: Callable[[], Hamiltonian]  # H on two copies of the points, to descend twice at once
 
 
 def without_poles(heights: Tensor) -> Tensor:

@@ -17,7 +17,8 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice, Finite
-from mdtorch.equation.hamiltonian import Hamiltonian, Multistart, starting_points
+from mdtorch.equation.exact import ExactMinimum
+from mdtorch.equation.hamiltonian import Exact, Hamiltonian, Multistart, starting_points
 from mdtorch.equation.linear import LinearEquation, Transitions
 from mdtorch.equation.mirror_step import LONGEST_STEP, minimise
 from mdtorch.equation.options import Options
@@ -202,7 +203,8 @@ class Equation:
     ) -> Hamiltonian:
         """H at these points: the terms that the action moves, as a function of the action.
 
-        If it may have several minima, or if `starts` are given, it is searched from many starts.
+        If its structure is known, its minimum is exact. If it may have several minima, it is
+        searched from many starts. Given `starts`, it is searched from those in any case.
         """
         problem = self.problem
         hamiltonian_with = partial(
@@ -221,6 +223,8 @@ class Equation:
             return hamiltonian_with(self._table(t, x, v, problem.actions.points))
         return hamiltonian_with(
             partial(_heights, self.terms, t, x, v),
+            exact=None if starts else self._exact_minimum_at(t, x, v),
+            at_rows=lambda rows: self.hamiltonian(t[rows], x[rows], v.rows(rows)),
             multistart=self._multistart(t, x, v, starts or self._starts),
             running_cost=self._running_cost_if_ill_conditioned(t, x, v),
             special_actions=self.traits.special_actions,
@@ -334,10 +338,8 @@ class Equation:
         count = len(actions)
 
         def table_at(t: Tensor, x: Tensor, v: Derivatives) -> Tensor:
-            n = t.shape[0]
-            times = t[:, None].expand(n, count).flatten()
-            states = x.repeat(1, count).view(n * count, -1)
-            heights = _heights(self.terms, times, states, v, actions.to(x).repeat(n, 1), count)
+            tried = actions.to(x).repeat(t.shape[0], 1)
+            heights = _heights(self.terms, *Trials.repeated(t, x, count), v, tried, count)
             return heights.unflatten(0, (-1, count))
 
         if loops.tracing():
@@ -348,14 +350,20 @@ class Equation:
     def _multistart(
         self, t: Tensor, x: Tensor, v: Derivatives, starts: Choice | None
     ) -> Multistart | None:
-        if starts is None:
+        return starts and Multistart(starts, partial(self._table, t, x, v, starts.primal))
+
+    def _exact_minimum_at(self, t: Tensor, x: Tensor, v: Derivatives) -> Exact | None:
+        if not self._exact_minimum:
             return None
+        # With one coordinate, the nearest action that keeps a constraint is already the best.
+        needs_multiplier = self.traits.may_violate and self.problem.actions.size > 1
+        rate = self.traits.approach_rate if needs_multiplier else None
+        return partial(self._exact_minimum, self.terms, t, x, v, rate)
 
-        def doubled() -> Hamiltonian:
-            twice = v.map(lambda part: torch.cat([part, part]))
-            return self.hamiltonian(torch.cat([t, t]), torch.cat([x, x]), twice)
-
-        return Multistart(starts, partial(self._table, t, x, v, starts.primal), doubled)
+    @cached_property
+    def _exact_minimum(self) -> ExactMinimum | None:
+        structure = self.traits.structure
+        return ExactMinimum(self.problem, structure) if structure else None
 
     @cached_property
     def _starts(self) -> Choice | None:

@@ -1,11 +1,13 @@
 """The mirror step Z ← Z − η ∇ₐH, in its explicit and its implicit form.
 
-The implicit one is itself found by iteration. `inner_solvers` has a method for each kind of H.
+A long implicit one ends at H's minimum, which `exact` gives if H's structure is known. Otherwise
+it is found by iteration, and `inner_solvers` has a method for each kind of H.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,7 +17,7 @@ from mdtorch.equation.hamiltonian import Hamiltonian, without_poles
 from mdtorch.equation.inner_solvers.multistart import lowest_start, search_from_two_starts
 from mdtorch.equation.inner_solvers.newton import newton_descent
 from mdtorch.equation.inner_solvers.quasi_newton import ProximalTerm, quasi_newton_descent
-from mdtorch.support import RowFunction
+from mdtorch.support import RowFunction, loops
 
 LONGEST_STEP = 1e6  # η times the range of H. The step ends within a millionth of H's minimum.
 EXACT_STEP = 1e8  # This is long enough to measure that last millionth.
@@ -60,20 +62,23 @@ def proximal_point(
     Newton's method seeks its minimum. And an action at which H is discontinuous is taken whenever
     H is lower there, since no number of short steps would find it.
     """
+    search = partial(_searched, length=length, rounds=rounds)
+    first = guess or start
+    if not (hamiltonian.exact and (length >= LONGEST_STEP or hamiltonian.is_ill_conditioned)):
+        return search(hamiltonian, start, first)
 
-    def solve(hamiltonian: Hamiltonian, first: Choice) -> Choice:
-        if hamiltonian.is_ill_conditioned:
-            if hamiltonian.multistart:
-                first = lowest_start(hamiltonian, hamiltonian.at_starts(), first)
-            return newton_descent(hamiltonian, first, rounds)
-        if hamiltonian.multistart:
-            return search_from_two_starts(hamiltonian, start, length, first)
-        proximal = ProximalTerm(hamiltonian, start, length)
-        return quasi_newton_descent(hamiltonian, proximal, first, rounds)
+    a, is_minimum = hamiltonian.exact()
+    exact = hamiltonian.actions.near(a)
+    if is_minimum is None or loops.settled("exact", 1, is_minimum):
+        return exact
+    loops.settled("exact", 2, is_minimum)  # This tells an export to keep the search.
 
-    if hamiltonian.special_actions:
-        return _across_discontinuities(hamiltonian, solve, guess or start)
-    return solve(hamiltonian, guess or start)
+    def search_at(rows: Tensor) -> list[Tensor]:
+        assert hamiltonian.at_rows is not None
+        return list(search(hamiltonian.at_rows(rows), start.rows(rows), first.rows(rows)))
+
+    rows = torch.arange(a.shape[0], device=a.device)
+    return Choice(*loops.on_rows(~is_minimum, search_at, [rows], list(exact)))
 
 
 def minimise(
@@ -88,6 +93,26 @@ def minimise(
     The other arguments are those of `proximal_point`.
     """
     return implicit_step(hamiltonian, hamiltonian.reference.expand(n), length, rounds, guess)
+
+
+def _searched(
+    hamiltonian: Hamiltonian, start: Choice, first: Choice, length: float, rounds: int
+) -> Choice:
+    """The proximal point, by the inner solver that suits H, which begins at `first`."""
+
+    def solve(hamiltonian: Hamiltonian, first: Choice) -> Choice:
+        if hamiltonian.is_ill_conditioned:
+            if hamiltonian.multistart:
+                first = lowest_start(hamiltonian, hamiltonian.at_starts(), first)
+            return newton_descent(hamiltonian, first, rounds)
+        if hamiltonian.multistart:
+            return search_from_two_starts(hamiltonian, start, length, first)
+        proximal = ProximalTerm(hamiltonian, start, length)
+        return quasi_newton_descent(hamiltonian, proximal, first, rounds)
+
+    if hamiltonian.special_actions:
+        return _across_discontinuities(hamiltonian, solve, first)
+    return solve(hamiltonian, first)
 
 
 def _across_discontinuities(

@@ -1,8 +1,11 @@
 """What trying a problem's functions has shown. `mdtorch.preparation.traits` measures it."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 from torch import Tensor
+
+from mdtorch.equation.exact import Structure
 
 
 @dataclass(frozen=True)
@@ -10,6 +13,7 @@ class Traits:
     """What kind of problem it is. Every default is derived from these, and from its sizes."""
 
     # The Hamiltonian, as a function of the action.
+    structure: Structure | None  # that which gives its minimum without a search
     ill_conditioned: bool  # its curvature may run over decades, as a utility's does
     nonconvex: bool  # it may have kinks or several minima
     special_actions: list[list[float]]  # where it is discontinuous; NaN stands for any value
@@ -46,6 +50,15 @@ class Traits:
         """The names of the flags that are set, and of the lists that are not empty."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return [name for name, value in values.items() if isinstance(value, bool | list) and value]
+
+    @property
+    def minimum(self) -> str:
+        """How H's minimum is found, in words."""
+        return str(self.structure or "a search")
+
+    def record(self) -> dict[str, Any]:
+        """Itself in plain containers and tensors, for a file."""
+        return vars(self) | {"structure": self.structure and self.structure.record()}
 
     def __str__(self) -> str:
         return ", ".join(self.present).replace("_", " ") or "smooth, and convex in the action"

@@ -27,7 +27,7 @@ class Derivatives(NamedTuple):
     jump_gains: Tensor | None = None
     function: ValueFunction | None = None
 
-    def rows(self, index: slice) -> "Derivatives":
+    def rows(self, index: Tensor | slice) -> "Derivatives":
         return self.map(lambda part: part[index])
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Derivatives":

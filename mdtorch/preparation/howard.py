@@ -83,7 +83,7 @@ def march(scheme: Scheme, first: Policy | None) -> Levels:
     for number, time in enumerate(times(problem)[1:], 1):
         t, gain = 0 * x[:, 0] + time, steps**2 / (2 * number - 1) / problem.horizon
         if number == 1:
-            a = problem.actions.action((first or problem.reference)(t, x).primal).expand(len(x), -1)
+            a = _first_actions(problem, first, t, x)
         most = max(first_rounds if number == 1 else 3, scheme.patience)
         for count in caps.rounds("the initial guess", most):
             # At its full rate, a region in which it acts would shrink by one node a round.
@@ -117,6 +117,15 @@ def require_finite(*parts: Tensor) -> None:
             "the initial guess is not finite. Check that the problem's functions are finite "
             "wherever its paths may go, and that some policy keeps those from blowing up"
         )
+
+
+def _first_actions(problem: Problem, first: Policy | None, t: Tensor, x: Tensor) -> Tensor:
+    """Those of a policy where their cost is finite, and elsewhere the reference policy's."""
+    reference = problem.reference_action(t, x)
+    if first is None:
+        return reference
+    a = problem.actions.action(first(t, x).primal).expand(len(x), -1)
+    return torch.where(problem.running_cost(t, x, a).isfinite()[:, None], a, reference)
 
 
 def _has_settled(scheme: Scheme, before: Tensor, v: Tensor, moving: float) -> bool:

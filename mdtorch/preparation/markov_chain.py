@@ -6,7 +6,6 @@ from dataclasses import replace
 import torch
 from scipy import sparse
 from scipy.ndimage import distance_transform_edt
-from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from mdtorch.actions import Choice
@@ -17,7 +16,7 @@ from mdtorch.errors import DivergedError
 from mdtorch.preparation.guess import Guess, Logarithms, admitted
 from mdtorch.preparation.howard import Heights, Scheme, level, march, require_finite, times
 from mdtorch.simulation import Policy
-from mdtorch.support import ValueFunction, interpolation
+from mdtorch.support import ValueFunction, chains, interpolation
 
 POINTS = {1: 129, 2: 33, 3: 13}  # along each axis, by dimension
 FAR_POINTS = {1: 257, 2: 45}  # of a grid that looks for other routes
@@ -132,9 +131,9 @@ class MarkovChain(Scheme):
         v[own], used = source / diagonal, rates > 0
         places = own[:, None].expand_as(ends)[used].numpy(), ends[used].numpy()
         chances = (rates / diagonal[:, None])[used].numpy()
-        matrix = sparse.eye_array(len(v)) - sparse.csc_array((chances, places), (len(v), len(v)))
+        matrix = sparse.csc_array((chances, places), (len(v), len(v)))
         require_finite(v, diagonal)
-        v = torch.from_numpy(splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A").solve(v.numpy()))
+        v = torch.from_numpy(chains.factorised(matrix).solve(v.numpy()))
         return v - v[own].median() * problem.endless
 
     def heights(self, t: Tensor, v: Tensor, linear: LinearEquation) -> Heights:

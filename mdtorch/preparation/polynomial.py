@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import ClosedForm, Equation, LinearEquation, Strategy
+from mdtorch.equation import ClosedForm, Derivatives, Equation, LinearEquation, Strategy
 from mdtorch.preparation.guess import Guess, Logarithms, admitted
 from mdtorch.preparation.howard import Heights, Levels, Scheme, level, march, require_finite
 from mdtorch.simulation import Policy
@@ -25,6 +25,7 @@ class Polynomial(Scheme):
     last: Tensor  # V after the last pseudo-time step
     rate: float  # one over that step's length
     limit: float  # on spending
+    _known: tuple[Tensor, Derivatives] | None = None
 
     def __init__(self, equation: Equation) -> None:
         self.equation, problem, dim = equation, equation.problem, equation.problem.domain.dim
@@ -88,10 +89,7 @@ class Polynomial(Scheme):
         return self.last
 
     def heights(self, t: Tensor, v: Tensor, linear: LinearEquation) -> Heights:
-        model = ClosedForm(lambda t, x: self._basis(x) @ v)
-        gradient, hessian, value, *_ = model.derivatives_at(
-            t, self.x, self.equation.problem.controls_noise
-        )
+        gradient, hessian, value, *_ = self._derivatives_of(t, v)
         assert value is not None
         height = (
             dot(linear.drift, gradient[:, None]) + linear.source - linear.discount * value[:, None]
@@ -135,6 +133,13 @@ class Polynomial(Scheme):
         if self.options:
             strategy = Strategy(self.options, own, partial(self._advantages, own))
         return Guess("a polynomial V", policy, value, strategy=strategy)
+
+    def _derivatives_of(self, t: Tensor, v: Tensor) -> Derivatives:
+        """V's at the nodes. They are kept, since a search asks again for each coordinate."""
+        if self._known is None or self._known[0] is not v:
+            model = ClosedForm(lambda t, x: self._basis(x) @ v)
+            self._known = v, model.derivatives_at(t, self.x, self.equation.problem.controls_noise)
+        return self._known[1]
 
     def _march(self, first: Policy | None) -> Levels:
         """Fast spending drives paths out of the box, where a polynomial can grow without end.

@@ -11,9 +11,11 @@ from torch import Tensor
 from mdtorch.actions import Finite
 from mdtorch.domains.base import STATIC
 from mdtorch.equation import ClosedForm, Equation, Options, Traits
+from mdtorch.equation.exact import Structure
 from mdtorch.equation.terms import Jumps, Play
 from mdtorch.preparation import regularity
 from mdtorch.preparation.forcing import pulse_times
+from mdtorch.preparation.structure import find_structure
 from mdtorch.problem import Problem
 from mdtorch.problem.ambiguity import require_no_free_claims
 from mdtorch.problem.constraint import Constraint
@@ -26,7 +28,9 @@ HEADROOM = 1e3  # of a state constraint's rate over the problem's own
 
 def equation_of(problem: Problem, saved: dict[str, Any] | None = None) -> Equation:
     """The traits that are not among the `saved` ones are measured."""
-    saved = saved or {}
+    saved = dict(saved or {})
+    if structure := saved.get("structure"):
+        saved["structure"] = Structure.from_record(structure)
     if len(saved) == len(fields(Traits)):
         return Equation(problem, Traits(**saved))
     return Equation(problem, replace(measure_traits(problem), **saved))
@@ -65,10 +69,12 @@ def measure_traits(problem: Problem) -> Traits:
     degenerate = regularity.degenerate_walls(problem, action, time)
     silent = problem.variances(problem.sigma(t, x, action.expand_as(a))) == 0
     changes = problem.running_cost(t, x, a) - problem.running_cost(t, x, a.roll(1, 0))
+    special_actions = regularity.jumps_in_the_action(problem).tolist()
     return Traits(
+        structure=None if special_actions else find_structure(problem),
         ill_conditioned=ill_conditioned,
         nonconvex=not regularity.is_smooth_and_convex_in_the_action(problem, ill_conditioned),
-        special_actions=regularity.jumps_in_the_action(problem).tolist(),
+        special_actions=special_actions,
         may_violate=problem.domain.constrains and _may_violate(problem),
         action_curvature=typical,
         action_cost=float(changes.std()),

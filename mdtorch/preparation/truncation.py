@@ -20,6 +20,7 @@ LOG_ESCAPE_RADIUS = 3.0  # the same in the logarithm of the depth below a constr
 TAIL = 0.002  # the share of the visits that is left out on each side
 TAILS = 1.4  # a truncated domain, in ranges of the paths
 NEAREST = 1e-6  # to a face that is out of reach, as a share of the start's depth
+TRIES = 8  # actions at each point of a face, of which one has to be affordable there
 
 
 class Visits(NamedTuple):
@@ -169,12 +170,13 @@ def _reachable(problem: Problem) -> Tensor:
 
     Otherwise V or ∇V may be infinite on it, and no good policy goes there.
     """
-    faces, (which, t, x, a) = problem.domain.constraints, on_faces(problem)
+    faces, (which, t, x, a) = problem.domain.constraints, on_faces(problem, TRIES)
     cost, gradient = value_and_gradient(lambda a: problem.running_cost(t, x, a), a)
     costs = torch.cat([cost[:, None], problem.terminal_cost(x)[:, None], gradient], 1)
-    finite = (costs.abs() < 1e30).all(1, keepdim=True)
-    own = which[:, None] == torch.arange(len(faces.axes))
-    moves = faces.along(problem.drift(t, x, problem.examples()[2])).abs() > 0
+    finite = (costs.abs() < 1e30).all(1).view(TRIES, -1, 1).any(0)
+    first = slice(len(finite))
+    own = which[first, None] == torch.arange(len(faces.axes))
+    moves = faces.along(problem.drift(t[first], x[first], problem.examples()[2])).abs() > 0
     return (own & moves).any(0) & (finite | ~own).all(0)
 
 

@@ -43,11 +43,12 @@ class Constraint:
             if self.dynamics.controls_noise:
                 a = self._newton(self._crossing, a, 1.0, torch.zeros_like(out))
             # From a huge action, rounding can carry a step too far. The next ones come back.
-            a = self._newton(self._outflow, a, overshoot, first & (overshoot == 1))
+            stepped = self._newton(self._outflow, a, overshoot, first & (overshoot == 1))
+            a = stepped if overshoot == 1 else self._safer(stepped, a)
             if count > 1 and loops.settled("constraint", count, ~(self._outflow(a) > 0)):
                 break
         if loops.tracing():  # for the points that need more rounds than any in the rehearsal
-            a = self._newton(self._outflow, a, OVERSHOOTS[-1], torch.zeros_like(out))
+            a = self._safer(self._newton(self._outflow, a, OVERSHOOTS[-1], out & False), a)
         a = actions.narrow(a, choice.primal)
         return Choice(actions.near(a).dual.to(choice.dual), a).where(out, choice)
 
@@ -55,9 +56,17 @@ class Constraint:
         outflow = self._outflow(a)
         return outflow.maximum(self._crossing(a)) if self.dynamics.controls_noise else outflow
 
-    def _outflow(self, a: Tensor) -> Tensor:
+    def outflows(self, a: Tensor) -> Tensor:
+        """By how much the drift breaks the rule of each face, (n, faces)."""
         inward = self.faces.along(self.dynamics.drift(self.t, self.x, a))
-        return ((-inward - self.rate * self.depths) / self.lengths).amax(1)
+        return (-inward - self.rate * self.depths) / self.lengths
+
+    def _outflow(self, a: Tensor) -> Tensor:
+        return self.outflows(a).amax(1)
+
+    def _safer(self, one: Tensor, other: Tensor) -> Tensor:
+        """The action with less outflow. A long step may pass the least of one that is curved."""
+        return torch.where((self._outflow(one) <= self._outflow(other))[:, None], one, other)
 
     def _crossing(self, a: Tensor) -> Tensor:
         sigma = self.dynamics.sigma(self.t, self.x, a)[:, self.faces.axes]
@@ -83,10 +92,14 @@ class Constraint:
         return actions.choose(torch.where(forbidden, -1e30, choice.dual))
 
 
-def on_faces(problem: Dynamics) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The examples, moved to the faces in turn: their face, time, state and nearest safe action."""
+def on_faces(problem: Dynamics, tries: int = 1) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The examples, moved to the faces in turn: their face, time, state and nearest safe action.
+
+    With more `tries` they follow again, each time with other actions.
+    """
     t, x, a = problem.examples()
-    which = torch.arange(len(x)) % len(problem.domain.constraints.axes)
+    which = (torch.arange(len(x)) % len(problem.domain.constraints.axes)).repeat(tries)
+    t, x, a = t.repeat(tries), x.repeat(tries, 1), torch.cat([a.roll(k, 0) for k in range(tries)])
     x, actions = problem.domain.constraints.onto(x, which), problem.actions
     safe = Constraint(problem, t, x, FACES_ALONE).admit(actions.near(a))
     return which, t, x, actions.action(safe.primal)

@@ -222,6 +222,8 @@ def _sizes_across(jump: CheckedJump, n: int) -> Tensor:
 def _close(now: Tensor, then: Tensor, scale: float) -> bool:
     if now.shape != then.shape:
         return False
+    if torch.equal(now, then):  # This is the usual case, and a query may be waiting.
+        return True
     now, then = torch.atleast_1d(now.double(), then.double())
     sizes = then.abs().nan_to_num(posinf=0)
     allowed = RELATIVE * sizes + TYPICAL * sizes.median(0).values

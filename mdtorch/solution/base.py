@@ -312,9 +312,14 @@ class Solution(ValueModel):
 
         return answer(self.problem, field, t, x, check)
 
+    @cached_property
+    def _open_reach(self) -> Chart | None:
+        """The `reach`, if the domain goes on beyond it."""
+        return None if self.problem.domain.bounded else self.reach()
+
     def _warn_beyond_reach(self, x: Tensor) -> None:
-        domain, reach = self.problem.domain, self.reach()
-        if reach and not domain.bounded and (reach.to_unit(domain.clip(x)).abs() > 1.00001).any():
+        reach = self._open_reach
+        if reach and (reach.to_unit(self.problem.domain.clip(x)).abs() > 1.00001).any():
             ends = zip(self.problem.state_names, reach.low, reach.high, strict=True)
             box = ", ".join([f"{low:.4g} ≤ {name} ≤ {high:.4g}" for name, low, high in ends][:6])
             warnings.warn(

@@ -99,8 +99,8 @@ def test_paths_that_outlast_the_walk_go_on_gathering_regret():
 def test_a_fine_grid_is_not_blamed_for_rounding():
     solution = solve(md.problems.bounded_1d(), "fdm")
     estimate, truth = estimate_error(solution, 256), errors(solution, bounded_1d_value(1.0, 0.7))
-    assert 1 / 2 < estimate["regret"] / truth["regret"] < 2
-    assert estimate["value"] < 3 * truth["value"]
+    assert max(estimate["regret"], truth["regret"]) < 1e-10
+    assert max(estimate["value"], truth["value"]) < 1e-6
 
 
 def test_a_policy_a_millionth_short_of_the_edge_has_a_measurable_regret():

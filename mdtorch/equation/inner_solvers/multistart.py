@@ -30,10 +30,11 @@ def search_from_two_starts(
     is_near = _are_near(first, starts, hamiltonian.actions.radii.to(heights))
     second = starts.rows((heights + 2 * is_near * span[:, None]).argmin(1))
 
-    doubled = hamiltonian.multistart.doubled()
+    assert hamiltonian.at_rows is not None
+    n = heights.shape[0]
+    doubled = hamiltonian.at_rows(torch.arange(n, device=heights.device).repeat(2))
     proximal = ProximalTerm(doubled, start.join(start), length)
     ends, lows = _monotone_descent(doubled, proximal, first.join(second), torch.cat([span, span]))
-    n = heights.shape[0]
     return ends.rows(slice(n)).where(lows[:n] <= lows[n:], ends.rows(slice(n, None)))
 
 

@@ -113,6 +113,11 @@ class Trials:
     v: Derivatives
     count: int | None = None
 
+    @staticmethod
+    def repeated(t: Tensor, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """The times and the states, with `count` rows for each point in turn."""
+        return t[:, None].expand(-1, count).flatten(), x.repeat(1, count).view(-1, x.shape[1])
+
     @property
     def rows(self) -> tuple[Tensor, Tensor, Tensor]:
         return self.t, self.x, self.a

@@ -53,11 +53,15 @@ class Arms:
             ends[self.cut] = torch.from_numpy(self.images @ values.numpy())
         return ends - values
 
+    def slopes(self, rises: Tensor) -> Tensor:
+        """V's slope along each arm. One that crosses a constraint goes on from the opposite arm."""
+        slopes = rises / self.lengths
+        return torch.where(self._blind, -slopes.flip(0), slopes)
+
     def differences(self, values: Tensor, edge: Tensor) -> tuple[Tensor, Tensor]:
-        """V's first and second along each direction. On a constraining side they look in alone."""
-        rises = self.rises(values, edge) / self.lengths
+        """V's first and second along each direction."""
         (ahead, behind), span = self.lengths, self.lengths.sum(0)
-        rise, fall = torch.where(self._blind, -rises.flip(0), rises)
+        rise, fall = self.slopes(self.rises(values, edge))
         return (behind * rise - ahead * fall) / span, 2 * (rise + fall) / span
 
 

@@ -26,7 +26,7 @@ from mdtorch.solvers.fdm.linear import System
 from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.solvers.fdm.obstacles import Obstacles
 from mdtorch.solvers.fdm.stencil import Stencil
-from mdtorch.support import caps, slices
+from mdtorch.support import ValueFunction, caps, slices
 
 PSEUDO_RATE = 1e-3  # per typical time: the discount that makes an average's equations regular
 
@@ -60,7 +60,10 @@ class Level:
         return self._policy_value(policy, guess)
 
     def hamiltonian(self, values: Tensor) -> Hamiltonian:
-        hamiltonian = self.equation.hamiltonian(self.t, self.x, self._derivatives(values))
+        return self._hamiltonian_for(self._derivatives(values))
+
+    def _hamiltonian_for(self, v: Derivatives) -> Hamiltonian:
+        hamiltonian = self.equation.hamiltonian(self.t, self.x, v)
         if (anchor := self._anchor) is None:
             return hamiltonian
 
@@ -70,8 +73,12 @@ class Level:
 
         return replace(hamiltonian, admit=admit)
 
-    def optimise(self, guess: Tensor, strict: bool) -> Tensor:
-        if self.problem.stationary and (first := self.mesh.boundary.guess):  # its V is too rough
+    def optimise(self, guess: Tensor, strict: bool, coarser: ValueFunction | None = None) -> Tensor:
+        """The optimal values. Without a horizon it starts from those of any `coarser` grid."""
+        first = self.mesh.boundary.guess
+        if self.problem.stationary and coarser:
+            guess = coarser(self.t, self.x)
+        elif self.problem.stationary and first:  # Its V is too rough to be greedy for.
             guess = self._policy_value(first.policy(self.t, self.x), guess)
         return self._iterate(guess, self._greedy, strict)
 
@@ -135,7 +142,11 @@ class Level:
         traits, n = self.equation.traits, len(values)
         if not self.problem.controls.present:
             return self.problem.reference(self.t, self.x).expand(n)
-        if traits.degenerate_axis and traits.weak_boundary and not self.problem.controls_noise:
+        if (
+            traits.degenerate_axis
+            and (traits.weak_boundary or traits.structure)
+            and not self.problem.controls_noise
+        ):
             return self._upwind(values)
         if self._anchor or self.problem.controls_jumps:
             self._policy = minimise(self.hamiltonian(values), n, guess=self._policy or self._anchor)
@@ -153,7 +164,7 @@ class Level:
         stencil, v = self.stencil, self._derivatives(values)
         rises = stencil.arms.rises(values, self._edge(stencil.arms))
         sides = (v._replace(gradient=one) for one in stencil.one_sided_gradients(rises))
-        options = [self.equation.greedy(self.t, self.x, one) for one in sides]
+        options = [minimise(self._hamiltonian_for(one), len(values)) for one in sides]
         options += [self._upwinded] if self._upwinded else []
 
         def height(choice: Choice) -> Tensor:

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array, eye_array
-from scipy.sparse.linalg import LinearOperator, SuperLU, bicgstab, gmres, splu
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import LinearOperator, SuperLU, bicgstab, gmres
 from torch import Tensor
 
 from mdtorch.errors import DivergedError
+from mdtorch.support import chains
 
 TOLERANCE = 1e-10
 MAX_ITERATIONS = 1000
@@ -81,7 +82,7 @@ def solve(system: System, guess: Tensor, sizes: Tensor, direct: bool) -> Tensor:
 
 def _factorised(moves: csr_array) -> SuperLU:
     try:
-        return splu((eye_array(moves.shape[0]) - moves).tocsc(), permc_spec="MMD_AT_PLUS_A")
+        return chains.factorised(moves)
     except RuntimeError as error:
         raise DivergedError(
             f"a linear solve failed ({error}). Without a horizon or a discount, every policy "

@@ -102,7 +102,7 @@ class GridSolution(Solution):
         return {
             "mesh": sizes | {"fitted": mesh.fitted},
             "scales": dataclasses.asdict(mesh.scales),
-            "traits": dataclasses.asdict(mesh.equation.traits),
+            "traits": mesh.equation.traits.record(),
             "table": self.table,
             "policy": self.policy,
             "average": self._average,

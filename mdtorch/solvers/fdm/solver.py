@@ -26,7 +26,7 @@ from mdtorch.solvers.fdm.solution import GridSolution
 from mdtorch.solvers.fdm.sweeps import sweep
 from mdtorch.solvers.initial import guess_from
 from mdtorch.solvers.interface import EFFORTS, Attempt, Solver, require_model
-from mdtorch.support import interpolation, seeded
+from mdtorch.support import ValueFunction, interpolation, seeded
 from mdtorch.training import Context
 
 WIDENING = 1.25  # of the artificial boundary, in radii of the truncated domain
@@ -103,6 +103,7 @@ class FiniteDifferences(Solver[Settings]):
         solution.rivals = self.start.rivals
         solution.diagnostics |= {
             "traits": str(self.equation.traits),
+            "recipe/minimum": self.equation.traits.minimum,
             "recipe/start": str(self.start),
             "recipe/sizes": f"{mesh.grid.points} points a side, {mesh.steps} time steps",
         }
@@ -124,7 +125,10 @@ def optimise(
     total, done, found = sum(steps for _, steps in sizes), 0, list[tuple[Mesh, Tensor, float]]()
     for mesh in meshes:
         values, finest = [], len(found) + 1 == len(sizes)
-        for level, solved in march(mesh, partial(_optimum, strict=finest)):
+        coarser = None
+        if found and mesh.problem.stationary:
+            coarser = GridSolution(*found[-1][:2])._value_at
+        for level, solved in march(mesh, partial(_optimum, strict=finest, coarser=coarser)):
             values.append(solved)
             average = level.ergodic_cost
             if (done := done + 1) < total:
@@ -138,8 +142,10 @@ def optimise(
     return solution
 
 
-def _optimum(_: int, level: Level, guess: Tensor, strict: bool) -> Tensor:
-    return level.optimise(guess, strict)
+def _optimum(
+    _: int, level: Level, guess: Tensor, strict: bool, coarser: ValueFunction | None
+) -> Tensor:
+    return level.optimise(guess, strict, coarser)
 
 
 def _extrapolated(meshes: list[Any], tables: list[Any], averages: list[Any]) -> GridSolution:

@@ -70,7 +70,7 @@ class Stencil:
         return (self.frame * gradients[:, None]).sum(0).T.contiguous()
 
     def one_sided_gradients(self, rises: Tensor) -> Iterator[Tensor]:
-        ahead, behind = rises / self.arms.lengths
+        ahead, behind = self.arms.slopes(rises)
         for sides in product((True, False), repeat=len(ahead)):
             slopes = torch.where(torch.tensor(sides)[:, None], ahead, -behind)
             yield (self.frame * slopes[:, None]).sum(0).T

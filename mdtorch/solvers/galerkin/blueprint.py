@@ -36,6 +36,7 @@ NETWORKS: dict[str, Callable[..., ValueNetwork]] = {
 }
 POLICIES: dict[str, type[models.GalerkinModel]] = {
     "greedy": models.GreedyModel,
+    "formula": models.FormulaModel,
     "bounded greedy": models.BoundedGreedyModel,
     "actor": models.ActorModel,
     "plain actor": models.PlainActorModel,
@@ -84,7 +85,7 @@ def _policy_blueprint(equation: Equation, recipe: Recipe) -> dict[str, Any]:
     if not problem.controls.present:
         return {"kind": "greedy", **SMALL_ACTOR}
     if settings.policy == "greedy" and update.is_greedy:
-        return {"kind": "bounded greedy" if equation.may_run_away else "greedy", **SMALL_ACTOR}
+        return {"kind": _greedy_kind(equation), **SMALL_ACTOR}
     if settings.policy == "actor" and update == ProximalStep():
         least, most = POLICY_WIDTHS
         width = min(least + 4 * max(problem.domain.dim, problem.actions.dim), most)
@@ -93,3 +94,10 @@ def _policy_blueprint(equation: Equation, recipe: Recipe) -> dict[str, Any]:
     depth = 2 if isinstance(recipe, Paths) else settings.depth
     kind = "plain actor" if settings.policy == "actor" else "actor"
     return {"kind": kind, "width": recipe.sizes(equation).width, "depth": depth}
+
+
+def _greedy_kind(equation: Equation) -> str:
+    if equation.may_run_away:
+        return "bounded greedy"
+    structure = equation.traits.structure
+    return "formula" if structure and not structure.coupled else "greedy"

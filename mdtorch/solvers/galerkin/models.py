@@ -1,6 +1,7 @@
 """The ways in which the mesh-free solver makes a policy of its networks."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -8,8 +9,8 @@ from torch.optim import Optimizer
 
 from mdtorch.actions import Choice
 from mdtorch.critics import Batch
-from mdtorch.equation import Hamiltonian, implicit_step, minimise
-from mdtorch.equation.mirror_step import ROUNDS
+from mdtorch.equation import Hamiltonian, minimise
+from mdtorch.equation.mirror_step import ROUNDS, proximal_point
 from mdtorch.networks import MLP, Actor, PolicyNetwork, ValueNetwork
 from mdtorch.networks.policy import plain_features
 from mdtorch.optimisers import Soap
@@ -72,6 +73,19 @@ class GreedyModel(GalerkinModel):
     is_greedy = True
 
 
+class FormulaModel(GreedyModel):
+    """For an H whose minimum is a formula. That needs no start, so its actor is idle."""
+
+    def policy(self, t: Tensor, x: Tensor, hamiltonian: Hamiltonian | None = None) -> Choice:
+        return minimise(hamiltonian or self.hamiltonian(t, x), x.shape[0])
+
+    def improve(
+        self, batch: Batch, update: Update, optimiser: Any, progress: float
+    ) -> tuple[Choice, float]:
+        """The update's step from the reference policy, and no loss."""
+        return update(batch.hamiltonian, batch.hamiltonian.reference.expand(len(batch.t))), 0.0
+
+
 class BoundedGreedyModel(GreedyModel):
     """For an H that may have no minimum. Its policy stays near the actor's choice.
 
@@ -80,8 +94,8 @@ class BoundedGreedyModel(GreedyModel):
 
     def policy(self, t: Tensor, x: Tensor, hamiltonian: Hamiltonian | None = None) -> Choice:
         anchor = self.actor(self.features(t, x))
-        step = implicit_step(hamiltonian or self.hamiltonian(t, x), anchor)
-        return self.equation.bound(step, self.equation.admit(t, x, anchor))
+        hamiltonian = hamiltonian or self.hamiltonian(t, x)
+        return hamiltonian.admit(self.equation.bound(proximal_point(hamiltonian, anchor), anchor))
 
 
 class ActorModel(GalerkinModel):
@@ -114,7 +128,9 @@ class ResolventActorModel(PlainActorModel):
         features = self.features(batch.t, batch.x)
         # The step is from the reference policy, so that Z says how hard H presses on the set.
         guess = self.actor(features)
-        stepped = minimise(batch.hamiltonian, len(features), guess, rounds=ROUNDS)
+        stepped = minimise(
+            replace(batch.hamiltonian, exact=None), len(features), guess, rounds=ROUNDS
+        )
         loss = self.actor.learn(features, stepped, optimiser, progress)
         return batch.hamiltonian.admit(self.actor(features)), loss
 

@@ -89,6 +89,7 @@ def _account(origin: Origin, notes: tuple[str, ...]) -> dict[str, Any]:
     network = f"the network {own_network['name']}" if own_network else f"width {width}"
     return {
         "traits": str(origin.start.equation.traits),
+        "recipe/minimum": origin.start.equation.traits.minimum,
         "recipe/start": source,
         "recipe/critic": f"{recipe.title}, since {recipe.reason}",
         "recipe/sizes": f"{iterations} iterations, {batch_size} points, {network}",

@@ -1,6 +1,5 @@
 """The solution that the mesh-free solver returns."""
 
-from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -67,7 +66,7 @@ class GalerkinSolution(NeuralSolution):
 
     def state(self) -> dict[str, Any]:
         """The blueprint, the weights and the traits. A user's module is known by its answers."""
-        state = super().state() | {"traits": asdict(self.equation.traits)}
+        state = super().state() | {"traits": self.equation.traits.record()}
         if self.own_network:
             t, x, _ = (part[:PROBES] for part in self.problem.examples())
             state["probes"] = [t, x, _values_at(self.model, t, x)]
