@@ -15,6 +15,7 @@ from benchmarks import (
     peers,
     release,
     runs,
+    two_assets,
 )
 from benchmarks.harness import publish
 
@@ -24,6 +25,7 @@ BENCHMARKS = {
     "draws": field.drawn,
     "coupled": coupled.defaults,
     "mpc": coupled.race,
+    "control_loop": coupled.latency,
     "field_fdm": field.grids,
     "field_early": field.early,
     "estimate": evidence.estimate,
@@ -36,6 +38,7 @@ BENCHMARKS = {
     "warm": budgets.warm,
     "exports": budgets.exports,
     "upwind": economists.upwind,
+    "two_assets": two_assets.race,
     "macrofin": economists.macrofin,
     "quantlib": finance.quantlib,
     "finhjb": finance.finhjb,

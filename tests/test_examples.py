@@ -38,6 +38,15 @@ def test_aiyagaris_equilibrium():
     assert run("aiyagari") == pytest.approx(0.0466, abs=1e-4)
 
 
+def test_the_two_asset_household_has_the_value_of_an_upwind_script():
+    from benchmarks.two_assets import points, true_value
+
+    solution, law = run("two_assets", points=49, check=False)
+    x = points(200)
+    assert solution.value(0, x) == pytest.approx(true_value(x, 84), rel=1e-2)
+    assert law.mean[1] > 10 * abs(law.mean[0])
+
+
 def test_the_american_put_has_its_published_price():
     """0.367111 above the European put, which is 8.217825."""
     solution = run("american_put", solver="fdm", check=False)

@@ -1,5 +1,6 @@
 """Coupled nonlinear problems: the errors at the start, and a race against other controllers."""
 
+import tempfile
 import time
 import warnings
 
@@ -10,7 +11,7 @@ from scipy.integrate import solve_ivp
 import mdtorch as md
 from benchmarks.coupled.models import HOVER, MODELS
 from benchmarks.coupled.truth import path_integral, played
-from benchmarks.harness import timed
+from benchmarks.harness import seconds, timed
 
 STARTS = 32
 RACE_STARTS = 16
@@ -28,8 +29,8 @@ def measure(name, **settings):
     from benchmarks.coupled.shooting import least_costs
 
     model = MODELS[name]()
-    solution, seconds = solved(model, **settings)
-    row = {"case": name, "seconds": round(seconds)}
+    solution, spent = solved(model, **settings)
+    row = {"case": name, "seconds": round(spent)}
     starts = model.starts(STARTS)
     if model.noise:
         true = np.array([path_integral(model, start) for start in starts])
@@ -75,6 +76,26 @@ def race_on(name, solution):
         median, slowest = 1e3 * np.quantile(times, [0.5, 0.99])
         row = {"case": name, "controller": label, "excess cost": cost / least - 1}
         yield row | {"median ms": median, "99th percentile": slowest}
+
+
+def latency():
+    """One action of the drone, over one forward and backward pass of its network."""
+    import onnxruntime
+
+    solution, _ = solved(MODELS["drone"](), iterations=2, check=False)
+    t, x = torch.zeros(1), torch.ones(1, 6)
+    with tempfile.TemporaryDirectory() as folder:
+        md.export(solution, f"{folder}/drone.onnx")
+        session = onnxruntime.InferenceSession(f"{folder}/drone.onnx")
+    tracked = x.clone().requires_grad_()
+    calls = {
+        "the pass": lambda: torch.autograd.grad(solution.model.value(t, tracked), tracked),
+        "solution.action": lambda: solution.action(t, x),
+        "onnxruntime": lambda: session.run(None, {"time": t.numpy(), "state": x.numpy()}),
+    }
+    times = {name: seconds(call, 1000) for name, call in calls.items()}
+    for name, spent in times.items():
+        yield {"by": name, "ms": 1e3 * spent, "over the pass": spent / times["the pass"]}
 
 
 def saturated_regulator(model, rest):

@@ -31,14 +31,16 @@ class Model(NamedTuple):
 
     def problem(self):
         low, high = torch.tensor(self.low), torch.tensor(self.high)
+        # Functions that held on to this class could not be copied, and each query would check them.
+        drift, running_cost, terminal_cost = self[:3]
         return md.Problem(
             domain=self.domain or md.domains.Space(len(low)),
             actions=self.actions,
             horizon=self.horizon,
-            drift=lambda t, x, a: torch.stack(self.drift(x.unbind(1), a.unbind(1), torch), 1),
+            drift=lambda t, x, a: torch.stack(drift(x.unbind(1), a.unbind(1), torch), 1),
             diffusion=self.noise,
-            running_cost=lambda t, x, a: self.running_cost(x.unbind(1), a.unbind(1), torch),
-            terminal_cost=lambda x: self.terminal_cost(x.unbind(1), torch),
+            running_cost=lambda t, x, a: running_cost(x.unbind(1), a.unbind(1), torch),
+            terminal_cost=lambda x: terminal_cost(x.unbind(1), torch),
             start=lambda n: low + (high - low) * torch.rand(n, len(low)),
         )
 
