@@ -5,7 +5,8 @@ Start with `linear.py`, which is all that a critic or a grid sees, and then `hjb
 
 from mdtorch.equation.complementarity import Policy, acting_on, with_gradient
 from mdtorch.equation.hamiltonian import Hamiltonian
-from mdtorch.equation.hjb import TABLE_ROWS, Equation
+from mdtorch.equation.heights import TABLE_ROWS
+from mdtorch.equation.hjb import Equation
 from mdtorch.equation.linear import LinearEquation, Transitions
 from mdtorch.equation.mirror_step import LONGEST_STEP, explicit_step, implicit_step, minimise
 from mdtorch.equation.options import Options, advantage

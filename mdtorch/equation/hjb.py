@@ -19,6 +19,7 @@ from torch import Tensor
 from mdtorch.actions import Choice, Finite
 from mdtorch.equation.exact import ExactMinimum
 from mdtorch.equation.hamiltonian import Exact, Hamiltonian, Multistart, starting_points
+from mdtorch.equation.heights import heights, table_of_heights
 from mdtorch.equation.linear import LinearEquation, Transitions
 from mdtorch.equation.mirror_step import LONGEST_STEP, minimise
 from mdtorch.equation.options import Options
@@ -33,7 +34,6 @@ from mdtorch.equation.terms import (
     Rule,
     RunningCost,
     Term,
-    Trials,
     terms_of,
 )
 from mdtorch.equation.traits import Traits
@@ -43,7 +43,6 @@ from mdtorch.problem.constraint import Constraint
 from mdtorch.support import ValueFunction, loops
 
 LONGEST_MOVE = 3.0  # Of a bounded step, in the size of its anchor plus the set's radius.
-TABLE_ROWS = 2**17  # For each call of the user's functions: few enough to stay in cache.
 
 
 class Balance(NamedTuple):
@@ -220,9 +219,9 @@ class Equation:
         if isinstance(v, ValueModel):
             v = self.derivatives(v, t, x)
         if isinstance(problem.actions, Finite):
-            return hamiltonian_with(self._table(t, x, v, problem.actions.points))
+            return hamiltonian_with(table_of_heights(self.terms, t, x, v, problem.actions.points))
         return hamiltonian_with(
-            partial(_heights, self.terms, t, x, v),
+            partial(heights, self.terms, t, x, v),
             exact=None if starts else self._exact_minimum_at(t, x, v),
             at_rows=lambda rows: self.hamiltonian(t[rows], x[rows], v.rows(rows)),
             multistart=self._multistart(t, x, v, starts or self._starts),
@@ -333,24 +332,12 @@ class Equation:
             return self.value_in_hand(t, x) / self.problem.unit
         return given
 
-    def _table(self, t: Tensor, x: Tensor, v: Derivatives, actions: Tensor) -> Tensor:
-        """H (n, count) without its penalty, at each of some actions (count, p)."""
-        count = len(actions)
-
-        def table_at(t: Tensor, x: Tensor, v: Derivatives) -> Tensor:
-            tried = actions.to(x).repeat(t.shape[0], 1)
-            heights = _heights(self.terms, *Trials.repeated(t, x, count), v, tried, count)
-            return heights.unflatten(0, (-1, count))
-
-        if loops.tracing():
-            return table_at(t, x, v)
-        chunks = loops.slices(len(x), max(1, TABLE_ROWS // count))
-        return torch.cat([table_at(t[rows], x[rows], v.rows(rows)) for rows in chunks])
-
     def _multistart(
         self, t: Tensor, x: Tensor, v: Derivatives, starts: Choice | None
     ) -> Multistart | None:
-        return starts and Multistart(starts, partial(self._table, t, x, v, starts.primal))
+        return starts and Multistart(
+            starts, partial(table_of_heights, self.terms, t, x, v, starts.primal)
+        )
 
     def _exact_minimum_at(self, t: Tensor, x: Tensor, v: Derivatives) -> Exact | None:
         if not self._exact_minimum:
@@ -376,23 +363,8 @@ class Equation:
         if not self.traits.ill_conditioned:
             return None
         costs = [term for term in self.terms if isinstance(term, RunningCost)]
-        return partial(_heights, costs, t, x, v)
+        return partial(heights, costs, t, x, v)
 
 
 def _sum_of(terms: Iterable[Term], play: Play) -> LinearEquation:
     return sum((term.contribute(play) for term in terms), LinearEquation())
-
-
-def _heights(
-    terms: Iterable[Term],
-    t: Tensor,
-    x: Tensor,
-    v: Derivatives,
-    a: Tensor,
-    count: int | None = None,
-) -> Tensor:
-    """The sum of some terms of H at the actions `a`. The `count` is as in `Trials`."""
-    trials = Trials(t, x, a.to(x), v, count)
-    parts = [term.in_hamiltonian(trials) for term in terms]
-    first, *rest = (part for part in parts if part is not None)
-    return sum(rest, first)

@@ -45,8 +45,13 @@ def upgrade(record: Record, version: int) -> Record:
 
 
 def _to_format_5(record: Record) -> Record:
-    """Blueprints name the kinds of their parts. Earlier ones showed those by their keys."""
+    """Blueprints name the kinds of their parts. Earlier ones showed those by their keys.
+
+    Earlier policies searched for H's minimum. They go on doing so, and keep their answers.
+    """
     state = record["state"]
+    if "traits" in state:
+        state["traits"]["structure"] = None
     if record["kind"] == "galerkin":
         state["blueprint"] = _named_kinds(state["blueprint"])
         _rename_weights(record, {r"network\.mlp\.": "network.backbone."})

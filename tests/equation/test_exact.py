@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from helpers import ROOT
 from scipy.optimize import minimize
 
 import mdtorch as md
@@ -161,3 +162,35 @@ def test_the_verdict_does_not_trust_the_structure():
         solution = md.solve(problem, "fdm", points=101, check=False)
     assert solution.equation.traits.structure
     assert md.evaluation.check(solution).cause == "minimum"
+
+
+def test_a_stored_solution_keeps_its_search_and_is_not_probed_again(monkeypatch):
+    """A problem that is now refused would not open if it were."""
+    monkeypatch.delattr("mdtorch.preparation.traits.measure_traits")
+    stored = md.load(ROOT / "tests/fixtures/format-4/fdm")
+    assert stored.equation.traits.structure is None
+
+
+@pytest.mark.slow
+def test_an_export_holds_a_programme_a_utility_and_a_multiplier():
+    import onnxruntime
+
+    def drift(t, x, a):
+        return 0.5 + (a[:, 1:] @ x.new_tensor([0.1, 0.2, 0.3]) - a[:, 0])[:, None]
+
+    problem = md.Problem(
+        domain=md.domains.Box([0], [INF], boundary="constrain"),
+        actions=md.actions.Product(Box([0], [INF]), Simplex(3)),
+        horizon=INF,
+        discount=0.1,
+        drift=drift,
+        running_cost=lambda t, x, a: 1 / a[:, 0] + (a[:, 2] + 2 * a[:, 3]) ** 2 / 4 + a[:, 2] ** 2,
+        start=[[0.0], [2.0]],
+    )
+    solution = md.solve(problem, iterations=20, check=False)
+    assert solution.diagnostics["recipe/minimum"].startswith("a quadratic programme, with powers")
+    md.export(solution, "policy.onnx")
+    t, x = torch.zeros(N), torch.linspace(0, 2, N)[:, None]
+    inputs = {"time": t.numpy(), "state": x.numpy()}
+    (found,) = onnxruntime.InferenceSession("policy.onnx").run(None, inputs)
+    torch.testing.assert_close(torch.tensor(found), solution.action(t, x), rtol=0, atol=1e-3)

@@ -69,9 +69,9 @@ def test_paths_in_many_dimensions_do_not_spiral_out_of_an_oscillation():
         horizon=3.0,
         drift=lambda t, x: 4 * torch.cat([x[:, 2:], -x[:, :2]], 1),
         terminal_cost=lambda x: x.square().sum(1),
-        start=[1.0, 0.0, 0.0, 0.0],
+        start=torch.cat([torch.eye(4), -torch.eye(4)]),
     )
-    times, x = torch.linspace(0, 3, 61).double()[:, None], problem.sample_start(1)
+    times, x = torch.linspace(0, 3, 61).double()[:, None], torch.eye(4)[:1].double()
     *_, last = walk(equation_of(problem), idle(problem), x, times)
     assert float(last.x.norm()) == pytest.approx(1, abs=0.02)
 

@@ -139,14 +139,10 @@ class Level:
 
     def _greedy(self, values: Tensor) -> Choice:
         """In chunks, so that a table of actions stays in cache."""
-        traits, n = self.equation.traits, len(values)
+        n = len(values)
         if not self.problem.controls.present:
             return self.problem.reference(self.t, self.x).expand(n)
-        if (
-            traits.degenerate_axis
-            and (traits.weak_boundary or traits.structure)
-            and not self.problem.controls_noise
-        ):
+        if self._needs_upwind_actions:
             return self._upwind(values)
         if self._anchor or self.problem.controls_jumps:
             self._policy = minimise(self.hamiltonian(values), n, guess=self._policy or self._anchor)
@@ -156,6 +152,17 @@ class Level:
             hamiltonian = self.equation.hamiltonian(self.t[rows], self.x[rows], v.rows(rows))
             parts.append(minimise(hamiltonian, len(self.x[rows])))
         return Choice(*map(torch.cat, zip(*parts, strict=True)))
+
+    @property
+    def _needs_upwind_actions(self) -> bool:
+        """Whether V may be too rough for central differences, along an axis with no noise.
+
+        It may be after rough data, or without a horizon, where no earlier step holds it. That
+        takes several minima of H for one, so in the second case they have to be exact.
+        """
+        traits = self.equation.traits
+        may_be_rough = traits.weak_boundary or bool(self.problem.stationary and traits.structure)
+        return traits.degenerate_axis and may_be_rough and not self.problem.controls_noise
 
     def _upwind(self, values: Tensor) -> Choice:
         """With no noise to smooth it V may kink or jump, and a central difference would look across

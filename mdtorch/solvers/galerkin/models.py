@@ -79,6 +79,10 @@ class FormulaModel(GreedyModel):
     def policy(self, t: Tensor, x: Tensor, hamiltonian: Hamiltonian | None = None) -> Choice:
         return minimise(hamiltonian or self.hamiltonian(t, x), x.shape[0])
 
+    def actors_choice(self, t: Tensor, x: Tensor) -> Choice:
+        """The policy's, which is as quick as an actor."""
+        return self.policy(t, x)
+
     def improve(
         self, batch: Batch, update: Update, optimiser: Any, progress: float
     ) -> tuple[Choice, float]:
