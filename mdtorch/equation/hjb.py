@@ -335,9 +335,9 @@ class Equation:
     def _multistart(
         self, t: Tensor, x: Tensor, v: Derivatives, starts: Choice | None
     ) -> Multistart | None:
-        return starts and Multistart(
-            starts, partial(table_of_heights, self.terms, t, x, v, starts.primal)
-        )
+        if starts is None:
+            return None
+        return Multistart(starts, partial(table_of_heights, self.terms, t, x, v, starts.primal))
 
     def _exact_minimum_at(self, t: Tensor, x: Tensor, v: Derivatives) -> Exact | None:
         if not self._exact_minimum:

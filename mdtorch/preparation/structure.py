@@ -112,9 +112,8 @@ def _powers_that_fit(
     at_probes = slopes_at(powers.probes)
     level, factor = (part.permute(0, 3, 1, 2)[:, :, :, None] for part in powers.fit(at_probes))
     offsets = (tests[..., axes] - powers.origins) / powers.radii
-    by_side = (level + factor * offsets.abs()[:, None] ** powers.exponents) * offsets.sign()[
-        :, None
-    ]
+    outward_slopes = level + factor * offsets.abs()[:, None] ** powers.exponents
+    by_side = outward_slopes * offsets.sign()[:, None]
     is_on_first_side = offsets * powers.directions[0] > 0
     predicted = torch.where(is_on_first_side, by_side[:, :, 0], by_side[:, :, -1])
 

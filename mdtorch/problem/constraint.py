@@ -48,7 +48,8 @@ class Constraint:
             if count > 1 and loops.settled("constraint", count, ~(self._outflow(a) > 0)):
                 break
         if loops.tracing():  # for the points that need more rounds than any in the rehearsal
-            a = self._safer(self._newton(self._outflow, a, OVERSHOOTS[-1], out & False), a)
+            stepped = self._newton(self._outflow, a, OVERSHOOTS[-1], torch.zeros_like(out))
+            a = self._safer(stepped, a)
         a = actions.narrow(a, choice.primal)
         return Choice(actions.near(a).dual.to(choice.dual), a).where(out, choice)
 

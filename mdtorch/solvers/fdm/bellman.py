@@ -74,9 +74,9 @@ class Level:
         return replace(hamiltonian, admit=admit)
 
     def optimise(self, guess: Tensor, strict: bool, coarser: ValueFunction | None = None) -> Tensor:
-        """The optimal values. Without a horizon it starts from those of any `coarser` grid."""
+        """The optimal values. It starts from those of a `coarser` grid, if one is given."""
         first = self.mesh.boundary.guess
-        if self.problem.stationary and coarser:
+        if coarser:
             guess = coarser(self.t, self.x)
         elif self.problem.stationary and first:  # Its V is too rough to be greedy for.
             guess = self._policy_value(first.policy(self.t, self.x), guess)
