@@ -6,6 +6,8 @@ bounded likewise. A rate far beyond any good policy's needs still keeps a poor V
 stock at once.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -18,7 +20,38 @@ from mdtorch.support import RowFunction, dot, loops, value_and_gradient
 
 # Newton's steps land on the limit. Those after them go further, to end inside despite rounding.
 OVERSHOOTS = (1.0, 1.0, 1.0, 2.0, 4.0, 16.0, 64.0, 1024.0)
+# In roundings of the action: how far inside the limit a step aims, and how far is too far.
+CLEARANCE = 2
+FAR_INSIDE = 32
 FACES_ALONE = 1e12  # a rate that binds nowhere else
+
+
+class Excess(NamedTuple):
+    """By how much some actions break a rule, and the gradient of that."""
+
+    a: Tensor
+    size: Tensor
+    gradient: Tensor
+
+    @classmethod
+    def of(cls, rule: RowFunction, a: Tensor) -> "Excess":
+        size, gradient = value_and_gradient(rule, a)
+        return cls(a, size, torch.where(gradient.isfinite(), gradient, 0))
+
+    @property
+    def rounding(self) -> Tensor:
+        """How much of the size may come of rounding the action."""
+        return torch.finfo(self.a.dtype).eps * dot(self.gradient.abs(), self.a.abs())
+
+    @property
+    def is_far_inside(self) -> Tensor:
+        return self.size < -FAR_INSIDE * self.rounding
+
+    def where(self, keep: Tensor, other: "Excess") -> "Excess":
+        a = torch.where(keep[:, None], self.a, other.a)
+        gradient = torch.where(keep[:, None], self.gradient, other.gradient)
+        size = torch.where(keep, self.size, other.size)
+        return Excess(a, size, gradient)
 
 
 class Constraint:
@@ -36,20 +69,14 @@ class Constraint:
             return self._without_forbidden(actions, choice)
         a = choice.primal.to(self.x)
         out = self.violation(a) > 0
-        if loops.settled("constraint", 2, ~out) and not loops.tracing():
+        if loops.settled("violation", 1, ~out):
             return choice
-        first = self._outflow(a) > 0
-        for count, overshoot in enumerate(OVERSHOOTS, 1):
-            if self.dynamics.controls_noise:
-                a = self._newton(self._crossing, a, 1.0, torch.zeros_like(out))
-            # From a huge action, rounding can carry a step too far. The next ones come back.
-            stepped = self._newton(self._outflow, a, overshoot, first & (overshoot == 1))
-            a = stepped if overshoot == 1 else self._safer(stepped, a)
-            if count > 1 and loops.settled("constraint", count, ~(self._outflow(a) > 0)):
-                break
-        if loops.tracing():  # for the points that need more rounds than any in the rehearsal
-            stepped = self._newton(self._outflow, a, OVERSHOOTS[-1], torch.zeros_like(out))
-            a = self._safer(stepped, a)
+        loops.settled("violation", 2, out)  # This tells an export to keep the steps.
+
+        def project(t: Tensor, x: Tensor, a: Tensor) -> list[Tensor]:
+            return [Constraint(self.dynamics, t, x, self.rate)._projected(a)]
+
+        (a,) = loops.on_rows(out, project, [self.t, self.x, a], [a])
         a = actions.narrow(a, choice.primal)
         return Choice(actions.near(a).dual.to(choice.dual), a).where(out, choice)
 
@@ -65,9 +92,33 @@ class Constraint:
     def _outflow(self, a: Tensor) -> Tensor:
         return self.outflows(a).amax(1)
 
-    def _safer(self, one: Tensor, other: Tensor) -> Tensor:
-        """The action with less outflow. A long step may pass the least of one that is curved."""
-        return torch.where((self._outflow(one) <= self._outflow(other))[:, None], one, other)
+    def _projected(self, a: Tensor) -> Tensor:
+        """The actions after Newton's steps to the limit. One serves if the drift is affine."""
+        now = Excess.of(self._outflow, a)
+        has_outflow = now.size > 0
+        # Calming the noise moves the drift too, so that gets a second round.
+        least_rounds = 1 + self.dynamics.controls_noise
+        for count, overshoot in enumerate(OVERSHOOTS, 1):
+            # From a huge action, rounding can carry a step too far. The next ones come back.
+            comes_back = has_outflow & (overshoot == 1)
+            before = now
+            now = self._round(now, overshoot, comes_back)
+            has_arrived = (now.size <= 0) & ~(now.is_far_inside & comes_back)
+            is_stuck = (now.a == before.a).all(1) & (now.size.abs() > now.rounding)
+            if count >= least_rounds and loops.settled("constraint", count, has_arrived | is_stuck):
+                break
+        if loops.tracing():  # Some points may need more rounds than any in the rehearsal.
+            now = self._round(now, OVERSHOOTS[-1], comes_back=False)
+        return now.a
+
+    def _round(self, now: Excess, overshoot: float, comes_back: Tensor | bool) -> Excess:
+        """The outflow after one step against any noise across a face, and one against itself."""
+        if self.dynamics.controls_noise:
+            calmer = self._stepped(Excess.of(self._crossing, now.a), 1.0, comes_back=False)
+            now = Excess.of(self._outflow, calmer)
+        after = Excess.of(self._outflow, self._stepped(now, overshoot, comes_back))
+        # A long step may pass the least outflow, if that is curved.
+        return after if overshoot == 1 else after.where(after.size <= now.size, now)
 
     def _crossing(self, a: Tensor) -> Tensor:
         sigma = self.dynamics.sigma(self.t, self.x, a)[:, self.faces.axes]
@@ -75,15 +126,18 @@ class Constraint:
         allowed = (self.rate * self.depths * softened).sqrt()
         return ((torch.linalg.vector_norm(sigma, dim=2) - allowed) / self.lengths).amax(1)
 
-    def _newton(self, excess: RowFunction, a: Tensor, overshoot: float, back: Tensor) -> Tensor:
-        actions, (size, gradient) = self.dynamics.actions, value_and_gradient(excess, a)
-        radii = actions.radii.to(a).maximum(a.abs())  # a coordinate that ran away gives first
-        along = torch.where(gradient.isfinite(), gradient, 0) * radii
+    def _stepped(self, at: Excess, overshoot: float, comes_back: Tensor | bool) -> Tensor:
+        """The actions after a step to just inside the limit, from outside it or if `comes_back`."""
+        actions = self.dynamics.actions
+        # A coordinate that ran away gives first.
+        radii = actions.radii.to(at.a).maximum(at.a.abs())
+        along = at.gradient * radii
         largest = along.abs().amax(1, keepdim=True) + 1e-30
         along = along / largest
-        step = radii * along * (overshoot * size / (dot(along, along) + 1e-9))[:, None] / largest
-        moving = ((size > 0) | back) & step.isfinite().all(1)
-        return torch.where(moving[:, None], actions.confine(a - step), a)
+        length = overshoot * (at.size + CLEARANCE * at.rounding) / (dot(along, along) + 1e-9)
+        step = radii * along * length[:, None] / largest
+        moves = ((at.size > 0) | (comes_back & at.is_far_inside)) & step.isfinite().all(1)
+        return torch.where(moves[:, None], actions.confine(at.a - step), at.a)
 
     def _without_forbidden(self, actions: Finite, choice: Choice) -> Choice:
         """Where every point is forbidden, the least so remain."""
