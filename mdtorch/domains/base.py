@@ -139,6 +139,10 @@ class Domain(ABC):
         """The same region, truncated to this box."""
         return self
 
+    def stretched_at(self, sides: Tensor | None) -> "Domain":
+        """The same domain, whose next truncation has a logarithmic chart beside these sides too."""
+        return self
+
     def boundary_from(self, x: Tensor) -> Tensor:
         """A boundary point for each inner point, joined to it by a segment that lies inside."""
         return self.nearest_boundary(x)

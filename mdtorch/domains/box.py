@@ -39,6 +39,7 @@ class Box(Domain):
         (self.low, self.high), self.sides = limits, sides
         self.kinds = frozenset(kind for kind, chosen in sides.items() if chosen.any())
         self.constraints = Faces.among(limits, sides["constrain"])
+        self._charted = self.constraints  # These always come first among the chart's faces.
         self.periodic_axes = tuple(self.periodic.nonzero()[:, 0].tolist())
         self._reflecting = Faces.among(limits, sides["reflect"])
         # V may be infinite on a constraining side, so a truncation has to say how near it to go.
@@ -81,6 +82,14 @@ class Box(Domain):
         moved = copy.copy(self)
         moved._truncate(low, high)
         return moved
+
+    def stretched_at(self, sides: Tensor | None) -> "Box":
+        box = copy.copy(self)
+        box._charted = self.constraints
+        if sides is not None:
+            others = Faces.among(torch.stack(self.limits()), sides)
+            box._charted = Faces(*map(torch.cat, zip(self.constraints, others, strict=True)))
+        return box
 
     def reflecting_at(self, sides: Tensor) -> "Box":
         """The same box, but these of its constraining sides reflect."""
@@ -192,7 +201,7 @@ class Box(Domain):
     def _truncate(self, low: Tensor, high: Tensor) -> None:
         low = torch.where(self._whole[0], self.low, low.maximum(self.low))
         high = torch.where(self._whole[1], self.high, high.minimum(self.high))
-        self.chart = Chart(low, high, self.constraints)
+        self.chart = Chart(low, high, self._charted)
         self.centre, self.radii = (low + high) / 2, (high - low) / 2
 
     def _stops(self, like: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from mdtorch.support import RowFunction, dot, loops, value_and_gradient
 
 BESIDE_A_TIP = 1e-6  # In radii: where to take the gradient of a cost such as √(a·a) at 0.
 STARTS = 32  # For one coordinate. They double with each of the next three.
+FEW_STARTS = 8  # The same, where H is a smooth mean of V over a jump's sizes, and so is expensive.
 # Costs have their kinks where a control is off, so a coordinate within so many radii of 0 is 0.
 NEARLY_OFF = 0.15
 STIFF = 1e7  # So stiff a resolvent is a projection, which not every set has otherwise.
@@ -107,9 +108,9 @@ def without_poles(heights: Tensor) -> Tensor:
     return torch.where(heights > -torch.inf, heights, torch.inf)
 
 
-def starting_points(actions: ActionSet) -> Choice:
+def starting_points(actions: ActionSet, along_one: int = STARTS) -> Choice:
     """Evenly spread points of the set, with some on its edge, and with zero if that is in it."""
-    count = STARTS * 2 ** min(actions.size - 1, 3)
+    count = along_one * 2 ** min(actions.size - 1, 3)
     low, high = actions.typical_box()
     sobol = torch.quasirandom.SobolEngine(actions.size).draw(count, dtype=torch.float64)
     a_little_wider = sobol * (count + 1) / (count - 1) - 1 / (count - 1)

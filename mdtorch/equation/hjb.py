@@ -18,7 +18,7 @@ from torch import Tensor
 
 from mdtorch.actions import Choice, Finite
 from mdtorch.equation.exact import ExactMinimum
-from mdtorch.equation.hamiltonian import Exact, Hamiltonian, Multistart, starting_points
+from mdtorch.equation.hamiltonian import FEW_STARTS, Exact, Hamiltonian, Multistart, starting_points
 from mdtorch.equation.heights import heights, table_of_heights
 from mdtorch.equation.linear import LinearEquation, Transitions
 from mdtorch.equation.mirror_step import LONGEST_STEP, minimise
@@ -87,7 +87,8 @@ class Equation:
     @cached_property
     def options(self) -> Options:
         own_rate = 1 / self.typical_time + 1 / self.problem.horizon
-        return Options(self.problem, self.problem.domain.chart, own_rate)
+        approach_rate = self.traits.approach_rate if self.traits.may_violate else None
+        return Options(self.problem, self.problem.domain.chart, own_rate, approach_rate)
 
     @cached_property
     def is_linear(self) -> bool:
@@ -354,7 +355,13 @@ class Equation:
 
     @cached_property
     def _starts(self) -> Choice | None:
-        return starting_points(self.problem.actions) if self.traits.nonconvex else None
+        problem = self.problem
+        if not self.traits.nonconvex:
+            return None
+        is_a_smooth_mean = any(jump.steered and jump.size for jump in problem.jumps)
+        if is_a_smooth_mean and not problem.domain.absorbs:
+            return starting_points(problem.actions, FEW_STARTS)
+        return starting_points(problem.actions)
 
     def _running_cost_if_ill_conditioned(
         self, t: Tensor, x: Tensor, v: Derivatives

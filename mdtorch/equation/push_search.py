@@ -68,7 +68,7 @@ def push_amounts(
             break
         amounts = bracket.next_amounts(lengths, tries)
         amounts = torch.where(is_narrow[:, None], bracket.high, amounts)
-        targets = (x + amounts @ pushes.directions(x)).flatten(0, 1)
+        targets = pushes.slid(x + amounts @ pushes.directions(x)).flatten(0, 1)
         columns = [t.repeat(tries), x.repeat(tries, 1), targets]
         none = torch.zeros_like(amounts).flatten(0, 1)
         (advantages,) = loops.on_rows((~is_narrow).repeat(tries), look, columns, [none])

@@ -112,6 +112,9 @@ class Strategy:
         advantages = self.advantages(t, self._nearest_known(x))
         largest, best = advantages.max(1)
         takes_an_instant = (largest > 0) & (best < instants) & is_ready
+        is_stuck = self.options.must_stop(t, x) & ~((largest > 0) & (best > 0))
+        takes_an_instant = takes_an_instant | is_stuck
+        best = torch.where(is_stuck, 0, best)
 
         never = torch.zeros_like(takes_an_instant)
         outcome = [x, cost, never, never]

@@ -46,7 +46,7 @@ def _loose_level(defect: Defect) -> BlindSpot:
     value = defect.value(t, x)
     least = (problem.stop_cost(t, x) - value).minimum(value.abs()).min().clamp(min=0)
     advice = f"No path stops, and V is better than any stop_{problem.stakes}; give a discount."
-    return BlindSpot(float(least) / _size_at_start(defect), advice)
+    return BlindSpot(float(least) / defect.size_at_start, advice)
 
 
 def _missed_impulse(defect: Defect) -> BlindSpot:
@@ -61,7 +61,7 @@ def _missed_impulse(defect: Defect) -> BlindSpot:
     other_gaps = [_gaps_of_many_sizes(defect, one, t, x) for one in searched]
     best = found.minimum(torch.cat(other_gaps).amin(0))
     advice = "An impulse has a narrow best size that the policy misses; narrow its sizes around it."
-    return BlindSpot(float((found - best).mean()) / _size_at_start(defect), advice)
+    return BlindSpot(float((found - best).mean()) / defect.size_at_start, advice)
 
 
 def _gaps_of_many_sizes(defect: Defect, option: Impulse, t: Tensor, x: Tensor) -> Tensor:
@@ -80,13 +80,11 @@ def _dodged_claim(defect: Defect) -> BlindSpot:
     t, x = defect.visited(CLAIM_STATES, finely=False)
     a = problem.actions.action(defect.solution.choice_at(t, x).primal).to(x)
     rate = torch.stack([_spared(defect, jump, t, x, a) for jump in steered]).sum(0).mean()
-    steps = defect.trial.steps
-    duration = sum(float(step.duration.sum()) for step in steps) / len(steps[0].x)
     advice = (
         "The policy steers a jump across a constraining side, where it is free; make that side "
         "'exit', or bound the action so that no jump crosses."
     )
-    return BlindSpot(duration * float(rate) / _size_at_start(defect), advice)
+    return BlindSpot(defect.duration * float(rate) / defect.size_at_start, advice)
 
 
 def _spared(defect: Defect, jump: CheckedJump, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
@@ -103,8 +101,3 @@ def _spared(defect: Defect, jump: CheckedJump, t: Tensor, x: Tensor, a: Tensor) 
 def _is_blocked(problem: Problem, target: Tensor) -> Tensor:
     sides = problem.domain.constraints, problem.pushed_faces
     return (torch.cat([faces.depths(target) for faces in sides], 1) < 0).any(1)
-
-
-def _size_at_start(defect: Defect) -> float:
-    first = defect.trial.steps[0]
-    return float(defect.value(first.t, first.origin).abs().mean()) + 1e-300

@@ -6,6 +6,7 @@ It is V's miss in each step, summed along u's paths.
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from mdtorch.evaluation import misses
 from mdtorch.evaluation.points import Weighted, local_sizes, model_of
 from mdtorch.evaluation.short_steps import correction_by_values, is_known
 from mdtorch.evaluation.uncertainty import Estimate, squared_mean
-from mdtorch.simulation import Step, Visit, bundled, trial, visits
+from mdtorch.simulation import Step, Trial, Visit, bundled, trial, visits
 from mdtorch.solution import Solution
 
 STEPS = 40
@@ -90,8 +91,6 @@ class Defect:
 
     Attributes:
         value: V, less the constant that an endless problem leaves open.
-        trial: paths from the start, in steps that do not overshoot.
-        refinement: by how much those are shorter than the usual ones.
     """
 
     def __init__(self, solution: Solution) -> None:
@@ -99,11 +98,19 @@ class Defect:
         # With the solver's own rule for a jump's sizes, that rule's error would not show.
         self.problem = model_of(solution).with_finer_jumps()
         self.equation = replace(solution.equation, problem=self.problem)
-        paths = TRIAL_PATHS if self.problem.domain.dim <= EXPENSIVE_DIM else FEW_TRIAL_PATHS
-        self.trial = trial(self.equation, solution.choice_at, paths=paths)
-        self.refinement = self.trial.refinement
         self.average = solution.ergodic_cost()
         self.value = solution.height_at
+
+    @cached_property
+    def trial(self) -> Trial:
+        """Paths from the start, in steps that do not overshoot."""
+        paths = TRIAL_PATHS if self.problem.domain.dim <= EXPENSIVE_DIM else FEW_TRIAL_PATHS
+        return trial(self.equation, self.solution.choice_at, paths=paths)
+
+    @property
+    def refinement(self) -> int:
+        """By how much those steps are shorter than the usual ones."""
+        return self.trial.refinement
 
     def visited(self, n: int, *, finely: bool = True) -> tuple[Tensor, Tensor]:
         """`n` times and states where the policy goes from the start, in proportion to its stay."""
@@ -115,6 +122,24 @@ class Defect:
         t, x, stay = map(torch.cat, zip(*rows, strict=True))
         chosen = torch.multinomial(stay.nan_to_num() + 1e-300, n, replacement=True)
         return t[chosen], x[chosen]
+
+    def over_a_path(self, rate: Estimate) -> Estimate:
+        """What a cost in each unit of time adds up to, relative to the value at the start."""
+        if self.problem.average:
+            return rate.times(1 / (abs(self.average) + 1e-300))
+        return rate.times(self.duration / self.size_at_start)
+
+    @property
+    def duration(self) -> float:
+        """The mean discounted time for which a path runs."""
+        steps = self.trial.steps
+        return sum(float(step.duration.sum()) for step in steps) / len(steps[0].x)
+
+    @property
+    def size_at_start(self) -> float:
+        """The mean |V| there."""
+        first = self.trial.steps[0]
+        return float(self.value(first.t, first.origin).abs().mean()) + 1e-300
 
     def sizes(self, *regions: Weighted, repeats: int = 4, steps: int = STEPS) -> list[DefectSize]:
         """The size of e in each of some equally large regions, from so many paths a point."""

@@ -35,10 +35,12 @@ FEWEST_POINTS = 128
 # A problem is cheap up to so many dimensions, and so many coordinates of the action.
 CHEAP_DIM = 8
 CHEAP_ACTIONS = 200
+ACTING_WORK = 4  # Of a step that has to decide on an impulse or a push, and find its size.
 
 PILOT_STEPS = 24
 PILOT_DIM = 16  # Beyond so many dimensions, a full sample has hardly more points than a pilot.
 MARGIN = 2.5  # A pilot sample settles an error that is surely so many times inside its limit.
+NEGLIGIBLE = 0.01  # Of its limit: an error so small that a first look settles it.
 FAR_OFF = 1.0  # A relative error of V beyond which a full sample would add nothing.
 REPEATS = 4, 10, 32  # The paths from each point, for as long as noise leaves the verdict open.
 REGION_POINTS = 8  # For each point of a full sample, to choose those from.
@@ -99,7 +101,7 @@ def examine(solution: Solution, accuracy: float, defect: Defect | None = None) -
     findings = _along_paths(defect, Limits.of(accuracy))
     if math.isnan(findings.defect.total.best):
         return findings
-    share = exposure(solution, defect.refinement)
+    share = exposure(defect)
     return findings._replace(exposure=share, blind_spot=worst_blind_spot(defect))
 
 
@@ -132,7 +134,7 @@ def estimate_value_error(solution: Solution, points: int | None = None, seed: in
         defect = Defect(solution)
         n = points or _affordable(solution, defect.refinement)
         region = favour_large(defect.value, *sample_points(problem, CANDIDATES * n), n)
-        from_boundary = BOUNDARY_ERROR * exposure(solution, defect.refinement)
+        from_boundary = BOUNDARY_ERROR * exposure(defect)
         (size,) = defect.sizes(region)
         return size.total.best + from_boundary
 
@@ -161,9 +163,18 @@ def _along_paths(defect: Defect, limits: Limits) -> Findings:
         return Findings(size, Regret(Estimate()).with_timing(timing))
 
     improvement = Improvement(defect)
-    regret = _regret(improvement, n, size, limits)
-    decides = size.total.most < limits.value and regret.total.most < limits.value
-    action = _action_error(improvement, n, on_the_way, limits.action, decides=decides)
+    if size.total.best > limits.value:  # The defect decides, so the action's error is moot.
+        return Findings(size, _regret(improvement, n, size, limits).with_timing(timing))
+
+    t, x = on_the_way
+    count = max(n // ACTION_PILOT, FEWEST_ACTION_POINTS)
+    pilot = improvement.shortfall(t[:count], x[:count])
+    regret = Regret(defect.over_a_path(pilot.rate))
+    if not regret.total.most < NEGLIGIBLE * limits.value:
+        regret = _regret(improvement, n, size, limits)
+    action = pilot.action
+    if size.total.most < limits.value and regret.total.most < limits.value:
+        action = _decisive_action_error(improvement, n, on_the_way, limits.action, action)
     return Findings(size, regret.with_timing(timing), action)
 
 
@@ -202,20 +213,18 @@ def _regret(improvement: Improvement, n: int, size: DefectSize, limits: Limits) 
     return estimate_regret(improvement, n, looks=2, negligible=size.total.best, limit=limit)
 
 
-def _action_error(
-    improvement: Improvement, n: int, points: tuple[Tensor, Tensor], limit: float, *, decides: bool
+def _decisive_action_error(
+    improvement: Improvement, n: int, points: tuple[Tensor, Tensor], limit: float, pilot: Estimate
 ) -> Estimate:
-    """The action's error, sampled until noise leaves no doubt, if it is this that `decides`."""
+    """The action's error, from ever larger samples until noise leaves no doubt."""
     t, x = points
-    pilot = max(n // ACTION_PILOT, FEWEST_ACTION_POINTS)
-    ever_larger_samples = (pilot, 4), (n // 4, 4), (n, 8), (n, 32)  # points, and paths from each
-    for count, repeats in ever_larger_samples:
-        if not _affords(improvement.solution, repeats):
+    error = pilot
+    is_open = pilot.most > limit / MARGIN
+    for count, repeats in (n // 4, 4), (n, 8):  # points, and paths from each
+        if not (is_open and _affords(improvement.solution, repeats)):
             break
-        error = improvement.action_error(t[:count], x[:count], repeats)
-        is_only_a_pilot = 4 * count < n and error.most > limit / MARGIN
-        if not (decides and (is_only_a_pilot or error.straddles(limit, ACTION_SLACK))):
-            break
+        error = improvement.shortfall(t[:count], x[:count], repeats).action
+        is_open = error.straddles(limit, ACTION_SLACK)
     return error
 
 
@@ -263,6 +272,6 @@ def _affordable(solution: Solution, refinement: int = 1) -> int:
     of_the_action = max(
         equation.problem.actions.size / CHEAP_ACTIONS, mirror_step_work(equation) / 4
     )
-    return max(
-        FEWEST_POINTS, int(POINTS / max(of_the_state, of_the_action, solution.work) / refinement)
-    )
+    of_acting = ACTING_WORK if equation.problem.moves_at_will else 1
+    work = max(of_the_state, of_the_action, of_acting, solution.work)
+    return max(FEWEST_POINTS, int(POINTS / work / refinement))

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mdtorch.domains.chart import Chart
 from mdtorch.equation import Equation
+from mdtorch.evaluation.defect import Defect
 from mdtorch.evaluation.points import resample, weighted_starts
 from mdtorch.simulation import Step, walk
 from mdtorch.solution import Solution
@@ -24,18 +25,23 @@ PATHS = 256
 STAGES = 8
 MOST_STAGES = 24
 STAGE_STEPS = 3
+NEAR = 0.85  # In radii of the box.
+MODEST = 10  # Times V at the start. Paths too rare for the trial then carry a few percent at most.
 SPENT = 0.01  # The share of V that may be left when the paths end.
 
 
 @seeded(0)
-def exposure(solution: Solution, refinement: int) -> float:
+def exposure(defect: Defect) -> float:
     """E[discounted |V| where paths leave the truncated domain], over the mean |V| at the start.
 
     Under a long-run average it is the share of the paths that leave in a typical time.
     """
+    solution = defect.solution
     equation = solution.equation
     domain = equation.problem.domain
     if domain.bounded or not (box := solution.artificial_boundary()):
+        return 0.0
+    if _is_out_of_reach(defect, box):
         return 0.0
     size = partial(_size, solution)
 
@@ -46,7 +52,7 @@ def exposure(solution: Solution, refinement: int) -> float:
     weights = weights / PATHS
     whole = weights @ size(t, x) + 1e-300
     lost = 0.0
-    for times in _stages(equation, refinement):
+    for times in _stages(equation, defect.refinement):
         for step in walk(equation, solution.choice_at, x, times, allowed=is_within):
             carried = weights[step.rows] * step.weight * ~step.halts
             leaves = ~is_within(step.contact) & ~step.ends_at_once
@@ -60,6 +66,21 @@ def exposure(solution: Solution, refinement: int) -> float:
         x = step.x[chosen]
         weights = weights / PATHS
     return lost / float(whole)
+
+
+def _is_out_of_reach(defect: Defect, box: Chart) -> bool:
+    """Whether no trial path nears an artificial side, and V there is too small for rarer ones."""
+    domain = defect.problem.domain
+    if not domain.artificial_sides(box).any():
+        return True
+    contacts = torch.cat([step.contact for step in defect.trial.steps])
+    if domain.beside_artificial(box, domain.clip(contacts), NEAR).any():
+        return False
+    if defect.problem.average:
+        return True
+    corners = box.from_unit(torch.randn(PATHS, domain.dim).double().sign())
+    sizes = _size(defect.solution, defect.problem.sample_times(PATHS), domain.clip(corners))
+    return float(sizes.max()) < MODEST * defect.size_at_start
 
 
 def _stages(equation: Equation, refinement: int) -> Iterator[Tensor]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from mdtorch.actions import Choice, Finite
 from mdtorch.equation import Hamiltonian, minimise
@@ -56,6 +57,18 @@ class Correction(NamedTuple):
             yield (first + second) * (count / 2), count * dot(first, second)
 
 
+class Shortfall(NamedTuple):
+    """How far a policy is from the improved one, on average over some points.
+
+    Attributes:
+        action: the distance between their drifts, over what the improved one steers.
+        rate: the cost that the improved one would save in a unit of time.
+    """
+
+    action: Estimate
+    rate: Estimate
+
+
 class Improvement:
     """The means to compare a solution's policy with the one that is greedy for V + e.
 
@@ -84,15 +97,18 @@ class Improvement:
         """The choice that is greedy for V itself."""
         return self._greedy_for(t, x, self.solution._gradient_at(t, x))
 
-    def action_error(self, t: Tensor, x: Tensor, repeats: int = 4) -> Estimate:
-        """The mean distance from the policy's drift to the improved one, over what that steers.
+    def shortfall(self, t: Tensor, x: Tensor, repeats: int = 4) -> Shortfall:
+        """The policy's, at these points. ∇e comes from so many pairs of paths at each.
 
-        Each axis counts by how much it is steered, so that a small part's error is not drowned.
+        In the action's error each axis counts by how much it is steered, so that a small part's
+        error is not drowned.
         """
-        if not self.steers:
-            return Estimate()
         own, gradient = self.solution.choice_and_gradient_at(t, x)
         best, _ = self.search_widely(t, x, gradient)
+        hamiltonian = self.hamiltonian(t, x, gradient)
+        rate = hamiltonian(own) - hamiltonian(best)
+        if not self.steers:
+            return Shortfall(Estimate(), Estimate.of_samples(rate))
         best_drift = self.drift(t, x, best)
         steered = best_drift - self._idle_drift(t, x)
         usual = steered.abs().mean(0)
@@ -106,12 +122,13 @@ class Improvement:
             length = square.abs().sqrt()
             turn = self.turn(t, x, scaled, part, length.maximum(nudge))
             miss += square.sign() * length * (turn * by_axis).norm(dim=1)
+            rate += square * dot(turn, normalize(part, dim=1, eps=1e-30)) / 2
 
         steepness = scaled.norm(dim=1)
         miss *= (FLAT * steepness / (steepness.median() + 1e-30)).clamp(max=1)
         duration = self.equation.typical_time if self.problem.stationary else self.problem.horizon
         miss /= (steered * by_axis).norm(dim=1).mean() + IDLE / duration
-        return Estimate.of_samples(miss)
+        return Shortfall(Estimate.of_samples(miss), Estimate.of_samples(rate))
 
     def search_widely(self, t: Tensor, x: Tensor, gradient: Tensor) -> tuple[Choice, Tensor]:
         """The best of many random starts and the special actions, and what it saves over greed."""

@@ -41,6 +41,9 @@ class Estimate(NamedTuple):
         other = other if isinstance(other, Estimate) else Estimate.exact(other)
         return Estimate(self.best + other.best, self.most + other.most)
 
+    def times(self, factor: float) -> "Estimate":
+        return Estimate(factor * self.best, factor * self.most)
+
     def at_least(self, other: "Estimate") -> "Estimate":
         return Estimate(max(self.best, other.best), max(self.most, other.most))
 

@@ -10,8 +10,9 @@ from torch import Tensor
 from mdtorch.evaluation import diagnosis
 from mdtorch.evaluation.defect import Defect
 from mdtorch.evaluation.diagnosis import Cause, percent
-from mdtorch.evaluation.estimate import Findings, Limits, examine
+from mdtorch.evaluation.estimate import NEGLIGIBLE, Findings, Limits, examine
 from mdtorch.evaluation.exposure import BOUNDARY_ERROR
+from mdtorch.evaluation.finite_states import error_bound
 from mdtorch.evaluation.optimised_rival import Challenge, challenge
 from mdtorch.evaluation.transversality import seems_infinite
 from mdtorch.evaluation.uncertainty import Estimate
@@ -44,6 +45,8 @@ def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
     # A learner's policy holds each action for a time, and is judged by episodes instead.
     has_an_hjb = isinstance(require_solution(solution).problem, Problem) and solution.hold is None
     defect = Defect(solution) if has_an_hjb else None
+    if defect and (most := error_bound(defect)) < NEGLIGIBLE * accuracy:
+        return _ok(solution, accuracy, value=most, regret=most, is_exhaustive=True)
     findings = examine(solution, accuracy, defect)
     optimised = None
     if defect and not findings.has_nan:
@@ -59,7 +62,7 @@ def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
     if findings.has_nan:
         return _not_ok(math.inf, math.inf, f"{NOT_A_NUMBER} {solution.advice}", Cause.FIT)
 
-    bound = f"the accuracy of {percent(accuracy)}{_in_time_steps(solution)}"
+    bound = _the_accuracy(solution, accuracy)
     regret = min(findings.regret.total.best, error.best)  # Any more is noise that `error` left out.
     regret = max(regret, saved)
     value = max(error.best, regret)
@@ -69,7 +72,7 @@ def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
         return _not_ok(value, regret, reason, fault.cause)
 
     saving, rival, is_exhaustive = (
-        _other_routes(solution, defect.trial) if defect else (0, "", False)
+        _other_routes(solution, defect.trial) if defect else (0.0, "", False)
     )
     saving, rival = max((saving, rival), (saved, "optimised paths"))
     if saving > accuracy:
@@ -78,12 +81,7 @@ def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
             f"than another route, found by {rival}. Widen the start to cover that route."
         )
         return _not_ok(saving, saving, reason, Cause.ROUTE)
-
-    reason = f"Within {bound}: the value is about {percent(value)} off"
-    if solution.problem.has_choices:
-        routes = "" if is_exhaustive else " on the routes tried"
-        reason += f", and the policy {_loses(solution, regret)} than the best{routes}"
-    return Verdict(True, value, regret, f"{reason}.")
+    return _ok(solution, accuracy, value, regret, is_exhaustive=is_exhaustive)
 
 
 def after_futile_work(solution: Solution) -> Verdict:
@@ -98,6 +96,16 @@ def after_futile_work(solution: Solution) -> Verdict:
 
 def require_accuracy(accuracy: float) -> float:
     return checks.number("accuracy, a relative error", accuracy, above=0, at_most=1)
+
+
+def _ok(
+    solution: Solution, accuracy: float, value: float, regret: float, *, is_exhaustive: bool
+) -> Verdict:
+    reason = f"Within {_the_accuracy(solution, accuracy)}: the value is about {percent(value)} off"
+    if solution.problem.has_choices:
+        routes = "" if is_exhaustive else " on the routes tried"
+        reason += f", and the policy {_loses(solution, regret)} than the best{routes}"
+    return Verdict(True, value, regret, f"{reason}.")
 
 
 def _not_ok(error: float, regret: float, reason: str, cause: Cause) -> Verdict:
@@ -162,7 +170,8 @@ def _loses(solution: Solution, share: float) -> str:
     return f"costs about {percent(share)} more"
 
 
-def _in_time_steps(solution: Solution) -> str:
-    """Words for a learner, which solves a `Problem` in discrete time and is judged against that."""
+def _the_accuracy(solution: Solution, accuracy: float) -> str:
+    """Words for it. A learner solves a `Problem` in discrete time, and is judged against that."""
     is_discrete = solution.hold is not None and isinstance(solution.problem, Problem)
-    return f", in time steps of {solution.hold:g}" if is_discrete else ""
+    steps = f", in time steps of {solution.hold:g}" if is_discrete else ""
+    return f"the accuracy of {percent(accuracy)}{steps}"

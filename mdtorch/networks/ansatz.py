@@ -146,10 +146,11 @@ class Ansatz(ValueNetwork):
         if self.fits_the_data:
             data = output[:, DATA_OR_SIZE:] * scales.data_range + scales.data_low
         mask = self._mask(inputs, sharpness)
-        if scales.output_scaling:
+        if scales.output_scaling and not self.fits_the_data:
             size = inputs.size * _bounded_factor(output[:, DATA_OR_SIZE:], SIZE_GAIN)
             return data + mask * (level * size * scales.value + share * data)
-        return data + mask * (level * scales.value + (share - 1) * (data - scales.data_low))
+        value = data + mask * (level * scales.value + (share - 1) * (data - scales.data_low))
+        return value * inputs.size if scales.output_scaling else value
 
     def inputs(self, t: Tensor, x: Tensor) -> Inputs[Tensor]:
         """What `head` takes to give V."""

@@ -146,7 +146,7 @@ def _evaluate(
     if scheme.options:
         ways, gaps = scheme.obstacles(t, v)
         rate = haste * scheme.promptness * scheme.options.rate
-        forced = scheme.options.forced(scheme.x, ways, gaps)
+        forced = scheme.options.forced(t, scheme.x, ways, gaps)
         ways = replace(ways, costs=ways.costs.nan_to_num(0, 0, 0))
         taken = ways.scaled(rate * (gaps < 0) + 1e3 * rate * forced)
         transitions = Transitions.join([transitions, taken])

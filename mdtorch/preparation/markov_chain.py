@@ -54,7 +54,7 @@ class MarkovChain(Scheme):
         most, in_logs = (FAR_REACH, FAR_LOG_REACH) if far else (REACH, LOG_REACH)
         reach = torch.where(chart.stretched, (1 + in_logs / chart.radii).clamp(max=most), most)
         corners = torch.stack(chart.widened(reach)).clamp(*domain.limits())
-        self.wide = Chart(corners[0], corners[1], domain.constraints)
+        self.wide = Chart(corners[0], corners[1], chart.faces)
         self.middle = self.wide.to_unit(chart.from_unit(0 * corners[:1]))
         self.core = CORE * chart.radii / self.wide.radii
         self.core[(corners == torch.stack(domain.limits())).all(0) | domain.bounded] = 1e3

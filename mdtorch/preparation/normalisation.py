@@ -99,7 +99,9 @@ class OutputScaling(NamedTuple):
 
 
 @seeded(0)
-def fit_output_scaling(equation: Equation, guess: ValueFunction) -> tuple[float, OutputScaling]:
+def fit_output_scaling(
+    equation: Equation, guess: ValueFunction, *, may_shrink: bool = True
+) -> tuple[float, OutputScaling]:
     """The size of `guess` at the start, and how that changes along the stretched axes."""
     problem = equation.problem
     domain, starts = problem.domain, problem.sample_start(POINTS)
@@ -116,6 +118,7 @@ def fit_output_scaling(equation: Equation, guess: ValueFunction) -> tuple[float,
         size += problem.unit * (moves.rates * moves.costs.abs()).amax(0).nan_to_num()
     size = size.log()
     typical, known = size[:POINTS].nanmedian(), size.isfinite()
+    size = size if may_shrink else size.maximum(typical)
     offset = (chart.to_unit(x) - middle) * chart.stretched
     terms, wanted = torch.cat([offset, _knee(offset)], 1)[known], (size - typical)[known]
     ridge = 1e-4 * max(len(terms), 1) * torch.eye(terms.shape[1])

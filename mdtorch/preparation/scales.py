@@ -16,6 +16,7 @@ from mdtorch.preparation.truncation import visited
 from mdtorch.problem import Problem
 from mdtorch.support import dot, seeded, value_and_gradient, with_curvature
 
+GROWTH = 4.0  # of rough data, over V at the start
 NARROW = 0.2  # of the truncated domain
 
 
@@ -111,7 +112,23 @@ def measure(equation: Equation, guess: Guess | None = None) -> Scales:
         corner_width=min(wall_noise) * time**0.5 if data_jumps and not weak else 0.0,
         output_scaling=output_scaling,
     )
+    if guess and weak and not domain.chart.linear:
+        scales = _with_growth(scales, equation, guess)
     return _along_paths(scales, equation, guess) if guess else scales
+
+
+def _with_growth(scales: Scales, equation: Equation, guess: Guess) -> Scales:
+    """With an output scaling, if rough data grow far beyond V's size at the start.
+
+    They would otherwise take up the network's whole range. Where V dies away, as that of an
+    option out of the money does, it keeps the start's scale.
+    """
+    size, shape = fit_output_scaling(equation, guess.value, may_shrink=False)
+    size = size / equation.problem.unit
+    if not scales.data_range > GROWTH * size > 0:
+        return scales
+    value = min(scales.value, size)
+    return replace(scales, value=value, data_low=0.0, data_range=size, output_scaling=list(shape))
 
 
 @seeded(0)

@@ -78,7 +78,7 @@ def measure_traits(problem: Problem) -> Traits:
         may_violate=problem.domain.constrains and _may_violate(problem),
         action_curvature=typical,
         action_cost=float(changes.std()),
-        nonsmooth_data=found.data or _may_beat_the_data(problem),
+        nonsmooth_data=found.data or may_beat_the_data(problem),
         nonsmooth_walls=[k for k, corner in enumerate(found.walls) if corner or degenerate[k]],
         degenerate_boundary=any(degenerate),
         degenerate_axis=bool((silent.double().mean(0) > 0.5)[~problem.domain.static].any()),
@@ -89,7 +89,7 @@ def measure_traits(problem: Problem) -> Traits:
     )
 
 
-def _may_beat_the_data(problem: Problem) -> bool:
+def may_beat_the_data(problem: Problem) -> bool:
     """Whether a move just before an exit or the horizon may leave V below what is due there."""
     if not problem.moves_at_will or problem.domain.absorbs or problem.stationary:
         return problem.moves_at_will and problem.domain.absorbs

@@ -20,6 +20,7 @@ LOG_ESCAPE_RADIUS = 3.0  # the same in the logarithm of the depth below a constr
 TAIL = 0.002  # the share of the visits that is left out on each side
 TAILS = 1.4  # a truncated domain, in ranges of the paths
 NEAREST = 1e-6  # to a face that is out of reach, as a share of the start's depth
+SILENT = 1e-6  # a variance on a side, as a share of the usual one
 TRIES = 8  # actions at each point of a face, of which one has to be affordable there
 
 
@@ -139,6 +140,8 @@ def on_states(equation: Equation, low: Tensor, high: Tensor) -> Equation:
     corners = torch.stack([(low - margin).maximum(least), (high + margin).minimum(most)])
     if problem.domain.constrains:
         corners = _beside_constraints(problem, corners)
+    if problem.truncation and (sides := problem.truncation.stretched) is not None:
+        corners = torch.where(sides, torch.stack([least, most]), corners)
     return moved(equation, low=corners[0], high=corners[1])
 
 
@@ -149,9 +152,27 @@ def on_actions(equation: Equation, low: Tensor, high: Tensor) -> Equation:
 def moved(equation: Equation, **changes: Tensor) -> Equation:
     problem = equation.problem
     (centre, radii), (low, high) = problem.frame(), problem.actions.typical_box()
-    truncation = problem.truncation or Truncation(centre - radii, centre + radii, low, high)
+    truncation = problem.truncation or Truncation(
+        centre - radii, centre + radii, low, high, stretched=_geometric_sides(problem)
+    )
     truncation = truncation._replace(action_low=low, action_high=high)._replace(**changes)
     return rescaled(equation, problem.around(truncation))
+
+
+def _geometric_sides(problem: Problem) -> Tensor | None:
+    """The reflecting ends (2, d) of half-lines at which the noise dies out, or None if none does.
+
+    Such a state is like a price: its paths spread over decades, while V bends near the side.
+    """
+    limits = torch.stack(problem.domain.limits())
+    sides = problem.domain.sides_of("reflect") & limits.isinf().flip(0)
+    t, x, a = problem.examples()
+    usual = problem.variances(problem.sigma(t, x, a)).amax(0)
+    for end, axis in sides.nonzero().tolist():
+        on_the_side = x.index_fill(1, torch.tensor(axis), limits[end, axis])
+        variance = problem.variances(problem.sigma(t, on_the_side, a))[:, axis].max()
+        sides[end, axis] = variance < SILENT * usual[axis]
+    return sides if sides.any() else None
 
 
 @seeded(0)

@@ -23,6 +23,7 @@ OVERSHOOTS = (1.0, 1.0, 1.0, 2.0, 4.0, 16.0, 64.0, 1024.0)
 # In roundings of the action: how far inside the limit a step aims, and how far is too far.
 CLEARANCE = 2
 FAR_INSIDE = 32
+DEAD_END = 1e-6  # In radii over one over the rate: a violation that rounding does not explain.
 FACES_ALONE = 1e12  # a rate that binds nowhere else
 
 
@@ -79,6 +80,13 @@ class Constraint:
         (a,) = loops.on_rows(out, project, [self.t, self.x, a], [a])
         a = actions.narrow(a, choice.primal)
         return Choice(actions.near(a).dual.to(choice.dual), a).where(out, choice)
+
+    def is_dead_end(self) -> Tensor:
+        """Whether no action keeps the rule, since its faces ask for opposite things."""
+        actions = self.dynamics.actions
+        usual = self.dynamics.reference(self.t, self.x).expand(self.x.shape[0])
+        safest = actions.action(self.admit(usual).primal).to(self.x)
+        return self.violation(safest) > DEAD_END * self.rate
 
     def violation(self, a: Tensor) -> Tensor:
         outflow = self._outflow(a)

@@ -27,6 +27,7 @@ class Truncation(NamedTuple):
     action_high: Tensor
     mixing_time: Tensor | None = None
     normalisation: Tensor | None = None  # the costs' unit, and what is first taken off f and off g
+    stretched: Tensor | None = None  # (2, d): the sides, besides constraints, with a logarithm
 
 
 class Task:
@@ -153,7 +154,8 @@ class Task:
         if stored is None:
             return self
         task, box = copy.copy(self), Truncation(*stored)
-        task.truncation, task.domain = box, self.domain.around(box.low, box.high)
+        task.truncation = box
+        task.domain = self.domain.stretched_at(box.stretched).around(box.low, box.high)
         task.actions = self.actions.around(box.action_low, box.action_high)
         return task
 

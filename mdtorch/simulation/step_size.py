@@ -77,8 +77,12 @@ def trial(
     That is more than once where the horizon is long beside the system's own time.
     """
     centre, radii = equation.problem.frame()
+    least = 1.0
     for factor in REFINEMENTS:
+        if factor < min(least, CHATTER):
+            continue
         taken = trial_steps(equation, policy, factor * steps, paths)
+        least = factor * _crowding(taken) / STABLE_OVERSHOOT  # That falls in step with dt.
         ends_near = ((taken[-1].x - centre).abs() < 3 * radii).all(1)
         only_chatters = factor >= CHATTER and ends_near.double().mean() > 0.5
         if _coarseness(equation.problem, taken) <= STABLE_OVERSHOOT or only_chatters:
@@ -110,17 +114,19 @@ def accurate_steps(
 
 def _coarseness(problem: Problem, steps: list[Step]) -> float:
     """The largest of three relative errors that come of these steps being too long."""
-    duration = torch.cat([step.duration for step in steps])
-
-    def mean_over_time(values: list[Tensor]) -> Tensor:
-        return torch.cat(values).to(duration) @ duration / duration.sum()
-
-    # Intensities are held over a step, so it has to hold few jumps.
-    crowding = float(mean_over_time([step.jump_count for step in steps]).nan_to_num())
     # A path is looked at once a step, and acting that much too late costs its square.
-    lateness = mean_over_time([step.moved for step in steps]).square() / 2
-    undone = _share_undone(problem, steps)
-    return max(undone, crowding / JUMPS_IN_A_STEP, float(lateness.nan_to_num()))
+    lateness = _mean_over_time(steps, [step.moved for step in steps]) ** 2 / 2
+    return max(_share_undone(problem, steps), _crowding(steps), lateness)
+
+
+def _crowding(steps: list[Step]) -> float:
+    """The error of holding the jumps' intensities over a step."""
+    return _mean_over_time(steps, [step.jump_count for step in steps]) / JUMPS_IN_A_STEP
+
+
+def _mean_over_time(steps: list[Step], values: list[Tensor]) -> float:
+    duration = torch.cat([step.duration for step in steps])
+    return float((torch.cat(values).to(duration) @ duration / duration.sum()).nan_to_num())
 
 
 def _share_undone(problem: Problem, steps: list[Step]) -> float:

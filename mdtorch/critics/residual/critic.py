@@ -31,7 +31,10 @@ from mdtorch.support import parallel
 # The rate begins so high that V stays on the guess's branch, and ends too low to bias V.
 FIRST_PSEUDO_RATE = 10  # In a typical time.
 PSEUDO_RATE_FALL = 1e-3  # The last rate over the first.
-LEVEL_RATE = 0.03  # In a typical time. So much of the guess's error stays in V's level.
+# Where V's level is open it is pulled to the guess, at a rate in a typical time. So much of the
+# guess's error stays. A rough fit could hide a step in V, so the rate is a multiple of the loss.
+LEVEL_GAIN = 60
+LEVEL_RATES = 0.03, 1.0  # The least and the most.
 # The trust radius is the least plus the gain over the loss, so the run ends as policy iteration.
 LEAST_TRUST = 2.0
 TRUST_GAIN = 0.05
@@ -113,6 +116,7 @@ class ResidualCritic(Critic):
         """
         scales = self.network.scales
         size = self.network.size(x)
+        linear = self._with_the_guessed_level(t, x, linear)
         if self.plan.is_warming_up(progress):
             fall = PSEUDO_RATE_FALL ** (progress / self.plan.warm_up_share)
             rate = FIRST_PSEUDO_RATE * fall / scales.time
@@ -120,7 +124,6 @@ class ResidualCritic(Critic):
             weights = 1 / (1 / weights + rate * scales.value * size)  # The step is one more term.
             row_weights = weights  # The guess is worth copying far from the paths too.
         else:
-            linear = self._with_the_guessed_level(t, x, linear)
             row_weights = weights * self.sampler.relevance(x)
 
         # κ follows the size of the equation's other terms, of which a weight is the inverse.
@@ -140,7 +143,8 @@ class ResidualCritic(Critic):
         if not (self.plan.guess and self.problem.ends_by_stopping_alone):
             return linear
         waiting_is_free = linear.source == 0
-        rate = LEVEL_RATE / self.network.scales.time * waiting_is_free
+        pull = float((LEVEL_GAIN * self.loss).clamp(*LEVEL_RATES))
+        rate = pull / self.network.scales.time * waiting_is_free
         return linear.with_pseudo_time(self._guessed_value(t, x), rate)
 
     def _within_trust(

@@ -20,6 +20,8 @@ class Obstacle:
         instants = options.transitions(t, x, given.value._value_at if given else network)
         gaps = options.gaps(t, x, network, instants)
         least, best = (-given.advantages(t, x) if given else gaps).min(1)
+        self.must_stop = options.must_stop(t, x)
+        best = best.masked_fill(self.must_stop, 0)
         self.is_open = gaps.gather(1, best[:, None])[:, 0] < torch.inf
         self.acts = (least < 0) & self.is_open if given else None
         self.equation = options.gap_equation(t, x, instants, best)
@@ -51,4 +53,4 @@ class Obstacle:
         acts = self.acts
         if acts is None:
             acts = self.is_open & (advantage(waiting, gap, rate) > 0)
-        return torch.where(acts, rate * gap, waiting)
+        return torch.where(acts | self.must_stop, rate * gap, waiting)

@@ -14,6 +14,7 @@ from mdtorch.equation.options.push import Pushes
 from mdtorch.equation.options.stop import Stop
 from mdtorch.equation.value import ValueModel
 from mdtorch.problem import Problem
+from mdtorch.problem.constraint import Constraint
 from mdtorch.support import ValueFunction
 
 # κ over the problem's own rate. It is large because V is more accurate than its residual.
@@ -28,11 +29,13 @@ class Options:
     Attributes:
         chart: no option leads out of its box.
         own_rate: one over the time in which the problem's state changes.
+        approach_rate: that of the state constraints, or None if no action can break one.
     """
 
     problem: Problem
     chart: Chart
     own_rate: float
+    approach_rate: float | None = None
 
     @cached_property
     def stop(self) -> Stop | None:
@@ -82,6 +85,15 @@ class Options:
         if self.instants:
             return torch.ones_like(x[:, 0], dtype=torch.bool)
         return self.pushes.are_open(x).any(1)
+
+    def must_stop(self, t: Tensor, x: Tensor) -> Tensor:
+        """Whether no action keeps the state constraints, so that a stop is all that is left.
+
+        That can be so only in a corner, as where a rocket at rest has no fuel to hover with.
+        """
+        if not (self.stop and self.approach_rate and len(self.problem.domain.constraints.axes) > 1):
+            return torch.zeros_like(t, dtype=torch.bool)
+        return Constraint(self.problem, t, x, self.approach_rate).is_dead_end()
 
     def advantages(self, waiting: Waiting, v: ValueModel) -> Tensor:
         """How much each way is better than waiting, (n, ways)."""
@@ -138,8 +150,15 @@ class Options:
             parts.append(self.pushes.across_cells(t, x, cells))
         return Transitions.join(parts)
 
-    def forced(self, x: Tensor, ways: Transitions, gaps: Tensor) -> Tensor:
-        """Whether each of a grid's `ways` is the best off a guarded side that its node is on."""
+    def forced(self, t: Tensor, x: Tensor, ways: Transitions, gaps: Tensor) -> Tensor:
+        """Whether a node has to take each of a grid's `ways`, (ways, n)."""
+        forced = self._off_a_guarded_side(x, ways, gaps)
+        if self.stop:
+            forced[0] |= self.must_stop(t, x) & ~forced.any(0)
+        return forced
+
+    def _off_a_guarded_side(self, x: Tensor, ways: Transitions, gaps: Tensor) -> Tensor:
+        """Whether each way is the best off a guarded side that its node is on."""
         sides = self.problem.pushed_faces
         if not len(sides.axes):
             return torch.zeros_like(ways.ends)

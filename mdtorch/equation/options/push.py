@@ -1,5 +1,7 @@
 """Singular control. A side of the domain that pushes keep the state from is *guarded*."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -39,7 +41,11 @@ class Pushes(Option):
 
     def gaps(self, t: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
         """(n, k), and infinite for a push that is not open."""
-        by_unit = self.prices(t, x) + gradient.to(x) @ self.directions(x).T
+        if self._slides:
+            slopes = dot(self._directions_at(x), gradient.to(x)).T
+        else:  # This spares a table (k, n, d).
+            slopes = gradient.to(x) @ self.directions(x).T
+        by_unit = self.prices(t, x) + slopes
         return torch.where(self.are_open(x), by_unit * self.lengths(x), torch.inf)
 
     def advantages(self, waiting: Waiting, v: ValueModel, rate: float) -> Tensor:
@@ -55,19 +61,51 @@ class Pushes(Option):
         length = self.lengths(x).gather(1, which[:, None])
         price = self.problem.pushes.prices(t, x).gather(1, which[:, None])
         cost = (length * price)[:, 0] / self.problem.unit
-        return LinearEquation(drift=length * self.directions(x)[which], source=cost)
+        directions = self._directions_at(x).expand(-1, len(x), -1)
+        return LinearEquation(drift=length * directions[which, torch.arange(len(x))], source=cost)
 
     def are_open(self, x: Tensor) -> Tensor:
-        """Whether each push is open, (n, k). At a side, one that points out is not.
+        """Whether each push is open, (n, k). One that could not move the state is not.
 
         Otherwise a V that is linear along it, and low enough, would solve the equation.
         """
         domain = self.problem.domain
-        moves = self.lengths(x).T[..., None] * self.directions(x)[:, None]
+        moves = self.lengths(x).T[..., None] * self._directions_at(x)
         nudged = (x + ROOM_IN_THE_DOMAIN * moves).flatten(0, 1)
         stays_in_the_domain = (domain.outline(nudged) >= 0).all(1).view(moves.shape[:2])
         ahead = domain.clip((x + ROOM_IN_THE_BOX * moves).flatten(0, 1)).view(moves.shape)
-        return (stays_in_the_domain & self.reaches(x, ahead)).T
+        return (stays_in_the_domain & self.reaches(x, ahead) & (moves != 0).any(2)).T
+
+    def slid(self, targets: Tensor) -> Tensor:
+        """Where pushes to these targets end, since they slide along a flat side that reflects."""
+        if not self._slides:
+            return targets
+        low, high = self._reflecting_limits.to(targets)
+        return targets.maximum(low).minimum(high)
+
+    def _directions_at(self, x: Tensor) -> Tensor:
+        """The directions (k, n or 1, d), without any part that a side here would reflect."""
+        directions = self.directions(x)[:, None]
+        if not self._slides:
+            return directions
+        nudged = x + ROOM_IN_THE_DOMAIN * self.lengths(x).T[..., None] * directions
+        return directions * (self.slid(nudged) == nudged)
+
+    @cached_property
+    def _reflecting_limits(self) -> Tensor:
+        """A low and a high row, which are infinite but for flat sides that reflect for free."""
+        domain = self.problem.domain
+        is_free = domain.sides_of("reflect") & ~self.problem.pushed_faces.sides(domain.dim)
+        unbounded = torch.tensor([[-torch.inf], [torch.inf]])
+        return torch.where(is_free, torch.stack(domain.limits()), unbounded)
+
+    @cached_property
+    def _slides(self) -> bool:
+        """Whether some push meets such a side at a slant."""
+        directions = self.problem.pushes.directions
+        points_out = torch.stack([directions < 0, directions > 0], 1)
+        meets_a_side = (points_out & self._reflecting_limits.isfinite()).any((1, 2))
+        return bool((meets_a_side & (directions.count_nonzero(1) > 1)).any())
 
     def across_cells(self, t: Tensor, x: Tensor, cells: Tensor) -> Transitions:
         """The pushes on a grid, whose nodes have `cells` (n, 2, d) below and above them.

@@ -40,7 +40,7 @@ class Arms:
         self.artificial = (domain.walls(self.cut_points) > 1e-9).all(1) & (not domain.bounded)
 
         faces = domain.constraints
-        touched = grid.chart.gaps == 0
+        touched = grid.chart.gaps[: len(faces.axes)] == 0
         places = torch.where(faces.inwards > 0, MARGIN, MARGIN + grid.points - 1)[touched]
         depths = (ends[..., faces.axes[touched]] - places) * faces.inwards[touched]
         self._blind = (depths < 0).any(-1)

@@ -68,7 +68,9 @@ class Level:
             return hamiltonian
 
         def admit(choice: Choice) -> Choice:
-            choice = self.mesh.trust(self.t, self.x, hamiltonian.admit(choice), anchor)
+            choice = hamiltonian.admit(choice)
+            if not self.problem.actions.bounded:  # Otherwise H has a minimum for any V.
+                choice = self.mesh.trust(self.t, self.x, choice, anchor)
             return anchor.where(self.mesh.held, choice)
 
         return replace(hamiltonian, admit=admit)

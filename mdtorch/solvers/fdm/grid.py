@@ -164,7 +164,7 @@ class ArtificialBoundary(NamedTuple):
         if domain.bounded:
             return Grid(domain, domain, domain.chart, points)
         corners = torch.stack(domain.chart.widened(self.margin)).clamp(*domain.limits())
-        chart = Chart(corners[0], corners[1], domain.constraints)
+        chart = Chart(corners[0], corners[1], domain.chart.faces)
         return Grid(domain, _region(domain, chart, corners), chart, points)
 
     def rise(self, t: Tensor, inner: Tensor, outer: Tensor) -> Tensor:

@@ -46,7 +46,7 @@ class Obstacles:
 
         ways = self.options.on_a_grid(t, x, value, grid.spacings)
         gaps = ways.gaps(value, t, x, values)
-        forced = self.options.forced(x, ways, gaps)
+        forced = self.options.forced(t, x, ways, gaps)
         gap, best = gaps.masked_fill(forced, -torch.inf).min(0)
         chosen = ways.pick(best)
         speeds, targets, costs = chosen.rates[0], chosen.targets[0], chosen.costs[0]

@@ -13,6 +13,7 @@ from mdtorch.equation import Derivatives
 from mdtorch.networks import Ansatz
 from mdtorch.optimisers import Residual
 from mdtorch.preparation.regularity import is_degenerate, normals
+from mdtorch.preparation.traits import may_beat_the_data
 from mdtorch.support import dot, parallel
 
 # The points for each of a batch's, and their weight. An error in the data reaches every path.
@@ -49,18 +50,18 @@ def dirichlet_residual(
     """How far V is from the data. Half the points go where it misses those most."""
     n = parallel.count(t)
     fresh_t, fresh_x = sampler.draw(n)
+    typical = parallel.gather(weights * network.size(x)).median()
     t = torch.cat([parallel.gather(t), fresh_t])
     x = torch.cat([parallel.gather(x), fresh_x])
     candidates = _on_the_exit(network, t, x)
     if not network.problem.stationary:
         candidates = _with_the_horizon(network, candidates, x)
 
-    relevance = sampler.relevance(candidates.x)
+    relevance = sampler.relevance(candidates.x) / network.size(candidates.x)
     misses = (network(candidates.t, candidates.x) - candidates.due).abs().nan_to_num(posinf=0)
     misses = relevance * ~candidates.is_on_the_slope * misses
     favour = 1 + misses / (misses.mean() + 1e-30)
     chosen = torch.multinomial((candidates.odds * favour).cpu() + 1e-30, int(SHARE * n))
-    typical = parallel.gather(weights).median()
     weights = relevance * ((candidates.odds > 0) / favour**UNDOING * WEIGHT * typical)
 
     own = parallel.shard(chosen)
@@ -70,7 +71,8 @@ def dirichlet_residual(
 def _residual(network: Ansatz, conditions: Conditions, weights: Tensor) -> Residual:
     t, x, due, direction, _ = conditions
     slope = network.deferred_slope(t, x, direction)
-    obstacle = Obstacle.of(network, t, x) if network.equation.options.move_the_state else None
+    # Where a move ties with the data, the obstacle would leave V's level open.
+    obstacle = Obstacle.of(network, t, x) if may_beat_the_data(network.problem) else None
 
     def residual() -> Tensor:
         v = slope()

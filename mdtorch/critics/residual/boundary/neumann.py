@@ -26,7 +26,7 @@ def neumann_residual(network: Ansatz, t: Tensor, x: Tensor, weights: Tensor) -> 
         move, price = pushes.reflection(t, edge, normal, network._gradient_at(t, edge))
     slope = network.deferred_slope(t, edge, move)
     obstacle = Obstacle.of(network, t, edge)
-    length = SLOPE_LENGTH * (normal * domain.radii.to(t)).norm(dim=1)
+    length = SLOPE_LENGTH * (normal * domain.chart.lengths(edge)).norm(dim=1)
 
     def residual() -> Tensor:
         v = slope()
@@ -42,6 +42,6 @@ def _speed_into_the_side(network: Ansatz, t: Tensor, edge: Tensor, normal: Tenso
     """That of the noise over the domain's radius, plus any outward drift."""
     equation = network.equation
     variance = (normal[:, None] @ equation.typical_sigma(t, edge))[:, 0].square().sum(1)
-    by_noise = variance * (normal / network.problem.domain.radii.to(edge)).norm(dim=1)
+    by_noise = variance * (normal / network.problem.domain.chart.lengths(edge)).norm(dim=1)
     drift = equation.drift(t, edge, equation.greedy(t, edge, network))
     return by_noise - dot(drift, normal).clamp(max=0)
