@@ -23,7 +23,7 @@ from mdtorch.evaluation.exposure import BOUNDARY_ERROR, exposure
 from mdtorch.evaluation.improvement import Improvement
 from mdtorch.evaluation.points import CANDIDATES, Weighted, favour_large, model_of, sample_points
 from mdtorch.evaluation.regret import Regret, estimate_regret
-from mdtorch.evaluation.timing import timing_regret
+from mdtorch.evaluation.timing import timing_regret, timing_regret_of_pushes
 from mdtorch.evaluation.uncertainty import Estimate
 from mdtorch.simulation import ProblemSimulator, Simulator
 from mdtorch.solution import Solution, require_solution
@@ -200,7 +200,10 @@ def _timing(defect: Defect, n: int, size: DefectSize, limits: Limits) -> Estimat
     """The regret of acting too early or too late."""
     if not defect.equation.options:
         return Estimate()
-    pilot = timing_regret(defect, n // TIMING_PILOT, PILOT_STEPS)
+    if defect.equation.options.instants:
+        pilot = timing_regret(defect, n // TIMING_PILOT, PILOT_STEPS)
+    else:
+        pilot = timing_regret_of_pushes(defect)
     return timing_regret(defect, n) if _needs_a_full_sample(pilot, size, limits) else pilot
 
 

@@ -1,7 +1,7 @@
 """A bound on the errors that needs no paths, where every state can be looked at.
 
-By the maximum principle, V is within ∫ exp(−ρt) max|residual| dt of the optimal value, and so is the
-policy's own cost.
+By the maximum principle, V is within ∫ exp(−ρt) max|residual| dt of the optimal value, and so is
+the policy's own cost.
 """
 
 import math
@@ -49,7 +49,9 @@ def error_bound(defect: Defect) -> float:
     if problem.stationary:
         bound = largest_miss(0.0) / defect.equation.traits.discount
     else:
-        times = with_pulses(defect.equation, time_grid(defect.equation, torch.zeros(1), STEPS))[:, 0]
+        times = with_pulses(defect.equation, time_grid(defect.equation, torch.zeros(1), STEPS))[
+            :, 0
+        ]
         middles = ((times[1:] + times[:-1]) / 2).tolist()
         bound = float(times.diff() @ times.new_tensor([largest_miss(time) for time in middles]))
         at_the_end = defect.value(torch.full_like(states[:, 0], problem.horizon), states)

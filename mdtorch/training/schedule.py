@@ -10,10 +10,11 @@ STEADY = 5  # The iterations for which a loss has to stay below a tolerance, sin
 # A loss has stalled if its median over a window is above this share of that over the last one.
 WINDOW = 8
 STALL = 0.8
-EARLIEST = 0.4  # The share of a run after which the damping has no more to give.
+EARLIEST = 1 / 3  # The share of a run after which the damping has no more to give.
 SMALL = 1e-4  # A larger loss is worth the whole run, even if it falls slowly.
 TINY = 2e-5  # From here the annealing alone takes V to within about 1e-5.
 ANNEALING = 12  # The iterations of ever shorter steps that end a run which is cut short.
+ANNEALING_SHARE = 0.4  # They stand for this last share of a whole run.
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Schedule:
         stalled_at = self._stalled_at(history) if self.ends_at_a_stall else None
         if stalled_at is None:
             return (len(history) - self.span.start) / len(self.span)
-        return 1 - EARLIEST * (stalled_at + ANNEALING - len(history)) / ANNEALING
+        return 1 - ANNEALING_SHARE * (stalled_at + ANNEALING - len(history)) / ANNEALING
 
     def is_over(self, history: list[Metrics]) -> bool:
         """Whether no iteration is to follow this history."""

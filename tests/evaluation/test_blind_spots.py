@@ -10,6 +10,7 @@ from scipy.stats import norm
 import mdtorch as md
 from benchmarks.field import score, terms
 from mdtorch.evaluation import check, estimate
+from mdtorch.evaluation.defect import Defect
 from mdtorch.evaluation.exposure import exposure
 from mdtorch.preparation.traits import equation_of
 
@@ -44,7 +45,7 @@ def test_paths_too_rare_to_be_drawn_carry_their_share_of_v():
     problem = line(horizon=1.0, diffusion=1.0, terminal_cost=lambda x: (4 * x).exp())
     solution = Uncontrolled(problem, lambda t, x: (4 * x[:, 0] + 8 * (1 - t)).exp(), -4, 4)
     exact = norm.cdf(0) + math.exp(32) * norm.cdf(-8)
-    assert exact / 3 < exposure(solution, refinement=4) < 2 * exact
+    assert exact / 3 < exposure(Defect(solution)) < 2 * exact
 
 
 @pytest.mark.parametrize(("high", "ok"), [(0.5, False), (2.0, True)])

@@ -141,6 +141,7 @@ def test_a_value_that_does_not_die_out_is_said_to_be_infinite(growth, sigma):
 def test_noise_does_not_count_for_ok(mean, noise, words, monkeypatch):
     regret = Regret(Estimate.positive(mean, noise))
     monkeypatch.setattr(estimate, "estimate_regret", lambda *_, **__: regret)
+    monkeypatch.setattr(estimate, "NEGLIGIBLE", 0.0)  # Or a first look would settle it.
     found = check(Written(*regulator(1), lambda gradient: -gradient / 2))
     assert found.ok == (words == "Within") and words in found.reason
 

@@ -15,8 +15,8 @@ def length(schedule, history):
 
 def test_a_small_loss_that_has_stalled_is_annealed_and_ends():
     (stalling,), history = WHOLE.shortcuts([], accuracy=None, warm_up=15), losses(0.5, 5e-5)
-    assert length(stalling, history) == 48 + ANNEALING
-    progress = [stalling.progress(history[:k]) for k in range(61)]
+    assert length(stalling, history) == 40 + ANNEALING
+    progress = [stalling.progress(history[:k]) for k in range(53)]
     assert progress == sorted(progress) and progress[24] == 0.2
 
 

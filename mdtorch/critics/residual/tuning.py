@@ -21,15 +21,16 @@ SKEWED_MEDIANS = 10.0  # Beside a switch residuals are skewed, so a robust loss 
 
 @dataclass(frozen=True)
 class Tuning:
-    """Gauss-Newton's schedule, whether the batch grows, and the reasons for those."""
+    """Gauss-Newton's schedule, how the batch grows, and the reasons for those."""
 
     damping: Damping
     batch_grows: bool
     notes: tuple[str, ...]
+    halved_until: float = 0.0  # The share of the run with half a batch, if that does not grow.
 
     def share_of_batch(self, progress: float) -> float:
         if not self.batch_grows:
-            return 1.0
+            return 0.5 if progress < self.halved_until else 1.0
         return min(1.0, FIRST_SHARE + (1 - FIRST_SHARE) * (progress / GROWN) ** 2)
 
 
@@ -55,4 +56,6 @@ def tuning_for(equation: Equation, plan: Plan) -> Tuning:
     elif not traits.smooth:
         damping = replace(damping, medians=SKEWED_MEDIANS)
         notes.append("a less robust loss, since the policy or a coefficient may jump")
-    return Tuning(damping, batch_grows=False, notes=tuple(notes))
+    # The warm-up only copies the guess, so it has no kink to find either.
+    halved_until = plan.warm_up_share if plan.batch_may_grow and not has_many_dimensions else 0.0
+    return Tuning(damping, batch_grows=False, notes=tuple(notes), halved_until=halved_until)
