@@ -223,7 +223,10 @@ def _decisive_action_error(
     t, x = points
     error = pilot
     is_open = pilot.most > limit / MARGIN
-    for count, repeats in (n // 4, 4), (n, 8):  # points, and paths from each
+    samples = [(n // 4, 4), (n, 8)]  # points, and paths from each
+    if n == POINTS:  # Only a cheap problem affords more.
+        samples.append((n, 32))
+    for count, repeats in samples:
         if not (is_open and _affords(improvement.solution, repeats)):
             break
         error = improvement.shortfall(t[:count], x[:count], repeats).action
