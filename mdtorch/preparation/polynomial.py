@@ -1,14 +1,22 @@
 """Galerkin's method on low powers of the chart and on g, for too many dimensions for a grid."""
 
+from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import ClosedForm, Derivatives, Equation, LinearEquation, Strategy
+from mdtorch.equation import (
+    ClosedForm,
+    Derivatives,
+    Equation,
+    LinearEquation,
+    Strategy,
+    Transitions,
+)
 from mdtorch.preparation.guess import Guess, Logarithms, admitted
-from mdtorch.preparation.howard import Heights, Levels, Scheme, level, march, require_finite
+from mdtorch.preparation.scheme import Heights, Levels, Scheme, TimeStep, level, require_finite
 from mdtorch.simulation import Policy
 from mdtorch.support import dot, interpolation, with_curvature
 
@@ -16,6 +24,8 @@ FULL = 20  # above so many dimensions, the quadratic has no products of two coor
 LEAST_RATE = 4.0  # pseudo-time steps in the effective horizon, or policies would take turns
 DILATIONS = 0.7, 1.0, 1.4  # of g, which a drift stretches or shrinks
 CELL = 0.02  # of the truncated domain: the length of a push
+RAMP = 8  # rounds in which the rate of acting doubles, without a horizon
+FORCED = 1e3  # times that rate, where there is no choice
 SPENDING = 3.0  # the most of a stock that may go in the effective horizon
 
 
@@ -25,6 +35,7 @@ class Polynomial(Scheme):
     last: Tensor  # V after the last pseudo-time step
     rate: float  # one over that step's length
     limit: float  # on spending
+    haste: float  # the share of its full rate at which the last solve acted
     _known: tuple[Tensor, Derivatives] | None = None
 
     def __init__(self, equation: Equation) -> None:
@@ -59,8 +70,21 @@ class Polynomial(Scheme):
     def between_nodes(self, v: Tensor, x: Tensor) -> Tensor:
         return self._basis(x) @ v
 
-    def evaluate(self, t: Tensor, linear: LinearEquation, gain: float, later: Tensor) -> Tensor:
+    def begin(self, step: TimeStep) -> None:
+        ramps = bool(self.options) and self.equation.problem.stationary
+        self.haste = 0.5 ** (RAMP + 1) if ramps else 1.0
+
+    @property
+    def acts_in_full(self) -> bool:
+        return self.haste == 1
+
+    def solve(self, step: TimeStep, linear: LinearEquation, v: Tensor) -> Tensor:
         """A pseudo-time step from the last V, too short for any unstable mode to change sign."""
+        t, gain, later = step
+        self.haste = min(2 * self.haste, 1.0)
+        if self.options:
+            acting = self._penalties(t, v)
+            linear = replace(linear, transitions=Transitions.join([linear.transitions, acting]))
         problem, x, (i, j) = self.equation.problem, self.x, self.pairs
         unit, (first, second) = self.chart.to_unit(x), self.chart.derivatives(x)
         drift = first * linear.drift + second * linear.sigma.square().sum(2) / 2
@@ -134,6 +158,18 @@ class Polynomial(Scheme):
             strategy = Strategy(self.options, own, partial(self._advantages, own))
         return Guess("a polynomial V", policy, value, strategy=strategy)
 
+    def _penalties(self, t: Tensor, v: Tensor) -> Transitions:
+        """Each way to act as a jump at a high rate, wherever it pays."""
+
+        def value(_: Tensor, x: Tensor) -> Tensor:
+            return self.between_nodes(v, x)
+
+        ways = self.options.on_a_grid(t, self.x, value, self.cells)
+        gaps = ways.gaps(value, t, self.x, self.at_nodes(v))
+        forced = self.options.forced(t, self.x, ways, gaps)
+        ways = replace(ways, costs=ways.costs.nan_to_num(0, 0, 0))
+        return ways.scaled(self.haste * self.options.rate * ((gaps < 0) + FORCED * forced.double()))
+
     def _derivatives_of(self, t: Tensor, v: Tensor) -> Derivatives:
         """V's at the nodes. They are kept, since a search asks again for each coordinate."""
         if self._known is None or self._known[0] is not v:
@@ -149,7 +185,7 @@ class Polynomial(Scheme):
 
         def spending(limit: float) -> Levels:
             self.limit, self.last, self.rate = limit, self.terminal(), self.least
-            return march(self, first)
+            return self.march(first)
 
         problem, fast = self.equation.problem, spending(SPENDING)
         if fast.settled or not (problem.stationary and problem.domain.constrains):

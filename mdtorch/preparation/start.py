@@ -1,6 +1,5 @@
 """The start of a solve: an initial guess, and a truncated domain that holds its paths."""
 
-import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -15,12 +14,12 @@ from mdtorch.preparation import truncation
 from mdtorch.preparation.affine_guess import AffineGuess, affine_guess
 from mdtorch.preparation.comparison import UNDEFINED, best_rival
 from mdtorch.preparation.guess import Guess, speeds
-from mdtorch.preparation.howard import FASTEST
-from mdtorch.preparation.markov_chain import MOST_NODES, POINTS, MarkovChain, shape_for
+from mdtorch.preparation.markov_chain import POINTS, MarkovChain, fits_a_chain
 from mdtorch.preparation.normalisation import in_own_unit, without_offsets
 from mdtorch.preparation.optimal_paths import OptimalPaths, can_optimise, optimal_paths
 from mdtorch.preparation.polynomial import Polynomial
 from mdtorch.preparation.rivals import find_rivals
+from mdtorch.preparation.scheme import FASTEST
 from mdtorch.preparation.short_time import falls_without_end
 from mdtorch.preparation.traits import equation_of, rescaled
 from mdtorch.problem import Problem, Task
@@ -76,7 +75,7 @@ def schemes_for(problem: Problem, grid: bool = True) -> list[Scheme]:
     """Those that can serve, the best first. A coarse grid misjudges noise that is free to grow."""
     size = int((~problem.domain.static).sum()) + (not problem.stationary)
     free_noise = problem.controls_noise and not (problem.actions.bounded or problem.domain.absorbs)
-    small = size <= max(POINTS) and math.prod(shape_for(problem.domain)) <= MOST_NODES
+    small = size <= max(POINTS) and fits_a_chain(problem.domain)
     chain: list[Scheme] = [MarkovChain] * (grid and small)
     # A polynomial sees no exit. Where exits enclose the domain, their data are the better start.
     is_enclosed = problem.domain.bounded and problem.domain.kinds == {"exit"}

@@ -13,11 +13,11 @@ from helpers import ROOT, Written, make_problem, metrics, relative, run, solve
 import mdtorch as md
 from benchmarks.field import models
 from benchmarks.field.case import Textbook, score
+from mdtorch.grid.stencil import Stencil
 from mdtorch.outputs.figures import overview
 from mdtorch.problems.growth import growth_value
 from mdtorch.problems.queues import queues_average, queues_value
-from mdtorch.solvers.fdm.grid import ArtificialBoundary
-from mdtorch.solvers.fdm.stencil import Stencil
+from mdtorch.solvers.fdm.boundary import ArtificialBoundary
 
 matplotlib.use("agg")
 SMALL = {"iterations": 40, "batch_size": 600, "width": 12}

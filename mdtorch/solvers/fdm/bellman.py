@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 from weakref import WeakKeyDictionary
 
 import torch
@@ -19,16 +19,30 @@ from mdtorch.equation import (
     minimise,
 )
 from mdtorch.errors import DivergedError
-from mdtorch.solvers.fdm import linear
-from mdtorch.solvers.fdm.arms import Arms
-from mdtorch.solvers.fdm.jumps import TransitionMatrix
-from mdtorch.solvers.fdm.linear import System
+from mdtorch.grid import linear
+from mdtorch.grid.arms import Arms
+from mdtorch.grid.howard import Round, policy_iteration
+from mdtorch.grid.jumps import TransitionMatrix
+from mdtorch.grid.linear import System
+from mdtorch.grid.obstacles import Obstacles
+from mdtorch.grid.stencil import Stencil
 from mdtorch.solvers.fdm.mesh import Mesh
-from mdtorch.solvers.fdm.obstacles import Obstacles
-from mdtorch.solvers.fdm.stencil import Stencil
 from mdtorch.support import ValueFunction, caps, slices
 
 PSEUDO_RATE = 1e-3  # per typical time: the discount that makes an average's equations regular
+UNSETTLED = 0.01  # A change in the last round that leaves no answer.
+
+
+class Limits(NamedTuple):
+    """Those of policy iteration. It converges quadratically, so a small change ends it."""
+
+    tolerance: float
+    rounds: int
+    averaged_from: int
+
+
+IN_A_STEP = Limits(tolerance=1e-3, rounds=16, averaged_from=4)
+WITHOUT_A_HORIZON = Limits(tolerance=1e-6, rounds=80, averaged_from=20)
 
 
 class Level:
@@ -90,29 +104,43 @@ class Level:
         return guess
 
     def _iterate(self, values: Tensor, improve: Callable[[Tensor], Choice], strict: bool) -> Tensor:
-        """Policy iteration. It converges quadratically, so a small change ends it."""
-        problem, stationary, change = self.problem, self.problem.stationary, 0.0
-        for count in caps.rounds("policy iteration", 80 if stationary else 16):
-            solved = self._solve(values, improve(values))
-            if self._obstacles and not self._obstacles.exact:
-                values = solved
-                continue
-            sizes = self._sizes(solved)
-            mean = (solved / sizes**2).sum() / (1 / sizes**2).sum()
-            size = ((solved - mean) / sizes).norm() + 1e-7 * (solved / sizes).norm()
-            size += 1e-3 * (self.mesh.scales.value / sizes).norm()
-            change = float(((solved - values) / sizes).norm() / size)
-            exact = self.equation.is_linear and not (problem.has_choices or problem.endless)
-            if exact or change < (1e-6 if stationary else 1e-3):
-                return solved
-            # Where the grid hardly resolves a layer, the policy can cycle; averaging stops that.
-            values = solved if count < (20 if stationary else 4) else (solved + values) / 2
-        if strict and change > 0.01:
+        """The fixed point of policy iteration. If `strict`, one that is not reached is an error."""
+        problem = self.problem
+        limits = WITHOUT_A_HORIZON if problem.stationary else IN_A_STEP
+        takes_one_round = self.equation.is_linear and not (problem.has_choices or problem.endless)
+        changes = [0.0]
+
+        def has_settled(last: Round) -> bool:
+            if not self._acts_in_full:
+                return False
+            changes.append(self._change(last))
+            return takes_one_round or changes[-1] < limits.tolerance
+
+        def may_cycle(last: Round) -> bool:
+            return self._acts_in_full and last.number >= limits.averaged_from
+
+        rounds = caps.rounds("policy iteration", limits.rounds)
+        values, _ = policy_iteration(values, improve, self._solve, has_settled, rounds, may_cycle)
+        if strict and not takes_one_round and changes[-1] > UNSETTLED:
             raise DivergedError(
-                f"policy iteration still changes the value by {change:.1%} at t = {self.t[0]:.3g}. "
-                + self.mesh.remedy
+                f"policy iteration still changes the value by {changes[-1]:.1%} at "
+                f"t = {self.t[0]:.3g}. {self.mesh.remedy}"
             )
         return values
+
+    @property
+    def _acts_in_full(self) -> bool:
+        """Whether any obstacles are past their penalty's first, gentle rounds."""
+        return self._obstacles is None or self._obstacles.exact
+
+    def _change(self, last: Round) -> float:
+        """That of V in a round, relative to V's spread."""
+        solved = last.after
+        sizes = self.mesh.grid.sizes(solved)
+        mean = (solved / sizes**2).sum() / (1 / sizes**2).sum()
+        spread = ((solved - mean) / sizes).norm() + 1e-7 * (solved / sizes).norm()
+        spread += 1e-3 * (self.mesh.scales.value / sizes).norm()
+        return float(((solved - last.before) / sizes).norm() / spread)
 
     def _solve(self, guess: Tensor, policy: Choice) -> Tensor:
         problem = self.problem
@@ -124,7 +152,7 @@ class Level:
         source = self.known + local.source + inverse_step * guess - self.ergodic_cost
         edge = self._edge(self.stencil.arms)
         if self._jumps is None or self.problem.controls_jumps:
-            self._jumps = TransitionMatrix.of(self.mesh, self.t, policy)
+            self._jumps = self.mesh.jumps(self.t, policy)
         if jumps := self._jumps:
             reaction, source = reaction + jumps.outflow, source + jumps.source
         moves, right, diagonal = self.stencil.system(local.drift, reaction, source, edge)
@@ -132,7 +160,7 @@ class Level:
         system = System(moves, jumps.over(diagonal) if jumps else None, right)
         if self._obstacles:
             system = self._obstacles.impose(self.t, guess, system, diagonal)
-        solved = linear.solve(system, guess, self._sizes(guess), direct)
+        solved = linear.solve(system, guess, self.mesh.grid.sizes(guess), direct)
         if not problem.endless:
             return solved
         lift = float((solved - guess).median())
@@ -215,16 +243,10 @@ class Level:
             absorbs = self.problem.domain.absorbs
             edge = self.equation.boundary_value(t, points, terminal=False) if absorbs else 0 * t
             if artificial.any():
-                rise = self.mesh.boundary.rise(t, self.x[arms.cut_rows], points) / self.problem.unit
+                rise = self.mesh.rise(t, self.x[arms.cut_rows], points)
                 edge = torch.where(artificial, rise, edge)
             self._edges[arms] = edge
         return self._edges[arms]
-
-    def _sizes(self, values: Tensor) -> Tensor:
-        """What an error at each node is set against, where V runs over decades."""
-        if self.mesh.grid.chart.linear or not (typical := values.abs().median()):
-            return torch.ones_like(values)
-        return values.abs() + typical
 
     def _cost_between_nodes(self) -> Tensor:
         """What a jump in the running cost adds to a cell's mean, under the reference policy."""

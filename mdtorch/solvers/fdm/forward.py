@@ -7,11 +7,11 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from mdtorch.grid import linear
+from mdtorch.grid.jumps import TransitionMatrix
+from mdtorch.grid.stencil import Stencil
 from mdtorch.simulation import Policy
-from mdtorch.solvers.fdm import linear
-from mdtorch.solvers.fdm.jumps import TransitionMatrix
 from mdtorch.solvers.fdm.mesh import Mesh
-from mdtorch.solvers.fdm.stencil import Stencil
 
 Masses = tuple[Tensor, Tensor]  # states, and the probability of each
 NEGLIGIBLE = 5e-4  # a probability
@@ -41,7 +41,7 @@ def law(mesh: Mesh, policy: Policy, start: Callable[[int], Tensor], t: float) ->
             choice = policy(clock, grid.nodes)
             local = mesh.equation.local_part(clock, grid.nodes, choice)
             stencil = Stencil(grid, local.sigma, mesh.fitted, stencil)
-            jumps = TransitionMatrix.of(mesh, clock, choice)
+            jumps = mesh.jumps(clock, choice)
         dt = now - before
         growth = dt / last_dt if t < math.inf else 0.0
         gain, known = linear.bdf2(dt, growth, mass, change)

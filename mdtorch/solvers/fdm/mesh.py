@@ -7,14 +7,17 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import Equation
+from mdtorch.equation import Equation, Quadrature
 from mdtorch.errors import InputError
+from mdtorch.grid.arms import Compass
+from mdtorch.grid.jumps import TransitionMatrix
+from mdtorch.grid.obstacles import Obstacles
 from mdtorch.preparation.guess import TrustRegion
 from mdtorch.preparation.scales import Scales, extended_data
-from mdtorch.solvers.fdm.arms import Compass
-from mdtorch.solvers.fdm.grid import ArtificialBoundary
-from mdtorch.solvers.fdm.obstacles import Obstacles
-from mdtorch.support import ValueFunction, interpolation
+from mdtorch.solvers.fdm.boundary import ArtificialBoundary
+from mdtorch.support import ValueFunction, interpolation, seeded
+
+JUMP_NODES = {True: 96, False: 16}  # For a size that is a number, by whether one solve is all.
 
 
 class Mesh:
@@ -69,6 +72,20 @@ class Mesh:
             return None
         # A move that ended beyond the last unknown would be cut short there, for free.
         return Obstacles(self.grid, replace(self.equation.options, chart=self.grid.solved_box))
+
+    def jumps(self, t: Tensor, policy: Choice) -> TransitionMatrix | None:
+        """A policy's, or None if the problem has none."""
+        problem = self.problem
+        quadrature = Quadrature("own", JUMP_NODES[problem.stationary and problem.domain.dim <= 2])
+        with seeded(0):
+            jumps = self.equation.transitions(t, self.grid.nodes, policy, quadrature)
+        return TransitionMatrix.of(self.grid, t, jumps, self.rise if self.boundary.guess else None)
+
+    def rise(self, t: Tensor, inner: Tensor, outer: Tensor) -> Tensor:
+        """V at some states beyond the grid less V at some within, as the initial guess has it."""
+        guess = self.boundary.guess
+        assert guess is not None
+        return (guess.value(t, outer) - guess.value(t, inner)) / self.problem.unit
 
     def level(self, t: Tensor) -> Tensor:
         """The inverse of `times`, with fractions."""

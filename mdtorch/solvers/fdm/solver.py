@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mdtorch.domains.curved import Curved
 from mdtorch.equation import Equation
+from mdtorch.grid.nodes import MARGIN
 from mdtorch.networks import MakeNetwork
 from mdtorch.preparation.scales import Scales, measure
 from mdtorch.preparation.start import Polynomial, find_start, schemes_for
@@ -19,7 +20,7 @@ from mdtorch.preparation.traits import equation_of
 from mdtorch.problem import Task
 from mdtorch.solution import Verdict
 from mdtorch.solvers.fdm.bellman import Level, march
-from mdtorch.solvers.fdm.grid import MARGIN, ArtificialBoundary
+from mdtorch.solvers.fdm.boundary import ArtificialBoundary
 from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.solvers.fdm.settings import Settings, Size
 from mdtorch.solvers.fdm.solution import GridSolution

@@ -13,8 +13,8 @@ from helpers import (
 
 import mdtorch as md
 from mdtorch.evaluation.known import true_value
-from mdtorch.solvers.fdm import linear
-from mdtorch.solvers.fdm.stencil import selling
+from mdtorch.grid import linear
+from mdtorch.grid.stencil import selling
 from mdtorch.support import interpolation
 from mdtorch.support.calculus import dot, value_and_generator, value_and_gradient, with_curvature
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mdtorch.domains.curved import Curved
 from mdtorch.errors import InputError
-from mdtorch.solvers.fdm.grid import MARGIN, Grid
+from mdtorch.grid.nodes import MARGIN, Grid
 
 
 class Arms:

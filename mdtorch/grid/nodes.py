@@ -2,15 +2,12 @@
 
 import math
 from functools import cached_property
-from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from mdtorch.domains import Box, Domain, LevelSet
+from mdtorch.domains import Domain
 from mdtorch.domains.chart import Chart
-from mdtorch.preparation.guess import Guess
 from mdtorch.support import RowFunction, interpolation
 
 MARGIN = 2  # nodes beyond the box on each side, as far as cubic interpolation reaches
@@ -23,22 +20,34 @@ class Grid:
     truncated. Those on a side that is no exit count too. A discrete axis has a node at each value.
     """
 
+    margin = MARGIN
+
     def __init__(self, domain: Domain, region: Domain, chart: Chart, points: int) -> None:
-        self.domain, self.region, self.chart, self.points = domain, region, chart, points
-        counts = (len(domain.discrete.get(axis, ())) for axis in range(domain.dim))
-        self.shape = tuple(count or points + 2 * MARGIN for count in counts)
-        self.spacing = 2 * chart.radii / (points - 1) * domain.continuous
+        self.domain = domain
+        self.region = region
+        self.chart = chart
+        self.points = points
+        self.cell_counts = self._points_along_each_axis() - 1
+        self.shape = tuple(
+            len(domain.discrete[axis]) if axis in domain.discrete else cells + 1 + 2 * self.margin
+            for axis, cells in enumerate(self.cell_counts.tolist())
+        )
+        self.spacing = 2 * chart.radii / self.cell_counts * domain.continuous
         self.strides = math.prod(self.shape) // torch.tensor(self.shape).cumprod(0)
-        every = torch.arange(math.prod(self.shape))
-        every = torch.stack(torch.unravel_index(every, self.shape), 1)
-        places, self._twins = self.place(every), self._flat(self._wrap(every))
-        self.inside = (self.region.walls(places) > 1e-10).all(-1)
-        self.inside &= (self.region.outline(places) > -1e-10).all(-1)
-        self.inside &= self._twins == torch.arange(len(every))
+
+        every = self.every_index()
+        places = self.place(every)
+        self._twins = self._flat(self._wrap(every))
+        self.inside = self._holds(places) & (self._twins == torch.arange(len(every)))
         self._numbers = torch.where(self.inside, self.inside.cumsum(0) - 1, -1)
         self._unknowns = self._numbers[self._twins]
-        self.indices, self.places = every[self.inside], places[self.inside]
+        self.indices = every[self.inside]
+        self.places = places[self.inside]
         self.nodes = self.states(self.places)
+
+    def every_index(self) -> Tensor:
+        """The indices (nodes, d) of all its nodes, whether unknowns or not."""
+        return torch.stack(torch.unravel_index(torch.arange(math.prod(self.shape)), self.shape), 1)
 
     @property
     def thickness(self) -> int:
@@ -63,7 +72,7 @@ class Grid:
         return Chart(low, high, self.chart.faces)
 
     def place(self, indices: Tensor) -> Tensor:
-        places = self.chart.centre - self.chart.radii + (indices - MARGIN) * self.spacing
+        places = self.chart.centre - self.chart.radii + (indices - self.margin) * self.spacing
         for axis, values in self.domain.discrete.items():
             places[..., axis] = values.sort().values[indices[..., axis]]
         return places
@@ -75,7 +84,7 @@ class Grid:
 
     def coordinates(self, x: Tensor) -> Tensor:
         """The indices of states, with fractions."""
-        found = (self.chart.to_unit(x) + 1) * ((self.points - 1) / 2) + MARGIN
+        found = (self._to_unit(x) + 1) * (self.cell_counts.to(x) / 2) + self.margin
         for axis in self.domain.discrete:
             own = torch.arange(self.domain.dim) == axis
             found = torch.where(own, self.domain.ranks(x, axis)[:, None].to(x), found)
@@ -87,16 +96,29 @@ class Grid:
         flat, weights = interpolation.linear_weights_among(self.shape, place, self._unknowns >= 0)
         return self._unknowns[flat].clamp(min=0), weights
 
+    def interpolated(self, values: Tensor, x: Tensor) -> Tensor:
+        """V at some states, from its `values` at the unknowns; infinite where none is near."""
+        unknowns, weights = self.around(x)
+        return torch.where(weights.any(0), (weights * values[unknowns]).sum(0), torch.inf)
+
+    def sizes(self, values: Tensor) -> Tensor:
+        """What an error at each unknown is set against, where V runs over decades."""
+        if self.chart.linear or not (typical := values.abs().median()):
+            return torch.ones_like(values)
+        return values.abs() + typical
+
     def cells(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The first and second derivatives of `coordinates`."""
         first, second = self.chart.derivatives(x)
-        return first * ((self.points - 1) / 2), second * ((self.points - 1) / 2)
+        half = self.cell_counts.to(x) / 2
+        return first * half, second * half
 
     def unknown_at(self, indices: Tensor) -> Tensor:
         """The number of the unknown at each node or at its image in a side, or else −1."""
         if (closed := self.region.sides_of("reflect") & self.domain.continuous).any():
-            (low, high), last = closed, MARGIN + self.points - 1
-            indices = torch.where(low, MARGIN + (indices - MARGIN).abs(), indices)
+            low, high = closed
+            last = self.margin + self.cell_counts
+            indices = torch.where(low, self.margin + (indices - self.margin).abs(), indices)
             indices = torch.where(high, last - (last - indices).abs(), indices)
         return self._numbers[self._flat(self._wrap(indices))]
 
@@ -145,41 +167,23 @@ class Grid:
             known[blank[chosen.any(1)]] = True
         return table[:, self._twins] if self.region.periodic.any() else table
 
+    def _points_along_each_axis(self) -> Tensor:
+        return torch.full([self.domain.dim], self.points)
+
+    def _holds(self, places: Tensor) -> Tensor:
+        """Whether each place lies in the region, or on a side of it that is no exit."""
+        is_clear_of_exits = (self.region.walls(places) > 1e-10).all(-1)
+        return is_clear_of_exits & (self.region.outline(places) > -1e-10).all(-1)
+
+    def _to_unit(self, x: Tensor) -> Tensor:
+        """Coordinates from −1 to 1, in which the nodes are evenly spaced."""
+        return self.chart.to_unit(x)
+
     def _wrap(self, indices: Tensor) -> Tensor:
         if not (periodic := self.region.periodic).any():
             return indices
-        return torch.where(periodic, MARGIN + (indices - MARGIN) % (self.points - 1), indices)
+        wrapped = self.margin + (indices - self.margin) % self.cell_counts
+        return torch.where(periodic, wrapped, indices)
 
     def _flat(self, indices: Tensor) -> Tensor:
         return (indices.clamp(min=0).minimum(torch.tensor(self.shape) - 1) * self.strides).sum(-1)
-
-
-class ArtificialBoundary(NamedTuple):
-    """It stands at `margin` times the truncated domain, and ∇V across it is the `guess`'s."""
-
-    margin: float = 1.0
-    guess: Guess | None = None
-
-    def grid(self, domain: Domain, points: int) -> Grid:
-        if domain.bounded:
-            return Grid(domain, domain, domain.chart, points)
-        corners = torch.stack(domain.chart.widened(self.margin)).clamp(*domain.limits())
-        chart = Chart(corners[0], corners[1], domain.chart.faces)
-        return Grid(domain, _region(domain, chart, corners), chart, points)
-
-    def rise(self, t: Tensor, inner: Tensor, outer: Tensor) -> Tensor:
-        assert self.guess is not None
-        return self.guess.value(t, outer) - self.guess.value(t, inner)
-
-
-def _region(domain: Domain, chart: Chart, corners: Tensor) -> Domain:
-    """An artificial side is an exit. Nothing crosses a constraint, so it may as well reflect."""
-    if isinstance(domain, LevelSet):
-        return domain.cut_to(*corners)
-    assert isinstance(domain, Box)
-    reached, sides = corners == torch.stack(domain.limits()), domain.sides
-    words = np.where(
-        reached & (sides["reflect"] | sides["constrain"] | domain.static), "reflect", "exit"
-    )
-    low, high = chart.stretch(corners)
-    return Box(low, high, np.where(sides["periodic"], "periodic", words).T.tolist())

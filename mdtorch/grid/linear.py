@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
-from scipy.sparse.linalg import LinearOperator, SuperLU, bicgstab, gmres
+from scipy.sparse import csr_array, eye_array
+from scipy.sparse.linalg import LinearOperator, SuperLU, bicgstab, gmres, splu
 from torch import Tensor
 
 from mdtorch.errors import DivergedError
-from mdtorch.support import chains
 
 TOLERANCE = 1e-10
 MAX_ITERATIONS = 1000
@@ -81,8 +80,14 @@ def solve(system: System, guess: Tensor, sizes: Tensor, direct: bool) -> Tensor:
 
 
 def _factorised(moves: csr_array) -> SuperLU:
+    """The factors of I − P, for a chain's matrix P.
+
+    That is diagonally dominant, and so needs no pivoting. Where the chain drifts one way, pivots
+    would undo the ordering, and fill the factors twenty times over.
+    """
+    matrix = (eye_array(moves.shape[0]) - moves).tocsc()
     try:
-        return chains.factorised(moves)
+        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     except RuntimeError as error:
         raise DivergedError(
             f"a linear solve failed ({error}). Without a horizon or a discount, every policy "

@@ -9,8 +9,8 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from mdtorch.solvers.fdm.arms import Arms
-from mdtorch.solvers.fdm.grid import Grid
+from mdtorch.grid.arms import Arms
+from mdtorch.grid.nodes import Grid
 
 
 class Stencil:

@@ -1,17 +1,17 @@
 """Jumps on a grid: each leads to the nodes around its target, at rates that are never negative."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from torch import Tensor
 
-from mdtorch.actions import Choice
-from mdtorch.equation import Quadrature, Transitions
-from mdtorch.solvers.fdm.mesh import Mesh
-from mdtorch.support import seeded
+from mdtorch.equation import Transitions
+from mdtorch.grid.nodes import Grid
 
-NODES = {True: 96, False: 16}  # for a size that is a number, by whether one solve is all
+# From times and two sets of states to V at the second less V at the first.
+Rise = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 class TransitionMatrix(NamedTuple):
@@ -23,18 +23,22 @@ class TransitionMatrix(NamedTuple):
     jumps: Transitions
 
     @classmethod
-    def of(cls, mesh: Mesh, t: Tensor, policy: Choice) -> "TransitionMatrix | None":
-        grid, problem, n = mesh.grid, mesh.problem, len(t)
-        nodes = NODES[problem.stationary and problem.domain.dim <= 2]
-        with seeded(0):
-            jumps = mesh.equation.transitions(t, grid.nodes, policy, Quadrature("own", nodes))
+    def of(
+        cls, grid: Grid, t: Tensor, jumps: Transitions, rise: Rise | None = None
+    ) -> "TransitionMatrix | None":
+        """That of some jumps from the unknowns, or None if there are none.
+
+        Beyond the grid V is flat, unless its `rise` is given.
+        """
         if not jumps:
             return None
+        n = len(t)
         clock, targets = jumps.landing(t, grid.nodes)
-        costs, inner = jumps.costs.flatten(), targets.clamp(grid.chart.low, grid.chart.high)
-        if mesh.boundary.guess and (beyond := (inner != targets).any(1)).any():
-            rise = mesh.boundary.rise(clock[beyond], inner[beyond], targets[beyond]) / problem.unit
-            costs = costs.index_add(0, beyond.nonzero()[:, 0], rise)
+        costs = jumps.costs.flatten()
+        inner = targets.clamp(grid.chart.low, grid.chart.high)
+        if rise and (beyond := (inner != targets).any(1)).any():
+            further = rise(clock[beyond], inner[beyond], targets[beyond])
+            costs = costs.index_add(0, beyond.nonzero()[:, 0], further)
         unknowns, weights = grid.around(inner)
         rates = weights * (jumps.rates * ~jumps.ends).flatten()
         entries, columns = (part.view(-1, n).T.flatten().numpy() for part in (rates, unknowns))

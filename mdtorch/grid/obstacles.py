@@ -8,9 +8,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from mdtorch.equation import Options, advantage
-from mdtorch.solvers.fdm.grid import Grid
-from mdtorch.solvers.fdm.linear import System, solve
+from mdtorch.equation import Options, Transitions, advantage
+from mdtorch.grid.linear import System, solve
+from mdtorch.grid.nodes import Grid
 from mdtorch.support import caps
 
 GROWTH = 4.0  # of the penalty in each round
@@ -27,7 +27,10 @@ class Obstacles:
 
     def __init__(self, grid: Grid, options: Options) -> None:
         self.grid, self.options = grid, options
-        self.rate, self.exact, self.retreats = math.inf, True, 0
+        self.rate = math.inf
+        self.retreats = 0
+        self.exact = True  # Whether the last system had the exact form.
+        self.is_still = True  # Whether the same nodes acted in it as in the one before.
         self.acts = self._acted = torch.zeros(len(grid.nodes), dtype=torch.bool)
 
     def begin_level(self, gain: float) -> None:
@@ -36,16 +39,19 @@ class Obstacles:
         self._acted, far = self.acts, self.retreats > 1 or not gain
         self.rate = max(gain, self.options.rate) if far else math.inf
 
-    def impose(self, t: Tensor, values: Tensor, waiting: System, diagonal: Tensor) -> System:
-        """Each node takes the row of the option that does best for these values."""
-        grid, x = self.grid, self.grid.nodes
+    def ways(self, t: Tensor, values: Tensor) -> tuple[Transitions, Tensor]:
+        """The ways to act at the unknowns, and their gaps (ways, n) under these values."""
 
         def value(_: Tensor, x: Tensor) -> Tensor:
-            unknowns, weights = grid.around(x)
-            return torch.where(weights.any(0), (weights * values[unknowns]).sum(0), torch.inf)
+            return self.grid.interpolated(values, x)
 
-        ways = self.options.on_a_grid(t, x, value, grid.spacings)
-        gaps = ways.gaps(value, t, x, values)
+        ways = self.options.on_a_grid(t, self.grid.nodes, value, self.grid.spacings)
+        return ways, ways.gaps(value, t, self.grid.nodes, values)
+
+    def impose(self, t: Tensor, values: Tensor, waiting: System, diagonal: Tensor) -> System:
+        """Each node takes the row of the option that does best for these values."""
+        x = self.grid.nodes
+        ways, gaps = self.ways(t, values)
         forced = self.options.forced(t, x, ways, gaps)
         gap, best = gaps.masked_fill(forced, -torch.inf).min(0)
         chosen = ways.pick(best)
@@ -58,6 +64,7 @@ class Obstacles:
         onward = self._onward(targets, acts & ~exits)
         # Moves that lead in a circle never get anywhere, and would make the system singular.
         acts &= is_forced | (_closed_classes(onward > NEGLIGIBLE, leaks=~acts | exits) < 0)
+        self.is_still = torch.equal(acts, self.acts)
         self.acts = acts
 
         odds = self.rate * speeds / diagonal
