@@ -4,11 +4,22 @@ import time
 import warnings
 
 import mdtorch as md
-from benchmarks.field import applied, draws, jumps, models, rough, space, stopping, terms, traps
+from benchmarks.field import (
+    applied,
+    draws,
+    jumps,
+    models,
+    replicated,
+    rough,
+    space,
+    stopping,
+    terms,
+    traps,
+)
 from benchmarks.field.case import score
 
 CASES = rough.CASES | space.CASES | models.CASES | applied.CASES | traps.CASES
-CASES |= terms.CASES | jumps.CASES | stopping.CASES
+CASES |= terms.CASES | jumps.CASES | stopping.CASES | replicated.CASES
 
 
 def measure(name, **settings):

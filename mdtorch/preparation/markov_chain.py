@@ -12,10 +12,9 @@ from mdtorch.actions import Choice
 from mdtorch.domains import Domain
 from mdtorch.equation import ClosedForm, Equation, LinearEquation, Strategy, advantage
 from mdtorch.errors import DivergedError
-from mdtorch.grid import linear as systems
 from mdtorch.grid.graded import GradedGrid, shape_of
 from mdtorch.grid.jumps import TransitionMatrix
-from mdtorch.grid.linear import System
+from mdtorch.grid.linear import System, solve
 from mdtorch.grid.obstacles import Obstacles
 from mdtorch.preparation.guess import Guess, Logarithms, admitted
 from mdtorch.preparation.scheme import (
@@ -116,7 +115,7 @@ class MarkovChain(Scheme):
         system, diagonal = self._waiting(step, linear)
         if self.obstacles:
             system = self.obstacles.impose(step.t, v, system, diagonal)
-        solved = systems.solve(system, v, self.grid.sizes(v), direct=True)
+        solved = solve(system, v, torch.ones_like(v), direct=True)
         if not self.equation.problem.endless:
             return solved
         self.lift += float(solved.median())
@@ -170,7 +169,9 @@ class MarkovChain(Scheme):
         chances = (rates * ~self.leaves / diagonal[:, None, None]).flatten().numpy()
         starts = np.arange(0, len(chances) + 1, len(chances) // n)
         moves = sparse.csr_array((chances, self.unknowns.flatten().numpy(), starts), (n, n))
-        return System(moves, jumps.over(diagonal) if jumps else None, source / diagonal), diagonal
+        # Far out V runs over so many decades that the jumps have to be factorised too.
+        moves = moves + jumps.over(diagonal) if jumps else moves
+        return System(moves, None, source / diagonal), diagonal
 
     def _rates(self, drift: Tensor, sigma: Tensor) -> Tensor:
         """Central differences, with the least added noise that keeps them from going negative.
