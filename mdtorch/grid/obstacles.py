@@ -60,10 +60,12 @@ class Obstacles:
         is_forced = forced.any(0)
         # A row of the system is divided by its diagonal, so its residual is already a cost.
         residual = waiting.apply(values) - values - 1e-14 * values.abs()
-        acts = advantage(residual, gap, rate=1.0) > 0
+        advantages = advantage(residual, gap, rate=1.0)
+        acts = advantages > 0
         onward = self._onward(targets, acts & ~exits)
         # Moves that lead in a circle never get anywhere, and would make the system singular.
-        acts &= is_forced | (_closed_classes(onward > NEGLIGIBLE, leaks=~acts | exits) < 0)
+        circles = _closed_classes(onward > NEGLIGIBLE, leaks=~acts | exits)
+        acts &= is_forced | ~_weakest_links(circles, advantages)
         self.is_still = torch.equal(acts, self.acts)
         self.acts = acts
 
@@ -126,6 +128,14 @@ def _blended(waiting: System, acting: System, share: Tensor) -> System:
     jumps = None if waiting.jumps is None else kept @ waiting.jumps
     right = (1 - share) * waiting.right + share * acting.right
     return System(kept @ waiting.moves + taken @ acting.moves, jumps, right)
+
+
+def _weakest_links(classes: Tensor, advantages: Tensor) -> Tensor:
+    """Whether each node has the least advantage in its closed class. If it waits, that opens."""
+    least = advantages.new_full([len(classes)], torch.inf)
+    is_in_one = classes >= 0
+    least.scatter_reduce_(0, classes[is_in_one].long(), advantages[is_in_one], "amin")
+    return is_in_one & (advantages <= least[classes.clamp(min=0)])
 
 
 def _closed_classes(links: sparse.csr_array, leaks: Tensor) -> Tensor:

@@ -95,6 +95,7 @@ class Scheme(ABC):
         problem = self.equation.problem
         values = [self.terminal()]
         policies: list[Tensor] = []
+        settled = True
         for number in range(1, len(times(problem))):
             step = self.step_to(number, later=values[-1])
             if policies:
@@ -103,7 +104,8 @@ class Scheme(ABC):
             else:
                 a = _first_actions(problem, first, step.t, self.x)
                 rounds = ROUNDS if problem.stationary else FIRST_ROUNDS
-            v, a, settled = self._optimum(step, a, max(rounds, self.patience))
+            # Patience that was in vain at one level would be so at the next.
+            v, a, settled = self._optimum(step, a, max(rounds, self.patience * settled))
             values.append(v)
             policies.append(a)
         return Levels(torch.stack(values), torch.stack(policies[:1] + policies), settled)
