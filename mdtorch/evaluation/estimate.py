@@ -43,6 +43,7 @@ MARGIN = 2.5  # A pilot sample settles an error that is surely so many times ins
 NEGLIGIBLE = 0.01  # Of its limit: an error so small that a first look settles it.
 FAR_OFF = 1.0  # A relative error of V beyond which a full sample would add nothing.
 REPEATS = 4, 10, 32  # The paths from each point, for as long as noise leaves the verdict open.
+NARROWING = 0.8  # What may be left of the doubt after more of them, if yet more are to help.
 REGION_POINTS = 8  # For each point of a full sample, to choose those from.
 TIMING_PILOT = 8  # One part in so many of a full sample.
 
@@ -189,10 +190,14 @@ def _size(defect: Defect, n: int, limits: Limits) -> tuple[DefectSize, tuple[Ten
             return size, on_the_way
 
     on_the_way, regions = _regions(defect, n, finely=True)
+    doubt = math.inf
     for repeats in filter(partial(_affords, defect.solution), REPEATS):
         size = _largest(defect.sizes(*regions, repeats=repeats))
-        if not (size.total.straddles(limits.value) or size.local.straddles(limits.local)):
+        is_open = size.total.straddles(limits.value) or size.local.straddles(limits.local)
+        # Doubt that more paths did not lessen comes of the points, and would stay.
+        if not (is_open and size.total.doubt < NARROWING * doubt):
             break
+        doubt = size.total.doubt
     return size, on_the_way
 
 

@@ -37,6 +37,10 @@ class Estimate(NamedTuple):
     def least(self) -> float:
         return 2 * self.best - self.most
 
+    @property
+    def doubt(self) -> float:
+        return self.most - self.best
+
     def plus(self, other: "Estimate | float") -> "Estimate":
         other = other if isinstance(other, Estimate) else Estimate.exact(other)
         return Estimate(self.best + other.best, self.most + other.most)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mdtorch.equation import Expansion, Strategy, advantage
 from mdtorch.networks import Ansatz
+from mdtorch.support import dot
 
 
 class Obstacle:
@@ -39,6 +40,12 @@ class Obstacle:
     ) -> "Obstacle | None":
         """The obstacle at these points, or None if there is no way to act."""
         return cls(network, t, x, given) if network.equation.options else None
+
+    def runs_along(self, normal: Tensor) -> Tensor:
+        """Whether the way at each point of a side is a push that does not lead off that side."""
+        if not torch.is_tensor(self.equation.drift):
+            return torch.zeros_like(self.is_open)
+        return self.equation.drift.any(1) & (dot(self.equation.drift, normal) <= 0)
 
     def gap(self, here: Tensor) -> Tensor:
         """The gap under the network's present weights, which give V `here`."""

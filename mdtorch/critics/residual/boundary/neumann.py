@@ -32,7 +32,9 @@ def neumann_residual(network: Ansatz, t: Tensor, x: Tensor, weights: Tensor) -> 
         v = slope()
         miss = v.generator + price
         if obstacle:
-            miss = obstacle.bound(length * miss, v.value) / length
+            # A push along the side is reflected all the same, so it excuses no miss.
+            bounded = obstacle.bound(length * miss, v.value) / length
+            miss = miss.where(obstacle.runs_along(normal), bounded)
         return weights * miss
 
     return residual
