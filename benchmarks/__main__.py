@@ -15,6 +15,7 @@ from benchmarks import (
     peers,
     release,
     runs,
+    stages,
     two_assets,
 )
 from benchmarks.harness import publish
@@ -35,6 +36,7 @@ BENCHMARKS = {
     "release": release.race,
     "peers": peers.race,
     "budgets": budgets.race,
+    "stages": stages.shares,
     "warm": budgets.warm,
     "exports": budgets.exports,
     "upwind": economists.upwind,

@@ -51,3 +51,20 @@ def test_an_annuity_on_a_grid_is_worth_its_premium_and_loads_in_its_chart():
     solution.save("annuity")
     loaded = md.load("annuity", case.problem)
     assert loaded.value(0, [30.0, 60.0]) == solution.value(0, [30.0, 60.0])
+
+
+@pytest.mark.slow
+def test_a_push_along_a_guarded_side_excuses_no_miss_there():
+    """Two queues in series whose servers may idle (Ata, Harrison and Si), against a grid."""
+    problem = md.Problem(
+        domain=md.domains.Box([0, 0], [math.inf, math.inf], boundary="constrain"),
+        horizon=math.inf,
+        discount=4.0,
+        drift=lambda t, x: x.new_tensor([-1.0, 0.0]).expand_as(x),
+        diffusion=np.linalg.cholesky([[2, -1], [-1, 2]]),
+        running_cost=lambda t, x: x[:, 0] + 2 * x[:, 1],
+        interventions=[md.Push([1, -1], cost=0.0), md.Push([0, 1], cost=0.0)],
+        start=lambda n: 2 * torch.rand(n, 2),
+    )
+    network = solve(problem, seed=1, iterations=80)
+    assert md.evaluation.compare(network, solve(problem, "fdm"))["value"] < 3e-3
