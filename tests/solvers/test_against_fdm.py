@@ -50,7 +50,7 @@ def test_agreement(name):
     grid = solve(
         problem,
         "fdm",
-        points=81 if name == "linear-quadratic" else 49,
+        points=81 if name in ("linear-quadratic", "vortex") else 49,
         steps=None if problem.stationary else 24,
     )
     assert md.evaluation.compare(network, grid)["value"] < (
