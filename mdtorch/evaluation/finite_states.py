@@ -5,11 +5,13 @@ the policy's own cost.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from mdtorch.equation import FIXED
+from mdtorch.equation import FIXED, Equation
 from mdtorch.evaluation.defect import Defect
 from mdtorch.evaluation.improvement import Improvement
 from mdtorch.evaluation.points import sample_points
@@ -17,46 +19,66 @@ from mdtorch.problem import Problem
 from mdtorch.simulation import time_grid, with_pulses
 from mdtorch.support import in_chunks, seeded
 
-MOST_POINTS = 2**17  # The states, times the steps.
+MOST_POINTS = 2**14  # The states, times the steps.
 STEPS = 24
 STARTS = 1024
 
 
 @seeded(0)
-def error_bound(defect: Defect) -> float:
-    """The most that V can be off, over its mean size at the start; or infinity if none is known."""
+def error_bound(defect: Defect, of_use: float = math.inf) -> float:
+    """The most that V can be off, over its mean size at the start.
+
+    It is infinite if no bound is known, or none below the largest that is `of_use`.
+    """
     problem = defect.problem
     if not _has_a_bound(problem):
         return math.inf
-    states = torch.cartesian_prod(*(problem.domain.discrete[k] for k in range(problem.domain.dim)))
-    states = states.view(-1, problem.domain.dim)
-    improvement = Improvement(defect)
+    axes = [problem.domain.discrete[axis] for axis in range(problem.domain.dim)]
+    states = torch.cartesian_prod(*axes).view(-1, len(axes))
+    times, durations = _times_and_durations(defect.equation)
+    t = times.repeat_interleave(len(states))
+    x = states.repeat(len(times), 1)
+    size = float(defect.value(*sample_points(problem, STARTS)).abs().mean()) + 1e-300
 
-    def misses(t: Tensor, x: Tensor) -> list[Tensor]:
-        """The residual's size, plus what a wide search of H would gain on the policy."""
-        own, gradient = defect.solution.choice_and_gradient_at(t, x)
-        miss = defect.equation.balance(defect.solution, t, x, own, FIXED).residual.abs()
-        if not problem.controls.present:
-            return [miss]
-        best, _ = improvement.search_widely(t, x, gradient)
-        hamiltonian = improvement.hamiltonian(t, x, gradient)
-        return [miss + (hamiltonian(own) - hamiltonian(best)).clamp(min=0)]
+    def largest_sum(miss: Callable[[Tensor, Tensor], Tensor]) -> float:
+        (found,) = in_chunks(lambda t, x: [miss(t, x)], t, x)
+        return float(durations @ found.view(len(times), -1).amax(1)) / size
 
-    def largest_miss(time: float) -> float:
-        (found,) = in_chunks(misses, torch.full_like(states[:, 0], time), states)
-        return float(found.max())
+    bound = largest_sum(partial(_residual, defect)) + _miss_at_the_horizon(defect, states) / size
+    if not bound < of_use:
+        return math.inf
+    if problem.controls.present:
+        bound += largest_sum(partial(_gain_by_search, Improvement(defect)))
+    return bound
 
+
+def _times_and_durations(equation: Equation) -> tuple[Tensor, Tensor]:
+    """The times at which to look, and for how long each counts."""
+    if equation.problem.stationary:
+        return torch.zeros(1).double(), torch.ones(1).double() / equation.traits.discount
+    ends = with_pulses(equation, time_grid(equation, torch.zeros(1), STEPS))[:, 0]
+    return (ends[1:] + ends[:-1]) / 2, ends.diff()
+
+
+def _residual(defect: Defect, t: Tensor, x: Tensor) -> Tensor:
+    choice = defect.solution.choice_at(t, x)
+    return defect.equation.balance(defect.solution, t, x, choice, FIXED).residual.abs()
+
+
+def _gain_by_search(improvement: Improvement, t: Tensor, x: Tensor) -> Tensor:
+    """By how much a wide search of H beats the policy."""
+    own, gradient = improvement.solution.choice_and_gradient_at(t, x)
+    best, _ = improvement.search_widely(t, x, gradient)
+    hamiltonian = improvement.hamiltonian(t, x, gradient)
+    return (hamiltonian(own) - hamiltonian(best)).clamp(min=0)
+
+
+def _miss_at_the_horizon(defect: Defect, states: Tensor) -> float:
+    problem = defect.problem
     if problem.stationary:
-        bound = largest_miss(0.0) / defect.equation.traits.discount
-    else:
-        times = with_pulses(defect.equation, time_grid(defect.equation, torch.zeros(1), STEPS))[
-            :, 0
-        ]
-        middles = ((times[1:] + times[:-1]) / 2).tolist()
-        bound = float(times.diff() @ times.new_tensor([largest_miss(time) for time in middles]))
-        at_the_end = defect.value(torch.full_like(states[:, 0], problem.horizon), states)
-        bound += float((at_the_end - problem.terminal_cost(states)).abs().max())
-    return bound / (float(defect.value(*sample_points(problem, STARTS)).abs().mean()) + 1e-300)
+        return 0.0
+    value = defect.value(torch.full_like(states[:, 0], problem.horizon), states)
+    return float((value - problem.terminal_cost(states)).abs().max())
 
 
 def _has_a_bound(problem: Problem) -> bool:

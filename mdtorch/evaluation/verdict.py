@@ -45,7 +45,8 @@ def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
     # A learner's policy holds each action for a time, and is judged by episodes instead.
     has_an_hjb = isinstance(require_solution(solution).problem, Problem) and solution.hold is None
     defect = Defect(solution) if has_an_hjb else None
-    if defect and (most := error_bound(defect)) < NEGLIGIBLE * accuracy:
+    negligible = NEGLIGIBLE * accuracy
+    if defect and (most := error_bound(defect, of_use=negligible)) < negligible:
         return _ok(solution, accuracy, value=most, regret=most, is_exhaustive=True)
     findings = examine(solution, accuracy, defect)
     optimised = None

@@ -23,6 +23,7 @@ OVERSHOOTS = (1.0, 1.0, 1.0, 2.0, 4.0, 16.0, 64.0, 1024.0)
 # In roundings of the action: how far inside the limit a step aims, and how far is too far.
 CLEARANCE = 2
 FAR_INSIDE = 32
+NEARLY_ZERO = 1e-6  # In radii. A limit at 0 would otherwise be approached without end.
 DEAD_END = 1e-6  # In radii over one over the rate: a violation that rounding does not explain.
 FACES_ALONE = 1e12  # a rate that binds nowhere else
 
@@ -44,9 +45,10 @@ class Excess(NamedTuple):
         """How much of the size may come of rounding the action."""
         return torch.finfo(self.a.dtype).eps * dot(self.gradient.abs(), self.a.abs())
 
-    @property
-    def is_far_inside(self) -> Tensor:
-        return self.size < -FAR_INSIDE * self.rounding
+    def is_far_inside(self, radii: Tensor) -> Tensor:
+        """Whether a step back to the limit would matter, in a set that has these `radii`."""
+        sizes = self.a.abs().maximum(NEARLY_ZERO * radii.to(self.a))
+        return self.size < -FAR_INSIDE * self._replace(a=sizes).rounding
 
     def where(self, keep: Tensor, other: "Excess") -> "Excess":
         a = torch.where(keep[:, None], self.a, other.a)
@@ -111,7 +113,8 @@ class Constraint:
             comes_back = has_outflow & (overshoot == 1)
             before = now
             now = self._round(now, overshoot, comes_back)
-            has_arrived = (now.size <= 0) & ~(now.is_far_inside & comes_back)
+            is_too_far = now.is_far_inside(self.dynamics.actions.radii) & comes_back
+            has_arrived = (now.size <= 0) & ~is_too_far
             is_stuck = (now.a == before.a).all(1) & (now.size.abs() > now.rounding)
             if count >= least_rounds and loops.settled("constraint", count, has_arrived | is_stuck):
                 break
@@ -144,7 +147,8 @@ class Constraint:
         along = along / largest
         length = overshoot * (at.size + CLEARANCE * at.rounding) / (dot(along, along) + 1e-9)
         step = radii * along * length[:, None] / largest
-        moves = ((at.size > 0) | (comes_back & at.is_far_inside)) & step.isfinite().all(1)
+        is_off = (at.size > 0) | (comes_back & at.is_far_inside(actions.radii))
+        moves = is_off & step.isfinite().all(1)
         return torch.where(moves[:, None], actions.confine(at.a - step), at.a)
 
     def _without_forbidden(self, actions: Finite, choice: Choice) -> Choice:
