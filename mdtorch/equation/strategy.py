@@ -112,7 +112,9 @@ class Strategy:
         advantages = self.advantages(t, self._nearest_known(x))
         largest, best = advantages.max(1)
         takes_an_instant = (largest > 0) & (best < instants) & is_ready
-        is_stuck = self.options.must_stop(t, x) & ~((largest > 0) & (best > 0))
+        # In a dead end the stop, which is the first way, is taken unless another way pays.
+        moves_away = (largest > 0) & (best > 0)
+        is_stuck = self.options.must_stop(t, x) & ~moves_away
         takes_an_instant = takes_an_instant | is_stuck
         best = torch.where(is_stuck, 0, best)
 

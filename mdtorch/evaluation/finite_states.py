@@ -1,6 +1,6 @@
 """A bound on the errors that needs no paths, where every state can be looked at.
 
-By the maximum principle, V is within ∫ exp(−ρt) max|residual| dt of the optimal value, and so is
+By the maximum principle, V is within ∫ exp(−ρt) max|residual| dt of the optimal value, and of
 the policy's own cost.
 """
 
@@ -69,8 +69,7 @@ def _gain_by_search(improvement: Improvement, t: Tensor, x: Tensor) -> Tensor:
     """By how much a wide search of H beats the policy."""
     own, gradient = improvement.solution.choice_and_gradient_at(t, x)
     best, _ = improvement.search_widely(t, x, gradient)
-    hamiltonian = improvement.hamiltonian(t, x, gradient)
-    return (hamiltonian(own) - hamiltonian(best)).clamp(min=0)
+    return improvement.excess(t, x, gradient, own, over=best).clamp(min=0)
 
 
 def _miss_at_the_horizon(defect: Defect, states: Tensor) -> float:

@@ -97,16 +97,20 @@ class Improvement:
         """The choice that is greedy for V itself."""
         return self._greedy_for(t, x, self.solution._gradient_at(t, x))
 
+    def excess(self, t: Tensor, x: Tensor, gradient: Tensor, own: Choice, over: Choice) -> Tensor:
+        """H at one choice less H at another, for this ∇V."""
+        hamiltonian = self.hamiltonian(t, x, gradient)
+        return hamiltonian(own) - hamiltonian(over)
+
     def shortfall(self, t: Tensor, x: Tensor, repeats: int = 4) -> Shortfall:
-        """The policy's, at these points. ∇e comes from so many pairs of paths at each.
+        """How far the policy is from the improved one here, by so many pairs of paths a point.
 
         In the action's error each axis counts by how much it is steered, so that a small part's
         error is not drowned.
         """
         own, gradient = self.solution.choice_and_gradient_at(t, x)
         best, _ = self.search_widely(t, x, gradient)
-        hamiltonian = self.hamiltonian(t, x, gradient)
-        rate = hamiltonian(own) - hamiltonian(best)
+        rate = self.excess(t, x, gradient, own, over=best)
         if not self.steers:
             return Shortfall(Estimate(), Estimate.of_samples(rate))
         best_drift = self.drift(t, x, best)

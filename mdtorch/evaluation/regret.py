@@ -140,8 +140,7 @@ def _places_of(improvement: Improvement, step: Step, time_spent: Tensor) -> Plac
     x = step.x
     own, gradient = improvement.solution.choice_and_gradient_at(t, x)
     residual = improvement.defect.residual(step)
-    hamiltonian = improvement.hamiltonian(t, x, gradient)
-    excess = hamiltonian(own) - hamiltonian(step.choice)
+    excess = improvement.excess(t, x, gradient, own, over=step.choice)
 
     scaled = gradient * improvement.units(x)
     nudge = improvement.nudge(scaled)

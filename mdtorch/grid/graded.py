@@ -49,9 +49,8 @@ class GradedGrid(Grid):
         """A place on a side or beyond it gives exactly that side."""
         chart = self.chart
         shares = ((places - chart.centre) / chart.radii + 1) / 2
-        x = chart.from_unit(
-            self._middle + self._core * self._span[0].lerp(self._span[1], shares).sinh()
-        )
+        first, last = self._span
+        x = chart.from_unit(self._middle + self._core * first.lerp(last, shares).sinh())
         x = torch.where(shares < ON_THE_BOUNDARY, chart.low, x)
         x = torch.where(shares > 1 - ON_THE_BOUNDARY, chart.high, x)
         return torch.where(self.domain.continuous, x, places)
