@@ -27,7 +27,7 @@ def acting_on(equation: Equation, v: ValueModel, policy: PolicyAndGradient) -> E
     """The equation about V, whose paths act where V says so."""
     equation = equation.about(v)
     options = equation.options
-    if not options:
+    if not equation.problem.has_decisions:
         return equation
 
     def advantages(t: Tensor, x: Tensor) -> Tensor:

@@ -40,6 +40,7 @@ from mdtorch.equation.traits import Traits
 from mdtorch.equation.value import Derivatives, ValueModel
 from mdtorch.problem import Problem
 from mdtorch.problem.constraint import Constraint
+from mdtorch.problem.stage import Stage
 from mdtorch.support import ValueFunction, loops
 
 LONGEST_MOVE = 3.0  # Of a bounded step, in the size of its anchor plus the set's radius.
@@ -70,7 +71,7 @@ class Equation:
     # What it can hold, by the names in `Task.terms`.
     TERMS: ClassVar = frozenset(
         ["horizon", "average", "discount", "recursive", "actions", "low, high", "Parameter"]
-        + ["Discrete", "jumps", "stop_cost", "stop_reward", "interventions"]
+        + ["Discrete", "jumps", "stop_cost", "stop_reward", "interventions", "stop_times, at"]
     )
 
     problem: Problem
@@ -100,6 +101,23 @@ class Equation:
         if self.is_linear:
             return self
         return replace(self, value_in_hand=lambda t, x: self.problem.unit * v._value_at(t, x))
+
+    def of_stage(self, number: int, start: Tensor, value: ValueFunction) -> "Equation":
+        """The equation between two dates, from the states `start`. `value` is V at later times."""
+        problem = self.problem
+        end = problem.calendar.ends[number + 1]
+        terminal_cost = problem.terminal_cost
+        if problem.calendar.is_on_a_date(end[None]):
+
+            def terminal_cost(x: Tensor) -> Tensor:
+                return self.options.dates.value_before(end.to(x).expand(len(x)), x, value)
+
+        traits = replace(self.traits, pulse_times=[])
+        return Equation(Stage(problem, number, start, terminal_cost), traits)
+
+    def without_stops(self) -> "Equation":
+        """The same equation, whose paths go on where its strategy would stop them."""
+        return replace(self, strategy=self.strategy and replace(self.strategy, stops=False))
 
     @cached_property
     def sampled(self) -> "Equation":

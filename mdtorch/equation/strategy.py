@@ -1,19 +1,25 @@
 """The part of a policy that stops or intervenes: whether to act, and where that leads."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mdtorch.equation.options import Options
+from mdtorch.equation.options import Instant, Options
 from mdtorch.equation.push_search import push_amounts
 from mdtorch.equation.value import ValueModel
-from mdtorch.support import loops
+from mdtorch.support import loops, seeded
 
 Advantages = Callable[[Tensor, Tensor], Tensor]
+
+
+# An option that pays nothing when it is taken has to save this share of V at the start. Far out of
+# the money, V's errors alone would otherwise have it thrown away.
+LEAST_SAVING = 1e-3
+STARTS = 256
 
 
 class Effort(NamedTuple):
@@ -71,6 +77,7 @@ class Strategy:
         advantages: a function from (t, x) to the table (n, ways).
         of_pushes: the same for the pushes' columns alone, if that saves work.
         chance: below 1 it hesitates, and takes a stop or an impulse with this probability alone.
+        stops: if not, it goes on where it should stop, and so shows what waiting would have cost.
     """
 
     options: Options
@@ -78,9 +85,12 @@ class Strategy:
     advantages: Advantages
     of_pushes: Advantages | None = None
     chance: float = 1.0
+    stops: bool = True
 
     def decide(self, t: Tensor, x: Tensor, effort: Effort = IN_A_QUERY) -> Decision:
-        """What is done at each point: impulses in turn, until it stops, pushes or waits."""
+        """What is done between dates: impulses in turn, until it stops, pushes or waits."""
+        if not self.options:
+            return Decision.waiting(x)
         _, after, cost, stops, ends = Decision.waiting(x)
         urge_to_push = x.new_zeros(x.shape[0], len(self.options.pushes))
         undecided = ~ends
@@ -98,6 +108,36 @@ class Strategy:
             after, cost = loops.on_rows(pushes, push, [t, after, cost, urge_to_push], [after, cost])
         return Decision(x, after, cost, stops, ends)
 
+    def decide_on_a_date(self, t: Tensor, x: Tensor, effort: Effort = IN_A_QUERY) -> Decision:
+        """What is done on dates: any moves that are always open, and then the date's own options."""
+        problem = self.options.problem
+        first = Decision.waiting(x)
+        if self.options.move_the_state:
+            just_before = (t - problem.calendar.margin).clamp(min=0)
+            first = replace(self, stops=False).decide(just_before, x, effort)
+        is_ready = self.is_ready(x, self.chance) if self.chance < 1 else ~first.ends
+
+        def takes(option: Instant, cost: Tensor, gap: Tensor) -> Tensor:
+            pays = gap <= torch.where(cost == 0, -self._least_saving, 0)
+            return pays & is_ready & ~first.ends & (self.stops or not option.ends_the_path)
+
+        x_then = torch.where(first.ends[:, None], x, first.after)
+        after, cost, stops, ends = self.options.dates.decide(t, x_then, self.value._value_at, takes)
+        after = torch.where(first.ends[:, None], first.after, after)
+        return Decision(x, after, first.cost + problem.unit * cost, stops, first.ends | ends)
+
+    def decide_at_any_time(self, t: Tensor, x: Tensor) -> Decision:
+        """Whichever of the two applies at each point."""
+        calendar = self.options.problem.calendar
+        between = self.decide(t, x)
+        if not calendar:
+            return between
+
+        def on_a_date(t: Tensor, x: Tensor) -> list[Tensor]:
+            return [*self.decide_on_a_date(t, x)]
+
+        return Decision(*loops.on_rows(calendar.is_on_a_date(t), on_a_date, [t, x], [*between]))
+
     def is_ready(self, x: Tensor, chance: float) -> Tensor:
         """Whether each state is one that does not hesitate.
 
@@ -106,10 +146,18 @@ class Strategy:
         is_beyond = (self._nearest_known(x) != x).any(1)
         return (torch.rand(len(x)).to(x) < chance) | is_beyond
 
+    @cached_property
+    @seeded(0)
+    def _least_saving(self) -> float:
+        x = self.options.problem.sample_start(STARTS)
+        return LEAST_SAVING * float(self.value._value_at(0 * x[:, 0], x).abs().mean()) + 1e-30
+
     def _one_round(self, t: Tensor, x: Tensor, cost: Tensor, is_ready: Tensor) -> list[Tensor]:
         """`after`, `cost`, `stops`, `ends`, the pushes' advantages, and whether to decide again."""
         instants = self.options.instant_ways
         advantages = self.advantages(t, self._nearest_known(x))
+        if not self.stops:
+            advantages = advantages.masked_fill(self.options.ends_the_path.to(x.device), -1)
         largest, best = advantages.max(1)
         takes_an_instant = (largest > 0) & (best < instants) & is_ready
         # In a dead end the stop, which is the first way, is taken unless another way pays.

@@ -22,7 +22,7 @@ class Traits:
     action_cost: float  # how much the action changes f
 
     # Regularity in time and state.
-    nonsmooth_data: bool  # the terminal or the exit cost is not smooth, or may be avoided
+    nonsmooth_data: bool  # the terminal or the exit cost is not smooth or may be avoided, or dates
     nonsmooth_walls: list[int]  # those that have a corner, or no noise across them
     degenerate_boundary: bool  # an absorbing boundary has no noise across it
     degenerate_axis: bool  # some coordinate mostly has no noise

@@ -115,7 +115,7 @@ def compare(first: Solution, second: Solution, seed: int = 0) -> dict[str, float
     if problem.controls.present:
         action = second.action(t, x)
         distances["action"] = relative(first.action(t, x) - action, action)
-    if problem.intervenes:
+    if problem.has_decisions:
         distances["decision"] = float((_acts(first, t, x) != _acts(second, t, x)).double().mean())
     if problem.average:
         distances["average"] = abs(first.average - second.average) / (abs(second.average) + 1e-30)

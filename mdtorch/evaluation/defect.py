@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.equation import DRAWN, Expansion, LinearEquation, Quadrature
+from mdtorch.equation import DRAWN, Equation, Expansion, LinearEquation, Quadrature
 from mdtorch.evaluation import misses
 from mdtorch.evaluation.points import Weighted, local_sizes, model_of
 from mdtorch.evaluation.short_steps import correction_by_values, is_known
@@ -112,16 +112,25 @@ class Defect:
         """By how much those steps are shorter than the usual ones."""
         return self.trial.refinement
 
+    def visits(
+        self, equation: Equation, t: Tensor, x: Tensor, steps: int, copies: int = 1
+    ) -> Iterator[Visit]:
+        """The steps of paths that act as this equation's strategy does, and what each counts for."""
+        policy = self.solution.choice_at
+        steps *= self.refinement
+        return visits(equation, policy, t, x, steps, copies=copies, allowed=self.solution.covers)
+
     def visited(self, n: int, *, finely: bool = True) -> tuple[Tensor, Tensor]:
         """`n` times and states where the policy goes from the start, in proportion to its stay."""
         steps: Iterable[Step] = self.trial.steps
         if finely:  # Coarse steps overshoot a little, to places where no true path goes.
             starts = self.problem.sample_start(n // POINTS_ON_A_PATH)
-            steps = (step for step, _ in self._visits(0 * starts[:, 0], starts, 2 * STEPS))
+            fine = Defect.visits(self, self.equation, 0 * starts[:, 0], starts, 2 * STEPS)
+            steps = (step for step, _ in fine)
         rows = [(step.t, step.x, step.duration * self.solution.covers(step.x)) for step in steps]
         t, x, stay = map(torch.cat, zip(*rows, strict=True))
         chosen = torch.multinomial(stay.nan_to_num() + 1e-300, n, replacement=True)
-        return t[chosen], x[chosen]
+        return self.problem.calendar.just_after(t[chosen]), x[chosen]
 
     def over_a_path(self, rate: Estimate) -> Estimate:
         """What a cost in each unit of time adds up to, relative to the value at the start."""
@@ -147,7 +156,7 @@ class Defect:
         is_ergodic = self.problem.average
         samples = x.new_zeros(2, repeats * len(x))
         tally = ErgodicTally(self.equation.typical_time if is_ergodic else math.inf)
-        walk = self._visits(t.repeat(repeats), x.repeat(repeats, 1), steps)
+        walk = self.visits(self.equation, t.repeat(repeats), x.repeat(repeats, 1), steps)
         for step, time_spent in walk if is_ergodic else bundled(walk):
             residuals = self.both_residuals(step, repeats).where(time_spent > 0, 0)
             missed = residuals * time_spent + self.sudden_miss(step)
@@ -171,11 +180,12 @@ class Defect:
         starts = torch.cat([x + offset, x - offset]).repeat(1, repeats, 1)
         copies = len(starts)
         x = domain.clip(starts.flatten(0, 1))
-        walk = self._visits(t.repeat(copies * repeats), x, PAIR_STEPS, copies)
+        walk = self.visits(self.equation, t.repeat(copies * repeats), x, PAIR_STEPS, copies)
 
         samples = x.new_zeros(len(x))
         # A system that needs many more steps has forgotten its start well before their end.
-        for step, time_spent in bundled(islice(walk, 2 * PAIR_STEPS + 1)):
+        most = None if self.problem.calendar else 2 * PAIR_STEPS + 1
+        for step, time_spent in bundled(islice(walk, most)):
             missed = self.residual(step) * time_spent + self.sudden_miss(step)
             samples.index_add_(0, step.rows, missed)
         ahead, behind = samples.view(2, len(along), repeats, -1)
@@ -188,6 +198,8 @@ class Defect:
 
     def both_residuals(self, step: Step, repeats: int = 4) -> Tensor:
         """The residual (2, n) by V's values after short steps, and by V's derivatives."""
+        if step.is_on_a_date:  # It has no length.
+            return step.t.new_zeros(2, len(step.t))
         linear, v = self._linearised(step, DRAWN)
         by_derivatives = linear.residual(v)
         local = step.linear.residual(v)
@@ -195,7 +207,10 @@ class Defect:
         return torch.stack([by_derivatives + correction, by_derivatives])
 
     def sudden_miss(self, step: Step) -> Tensor:
-        """The weighted misses that come at once: at an end, a reflection or a decision."""
+        """The weighted misses that come at once: at an end, a reflection, a decision or a date."""
+        if step.is_on_a_date:
+            of_the_date = misses.of_a_date(self.equation, self.solution, step)
+            return of_the_date.where(is_known(self.equation, step.origin), 0)
         of_acting = misses.of_acting(self.solution, step)
         of_acting = of_acting.where(is_known(self.equation, step.origin), 0)
         of_ending = misses.of_ending(self.equation, self.solution, step)
@@ -209,10 +224,3 @@ class Defect:
         transitions = self.equation.transitions(step.t, step.x, step.choice, quadrature)
         linear = replace(step.linear, transitions=transitions)
         return linear, linear.expand(self.solution, step.t, step.x)
-
-    def _visits(self, t: Tensor, x: Tensor, steps: int, copies: int = 1) -> Iterator[Visit]:
-        policy = self.solution.choice_at
-        steps *= self.refinement
-        return visits(
-            self.equation, policy, t, x, steps, copies=copies, allowed=self.solution.covers
-        )

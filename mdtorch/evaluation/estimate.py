@@ -21,9 +21,10 @@ from mdtorch.evaluation.defect import Defect, DefectSize
 from mdtorch.evaluation.episodes import Episodes
 from mdtorch.evaluation.exposure import BOUNDARY_ERROR, exposure
 from mdtorch.evaluation.improvement import Improvement
+from mdtorch.evaluation.nested import NestedDefect
 from mdtorch.evaluation.points import CANDIDATES, Weighted, favour_large, model_of, sample_points
 from mdtorch.evaluation.regret import Regret, estimate_regret
-from mdtorch.evaluation.timing import timing_regret, timing_regret_of_pushes
+from mdtorch.evaluation.timing import Timing, timing_regret, timing_regret_of_pushes
 from mdtorch.evaluation.uncertainty import Estimate
 from mdtorch.simulation import ProblemSimulator, Simulator
 from mdtorch.solution import Solution, require_solution
@@ -62,6 +63,7 @@ class Findings(NamedTuple):
     exposure: float = 0.0  # the share of V that comes from the artificial boundary
     blind_spot: BlindSpot = BlindSpot()
     action_at_rest: float = 0.0
+    timing: Timing = Timing()
 
     @property
     def has_nan(self) -> bool:
@@ -86,6 +88,11 @@ class Limits(NamedTuple):
         return cls(accuracy, local=2 * accuracy, action=ACTION_LIMIT * accuracy**0.5)
 
 
+def defect_of(solution: Solution) -> Defect:
+    """The means to sample its defect, by its residual unless that would be mostly noise."""
+    return Defect(solution) if solution.has_sound_derivatives else NestedDefect(solution)
+
+
 @torch.no_grad()
 @seeded(0)
 def examine(solution: Solution, accuracy: float, defect: Defect | None = None) -> Findings:
@@ -98,7 +105,7 @@ def examine(solution: Solution, accuracy: float, defect: Defect | None = None) -
         n = _affordable(solution) // 2
         return Findings.of_totals(episodes.defect(*episodes.visited(n)), episodes.regret(n))
 
-    defect = defect or Defect(solution)
+    defect = defect or defect_of(solution)
     findings = _along_paths(defect, Limits.of(accuracy))
     if math.isnan(findings.defect.total.best):
         return findings
@@ -132,7 +139,7 @@ def estimate_value_error(solution: Solution, points: int | None = None, seed: in
             episodes = _episodes(solution)
             n = (points or _affordable(solution)) // 2
             return episodes.defect(torch.zeros(n), episodes.simulator.reset(n))
-        defect = Defect(solution)
+        defect = defect_of(solution)
         n = points or _affordable(solution, defect.refinement)
         region = favour_large(defect.value, *sample_points(problem, CANDIDATES * n), n)
         from_boundary = BOUNDARY_ERROR * exposure(defect)
@@ -143,13 +150,13 @@ def estimate_value_error(solution: Solution, points: int | None = None, seed: in
 def _regret_at_the_start(solution: Solution, points: int | None) -> float:
     if solution.hold is not None:
         return _episodes(solution).regret((points or _affordable(solution)) // 2)
-    defect = Defect(solution)
+    defect = defect_of(solution)
     n = points or _affordable(solution, defect.refinement)
     regret = 0.0
     if solution.problem.controls.present:
         regret += estimate_regret(Improvement(defect), n, local=False).total.best
-    if solution.equation.options:
-        regret += timing_regret(defect, n).best
+    if solution.problem.has_decisions:
+        regret += timing_regret(defect, n).regret.best
     return regret
 
 
@@ -160,12 +167,20 @@ def _along_paths(defect: Defect, limits: Limits) -> Findings:
     if math.isnan(size.total.best):
         return Findings.of_totals(math.nan, math.nan)
     timing = _timing(defect, n, size, limits)
+    regret, action = _of_the_action(defect, n, size, limits, on_the_way)
+    return Findings(size, regret.with_timing(timing.regret), action, timing=timing)
+
+
+def _of_the_action(
+    defect: Defect, n: int, size: DefectSize, limits: Limits, on_the_way: tuple[Tensor, Tensor]
+) -> tuple[Regret, Estimate]:
+    """Its regret, and its own error."""
     if not defect.problem.controls.present:
-        return Findings(size, Regret(Estimate()).with_timing(timing))
+        return Regret(Estimate()), Estimate()
 
     improvement = Improvement(defect)
     if size.total.best > limits.value:  # The defect decides, so the action's error is moot.
-        return Findings(size, _regret(improvement, n, size, limits).with_timing(timing))
+        return _regret(improvement, n, size, limits), Estimate()
 
     t, x = on_the_way
     count = max(n // ACTION_PILOT, FEWEST_ACTION_POINTS)
@@ -176,7 +191,7 @@ def _along_paths(defect: Defect, limits: Limits) -> Findings:
     action = pilot.action
     if size.total.most < limits.value and regret.total.most < limits.value:
         action = _decisive_action_error(improvement, n, on_the_way, limits.action, action)
-    return Findings(size, regret.with_timing(timing), action)
+    return regret, action
 
 
 def _size(defect: Defect, n: int, limits: Limits) -> tuple[DefectSize, tuple[Tensor, Tensor]]:
@@ -201,15 +216,17 @@ def _size(defect: Defect, n: int, limits: Limits) -> tuple[DefectSize, tuple[Ten
     return size, on_the_way
 
 
-def _timing(defect: Defect, n: int, size: DefectSize, limits: Limits) -> Estimate:
-    """The regret of acting too early or too late."""
-    if not defect.equation.options:
-        return Estimate()
-    if defect.equation.options.instants:
-        pilot = timing_regret(defect, n // TIMING_PILOT, PILOT_STEPS)
+def _timing(defect: Defect, n: int, size: DefectSize, limits: Limits) -> Timing:
+    """What comes of acting too early or too late."""
+    problem = defect.problem
+    if not problem.has_decisions:
+        return Timing()
+    if defect.equation.options.instants or problem.calendar:
+        count = _pilot(n) if problem.calendar else n // TIMING_PILOT  # It also gives the bounds.
+        pilot = timing_regret(defect, count, PILOT_STEPS)
     else:
         pilot = timing_regret_of_pushes(defect)
-    return timing_regret(defect, n) if _needs_a_full_sample(pilot, size, limits) else pilot
+    return timing_regret(defect, n) if _needs_a_full_sample(pilot.regret, size, limits) else pilot
 
 
 def _regret(improvement: Improvement, n: int, size: DefectSize, limits: Limits) -> Regret:

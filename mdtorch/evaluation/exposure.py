@@ -93,7 +93,10 @@ def _stages(equation: Equation, refinement: int) -> Iterator[Tensor]:
         stages = 2 if problem.average else MOST_STAGES
     for stage in range(stages):
         shares = torch.linspace(stage, stage + 1, STAGE_STEPS * refinement + 1).double()
-        yield (duration * shares[:, None]).clamp(max=problem.horizon)
+        times = (duration * shares).clamp(max=problem.horizon)
+        if stage:  # The last stage's paths have already met any date that ended it.
+            times[:1] = problem.calendar.just_after(times[:1])
+        yield times[:, None]
 
 
 def _carried_out(

@@ -84,7 +84,7 @@ def _has_a_bound(problem: Problem) -> bool:
     """Whether the states are few, and one plain equation with a constant discount holds in all."""
     if problem.domain.continuous.any() or problem.intervenes or problem.recursive:
         return False
-    if callable(problem.discount) or problem.discount < 0 or problem.endless:
+    if problem.calendar or callable(problem.discount) or problem.discount < 0 or problem.endless:
         return False
     states = math.prod(map(len, problem.domain.discrete.values()))
     return states * (1 if problem.stationary else STEPS) <= MOST_POINTS

@@ -21,6 +21,21 @@ def of_acting(v: ValueModel, step: Step) -> Tensor:
     return step.fee + step.weight * in_value
 
 
+def of_a_date(equation: Equation, v: ValueModel, step: Step) -> Tensor:
+    """The miss of the policy's decisions and of the sure jumps' mean, against V just before."""
+    onward = equation.options.dates.value_once_decided(step.t, step.x, v._value_at)
+    cost = step.fee / step.weight + onward.where(~step.halts, 0)
+    return of_arriving(equation, v, step, cost)
+
+
+def of_arriving(equation: Equation, v: ValueModel, step: Step, cost: Tensor) -> Tensor:
+    """The `cost` of a date, less V just before it, for the paths that came from before it."""
+    assert step.arriving_weight is not None
+    just_before = (step.t.double() - equation.problem.calendar.margin).clamp(min=0)
+    claimed = v._value_at(just_before, step.origin.double()).to(cost)
+    return step.arriving_weight * (cost - claimed)
+
+
 def of_reflection(v: ValueModel, step: Step) -> Tensor:
     """The miss of a reflection: what V changes by along it, and any price for it."""
 
@@ -36,6 +51,8 @@ def of_ending(equation: Equation, v: ValueModel, step: Step) -> Tensor:
     """The miss at an exit or at the horizon: what is due there, less V."""
     miss = torch.zeros_like(step.t)
     ends = step.end_weight > LEAST_END_WEIGHT
+    if step.closing:  # A date at the horizon has already counted what is due there.
+        ends &= ~equation.problem.calendar.is_on_a_date(step.t)
     if not ends.any():
         return miss
     t = step.end_time[ends].double()

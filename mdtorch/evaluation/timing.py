@@ -8,58 +8,87 @@ They do not put off a push, which is made only where V itself says that waiting 
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mdtorch.equation import Equation
+from mdtorch.evaluation import misses
 from mdtorch.evaluation.defect import STEPS, Defect
 from mdtorch.evaluation.points import Weighted, weighted_starts
-from mdtorch.evaluation.uncertainty import Estimate
-from mdtorch.simulation import Visit, path_length, visits
+from mdtorch.evaluation.uncertainty import Estimate, standard_error
+from mdtorch.simulation import Step, Visit, bundled, path_length
 from mdtorch.support import seeded
 
 CHANCE = 0.15  # That a path which hesitates acts in a step. It so sees several steps of waiting.
+CHANCE_ON_DATES = 0.5  # A date that is missed does not come again.
+DEVIATIONS = 3  # The standard errors by which a bound is widened.
 
 
-def timing_regret(defect: Defect, n: int, steps: int = STEPS) -> Estimate:
-    """The policy's mean cost above that bound at `n` starts, relative to the value there."""
+class Timing(NamedTuple):
+    """What the paths from the start show.
+
+    Attributes:
+        regret: the policy's mean cost above the bound, relative to the value.
+        least, most: the bound and the policy's cost, both less V, with room for their noise.
+    """
+
+    regret: Estimate = Estimate()
+    least: float = 0.0
+    most: float = 0.0
+
+
+def timing_regret(defect: Defect, n: int, steps: int = STEPS) -> Timing:
+    """That of `n` paths."""
     t, x, weights = weighted_starts(defect.problem, defect.value, n)
-    strategy = defect.equation.strategy
-    assert strategy is not None
-    hesitating = replace(defect.equation, strategy=replace(strategy, chance=CHANCE))
     key = int(torch.randint(2**31, ()))
     with seeded(key):
-        cost, bound = _cost_and_bound(defect, _visits(defect, hesitating, t, x, steps), n)
-    if defect.equation.options.instants:  # Otherwise those paths were the policy's own.
+        cost, bound = _cost_and_bound(defect, defect.visits(_hesitating(defect), t, x, steps), n)
+    # With pushes alone, those paths were the policy's own.
+    if defect.equation.options.instants or defect.problem.decides_on_dates:
         with seeded(key):
             cost = _cost_beyond_value(defect, t, x, steps)
-    return _relative(defect, Weighted(t, x, weights), cost, bound)
+    return _timing(defect, Weighted(t, x, weights), cost, bound)
 
 
-def timing_regret_of_pushes(defect: Defect) -> Estimate:
+def timing_regret_of_pushes(defect: Defect) -> Timing:
     """The same from the trial paths, which serve if there is nothing to hesitate over."""
     steps = defect.trial.steps
     t = steps[0].t
     known = ((step, step.duration * defect.solution.covers(step.x)) for step in steps)
     cost, bound = _cost_and_bound(defect, known, len(t))
-    return _relative(defect, Weighted(t, steps[0].origin, torch.ones_like(t)), cost, bound)
+    return _timing(defect, Weighted(t, steps[0].origin, torch.ones_like(t)), cost, bound)
 
 
-def _relative(defect: Defect, starts: Weighted, cost: Tensor, bound: Tensor) -> Estimate:
+def _hesitating(defect: Defect) -> Equation:
+    """The equation whose paths put off acting. With dates they never stop, as the dual asks."""
+    equation = defect.equation
+    assert equation.strategy is not None
+    if not defect.problem.calendar:
+        return replace(equation, strategy=replace(equation.strategy, chance=CHANCE))
+    strategy = replace(equation.strategy, chance=CHANCE_ON_DATES, stops=False)
+    return replace(equation, strategy=strategy)
+
+
+def _timing(defect: Defect, starts: Weighted, cost: Tensor, bound: Tensor) -> Timing:
     t, x, weights = starts
     sizes = (defect.value(t, x).to(x) + cost).abs()
     if defect.problem.average:
         sizes = 0 * t + abs(defect.average) * path_length(defect.equation)
-    return Estimate.of_samples(weights * (cost - bound) / (weights * sizes).mean().clamp(min=1e-30))
+    regret = weights * (cost - bound) / (weights * sizes).mean().clamp(min=1e-30)
+    least = float((weights * bound).mean()) - DEVIATIONS * standard_error(weights * bound)
+    most = float((weights * cost).mean()) + DEVIATIONS * standard_error(weights * cost)
+    return Timing(Estimate.of_samples(regret), least, most)
 
 
 def _cost_beyond_value(defect: Defect, t: Tensor, x: Tensor, steps: int) -> Tensor:
     """One sample from each point of the policy's cost, less V."""
     cost = 0 * t
-    for step, time_spent in _visits(defect, defect.equation, t, x, steps):
+    for step, time_spent in bundled(defect.visits(defect.equation, t, x, steps)):
         residual, _ = defect.both_residuals(step)
-        cost[step.rows] += residual.where(time_spent > 0, 0) * time_spent + defect.sudden_miss(step)
+        miss = residual.where(time_spent > 0, 0) * time_spent + defect.sudden_miss(step)
+        cost.index_add_(0, step.rows, miss.to(cost))
     return cost
 
 
@@ -73,6 +102,11 @@ def _cost_and_bound(defect: Defect, paths: Iterable[Visit], n: int) -> tuple[Ten
     if_best_stopped = torch.full_like(cost, torch.inf)
     for step, time_spent in paths:
         rows = step.rows
+        if step.is_on_a_date:
+            miss, gap = _on_a_date(defect, step)
+            if_never_stopped[rows] += miss
+            if_best_stopped[rows] = if_best_stopped[rows].minimum(if_never_stopped[rows] + gap)
+            continue
         residual, _ = defect.both_residuals(step)
         sudden = defect.sudden_miss(step)
         cost[rows] += residual.where(time_spent > 0, 0) * time_spent + sudden
@@ -86,9 +120,12 @@ def _cost_and_bound(defect: Defect, paths: Iterable[Visit], n: int) -> tuple[Ten
     return cost, if_never_stopped.minimum(if_best_stopped)
 
 
-def _visits(
-    defect: Defect, equation: Equation, t: Tensor, x: Tensor, steps: int
-) -> Iterator[Visit]:
+def _on_a_date(defect: Defect, step: Step) -> tuple[Tensor, Tensor]:
+    """The weighted miss of the best decision there, and what a stop would cost beyond that."""
+    options = defect.equation.options
     solution = defect.solution
-    steps *= defect.refinement
-    return visits(equation, solution.choice_at, t, x, steps, allowed=solution.covers)
+    best = options.dates.value_before(step.t, step.origin, solution._value_at)
+    miss = misses.of_arriving(defect.equation, solution, step, best)
+    if options.move_the_state:  # A move just before the date may be why V is below its cost.
+        miss = miss.clamp(max=0)
+    return miss, step.weight * (options.dates.stop_cost(step.t, step.origin) - best)

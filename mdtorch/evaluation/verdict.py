@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from mdtorch.evaluation import diagnosis
+from mdtorch.evaluation.bounds import in_words, stopping_bounds
 from mdtorch.evaluation.defect import Defect
 from mdtorch.evaluation.diagnosis import Cause, percent
-from mdtorch.evaluation.estimate import NEGLIGIBLE, Findings, Limits, examine
+from mdtorch.evaluation.estimate import NEGLIGIBLE, Findings, Limits, defect_of, examine
 from mdtorch.evaluation.exposure import BOUNDARY_ERROR
 from mdtorch.evaluation.finite_states import error_bound
 from mdtorch.evaluation.optimised_rival import Challenge, challenge
@@ -44,11 +45,21 @@ def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
     accuracy = require_accuracy(accuracy)
     # A learner's policy holds each action for a time, and is judged by episodes instead.
     has_an_hjb = isinstance(require_solution(solution).problem, Problem) and solution.hold is None
-    defect = Defect(solution) if has_an_hjb else None
+    defect = defect_of(solution) if has_an_hjb else None
     negligible = NEGLIGIBLE * accuracy
     if defect and (most := error_bound(defect, of_use=negligible)) < negligible:
         return _ok(solution, accuracy, value=most, regret=most, is_exhaustive=True)
     findings = examine(solution, accuracy, defect)
+    verdict = _weighed(solution, accuracy, defect, findings)
+    if bounds := stopping_bounds(solution, findings):
+        return replace(verdict, reason=_with_sentence(verdict.reason, in_words(bounds)), bounds=bounds)
+    return verdict
+
+
+def _weighed(
+    solution: Solution, accuracy: float, defect: Defect | None, findings: Findings
+) -> Verdict:
+    """The verdict on some findings, once rivals have had their try."""
     optimised = None
     if defect and not findings.has_nan:
         with suppress(*UNDEFINED):
@@ -107,6 +118,12 @@ def _ok(
         routes = "" if is_exhaustive else " on the routes tried"
         reason += f", and the policy {_loses(solution, regret)} than the best{routes}"
     return Verdict(True, value, regret, f"{reason}.")
+
+
+def _with_sentence(reason: str, sentence: str) -> str:
+    """A reason with one more sentence after its first, so that any advice stays at its end."""
+    first, _, rest = reason.partition(". ")
+    return f"{first.removesuffix('.')}. {sentence} {rest}".strip()
 
 
 def _not_ok(error: float, regret: float, reason: str, cause: Cause) -> Verdict:

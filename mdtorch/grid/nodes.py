@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mdtorch.domains import Domain
 from mdtorch.domains.chart import Chart
-from mdtorch.support import RowFunction, interpolation
+from mdtorch.support import CHUNK, RowFunction, interpolation
 
 MARGIN = 2  # nodes beyond the box on each side, as far as cubic interpolation reaches
 
@@ -122,17 +122,22 @@ class Grid:
             indices = torch.where(high, last - (last - indices).abs(), indices)
         return self._numbers[self._flat(self._wrap(indices))]
 
-    def cell_means(self, function: RowFunction, samples: int = 64) -> Tensor:
+    def cell_means(
+        self, function: RowFunction, samples: int = 64, among: Tensor | slice = slice(None)
+    ) -> Tensor:
         """The mean over each unknown's cell, which unlike the value at its node places a jump."""
         sobol = torch.quasirandom.SobolEngine(self.domain.dim)
         offsets = (sobol.draw(samples // 2, dtype=torch.float64) + 1 / samples) * self.spacing / 2
         offsets[:, 1:] = 2 * offsets[:, 1:] - self.spacing[1:] / 2
-        total = torch.zeros_like(self.nodes[:, 0])
-        for offset in offsets:
-            ends = [self.region.fold(self.places + side * offset) for side in (1, -1)]
+        places = self.places[among]
+        total = torch.zeros_like(places[:, 0])
+        for some in offsets.split(max(1, CHUNK // len(places))):
+            centres = places.repeat(len(some), 1)
+            moves = some.repeat_interleave(len(places), 0)
+            ends = [self.region.fold(centres + side * moves) for side in (1, -1)]
             inside = (self.region.contains(ends[0]) & self.region.contains(ends[1]))[:, None]
-            ends = [self.states(torch.where(inside, end, self.places)) for end in ends]
-            total += function(ends[0]) + function(ends[1])
+            ends = [self.states(torch.where(inside, end, centres)) for end in ends]
+            total += (function(ends[0]) + function(ends[1])).view(len(some), -1).sum(0)
         return total / samples
 
     def spread(self, values: Tensor) -> Tensor:

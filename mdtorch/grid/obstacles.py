@@ -110,9 +110,9 @@ class Obstacles:
             ends[(costs - values).where(own, torch.inf).argmin()] = 1
         return _blended(system, System(sparse.csr_array(chances.shape), None, costs), ends)
 
-    def at_the_horizon(self, data: Tensor) -> Tensor:
-        """V there, since one may still move before the terminal cost is paid."""
-        t, ones = 0 * data + self.options.problem.horizon, torch.ones_like(data)
+    def just_before(self, time: float, data: Tensor) -> Tensor:
+        """V at the horizon or before a date, since one may still move before the data are due."""
+        t, ones = torch.full_like(data, time), torch.ones_like(data)
         values, waiting = data, System(sparse.csr_array((len(data), len(data))), None, data)
         for _ in caps.rounds("the moves at the horizon", 100):
             system = self.impose(t, values, waiting, ones)

@@ -64,7 +64,7 @@ def _write_policy(solution: Solution, suffix: str, content: io.BytesIO) -> None:
             first = solution.action_at(*solution.clip_for_policy(t, x))
         else:
             first = solution.value_in_users_terms(t, x)
-        return (first, *solution.decision_at(t, x)) if task.intervenes else first
+        return (first, *solution.decision_at(t, x)) if task.has_decisions else first
 
     example = tuple(part.float() for part in solution.problem.examples()[:2])
     batch = torch.export.Dim("batch")
@@ -80,7 +80,7 @@ def _write_policy(solution: Solution, suffix: str, content: io.BytesIO) -> None:
                 torch.export.save(program, content)
             else:
                 first = "action" if task.controls.present else "value"
-                content.write(_as_onnx(program, [first] + ["stops", "moves_to"] * task.intervenes))
+                content.write(_as_onnx(program, [first] + ["stops", "moves_to"] * task.has_decisions))
     except Exception as error:
         raise InputError(
             f"the policy cannot be traced ({type(error).__name__}: {str(error).splitlines()[0]}). "
@@ -128,7 +128,7 @@ def _on_grid(solution: Solution, points: int | None, times: int | None) -> dict[
     x = torch.stack(torch.meshgrid(*ticks, indexing="ij"), -1)
     t = np.linspace(0, 0 if task.stationary else task.horizon, times)
     queries = [solution.value, *[solution.action] * task.controls.present]
-    queries += [solution.stops, solution.moves_to] * task.intervenes
+    queries += [solution.stops, solution.moves_to] * task.has_decisions
     return {
         "format_version": np.array(storage.FORMAT_VERSION),
         "t": t,

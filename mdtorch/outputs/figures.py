@@ -60,8 +60,9 @@ def overview(
     figures = Figures(value=value)
     if view.task.controls.present:
         figures["policy"] = _policy(subject, view, times)
-    if view.task.intervenes:
-        titles = {moment: f"Decision{_when(moment)}" for moment in times}
+    if view.task.has_decisions:
+        moments = times if time is not None else _times_of_decisions(view.task, times)
+        titles = {moment: f"Decision{_when(moment)}" for moment in moments}
         figures["decision"] = draw_decisions(subject, view, titles)
     figures |= {"paths": draw_bands(sample, view), "distribution": _late_states(sample, view)}
     if subject.history:
@@ -127,6 +128,19 @@ def _times(task: Task, given: Any) -> list[float | None]:
         raise InputError("time: without a horizon every time looks the same. Drop it")
     listed = checks.array("time", times, "k").tolist()
     return [checks.number("time", time, at_least=0, at_most=task.horizon) for time in listed]
+
+
+def _times_of_decisions(task: Task, usual: list[float | None]) -> list[float | None]:
+    """The first and the last date on which something can be decided, or else the `usual` times."""
+    if not (isinstance(task, Problem) and task.calendar):
+        return usual
+    agendas = zip(task.calendar.dates.tolist(), task.events.agendas(task.calendar), strict=True)
+    dates = [date for date, one in agendas if one.impulses or one.may_stop or task.stoppable]
+    # At the horizon the decision is seldom of interest.
+    dates = [date for date in dates if date < task.horizon] or dates
+    if task.intervenes:
+        return list(dict.fromkeys([0.0, *dates[-1:]]))
+    return list(dict.fromkeys([*dates[:1], *dates[-1:]]))
 
 
 def convergence(history: list[dict[str, float]]) -> Figure:

@@ -28,8 +28,8 @@ class Paths:
     """n paths at k times, as NumPy arrays. One that has ended keeps its last state and action.
 
     Attributes:
-        t: the times, (k,).
-        x: the states, after any intervention at that time, (n, k, d).
+        t: the times, (k,), among which is every date.
+        x: the states, after any intervention or date at that time, (n, k, d).
         action: the actions, (n, k, p).
         accrued: the discounted cost or reward so far, (n, k).
         end_time: when each path stopped or exited, or else the last time, (n,).
@@ -89,7 +89,7 @@ def paths(
         x: one state, or states to take in turn. The default is the problem's start.
         t, until: the first and the last time. The default is the horizon or, without one, six
             times as long as it takes to cross the domain.
-        steps: how many equal steps to take. The default keeps Euler's bias near 1%. A learner's
+        steps: how many equal steps to take, which dates cut further. The default keeps Euler's bias near 1%. A learner's
             paths take its own steps.
     """
     found = simulated_paths(
@@ -160,17 +160,19 @@ def path_times(solution: Solution, x: Tensor, t: float, until: Any, steps: Any =
         return hold * torch.arange(first, max(round(until / hold), first + 1) + 1).double()
     if steps is None:
         steps = accurate_steps(solution.equation, solution.choice_at, x, (t, until), BIAS)
-    return torch.linspace(t, until, checks.integer("steps", steps) + 1, dtype=torch.float64)
+    times = torch.linspace(t, until, checks.integer("steps", steps) + 1, dtype=torch.float64)
+    return task.calendar.merged_into(times)
 
 
 def moves(solution: Solution, x: Tensor, times: Tensor) -> Iterator[tuple[int, Move]]:
     """With the number of the time at which each begins."""
-    return _held(solution, x, times) if solution.hold else enumerate(_walked(solution, x, times))
+    return _held(solution, x, times) if solution.hold else _walked(solution, x, times)
 
 
-def _walked(solution: Solution, x: Tensor, times: Tensor) -> Iterator[Move]:
+def _walked(solution: Solution, x: Tensor, times: Tensor) -> Iterator[tuple[int, Move]]:
     problem = solution.equation.problem.as_given()
     equation, early = replace(solution.equation, problem=problem), times[-1] < problem.horizon
+    index = 0
     for step in walk(
         equation, solution.choice_at, x, times[:, None], realised=True, every_jump=True
     ):
@@ -179,7 +181,9 @@ def _walked(solution: Solution, x: Tensor, times: Tensor) -> Iterator[Move]:
         action = problem.controls.action(step.t, step.x, action)
         cost = step.fee if step.closing and early else step.cost
         ends = ((step.end_weight > 0) | step.ends_at_once) & (not step.closing)
-        yield Move(step.rows, step.x, action, cost, step.end_state, ends, step.halts)
+        at_once = step.ends_at_once if step.is_on_a_date else step.halts
+        yield index, Move(step.rows, step.x, action, cost, step.end_state, ends, at_once)
+        index += not step.is_on_a_date
 
 
 def _held(solution: Solution, starts: Tensor, times: Tensor) -> Iterator[tuple[int, Move]]:

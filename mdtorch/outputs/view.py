@@ -37,7 +37,8 @@ class View:
         task = sample.problem
         visits = sample.x[sample.t <= sample.end_time[:, None]]
         starts = torch.from_numpy(sample.x[:, 0])
-        if isinstance(task, Problem) and task.moves_at_will:  # paths may leave theirs at once
+        if isinstance(task, Problem) and (task.moves_at_will or task.calendar):
+            # Paths may leave their start at once.
             starts = torch.cat([starts, seeded(0)(task.sample_start)(PATHS)])
         box, logarithmic = _region(task, torch.from_numpy(visits), starts)
         for axis, ends in _by_axis(task, "ranges", ranges).items():

@@ -39,7 +39,7 @@ def best_rival(
     """
     savings = [(0.0, own)]
     for rival in rivals:
-        if equation.problem.intervenes and not _promises(equation, own, rival):
+        if equation.problem.has_decisions and not _promises(equation, own, rival):
             continue  # paths that act are dear, and part company by chance
         paths = paths or trial(own.leading(equation), own.policy)
         factor = min(paths.refinement, MOST_REFINEMENT)

@@ -22,9 +22,7 @@ from mdtorch.preparation.scheme import (
     Levels,
     Scheme,
     TimeStep,
-    level,
     require_finite,
-    times,
 )
 from mdtorch.simulation import Policy
 from mdtorch.support import ValueFunction, interpolation
@@ -89,9 +87,8 @@ class MarkovChain(Scheme):
         by_drift = leak * domain.chart.stretched
         self.limits = torch.cat([by_drift, leak.masked_fill(is_harmless, torch.inf)], 1)
 
-    def terminal(self) -> Tensor:
-        problem = self.equation.problem
-        return problem.terminal_cost(problem.domain.clip(self.x))
+    def from_nodes(self, values: Tensor) -> Tensor:
+        return values
 
     def at_nodes(self, v: Tensor) -> Tensor:
         return v
@@ -145,7 +142,7 @@ class MarkovChain(Scheme):
             return values(t, x)[:, 0].to(x)
 
         strategy = None
-        if self.options:
+        if problem.has_decisions:
             own = ClosedForm(lambda t, x: value(t, x) / problem.unit)
             strategy = Strategy(self.options, own, self._advantages(levels))
         return Guess(f"a Markov chain on {len(self.x):,} nodes", policy, value, strategy=strategy)
@@ -206,10 +203,16 @@ class MarkovChain(Scheme):
 
     def _advantages(self, levels: Levels) -> ValueFunction:
         """From a table, since a V that is read between nodes would not keep their signs."""
-        at_the_horizon = torch.full_like(self.x[:, 0], times(self.equation.problem)[0])
+        if not self.options:
+            return lambda t, x: x[:, :0]
+        at_the_horizon = torch.full_like(self.x[:, 0], float(self.time_levels.times[0]))
         tables = [-self._gaps(at_the_horizon, levels.values[0])]
         steps = self._steps(levels.values)
-        for step, v, a in zip(steps, levels.values[1:], levels.policies[1:], strict=True):
+        for number, step in enumerate(steps, 1):
+            v, a = levels.values[number], levels.policies[number]
+            if number in self.time_levels.before_dates:
+                tables.append(-self._gaps(step.t, v))
+                continue
             system, diagonal = self._waiting(step, self.linearised(step.t, v, a))
             residual = (system.apply(v) - v) * diagonal / (GAP_RATE * self.options.rate)
             tables.append(advantage(residual[:, None], self._gaps(step.t, v), rate=1.0))
@@ -232,7 +235,7 @@ class MarkovChain(Scheme):
         return lambda t, x: logs.undo(interpolation.linear(table, self._place(t, x))).to(x.device)
 
     def _place(self, t: Tensor, x: Tensor) -> Tensor:
-        clock = level(self.equation.problem, t.cpu())
+        clock = self.level(t.cpu())
         return torch.cat([clock[:, None], self.grid.coordinates(x.double().cpu())], 1).nan_to_num()
 
 

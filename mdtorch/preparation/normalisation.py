@@ -30,7 +30,7 @@ def without_offsets(problem: Problem, like: Equation) -> Problem:
     duration = like.effective_horizon
     ends_at_will = problem.stoppable or (problem.moves_at_will and problem.domain.absorbs)
     varies = callable(problem.discount) or problem.recursive
-    if varies or ends_at_will or problem.endless != problem.average:
+    if varies or ends_at_will or problem.calendar or problem.endless != problem.average:
         return problem  # a constant in the costs is none in V
     (t, x, a), cost = problem.examples(), problem.running_cost
     if problem.domain.constrains and not (problem.domain.absorbs or like.traits.nonsmooth_data):

@@ -64,13 +64,14 @@ class OptimalPaths(NamedTuple):
 
 
 def suits_paths(equation: Equation) -> bool:
-    """Whether it is too large for a grid, and its paths meet no wall and have no option."""
+    """Whether it is too large for a grid, and its paths meet no wall, option or date."""
     problem = equation.problem
     domain = problem.domain
     if problem.start is None or (~domain.static).sum() < LEAST_DIM:
         return False
     has_walls = domain.absorbs or domain.reflects or _may_cross_a_constraint(problem)
-    return equation.is_linear and not (has_walls or equation.options or problem.average)
+    is_interrupted = has_walls or equation.options or problem.calendar
+    return equation.is_linear and not (is_interrupted or problem.average)
 
 
 def can_optimise(equation: Equation) -> bool:

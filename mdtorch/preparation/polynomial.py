@@ -16,7 +16,7 @@ from mdtorch.equation import (
     Transitions,
 )
 from mdtorch.preparation.guess import Guess, Logarithms, admitted
-from mdtorch.preparation.scheme import Heights, Levels, Scheme, TimeStep, level, require_finite
+from mdtorch.preparation.scheme import Heights, Levels, Scheme, TimeStep, require_finite
 from mdtorch.simulation import Policy
 from mdtorch.support import dot, interpolation, with_curvature
 
@@ -61,8 +61,8 @@ class Polynomial(Scheme):
         self.cells = (CELL * self.chart.lengths(self.x))[:, None].expand(len(self.x), 2, -1)
         self.affine_fit = torch.linalg.pinv(self._affine(self.x))
 
-    def terminal(self) -> Tensor:
-        return self.fit @ self.equation.problem.terminal_cost(self.x)
+    def from_nodes(self, values: Tensor) -> Tensor:
+        return self.fit @ values
 
     def at_nodes(self, v: Tensor) -> Tensor:
         return self._nodal_basis @ v
@@ -143,7 +143,7 @@ class Polynomial(Scheme):
         gains = self.affine_fit @ (logarithms := self._logarithms(policies)).take(policies)
 
         def at(table: Tensor, t: Tensor, basis: Tensor) -> Tensor:
-            rows = interpolation.linear(table.flatten(1).to(basis), level(problem, t)[:, None])
+            rows = interpolation.linear(table.flatten(1).to(basis), self.level(t)[:, None])
             return (basis[:, None] @ rows.view(len(t), *table.shape[1:]))[:, 0]
 
         def policy(t: Tensor, x: Tensor) -> Choice:
@@ -154,7 +154,7 @@ class Polynomial(Scheme):
             return (problem.unit * at(values[..., None], t, self._basis(x.double()))[:, 0]).to(x)
 
         own, strategy = ClosedForm(lambda t, x: value(t, x) / problem.unit), None
-        if self.options:
+        if problem.has_decisions:
             strategy = Strategy(self.options, own, partial(self._advantages, own))
         return Guess("a polynomial V", policy, value, strategy=strategy)
 

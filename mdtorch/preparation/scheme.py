@@ -3,15 +3,16 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mdtorch.equation import FIXED, Equation, LinearEquation
+from mdtorch.equation import FIXED, Equation, LinearEquation, Options
 from mdtorch.errors import DivergedError
 from mdtorch.grid.howard import Round, policy_iteration
+from mdtorch.grid.times import TimeLevels
 from mdtorch.preparation.action_search import search
 from mdtorch.problem import Problem
 from mdtorch.simulation import Policy
@@ -41,7 +42,7 @@ class TimeStep(NamedTuple):
 
 
 class Levels(NamedTuple):
-    """V and the actions at each of the times that `level` numbers."""
+    """V and the actions at each of the time levels."""
 
     values: Tensor
     policies: Tensor
@@ -52,14 +53,15 @@ class Scheme(ABC):
     """The equation at a few nodes `x`, where a vector of numbers stands for V."""
 
     equation: Equation
+    options: Options
     x: Tensor
     patience = (
         0  # Rounds at each time for news to spread, which against the drift takes one a node.
     )
 
     @abstractmethod
-    def terminal(self) -> Tensor:
-        """V at T."""
+    def from_nodes(self, values: Tensor) -> Tensor:
+        """The numbers that stand for these values at the nodes."""
 
     @abstractmethod
     def begin(self, step: TimeStep) -> None:
@@ -86,6 +88,22 @@ class Scheme(ABC):
     def between_nodes(self, v: Tensor, x: Tensor) -> Tensor:
         """Those at any states."""
 
+    @cached_property
+    def time_levels(self) -> TimeLevels:
+        problem = self.equation.problem
+        steps = 1 if problem.stationary else math.ceil(problem.calendar.steps_in_a_stage(LEVELS))
+        return TimeLevels(problem.calendar, steps, lead=0.0)
+
+    def level(self, t: Tensor) -> Tensor:
+        """The number of the time level, with fractions."""
+        return self.time_levels.level(t.double().clamp(0, self.equation.problem.horizon))
+
+    def terminal(self) -> Tensor:
+        """V at T."""
+        problem = self.equation.problem
+        v = self.from_nodes(problem.terminal_cost(problem.domain.clip(self.x)))
+        return self._before_any_date(self.time_levels.times[0], v)
+
     def tame(self, a: Tensor) -> Tensor:
         """The actions to evaluate, given those that a search found."""
         return a
@@ -96,7 +114,11 @@ class Scheme(ABC):
         values = [self.terminal()]
         policies: list[Tensor] = []
         settled = True
-        for number in range(1, len(times(problem))):
+        for number in range(1, len(self.time_levels)):
+            if number in self.time_levels.before_dates:
+                values.append(self._before_any_date(self.time_levels.times[number], values[-1]))
+                policies.append(policies[-1])
+                continue
             step = self.step_to(number, later=values[-1])
             if policies:
                 a = policies[-1]
@@ -112,15 +134,28 @@ class Scheme(ABC):
 
     def step_to(self, number: int, later: Tensor) -> TimeStep:
         """The step to the level with this number, from V at the one before it."""
-        problem = self.equation.problem
-        gain = LEVELS**2 / (2 * number - 1) / problem.horizon
-        return TimeStep(torch.full_like(self.x[:, 0], times(problem)[number]), gain, later)
+        later_time, time = self.time_levels.times[number - 1 : number + 1].tolist()
+        gain = 1 / (later_time - time) if later_time > time else 0.0
+        return TimeStep(torch.full_like(self.x[:, 0], time), gain, later)
 
     def linearised(self, t: Tensor, v: Tensor, a: Tensor) -> LinearEquation:
         """The linear equation of some actions, with its jumps."""
         transitions = self.equation.transitions_at_action(t, self.x, a, FIXED)
         local = _local_part(self.equation, t, self.x, a, self.at_nodes(v))
         return replace(local, transitions=transitions)
+
+    def _before_any_date(self, time: Tensor, v: Tensor) -> Tensor:
+        """V just before a time, from `v` just after it."""
+        problem = self.equation.problem
+        t = time.repeat(len(self.x))
+        if not problem.calendar.is_on_a_date(t[:1]):
+            return v
+
+        def after(_: Tensor, x: Tensor) -> Tensor:
+            return self.between_nodes(v, x)
+
+        x = problem.domain.clip(self.x)
+        return self.from_nodes(self.options.dates.value_before(t, x, after))
 
     def _optimum(self, step: TimeStep, a: Tensor, most: int) -> tuple[Tensor, Tensor, bool]:
         """V and the actions after at `most` so many rounds from `a`, and whether they settled."""
@@ -200,19 +235,6 @@ class Scheme(ABC):
         parts = found.drift, found.sigma, found.discount, found.source
         by_node = (part.unflatten(0, (n, -1)) if len(part) > 1 else part[None] for part in parts)
         return LinearEquation(*by_node)  # type: ignore[arg-type]
-
-
-def times(problem: Problem) -> list[float]:
-    """Those of the levels."""
-    if problem.stationary:
-        return [0.0, 0.0]
-    return [problem.horizon * (1 - (number / LEVELS) ** 2) for number in range(LEVELS + 1)]
-
-
-def level(problem: Problem, t: Tensor) -> Tensor:
-    """The number of the time level, with fractions. They crowd towards T, which is level 0."""
-    left = (1 - t.double() / problem.horizon).clamp(0, 1)
-    return left if problem.stationary else LEVELS * left.sqrt()
 
 
 def require_finite(*parts: Tensor) -> None:

@@ -135,7 +135,7 @@ def for_rollouts(equation: Equation, given: Guess | None = None, grid: bool = Tr
     """A path network can begin as an affine ∇V, which costs little in any dimension."""
     problem = equation.problem
     blind = equation.may_run_away and (problem.controls_noise or problem.domain.constrains)
-    blind |= problem.moves_at_will
+    blind |= problem.moves_at_will or bool(problem.events.impulses)
     if given or blind or (problem.controls_jumps and MarkovChain in schemes_for(problem, grid)):
         return find_start(equation, given, grid=grid)  # an affine guess sees the drift alone
     equation = truncation.around_start(_without_offsets(equation))

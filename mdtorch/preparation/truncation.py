@@ -1,5 +1,6 @@
 """Truncates an unbounded domain to where a policy's paths go, and the actions to those it takes."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -92,6 +93,9 @@ def visited(
     equation: Equation, policy: Policy, reach: float = ESCAPE_RADIUS, paths: int = PATHS
 ) -> Visits:
     problem, (centre, radii) = equation.problem, equation.problem.frame()
+    if problem.calendar:  # V is wanted between dates too, in states from which one will stop.
+        moving = problem.with_events(problem.events.moving)
+        equation = replace(equation.without_stops(), problem=moving)
     starts, allowed = problem.sample_start(paths), within_escape_radius(problem, reach)
     found: list[tuple[Tensor, ...]] = []
     steps = 3 * STEPS if problem.endless else STEPS  # late steps count too, and may not overshoot
@@ -102,7 +106,8 @@ def visited(
         escapes = after[kept & ~allowed(after)].nan_to_num(torch.inf)
         escapes = escapes.clamp(centre - reach * radii, centre + reach * radii)
         action = problem.actions.action(step.choice.primal)
-        x = step.x if found else step.origin  # the start counts, even if one leaves it at once
+        # The start counts, even if one leaves it at once, and so does the state before a date.
+        x = step.x if found and not step.is_on_a_date else step.origin
         found.append((step.t[kept], x[kept], action[kept], escapes))
     return Visits(*map(torch.cat, zip(*found, strict=True)))
 
@@ -198,7 +203,21 @@ def _reachable(problem: Problem) -> Tensor:
     first = slice(len(finite))
     own = which[first, None] == torch.arange(len(faces.axes))
     moves = faces.along(problem.drift(t[first], x[first], problem.examples()[2])).abs() > 0
-    return (own & moves).any(0) & (finite | ~own).all(0)
+    return ((own & moves).any(0) | _is_landed_on(problem)) & (finite | ~own).all(0)
+
+
+def _is_landed_on(problem: Problem) -> Tensor:
+    """For each face, whether a date may put the state on it, as a payment that empties a stock."""
+    faces = problem.domain.constraints
+    t, x, a = problem.examples()
+    targets = [x[:0]]
+    for jump in problem.events.jumps:
+        targets.append(jump.to(problem.events.times_of(jump.name, t), x, a, jump.draw(len(x))))
+    for impulse in problem.events.impulses:
+        corners = torch.stack(impulse.sizes.typical_box())
+        extreme = impulse.sizes.confine(corners[torch.arange(len(x)) % 2])
+        targets.append(impulse.to(problem.events.times_of(impulse.name, t), x, extreme))
+    return (faces.depths(torch.cat(targets)) == 0).any(0)
 
 
 def range_of(rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -26,7 +26,7 @@ def require_unambiguous(problem: Problem) -> None:
         _require_no_time(problem)
     for name, chain in problem.chains.items():
         _require_generator(name, chain)
-    for jump in problem.jumps:
+    for jump in [*problem.jumps, *problem.events.jumps]:
         jump.require_integrable(problem)
 
 
@@ -65,9 +65,11 @@ def require_no_free_claims(problem: Problem) -> None:
 
     One that pays its user is no claim: like a sale from an empty store, it just does not happen.
     """
+    jumps = [*problem.jumps, *problem.events.jumps]
     for faces in (problem.domain.constraints, problem.pushed_faces):
-        for jump in problem.jumps if len(faces.axes) else ():
+        for jump in jumps if len(faces.axes) else ():
             t, x = _beside(problem, faces)
+            t = problem.events.times_of(jump.name, t)
             crossing, chance = _claims_across(problem, jump, faces, t, x)
             unavoidable = crossing.amin(0) > AVOIDED * crossing.amax(0)
             if (free := unavoidable & (chance.amin(0) > RARE)).any():

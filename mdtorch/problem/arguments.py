@@ -51,6 +51,15 @@ def is_maximised(costs: list[str], rewards: list[str]) -> bool:
     return bool(rewards)
 
 
+def stops_at_any_time(task: Task, given: Costs, stop_times: Any) -> bool:
+    """Whether there is a stopping cost, and no dates to which it is tied."""
+    if stop_times is not None and given.stop is None:
+        raise InputError(
+            f"stop_times: nothing says what a stop is worth. Give a stop_{task.stakes}, or drop them"
+        )
+    return given.stop is not None and stop_times is None
+
+
 def check_duration(task: Task) -> None:
     """An average admits nothing that ends the sum of the costs."""
     if task.average:
@@ -87,22 +96,25 @@ def running_cost(task: Task, given: Any) -> Cost:
 def final_costs(task: Task, given: Costs) -> tuple[Cost, Cost, Cost, Cost]:
     """The terminal, exit and stopping costs, and whether a stop at (t, x) beats ending there.
 
-    Just before a path ends, one may still stop.
+    Just before a path ends, one may still stop, unless stops have dates.
     """
     stop = _final_cost(task, "stop", given.stop)
     terminal, leaving = _costs_at_the_end(task, given)
     beats_ending = _last_chance(task, given, terminal, leaving, stop)
-    if not task.stoppable or (task.stationary and not task.domain.absorbs):
+    if given.stop is None or (task.stationary and not task.domain.absorbs):
         return terminal, leaving, stop, beats_ending
+
+    def unless_stopped(due: Tensor, t: Tensor, x: Tensor) -> Tensor:
+        return due.minimum(stop(t, x)) if task.stoppable else due
 
     def last(x: Tensor) -> Tensor:
         time = torch.full_like(x[:, 0], 0 if task.stationary else task.horizon)
         unset = given.terminal is None and (given.exit is None or not task.stationary)
-        return stop(time, x) if unset else terminal(x).minimum(stop(time, x))
+        return stop(time, x) if unset else unless_stopped(terminal(x), time, x)
 
     if given.terminal is None and given.exit is None:
         return last, stop, stop, beats_ending
-    return last, lambda t, x: leaving(t, x).minimum(stop(t, x)), stop, beats_ending
+    return last, lambda t, x: unless_stopped(leaving(t, x), t, x), stop, beats_ending
 
 
 def _last_chance(task: Task, given: Costs, terminal: Cost, leaving: Cost, stop: Cost) -> Cost:

@@ -12,8 +12,10 @@ from mdtorch.actions import ActionSet
 from mdtorch.domains import Box, Domain
 from mdtorch.problem import arguments
 from mdtorch.problem.arbitrage import require_no_arbitrage
+from mdtorch.problem.calendar import Calendar
 from mdtorch.problem.constraint import pushed_faces
 from mdtorch.problem.dynamics import Dynamics
+from mdtorch.problem.events import Events, check_events
 from mdtorch.problem.interventions import Impulse, Push, check_interventions
 from mdtorch.problem.jumps import Jump, Switching, check_jumps
 from mdtorch.problem.recursion import Aggregator
@@ -53,6 +55,7 @@ class Problem(Dynamics):
         jumps: a list of `Jump` and `Switching`.
         stop_cost, stop_reward: S(t, x) of shape (n,), for which one may stop at any time. It is
             also the default terminal cost.
+        stop_times: dates. One may then stop on those alone.
         interventions: a list of `Impulse` and `Push`.
         state_names, action_names: one for each coordinate, for figures, tables and messages.
     """
@@ -81,6 +84,7 @@ class Problem(Dynamics):
         jumps: Sequence[Jump | Switching] = (),
         stop_cost: Coefficient = None,
         stop_reward: Coefficient = None,
+        stop_times: Any = None,
         interventions: Sequence[Impulse | Push] = (),
         state_names: Sequence[str] | None = None,
         action_names: Sequence[str] | None = None,
@@ -106,12 +110,14 @@ class Problem(Dynamics):
         )
         self.maximises = arguments.is_maximised(paid, earned)
         given = rewards if self.maximises else costs
-        self.stoppable = given.stop is not None
+        self.stoppable = arguments.stops_at_any_time(self, given, stop_times)
+        self._take_events(check_events(self, stop_times, jumps, moves))
         arguments.check_duration(self)
         self.jumps, self.chains = check_jumps(self, jumps)
         self.impulses, self.pushes = check_interventions(self, moves)
         *final, self._stop_cost, self.stop_beats_ending = arguments.final_costs(self, given)
-        self.has_exit_cost = given.exit is not None or (self.stoppable and self.domain.absorbs)
+        may_exit_for_a_stop = given.stop is not None and self.domain.absorbs
+        self.has_exit_cost = given.exit is not None or may_exit_for_a_stop
         self._costs = self._check_running_cost(given.running, final[0]), *final
         self.running_cost, self.terminal_cost, self.exit_cost = self._costs
         self.offsets = [0.0, 0.0]  # what has been taken off f and off g
@@ -173,10 +179,17 @@ class Problem(Dynamics):
         other.domain = arguments.around_start(states, self.domain)
         return other
 
+    def with_events(self, events: Events) -> Self:
+        """The same problem, but with these alone on its dates."""
+        other = copy.copy(self)
+        other._take_events(events)
+        return other
+
     def with_finer_jumps(self) -> Self:
         """The same problem under other rules for its jumps' sizes, for an independent check."""
         other = copy.copy(self)
         other.jumps = [jump.finer() for jump in self.jumps]
+        other.events = self.events.with_finer_jumps()
         return other
 
     def baseline(self, t: Any) -> Any:
@@ -192,6 +205,11 @@ class Problem(Dynamics):
             return self.sample_start(n)
         states = arguments.check_states("x", x, self.domain)
         return states[torch.arange(n) % len(states)]
+
+    def _take_events(self, events: Events) -> None:
+        self.events = events
+        self.calendar = Calendar.of(self.horizon, events.dates.values())
+        self.decides_on_dates = events.may_stop or bool(events.impulses)
 
     def _reflect_by_pushes(self) -> None:
         self.pushed_faces = faces = pushed_faces(self)

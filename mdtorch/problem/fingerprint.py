@@ -9,6 +9,7 @@ from torch import Tensor
 from mdtorch.actions import Finite
 from mdtorch.errors import InputError
 from mdtorch.problem.definition import Problem
+from mdtorch.problem.interventions import CheckedImpulse
 from mdtorch.problem.jumps import CheckedJump
 from mdtorch.problem.task import Task
 from mdtorch.support import seeded
@@ -86,8 +87,8 @@ def probes_for(task: Task) -> Probes:
     v, sizes = torch.zeros_like(x[:, 0]), dict[str, Tensor]()
     if isinstance(task, Problem):
         v += task.aggregator.typical * 2 ** torch.linspace(-1, 1, n) if task.recursive else 0
-        sizes |= {jump.name: _sizes_across(jump, n) for jump in task.jumps}
-        sizes |= {impulse.name: impulse.sizes.sample(n) for impulse in task.impulses}
+        sizes |= {jump.name: _sizes_across(jump, n) for jump in _every_jump(task)}
+        sizes |= {impulse.name: impulse.sizes.sample(n) for impulse in _every_impulse(task)}
     return Probes(task.sample_times(n), x, a, v, sizes)
 
 
@@ -99,6 +100,7 @@ def answers(task: Task, probes: Probes) -> Answers:
     found = _sets(task, probes)
     if isinstance(task, Problem):
         found |= _coefficients(task, probes) | _jumps(task, probes) | _options(task, probes)
+        found |= {f"dates ({name})": dates.unique() for name, dates in task.events.dates.items()}
     return {name: answer.detach().double().clone() for name, answer in found.items()}
 
 
@@ -158,10 +160,11 @@ def _jumps(problem: Problem, probes: Probes) -> Answers:
     found = {}
     for name, chain in problem.chains.items():
         found[f"{name}.axis"], found[f"{name}.rates"] = torch.tensor(chain.axis), chain.rates
-    for jump in problem.jumps:
+    for jump in _every_jump(problem):
         if jump.name in problem.chains:
             continue
-        at, z = probes[:3], probes.sizes[jump.name]
+        at = problem.events.times_of(jump.name, probes.t), probes.x, probes.a
+        z = probes.sizes[jump.name]
         found[f"{jump.name}.rate"] = jump.rate(*at)
         found[f"{jump.name}.to"] = jump.to(*at, z)
         found[f"{jump.name}.{problem.stakes}"] = jump.cost(*at, z)
@@ -171,11 +174,12 @@ def _jumps(problem: Problem, probes: Probes) -> Answers:
 
 
 def _options(problem: Problem, probes: Probes) -> Answers:
-    t, x, found = probes.t, probes.x, {}
-    if problem.stoppable:
-        found["stopping"] = problem.stop_cost(t, x)
-    for impulse in problem.impulses:
+    x, found = probes.x, {}
+    if problem.stoppable or problem.events.may_stop:
+        found["stopping"] = problem.stop_cost(problem.events.times_of("stop_times", probes.t), x)
+    for impulse in _every_impulse(problem):
         name, sizes, z = impulse.name, impulse.sizes, probes.sizes[impulse.name]
+        t = problem.events.times_of(name, probes.t)
         found[f"{name}.to"] = impulse.to(t, x, z)
         found[f"{name}.{problem.stakes}"] = impulse.cost(t, x, z)
         found[f"{name}.sizes"] = (
@@ -184,17 +188,25 @@ def _options(problem: Problem, probes: Probes) -> Answers:
             else torch.cat([torch.stack(sizes.bounding_box()), sizes(z)])
         )
     if problem.pushes:
-        found["pushes"] = problem.pushes.prices(t, x)
+        found["pushes"] = problem.pushes.prices(probes.t, x)
         found["directions"] = problem.pushes.directions
     return found
+
+
+def _every_jump(task: Task) -> list[CheckedJump]:
+    return [*task.jumps, *task.events.jumps] if isinstance(task, Problem) else []
+
+
+def _every_impulse(task: Task) -> list[CheckedImpulse]:
+    return [*task.impulses, *task.events.impulses] if isinstance(task, Problem) else []
 
 
 def _misfits(task: Task, probes: Probes) -> list[str]:
     """The parts of a task that cannot even be tried at these probes."""
     if (probes.x.shape[1], probes.a.shape[1]) != (task.domain.dim, task.actions.dim):
         return ["dimension"]
-    shapes = {jump.name: jump.size.shape if jump.size else () for jump in task.jumps}
-    shapes |= {impulse.name: (impulse.sizes.dim,) for impulse in task.impulses}
+    shapes = {jump.name: jump.size.shape if jump.size else () for jump in _every_jump(task)}
+    shapes |= {impulse.name: (impulse.sizes.dim,) for impulse in _every_impulse(task)}
     saved = {name: sizes.shape[1:] for name, sizes in probes.sizes.items()}
     return [name for name in saved | shapes if saved.get(name) != shapes.get(name)]
 

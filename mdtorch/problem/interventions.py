@@ -22,19 +22,21 @@ PROBES = 32
 
 @dataclass(frozen=True)
 class Impulse:
-    """At any time one may move the state at once, for a cost that has a fixed part.
+    """One may move the state at once: at any time for a cost that has a fixed part, or on dates.
 
     Args:
         to: the state afterwards, a function of (t, x) with shape (n, d).
         cost, reward: a number, or a function like `to` with shape (n,).
         sizes: an action set. The size z that one chooses from it, of shape (n, p), is then the last
             argument of `to` and of the cost.
+        at: dates. It is then open on those alone, at most once on each, and needs no fixed cost.
     """
 
     to: Callable[..., Tensor]
     cost: Any = None
     reward: Any = None
     sizes: Any = None
+    at: Any = None
 
 
 @dataclass(frozen=True)
@@ -130,9 +132,12 @@ class Pushes:
 
 
 def check_interventions(task: Task, given: Sequence[Any]) -> tuple[list[CheckedImpulse], Pushes]:
+    """The impulses and the pushes that are open at any time."""
     named = {f"interventions[{k}]": one for k, one in enumerate(given)}
     impulses = [
-        CheckedImpulse(task, *item) for item in named.items() if isinstance(item[1], Impulse)
+        CheckedImpulse(task, name, one)
+        for name, one in named.items()
+        if isinstance(one, Impulse) and one.at is None
     ]
     return impulses, Pushes(task, {k: one for k, one in named.items() if isinstance(one, Push)})
 

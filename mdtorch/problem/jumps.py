@@ -22,7 +22,9 @@ SHOWN_AXES = 8  # of a jump's move, for the same check
 
 @dataclass(frozen=True)
 class Jump:
-    """The state jumps at random times. In a problem without actions, no function takes an `a`.
+    """The state jumps at random times, or surely on some dates.
+
+    On dates, or in a problem without actions, no function takes an `a`.
 
     Args:
         rate: a number, or a function of (t, x, a) with shape (n,).
@@ -30,13 +32,15 @@ class Jump:
         size: a `torch.distributions` object. Its draw z, of shape (n,) or (n, k), is then the last
             argument of `to` and of the lump.
         cost, reward: a lump that is paid at each jump: a number, or a function like `to`.
+        at: dates, in place of a `rate`. Without `to` it then only pays.
     """
 
-    rate: Any
-    to: Callable[..., Tensor]
+    rate: Any = None
+    to: Callable[..., Tensor] | None = None
     size: Any = None
     cost: Any = None
     reward: Any = None
+    at: Any = None
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,8 @@ class CheckedJump:
     """
 
     def __init__(self, task: Task, name: str, jump: Jump) -> None:
+        if jump.rate is None:
+            raise InputError(f"{name}: expected a `rate` at which it comes, or its dates as `at`")
         self.name, self.domain = name, task.domain
         self.size = None if jump.size is None else Quadrature(f"{name}.size", jump.size)
         self.rate = checked_term(task, f"{name}.rate", jump.rate, [])
@@ -141,15 +147,15 @@ class CheckedJump:
 def check_jumps(
     task: Task, jumps: list[Jump | Switching]
 ) -> tuple[list[CheckedJump], dict[str, Chain]]:
-    """All the jumps, with each chain as several; and the chains by their names."""
+    """The jumps that come at random, with each chain as several; and the chains by their names."""
     checked, chains = [], {}
     for number, given in enumerate(jumps):
         name = f"jumps[{number}]"
-        if isinstance(given, Jump):
-            checked.append(CheckedJump(task, name, given))
-        else:
+        if isinstance(given, Switching):
             chains[name] = _checked_chain(task, name, given)
             checked += [CheckedJump(task, name, one) for one in _as_jumps(task, chains[name])]
+        elif given.at is None:
+            checked.append(CheckedJump(task, name, given))
     return checked, chains
 
 

@@ -12,6 +12,7 @@ from mdtorch.actions import ActionSet, Choice, Finite
 from mdtorch.domains.base import Domain
 from mdtorch.domains.chart import NO_FACES
 from mdtorch.errors import InputError
+from mdtorch.problem.calendar import Calendar
 from mdtorch.problem.controls import Controls
 from mdtorch.support import CheckedFunction, checks, seeded, uniform
 
@@ -40,6 +41,7 @@ class Task:
     stoppable = False  # whether one may stop at any time
     impulses: Sequence[Any] = ()
     pushes: Any = ()
+    decides_on_dates = False  # whether it has dates on which one may stop or take an impulse
     pushed_faces = NO_FACES  # constraining sides that pushes guard, and that so reflect
     may_change = False  # whether its functions use something that a solve could not copy
     truncation: Truncation | None = None
@@ -59,6 +61,7 @@ class Task:
         self.domain = copy.deepcopy(domain) if domain.radii.is_inference() else domain
         self.stationary = isinstance(horizon, float) and horizon == math.inf
         self.horizon = math.inf if self.stationary else checks.number("horizon", horizon, above=0)
+        self.calendar = Calendar(self.horizon)
         with seeded(0):
             self.controls = Controls(
                 actions, self.sample_times(EXAMPLES), self.domain.sample(EXAMPLES)
@@ -100,12 +103,17 @@ class Task:
 
     @property
     def intervenes(self) -> bool:
-        """Whether it asks when to act: to stop, or to move the state at once."""
+        """Whether one may act at any time: stop, or move the state at once."""
         return self.stoppable or self.moves_at_will
 
     @property
+    def has_decisions(self) -> bool:
+        """Whether one may stop or move the state, at any time or on dates."""
+        return self.intervenes or self.decides_on_dates
+
+    @property
     def has_choices(self) -> bool:
-        return self.controls.present or self.intervenes
+        return self.controls.present or self.has_decisions
 
     @property
     def stakes(self) -> str:
@@ -115,6 +123,7 @@ class Task:
     def terms(self) -> dict[str, str]:
         """What it has that not every solver takes, by the argument that gave it."""
         found = {
+            "stop_times, at": bool(self.calendar) and "dates",
             "average": self.average and "a long-run average",
             "horizon": self.stationary and not self.average and "an infinite horizon",
             "discount": callable(self.discount) and "a varying rate",

@@ -3,7 +3,8 @@
 from mdtorch.simulation.episodes import Experience, Outcome, ProblemSimulator, Simulator
 from mdtorch.simulation.mixing import final_states, mixing_time
 from mdtorch.simulation.occupation import Visit, bundled, visits
-from mdtorch.simulation.paths import Policy, walk
+from mdtorch.equation import Policy
+from mdtorch.simulation.paths import walk
 from mdtorch.simulation.step import Step
 from mdtorch.simulation.step_size import (
     Trial,

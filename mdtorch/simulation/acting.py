@@ -15,12 +15,18 @@ def decide(equation: Equation, clock: Tensor, x: Tensor, among: Tensor | None = 
     """The decision of the equation's strategy `among` some of the paths. The others wait."""
     waiting = Decision.waiting(x)
     strategy = equation.strategy
-    if strategy is None:
+    if strategy is None or not strategy.options:
         return waiting
     t = clock * (not equation.problem.stationary)
     among = ~waiting.ends if among is None else among
     decided = on_rows(among, lambda t, x: [*strategy.decide(t, x, ON_A_PATH)], [t, x], [*waiting])
     return Decision(*decided)
+
+
+def decide_on_a_date(equation: Equation, t: Tensor, x: Tensor) -> Decision:
+    """The same on a date."""
+    strategy = equation.strategy
+    return strategy.decide_on_a_date(t, x, ON_A_PATH) if strategy else Decision.waiting(x)
 
 
 def enact(problem: Problem, decision: Decision, weight: Tensor) -> tuple[Tensor, Tensor]:

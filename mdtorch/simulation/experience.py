@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mdtorch.actions import Finite
 from mdtorch.simulation.episodes import Behaviour, Experience, Simulator
-from mdtorch.simulation.paths import Policy
+from mdtorch.equation import Policy
 from mdtorch.support import seeded
 
 TRANSITIONS = 2_000_000  # A learner's budget, unless the user sets one.

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from mdtorch.equation import Equation
-from mdtorch.simulation.paths import Policy, walk
+from mdtorch.equation import Policy
+from mdtorch.simulation.paths import walk
 from mdtorch.simulation.step_size import jump_rates, refinement, step_rates
 from mdtorch.simulation.stepper import euler_step, jump_step
 from mdtorch.simulation.times import time_grid

@@ -8,9 +8,11 @@ from torch import Tensor
 
 from mdtorch.actions import Choice
 from mdtorch.equation import Equation, LinearEquation
-from mdtorch.simulation.paths import Policy, walk
+from mdtorch.equation import Policy
+from mdtorch.problem import Problem
+from mdtorch.simulation.paths import walk
 from mdtorch.simulation.step import Step
-from mdtorch.simulation.times import time_grid, with_pulses
+from mdtorch.simulation.times import time_grid, time_spent_between_dates, with_pulses
 from mdtorch.support import RowFunction, uniform
 
 Visit = tuple[Step, Tensor]  # a step, and the weighted time that it stands for
@@ -28,7 +30,7 @@ def visits(
     copies: int = 1,
     allowed: RowFunction | None = None,
 ) -> Iterator[Visit]:
-    """The steps of a policy's paths, each with its weight in the trapezoid rule for ∫ dt.
+    """The steps of a policy's paths, each with its weight in a rule for ∫ dt.
 
     `copies` and `allowed` are as in `walk`.
     """
@@ -36,11 +38,25 @@ def visits(
     # Each path has its own times, so that the rule's errors average out between paths.
     offsets = uniform(len(x) // copies).repeat(copies) - 0.5
     grid = with_pulses(equation, time_grid(equation, t, steps, offset=offsets))
+    taken = walk(equation, policy, x, grid, copies=copies, allowed=allowed)
+    if not problem.calendar:
+        return _by_the_trapezoid_rule(problem, taken, grid)
+
+    def time_spent(step: Step) -> Tensor:
+        stands_for = time_spent_between_dates(problem.calendar, t[step.rows], steps, step.t)
+        return step.weight * stands_for * (step.dt > 0)
+
+    every = ((step, time_spent(step)) for step in taken)
+    return ((step, time) for step, time in every if time.any() or step.is_eventful)
+
+
+def _by_the_trapezoid_rule(problem: Problem, steps: Iterable[Step], grid: Tensor) -> Iterator[Visit]:
     times = grid.mean(1).tolist()
     has_a_tail = problem.stationary and not problem.endless
     masses = []
-    last_dt = 0 * x[:, 0]
-    for step in walk(equation, policy, x, grid, copies=copies, allowed=allowed):
+    last_dt = grid.new_zeros(grid.shape[1])
+    for step in steps:
+        last_dt = last_dt.to(step.dt)
         masses.append(float(step.weight.sum()))
         tail = _tail_factor(times, masses) if has_a_tail else 1.0
         has_a_policy = step.dt > 0  # The closing step has none, and so nothing to add up.
@@ -49,16 +65,17 @@ def visits(
 
 
 def bundled(steps: Iterable[Visit]) -> Iterator[Visit]:
-    """The same visits, with neighbouring ones joined so that fewer calls serve them."""
-    bundle: list[Visit] = []
+    """The same visits, with neighbouring ones of a kind joined so that fewer calls serve them."""
+    between_dates: list[Visit] = []
+    on_dates: list[Visit] = []
     for step, time_spent in steps:
+        bundle = on_dates if step.is_on_a_date else between_dates
         is_full = (len(bundle) + 1) * step.x.numel() > BUNDLE
         if bundle and (step.closing or is_full):
             yield _joined(bundle)
-            bundle = []
+            bundle.clear()
         bundle.append((step, time_spent))
-    if bundle:
-        yield _joined(bundle)
+    yield from map(_joined, filter(None, [between_dates, on_dates]))
 
 
 def _joined(bundle: list[Visit]) -> Visit:

@@ -49,8 +49,20 @@ class Step(NamedTuple):
     # The weighted running cost that the trapezoid rule misses, if the next step begins with a move.
     cost_before_a_move: Tensor | float = 0.0
 
+    # The step of a date has no length. This is the weight of the paths that came from before it.
+    arriving_weight: Tensor | None = None
     # Whether it is the last, which has no length. A short step's dt can round to zero too.
     closing: bool = False
+
+    @property
+    def is_on_a_date(self) -> bool:
+        return self.arriving_weight is not None
+
+    @property
+    def is_eventful(self) -> bool:
+        """Whether anything happens in it but diffusion and random jumps."""
+        sudden = self.halts | self.moved | self.reflection.any(1) | (self.end_weight > 0)
+        return self.is_on_a_date or bool(sudden.any())
 
     @property
     def moved(self) -> Tensor:

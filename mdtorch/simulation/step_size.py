@@ -1,6 +1,7 @@
 """How long Euler's steps may be: a CFL condition beforehand, and their overshoot afterwards."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -9,7 +10,9 @@ from torch import Tensor
 
 from mdtorch.equation import Equation
 from mdtorch.problem import Problem
-from mdtorch.simulation.paths import Policy, walk
+from mdtorch.problem.events import Events
+from mdtorch.equation import Policy
+from mdtorch.simulation.paths import walk
 from mdtorch.simulation.step import Step
 from mdtorch.simulation.times import time_grid
 from mdtorch.support import seeded
@@ -66,7 +69,7 @@ def overshoot(
 
 def refinement(equation: Equation, policy: Policy, steps: int) -> int:
     """By how much to multiply a number of `steps` for Euler's to be stable."""
-    return trial(equation, policy, steps).refinement
+    return trial(_between_dates(equation), policy, steps).refinement
 
 
 def trial(
@@ -76,6 +79,10 @@ def trial(
 
     That is more than once where the horizon is long beside the system's own time.
     """
+    if equation.problem.calendar:
+        factor = refinement(equation, policy, steps)
+        return Trial(factor, trial_steps(equation, policy, factor * steps, paths))
+
     centre, radii = equation.problem.frame()
     least = 1.0
     for factor in REFINEMENTS:
@@ -101,6 +108,7 @@ def accurate_steps(
     equation: Equation, policy: Policy, x: Tensor, span: tuple[float, float], bias: float
 ) -> int:
     """The number of equal steps over a `span` of time that has about this relative `bias`."""
+    equation = _between_dates(equation)
     steps = LEAST_STEPS
     while steps < MOST_STEPS:
         times = torch.linspace(*span, steps + 1, dtype=torch.float64)[:, None]
@@ -110,6 +118,12 @@ def accurate_steps(
             return min(max(round(steps * coarseness / bias), LEAST_STEPS), MOST_STEPS)
         steps *= 4
     return MOST_STEPS
+
+
+def _between_dates(equation: Equation) -> Equation:
+    """The equation without its dates, which have no say in how long a step may be."""
+    problem = equation.problem
+    return replace(equation, problem=problem.with_events(Events())) if problem.calendar else equation
 
 
 def _coarseness(problem: Problem, steps: list[Step]) -> float:

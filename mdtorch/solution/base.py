@@ -25,7 +25,7 @@ from mdtorch.problem import Problem, Task, fingerprint
 from mdtorch.simulation import final_states
 from mdtorch.solution import greeks, storage
 from mdtorch.solution.queries import answer, require_answerable
-from mdtorch.support import ValueFunction, seeded
+from mdtorch.support import ValueFunction, on_rows, seeded
 
 OFFSET_POINTS = 1024
 
@@ -40,6 +40,8 @@ class Verdict:
         regret: the policy's estimated cost above the optimum, relative to the value at the start.
         reason: all that in a sentence and, if it is not ok, the likely cause and a remedy.
         cause: that cause in a word or two, for programs. It is empty if the verdict is ok.
+        bounds: for a stopping problem with dates, a low and a high bound on the optimal value's
+            mean over the start. One is the policy's own value, and the other is the dual's.
     """
 
     ok: bool
@@ -47,6 +49,7 @@ class Verdict:
     regret: float
     reason: str
     cause: str = ""
+    bounds: tuple[float, float] | None = None
 
     def __str__(self) -> str:
         return self.reason
@@ -68,6 +71,7 @@ class Solution(ValueModel):
     escape_radius = math.inf  # in radii of the truncated domain
     work = 1.0  # of a query, over that of a grid or a small network
     differentiable: ClassVar[bool] = True
+    has_sound_derivatives = True  # whether its second ones are good enough for a residual
     own_network: dict[str, Any] | None = None  # the name and any config of its user's module
     region: ClassVar[str] = "grid"  # the name of its `reach`
     other_advice: ClassVar[str] = "Try another solver, or accept a looser accuracy."
@@ -107,7 +111,8 @@ class Solution(ValueModel):
     def value(self, t: Any, x: Any) -> Any:
         """The expected cost from (t, x) on, or the reward of a problem that has rewards.
 
-        Under a long-run average it is the relative value, whose mean over the start is 0.
+        On a date it is the value just before it. Under a long-run average it is the relative
+        value, whose mean over the start is 0.
         """
         return self._query(self.value_in_users_terms, t, x, of_policy=False)
 
@@ -215,7 +220,7 @@ class Solution(ValueModel):
 
     def value_in_users_terms(self, t: Tensor, x: Tensor) -> Tensor:
         task, (t, x) = self.problem, self.clip(t, x)
-        value = self.height_at(t, x)
+        value = self._value_before_any_date(t, x)
         if task.stoppable:  # which is known exactly
             stop = self.equation.problem.stop_cost(t, x)
             value = torch.where(self.decision_at(t, x)[0], stop, value.minimum(stop))
@@ -223,8 +228,8 @@ class Solution(ValueModel):
 
     def decision_at(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """`stops` and `moves_to`. A stop that follows an impulse is no stop at x."""
-        strategy = self.equation.strategy if self.problem.intervenes else None
-        found = strategy.decide(*self.clip(t, x)) if strategy else Decision.waiting(x)
+        strategy = self.equation.strategy if self.problem.has_decisions else None
+        found = strategy.decide_at_any_time(*self.clip(t, x)) if strategy else Decision.waiting(x)
         return found.stops & ~found.moves, torch.where(found.moves[:, None], found.after, x)
 
     def height_at(self, t: Tensor, x: Tensor) -> Tensor:
@@ -280,6 +285,17 @@ class Solution(ValueModel):
     def clip_for_policy(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.clip(t, x)
 
+    def _value_before_any_date(self, t: Tensor, x: Tensor) -> Tensor:
+        """`height_at`, which on a date is V after it, with what happens on that date put in."""
+        value = self.height_at(t, x)
+        if not (calendar := self.problem.calendar):
+            return value
+
+        def before(t: Tensor, x: Tensor) -> list[Tensor]:
+            return [self.equation.options.dates.value_before(t, x, self._value_at)]
+
+        return on_rows(calendar.is_on_a_date(t), before, [t, x], [value])[0]
+
     def _require_actions(self) -> None:
         if not self.problem.controls.present:
             raise InputError("action: this problem has no actions, and so no policy. Use value")
@@ -293,12 +309,14 @@ class Solution(ValueModel):
             raise InputError(f"V from {self.kind} is flat in each cell. Use td, galerkin or fdm")
         task, (t, x) = self.problem, self.clip(t, x)
         found = greeks.derivative(self, t, x, order)
+        if task.calendar:
+            found = greeks.before_any_date(self.equation, self, t, x, found)
         if isinstance(task, Problem) and task.stoppable:
             if order > 1:
                 choice = self.choice_at(t, x)
                 found = greeks.with_sharp_edge(self.equation, self, t, x, choice, found)
             # As in `value`, the payoff also stands in wherever V is worse than it.
-            stops = self.decision_at(t, x)[0] | (task.stop_cost(t, x) < self.height_at(t, x))
+            stops = self.decision_at(t, x)[0] | (task.stop_cost(t, x) < self._value_before_any_date(t, x))
             payoff = greeks.derivative(ClosedForm(task.stop_cost), t, x, order)
             found = torch.where(stops.view(-1, *[1] * order), payoff, found)
         kept = task.domain.continuous

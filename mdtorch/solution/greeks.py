@@ -1,10 +1,13 @@
-"""V's derivatives where one may stop, whose second jumps at the edge of the stopping region."""
+"""V's derivatives on dates, and beside the edge of a stopping region, where the second jumps."""
+
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
 from mdtorch.equation import FIXED, ClosedForm, Equation, ValueModel
+from mdtorch.support import on_rows
 
 NEAR = 0.1  # of the cost of a delay: the curvature below the payoff from which the edge is near
 
@@ -13,6 +16,19 @@ def derivative(v: ValueModel, t: Tensor, x: Tensor, order: int) -> Tensor:
     """∇V, or for an `order` of 2, ∇²V."""
     found = v.derivatives_at(t, x, hessian=order > 1)
     return (found.gradient if found.hessian is None else found.hessian).to(x)
+
+
+def before_any_date(
+    equation: Equation, v: ValueModel, t: Tensor, x: Tensor, found: Tensor
+) -> Tensor:
+    """The derivatives `found`, with those of V just before the date wherever t is on one."""
+    order = found.ndim - 1
+
+    def just_before(t: Tensor, x: Tensor) -> list[Tensor]:
+        before = ClosedForm(partial(equation.options.dates.value_before, value=v._value_at))
+        return [derivative(before, t, x, order)]
+
+    return on_rows(equation.problem.calendar.is_on_a_date(t), just_before, [t, x], [found])[0]
 
 
 def with_sharp_edge(
@@ -30,5 +46,6 @@ def with_sharp_edge(
     residual = equation.balance(v, t, x, choice, FIXED).residual.to(x)
     delay = equation.balance(payoff, t, x, choice, FIXED, after=v).residual.to(x)
     near = (delay > 0) & (curvature > NEAR * delay) & (t < equation.problem.horizon)
+    near &= ~equation.problem.calendar.is_on_a_date(t)
     lacking = torch.where(near, residual / curvature, 0)
     return hessian - lacking[:, None, None] * bend

@@ -1,9 +1,11 @@
 """A solution of one problem, as the initial guess for another."""
 
+from functools import partial
+
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import Equation, Options
+from mdtorch.equation import ClosedForm, Equation, Options, Strategy
 from mdtorch.errors import InputError
 from mdtorch.preparation.guess import Guess, admitted
 from mdtorch.problem import Task
@@ -34,10 +36,19 @@ def guess_from(solution: Solution | None, equation: Equation, source: str = GIVE
         in_users_terms = before.signed(solution._value_at(t, inside)) + before.baseline(t)
         return (-in_users_terms if before.maximises else in_users_terms).to(x)
 
-    strategy = solution.equation.strategy if before.intervenes else None
+    strategy = solution.equation.strategy if before.has_decisions else None
     if strategy and _outline(strategy.options) != _outline(equation.options):
         strategy = None
+    if equation.problem.decides_on_dates:  # Its own dates need only a V to decide by.
+        own = ClosedForm(lambda t, x: value(t, x) / equation.problem.unit)
+        advantages = strategy.advantages if strategy else partial(_never, equation.options)
+        strategy = Strategy(equation.options, own, advantages)
     return Guess(source, policy, value, strategy=strategy)
+
+
+def _never(options: Options, t: Tensor, x: Tensor) -> Tensor:
+    """Advantages by which no option is taken between dates."""
+    return -x.new_ones(len(x), len(options.ends_the_path))
 
 
 def _dimensions(task: Task) -> tuple[int, int]:

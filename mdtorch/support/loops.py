@@ -33,6 +33,21 @@ def on_rows(
     return [old.index_copy(0, rows, new.to(old)) for new, old in pairs]
 
 
+def by_group(
+    groups: Tensor,
+    functions: Sequence[Callable[..., list[Tensor]]],
+    given: list[Tensor],
+    blanks: list[Tensor],
+) -> list[Tensor]:
+    """In each row, the results of the function whose number it has. They are shaped like `blanks`."""
+    present = range(len(functions)) if tracing() else groups.unique().tolist()
+    if len(present) == 1:
+        return functions[present[0]](*given)
+    for number in present:
+        blanks = on_rows(groups == number, functions[number], given, blanks)
+    return blanks
+
+
 def slices(n: int, rows: int) -> list[slice]:
     return [slice(first, first + rows) for first in range(0, max(n, 1), rows)]
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from mdtorch.domains.chart import Chart
 from mdtorch.equation.linear import LinearEquation, Transitions
 from mdtorch.equation.options.base import NEVER, Instant, Option, Waiting
+from mdtorch.equation.options.dated import Dates
 from mdtorch.equation.options.impulse import Impulse
 from mdtorch.equation.options.push import Pushes
 from mdtorch.equation.options.stop import Stop
@@ -24,7 +25,7 @@ ON_A_SIDE = 1e-9  # In radii: the depth within which a node lies on a side.
 
 @dataclass(frozen=True)
 class Options:
-    """False if there are none. A table (n, ways) has the `instants` first, and then the pushes.
+    """False if none is open between dates. A table (n, ways) has the `instants`, then the pushes.
 
     Attributes:
         chart: no option leads out of its box.
@@ -54,6 +55,10 @@ class Options:
         return Pushes(self.problem, self.chart)
 
     @cached_property
+    def dates(self) -> Dates:
+        return Dates(self.problem, self.chart)
+
+    @cached_property
     def all(self) -> list[Option]:
         return [*self.instants, self.pushes] if self.pushes else [*self.instants]
 
@@ -73,7 +78,8 @@ class Options:
     @property
     def ends_the_path(self) -> Tensor:
         """Whether each way is a stop, (ways,)."""
-        return torch.tensor([one.ends_the_path for one in self.all for _ in range(len(one))])
+        ends = [one.ends_the_path for one in self.all for _ in range(len(one))]
+        return torch.tensor(ends, dtype=torch.bool)
 
     @property
     def move_the_state(self) -> bool:
@@ -117,7 +123,7 @@ class Options:
         """
         if instants is None:
             instants = self.transitions(t, x, v._value_at)
-        columns = []
+        columns = [x[:, :0]]
         if instants:
             columns.append(instants.gaps(v._value_at, t, x).T)
         if self.pushes:

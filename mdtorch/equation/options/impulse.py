@@ -30,12 +30,7 @@ class Impulse(Instant):
     def transitions(self, t: Tensor, x: Tensor, value: ValueFunction) -> Transitions:
         if not self.impulse.has_sizes:
             return self.at_sizes(t, x, x.new_zeros(1, 1, 1))
-
-        def cost_with_value_after(sizes: Tensor) -> Tensor:
-            return self.at_sizes(t, x, sizes).gaps(value, t, x, here=0 * t)
-
-        best = pattern_search(self.impulse.sizes, cost_with_value_after, self._useful_sizes.to(x))
-        return self.at_sizes(t, x, best[None])
+        return self.at_sizes(t, x, self._best_sizes(t, x, value)[None])
 
     def advantages(self, waiting: Waiting, v: ValueModel, rate: float) -> Tensor:
         def searched(t: Tensor, x: Tensor, residual: Tensor) -> list[Tensor]:
@@ -58,7 +53,17 @@ class Impulse(Instant):
         costs = self.impulse.cost(times, states, z)
         return self._only_open(landed(self.problem, times, states, targets, costs, count), x)
 
+    @torch.no_grad()
+    def _best_sizes(self, t: Tensor, x: Tensor, value: ValueFunction) -> Tensor:
+        """Those that minimise the gap. By the envelope theorem, its gradient may hold them fixed."""
+
+        def cost_with_value_after(sizes: Tensor) -> Tensor:
+            return self.at_sizes(t, x, sizes).gaps(value, t, x, here=0 * t)
+
+        return pattern_search(self.impulse.sizes, cost_with_value_after, self._useful_sizes.to(x))
+
     @cached_property
     def _useful_sizes(self) -> Tensor:
         t, x, _ = self.problem.examples()
+        t = self.problem.events.times_of(self.impulse.name, t)
         return self.impulse.useful_sizes(t, x, self.chart)

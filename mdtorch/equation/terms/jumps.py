@@ -49,7 +49,7 @@ class Jumps(Term):
             return total
         nodes = STEERING_EXIT_NODES if self.problem.domain.absorbs else STEERING_NODES
         for jump in self._steered:
-            outcomes = self._outcomes(jump, trials.rows, Quadrature("fixed", nodes))
+            outcomes = self.outcomes(jump, trials.rows, Quadrature("fixed", nodes))
             intensity = jump.rate(*trials.rows)
             change = outcomes.applied_to(trials.v.function, trials.t, trials.x, trials.value)
             total = total + intensity * change
@@ -74,7 +74,7 @@ class Jumps(Term):
         at = t, x, self.problem.reference_action(t, x)
         gains = [x[:, :0, None].expand(-1, 0, 2)]
         for jump in self._unsteered:
-            outcomes = self._outcomes(jump, at, Quadrature(rule))
+            outcomes = self.outcomes(jump, at, Quadrature(rule))
             chance = outcomes.rates.sum(0)
             gain = outcomes.applied_to(value, t, x, v.value) - self._own_cost(jump, at, chance)
             gains.append(torch.stack([gain, chance], 1)[:, None])
@@ -109,11 +109,11 @@ class Jumps(Term):
         """The outcomes of all the jumps at some (t, x, a), each at its own rate."""
         if self.problem.domain.absorbs:
             quadrature = quadrature._replace(nodes=max(quadrature.nodes, EXIT_NODES))
-        outcomes = [self._outcomes(jump, at, quadrature) for jump in self.problem.jumps]
+        outcomes = [self.outcomes(jump, at, quadrature) for jump in self.problem.jumps]
         intensities = [jump.rate(*at).clamp(min=0) for jump in self.problem.jumps]
         return Transitions.join(list(map(Transitions.scaled, outcomes, intensities)))
 
-    def _outcomes(
+    def outcomes(
         self, jump: CheckedJump, at: Sequence[Tensor], quadrature: Quadrature
     ) -> Transitions:
         """One transition for each node of a jump's size, at the node's weight."""

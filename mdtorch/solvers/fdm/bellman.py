@@ -63,7 +63,8 @@ class Level:
         if stencil is None or not self.problem.controls_noise:
             stencil = self._stencil(self.equation.typical_sigma(self.t, self.x), stencil)
         self.stencil: Stencil = stencil
-        self._anchor = None if self.problem.bounded else mesh.first_policy(self.t)
+        needs_an_anchor = self.problem.controls.present and not self.problem.bounded
+        self._anchor = mesh.first_policy(self.t) if needs_an_anchor else None
         if self.equation.traits.discontinuous_coefficients:
             self.known = known + self._cost_between_nodes()
 
@@ -107,7 +108,8 @@ class Level:
         """The fixed point of policy iteration. If `strict`, one that is not reached is an error."""
         problem = self.problem
         limits = WITHOUT_A_HORIZON if problem.stationary else IN_A_STEP
-        takes_one_round = self.equation.is_linear and not (problem.has_choices or problem.endless)
+        is_nonlinear = problem.controls.present or problem.intervenes or not self.equation.is_linear
+        takes_one_round = not (is_nonlinear or problem.endless)
         changes = [0.0]
 
         def has_settled(last: Round) -> bool:
@@ -264,8 +266,13 @@ def march(mesh: Mesh, solve_level: Callable[..., Tensor]) -> Iterator[tuple[Leve
     """
     problem, values = mesh.problem, mesh.last_values
     change, last_dt, level = torch.zeros_like(values), float("inf"), None
-    for number in range(1, mesh.steps + 1):
+    for number in range(1, len(mesh.levels)):
         time = float(mesh.times[number])
+        if level and number in mesh.levels.before_dates:
+            values = mesh.before_a_date(time, values)
+            last_dt = float("inf")  # The next step knows nothing of those after the date.
+            yield level, values
+            continue
         dt = float("inf") if problem.stationary else float(mesh.times[number - 1]) - time
         growth = dt / last_dt if mesh.fitted and number > 1 else 0.0
         level = Level(mesh, time, *linear.bdf2(dt, growth, values, change), level)

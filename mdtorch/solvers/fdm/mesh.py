@@ -7,15 +7,17 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import Equation, Quadrature
+from mdtorch.equation import Equation, Options, Quadrature
 from mdtorch.errors import InputError
 from mdtorch.grid.arms import Compass
 from mdtorch.grid.jumps import TransitionMatrix
 from mdtorch.grid.obstacles import Obstacles
+from mdtorch.grid.times import EVEN, TimeLevels
 from mdtorch.preparation.guess import TrustRegion
 from mdtorch.preparation.scales import Scales, extended_data
 from mdtorch.solvers.fdm.boundary import ArtificialBoundary
-from mdtorch.support import ValueFunction, interpolation, seeded
+from mdtorch.solvers.fdm.dates import change_on_a_date
+from mdtorch.support import ValueFunction, interpolation, on_rows, seeded
 
 JUMP_NODES = {True: 96, False: 16}  # For a size that is a number, by whether one solve is all.
 
@@ -46,12 +48,9 @@ class Mesh:
         if not len(self.grid.nodes):
             raise InputError(f"points: no node of a grid of {points} lies in the domain. Raise it")
         self.compass = Compass(self.grid, fitted) if problem.controls_noise else None
-        # The time to go is quadratic in the level, and `lead` sets the length of the first steps.
-        self.lead = 0.01 if scales.data_jumps or self.weak else 2 * scales.terminal_layer
-        share = torch.linspace(0, 1, steps + 1, dtype=torch.float64)
-        if fitted:
-            share = share * (share + self.lead) / (1 + self.lead)
-        self.times = (0.0 if problem.stationary else problem.horizon) * (1 - share).clamp(min=0)
+        lead = 0.01 if scales.data_jumps or self.weak else 2 * scales.terminal_layer
+        self.levels = TimeLevels(problem.calendar, steps, lead if fitted else EVEN)
+        self.times = self.levels.times
 
     @cached_property
     def trust(self) -> TrustRegion:
@@ -68,10 +67,12 @@ class Mesh:
         return "The grid has every state, so check the jumps' sizes, or try the galerkin solver."
 
     def obstacles(self) -> Obstacles | None:
-        if not self.equation.options:
-            return None
+        return Obstacles(self.grid, self._options) if self._options else None
+
+    @cached_property
+    def _options(self) -> Options:
         # A move that ended beyond the last unknown would be cut short there, for free.
-        return Obstacles(self.grid, replace(self.equation.options, chart=self.grid.solved_box))
+        return replace(self.equation.options, chart=self.grid.solved_box)
 
     def jumps(self, t: Tensor, policy: Choice) -> TransitionMatrix | None:
         """A policy's, or None if the problem has none."""
@@ -85,14 +86,8 @@ class Mesh:
         """V at some states beyond the grid less V at some within, as the initial guess has it."""
         guess = self.boundary.guess
         assert guess is not None
-        return (guess.value(t, outer) - guess.value(t, inner)) / self.problem.unit
-
-    def level(self, t: Tensor) -> Tensor:
-        """The inverse of `times`, with fractions."""
-        share = 1 - t / self.problem.horizon
-        if self.fitted:
-            share = (share * (1 + self.lead) + self.lead**2 / 4).sqrt() - self.lead / 2
-        return share * self.steps
+        at_outer, at_inner = guess.value(t.repeat(2), torch.cat([outer, inner])).view(2, -1)
+        return (at_outer - at_inner) / self.problem.unit
 
     def data(self, t: Tensor, x: Tensor) -> Tensor:
         if self.weak:
@@ -113,8 +108,28 @@ class Mesh:
         if self.problem.stationary and self.boundary.guess:
             return self.boundary.guess.value(0 * x[:, 0], x) / self.problem.unit
         data = self.grid.cell_means(cost) if self.weak else cost(x)
-        obstacles = None if self.problem.stationary else self.obstacles()
-        return obstacles.at_the_horizon(data) if obstacles else data
+        if self.problem.stationary:
+            return data
+        return self._just_before(self.problem.horizon, data, lambda t, x: cost(x))
+
+    def before_a_date(self, date: float, values: Tensor) -> Tensor:
+        """V just before a date, from its `values` just after."""
+        within = self.interpolant(values)
+
+        def after(t: Tensor, x: Tensor) -> Tensor:
+            inner = x.clamp(self.grid.chart.low, self.grid.chart.high)
+            is_beyond = (inner != x).any(1) & (self.boundary.guess is not None)
+            (rise,) = on_rows(is_beyond, lambda *at: [self.rise(*at)], [t, inner, x], [0 * t])
+            return within(t, inner) + rise
+
+        return self._just_before(date, values, after)
+
+    def _just_before(self, time: float, values: Tensor, after: ValueFunction) -> Tensor:
+        """V at the end of a stage, from what is due then: its `values`, and the function `after`."""
+        if self.problem.calendar.is_on_a_date(values.new_tensor([time])):
+            values = values + change_on_a_date(self._options.dates, self.grid, time, after)
+        obstacles = self.obstacles()
+        return obstacles.just_before(time, values) if obstacles else values
 
     def first_policy(self, t: Tensor) -> Choice:
         """The reference policy, unless that might spend a stock at an infinite cost."""
@@ -127,7 +142,7 @@ class Mesh:
         return self.data(t, x) + self.mask(x) * reduced
 
     def reduce(self, values: list[Tensor]) -> Tensor:
-        """W on the whole grid, (steps + 1, nodes), from V at the unknowns of levels 1 to steps."""
+        """W on the whole grid, (levels, nodes), from V at the unknowns of each level but the first."""
         x, grid = self.grid.nodes, self.grid
         mask = self.mask(x)
         levels = zip(self.times[1:], values, strict=True)

@@ -16,8 +16,9 @@ from mdtorch.preparation.scales import Scales
 from mdtorch.support import checks, memory, require_counts
 from mdtorch.updates import PolicyIteration, ProjectedGradient, Update, update_from
 
-Size = tuple[int, int]  # points a side, and time steps
+Size = tuple[int, int]  # points a side, and time steps between two dates or over the horizon
 SWEEPS = 30  # Of any update but policy iteration, which runs to its fixed point.
+SEARCH_WORK = 6  # For the sizes of an impulse on its dates, over that of the time steps.
 COARSEST = {0: 1, 1: 48, 2: 12, 3: 6}  # cells a side, by dimension
 
 
@@ -104,7 +105,7 @@ class Settings:
         memory.require_memory(
             nodes
             * (
-                per_level * (steps + 3)
+                per_level * ((steps + 1) * sum(problem.calendar.shares) + 2)
                 + 500 * dim
                 + 48 * size
                 + 400 * problem.domain.dim * len(problem.jumps)
@@ -131,9 +132,9 @@ class Settings:
 
 def _default_size(equation: Equation, scales: Scales | None) -> tuple[int, int]:
     """Points and steps that resolve the problem's layers, within about half a minute's work."""
-    dim, actions = _dim(equation), equation.problem.actions
+    dim, actions, calendar = _dim(equation), equation.problem.actions, equation.problem.calendar
     if scales is None:
-        return {0: 17, 1: 401, 2: 101, 3: 25}[dim], 20
+        return {0: 17, 1: 401, 2: 101, 3: 25}[dim], _multiple_of_4(calendar.steps_in_a_stage(20))
     effort = 1 + actions.size / 150 if isinstance(actions, Finite) else mirror_step_work(equation)
     if equation.problem.controls_noise and dim > 1:  # each policy has its stencil
         effort *= 10
@@ -142,11 +143,23 @@ def _default_size(equation: Equation, scales: Scales | None) -> tuple[int, int]:
         effort = max(effort, mirror_step_work(equation)) * (regimes if dim else 1) * 8
     if equation.problem.intervenes:  # each round searches the sizes, and builds the rows that act
         effort *= 6 if equation.problem.stationary else 24 + 170 * len(equation.problem.impulses)
+    if calendar:  # Each date adds steps, and a search over any sizes.
+        searches = sum(impulse.has_sizes for impulse in equation.problem.events.impulses)
+        effort *= calendar.work**2 * (regimes if dim else 1) * (1 + SEARCH_WORK * searches)
     shrink = effort ** (-1 / (dim + 1))
     cells, steps = {0: (16, 768), 1: (4096, 1024), 2: (256, 160), 3: (48, 64)}[dim]
     cells_wanted = min(max(8 / scales.boundary_layer, 0.6 * cells), shrink * cells)
     steps_wanted = min(max(30 / scales.terminal_layer**0.5, 0.5 * steps), shrink * steps)
-    return 4 * max(4, round(cells_wanted / 4)) + 1, 4 * max(4, round(steps_wanted / 4))
+    steps_wanted = calendar.steps_in_a_stage(max(steps_wanted, 16))
+    steps = _multiple_of_4(steps_wanted)
+    if calendar:  # Where short stages force more steps than are wanted, the cells give way.
+        cells_wanted *= min(1.0, steps_wanted / steps) ** (1 / max(dim, 1))
+    return _multiple_of_4(max(cells_wanted, 16)) + 1, steps
+
+
+def _multiple_of_4(count: float) -> int:
+    """The nearest one above 0. It can be halved twice, for the grids that give the error."""
+    return 4 * max(1, round(count / 4))
 
 
 def _dim(equation: Equation) -> int:

@@ -31,9 +31,8 @@ class GridSolution(Solution):
         self.mesh, self.table, self.policy = mesh, table.double() if fine else table.float(), policy
         self.equation = acting_on(mesh.equation, self, self.choice_and_gradient_at)
         self._average = average * mesh.problem.average
-        padded = interpolation.pad(self.table).view(-1, *mesh.grid.shape)
         self._nodal = [1 + axis for axis in mesh.problem.domain.discrete]
-        self._spline = interpolation.spline_coefficients(padded, self._nodal)
+        self._spline = mesh.levels.by_stage(self._spline_through, self.table)
 
     @property
     def advice(self) -> str:
@@ -73,10 +72,12 @@ class GridSolution(Solution):
 
     def choice_at(self, t: Tensor, x: Tensor) -> Choice:
         mesh = self.mesh
+        if not self.problem.controls.present:
+            return self.problem.reference(t, x).expand(x.shape[0])
         if self.policy is None:
             return self.choice_and_gradient_at(t, x)[0]
         # A level's policy holds until the next level, so stack the levels along the first axis.
-        level = (mesh.level(t) - 1e-4).floor().clamp(0, mesh.steps - 1)
+        level = (mesh.levels.level(t) - 1e-4).floor().clamp(0, len(self.policy) - 1)
         place = mesh.grid.coordinates(self._within_reach(x.double()))
         place = torch.cat([place[:, :1] + (level * mesh.grid.shape[0])[:, None], place[:, 1:]], 1)
         table = self.policy.view(-1, *mesh.grid.shape[1:], self.policy.shape[-1])
@@ -84,7 +85,9 @@ class GridSolution(Solution):
         return self.equation.admit(t, x, lifted.to(x))
 
     def forward_equation(self, t: float, start: Callable[[int], Tensor]) -> forward.Masses | None:
-        return None if self.equation.options else forward.law(self.mesh, self.choice_at, start, t)
+        if self.equation.options or self.problem.calendar:
+            return None
+        return forward.law(self.mesh, self.choice_at, start, t)
 
     def reach(self) -> Chart:
         return self.mesh.grid.chart
@@ -109,7 +112,12 @@ class GridSolution(Solution):
         }
 
     def _place(self, t: Tensor, x: Tensor) -> Tensor:
-        return torch.cat([self.mesh.level(t)[:, None] + 1, self.mesh.grid.coordinates(x)], 1)
+        level = self.mesh.levels.level(t, padding=1)
+        return torch.cat([level[:, None], self.mesh.grid.coordinates(x)], 1)
+
+    def _spline_through(self, table: Tensor) -> Tensor:
+        padded = interpolation.pad(table).view(-1, *self.mesh.grid.shape)
+        return interpolation.spline_coefficients(padded, self._nodal)
 
     def _within_reach(self, x: Tensor) -> Tensor:
         chart = self.reach()

@@ -1,6 +1,7 @@
 """The finite-difference solver: the optimum on nested grids, extrapolated to no spacing."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from enum import Enum
 from functools import partial
 from itertools import compress, count, pairwise
@@ -101,12 +102,13 @@ class FiniteDifferences(Solver[Settings]):
                 update = self.settings.chosen_update
                 solution = sweep(next(meshes), update, self.plan.iterations, context)
         mesh = solution.mesh
+        steps = mesh.steps * sum(mesh.problem.calendar.shares)
         solution.rivals = self.start.rivals
         solution.diagnostics |= {
             "traits": str(self.equation.traits),
             "recipe/minimum": self.equation.traits.minimum,
             "recipe/start": str(self.start),
-            "recipe/sizes": f"{mesh.grid.points} points a side, {mesh.steps} time steps",
+            "recipe/sizes": f"{mesh.grid.points} points a side, {steps} time steps",
         }
         return solution
 
@@ -123,8 +125,9 @@ def optimise(
     meshes: Iterable[Mesh], sizes: list[Size], context: Context, target: float
 ) -> GridSolution:
     """The optimum on each mesh from coarse to fine, until their differences show the `target`."""
-    total, done, found = sum(steps for _, steps in sizes), 0, list[tuple[Mesh, Tensor, float]]()
+    done, found = 0, list[tuple[Mesh, Tensor, float]]()
     for mesh in meshes:
+        total = sum(len(replace(mesh.levels, steps=steps)) - 1 for _, steps in sizes)
         values, finest = [], len(found) + 1 == len(sizes)
         coarser = None
         if found and mesh.problem.stationary:
@@ -179,7 +182,8 @@ def _richardson(pair: list[GridSolution], tables: list[Tensor], order: int) -> G
     share = 1 / (2**order - 1)
     average = pair[1].ergodic_cost() + share * (pair[1].ergodic_cost() - pair[0].ergodic_cost())
     halved, stationary = mesh.problem.domain.continuous.tolist(), mesh.problem.stationary
-    shared = fine.view(-1, *mesh.grid.shape)[:: 1 if stationary else 2]
+    shared = fine.view(-1, *mesh.grid.shape)
+    shared = shared if stationary else mesh.levels.by_stage(lambda rows: rows[::2], shared)
     shared = torch.nn.functional.pad(
         shared, [MARGIN * one for one in halved[::-1] for _ in range(2)]
     )
@@ -187,7 +191,8 @@ def _richardson(pair: list[GridSolution], tables: list[Tensor], order: int) -> G
     change = coarser.complete(share * (shared - coarse), degree=1).view(-1, *coarser.grid.shape)
     for axis in compress(count(1), halved):
         change = interpolation.refine(change, axis).narrow(axis, MARGIN, mesh.grid.shape[axis - 1])
-    change = change if stationary else interpolation.refine(change, 0)
+    if not stationary:
+        change = coarser.levels.by_stage(partial(interpolation.refine, axis=0), change)
     return GridSolution(mesh, mesh.complete(fine + change.flatten(1), degree=2), average=average)
 
 

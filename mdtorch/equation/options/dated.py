@@ -1,0 +1,155 @@
+"""What dates do to V, and what is decided on them.
+
+V just before a date follows from V just after it. Each impulse may be taken once, in the order in
+which they were listed; then one may stop; and then the sure jumps come in their order.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from mdtorch.domains.chart import Chart
+from mdtorch.equation.linear import Transitions
+from mdtorch.equation.options.base import Instant
+from mdtorch.equation.options.impulse import Impulse
+from mdtorch.equation.options.stop import Stop
+from mdtorch.equation.terms import Jumps, Quadrature
+from mdtorch.problem import Problem
+from mdtorch.problem.events import Agenda
+from mdtorch.problem.jumps import CheckedJump
+from mdtorch.support import ValueFunction, loops
+
+SIZES = Quadrature("fixed", 24)  # An error in the mean over a sure jump's sizes reaches every path.
+
+# Whether to take an option, from the option itself and from its cost and its gap at each state.
+Rule = Callable[[Instant, Tensor, Tensor], Tensor]
+
+
+class DatedImpulse(Impulse):
+    """It is open once on a date, so it may pay without moving the state."""
+
+    def _only_open(self, moves: Transitions, x: Tensor) -> Transitions:
+        is_within = self.reaches(x, moves.targets) | moves.ends
+        return moves.scaled(is_within & moves.costs.isfinite())
+
+
+@dataclass(frozen=True)
+class Dates:
+    """A problem's dates. No impulse leads out of the `chart`'s box.
+
+    Its methods take times that are on dates, and V as a `value` that on a date is the one after it.
+    """
+
+    problem: Problem
+    chart: Chart
+
+    def value_before(self, t: Tensor, x: Tensor, value: ValueFunction) -> Tensor:
+        """V just before each date."""
+
+        def of_agenda(agenda: Agenda, t: Tensor, x: Tensor) -> list[Tensor]:
+            return [self._values(agenda, value)[0](t, x)]
+
+        return self.by_agenda(of_agenda, t, [x], [torch.zeros_like(x[:, 0])])[0]
+
+    def decide(self, t: Tensor, x: Tensor, value: ValueFunction, takes: Rule) -> list[Tensor]:
+        """The state after the decisions, their cost, and whether the path stops, or ends at all."""
+        free = torch.zeros_like(x[:, 0])
+
+        def of_agenda(agenda: Agenda, t: Tensor, x: Tensor) -> list[Tensor]:
+            cost = torch.zeros_like(x[:, 0])
+            stops = ends = cost > 0
+            values_after = self._values(agenda, value)[1:]
+            for option, after in zip(self._options(agenda), values_after, strict=True):
+                move = option.transitions(t, x, after)
+                (gap,) = move.gaps(after, t, x)
+                is_taken = takes(option, move.costs[0], gap) & ~ends
+                cost = cost + torch.where(is_taken, move.costs[0], 0)
+                x = torch.where(is_taken[:, None], move.targets[0], x)
+                ends = ends | (is_taken & move.ends[0])
+                stops = is_taken if option.ends_the_path else stops
+            return [x, cost, stops, ends]
+
+        return self.by_agenda(of_agenda, t, [x], [x, free, free > 0, free > 0])
+
+    def value_once_decided(self, t: Tensor, x: Tensor, value: ValueFunction) -> Tensor:
+        """V on each date when only its sure jumps are still to come."""
+
+        def of_agenda(agenda: Agenda, t: Tensor, x: Tensor) -> list[Tensor]:
+            return [self._values(agenda, value)[-1](t, x)]
+
+        return self.by_agenda(of_agenda, t, [x], [torch.zeros_like(x[:, 0])])[0]
+
+    def stop_cost(self, t: Tensor, x: Tensor) -> Tensor:
+        """What a stop costs on each date, or infinity if that date allows none."""
+
+        def of_agenda(agenda: Agenda, t: Tensor, x: Tensor) -> list[Tensor]:
+            is_open = self._stop in self._options(agenda)
+            return [self._stop.cost(t, x) if is_open else torch.full_like(t, torch.inf)]
+
+        return self.by_agenda(of_agenda, t, [x], [torch.zeros_like(x[:, 0])])[0]
+
+    def by_agenda(
+        self,
+        function: Callable[..., list[Tensor]],
+        t: Tensor,
+        given: list[Tensor],
+        others: list[Tensor],
+    ) -> list[Tensor]:
+        """A function of (agenda, t, *given), called once for all the dates that hold the same."""
+        calendar = self.problem.calendar
+        agendas, numbers = self._agendas
+        nearest = calendar.nearest(t)
+        dates = calendar.dates.to(t)[nearest]  # The user's functions get the exact ones.
+        functions = [partial(function, agenda) for agenda in agendas]
+        return loops.by_group(numbers.to(t.device)[nearest], functions, [dates, *given], others)
+
+    @cached_property
+    def impulses(self) -> list[Impulse]:
+        return [DatedImpulse(self.problem, self.chart, one) for one in self.problem.events.impulses]
+
+    @cached_property
+    def _stop(self) -> Stop:
+        return Stop(self.problem, self.chart)
+
+    @cached_property
+    def _agendas(self) -> tuple[list[Agenda], Tensor]:
+        """Those that differ, and the number of each date's among them."""
+        each = self.problem.events.agendas(self.problem.calendar)
+        numbers = {agenda: number for number, agenda in enumerate(dict.fromkeys(each))}
+        return list(numbers), torch.tensor([numbers[agenda] for agenda in each])
+
+    def _options(self, agenda: Agenda) -> list[Instant]:
+        """Whoever may stop at any time may also do so just before a sure jump."""
+        options: list[Instant] = [self.impulses[number] for number in agenda.impulses]
+        return [*options, self._stop] if agenda.may_stop or self.problem.stoppable else options
+
+    def _values(self, agenda: Agenda, value: ValueFunction) -> list[ValueFunction]:
+        """V before a date, and then after each of its options."""
+        problem = self.problem
+
+        def after_the_date(t: Tensor, x: Tensor) -> Tensor:
+            return problem.terminal_cost(x) if agenda.is_the_horizon else value(t, x).to(x)
+
+        values: list[ValueFunction] = [after_the_date]
+        for number in reversed(agenda.jumps):
+            values[0] = partial(self._before_a_jump, problem.events.jumps[number], values[0])
+        for option in reversed(self._options(agenda)):
+            values.insert(0, partial(_before_an_option, option, values[0]))
+        return values
+
+    def _before_a_jump(
+        self, jump: CheckedJump, after: ValueFunction, t: Tensor, x: Tensor
+    ) -> Tensor:
+        """E[cost + V(target)], over the jump's sizes."""
+        here = after(t, x)
+        outcomes = Jumps(self.problem).outcomes(jump, (t, x, x[:, :1]), SIZES)
+        return here + outcomes.applied_to(after, t, x, here)
+
+
+def _before_an_option(option: Instant, after: ValueFunction, t: Tensor, x: Tensor) -> Tensor:
+    """The lesser of V, and the option's cost plus V where it leads."""
+    if_taken = option.transitions(t, x, after).gaps(after, t, x, here=torch.zeros_like(t))
+    return after(t, x).minimum(if_taken[0])
