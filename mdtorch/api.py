@@ -173,7 +173,7 @@ def from_record(
         raise InputError(f"problem: expected a Problem; got {type(problem).__name__}")
     storage.require_same(problem, record["fingerprint"])
     problem = snapshot(problem).around(record["window"])
-    solution = registry.find(record["kind"]).restore(problem, record["state"], network)
+    solution = registry.find(record["kind"], problem).restore(problem, record["state"], network)
     solution.history = record["history"]
     solution.diagnostics = record["diagnostics"]
     solution.hold = record["hold"]

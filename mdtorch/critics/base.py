@@ -12,6 +12,7 @@ from mdtorch.critics.points import fresh_points
 from mdtorch.equation import Equation, Hamiltonian, Policy
 from mdtorch.preparation.guess import Guess
 from mdtorch.preparation.optimal_paths import OptimalPaths
+from mdtorch.preparation.truncation import Visits
 from mdtorch.problem import Problem
 
 Loss = Tensor | float | dict[str, float]
@@ -39,6 +40,7 @@ class Plan:
         optimizer, learning_rate: the settings of those names.
         guess: the initial guess at V and at the policy, if there is one to follow.
         paths: optimised paths with V along them, if the start has those in place of a guess.
+        visits: points on the guess's paths, if the start has some at hand.
         warm_up: the first iterations, in which to evaluate the guess's policy.
         batch_may_grow: whether early iterations may take fewer points.
         actor_is_the_policy: otherwise the Z network only starts a search, and needs few points.
@@ -50,6 +52,7 @@ class Plan:
     learning_rate: float | None = None
     guess: Guess | None = None
     paths: OptimalPaths | None = None
+    visits: Visits | None = None
     warm_up: int = 0
     batch_may_grow: bool = False
     actor_is_the_policy: bool = False

@@ -93,6 +93,8 @@ class Defect:
         value: V, less the constant that an endless problem leaves open.
     """
 
+    paths_for_bounds = 256
+
     def __init__(self, solution: Solution) -> None:
         self.solution = solution
         # With the solver's own rule for a jump's sizes, that rule's error would not show.

@@ -221,9 +221,12 @@ def _timing(defect: Defect, n: int, size: DefectSize, limits: Limits) -> Timing:
     problem = defect.problem
     if not problem.has_decisions:
         return Timing()
-    if defect.equation.options.instants or problem.calendar:
-        count = _pilot(n) if problem.calendar else n // TIMING_PILOT  # It also gives the bounds.
-        pilot = timing_regret(defect, count, PILOT_STEPS)
+    if problem.calendar:  # These paths also give the bounds.
+        pilot = timing_regret(defect, defect.paths_for_bounds, PILOT_STEPS)
+        if n <= defect.paths_for_bounds:
+            return pilot
+    elif defect.equation.options.instants:
+        pilot = timing_regret(defect, n // TIMING_PILOT, PILOT_STEPS)
     else:
         pilot = timing_regret_of_pushes(defect)
     return timing_regret(defect, n) if _needs_a_full_sample(pilot.regret, size, limits) else pilot

@@ -16,14 +16,16 @@ from mdtorch.evaluation.defect import Defect
 from mdtorch.problem.stage import Stage
 from mdtorch.simulation import Step, Visit, time_grid, walk
 from mdtorch.simulation.expectation import costs_to_come, steps_for_costs
-from mdtorch.support import in_chunks, loops
+from mdtorch.support import loops
 
-INNER_PAIRS = 256  # For each outer path. Its stages share them, in proportion to their lengths.
+INNER_PAIRS = 2048  # For each outer path. Its stages share them, in proportion to their lengths.
 FEWEST_PAIRS = 2
 
 
 class NestedDefect(Defect):
     """A stage's miss stands in for the residual at its first step, which lasts a unit of time."""
+
+    paths_for_bounds = 512  # The inner paths' noise widens the bounds.
 
     def visits(
         self, equation: Equation, t: Tensor, x: Tensor, steps: int, copies: int = 1
@@ -59,7 +61,7 @@ class NestedDefect(Defect):
         pairs = max(FEWEST_PAIRS, round(INNER_PAIRS * stage.horizon / self.problem.horizon))
         own_time = (t - stage.begin).clamp(min=0).float()
         inner = own_time.repeat(pairs), x.float().repeat(pairs, 1)
-        (costs,) = in_chunks(lambda t, x: [costs_to_come(equation, t, x, steps)], *inner)
+        costs = costs_to_come(equation, *inner, steps)
         return [costs.view(pairs, -1).mean(0).to(t) - self.value(t, x)]
 
     @cached_property

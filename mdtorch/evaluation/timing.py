@@ -6,7 +6,7 @@ complementarity residual on the way, plus the gap of stopping at the time that i
 They do not put off a push, which is made only where V itself says that waiting does not pay.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from mdtorch.evaluation.defect import STEPS, Defect
 from mdtorch.evaluation.points import Weighted, weighted_starts
 from mdtorch.evaluation.uncertainty import Estimate, standard_error
 from mdtorch.simulation import Step, Visit, bundled, path_length
+from mdtorch.simulation.acting import decide_on_a_date
 from mdtorch.support import seeded
 
 CHANCE = 0.15  # That a path which hesitates acts in a step. It so sees several steps of waiting.
@@ -45,8 +46,8 @@ def timing_regret(defect: Defect, n: int, steps: int = STEPS) -> Timing:
     key = int(torch.randint(2**31, ()))
     with seeded(key):
         cost, bound = _cost_and_bound(defect, defect.visits(_hesitating(defect), t, x, steps), n)
-    # With pushes alone, those paths were the policy's own.
-    if defect.equation.options.instants or defect.problem.decides_on_dates:
+    # With pushes or stops on dates alone, those paths were the policy's own as far as it goes.
+    if defect.equation.options.instants or defect.problem.events.impulses:
         with seeded(key):
             cost = _cost_beyond_value(defect, t, x, steps)
     return _timing(defect, Weighted(t, x, weights), cost, bound)
@@ -98,18 +99,21 @@ def _cost_and_bound(defect: Defect, paths: Iterable[Visit], n: int) -> tuple[Ten
     is_a_stop = options.ends_the_path
 
     cost = torch.zeros(n, dtype=torch.float64)
+    has_stopped = cost > 0  # on a date, by the policy's own rule
     if_never_stopped = torch.zeros_like(cost)
     if_best_stopped = torch.full_like(cost, torch.inf)
     for step, time_spent in paths:
         rows = step.rows
         if step.is_on_a_date:
             miss, gap = _on_a_date(defect, step)
+            cost[rows] += miss * ~has_stopped[rows]
+            has_stopped[rows] |= decide_on_a_date(defect.equation, step.t, step.origin).stops
             if_never_stopped[rows] += miss
             if_best_stopped[rows] = if_best_stopped[rows].minimum(if_never_stopped[rows] + gap)
             continue
         residual, _ = defect.both_residuals(step)
         sudden = defect.sudden_miss(step)
-        cost[rows] += residual.where(time_spent > 0, 0) * time_spent + sudden
+        cost[rows] += (residual.where(time_spent > 0, 0) * time_spent + sudden) * ~has_stopped[rows]
 
         gaps = options.gaps(step.t, step.x, defect.solution).to(cost)
         for gap in gaps[:, is_a_stop].T:

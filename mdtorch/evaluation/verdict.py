@@ -52,7 +52,9 @@ def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
     findings = examine(solution, accuracy, defect)
     verdict = _weighed(solution, accuracy, defect, findings)
     if bounds := stopping_bounds(solution, findings):
-        return replace(verdict, reason=_with_sentence(verdict.reason, in_words(bounds)), bounds=bounds)
+        return replace(
+            verdict, reason=_with_sentence(verdict.reason, in_words(bounds)), bounds=bounds
+        )
     return verdict
 
 

@@ -80,7 +80,9 @@ def _write_policy(solution: Solution, suffix: str, content: io.BytesIO) -> None:
                 torch.export.save(program, content)
             else:
                 first = "action" if task.controls.present else "value"
-                content.write(_as_onnx(program, [first] + ["stops", "moves_to"] * task.has_decisions))
+                content.write(
+                    _as_onnx(program, [first] + ["stops", "moves_to"] * task.has_decisions)
+                )
     except Exception as error:
         raise InputError(
             f"the policy cannot be traced ({type(error).__name__}: {str(error).splitlines()[0]}). "

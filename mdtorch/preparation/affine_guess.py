@@ -4,7 +4,10 @@ It is a Riccati equation fitted by least squares. Marched back from T, it finds 
 solution, which steers paths in and not away.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -16,6 +19,7 @@ from mdtorch.equation import LONGEST_STEP, Derivatives, Equation
 from mdtorch.equation.work import mirror_step_work
 from mdtorch.preparation.guess import Guess
 from mdtorch.preparation.short_time import terminal_gradient
+from mdtorch.problem.stage import Stage
 from mdtorch.support import caps, dot, seeded, value_and_gradient
 
 DEVIATIONS = 3.0  # of the paths, in the radius of their truncated domain
@@ -47,6 +51,14 @@ class AffineGuess:
 
     def policy(self, t: Tensor, x: Tensor) -> Choice:
         return _greedy(self.equation, t, x, self.gradient(t, x))
+
+    def during(self, stage: Equation) -> "AffineGuess":
+        """The same guess between two dates, on that stage's own clock."""
+        assert isinstance(stage.problem, Stage)
+        after = self.equation.problem.horizon - stage.problem.begin - stage.problem.horizon
+        is_own = self.left >= after + self.equation.problem.calendar.margin / 2 * (after > 1e-12)
+        left = (self.left[is_own] - after).index_fill(0, torch.tensor(0), 0.0)
+        return replace(self, equation=stage, left=left, tables=self.tables[is_own])
 
     def guess(self, level: float = 0.0) -> Guess:
         """With the quadratic V that has this `level` at the centre."""
@@ -85,17 +97,56 @@ def affine_guess(equation: Equation) -> AffineGuess:
         turn = turn * spread + change(table, linear.drift / spread)
         return _affine_fit(unit, turn.nan_to_num(0, 0, 0)).flatten().numpy()
 
-    start, end = first.flatten().numpy(), min(problem.horizon, 3 * longest)
-    size = np.abs(start).mean() + np.abs(rate(0, start)).mean() * longest / 100 + 1e-100
-    march = RK23(rate, 0, start, end, rtol=1e-2, atol=1e-4 * size)
-    left, tables = [0.0], [first]
+    end = min(problem.horizon, 3 * longest)
+    # The times that are left at the two ends of each stage, from the last stage to the first.
+    ends = (
+        (problem.horizon - problem.calendar.ends).flip(0).tolist() if problem.calendar else [0, end]
+    )
+    margin = problem.calendar.margin if problem.calendar else 0.0
+    left, tables = list[float](), list[Tensor]()
+    for since, until in pairwise(ends):
+        first = _before_any_date(equation, problem.horizon - since, first, x, centre, spread)
+        own_left, own_tables = _marched(equation, rate, first, since, until)
+        left += [since + margin * (since > 0), *own_left[1:]]
+        tables += own_tables
+        first = tables[-1]
+    # The last table holds from then on.
+    times = torch.tensor([*left, 2 * ends[-1]], dtype=torch.float64)
+    return AffineGuess(equation, centre, spread, times, torch.stack([*tables, tables[-1]]))
+
+
+def _marched(
+    equation: Equation, rate: Callable, first: Tensor, since: float, until: float
+) -> tuple[list[float], list[Tensor]]:
+    """The times that are left and the tables, as the `rate` takes the `first` back in time."""
+    start = first.flatten().numpy()
+    change = np.abs(rate(since, start)).mean() * equation.effective_horizon
+    size = np.abs(start).mean() + change / 100 + 1e-100
+    march = RK23(rate, since, start, until, rtol=1e-2, atol=1e-4 * size)
+    left, tables = [since], [first]
     while march.status == "running" and len(left) <= MOST_STEPS / mirror_step_work(equation) ** 0.5:
         if march.step() is None:
             left.append(march.t)
             tables.append(torch.from_numpy(march.y).view(first.shape))
     caps.note("the affine guess", march.status != "finished")
-    times = torch.tensor([*left, 2 * end], dtype=torch.float64)  # the last table holds from then on
-    return AffineGuess(equation, centre, spread, times, torch.stack([*tables, tables[-1]]))
+    return left, tables
+
+
+def _before_any_date(
+    equation: Equation, time: float, table: Tensor, x: Tensor, centre: Tensor, spread: Tensor
+) -> Tensor:
+    """The table just before a time. Only sure jumps count, since it does not know V's level."""
+    t = torch.full_like(x[:, 0], time)
+    if not equation.problem.calendar.is_on_a_date(t[:1]):
+        return table
+
+    def quadratic(t: Tensor, x: Tensor) -> Tensor:
+        unit = (x - centre) / spread
+        return dot(table[0] + change(table[None], unit) / 2, unit)
+
+    before = partial(equation.options.dates.value_once_decided, t, value=quadratic)
+    gradient = value_and_gradient(before, x)[1].nan_to_num(0, 0, 0)
+    return _affine_fit((x - centre) / spread, gradient * spread)
 
 
 def _greedy(equation: Equation, t: Tensor, x: Tensor, gradient: Tensor) -> Choice:

@@ -25,7 +25,11 @@ class Guess(NamedTuple):
 
     def leading(self, equation: Equation) -> Equation:
         """The equation whose paths act when this guess does."""
-        return replace(equation, strategy=self.strategy) if equation.problem.has_decisions else equation
+        return (
+            replace(equation, strategy=self.strategy)
+            if equation.problem.has_decisions
+            else equation
+        )
 
     def without_baseline(self, problem: Problem) -> "Guess":
         """From a guess whose value still has those constants."""

@@ -100,6 +100,11 @@ def measure(equation: Equation, guess: Guess | None = None) -> Scales:
         value = _rms(beyond - beyond.mean() * problem.endless) or value
         if traits.nonsmooth_data:
             value = max(value, _smoothing(problem, x, sigma * time**0.5) / 3)
+    if guess and problem.calendar:  # Each stage ends in a V, and so those are the data.
+        data = guess.value(t, x) / problem.unit
+        data_range = float(data.max() - data.min())
+        value = float(data.std()) or value
+
     scales = Scales(
         time=time,
         terminal_layer=max(terminal_layer, 1e-3),
@@ -125,7 +130,9 @@ def _with_growth(scales: Scales, equation: Equation, guess: Guess) -> Scales:
     """
     size, shape = fit_output_scaling(equation, guess.value, may_shrink=False)
     size = size / equation.problem.unit
-    if not scales.data_range > GROWTH * size > 0:
+    _, x, _ = equation.problem.examples()
+    growth = float(shape.logarithm(equation.problem.domain.chart.to_unit(x), like=x).max().exp())
+    if not max(scales.data_range, growth * size) > GROWTH * size > 0:
         return scales
     value = min(scales.value, size)
     return replace(scales, value=value, data_low=0.0, data_range=size, output_scaling=list(shape))

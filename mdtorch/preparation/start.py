@@ -49,6 +49,7 @@ class Start(NamedTuple):
     scheme: Scheme | None = None  # by which to guess again
     rivals: list[Guess] | None = None  # for the verdict, if they have been looked for
     paths: OptimalPaths | None = None
+    visits: truncation.Visits | None = None  # points on the guess's paths, if some are at hand
 
     def __str__(self) -> str:
         if self.paths:
@@ -80,7 +81,9 @@ def schemes_for(problem: Problem, grid: bool = True) -> list[Scheme]:
     # A polynomial sees no exit. Where exits enclose the domain, their data are the better start.
     is_enclosed = problem.domain.bounded and problem.domain.kinds == {"exit"}
     needs_none = problem.bounded or (is_enclosed and not chain)
-    others: list[Scheme] = [Polynomial] * (problem.endless or not needs_none)
+    others: list[Scheme] = [Polynomial] * bool(
+        problem.endless or problem.calendar or not needs_none
+    )
     return others + chain if size + free_noise > max(POINTS) else chain + others
 
 

@@ -19,7 +19,11 @@ def may_have_subspace(equation: Equation) -> bool:
     """Whether the gradients of the costs, the drift and the noise show all that shapes V."""
     problem, domain, traits = equation.problem, equation.problem.domain, equation.traits
     others = problem.jumps or problem.moves_at_will or traits.may_violate or traits.discontinuous
-    return domain.dim >= LEAST_DIM and domain.kinds <= {"constrain"} and not (others or problem.calendar)
+    return (
+        domain.dim >= LEAST_DIM
+        and domain.kinds <= {"constrain"}
+        and not (others or problem.calendar)
+    )
 
 
 def active_subspace(equation: Equation, visits: Visits) -> tuple[Tensor, float] | None:

@@ -22,9 +22,7 @@ class Stage(Problem):
         terminal_cost: V just before the date that ends it, as a normalised cost.
     """
 
-    def __init__(
-        self, whole: Problem, number: int, start: Any, terminal_cost: RowFunction
-    ) -> None:
+    def __init__(self, whole: Problem, number: int, start: Any, terminal_cost: RowFunction) -> None:
         vars(self).update(vars(whole))
         self.whole = whole
         self.number = number

@@ -1,9 +1,9 @@
 """The Euler-Maruyama stepper, its step sizes, and the paths and episodes that are built on it."""
 
+from mdtorch.equation import Policy
 from mdtorch.simulation.episodes import Experience, Outcome, ProblemSimulator, Simulator
 from mdtorch.simulation.mixing import final_states, mixing_time
 from mdtorch.simulation.occupation import Visit, bundled, visits
-from mdtorch.equation import Policy
 from mdtorch.simulation.paths import walk
 from mdtorch.simulation.step import Step
 from mdtorch.simulation.step_size import (

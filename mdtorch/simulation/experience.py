@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Finite
-from mdtorch.simulation.episodes import Behaviour, Experience, Simulator
 from mdtorch.equation import Policy
+from mdtorch.simulation.episodes import Behaviour, Experience, Simulator
 from mdtorch.support import seeded
 
 TRANSITIONS = 2_000_000  # A learner's budget, unless the user sets one.

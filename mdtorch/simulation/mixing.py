@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from mdtorch.equation import Equation
-from mdtorch.equation import Policy
+from mdtorch.equation import Equation, Policy
 from mdtorch.simulation.paths import walk
 from mdtorch.simulation.step_size import jump_rates, refinement, step_rates
 from mdtorch.simulation.stepper import euler_step, jump_step

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import Equation, LinearEquation
-from mdtorch.equation import Policy
+from mdtorch.equation import Equation, LinearEquation, Policy
 from mdtorch.problem import Problem
 from mdtorch.simulation.paths import walk
 from mdtorch.simulation.step import Step
@@ -50,7 +49,9 @@ def visits(
     return ((step, time) for step, time in every if time.any() or step.is_eventful)
 
 
-def _by_the_trapezoid_rule(problem: Problem, steps: Iterable[Step], grid: Tensor) -> Iterator[Visit]:
+def _by_the_trapezoid_rule(
+    problem: Problem, steps: Iterable[Step], grid: Tensor
+) -> Iterator[Visit]:
     times = grid.mean(1).tolist()
     has_a_tail = problem.stationary and not problem.endless
     masses = []

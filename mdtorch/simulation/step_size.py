@@ -8,10 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.equation import Equation
+from mdtorch.equation import Equation, Policy
 from mdtorch.problem import Problem
 from mdtorch.problem.events import Events
-from mdtorch.equation import Policy
 from mdtorch.simulation.paths import walk
 from mdtorch.simulation.step import Step
 from mdtorch.simulation.times import time_grid
@@ -123,7 +122,9 @@ def accurate_steps(
 def _between_dates(equation: Equation) -> Equation:
     """The equation without its dates, which have no say in how long a step may be."""
     problem = equation.problem
-    return replace(equation, problem=problem.with_events(Events())) if problem.calendar else equation
+    return (
+        replace(equation, problem=problem.with_events(Events())) if problem.calendar else equation
+    )
 
 
 def _coarseness(problem: Problem, steps: list[Step]) -> float:

@@ -175,7 +175,9 @@ def _step(
     after, leaving = _leave(equation, way_out, move.after, way_out.chance * ~decision.ends, draws)
 
     action = _drawn_action(problem, choice, draws)
-    leap = jump_step(problem, (t, x, action), after, dt, draws.streams, every_jump=draws.walk.every_jump)
+    leap = jump_step(
+        problem, (t, x, action), after, dt, draws.streams, every_jump=draws.walk.every_jump
+    )
     after = decision.after.where(decision.ends[:, None], leap.after)
     ends_at_once = (leap.escapes & (leaving < 1)) | decision.ends
 

@@ -316,7 +316,9 @@ class Solution(ValueModel):
                 choice = self.choice_at(t, x)
                 found = greeks.with_sharp_edge(self.equation, self, t, x, choice, found)
             # As in `value`, the payoff also stands in wherever V is worse than it.
-            stops = self.decision_at(t, x)[0] | (task.stop_cost(t, x) < self._value_before_any_date(t, x))
+            stops = self.decision_at(t, x)[0] | (
+                task.stop_cost(t, x) < self._value_before_any_date(t, x)
+            )
             payoff = greeks.derivative(ClosedForm(task.stop_cost), t, x, order)
             found = torch.where(stops.view(-1, *[1] * order), payoff, found)
         kept = task.domain.continuous

@@ -10,6 +10,7 @@ from mdtorch.solution.snapshot import snapshot
 from mdtorch.solvers import parts
 from mdtorch.solvers.fdm.solver import FiniteDifferences
 from mdtorch.solvers.galerkin.solver import Galerkin
+from mdtorch.solvers.galerkin.stages import StagedGalerkin
 from mdtorch.solvers.interface import Solver
 from mdtorch.solvers.tabular.solver import Tabular
 from mdtorch.solvers.td.solver import TemporalDifferences
@@ -21,13 +22,16 @@ SOLVERS: dict[str, type[Solver[Any]]] = {
 }
 
 
-def find(name: str) -> type[Solver[Any]]:
-    return SOLVERS[checks.option("solver", name, SOLVERS)]
+def find(name: str, task: Task | None = None) -> type[Solver[Any]]:
+    """The solver of this name, in the form that it takes for a task."""
+    solver = SOLVERS[checks.option("solver", name, SOLVERS)]
+    has_dates = isinstance(task, Problem) and task.calendar
+    return StagedGalerkin if solver is Galerkin and has_dates else solver
 
 
 def prepare(task: Task, name: str, given: Mapping[str, Any], context: Context) -> Solver[Any]:
     """The solver that will carry out a user's request, once that has been checked."""
-    solver = find(name)
+    solver = find(name, task)
     if not isinstance(task, Task):
         raise InputError(f"problem: expected a Problem; got {type(task).__name__}")
     settings = settings_from(solver.settings_type, parts.instantiated(given), name)

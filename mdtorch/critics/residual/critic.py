@@ -65,7 +65,7 @@ class ResidualCritic(Critic):
         self.notes = self.tuning.notes
         self.trust = plan.guess and TrustRegion.around(self.equation, plan.guess, radius=0.0)
         self.register_buffer("loss", torch.ones(()))
-        self.sampler = Sampler(self.network, plan.batch_size, plan.guess)
+        self.sampler = Sampler(self.network, plan.batch_size, plan.guess, plan.visits)
         if plan.optimizer == "adam":
             self.fitter = Adam(self.network.backbone, plan.learning_rate or adam.LEARNING_RATE)
         else:

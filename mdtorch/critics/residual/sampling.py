@@ -12,7 +12,7 @@ from mdtorch.equation.strategy import ON_A_PATH
 from mdtorch.networks import Ansatz
 from mdtorch.optimisers import Residual
 from mdtorch.preparation.guess import Guess
-from mdtorch.preparation.truncation import visited
+from mdtorch.preparation.truncation import Visits, visited
 from mdtorch.simulation import euler_step, jump_rates, jump_step, step_rates
 from mdtorch.support import on_rows, parallel, uniform
 
@@ -52,7 +52,9 @@ class Sampler(nn.Module):
     t: Tensor
     x: Tensor
 
-    def __init__(self, network: Ansatz, batch_size: int, guess: Guess | None) -> None:
+    def __init__(
+        self, network: Ansatz, batch_size: int, guess: Guess | None, visits: Visits | None = None
+    ) -> None:
         super().__init__()
         self.equation = equation = network.equation
         self.problem = network.problem
@@ -65,8 +67,8 @@ class Sampler(nn.Module):
         self.fresh = batch_size - particles - adaptive // 2
         particles -= (adaptive + 1) // 2
 
-        self.visits = None
-        if guess and has_a_start:
+        self.visits = visits
+        if guess and has_a_start and visits is None:
             self.visits = visited(guess.leading(equation), guess.policy)
         t, x = self._seeds(particles)
         self.register_buffer("t", t.float())

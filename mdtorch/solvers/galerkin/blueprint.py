@@ -11,6 +11,7 @@ from typing import Any
 from mdtorch.equation import Equation
 from mdtorch.networks import Ansatz, DeepNetwork, MakeNetwork, RidgeNetwork, ValueNetwork
 from mdtorch.networks.policy import stiffness_for
+from mdtorch.networks.pooled import PooledNetwork
 from mdtorch.preparation.scales import Scales
 from mdtorch.preparation.start import Start
 from mdtorch.solvers.galerkin import models
@@ -33,6 +34,7 @@ NETWORKS: dict[str, Callable[..., ValueNetwork]] = {
     "own ansatz": _ansatz,
     "ridges": RidgeNetwork,
     "deep": DeepNetwork,
+    "pooled": PooledNetwork,
 }
 POLICIES: dict[str, type[models.GalerkinModel]] = {
     "greedy": models.GreedyModel,
@@ -55,6 +57,15 @@ def blueprint_for(start: Start, recipe: Recipe, restart: int = 0) -> Blueprint:
         "policy": _policy_blueprint(start.equation, recipe),
         "own_network": make and _description(make),
     }
+
+
+def for_a_stage(blueprint: Blueprint, stage: Equation) -> Blueprint:
+    """That of a whole problem with dates, as it serves between two of them."""
+    network = blueprint["network"]
+    if "scales" in network:
+        scales = network["scales"] | {"time": stage.problem.horizon}
+        network = network | {"scales": scales, "forcing": None}
+    return blueprint | {"network": network}
 
 
 def build_model(

@@ -1,6 +1,12 @@
 """The one place where a problem's traits choose the critic."""
 
-from mdtorch.critics import CostateCritic, Critic, MartingaleCritic, ResidualCritic
+from mdtorch.critics import (
+    CostateCritic,
+    Critic,
+    MartingaleCritic,
+    RegressionCritic,
+    ResidualCritic,
+)
 from mdtorch.critics.residual.tuning import MANY
 from mdtorch.equation import Equation
 from mdtorch.errors import InputError
@@ -9,7 +15,15 @@ from mdtorch.preparation.coupling import is_coupled
 from mdtorch.preparation.optimal_paths import can_optimise, suits_paths
 from mdtorch.preparation.short_time import short_time_expansion
 from mdtorch.preparation.truncation import around_start
-from mdtorch.solvers.galerkin.recipes import Collocation, Costates, OwnCritic, Paths, Recipe
+from mdtorch.problem.dynamics import GRID_DIM
+from mdtorch.solvers.galerkin.recipes import (
+    Collocation,
+    Costates,
+    OwnCritic,
+    Paths,
+    Recipe,
+    Regression,
+)
 from mdtorch.solvers.galerkin.settings import Settings
 
 # What the residual critic's small network can hold: any V in several dimensions, or in more
@@ -29,12 +43,21 @@ def recipe_for(equation: Equation, settings: Settings) -> Recipe:
             "interventions: the martingale critic takes no impulse, and no push that a side "
             "forces. Use critic=residual"
         )
+    if isinstance(settings.chosen_critic, RegressionCritic) and not _is_an_expectation(equation):
+        raise InputError(
+            "critic: regression needs a horizon, and takes no action, no recursive cost, and no "
+            "stop or intervention but on dates. Use another critic, or leave it unset"
+        )
     if settings.chosen_critic:
         return recipe_of(settings, settings.chosen_critic, "it was asked for")
     if settings.sets_the_residual_critics_own:
         return recipe_of(settings, ResidualCritic(), "its optimizer or its depth was set")
     if needs_residual:
         return recipe_of(settings, ResidualCritic(), "there is an impulse or a forced push")
+    problem = equation.problem
+    is_beyond_a_grid = int((~problem.domain.static).sum()) > GRID_DIM
+    if problem.calendar and is_beyond_a_grid and _is_an_expectation(equation):
+        return recipe_of(settings, RegressionCritic(), "all that is decided, is decided on dates")
     # Small steps on Z need many iterations, and a deep network gets few.
     if settings.chosen_update.is_greedy and _needs_a_deep_network(equation):
         return recipe_of(settings, CostateCritic(), "the problem is nonlinear and coupled")
@@ -45,6 +68,8 @@ def recipe_of(settings: Settings, critic: Critic, reason: str) -> Recipe:
     """The recipe that goes with a critic. A subclass of one of ours keeps that one's."""
     if isinstance(critic, ResidualCritic):
         return Collocation(settings, critic, reason)
+    if isinstance(critic, RegressionCritic):
+        return Regression(settings, critic, reason)
     if isinstance(critic, CostateCritic):
         return Costates(settings, critic, reason)
     if isinstance(critic, MartingaleCritic):
@@ -71,6 +96,13 @@ def _best_suited(equation: Equation) -> tuple[Critic, str]:
         return MartingaleCritic(), "V varies along many directions"
     reason = "V varies along few directions, and has an exit, a stop or a discontinuity"
     return ResidualCritic(), reason
+
+
+def _is_an_expectation(equation: Equation) -> bool:
+    """Whether V is the plain mean of what paths cost, up to the horizon or the next date."""
+    problem = equation.problem
+    has_choices = problem.controls.present or problem.intervenes
+    return equation.is_linear and not (has_choices or problem.stationary)
 
 
 def _needs_a_deep_network(equation: Equation) -> bool:

@@ -22,6 +22,7 @@ class Origin:
         start: the equation in its truncated domain, and the initial guess.
         blueprint: the networks'.
         warm_weights: those of a nearby problem's networks, in place of random ones.
+        warm_optimisers: the state in which that problem left its optimisers, if it is to be kept.
         history: the metrics of the iterations so far.
         training: the state of the module and its optimisers after those, if it is to go on.
     """
@@ -30,6 +31,7 @@ class Origin:
     start: Start
     blueprint: Blueprint
     warm_weights: dict[str, Any] | None = None
+    warm_optimisers: list[dict[str, Any]] = field(default_factory=list)
     history: list[Metrics] = field(default_factory=list)
     training: dict[str, Any] | None = None
 
@@ -58,38 +60,43 @@ def train_from(
     update = recipe.settings.chosen_update
     with seeded(context.seed, origin.first_iteration):
         model = build_model(start.equation, origin.blueprint, recipe.settings.network)
+        guess = recipe.initialise(model.network, start)
         if origin.warm_weights is not None:
             model.load_state_dict(origin.warm_weights)
-        guess = recipe.initialise(model.network, start)
         plan = recipe.plan(start.equation, guess, is_warm=origin.warm_weights is not None)
-        plan = replace(plan, paths=start.paths)
+        plan = replace(plan, paths=start.paths, visits=start.visits)
         critic = copy.deepcopy(recipe.critic)
         critic.attach(model.network, plan)
         actor_optimiser = model.actor_optimiser(recipe.actor_optimiser)
         module = MirrorDescent(model, critic, update, actor_optimiser, context.seed)
+    for optimiser, state in zip(
+        module.configure_optimizers(), origin.warm_optimisers, strict=False
+    ):
+        optimiser.load_state_dict(copy.deepcopy(state))
 
     solution = GalerkinSolution(model)
     solution.history = list(origin.history)
     solution.rivals = start.rivals
-    solution.diagnostics = _account(origin, critic.notes)
+    solution.diagnostics = account_of(recipe, start, origin.blueprint, critic.notes)
     step_sizes = ["eta"] * isinstance(update, FixedStep)
     step_sizes += ["learning_rate"] * bool(recipe.learning_rate)
     training = train(solution, module, schedule, context, origin.training, step_sizes)
     return solution, replace(origin, history=list(solution.history), training=training)
 
 
-def _account(origin: Origin, notes: tuple[str, ...]) -> dict[str, Any]:
+def account_of(
+    recipe: Recipe, start: Start, blueprint: Blueprint, notes: tuple[str, ...] = ()
+) -> dict[str, Any]:
     """What was chosen, and why."""
-    recipe = origin.recipe
-    source = str(origin.start)
-    if origin.first_iteration:
-        source += f", after {origin.first_iteration} iterations that went wrong"
-    iterations, batch_size, width = recipe.sizes(origin.start.equation)
-    own_network = origin.blueprint["own_network"]
+    source = str(start)
+    if blueprint["restart"]:
+        source += f", after {blueprint['restart']} iterations that went wrong"
+    iterations, batch_size, width = recipe.sizes(start.equation)
+    own_network = blueprint["own_network"]
     network = f"the network {own_network['name']}" if own_network else f"width {width}"
     return {
-        "traits": str(origin.start.equation.traits),
-        "recipe/minimum": origin.start.equation.traits.minimum,
+        "traits": str(start.equation.traits),
+        "recipe/minimum": start.equation.traits.minimum,
         "recipe/start": source,
         "recipe/critic": f"{recipe.title}, since {recipe.reason}",
         "recipe/sizes": f"{iterations} iterations, {batch_size} points, {network}",

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from statistics import median
 from typing import Any, ClassVar, NamedTuple
 
-from mdtorch.critics import Critic, Plan
+from mdtorch.critics import Critic, Plan, regression
 from mdtorch.critics.residual.tuning import MANY
 from mdtorch.equation import Equation
 from mdtorch.networks import MLP, Ansatz, DeepNetwork, PathNetwork, RidgeNetwork, ValueNetwork
@@ -21,7 +21,13 @@ from mdtorch.solvers.galerkin.settings import Settings
 from mdtorch.support import require_memory
 
 # By the way of fitting V: enough for the loss to level off on a smooth problem.
-ITERATIONS = {"gauss_newton": 120, "adam": 3000, "martingale": 150, "costate": 32}
+ITERATIONS = {
+    "gauss_newton": 120,
+    "adam": 3000,
+    "martingale": 150,
+    "costate": 32,
+    "regression": 128,
+}
 WARM_UP = 15  # The iterations in which Gauss-Newton evaluates a policy from nothing.
 WARM_UP_SHARE = 8  # A long run gives one part in so many to that.
 RECENT = 10  # The iterations over which a noisy loss is judged.
@@ -36,6 +42,9 @@ WIDTH = 24
 CURVE_BATCH = 1000
 CURVE_WIDTH = 14
 MOST_CURVES = 3
+# So is a curve that changes little from one date to the next.
+STAGE_BATCH = 1200
+STAGE_WIDTH = 16
 # Adam's steps are cheap, so it takes many small ones on a wider network.
 ADAM_BATCH = 512
 ADAM_WIDTH = 48
@@ -53,6 +62,10 @@ HOPELESS = 0.1  # A martingale loss that stays this large is the noise of costs 
 DEEP_BATCH = 64_000
 DEEP_WIDTH = 96
 THINNEST_LAYER = 0.1  # The network resolves a thinner one by itself.
+
+# The regression critic's.
+REGRESSION_BATCH = 16_384
+REGRESSION_WIDTH = 64
 
 
 class Sizes(NamedTuple):
@@ -138,6 +151,8 @@ class Collocation(Recipe):
             usual = Sizes(ITERATIONS["adam"], ADAM_BATCH, ADAM_WIDTH)
         elif _is_a_few_curves(problem):
             usual = Sizes(ITERATIONS["gauss_newton"], CURVE_BATCH, CURVE_WIDTH)
+        elif problem.calendar and problem.domain.continuous.sum() == 1:
+            usual = Sizes(ITERATIONS["gauss_newton"], STAGE_BATCH, STAGE_WIDTH)
         else:
             iterations = ITERATIONS["gauss_newton"]
             usual = Sizes(
@@ -320,6 +335,49 @@ class Costates(Paths):
     @property
     def learning_rate(self) -> float:
         return self.settings.learning_rate or DeepNetwork.learning_rate
+
+
+class Regression(Recipe):
+    """For the regression critic: a network with soft extremes, which needs no guess."""
+
+    name = "regression"
+    is_slow = True
+
+    def sizes(self, equation: Equation) -> Sizes:
+        """The same in any dimension."""
+        settings = self.settings
+        sizes = Sizes(
+            iterations=settings.iterations or ITERATIONS["regression"],
+            batch_size=settings.batch_size or REGRESSION_BATCH,
+            width=settings.width or REGRESSION_WIDTH,
+        )
+        dim = equation.problem.domain.dim
+        require_memory(
+            sizes.batch_size * (200 * dim + 40 * sizes.width) + 200 * sizes.width**2,
+            f"a step with {sizes.batch_size:,} points in {dim} dimensions",
+            "Lower batch_size or width",
+        )
+        return sizes
+
+    def find_start(self, equation: Equation, given: Guess | None) -> Start:
+        return for_rollouts(equation, given, self.settings.coarse_grid)
+
+    def network_blueprint(self, start: Start) -> dict[str, Any]:
+        return {"kind": "pooled", "width": self.sizes(start.equation).width}
+
+    def initialise(self, network: ValueNetwork, start: Start) -> Guess | None:
+        return None
+
+    def actor_optimiser(self, actor: MLP) -> Fitter:
+        return Adam(actor)
+
+    def has_stalled(self, losses: list[float], planned: int) -> bool:
+        """Never, since its loss is mostly noise that more work averages out."""
+        return False
+
+    @property
+    def learning_rate(self) -> float:
+        return self.settings.learning_rate or regression.LEARNING_RATE
 
 
 def _is_a_few_curves(problem: Problem) -> bool:

@@ -5,7 +5,13 @@ from functools import cached_property
 
 from torch import nn
 
-from mdtorch.critics import CostateCritic, Critic, MartingaleCritic, ResidualCritic
+from mdtorch.critics import (
+    CostateCritic,
+    Critic,
+    MartingaleCritic,
+    RegressionCritic,
+    ResidualCritic,
+)
 from mdtorch.errors import InputError
 from mdtorch.networks import SIZES, MakeNetwork
 from mdtorch.support import checks, require_counts
@@ -15,6 +21,7 @@ CRITICS: dict[str, type[Critic]] = {
     "residual": ResidualCritic,
     "martingale": MartingaleCritic,
     "costate": CostateCritic,
+    "regression": RegressionCritic,
 }
 MOST_ITERATIONS = 10**8
 
@@ -85,11 +92,12 @@ class Settings:
         critic = self.chosen_critic
         if not (critic is None or isinstance(critic, Critic)):
             raise InputError(
-                "critic: expected residual, martingale, costate, or an instance of a subclass of "
-                f"md.critics.Critic; got {critic!r}"
+                "critic: expected residual, martingale, costate, regression, or an instance of a "
+                f"subclass of md.critics.Critic; got {critic!r}"
             )
-        if isinstance(critic, MartingaleCritic) and self.sets_the_residual_critics_own:
-            raise InputError("optimizer, depth: the martingale critic has its own. Drop them")
+        for name in ("martingale", "regression"):
+            if isinstance(critic, CRITICS[name]) and self.sets_the_residual_critics_own:
+                raise InputError(f"optimizer, depth: the {name} critic has its own. Drop them")
         may_be_residual = critic is None or isinstance(critic, ResidualCritic)
         if self.learning_rate and may_be_residual and self.optimizer != "adam":
             raise InputError("learning_rate: Gauss-Newton has none. Set optimizer=adam, or drop it")

@@ -40,6 +40,7 @@ class GalerkinSolution(NeuralSolution):
         self.equation = acting_on(model.equation, self, self.choice_and_gradient_at)
         self.escape_radius = model.network.escape_radius
         self.work = model.network.work
+        self.has_sound_derivatives = model.blueprint["critic"] != "regression"
         self.own_network = model.blueprint["own_network"]
 
     def derivatives_at(self, t: Tensor, x: Tensor, hessian: bool = False) -> Derivatives:

@@ -171,11 +171,13 @@ class Galerkin(Solver[Settings]):
             start = self._other_start()
             warm_weights = None
 
-        start = _in_the_saved_domain(start, checkpoint)
+        start = in_the_saved_domain(start, checkpoint)
         if self.settings.network:  # This refuses a module that has changed since.
             restored_model(start.equation, state, self.settings.network)
         history = list(checkpoint["history"])
-        return Origin(recipe, start, blueprint, warm_weights, history, checkpoint["training"])
+        return Origin(
+            recipe, start, blueprint, warm_weights, history=history, training=checkpoint["training"]
+        )
 
     def _usual_start(self, recipe: Recipe) -> Start:
         return recipe.find_start(self.given, self.guess)
@@ -196,7 +198,7 @@ class Galerkin(Solver[Settings]):
         return find_start(self.given, self.guess, schemes_for(problem, grid)[::-1], grid)
 
 
-def _in_the_saved_domain(start: Start, checkpoint: dict[str, Any]) -> Start:
+def in_the_saved_domain(start: Start, checkpoint: dict[str, Any]) -> Start:
     """The same start, with the truncated domain and the traits that a checkpoint has."""
     before = start.equation.problem
     problem = before.as_given().around(checkpoint["window"])

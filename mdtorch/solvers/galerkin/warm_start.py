@@ -35,7 +35,7 @@ class WarmStart(NamedTuple):
 @seeded(0)
 def warm_start(given: Equation, initial: Solution | None, recipe: Recipe) -> WarmStart | None:
     """A start from the `initial` solution's networks, or None if it can serve as a guess alone."""
-    if not isinstance(initial, GalerkinSolution):
+    if not isinstance(initial, GalerkinSolution) or given.problem.calendar:
         return None
     if not (
         _has_the_planned_networks(initial, given, recipe) and _is_alike(given.problem, initial)

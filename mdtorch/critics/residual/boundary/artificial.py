@@ -45,11 +45,14 @@ def artificial_residual(
     def rises() -> Tensor:
         return torch.stack([value() for value in values]).diff(dim=0)
 
-    guessed = torch.stack([guess.value(t.double(), point.double()) for point in line]).diff(dim=0)
+    guessed = guess.value(t.double().repeat(len(line)), torch.cat(line).double())
+    guessed = guessed.view(len(line), -1).diff(dim=0)
     flat = FLAT * network.scales.value * size.double()
     ratio = _ratio_of_rises(rises().detach().double(), guessed, flat).to(x)
     is_logarithmic = (normal.abs() * chart.stretched.to(normal)).any(1)
-    is_exponential = is_logarithmic | ~_has_quadratic_data(network, line)
+    is_exponential = is_logarithmic
+    if not is_logarithmic.all():
+        is_exponential = is_logarithmic | ~_has_quadratic_data(network, line)
     weights = weights / size / network.scales.time
 
     def residual() -> Tensor:
@@ -78,6 +81,6 @@ def _ratio_of_rises(own: Tensor, guessed: Tensor, flat: Tensor) -> Tensor:
 
 
 def _has_quadratic_data(network: Ansatz, line: list[Tensor]) -> Tensor:
-    data = torch.stack([network.problem.terminal_cost(point.double()) for point in line])
+    data = network.problem.terminal_cost(torch.cat(line).double()).view(len(line), -1)
     second, third = (data.diff(order, dim=0).abs().sum(0) for order in (2, 3))
     return ~(third > CUBIC_SHARE * second + ROUNDING * data[0].abs())

@@ -1,0 +1,97 @@
+"""A solution that has networks for each stage between two dates."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mdtorch.actions import Choice
+from mdtorch.equation import Derivatives, Equation, Expansion, acting_on
+from mdtorch.networks import MakeNetwork
+from mdtorch.solvers.galerkin.blueprint import Blueprint, for_a_stage
+from mdtorch.solvers.galerkin.models import GalerkinModel
+from mdtorch.solvers.galerkin.solution import GalerkinSolution, restored_model
+from mdtorch.support import loops
+
+
+class StagedSolution(GalerkinSolution):
+    """Each query goes to the model of its time's stage, on that stage's own clock.
+
+    The `stages` are in order. In training, those that have not had their turn share the newest one.
+    """
+
+    def __init__(
+        self, equation: Equation, blueprint: Blueprint, stages: list[GalerkinModel]
+    ) -> None:
+        super().__init__(stages[0])
+        self.problem = equation.problem
+        self.equation = acting_on(equation, self, self.choice_and_gradient_at)
+        self.blueprint = blueprint
+        self.stages = stages
+
+    @classmethod
+    def restored(
+        cls, equation: Equation, state: dict[str, Any], make: MakeNetwork | None
+    ) -> "StagedSolution":
+        """The solution whose `state` this is."""
+        problem = equation.problem
+        stages = []
+        for number, saved in enumerate(state["stages"]):
+            # A stage's networks hold its V whole, so they need nothing of the stage after it.
+            stage = equation.of_stage(number, problem.start, lambda t, x: torch.zeros_like(t))
+            blueprint = for_a_stage(state["blueprint"], stage)
+            stages.append(restored_model(stage, saved | {"blueprint": blueprint}, make))
+        return cls(equation, state["blueprint"], stages)
+
+    def state(self) -> dict[str, Any]:
+        """The blueprint and the traits, which all the stages share, and the weights of each."""
+        stages = [GalerkinSolution(model).state() for model in self.stages]
+        own = [{key: one[key] for key in one.keys() & {"weights", "probes"}} for one in stages]
+        return {"blueprint": self.blueprint, "traits": self.equation.traits.record(), "stages": own}
+
+    def _value_at(self, t: Tensor, x: Tensor) -> Tensor:
+        def value(model: GalerkinModel, t: Tensor, x: Tensor) -> list[Tensor]:
+            return [model.value(t, x)]
+
+        return self._by_stage(value, t, [x], [torch.zeros_like(x[:, 0])])[0]
+
+    def derivatives_at(self, t: Tensor, x: Tensor, hessian: bool = False) -> Derivatives:
+        return super(GalerkinSolution, self).derivatives_at(t, x, hessian)
+
+    def expansion_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Expansion:
+        def expansion(model: GalerkinModel, *at: Tensor) -> list[Tensor]:
+            own_sigma = [sigma] if len(sigma) == 1 else []
+            return [*model.network.expansion_at(*at, *own_sigma)[:2]]
+
+        given = [x, drift] if len(sigma) == 1 else [x, drift, sigma]
+        value, generator = self._by_stage(expansion, t, given, [0 * x[:, 0]] * 2)
+        return Expansion(value, generator)
+
+    def choice_at(self, t: Tensor, x: Tensor) -> Choice:
+        reference = self.problem.reference(t, x).expand(x.shape[0])
+        if not self.problem.controls.present:
+            return reference
+
+        def choice(model: GalerkinModel, t: Tensor, x: Tensor) -> list[Tensor]:
+            return [*model.policy(t, x)]
+
+        return Choice(*self._by_stage(choice, t, [x], [*reference]))
+
+    def choice_and_gradient_at(self, t: Tensor, x: Tensor) -> tuple[Choice, Tensor]:
+        return self.choice_at(t, x), self._gradient_at(t, x)
+
+    def _by_stage(
+        self,
+        function: Callable[..., list[Tensor]],
+        t: Tensor,
+        given: list[Tensor],
+        blanks: list[Tensor],
+    ) -> list[Tensor]:
+        """A function of (a stage's model, its own time, *given), at each row's stage."""
+        calendar = self.problem.calendar
+        numbers = calendar.stage_of(t)
+        own_time = t - calendar.ends.to(t)[numbers]
+        functions = [partial(function, model) for model in self.stages]
+        return loops.by_group(numbers, functions, [own_time, *given], blanks)
