@@ -11,10 +11,10 @@ from mdtorch.networks.pooled import PooledNetwork
 from mdtorch.optimisers import Soap
 from mdtorch.simulation import euler_step, jump_step
 from mdtorch.simulation.expectation import costs_to_come, steps_for_costs
-from mdtorch.support import parallel, slices, uniform
+from mdtorch.support import parallel, uniform
 
 LEARNING_RATE = 4e-3
-ROWS = 1024  # Of one descent.
+DESCENTS = 16  # On each batch.
 # Half of the points are at t = 0, where V is wanted most. They diffuse for a further share of the
 # horizon, at most this one, so that even a start in one state shows ∇V.
 SPREADING = 0.2
@@ -56,7 +56,7 @@ class RegressionCritic(Critic):
 
         learning_rate = self.plan.learning_rate or LEARNING_RATE
         learning_rate *= 1 - progress
-        for rows in slices(len(t), ROWS):
+        for rows in torch.arange(len(t)).tensor_split(DESCENTS):
             misses = (self.network(t[rows], x[rows]) - costs[rows]) / self.network.size
             self.optimiser.descend(misses.square().mean(), learning_rate)
         return float(miss / (parallel.gather(costs).norm() + 1e-30))

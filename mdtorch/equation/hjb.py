@@ -96,6 +96,14 @@ class Equation:
         """Whether a policy's equation is linear in V as it stands."""
         return all(term.is_linear for term in self.terms)
 
+    @property
+    def fits_the_data(self) -> bool:
+        """Whether V is fitted to what is due at its ends, in place of having that built in.
+
+        Rough data would pass their kinks on. Those of a date would bring in all the later stages.
+        """
+        return self.traits.weak_boundary or self.problem.has_dates
+
     def about(self, v: ValueModel) -> "Equation":
         """The same equation, with its nonlinear terms linearised about V."""
         if self.is_linear:

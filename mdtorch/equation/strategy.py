@@ -109,7 +109,7 @@ class Strategy:
         return Decision(x, after, cost, stops, ends)
 
     def decide_on_a_date(self, t: Tensor, x: Tensor, effort: Effort = IN_A_QUERY) -> Decision:
-        """What is done on dates: any moves that are always open, and then the date's own options."""
+        """What is done on dates: any moves that are always open, then the date's own options."""
         problem = self.options.problem
         first = Decision.waiting(x)
         if self.options.move_the_state:

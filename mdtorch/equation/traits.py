@@ -22,7 +22,7 @@ class Traits:
     action_cost: float  # how much the action changes f
 
     # Regularity in time and state.
-    nonsmooth_data: bool  # the terminal or the exit cost is not smooth or may be avoided, or dates
+    nonsmooth_data: bool  # what is due at an end or on a date is not smooth, or may be avoided
     nonsmooth_walls: list[int]  # those that have a corner, or no noise across them
     degenerate_boundary: bool  # an absorbing boundary has no noise across it
     degenerate_axis: bool  # some coordinate mostly has no noise
@@ -38,7 +38,7 @@ class Traits:
 
     @property
     def weak_boundary(self) -> bool:
-        """Whether V is to be fitted to its data, since building them in would pass kinks on."""
+        """Whether the data or the walls have kinks, which V would inherit if they were built in."""
         return self.nonsmooth_data or bool(self.nonsmooth_walls)
 
     @property

@@ -117,7 +117,7 @@ class Defect:
     def visits(
         self, equation: Equation, t: Tensor, x: Tensor, steps: int, copies: int = 1
     ) -> Iterator[Visit]:
-        """The steps of paths that act as this equation's strategy does, and what each counts for."""
+        """The steps of paths that act by this equation's strategy, and what each counts for."""
         policy = self.solution.choice_at
         steps *= self.refinement
         return visits(equation, policy, t, x, steps, copies=copies, allowed=self.solution.covers)

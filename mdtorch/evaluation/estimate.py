@@ -48,6 +48,8 @@ NARROWING = 0.8  # What may be left of the doubt after more of them, if yet more
 REGION_POINTS = 8  # For each point of a full sample, to choose those from.
 TIMING_PILOT = 8  # One part in so many of a full sample.
 
+NEAR_ITS_LIMIT = 0.8
+FINER = 4  # The steps of a second look at a dual bound, for each of the first one's.
 ACTION_LIMIT = 0.4  # Times the root of the accuracy, since an action's error costs its square.
 ACTION_SLACK = 2.5  # Of that limit, for noise. Where a policy is discontinuous there is much.
 ACTION_PILOT = 16  # One part in so many of a full sample, but no fewer points than the next.
@@ -221,15 +223,27 @@ def _timing(defect: Defect, n: int, size: DefectSize, limits: Limits) -> Timing:
     problem = defect.problem
     if not problem.has_decisions:
         return Timing()
-    if problem.calendar:  # These paths also give the bounds.
-        pilot = timing_regret(defect, defect.paths_for_bounds, PILOT_STEPS)
-        if n <= defect.paths_for_bounds:
-            return pilot
-    elif defect.equation.options.instants:
+    if problem.calendar:
+        return _timing_with_dates(defect, size, limits)
+    if defect.equation.options.instants:
         pilot = timing_regret(defect, n // TIMING_PILOT, PILOT_STEPS)
     else:
         pilot = timing_regret_of_pushes(defect)
     return timing_regret(defect, n) if _needs_a_full_sample(pilot.regret, size, limits) else pilot
+
+
+def _timing_with_dates(defect: Defect, size: DefectSize, limits: Limits) -> Timing:
+    """The same, from paths that also give the bounds.
+
+    Hindsight profits from the noise in each path's sum of misses. Only shorter steps lessen that,
+    and more paths do not.
+    """
+    pilot = timing_regret(defect, defect.paths_for_bounds, PILOT_STEPS)
+    decides = pilot.regret.most > NEAR_ITS_LIMIT * limits.value > size.total.best
+    if not (decides and defect.solution.has_sound_derivatives):
+        return pilot
+    steps = FINER * max(PILOT_STEPS, 1 / defect.problem.calendar.steps_in_a_stage(1))
+    return timing_regret(defect, defect.paths_for_bounds, int(steps))
 
 
 def _regret(improvement: Improvement, n: int, size: DefectSize, limits: Limits) -> Regret:

@@ -62,7 +62,7 @@ class Ansatz(ValueNetwork):
     ) -> None:
         super().__init__(equation)
         self.scales = scales
-        self.fits_the_data = equation.traits.weak_boundary
+        self.fits_the_data = equation.fits_the_data
         self._features = Features(equation, scales, forcing)
 
         inputs = self.features(*self.problem.examples()[:2]).shape[1]

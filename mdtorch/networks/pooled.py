@@ -25,7 +25,7 @@ class PooledNetwork(ValueNetwork):
 
     level: Tensor
     size: Tensor
-    work = 8.0  # Each of the verdict's points takes hundreds of inner paths.
+    work = 3.0  # Each of the verdict's points takes hundreds of inner paths.
 
     def __init__(self, equation: Equation, width: int, make: MakeNetwork | None = None) -> None:
         super().__init__(equation)

@@ -89,8 +89,8 @@ def paths(
         x: one state, or states to take in turn. The default is the problem's start.
         t, until: the first and the last time. The default is the horizon or, without one, six
             times as long as it takes to cross the domain.
-        steps: how many equal steps to take, which dates cut further. The default keeps Euler's bias near 1%. A learner's
-            paths take its own steps.
+        steps: how many equal steps to take, which dates cut further. The default keeps Euler's
+            bias near 1%. A learner's paths take its own steps.
     """
     found = simulated_paths(
         require_solution(solution), checks.integer("n", n), x, t, until, steps, seed

@@ -9,19 +9,21 @@ from torch import Tensor
 from mdtorch.actions import ActionSet, Finite
 from mdtorch.domains import Domain
 from mdtorch.problem import Problem
+from mdtorch.problem.jumps import CheckedJump
 from mdtorch.support import RowFunction, ValueFunction, directions, seeded, uniform
 
 LINES = 512
 FEW_ACTIONS = 2  # coordinates, of which a multistart covers every corner
 JUMP = 3  # the `fall` that tells a jump from a kink
 PROBES = 1024
+MOST_SURE_JUMPS = 8  # that are tried. Where there are more, they are mostly of one form.
 HALVINGS, FIRST_REACH = 7, 0.25  # of the fourth differences that close in on a kink
 
 
 class Singularities(NamedTuple):
     """Which of a problem's functions have a kink or a jump in time or state."""
 
-    data: bool  # the terminal or the exit cost
+    data: bool  # the terminal or the exit cost, or a sure jump
     walls: list[bool]
     coefficients: bool  # the running cost, the discount, the drift or the noise; jumps alone count
     jumps: bool  # in the data or the coefficients
@@ -57,6 +59,7 @@ def find_singularities(problem: Problem) -> Singularities:
     each = torch.eye(domain.walls(states).shape[1]).double()
     any_wall = has_corner(torch.linspace(1, 2, len(each)).double())
     costs = [lambda t, x: problem.terminal_cost(x), problem.exit_cost]
+    costs += [_effects(problem, jump) for jump in problem.events.jumps[:MOST_SURE_JUMPS]]
     data, walls = any(map(singular, costs)), [any_wall and has_corner(one) for one in each]
     # V has two more derivatives than these, so only a jump in them does harm.
     usual = problem.data(points[:, 0], states, action.repeat(len(states), 1)).abs().nanmean(0)
@@ -68,6 +71,20 @@ def find_singularities(problem: Problem) -> Singularities:
     inner = any(singular(partial(coefficients, part), JUMP) for part in (slice(1), slice(1, None)))
     jumps = inner or (data and any(singular(cost, JUMP) for cost in costs))
     return Singularities(data, walls, inner, jumps)
+
+
+def _effects(problem: Problem, jump: CheckedJump) -> ValueFunction:
+    """A function of the state that is as rough as a sure jump's cost and its target."""
+    _, x, _ = problem.examples()
+    date, z = problem.events.dates[jump.name][:1], jump.draw(1)
+
+    def parts(x: Tensor) -> Tensor:
+        at = date.expand(len(x)), x, x[:, :1], z.expand(len(x), *z.shape[1:])
+        return torch.cat([jump.cost(*at)[:, None], jump.to(*at)], 1)
+
+    usual = parts(x).abs().nanmean(0)
+    mix = torch.randn_like(usual) / usual.where(usual > 0, 1)
+    return lambda t, x: parts(x) @ mix
 
 
 @torch.no_grad()

@@ -89,7 +89,7 @@ def measure(equation: Equation, guess: Guess | None = None) -> Scales:
     boundary_layer, wall_noise = _boundary_layers(equation, greedy, t, edge, value, time)
     last = torch.full_like(t, 0 if problem.stationary else problem.horizon)
     jump = _rms(problem.exit_cost(last, edge) - problem.terminal_cost(edge))
-    data_jumps, weak, output_scaling = jump > 1e-4 * value, traits.weak_boundary, None
+    data_jumps, weak, output_scaling = jump > 1e-4 * value, equation.fits_the_data, None
     if traits.nonsmooth_data:
         terminal_layer = 0.0
     if guess and domain.constrains and not weak:
@@ -128,7 +128,9 @@ def _with_growth(scales: Scales, equation: Equation, guess: Guess) -> Scales:
     They would otherwise take up the network's whole range. Where V dies away, as that of an
     option out of the money does, it keeps the start's scale.
     """
-    size, shape = fit_output_scaling(equation, guess.value, may_shrink=False)
+    # Even a smooth V is fitted to its data on dates, and a utility needs its relative accuracy.
+    may_shrink = bool(equation.problem.calendar) and equation.traits.ill_conditioned
+    size, shape = fit_output_scaling(equation, guess.value, may_shrink=may_shrink)
     size = size / equation.problem.unit
     _, x, _ = equation.problem.examples()
     growth = float(shape.logarithm(equation.problem.domain.chart.to_unit(x), like=x).max().exp())

@@ -1,6 +1,7 @@
 """The start of each stage between two dates, from that of the whole problem."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -15,6 +16,8 @@ from mdtorch.support import ValueFunction, seeded
 
 MOST_NUMBERS = 2**24  # In the states of all the stages.
 FEWEST_STATES = 512
+PROBES = 256
+SMALLEST_SIZE = 1e-3
 CHANCE = 0.7  # That a path takes an impulse. V is also wanted where one does not.
 EARLIER = 4  # One of so many states comes from an earlier stage, since users ask about the start.
 
@@ -45,6 +48,22 @@ def entry_states(start: Start, count: int) -> list[Tensor]:
         chosen = torch.randint(len(earlier), (len(x) // EARLIER,))
         found.append(torch.cat([entries.get(number, x[:0]), earlier[chosen]]))
     return found
+
+
+@torch.no_grad()
+@seeded(0)
+def relative_sizes(start: Start, entries: list[Tensor]) -> list[float]:
+    """The size of the guess's V in each stage, over the largest. Without a guess they are all 1."""
+    if start.guess is None:
+        return [1.0] * len(entries)
+    calendar = start.equation.problem.calendar
+    pooled = torch.cat(entries)
+    x = pooled[torch.randint(len(pooled), (PROBES,))].double().repeat(2, 1)
+    sizes = []
+    for begin, end in pairwise(calendar.ends.tolist()):
+        t = x.new_tensor([begin, end - calendar.margin]).repeat_interleave(PROBES)
+        sizes.append(float(start.guess.value(t, x).abs().view(2, -1).mean(1).max()))
+    return [max(size / (max(sizes) or 1.0), SMALLEST_SIZE) for size in sizes]
 
 
 def start_of_stage(whole: Start, number: int, entries: list[Tensor], later: ValueFunction) -> Start:

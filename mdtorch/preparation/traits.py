@@ -78,7 +78,7 @@ def measure_traits(problem: Problem) -> Traits:
         may_violate=problem.domain.constrains and _may_violate(problem),
         action_curvature=typical,
         action_cost=float(changes.std()),
-        nonsmooth_data=found.data or may_beat_the_data(problem) or bool(problem.calendar),
+        nonsmooth_data=found.data or may_beat_the_data(problem) or problem.decides_on_dates,
         nonsmooth_walls=[k for k, corner in enumerate(found.walls) if corner or degenerate[k]],
         degenerate_boundary=any(degenerate),
         degenerate_axis=bool((silent.double().mean(0) > 0.5)[~problem.domain.static].any()),

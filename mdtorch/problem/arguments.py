@@ -55,7 +55,8 @@ def stops_at_any_time(task: Task, given: Costs, stop_times: Any) -> bool:
     """Whether there is a stopping cost, and no dates to which it is tied."""
     if stop_times is not None and given.stop is None:
         raise InputError(
-            f"stop_times: nothing says what a stop is worth. Give a stop_{task.stakes}, or drop them"
+            f"stop_times: there is no stop_{task.stakes} to say what a stop is worth. Give one, "
+            "or drop the dates"
         )
     return given.stop is not None and stop_times is None
 

@@ -81,9 +81,9 @@ def check_events(task: Task, stop_times: Any, jumps: list[Any], moves: list[Any]
     given = {f"interventions[{k}]": one for k, one in enumerate(moves)}
     given |= {f"jumps[{k}]": one for k, one in enumerate(jumps)}
     events = Events()
-    if stop_times is not None:
-        if len(dates := checked_dates("stop_times", stop_times, task.horizon)):
-            events.dates["stop_times"] = dates
+    dates = [] if stop_times is None else checked_dates("stop_times", stop_times, task.horizon)
+    if len(dates):
+        events.dates["stop_times"] = torch.as_tensor(dates)
     for name, event in given.items():
         if getattr(event, "at", None) is None:
             continue

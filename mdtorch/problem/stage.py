@@ -35,6 +35,10 @@ class Stage(Problem):
         self.factory = None
         self._take_the_functions_of_time(whole)
 
+    @property
+    def has_dates(self) -> bool:
+        return self.whole.has_dates
+
     def around(self, stored: Sequence[Any] | None) -> "Stage":  # type: ignore[override]
         """The same stage in another truncated domain. The costs keep their unit."""
         return Stage(self.whole.around(stored), self.number, self.start, self.terminal_cost)

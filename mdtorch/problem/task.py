@@ -107,6 +107,11 @@ class Task:
         return self.stoppable or self.moves_at_will
 
     @property
+    def has_dates(self) -> bool:
+        """Whether it has dates, or is a stage between two."""
+        return bool(self.calendar)
+
+    @property
     def has_decisions(self) -> bool:
         """Whether one may stop or move the state, at any time or on dates."""
         return self.intervenes or self.decides_on_dates

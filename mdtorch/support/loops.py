@@ -39,7 +39,7 @@ def by_group(
     given: list[Tensor],
     blanks: list[Tensor],
 ) -> list[Tensor]:
-    """In each row, the results of the function whose number it has. They are shaped like `blanks`."""
+    """In each row, the results of the function whose number it has, shaped like the `blanks`."""
     present = range(len(functions)) if tracing() else groups.unique().tolist()
     if len(present) == 1:
         return functions[present[0]](*given)

@@ -55,7 +55,7 @@ class Impulse(Instant):
 
     @torch.no_grad()
     def _best_sizes(self, t: Tensor, x: Tensor, value: ValueFunction) -> Tensor:
-        """Those that minimise the gap. By the envelope theorem, its gradient may hold them fixed."""
+        """Those that minimise the gap. By the envelope theorem, its gradient holds them fixed."""
 
         def cost_with_value_after(sizes: Tensor) -> Tensor:
             return self.at_sizes(t, x, sizes).gaps(value, t, x, here=0 * t)

@@ -40,7 +40,7 @@ class Mesh:
         boundary: ArtificialBoundary,
     ) -> None:
         self.equation, self.scales, self.fitted = equation, scales, fitted
-        self.problem, self.weak = (problem := equation.problem), equation.traits.weak_boundary
+        self.problem, self.weak = (problem := equation.problem), equation.fits_the_data
         self.grid = boundary.grid(problem.domain, points)
         self.steps, self.boundary = steps, boundary
         # Beside an artificial boundary a policy would exploit the errors in its data.
@@ -125,7 +125,7 @@ class Mesh:
         return self._just_before(date, values, after)
 
     def _just_before(self, time: float, values: Tensor, after: ValueFunction) -> Tensor:
-        """V at the end of a stage, from what is due then: its `values`, and the function `after`."""
+        """V at the end of a stage, from V after that: its `values` here, and as a function."""
         if self.problem.calendar.is_on_a_date(values.new_tensor([time])):
             values = values + change_on_a_date(self._options.dates, self.grid, time, after)
         obstacles = self.obstacles()
@@ -142,7 +142,7 @@ class Mesh:
         return self.data(t, x) + self.mask(x) * reduced
 
     def reduce(self, values: list[Tensor]) -> Tensor:
-        """W on the whole grid, (levels, nodes), from V at the unknowns of each level but the first."""
+        """W on the whole grid, (levels, nodes), from V at the unknowns after the first level."""
         x, grid = self.grid.nodes, self.grid
         mask = self.mask(x)
         levels = zip(self.times[1:], values, strict=True)

@@ -59,13 +59,14 @@ def blueprint_for(start: Start, recipe: Recipe, restart: int = 0) -> Blueprint:
     }
 
 
-def for_a_stage(blueprint: Blueprint, stage: Equation) -> Blueprint:
-    """That of a whole problem with dates, as it serves between two of them."""
+def for_a_stage(blueprint: Blueprint, stage: Equation, size: float) -> Blueprint:
+    """That of a whole problem, for a stage between two dates whose V has a relative `size`."""
     network = blueprint["network"]
-    if "scales" in network:
-        scales = network["scales"] | {"time": stage.problem.horizon}
-        network = network | {"scales": scales, "forcing": None}
-    return blueprint | {"network": network}
+    if "scales" not in network:
+        return blueprint
+    scales = network["scales"] | {"time": stage.problem.horizon}
+    scales |= {name: size * scales[name] for name in ("value", "data_low", "data_range")}
+    return blueprint | {"network": network | {"scales": scales, "forcing": None}}
 
 
 def build_model(

@@ -83,8 +83,10 @@ def _best_suited(equation: Equation) -> tuple[Critic, str]:
     domain = problem.domain
     if domain.static.all():
         return ResidualCritic(), "no axis has a gradient to learn from"
-    if domain.dim <= SEVERAL:
-        return ResidualCritic(), f"the state has at most {SEVERAL} dimensions"
+    # Between dates its network has to learn the data too, which takes it several times as long.
+    most = GRID_DIM if problem.calendar and not problem.decides_on_dates else SEVERAL
+    if domain.dim <= most:
+        return ResidualCritic(), f"the state has at most {most} dimensions"
     charted = sorted(domain.kinds & CHARTED)
     if charted and (domain.dim <= MANY or equation.traits.ill_conditioned):
         return ResidualCritic(), f"it is the better at boundary={charted[0]!r}"

@@ -26,7 +26,7 @@ ITERATIONS = {
     "adam": 3000,
     "martingale": 150,
     "costate": 32,
-    "regression": 128,
+    "regression": 96,
 }
 WARM_UP = 15  # The iterations in which Gauss-Newton evaluates a policy from nothing.
 WARM_UP_SHARE = 8  # A long run gives one part in so many to that.
@@ -42,9 +42,9 @@ WIDTH = 24
 CURVE_BATCH = 1000
 CURVE_WIDTH = 14
 MOST_CURVES = 3
-# So is a curve that changes little from one date to the next.
-STAGE_BATCH = 1200
-STAGE_WIDTH = 16
+# Between dates it is fitted many times over. By the continuous axes: its points and its width.
+STAGE_SIZES = {0: (1200, 16), 1: (1200, 16), 2: (1500, 18)}
+
 # Adam's steps are cheap, so it takes many small ones on a wider network.
 ADAM_BATCH = 512
 ADAM_WIDTH = 48
@@ -144,15 +144,16 @@ class Collocation(Recipe):
     may_restart = True
 
     def sizes(self, equation: Equation) -> Sizes:
-        """More iterations if the data are rough, and fewer where each is expensive."""
+        """More iterations for rough data, and fewer where each is expensive or there are dates."""
         settings = self.settings
         problem = equation.problem
+        axes = int(problem.domain.continuous.sum())
         if self._uses_adam:
             usual = Sizes(ITERATIONS["adam"], ADAM_BATCH, ADAM_WIDTH)
         elif _is_a_few_curves(problem):
             usual = Sizes(ITERATIONS["gauss_newton"], CURVE_BATCH, CURVE_WIDTH)
-        elif problem.calendar and problem.domain.continuous.sum() == 1:
-            usual = Sizes(ITERATIONS["gauss_newton"], STAGE_BATCH, STAGE_WIDTH)
+        elif problem.has_dates and axes in STAGE_SIZES:
+            usual = Sizes(ITERATIONS["gauss_newton"], *STAGE_SIZES[axes])
         else:
             iterations = ITERATIONS["gauss_newton"]
             usual = Sizes(
@@ -160,7 +161,8 @@ class Collocation(Recipe):
                 batch_size=BATCH // 2 if problem.noise_size > LARGE_NOISE else BATCH,
                 width=WIDTH_IN_FEW_DIMENSIONS if problem.domain.dim <= 3 else WIDTH,
             )
-        iterations = usual.iterations if equation.traits.smooth else 3 * usual.iterations // 2
+        is_quick = equation.traits.smooth or problem.has_dates
+        iterations = usual.iterations if is_quick else 3 * usual.iterations // 2
         sizes = Sizes(
             iterations=settings.iterations or iterations,
             batch_size=settings.batch_size or usual.batch_size,
@@ -344,14 +346,14 @@ class Regression(Recipe):
     is_slow = True
 
     def sizes(self, equation: Equation) -> Sizes:
-        """The same in any dimension."""
+        """Fewer points where each is expensive."""
         settings = self.settings
+        dim = equation.problem.domain.dim
         sizes = Sizes(
             iterations=settings.iterations or ITERATIONS["regression"],
-            batch_size=settings.batch_size or REGRESSION_BATCH,
+            batch_size=settings.batch_size or REGRESSION_BATCH // (1 + (dim > MANY)),
             width=settings.width or REGRESSION_WIDTH,
         )
-        dim = equation.problem.domain.dim
         require_memory(
             sizes.batch_size * (200 * dim + 40 * sizes.width) + 200 * sizes.width**2,
             f"a step with {sizes.batch_size:,} points in {dim} dimensions",

@@ -127,13 +127,17 @@ class Galerkin(Solver[Settings]):
         """The course that begins with the first of the `efforts`."""
         settings = self.settings
         whole = Schedule(range(origin.first_iteration, efforts[0] * planned), settings.tolerance)
-        # The critic's loss can end a run early, unless that would hide an actor that lags.
-        loss_tells = settings.chosen_update.is_greedy and settings.policy == "greedy"
-        may_end_early = context.checked and loss_tells and not settings.fixes_budget
         stages = [whole]
-        if may_end_early and efforts[0] == EFFORTS[0]:
+        if context.checked and self._may_end_early and efforts[0] == EFFORTS[0]:
             stages = [*whole.shortcuts(origin.history, context.accuracy, origin.warm_up), whole]
         return Course(origin, planned, efforts, stages)
+
+    @property
+    def _may_end_early(self) -> bool:
+        """Whether the critic's loss can end a run, which would hide an actor that lags."""
+        settings = self.settings
+        loss_tells = settings.chosen_update.is_greedy and settings.policy == "greedy"
+        return loss_tells and not settings.fixes_budget
 
     def _is_fixed(self, context: Context) -> bool:
         """Whether it gets one attempt. So does a solve of many minutes, without an accuracy."""

@@ -19,16 +19,24 @@ from mdtorch.support import loops
 class StagedSolution(GalerkinSolution):
     """Each query goes to the model of its time's stage, on that stage's own clock.
 
-    The `stages` are in order. In training, those that have not had their turn share the newest one.
+    Attributes:
+        blueprint: the whole problem's, from which each stage's follows.
+        sizes: that of V in each stage, by which its scales differ from the whole's.
+        stages: their models. In training, those that have not had their turn share the newest.
     """
 
     def __init__(
-        self, equation: Equation, blueprint: Blueprint, stages: list[GalerkinModel]
+        self,
+        equation: Equation,
+        blueprint: Blueprint,
+        sizes: list[float],
+        stages: list[GalerkinModel],
     ) -> None:
         super().__init__(stages[0])
         self.problem = equation.problem
         self.equation = acting_on(equation, self, self.choice_and_gradient_at)
         self.blueprint = blueprint
+        self.sizes = sizes
         self.stages = stages
 
     @classmethod
@@ -41,15 +49,16 @@ class StagedSolution(GalerkinSolution):
         for number, saved in enumerate(state["stages"]):
             # A stage's networks hold its V whole, so they need nothing of the stage after it.
             stage = equation.of_stage(number, problem.start, lambda t, x: torch.zeros_like(t))
-            blueprint = for_a_stage(state["blueprint"], stage)
+            blueprint = for_a_stage(state["blueprint"], stage, state["sizes"][number])
             stages.append(restored_model(stage, saved | {"blueprint": blueprint}, make))
-        return cls(equation, state["blueprint"], stages)
+        return cls(equation, state["blueprint"], state["sizes"], stages)
 
     def state(self) -> dict[str, Any]:
         """The blueprint and the traits, which all the stages share, and the weights of each."""
         stages = [GalerkinSolution(model).state() for model in self.stages]
         own = [{key: one[key] for key in one.keys() & {"weights", "probes"}} for one in stages]
-        return {"blueprint": self.blueprint, "traits": self.equation.traits.record(), "stages": own}
+        traits = self.equation.traits.record()
+        return {"blueprint": self.blueprint, "traits": traits, "sizes": self.sizes, "stages": own}
 
     def _value_at(self, t: Tensor, x: Tensor) -> Tensor:
         def value(model: GalerkinModel, t: Tensor, x: Tensor) -> list[Tensor]:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from mdtorch.errors import DivergedError
 from mdtorch.networks import MakeNetwork
-from mdtorch.preparation.stages import entry_states, start_of_stage
+from mdtorch.preparation.stages import entry_states, relative_sizes, start_of_stage
 from mdtorch.preparation.start import Start
 from mdtorch.preparation.traits import equation_of
 from mdtorch.problem import Problem, Task
@@ -28,8 +28,11 @@ from mdtorch.solvers.interface import EFFORTS, Attempt, require_model
 from mdtorch.support import seeded
 from mdtorch.training import Context, Metrics, Monitor, Schedule, Snapshot
 
-# A stage's share of the usual iterations is its change from the next one, to this power.
-CHANGE_POWER = 2 / 3
+# A stage gets the usual iterations if it differs from the next one by so much. Otherwise its share
+# of them is a power of its change, and no less than one over a power of the number of stages.
+LARGE_CHANGE = 0.25
+CHANGE_POWER = 3 / 4
+STAGES_POWER = 2 / 3
 FEWEST_ITERATIONS = 3
 UNLIKE = 0.5  # A change beyond which the next stage's networks are no better a start than new ones.
 PROBES = 512
@@ -73,7 +76,7 @@ class StagedGalerkin(Galerkin):
         )
         march = March(**checkpoint["training"])
         solution.history = list(checkpoint["history"][: march.iterations])
-        return self._marched(start, solution, march, context)
+        return self._marched(start, self._entries(start), solution, march, context)
 
     def _next_attempt(self, context: Context, last: Attempt, verdict: Verdict) -> Attempt | None:
         """One more pass, with twice the work, around the paths of the last one's policy."""
@@ -88,20 +91,30 @@ class StagedGalerkin(Galerkin):
     ) -> Attempt:
         equation = start.equation
         last = equation.problem.calendar.stages - 1
+        entries = self._entries(start)
+        sizes = relative_sizes(start, entries)
         with seeded(context.seed, 0):
             blueprint = blueprint_for(start, self.recipe)
             stage = equation.of_stage(last, equation.problem.start, lambda t, x: 0 * t)
-            untrained = build_model(stage, for_a_stage(blueprint, stage), self.settings.network)
-        solution = StagedSolution(equation, blueprint, [untrained] * (last + 1))
+            own = for_a_stage(blueprint, stage, sizes[last])
+            untrained = build_model(stage, own, self.settings.network)
+        solution = StagedSolution(equation, blueprint, sizes, [untrained] * (last + 1))
         solution.history = list(history)
-        return self._marched(start, solution, March(effort, last, len(history)), context)
+        return self._marched(start, entries, solution, March(effort, last, len(history)), context)
+
+    def _entries(self, start: Start) -> list[Tensor]:
+        batch_size = self.recipe.sizes(start.equation).batch_size
+        return entry_states(start, BATCHES_OF_STATES * batch_size)
 
     def _marched(
-        self, start: Start, solution: StagedSolution, march: March, context: Context
+        self,
+        start: Start,
+        entries: list[Tensor],
+        solution: StagedSolution,
+        march: March,
+        context: Context,
     ) -> Attempt:
         """The attempt once the stage in hand and all those before it are trained."""
-        batch_size = self.recipe.sizes(start.equation).batch_size
-        entries = entry_states(start, BATCHES_OF_STATES * batch_size)
         solution.rivals = start.rivals
         solution.diagnostics = account_of(self.recipe, start, solution.blueprint)
         while march.stage >= 0:
@@ -132,18 +145,23 @@ class StagedGalerkin(Galerkin):
             change = 1.0
             if number + 1 < len(entries):
                 following = start_of_stage(whole, number + 1, entries, later)
-                change = _change(start.equation.problem, following.equation.problem)
+                growth, change = _compared(start.equation.problem, following.equation.problem)
+        if change < UNLIKE:  # Scales that grow with V let the same weights fit it best.
+            solution.sizes[number] = growth * solution.sizes[number + 1]
 
         iterations = march.effort * self._iterations(whole, change)
-        origin = Origin(self.recipe, start, for_a_stage(solution.blueprint, start.equation))
-        span = range(iterations)
+        blueprint = for_a_stage(solution.blueprint, start.equation, solution.sizes[number])
+        origin = Origin(self.recipe, start, blueprint)
+        schedule = Schedule(range(iterations), self.settings.tolerance)
         if change < UNLIKE:
             weights = solution.stages[number + 1].state_dict()
             origin = replace(origin, warm_weights=weights, warm_optimisers=march.optimisers)
-            span = range(-iterations, iterations)  # It takes the second half of a run.
+            # It takes the second half of a run.
+            schedule = replace(schedule, span=range(-iterations, iterations))
+        elif self._may_end_early:
+            schedule = replace(schedule, warm_up=origin.warm_up, ends_at_a_stall=True)
 
         monitor = StageMonitor(context.monitor, solution, march)
-        schedule = Schedule(span, self.settings.tolerance)
         trained, origin = train_from(origin, schedule, replace(context, seed=seed, monitor=monitor))
         solution.stages[: number + 1] = [trained.model] * (number + 1)
         solution.diagnostics["recipe/fit"] = trained.diagnostics["recipe/fit"]
@@ -153,9 +171,9 @@ class StagedGalerkin(Galerkin):
     def _iterations(self, whole: Start, change: float) -> int:
         """Those of a stage that differs by so much from the next."""
         usual = self.recipe.sizes(whole.equation).iterations
-        by_change = usual * (change**CHANGE_POWER if change < UNLIKE else 1.0)
-        by_calendar = whole.equation.problem.calendar.steps_in_a_stage(usual)
-        return min(usual, math.ceil(max(by_change, by_calendar, FEWEST_ITERATIONS)))
+        by_change = (change / LARGE_CHANGE) ** CHANGE_POWER
+        by_calendar = whole.equation.problem.calendar.stages**-STAGES_POWER
+        return min(usual, max(round(usual * max(by_change, by_calendar)), FEWEST_ITERATIONS))
 
 
 @dataclass
@@ -180,10 +198,17 @@ class StageMonitor(Monitor):
 
 
 @torch.no_grad()
-def _change(stage: Problem, following: Problem) -> float:
-    """How unlike two stages are: in their terminal costs, over those costs' spread, or in length."""
+def _compared(stage: Problem, following: Problem) -> tuple[float, float]:
+    """By how many times a stage's terminal cost exceeds the next one's, and how unlike they are.
+
+    That is what the growth leaves unexplained, over the cost's spread; or more, if the two differ
+    in length.
+    """
     x = torch.cat([stage.sample_start(PROBES), following.sample_start(PROBES)])
-    own, other = stage.terminal_cost(x), following.terminal_cost(x)
-    in_cost = float((own - other).std() / (own.std() + 1e-30))
+    own, other = (
+        cost - cost.mean() for cost in (stage.terminal_cost(x), following.terminal_cost(x))
+    )
+    growth = float((own @ other / (other @ other)).nan_to_num(1.0))
+    in_cost = float((own - growth * other).norm() / (own.norm() + 1e-30)) if growth > 0 else 1.0
     in_length = abs(stage.horizon - following.horizon) / max(stage.horizon, following.horizon)
-    return max(in_cost, UNLIKE * in_length**2)
+    return growth, max(in_cost, UNLIKE * in_length**2)
