@@ -43,6 +43,7 @@ BENCHMARKS = {
     "two_assets": two_assets.race,
     "macrofin": economists.macrofin,
     "quantlib": finance.quantlib,
+    "swing": finance.swing,
     "finhjb": finance.finhjb,
     "share": kernels.share,
     "walls": kernels.walls,

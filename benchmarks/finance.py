@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 import mdtorch as md
-from benchmarks.field import stopping
+from benchmarks.field import dates, stopping
 from benchmarks.harness import timed, unchecked
 from mdtorch.evaluation.points import relative
 
@@ -46,6 +46,40 @@ def quantlib():
             "value": relative(found - truth, truth),
         }
     yield from _ours(stopping.american().problem, x[:, None], truth)
+
+
+def swing():
+    """The swing option at 21 prices with all three of its rights, against backward induction."""
+    import QuantLib as ql
+
+    # Under this count each month is a twelfth of a year.
+    today, count = ql.Date(15, 1, 2020), ql.Thirty360(ql.Thirty360.BondBasis)
+    ql.Settings.instance().evaluationDate = today
+    curves = (ql.YieldTermStructureHandle(ql.FlatForward(today, r, count)) for r in (0.02, 0.14))
+    noise = ql.BlackVolTermStructureHandle(
+        ql.BlackConstantVol(today, ql.NullCalendar(), 0.4, count)
+    )
+    process = ql.BlackScholesMertonProcess(
+        ql.QuoteHandle(spot := ql.SimpleQuote(30)), *curves, noise
+    )
+    months = ql.SwingExercise([today + ql.Period(k, ql.Months) for k in range(1, 13)])
+    option = ql.VanillaSwingOption(ql.PlainVanillaPayoff(ql.Option.Put, 30), months, 0, 3)
+    case = dates.rights()
+    x = torch.tensor([[price, 3.0] for price in range(20, 41)]).double()
+    truth = case.value(0, x)
+
+    def priced(engine):
+        option.setPricingEngine(engine)
+        return torch.tensor([(spot.setValue(one), option.NPV())[1] for one in x[:, 0].tolist()])
+
+    for steps, points in ((50, 100), (400, 800)):
+        found, seconds = timed(priced, ql.FdSimpleBSSwingEngine(process, steps, points))
+        yield {
+            "by": f"QuantLib, finite differences, {steps} × {points}",
+            "seconds": seconds,
+            "value": relative(found - truth, truth),
+        }
+    yield from _ours(case.problem, x, truth)
 
 
 def finhjb():

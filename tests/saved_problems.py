@@ -63,3 +63,26 @@ def impulse(dim):
 
 def push(dim):
     return _steered_line(interventions=[md.Push([1.0], cost=0.5), md.Push([-1.0], cost=0.4)])
+
+
+def dates(dim):
+    return _steered_line(
+        horizon=1.0,
+        stop_cost=lambda t, x: 0.3 + 0.1 * x[:, 0] ** 2,
+        stop_times=[0.01, 0.93],
+        terminal_cost=lambda x: x[:, 0].cos(),
+        interventions=[md.Impulse(lambda t, x: x / 4, cost=0.05, at=[0.01])],
+        jumps=[md.Jump(at=[0.5], to=lambda t, x: -x / 2, cost=lambda t, x: 3 * x[:, 0].sin())],
+    )
+
+
+def best_of_four(dim):
+    return md.Problem(
+        domain=md.domains.Box([0] * 4, [math.inf] * 4, boundary="constrain"),
+        horizon=1.0,
+        drift=lambda t, x: -0.3 * x,
+        diffusion=lambda t, x: 0.2 * x,
+        stop_reward=lambda t, x: (x.amax(1) - 1).relu(),
+        stop_times=[0.93],
+        start=lambda n: 0.8 + 0.4 * torch.rand(n, 4),
+    )

@@ -53,6 +53,11 @@ def test_the_american_put_has_its_published_price():
     assert solution.value(0, [100.0]) == pytest.approx(8.217825 + 0.367111, rel=1e-3)
 
 
+def test_the_call_on_the_best_of_five_is_near_its_published_price():
+    solution = run("best_of_five", iterations=32, batch_size=8192, check=False)
+    assert solution.value(0, [100.0] * 5) == pytest.approx(26.156, rel=2e-2)
+
+
 def test_the_firm_pays_out_and_issues_where_the_published_one_does():
     solution = run("cash_policy", solver="fdm", check=False)
     assert solution.moves_to(0, [[0.0], [0.3]])[:, 0] == pytest.approx([0.06, 0.19], abs=6e-3)

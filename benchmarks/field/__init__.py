@@ -6,6 +6,7 @@ import warnings
 import mdtorch as md
 from benchmarks.field import (
     applied,
+    dates,
     draws,
     jumps,
     models,
@@ -19,7 +20,7 @@ from benchmarks.field import (
 from benchmarks.field.case import score
 
 CASES = rough.CASES | space.CASES | models.CASES | applied.CASES | traps.CASES
-CASES |= terms.CASES | jumps.CASES | stopping.CASES | replicated.CASES
+CASES |= terms.CASES | jumps.CASES | stopping.CASES | replicated.CASES | dates.CASES
 
 
 def measure(name, **settings):

@@ -16,9 +16,7 @@ from mdtorch.support import loops, seeded
 Advantages = Callable[[Tensor, Tensor], Tensor]
 
 
-# An option that pays nothing when it is taken has to save this share of V at the start. Far out of
-# the money, V's errors alone would otherwise have it thrown away.
-LEAST_SAVING = 1e-3
+LEAST_SAVING = 1e-3  # Of V at the start, for an option on a date that pays nothing.
 STARTS = 256
 
 
@@ -115,14 +113,13 @@ class Strategy:
         if self.options.move_the_state:
             just_before = (t - problem.calendar.margin).clamp(min=0)
             first = replace(self, stops=False).decide(just_before, x, effort)
-        is_ready = self.is_ready(x, self.chance) if self.chance < 1 else ~first.ends
-
-        def takes(option: Instant, cost: Tensor, gap: Tensor) -> Tensor:
-            pays = gap <= torch.where(cost == 0, -self._least_saving, 0)
-            return pays & is_ready & ~first.ends & (self.stops or not option.ends_the_path)
-
+        may_act = ~first.ends
+        if self.chance < 1:
+            may_act = may_act & self.is_ready(x, self.chance)
         x_then = torch.where(first.ends[:, None], x, first.after)
-        after, cost, stops, ends = self.options.dates.decide(t, x_then, self.value._value_at, takes)
+        after, cost, stops, ends = self.options.dates.decide(
+            t, x_then, self.value._value_at, self._pays_on_a_date, may_act
+        )
         after = torch.where(first.ends[:, None], first.after, after)
         return Decision(x, after, first.cost + problem.unit * cost, stops, first.ends | ends)
 
@@ -145,6 +142,18 @@ class Strategy:
         """
         is_beyond = (self._nearest_known(x) != x).any(1)
         return (torch.rand(len(x)).to(x) < chance) | is_beyond
+
+    def _pays_on_a_date(self, option: Instant, cost: Tensor, gap: Tensor) -> Tensor:
+        """Whether to take an option that has this cost and this gap.
+
+        Far out of the money V's errors alone would have an option thrown away for nothing. So one
+        that pays nothing has to save a margin, and is no stop where waiting can only earn.
+        """
+        if option.ends_the_path and not self.stops:
+            return torch.zeros_like(gap, dtype=torch.bool)
+        if option.ends_the_path and self.options.dates.only_earns:
+            return (gap <= 0) & (cost < 0)
+        return gap <= torch.where(cost == 0, -self._least_saving, 0)
 
     @cached_property
     @seeded(0)

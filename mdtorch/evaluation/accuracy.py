@@ -79,9 +79,12 @@ def true_regret(solution: Solution, exact: ValueFunction, t: Tensor, x: Tensor) 
     By the performance difference lemma that is the excess of H at ∇V* along the policy's paths.
     """
     equation = solution.equation
-    v = ClosedForm(exact)
+    v = ClosedForm(lambda t, x: exact(equation.problem.calendar.just_after(t), x))
     total = x.new_zeros(len(x))
     for step, time_spent in bundled(visits(equation, solution.choice_at, t, x, STEPS)):
+        if step.is_on_a_date:
+            total.index_add_(0, step.rows, misses.of_a_date(equation, v, step))
+            continue
         hamiltonian = equation.hamiltonian(step.t, step.x, v)
         best = minimise(hamiltonian, len(step.x), length=EXACT_STEP)
         total.index_add_(0, step.rows, time_spent * (hamiltonian(step.choice) - hamiltonian(best)))
@@ -104,7 +107,7 @@ def compare(first: Solution, second: Solution, seed: int = 0) -> dict[str, float
     require_same(require_solution(first).problem, require_solution(second).fingerprint)
     problem = first.problem
     with seeded(seed):
-        t = problem.sample_times(POINTS)
+        t = problem.calendar.half_on_dates(problem.sample_times(POINTS))
         x = points.sample_states(problem, POINTS)
     value = second.value(t, x)
     difference = first.value(t, x) - value

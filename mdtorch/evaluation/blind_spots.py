@@ -1,5 +1,6 @@
 """Errors of V that leave no residual along the policy's paths, each with its own test."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from mdtorch.equation.options.impulse import Impulse
 from mdtorch.evaluation.defect import Defect
 from mdtorch.problem import Problem
 from mdtorch.problem.jumps import CheckedJump
-from mdtorch.support import seeded
+from mdtorch.support import ValueFunction, seeded
 
 LEVEL_POINTS = 2**14
 BEYOND = 1.05  # States are drawn so far out and then clipped, since a peak may be on the boundary.
@@ -27,7 +28,8 @@ class BlindSpot(NamedTuple):
 @seeded(0)
 def worst_blind_spot(defect: Defect) -> BlindSpot:
     """The one that hides the largest error."""
-    return max(test(defect) for test in (_loose_level, _missed_impulse, _dodged_claim))
+    tests = _loose_level, _missed_impulse, _missed_on_a_date, _dodged_claim
+    return max(test(defect) for test in tests)
 
 
 def _loose_level(defect: Defect) -> BlindSpot:
@@ -52,23 +54,44 @@ def _loose_level(defect: Defect) -> BlindSpot:
 def _missed_impulse(defect: Defect) -> BlindSpot:
     """What the best of many more sizes would save beyond those that the policy finds."""
     impulses = defect.equation.options.impulses
-    searched = [one for one in impulses if not isinstance(one.impulse.sizes, Finite)]
-    if not searched:
+    if not any(map(_is_searched, impulses)):
         return BlindSpot()
     t, x = defect.visited(IMPULSE_STATES, finely=False)
-    own_gaps = [one.transitions(t, x, defect.value).gaps(defect.value, t, x) for one in impulses]
+    return _saved_by_other_sizes(defect, impulses, t, x, defect.value)
+
+
+def _missed_on_a_date(defect: Defect) -> BlindSpot:
+    """The same for each impulse that has dates."""
+    dates = defect.equation.options.dates
+    after = partial(dates.value_once_decided, value=defect.value)
+    found = [BlindSpot()]
+    for option in filter(_is_searched, dates.impulses):
+        t, x = defect.visited(IMPULSE_STATES, finely=False)
+        t = defect.problem.events.times_of(option.impulse.name, t)
+        found.append(_saved_by_other_sizes(defect, [option], t, x, after))
+    return max(found)
+
+
+def _is_searched(option: Impulse) -> bool:
+    return not isinstance(option.impulse.sizes, Finite)
+
+
+def _saved_by_other_sizes(
+    defect: Defect, impulses: list[Impulse], t: Tensor, x: Tensor, value: ValueFunction
+) -> BlindSpot:
+    own_gaps = [one.transitions(t, x, value).gaps(value, t, x) for one in impulses]
     found = torch.cat(own_gaps).amin(0).clamp(max=0)
-    other_gaps = [_gaps_of_many_sizes(defect, one, t, x) for one in searched]
+    other_gaps = [_gaps_of_many_sizes(one, t, x, value) for one in filter(_is_searched, impulses)]
     best = found.minimum(torch.cat(other_gaps).amin(0))
     advice = "An impulse has a narrow best size that the policy misses; narrow its sizes around it."
     return BlindSpot(float((found - best).mean()) / defect.size_at_start, advice)
 
 
-def _gaps_of_many_sizes(defect: Defect, option: Impulse, t: Tensor, x: Tensor) -> Tensor:
+def _gaps_of_many_sizes(option: Impulse, t: Tensor, x: Tensor, value: ValueFunction) -> Tensor:
     low, high = option.impulse.useful_sizes(t, x, option.chart)
     shares = torch.quasirandom.SobolEngine(len(low), scramble=True).draw(SIZES).double()
     sizes = option.impulse.sizes.confine(low + (high - low) * shares)[:, None]
-    return option.at_sizes(t, x, sizes).gaps(defect.value, t, x)
+    return option.at_sizes(t, x, sizes).gaps(value, t, x)
 
 
 def _dodged_claim(defect: Defect) -> BlindSpot:

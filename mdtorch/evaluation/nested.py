@@ -5,6 +5,7 @@ Its miss over a whole stage is measured instead: the mean cost of many inner pat
 the estimator of Haugh and Kogan (2004) and of Andersen and Broadie (2004).
 """
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property, partial
 
@@ -12,13 +13,16 @@ import torch
 from torch import Tensor
 
 from mdtorch.equation import Equation
-from mdtorch.evaluation.defect import Defect
+from mdtorch.evaluation.defect import STEPS, Defect, DefectSize
+from mdtorch.evaluation.points import Weighted
 from mdtorch.problem.stage import Stage
 from mdtorch.simulation import Step, Visit, time_grid, walk
 from mdtorch.simulation.expectation import costs_to_come, steps_for_costs
 from mdtorch.support import loops
 
-INNER_PAIRS = 2048  # For each outer path. Its stages share them, in proportion to their lengths.
+# The inner pairs of an outer path, if each takes one step. Its stages share them by their lengths.
+INNER_PAIRS = 2048
+FEW_POINTS = 128  # At which the defect's size takes that many. At more, it takes fewer.
 FEWEST_PAIRS = 2
 
 
@@ -26,6 +30,13 @@ class NestedDefect(Defect):
     """A stage's miss stands in for the residual at its first step, which lasts a unit of time."""
 
     paths_for_bounds = 512  # The inner paths' noise widens the bounds.
+
+    pairs: float = INNER_PAIRS
+
+    def sizes(self, *regions: Weighted, repeats: int = 4, steps: int = STEPS) -> list[DefectSize]:
+        thinner = copy.copy(self)
+        thinner.pairs = INNER_PAIRS * FEW_POINTS / sum(len(region.t) for region in regions)
+        return Defect.sizes(thinner, *regions, repeats=repeats, steps=steps)
 
     def visits(
         self, equation: Equation, t: Tensor, x: Tensor, steps: int, copies: int = 1
@@ -58,7 +69,8 @@ class NestedDefect(Defect):
         equation, steps = self._stages[number]
         stage = equation.problem
         assert isinstance(stage, Stage)
-        pairs = max(FEWEST_PAIRS, round(INNER_PAIRS * stage.horizon / self.problem.horizon))
+        share = stage.horizon / self.problem.horizon
+        pairs = max(FEWEST_PAIRS, round(self.pairs * share / steps))
         own_time = (t - stage.begin).clamp(min=0).float()
         inner = own_time.repeat(pairs), x.float().repeat(pairs, 1)
         costs = costs_to_come(equation, *inner, steps)

@@ -35,7 +35,7 @@ def export(
     `.pt2` (torch.export) and `.onnx` hold the policy: float32 t (n,) and x (n, d) give actions
     (n, p), for any n; without actions they give values (n,). Where one may stop or intervene,
     `stops` (n,) and `moves_to` (n, d) follow.
-    `.npz` holds values and actions at `times` times and `points` per axis.
+    `.npz` holds values and actions at `points` per axis, at `times` times and on every date.
     """
     require_solution(solution)
     file = Path(path).expanduser()
@@ -112,23 +112,24 @@ def _rehearsal_points(solution: Solution) -> tuple[Tensor, Tensor]:
         x = torch.lerp(task.domain.boundary_from(x), x, uniform(n, 1) ** 2)
         if task.domain.constrains:
             x[::8] = task.domain.constraints.beside(x[::8])[0]
-        return task.sample_times(n).float(), x.float()
+        return task.calendar.half_on_dates(task.sample_times(n)).float(), x.float()
 
 
 def _on_grid(solution: Solution, points: int | None, times: int | None) -> dict[str, np.ndarray]:
     task, domain = solution.problem, solution.problem.domain
     points = checks.integer("points", 101 if points is None else points, at_least=2)
     times = checks.integer("times", (1 if task.stationary else 11) if times is None else times)
+    even_times = np.linspace(0, 0 if task.stationary else task.horizon, times)
+    t = task.calendar.merged_into(torch.from_numpy(even_times)).numpy()
     if domain.dim > 6:
         raise InputError(f"a grid in {domain.dim} dimensions is too large. Export .pt2 or .onnx")
     counts = (len(domain.discrete.get(axis, ())) or points for axis in range(domain.dim))
-    needed = 40 * times * math.prod(counts) * (domain.dim + task.actions.dim)
+    needed = 40 * len(t) * math.prod(counts) * (domain.dim + task.actions.dim)
     memory.require_memory(needed, f"a grid of {points}^{domain.dim} points", "Lower points")
     axes = domain.chart.from_unit(torch.linspace(-1, 1, points).double()[:, None])
     even = enumerate(axes.clamp(*domain.limits()).T)
     ticks = [domain.discrete[k].sort().values if k in domain.discrete else one for k, one in even]
     x = torch.stack(torch.meshgrid(*ticks, indexing="ij"), -1)
-    t = np.linspace(0, 0 if task.stationary else task.horizon, times)
     queries = [solution.value, *[solution.action] * task.controls.present]
     queries += [solution.stops, solution.moves_to] * task.has_decisions
     return {

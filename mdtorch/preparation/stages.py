@@ -37,7 +37,7 @@ def entry_states(start: Start, count: int) -> list[Tensor]:
     x = problem.sample_start(max(FEWEST_STATES, min(count, affordable))).float()
 
     times = time_grid(equation, torch.zeros(1), STEPS * refinement(equation, guess.policy, STEPS))
-    entries = {}
+    entries: dict[int, Tensor] = {}
     for step in walk(equation, guess.policy, x, times, allowed=within_escape_radius(problem)):
         if not (step.is_on_a_date or step.closing):
             entries.setdefault(int(calendar.stage_of(step.t[:1])), step.origin)
@@ -53,9 +53,8 @@ def entry_states(start: Start, count: int) -> list[Tensor]:
 @torch.no_grad()
 @seeded(0)
 def relative_sizes(start: Start, entries: list[Tensor]) -> list[float]:
-    """The size of the guess's V in each stage, over the largest. Without a guess they are all 1."""
-    if start.guess is None:
-        return [1.0] * len(entries)
+    """The size of the guess's V in each stage, over the largest."""
+    assert start.guess is not None
     calendar = start.equation.problem.calendar
     pooled = torch.cat(entries)
     x = pooled[torch.randint(len(pooled), (PROBES,))].double().repeat(2, 1)

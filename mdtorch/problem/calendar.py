@@ -72,6 +72,13 @@ class Calendar:
             return torch.zeros_like(t, dtype=torch.bool)
         return (self.dates.to(t)[self.nearest(t)] - t).abs() <= ROUNDING * self.horizon
 
+    def half_on_dates(self, t: Tensor) -> Tensor:
+        """Some random times, with every second one replaced by a date."""
+        if not self:
+            return t
+        rows = torch.arange(len(t))
+        return torch.where(rows % 2 == 0, self.dates[rows // 2 % len(self.dates)].to(t), t)
+
     def just_after(self, t: Tensor) -> Tensor:
         """The times, with each that is on a date moved off it, so that the date has passed."""
         return torch.where(self.is_on_a_date(t), t + 2 * self.margin, t) if self else t
@@ -105,7 +112,9 @@ class Calendar:
 
 
 def checked_dates(name: str, given: Any, horizon: float) -> Tensor:
-    """A user's dates as a vector, which may be empty."""
+    """A user's dates as a vector, which is empty if none are given."""
+    if given is None:
+        return Calendar(horizon).dates
     if horizon == torch.inf:
         raise InputError(
             f"{name}: dates need a finite horizon. Give one, or for something that recurs at "

@@ -47,8 +47,8 @@ class Events:
     def moving(self) -> "Events":
         """Those that can move the state, and so have a say in where paths go."""
         jumps = [jump for jump in self.jumps if jump.name not in self.payments]
-        dates = {event.name: self.dates[event.name] for event in [*self.impulses, *jumps]}
-        return Events(self.impulses, jumps, dates)
+        names = [impulse.name for impulse in self.impulses] + [jump.name for jump in jumps]
+        return Events(self.impulses, jumps, {name: self.dates[name] for name in names})
 
     def with_finer_jumps(self) -> Self:
         return replace(self, jumps=[jump.finer() for jump in self.jumps])
@@ -81,13 +81,12 @@ def check_events(task: Task, stop_times: Any, jumps: list[Any], moves: list[Any]
     given = {f"interventions[{k}]": one for k, one in enumerate(moves)}
     given |= {f"jumps[{k}]": one for k, one in enumerate(jumps)}
     events = Events()
-    dates = [] if stop_times is None else checked_dates("stop_times", stop_times, task.horizon)
+    dates = checked_dates("stop_times", stop_times, task.horizon)
     if len(dates):
-        events.dates["stop_times"] = torch.as_tensor(dates)
+        events.dates["stop_times"] = dates
     for name, event in given.items():
-        if getattr(event, "at", None) is None:
-            continue
-        if not len(dates := checked_dates(f"{name}.at", event.at, task.horizon)):
+        dates = checked_dates(f"{name}.at", getattr(event, "at", None), task.horizon)
+        if not len(dates):
             continue
         events.dates[name] = dates
         if isinstance(event, Impulse):

@@ -205,6 +205,7 @@ def _misfits(task: Task, probes: Probes) -> list[str]:
     """The parts of a task that cannot even be tried at these probes."""
     if (probes.x.shape[1], probes.a.shape[1]) != (task.domain.dim, task.actions.dim):
         return ["dimension"]
+    shapes: dict[str, tuple[int, ...]]
     shapes = {jump.name: jump.size.shape if jump.size else () for jump in _every_jump(task)}
     shapes |= {impulse.name: (impulse.sizes.dim,) for impulse in _every_impulse(task)}
     saved = {name: sizes.shape[1:] for name, sizes in probes.sizes.items()}

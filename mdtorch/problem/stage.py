@@ -39,7 +39,7 @@ class Stage(Problem):
     def has_dates(self) -> bool:
         return self.whole.has_dates
 
-    def around(self, stored: Sequence[Any] | None) -> "Stage":  # type: ignore[override]
+    def around(self, stored: Sequence[Any] | None) -> "Stage":
         """The same stage in another truncated domain. The costs keep their unit."""
         return Stage(self.whole.around(stored), self.number, self.start, self.terminal_cost)
 

@@ -51,7 +51,9 @@ def summarise(solution: Solution, exact: ValueFunction | None, accuracy: float) 
         metrics |= prefixed("error", evaluation.errors(solution, exact))
     if isinstance(solution.problem, Problem):
         metrics["verdict/simulation"] = _agreement(solution, metrics, accuracy)
-    return metrics | prefixed("verdict", dataclasses.asdict(verdict))
+    fields = dataclasses.asdict(verdict)
+    fields |= zip(("lower_bound", "upper_bound"), fields.pop("bounds") or (), strict=False)
+    return metrics | prefixed("verdict", fields)
 
 
 def announce(metrics: dict[str, Any]) -> None:

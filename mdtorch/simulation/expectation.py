@@ -16,7 +16,7 @@ PILOT = 512
 CACHE = 2**16  # The numbers in the states of a chunk.
 FEWEST_ROWS = 256
 # By how much a path's cost may change with steps half as long. Extrapolation squares that error.
-STEP_ERROR = 0.01
+STEP_ERROR = 0.025
 
 
 def costs_to_come(equation: Equation, t: Tensor, x: Tensor, steps: int) -> Tensor:

@@ -60,7 +60,7 @@ def test_a_known_value_gives_its_own_decisions_and_is_what_its_paths_cost(case):
 @pytest.mark.parametrize("shift", [-0.3, 0.3])
 def test_stopping_too_early_and_too_late_both_count_as_regret(shift):
     solution = exact(CASES["perpetual"]())
-    assert timing_regret(Defect(solution), 128, steps=16).best < 3e-3
+    assert timing_regret(Defect(solution), 128, steps=16).regret.best < 3e-3
     own = solution.equation.strategy
     wrong = replace(own, advantages=lambda t, x: own.advantages(t, x + shift))
     solution.equation = replace(solution.equation, strategy=wrong)

@@ -9,7 +9,7 @@ import torch
 from helpers import ROOT, make_problem, points, relative, solve
 
 import mdtorch as md
-from mdtorch.critics import CostateCritic, MartingaleCritic, ResidualCritic
+from mdtorch.critics import CostateCritic, MartingaleCritic, RegressionCritic, ResidualCritic
 from mdtorch.solvers import registry
 from mdtorch.solvers.galerkin.settings import CRITICS as PRESETS
 from mdtorch.training import Context, Monitor
@@ -24,12 +24,20 @@ CRITICS = {
     "the example's": (EXAMPLE(dt=1e-3), {"iterations": 300}),
     "a user's": (own_parts.Collocation(), {"iterations": 400}),
 }
+# These take no action, and so only evaluate.
+EVALUATORS = {"regression": (RegressionCritic(), {"iterations": 30, "batch_size": 2000})}
 NETWORKS = {"built in": {"width": 8}, "own": {"network": own_parts.network}}
 
 
 @pytest.fixture(params=CRITICS)
 def critic(request):
     critic, budget = CRITICS[request.param]
+    return {"critic": critic, "batch_size": 300} | budget
+
+
+@pytest.fixture(params=CRITICS | EVALUATORS)
+def evaluator(request):
+    critic, budget = (CRITICS | EVALUATORS)[request.param]
     return {"critic": critic, "batch_size": 300} | budget
 
 
@@ -57,17 +65,17 @@ def error_at_the_start(solution, true_value):
 
 
 def test_every_preset_is_in_the_suite():
-    assert set(PRESETS.values()) <= {type(critic) for critic, _ in CRITICS.values()}
+    assert set(PRESETS.values()) <= {type(critic) for critic, _ in (CRITICS | EVALUATORS).values()}
 
 
 @pytest.mark.slow
-def test_it_finds_what_a_given_policy_costs(critic, network):
+def test_it_finds_what_a_given_policy_costs(evaluator, network):
     def true_value(left, x):
         square = (-2 * left).exp() * x**2 + (1 - (-2 * left).exp()) / 8
         return (-0.3 * left).exp() * square + (1 - (-0.3 * left).exp()) / 0.3
 
     problem = walker(true_value, drift=lambda t, x: -x, discount=0.3, running_cost=1.0)
-    assert error_at_the_start(solve(problem, **critic, **network), true_value) < 5e-2
+    assert error_at_the_start(solve(problem, **evaluator, **network), true_value) < 5e-2
 
 
 @pytest.mark.slow
@@ -107,8 +115,9 @@ def test_it_resumes_to_the_same_result_and_is_left_as_it_was_given(critic, netwo
 @pytest.mark.slow
 def test_a_name_is_a_preset(name):
     sizes = {"iterations": 2, "batch_size": 100, "width": 4}
-    by_name = solve(make_problem(), critic=name, **sizes)
-    assert by_name.history == solve(make_problem(), critic=PRESETS[name](), **sizes).history
+    problem = walker(lambda left, x: x**2) if name in EVALUATORS else make_problem()
+    by_name = solve(problem, critic=name, **sizes)
+    assert by_name.history == solve(problem, critic=PRESETS[name](), **sizes).history
 
 
 @pytest.mark.slow

@@ -32,7 +32,8 @@ def test_saved_runs_of_every_format_still_give_their_answers(name):
     for path in (run, max((run / "checkpoints").iterdir())):
         saved = md.load(path, trust=True)
         np.testing.assert_allclose(saved.value(t, x), expected["value"], 1e-4, 1e-4 * unit)
-        np.testing.assert_allclose(saved.action(t, x), expected["action"], 1e-5, 1e-2)
+        if "action" in expected:
+            np.testing.assert_allclose(saved.action(t, x), expected["action"], 1e-5, 1e-2)
         if "average" in expected:
             assert saved.average == pytest.approx(expected["average"], rel=1e-5)
         if "stops" in expected:

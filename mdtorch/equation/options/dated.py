@@ -20,7 +20,7 @@ from mdtorch.equation.terms import Jumps, Quadrature
 from mdtorch.problem import Problem
 from mdtorch.problem.events import Agenda
 from mdtorch.problem.jumps import CheckedJump
-from mdtorch.support import ValueFunction, loops
+from mdtorch.support import ValueFunction, loops, seeded
 
 SIZES = Quadrature("fixed", 24)  # An error in the mean over a sure jump's sizes reaches every path.
 
@@ -54,25 +54,27 @@ class Dates:
 
         return self.by_agenda(of_agenda, t, [x], [torch.zeros_like(x[:, 0])])[0]
 
-    def decide(self, t: Tensor, x: Tensor, value: ValueFunction, takes: Rule) -> list[Tensor]:
+    def decide(
+        self, t: Tensor, x: Tensor, value: ValueFunction, pays: Rule, may_act: Tensor
+    ) -> list[Tensor]:
         """The state after the decisions, their cost, and whether the path stops, or ends at all."""
         free = torch.zeros_like(x[:, 0])
 
-        def of_agenda(agenda: Agenda, t: Tensor, x: Tensor) -> list[Tensor]:
+        def of_agenda(agenda: Agenda, t: Tensor, x: Tensor, may_act: Tensor) -> list[Tensor]:
             cost = torch.zeros_like(x[:, 0])
             stops = ends = cost > 0
             values_after = self._values(agenda, value)[1:]
             for option, after in zip(self._options(agenda), values_after, strict=True):
                 move = option.transitions(t, x, after)
                 (gap,) = move.gaps(after, t, x)
-                is_taken = takes(option, move.costs[0], gap) & ~ends
+                is_taken = pays(option, move.costs[0], gap) & may_act & ~ends
                 cost = cost + torch.where(is_taken, move.costs[0], 0)
                 x = torch.where(is_taken[:, None], move.targets[0], x)
                 ends = ends | (is_taken & move.ends[0])
                 stops = is_taken if option.ends_the_path else stops
             return [x, cost, stops, ends]
 
-        return self.by_agenda(of_agenda, t, [x], [x, free, free > 0, free > 0])
+        return self.by_agenda(of_agenda, t, [x, may_act], [x, free, free > 0, free > 0])
 
     def value_once_decided(self, t: Tensor, x: Tensor, value: ValueFunction) -> Tensor:
         """V on each date when only its sure jumps are still to come."""
@@ -90,6 +92,18 @@ class Dates:
             return [self._stop.cost(t, x) if is_open else torch.full_like(t, torch.inf)]
 
         return self.by_agenda(of_agenda, t, [x], [torch.zeros_like(x[:, 0])])[0]
+
+    @cached_property
+    def only_earns(self) -> bool:
+        """Whether nothing that comes of waiting has a cost, so that V is never above 0."""
+        problem = self.problem
+        t, x, a = problem.examples()
+        costs = [problem.running_cost(t, x, a), problem.terminal_cost(x), problem.exit_cost(t, x)]
+        for jump in [*problem.jumps, *problem.events.jumps]:
+            sizes = seeded(0)(jump.draw)(len(x))
+            costs.append(jump.cost(problem.events.times_of(jump.name, t), x, a, sizes))
+        is_forced_to_pay = problem.tau or problem.recursive or len(problem.pushed_faces.axes)
+        return not (is_forced_to_pay or (torch.cat(costs) > 0).any())
 
     def by_agenda(
         self,

@@ -59,11 +59,16 @@ def blueprint_for(start: Start, recipe: Recipe, restart: int = 0) -> Blueprint:
     }
 
 
+def has_scales(blueprint: Blueprint) -> bool:
+    """Whether V's size is given beforehand. Otherwise its network finds that for itself."""
+    return "scales" in blueprint["network"]
+
+
 def for_a_stage(blueprint: Blueprint, stage: Equation, size: float) -> Blueprint:
     """That of a whole problem, for a stage between two dates whose V has a relative `size`."""
-    network = blueprint["network"]
-    if "scales" not in network:
+    if not has_scales(blueprint):
         return blueprint
+    network = blueprint["network"]
     scales = network["scales"] | {"time": stage.problem.horizon}
     scales |= {name: size * scales[name] for name in ("value", "data_low", "data_range")}
     return blueprint | {"network": network | {"scales": scales, "forcing": None}}

@@ -42,8 +42,8 @@ WIDTH = 24
 CURVE_BATCH = 1000
 CURVE_WIDTH = 14
 MOST_CURVES = 3
-# Between dates it is fitted many times over. By the continuous axes: its points and its width.
-STAGE_SIZES = {0: (1200, 16), 1: (1200, 16), 2: (1500, 18)}
+# Between dates V is fitted many times over. The sizes for that, by the number of continuous axes.
+STAGE_SIZES = {0: (120, 1200, 16), 1: (150, 1200, 16), 2: (120, 1500, 18)}
 
 # Adam's steps are cheap, so it takes many small ones on a wider network.
 ADAM_BATCH = 512
@@ -153,7 +153,7 @@ class Collocation(Recipe):
         elif _is_a_few_curves(problem):
             usual = Sizes(ITERATIONS["gauss_newton"], CURVE_BATCH, CURVE_WIDTH)
         elif problem.has_dates and axes in STAGE_SIZES:
-            usual = Sizes(ITERATIONS["gauss_newton"], *STAGE_SIZES[axes])
+            usual = Sizes(*STAGE_SIZES[axes])
         else:
             iterations = ITERATIONS["gauss_newton"]
             usual = Sizes(

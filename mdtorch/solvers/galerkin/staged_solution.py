@@ -6,9 +6,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.func import functional_call, vmap
 
 from mdtorch.actions import Choice
-from mdtorch.equation import Derivatives, Equation, Expansion, acting_on
+from mdtorch.equation import Derivatives, Equation, Expansion, ValueModel, acting_on
 from mdtorch.networks import MakeNetwork
 from mdtorch.solvers.galerkin.blueprint import Blueprint, for_a_stage
 from mdtorch.solvers.galerkin.models import GalerkinModel
@@ -55,19 +56,22 @@ class StagedSolution(GalerkinSolution):
 
     def state(self) -> dict[str, Any]:
         """The blueprint and the traits, which all the stages share, and the weights of each."""
-        stages = [GalerkinSolution(model).state() for model in self.stages]
-        own = [{key: one[key] for key in one.keys() & {"weights", "probes"}} for one in stages]
+        own = [own_part(GalerkinSolution(model).state()) for model in self.stages]
         traits = self.equation.traits.record()
         return {"blueprint": self.blueprint, "traits": traits, "sizes": self.sizes, "stages": own}
 
     def _value_at(self, t: Tensor, x: Tensor) -> Tensor:
+        # In the other networks, vmap would fix the number of points of an export.
+        if loops.tracing() and self.blueprint["network"]["kind"] == "ansatz":
+            return self._value_in_one_graph(t, x)
+
         def value(model: GalerkinModel, t: Tensor, x: Tensor) -> list[Tensor]:
             return [model.value(t, x)]
 
         return self._by_stage(value, t, [x], [torch.zeros_like(x[:, 0])])[0]
 
     def derivatives_at(self, t: Tensor, x: Tensor, hessian: bool = False) -> Derivatives:
-        return super(GalerkinSolution, self).derivatives_at(t, x, hessian)
+        return ValueModel.derivatives_at(self, t, x, hessian)
 
     def expansion_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Expansion:
         def expansion(model: GalerkinModel, *at: Tensor) -> list[Tensor]:
@@ -91,6 +95,21 @@ class StagedSolution(GalerkinSolution):
     def choice_and_gradient_at(self, t: Tensor, x: Tensor) -> tuple[Choice, Tensor]:
         return self.choice_at(t, x), self._gradient_at(t, x)
 
+    def _value_in_one_graph(self, t: Tensor, x: Tensor) -> Tensor:
+        """V by one network with every stage's weights, so that an export does not grow with them.
+
+        A network sees time only as the share of its stage that is left.
+        """
+        calendar = self.problem.calendar
+        first = self.stages[0].network
+        numbers = calendar.stage_of(t)
+        ends = calendar.ends.to(t)
+        share = (t - ends[numbers]) / ends.diff()[numbers]
+        arguments = share * first.problem.horizon, x
+        every = vmap(lambda weights: functional_call(first, weights, arguments))(self._weights)
+        growth = x.new_tensor(self.sizes)[numbers] / self.sizes[0]
+        return growth * every.gather(0, numbers[None])[0]
+
     def _by_stage(
         self,
         function: Callable[..., list[Tensor]],
@@ -104,3 +123,14 @@ class StagedSolution(GalerkinSolution):
         own_time = t - calendar.ends.to(t)[numbers]
         functions = [partial(function, model) for model in self.stages]
         return loops.by_group(numbers, functions, [own_time, *given], blanks)
+
+    @property
+    def _weights(self) -> dict[str, Tensor]:
+        """Those of the stages' networks, stacked."""
+        each = [model.network.state_dict() for model in self.stages]
+        return {name: torch.stack([own[name] for own in each]) for name in each[0]}
+
+
+def own_part(state: dict[str, Any]) -> dict[str, Any]:
+    """What a stage's state does not share with the others: its weights, and any probes."""
+    return {key: state[key] for key in ("weights", "probes") if key in state}

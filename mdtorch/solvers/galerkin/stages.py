@@ -7,6 +7,7 @@ longer the more it differs from that one.
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -19,10 +20,10 @@ from mdtorch.preparation.start import Start
 from mdtorch.preparation.traits import equation_of
 from mdtorch.problem import Problem, Task
 from mdtorch.solution import Verdict
-from mdtorch.solvers.galerkin.blueprint import blueprint_for, build_model, for_a_stage
+from mdtorch.solvers.galerkin.blueprint import blueprint_for, build_model, for_a_stage, has_scales
 from mdtorch.solvers.galerkin.origin import Origin, account_of, train_from
 from mdtorch.solvers.galerkin.solver import Galerkin, in_the_saved_domain
-from mdtorch.solvers.galerkin.staged_solution import StagedSolution
+from mdtorch.solvers.galerkin.staged_solution import StagedSolution, own_part
 from mdtorch.solvers.initial import guess_from
 from mdtorch.solvers.interface import EFFORTS, Attempt, require_model
 from mdtorch.support import seeded
@@ -92,9 +93,9 @@ class StagedGalerkin(Galerkin):
         equation = start.equation
         last = equation.problem.calendar.stages - 1
         entries = self._entries(start)
-        sizes = relative_sizes(start, entries)
         with seeded(context.seed, 0):
             blueprint = blueprint_for(start, self.recipe)
+            sizes = relative_sizes(start, entries) if has_scales(blueprint) else [1.0] * (last + 1)
             stage = equation.of_stage(last, equation.problem.start, lambda t, x: 0 * t)
             own = for_a_stage(blueprint, stage, sizes[last])
             untrained = build_model(stage, own, self.settings.network)
@@ -145,7 +146,8 @@ class StagedGalerkin(Galerkin):
             change = 1.0
             if number + 1 < len(entries):
                 following = start_of_stage(whole, number + 1, entries, later)
-                growth, change = _compared(start.equation.problem, following.equation.problem)
+                stages = start.equation.problem, following.equation.problem
+                growth, change = _compared(*stages, may_grow=has_scales(solution.blueprint))
         if change < UNLIKE:  # Scales that grow with V let the same weights fit it best.
             solution.sizes[number] = growth * solution.sizes[number + 1]
 
@@ -187,18 +189,23 @@ class StageMonitor(Monitor):
     def report(self, step: int, total: int, metrics: Metrics, snapshot: Snapshot) -> None:
         self.solution.history.append(metrics)
         expected = self.march.iterations + total * (self.march.stage + 1)
-        self.whole.report(len(self.solution.history), expected, metrics, self._checkpoint)
+        checkpoint = partial(self._checkpoint, snapshot)
+        self.whole.report(len(self.solution.history), expected, metrics, checkpoint)
 
     def diverged(self, step: int, last_sound: Snapshot) -> None:
-        self.whole.diverged(len(self.solution.history), self._checkpoint)
+        self.whole.diverged(len(self.solution.history), partial(self._checkpoint, last_sound))
 
-    def _checkpoint(self) -> dict[str, Any]:
-        """A run that resumes from it begins the stage in hand again."""
-        return {**self.solution.record(), "training": vars(self.march)}
+    def _checkpoint(self, of_the_stage: Snapshot) -> dict[str, Any]:
+        """The whole solution's. A run that resumes from it begins the stage in hand again."""
+        assert of_the_stage is not None
+        record = self.solution.record()
+        unfinished = self.march.stage + 1
+        record["state"]["stages"][:unfinished] = [own_part(of_the_stage()["state"])] * unfinished
+        return record | {"training": vars(self.march)}
 
 
 @torch.no_grad()
-def _compared(stage: Problem, following: Problem) -> tuple[float, float]:
+def _compared(stage: Problem, following: Problem, *, may_grow: bool) -> tuple[float, float]:
     """By how many times a stage's terminal cost exceeds the next one's, and how unlike they are.
 
     That is what the growth leaves unexplained, over the cost's spread; or more, if the two differ
@@ -208,7 +215,7 @@ def _compared(stage: Problem, following: Problem) -> tuple[float, float]:
     own, other = (
         cost - cost.mean() for cost in (stage.terminal_cost(x), following.terminal_cost(x))
     )
-    growth = float((own @ other / (other @ other)).nan_to_num(1.0))
+    growth = float((own @ other / (other @ other)).nan_to_num(1.0)) if may_grow else 1.0
     in_cost = float((own - growth * other).norm() / (own.norm() + 1e-30)) if growth > 0 else 1.0
     in_length = abs(stage.horizon - following.horizon) / max(stage.horizon, following.horizon)
     return growth, max(in_cost, UNLIKE * in_length**2)
