@@ -1,5 +1,7 @@
 """Least-squares Monte Carlo: fit V to what paths cost, where nothing is chosen on the way."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
@@ -18,6 +20,7 @@ DESCENTS = 16  # On each batch.
 # Half of the points are at t = 0, where V is wanted most. They diffuse for a further share of the
 # horizon, at most this one, so that even a start in one state shows ∇V.
 SPREADING = 0.2
+LEVEL_SHARE = 0.15  # The batches that set V's level, for each iteration of a whole run.
 ALIKE = 0.5  # The correlation with the costs from which V's shape is worth keeping.
 
 
@@ -30,12 +33,12 @@ class RegressionCritic(Critic):
     """
 
     network: PooledNetwork
-    rounds: Tensor
+    last_progress: Tensor  # that of the iteration before, or NaN in the first
 
     def setup(self) -> list[Optimizer]:
         """The one optimiser, of all the network's weights."""
         self.steps = steps_for_costs(self.equation)
-        self.register_buffer("rounds", torch.tensor(0))
+        self.register_buffer("last_progress", torch.tensor(torch.nan, dtype=torch.float64))
         self.optimiser = Soap(self.network.parameters())
         return [self.optimiser]
 
@@ -49,16 +52,20 @@ class RegressionCritic(Critic):
         """The relative miss before a pass over the batch."""
         t, x, _, costs = batch
         with torch.no_grad():
-            if not self.rounds:
+            if self.last_progress.isnan():
                 self._rescale(*map(parallel.gather, (self.network(t, x), costs)))
             miss = parallel.gather(self.network(t, x) - costs).norm()
-        self.rounds += 1
 
         learning_rate = self.plan.learning_rate or LEARNING_RATE
         learning_rate *= 1 - progress
         for rows in torch.arange(len(t)).tensor_split(DESCENTS):
             misses = (self.network(t[rows], x[rows]) - costs[rows]) / self.network.size
             self.optimiser.descend(misses.square().mean(), learning_rate)
+
+        stride = progress - float(self.last_progress)
+        self.last_progress.fill_(progress)
+        if progress + 1.5 * stride > 1:  # This is the last iteration.
+            self._set_level(batches=math.ceil(LEVEL_SHARE / stride))
         return float(miss / (parallel.gather(costs).norm() + 1e-30))
 
     def _points(self, policy: Policy) -> tuple[Tensor, Tensor]:
@@ -73,6 +80,19 @@ class RegressionCritic(Critic):
         x = euler_step(problem, starts, linear.drift, linear.sigma, elapsed).after
         x = jump_step(problem, (t, starts, choice.primal), x, elapsed).after
         return t, torch.where(problem.domain.contains(x)[:, None], x, starts)
+
+    @torch.no_grad()
+    def _set_level(self, batches: int) -> None:
+        """Take out V's mean miss over the start, which the last few descents leave to chance."""
+        miss = 0.0
+        for _ in range(batches):
+            x = parallel.shard(self.problem.sample_start(self.plan.batch_size)).to(
+                self.network.size
+            )
+            t = torch.zeros_like(x[:, 0])
+            misses = costs_to_come(self.equation, t, x, self.steps) - self.network(t, x)
+            miss += float(parallel.gather(misses).mean()) / batches
+        self.network.level += miss
 
     def _rescale(self, values: Tensor, costs: Tensor) -> None:
         """Give V the level and the size of the costs: by regression, if it has their shape."""

@@ -1,7 +1,7 @@
 """The part of a policy that stops or intervenes: whether to act, and where that leads."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -9,14 +9,16 @@ import torch
 from torch import Tensor
 
 from mdtorch.equation.options import Instant, Options
+from mdtorch.equation.options.base import NEVER
+from mdtorch.equation.options.dated import DatedImpulse
 from mdtorch.equation.push_search import push_amounts
-from mdtorch.equation.value import ValueModel
+from mdtorch.equation.value import ClosedForm, ValueModel
 from mdtorch.support import loops, seeded
 
 Advantages = Callable[[Tensor, Tensor], Tensor]
 
 
-LEAST_SAVING = 1e-3  # Of V at the start, for an option on a date that pays nothing.
+LEAST_SAVING = 1e-3  # Of V at the start, for using a right where it pays nothing.
 STARTS = 256
 
 
@@ -109,10 +111,7 @@ class Strategy:
     def decide_on_a_date(self, t: Tensor, x: Tensor, effort: Effort = IN_A_QUERY) -> Decision:
         """What is done on dates: any moves that are always open, then the date's own options."""
         problem = self.options.problem
-        first = Decision.waiting(x)
-        if self.options.move_the_state:
-            just_before = (t - problem.calendar.margin).clamp(min=0)
-            first = replace(self, stops=False).decide(just_before, x, effort)
+        first = self._moves_before_a_date(t, x, effort)
         may_act = ~first.ends
         if self.chance < 1:
             may_act = may_act & self.is_ready(x, self.chance)
@@ -122,6 +121,13 @@ class Strategy:
         )
         after = torch.where(first.ends[:, None], first.after, after)
         return Decision(x, after, first.cost + problem.unit * cost, stops, first.ends | ends)
+
+    def value_before_a_date(self, t: Tensor, x: Tensor) -> Tensor:
+        """V just before each date, when any moves that are always open can still be made."""
+        first = self._moves_before_a_date(t, x, IN_A_QUERY)
+        x_then = torch.where(first.ends[:, None], x, first.after)
+        onward = self.options.dates.value_before(t, x_then, self.value._value_at)
+        return first.cost / self.options.problem.unit + torch.where(first.ends, 0, onward)
 
     def decide_at_any_time(self, t: Tensor, x: Tensor) -> Decision:
         """Whichever of the two applies at each point."""
@@ -143,23 +149,36 @@ class Strategy:
         is_beyond = (self._nearest_known(x) != x).any(1)
         return (torch.rand(len(x)).to(x) < chance) | is_beyond
 
+    def _moves_before_a_date(self, t: Tensor, x: Tensor, effort: Effort) -> Decision:
+        """The impulses and pushes that pay at the last moment. One cannot wait, so gaps decide."""
+        options = self.options
+        if not options.move_the_state:
+            return Decision.waiting(x)
+        due = ClosedForm(partial(options.dates.value_before, value=self.value._value_at))
+
+        def savings(t: Tensor, x: Tensor) -> Tensor:
+            return (-options.gaps(t, x, due)).clamp(min=NEVER)
+
+        return Strategy(options, due, savings, chance=self.chance, stops=False).decide(t, x, effort)
+
     def _pays_on_a_date(self, option: Instant, cost: Tensor, gap: Tensor) -> Tensor:
         """Whether to take an option that has this cost and this gap.
 
-        Far out of the money V's errors alone would have an option thrown away for nothing. So one
-        that pays nothing has to save a margin, and is no stop where waiting can only earn.
+        Far out of the money, V's errors alone would have a right used up for nothing. So one that
+        earns elsewhere has to save a margin there, and a stop never pays where waiting only earns.
         """
-        if option.ends_the_path and not self.stops:
+        if isinstance(option, DatedImpulse):
+            margin = self._least_saving if option.may_earn else 0.0
+            return gap < torch.where(cost == 0, -margin, 0)
+        if not self.stops:
             return torch.zeros_like(gap, dtype=torch.bool)
-        if option.ends_the_path and self.options.dates.only_earns:
-            return (gap <= 0) & (cost < 0)
-        return gap <= torch.where(cost == 0, -self._least_saving, 0)
+        return (gap <= 0) & ((cost < 0) | (not self.options.dates.only_earns))
 
     @cached_property
     @seeded(0)
     def _least_saving(self) -> float:
         x = self.options.problem.sample_start(STARTS)
-        return LEAST_SAVING * float(self.value._value_at(0 * x[:, 0], x).abs().mean()) + 1e-30
+        return LEAST_SAVING * float(self.value._value_at(0 * x[:, 0], x).abs().mean())
 
     def _one_round(self, t: Tensor, x: Tensor, cost: Tensor, is_ready: Tensor) -> list[Tensor]:
         """`after`, `cost`, `stops`, `ends`, the pushes' advantages, and whether to decide again."""

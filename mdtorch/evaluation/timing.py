@@ -19,7 +19,7 @@ from mdtorch.evaluation.defect import STEPS, Defect
 from mdtorch.evaluation.points import Weighted, weighted_starts
 from mdtorch.evaluation.uncertainty import Estimate, standard_error
 from mdtorch.simulation import Step, Visit, bundled, path_length
-from mdtorch.simulation.acting import decide_on_a_date
+from mdtorch.simulation.acting import decide_on_a_date, enact
 from mdtorch.support import seeded
 
 CHANCE = 0.15  # That a path which hesitates acts in a step. It so sees several steps of waiting.
@@ -105,9 +105,10 @@ def _cost_and_bound(defect: Defect, paths: Iterable[Visit], n: int) -> tuple[Ten
     for step, time_spent in paths:
         rows = step.rows
         if step.is_on_a_date:
-            miss, gap = _on_a_date(defect, step)
-            cost[rows] += miss * ~has_stopped[rows]
-            has_stopped[rows] |= decide_on_a_date(defect.equation, step.t, step.origin).stops
+            own_miss, stops = _policy_on_a_date(defect, step)
+            cost[rows] += own_miss * ~has_stopped[rows]
+            has_stopped[rows] |= stops
+            miss, gap = _best_on_a_date(defect, step)
             if_never_stopped[rows] += miss
             if_best_stopped[rows] = if_best_stopped[rows].minimum(if_never_stopped[rows] + gap)
             continue
@@ -124,7 +125,15 @@ def _cost_and_bound(defect: Defect, paths: Iterable[Visit], n: int) -> tuple[Ten
     return cost, if_never_stopped.minimum(if_best_stopped)
 
 
-def _on_a_date(defect: Defect, step: Step) -> tuple[Tensor, Tensor]:
+def _policy_on_a_date(defect: Defect, step: Step) -> tuple[Tensor, Tensor]:
+    """The weighted miss of the policy's own decision there, and whether that is a stop."""
+    decision = decide_on_a_date(defect.equation, step.t, step.origin)
+    x, fee = enact(defect.problem, decision, step.weight)
+    own = step._replace(x=x, fee=fee, halts=decision.ends)
+    return misses.of_a_date(defect.equation, defect.solution, own), decision.stops
+
+
+def _best_on_a_date(defect: Defect, step: Step) -> tuple[Tensor, Tensor]:
     """The weighted miss of the best decision there, and what a stop would cost beyond that."""
     options = defect.equation.options
     solution = defect.solution

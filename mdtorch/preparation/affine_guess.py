@@ -56,7 +56,7 @@ class AffineGuess:
         """The same guess between two dates, on that stage's own clock."""
         assert isinstance(stage.problem, Stage)
         after = self.equation.problem.horizon - stage.problem.begin - stage.problem.horizon
-        is_own = self.left >= after + self.equation.problem.calendar.margin / 2 * (after > 1e-12)
+        is_own = self.left >= after + self.equation.problem.calendar.rounding * (after > 1e-12)
         left = (self.left[is_own] - after).index_fill(0, torch.tensor(0), 0.0)
         return replace(self, equation=stage, left=left, tables=self.tables[is_own])
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from mdtorch.actions import ActionSet, Finite
 from mdtorch.domains import Domain
 from mdtorch.problem import Problem
+from mdtorch.problem.events import no_action
 from mdtorch.problem.jumps import CheckedJump
 from mdtorch.support import RowFunction, ValueFunction, directions, seeded, uniform
 
@@ -79,7 +80,7 @@ def _effects(problem: Problem, jump: CheckedJump) -> ValueFunction:
     date, z = problem.events.dates[jump.name][:1], jump.draw(1)
 
     def parts(x: Tensor) -> Tensor:
-        at = date.expand(len(x)), x, x[:, :1], z.expand(len(x), *z.shape[1:])
+        at = date.expand(len(x)), x, no_action(x), z.expand(len(x), *z.shape[1:])
         return torch.cat([jump.cost(*at)[:, None], jump.to(*at)], 1)
 
     usual = parts(x).abs().nanmean(0)

@@ -12,7 +12,6 @@ from mdtorch.errors import InputError
 from mdtorch.support import checks, loops
 
 ROUNDING = 1e-6  # Of the horizon: a time so near to a date is on it. Float32 needs a tenth of that.
-MARGIN = 2  # In roundings: how far from a date a time is surely not on it.
 # A short stage is nearly linear in time, so K stages get K to this power times the usual work.
 WORK_POWER = 1 / 6
 
@@ -36,11 +35,13 @@ class Calendar:
         dates = torch.cat([cls(horizon).dates, *lists])
         if not len(dates):
             return cls(horizon)
-        apart = 2 * MARGIN * ROUNDING * horizon
-        dates = dates.masked_fill(dates < apart, 0).masked_fill(dates > horizon - apart, horizon)
-        dates = dates.sort().values
-        is_new = dates.diff(prepend=dates.new_tensor([-horizon])) >= apart
-        return cls(horizon, dates[is_new])
+        calendar = cls(horizon)
+        dates = dates.masked_fill(dates <= calendar.rounding, 0)
+        dates = dates.masked_fill(dates >= horizon - calendar.rounding, horizon).sort().values
+        is_new = dates.diff(prepend=dates.new_tensor([-horizon])) > calendar.rounding
+        calendar = cls(horizon, dates[is_new])
+        calendar._require_room_between_dates()
+        return calendar
 
     def __bool__(self) -> bool:
         return len(self.dates) > 0
@@ -55,13 +56,18 @@ class Calendar:
         return len(self.ends) - 1
 
     @property
+    def rounding(self) -> float:
+        """By how much a time may miss a date, and yet be on it."""
+        return ROUNDING * self.horizon
+
+    @property
     def margin(self) -> float:
-        """A time so short that V does not change in it, and that yet leads off a date."""
-        return MARGIN * ROUNDING * self.horizon
+        """A time so short that V does not change in it, and that surely leads off a date."""
+        return 2 * self.rounding
 
     def stage_of(self, t: Tensor) -> Tensor:
         """The number of the stage that holds each time."""
-        return _count_below(self.ends[1:-1], t + ROUNDING * self.horizon)
+        return _count_below(self.ends[1:-1], t + self.rounding)
 
     def nearest(self, t: Tensor) -> Tensor:
         """The number of the date that is nearest to each time."""
@@ -70,7 +76,7 @@ class Calendar:
     def is_on_a_date(self, t: Tensor) -> Tensor:
         if not self:
             return torch.zeros_like(t, dtype=torch.bool)
-        return (self.dates.to(t)[self.nearest(t)] - t).abs() <= ROUNDING * self.horizon
+        return (self.dates.to(t)[self.nearest(t)] - t).abs() <= self.rounding
 
     def half_on_dates(self, t: Tensor) -> Tensor:
         """Some random times, with every second one replaced by a date."""
@@ -81,7 +87,7 @@ class Calendar:
 
     def just_after(self, t: Tensor) -> Tensor:
         """The times, with each that is on a date moved off it, so that the date has passed."""
-        return torch.where(self.is_on_a_date(t), t + 2 * self.margin, t) if self else t
+        return torch.where(self.is_on_a_date(t), t + self.margin, t) if self else t
 
     @property
     def work(self) -> float:
@@ -105,10 +111,20 @@ class Calendar:
         if not self:
             return times
         first, last = times[0], times[-1]
-        inner = self.dates[(self.dates > first + self.margin) & (self.dates < last - self.margin)]
+        is_inner = (self.dates > first + self.rounding) & (self.dates < last - self.rounding)
         is_kept = (self.dates[self.nearest(times)] - times).abs() > self.margin
         is_kept[[0, -1]] = True
-        return torch.cat([times[is_kept], inner.to(times)]).sort().values
+        return torch.cat([times[is_kept], self.dates[is_inner].to(times)]).sort().values
+
+    def _require_room_between_dates(self) -> None:
+        is_too_short = self.ends.diff() < 2 * self.margin
+        if is_too_short.any():
+            first = int(is_too_short.nonzero()[0])
+            begin, end = self.ends[first : first + 2].tolist()
+            raise InputError(
+                f"stop_times, at: the times {begin:.9g} and {end:.9g} are too near to tell apart, "
+                "and too far apart for rounding. Write them alike, or move one"
+            )
 
 
 def checked_dates(name: str, given: Any, horizon: float) -> Tensor:

@@ -90,14 +90,20 @@ def check_events(task: Task, stop_times: Any, jumps: list[Any], moves: list[Any]
             continue
         events.dates[name] = dates
         if isinstance(event, Impulse):
-            events.impulses.append(CheckedImpulse(on_dates(task, dates), name, event))
-        else:
-            events.jumps.append(CheckedJump(on_dates(task, dates), name, _made_sure(name, event)))
-            events.payments.update([name] * (event.to is None))
+            events.impulses.append(CheckedImpulse(_as_seen_on(dates, task), name, event))
+            continue
+        events.jumps.append(CheckedJump(_as_seen_on(dates, task), name, _made_sure(name, event)))
+        if event.to is None:
+            events.payments.add(name)
     return events
 
 
-def on_dates(task: Task, dates: Tensor) -> Task:
+def no_action(x: Tensor) -> Tensor:
+    """What stands for the action in a call of a sure jump's functions, which never see it."""
+    return torch.zeros_like(x[:, :1])
+
+
+def _as_seen_on(dates: Tensor, task: Task) -> Task:
     """The task as an event's functions see it: on their own dates, and with no action."""
     seen = copy.copy(task)
     seen.sample_times = lambda n: dates[torch.arange(n) % len(dates)]  # type: ignore[method-assign]

@@ -56,6 +56,7 @@ class Stage(Problem):
         return shifted
 
     def _take_the_functions_of_time(self, whole: Problem) -> None:
+        """Every one has to be listed here. A test compares them all with the whole's."""
         names = ["drift", "sigma", "reference", "running_cost", "recursive_cost", "exit_cost"]
         names += ["stop_cost", "stop_beats_ending", *["discount"] * callable(whole.discount)]
         for name in names:

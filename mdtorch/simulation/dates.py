@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mdtorch.equation import Decision
 from mdtorch.problem import Problem
-from mdtorch.problem.events import Agenda
+from mdtorch.problem.events import Agenda, no_action
 from mdtorch.problem.landing import land
 from mdtorch.simulation import acting
 from mdtorch.simulation.step import Step
@@ -28,25 +28,25 @@ def through_dates(walker: Walker, x: Tensor, times: Tensor) -> Iterator[Step]:
     on_a_date = calendar.is_on_a_date(clock)
     dates = torch.where(on_a_date, calendar.nearest(clock), -1)
     paths = Running.at(x)
-    running = paths.where(starts < 0)
-    has_joined = starts < 0
+    has_joined = torch.zeros_like(starts, dtype=torch.bool)
+    running = paths.where(has_joined)
 
-    def join(is_due: Tensor) -> Running:
+    def joined(running: Running, is_due: Tensor) -> Running:
         newcomers = paths.where(is_due & ~has_joined)
         has_joined[newcomers.rows] = True
         return running.with_those_of(newcomers)
 
     for first, last in _legs(dates):
         if last > first:
-            running = join(starts < clock[last] - calendar.margin / 2)
+            running = joined(running, starts < clock[last] - calendar.rounding)
             running = yield from walker.diffuse(running, times[first : last + 1])
         if on_a_date[last]:
             arrivals = len(running.rows)
-            running = join(starts <= clock[last] + calendar.margin / 2)
+            running = joined(running, starts <= clock[last] + calendar.rounding)
             if len(running.rows):
-                step, running = _on_a_date(walker, running, times[last], arrivals)
+                step, running = _step_of_a_date(walker, running, times[last], arrivals)
                 yield step
-    running = join(~has_joined)
+    running = joined(running, ~has_joined)
     if len(running.rows):
         is_decided = bool(on_a_date[-1])
         yield walker.closing_step(running, times[-1], decides=not is_decided)
@@ -64,7 +64,7 @@ def _legs(dates: Tensor) -> list[tuple[int, int]]:
     return list(zip([0, *lasts], lasts, strict=False))
 
 
-def _on_a_date(
+def _step_of_a_date(
     walker: Walker, running: Running, clock: Tensor, arrivals: int
 ) -> tuple[Step, Running]:
     """The step of a date, and the paths that go on. The first `arrivals` came from earlier."""
@@ -113,7 +113,7 @@ def _jumps_of(
     for number in agenda.jumps:
         jump = problem.events.jumps[number]
         sizes = seeded(key, number)(jump.draw)(streams).to(x)[stream]
-        arguments = t, x, x[:, :1], sizes
+        arguments = t, x, no_action(x), sizes
         after, happens, exits = land(problem, x, jump.to(*arguments))
         happens = happens & ~has_ended & ~escapes
         cost = cost + torch.where(happens, jump.cost(*arguments), 0)

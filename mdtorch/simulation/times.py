@@ -81,7 +81,7 @@ def _through_dates(calendar: Calendar, start: Tensor, steps: int, offset: Tensor
     counts = _inner_times(calendar, steps, at_least=int(is_drawn))
     stages = zip(pairwise(calendar.ends.tolist()), counts, strict=True)
     for number, ((begin, end), count) in enumerate(stages):
-        if end <= start.min() + calendar.margin / 2:
+        if end <= start.min() + calendar.rounding:
             continue
         first = start.clamp(min=begin)
         shift = (offset + 0.5 + number * GOLDEN) % 1 if is_drawn else 0.5

@@ -220,10 +220,12 @@ class Solution(ValueModel):
 
     def value_in_users_terms(self, t: Tensor, x: Tensor) -> Tensor:
         task, (t, x) = self.problem, self.clip(t, x)
-        value = self._value_before_any_date(t, x)
+        value = self.height_at(t, x)
         if task.stoppable:  # which is known exactly
             stop = self.equation.problem.stop_cost(t, x)
             value = torch.where(self.decision_at(t, x)[0], stop, value.minimum(stop))
+        if task.calendar:
+            (value,) = on_rows(task.calendar.is_on_a_date(t), self._before_a_date, [t, x], [value])
         return task.signed(value) + task.baseline(t) * (not task.average)
 
     def decision_at(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -285,16 +287,12 @@ class Solution(ValueModel):
     def clip_for_policy(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.clip(t, x)
 
-    def _value_before_any_date(self, t: Tensor, x: Tensor) -> Tensor:
-        """`height_at`, which on a date is V after it, with what happens on that date put in."""
-        value = self.height_at(t, x)
-        if not (calendar := self.problem.calendar):
-            return value
-
-        def before(t: Tensor, x: Tensor) -> list[Tensor]:
-            return [self.equation.options.dates.value_before(t, x, self._value_at)]
-
-        return on_rows(calendar.is_on_a_date(t), before, [t, x], [value])[0]
+    def _before_a_date(self, t: Tensor, x: Tensor) -> list[Tensor]:
+        """V with what happens on each date put in. `_value_at` holds only the stages between."""
+        equation = self.equation
+        if equation.strategy:
+            return [equation.strategy.value_before_a_date(t, x)]
+        return [equation.options.dates.value_before(t, x, self._value_at)]
 
     def _require_actions(self) -> None:
         if not self.problem.controls.present:
@@ -309,18 +307,16 @@ class Solution(ValueModel):
             raise InputError(f"V from {self.kind} is flat in each cell. Use td, galerkin or fdm")
         task, (t, x) = self.problem, self.clip(t, x)
         found = greeks.derivative(self, t, x, order)
-        if task.calendar:
-            found = greeks.before_any_date(self.equation, self, t, x, found)
         if isinstance(task, Problem) and task.stoppable:
             if order > 1:
                 choice = self.choice_at(t, x)
                 found = greeks.with_sharp_edge(self.equation, self, t, x, choice, found)
             # As in `value`, the payoff also stands in wherever V is worse than it.
-            stops = self.decision_at(t, x)[0] | (
-                task.stop_cost(t, x) < self._value_before_any_date(t, x)
-            )
+            stops = self.decision_at(t, x)[0] | (task.stop_cost(t, x) < self.height_at(t, x))
             payoff = greeks.derivative(ClosedForm(task.stop_cost), t, x, order)
             found = torch.where(stops.view(-1, *[1] * order), payoff, found)
+        if task.calendar:
+            found = greeks.before_any_date(self.equation, self, t, x, found)
         kept = task.domain.continuous
         return task.signed(found * (kept if order == 1 else kept.outer(kept)))
 

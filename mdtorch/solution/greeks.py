@@ -46,6 +46,5 @@ def with_sharp_edge(
     residual = equation.balance(v, t, x, choice, FIXED).residual.to(x)
     delay = equation.balance(payoff, t, x, choice, FIXED, after=v).residual.to(x)
     near = (delay > 0) & (curvature > NEAR * delay) & (t < equation.problem.horizon)
-    near &= ~equation.problem.calendar.is_on_a_date(t)
     lacking = torch.where(near, residual / curvature, 0)
     return hessian - lacking[:, None, None] * bend

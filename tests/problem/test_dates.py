@@ -57,6 +57,7 @@ def shift(t, x):
             {"stop_times": [0.5, 1.5]},
             r"stop_times: expected dates from 0 to the horizon, 1; got 1.5",
         ),
+        ({"stop_times": [1 / 3, 0.33333]}, "0.33333 and 0.333333333 are too near to tell apart"),
         ({"stop_times": [-0.1]}, "expected dates from 0"),
         ({"stop_times": [math.nan]}, "stop_times: expected finite numbers"),
         ({"stop_times": ["June"]}, "stop_times: expected dates as numbers"),

@@ -199,7 +199,7 @@ def test_waypoints_beyond_a_grid():
 @pytest.mark.slow
 def test_regression_prices_a_basket_within_its_own_bounds():
     case = dates.bermudan(dates=4, dim=4)
-    solution = md.solve(case.problem, iterations=40, batch_size=4096)
+    solution = md.solve(case.problem, accuracy=0.05, iterations=40, batch_size=4096)
     truth = float(case.value(0, case.problem.start))
     low, high = solution.verdict.bounds
     assert solution.diagnostics["recipe/critic"].startswith("regression")
@@ -227,3 +227,27 @@ def test_an_american_call_is_its_european_one():
     solution = solve(problem, width=14, batch_size=1000)
     black_scholes = 100 * ndtr(0.35) - 100 * math.exp(-0.06) * ndtr(0.05)
     assert solution.value(0, [100.0]) == pytest.approx(black_scholes, rel=1e-3)
+
+
+@pytest.mark.parametrize("date", [0.0, 0.5])
+def test_one_pushes_just_before_a_toll(date):
+    """The toll is x², and x can be lowered for 2 a unit. So from above 1, one goes down to 1."""
+    toll = md.Jump(at=[date], cost=lambda t, x: x[:, 0] ** 2)
+    problem = still(jumps=[toll], interventions=[md.Push([-1.0], cost=2.0)])
+    solution = solve(problem, "fdm", points=257, steps=4)
+    assert solution.value(date, [[0.5], [3.0]]) == pytest.approx([0.25, 5], rel=2e-3)
+    assert solution.moves_to(date, [3.0]) == pytest.approx([1], abs=0.02)
+    assert md.paths(solution, 1, [3.0]).total == pytest.approx([5], rel=2e-2)
+
+
+def test_a_bonus_is_taken_before_a_stop_that_is_always_open():
+    bonus = md.Impulse(lambda t, x: x, reward=1.0, at=[0.5])
+    problem = still(stop_reward=2.0, running_reward=-9.0, interventions=[bonus])
+    solution = solve(problem, "fdm", points=17)
+    assert solution.value([0.5, 0.7], [0.0]) == pytest.approx([3, 2])
+
+
+def test_a_free_impulse_is_taken_for_any_saving():
+    move = md.Impulse(lambda t, x: x - 1, at=[0.5])
+    problem = still(terminal_cost=lambda x: 1e4 + x[:, 0], interventions=[move])
+    assert solve(problem, "fdm", points=17).moves_to(0.5, [1.0]) == pytest.approx([0])

@@ -18,7 +18,7 @@ from mdtorch.equation.options.impulse import Impulse
 from mdtorch.equation.options.stop import Stop
 from mdtorch.equation.terms import Jumps, Quadrature
 from mdtorch.problem import Problem
-from mdtorch.problem.events import Agenda
+from mdtorch.problem.events import Agenda, no_action
 from mdtorch.problem.jumps import CheckedJump
 from mdtorch.support import ValueFunction, loops, seeded
 
@@ -30,6 +30,14 @@ Rule = Callable[[Instant, Tensor, Tensor], Tensor]
 
 class DatedImpulse(Impulse):
     """It is open once on a date, so it may pay without moving the state."""
+
+    @cached_property
+    @seeded(0)
+    def may_earn(self) -> bool:
+        """Whether it pays its user in some states, as the exercise of an option does."""
+        t, x, _ = self.problem.examples()
+        t = self.problem.events.times_of(self.impulse.name, t)
+        return bool((self.impulse.cost(t, x, self.impulse.sizes.sample(len(x))) < 0).any())
 
     def _only_open(self, moves: Transitions, x: Tensor) -> Transitions:
         is_within = self.reaches(x, moves.targets) | moves.ends
@@ -50,21 +58,27 @@ class Dates:
         """V just before each date."""
 
         def of_agenda(agenda: Agenda, t: Tensor, x: Tensor) -> list[Tensor]:
-            return [self._values(agenda, value)[0](t, x)]
+            decided = self._once_decided(agenda, value)
+            return [_before_options(self._options(agenda), decided, t, x)]
 
         return self.by_agenda(of_agenda, t, [x], [torch.zeros_like(x[:, 0])])[0]
 
     def decide(
         self, t: Tensor, x: Tensor, value: ValueFunction, pays: Rule, may_act: Tensor
     ) -> list[Tensor]:
-        """The state after the decisions, their cost, and whether the path stops, or ends at all."""
+        """The state after the decisions, their normalised cost, and whether the path stops or ends.
+
+        An option is taken where one `may_act` and the rule says that it `pays`.
+        """
         free = torch.zeros_like(x[:, 0])
 
         def of_agenda(agenda: Agenda, t: Tensor, x: Tensor, may_act: Tensor) -> list[Tensor]:
             cost = torch.zeros_like(x[:, 0])
             stops = ends = cost > 0
-            values_after = self._values(agenda, value)[1:]
-            for option, after in zip(self._options(agenda), values_after, strict=True):
+            options = self._options(agenda)
+            decided = self._once_decided(agenda, value)
+            for number, option in enumerate(options):
+                after = partial(_before_options, options[number + 1 :], decided)
                 move = option.transitions(t, x, after)
                 (gap,) = move.gaps(after, t, x)
                 is_taken = pays(option, move.costs[0], gap) & may_act & ~ends
@@ -80,7 +94,7 @@ class Dates:
         """V on each date when only its sure jumps are still to come."""
 
         def of_agenda(agenda: Agenda, t: Tensor, x: Tensor) -> list[Tensor]:
-            return [self._values(agenda, value)[-1](t, x)]
+            return [self._once_decided(agenda, value)(t, x)]
 
         return self.by_agenda(of_agenda, t, [x], [torch.zeros_like(x[:, 0])])[0]
 
@@ -98,7 +112,9 @@ class Dates:
         """Whether nothing that comes of waiting has a cost, so that V is never above 0."""
         problem = self.problem
         t, x, a = problem.examples()
-        costs = [problem.running_cost(t, x, a), problem.terminal_cost(x), problem.exit_cost(t, x)]
+        costs = [problem.running_cost(t, x, a), problem.terminal_cost(x)]
+        if problem.domain.absorbs:
+            costs.append(problem.exit_cost(t, problem.domain.boundary_from(x)))
         for jump in [*problem.jumps, *problem.events.jumps]:
             sizes = seeded(0)(jump.draw)(len(x))
             costs.append(jump.cost(problem.events.times_of(jump.name, t), x, a, sizes))
@@ -140,30 +156,32 @@ class Dates:
         options: list[Instant] = [self.impulses[number] for number in agenda.impulses]
         return [*options, self._stop] if agenda.may_stop or self.problem.stoppable else options
 
-    def _values(self, agenda: Agenda, value: ValueFunction) -> list[ValueFunction]:
-        """V before a date, and then after each of its options."""
+    def _once_decided(self, agenda: Agenda, value: ValueFunction) -> ValueFunction:
+        """V before a date's sure jumps. After the horizon's, the terminal cost is due."""
         problem = self.problem
 
         def after_the_date(t: Tensor, x: Tensor) -> Tensor:
             return problem.terminal_cost(x) if agenda.is_the_horizon else value(t, x).to(x)
 
-        values: list[ValueFunction] = [after_the_date]
+        onward: ValueFunction = after_the_date
         for number in reversed(agenda.jumps):
-            values[0] = partial(self._before_a_jump, problem.events.jumps[number], values[0])
-        for option in reversed(self._options(agenda)):
-            values.insert(0, partial(_before_an_option, option, values[0]))
-        return values
+            onward = partial(self._before_a_jump, problem.events.jumps[number], onward)
+        return onward
 
     def _before_a_jump(
         self, jump: CheckedJump, after: ValueFunction, t: Tensor, x: Tensor
     ) -> Tensor:
         """E[cost + V(target)], over the jump's sizes."""
         here = after(t, x)
-        outcomes = Jumps(self.problem).outcomes(jump, (t, x, x[:, :1]), SIZES)
+        outcomes = Jumps(self.problem).outcomes(jump, (t, x, no_action(x)), SIZES)
         return here + outcomes.applied_to(after, t, x, here)
 
 
-def _before_an_option(option: Instant, after: ValueFunction, t: Tensor, x: Tensor) -> Tensor:
-    """The lesser of V, and the option's cost plus V where it leads."""
-    if_taken = option.transitions(t, x, after).gaps(after, t, x, here=torch.zeros_like(t))
+def _before_options(options: list[Instant], decided: ValueFunction, t: Tensor, x: Tensor) -> Tensor:
+    """V while some options are still open in turn: the lesser of taking the first, and of not."""
+    if not options:
+        return decided(t, x)
+    first, *later = options
+    after = partial(_before_options, later, decided)
+    if_taken = first.transitions(t, x, after).gaps(after, t, x, here=torch.zeros_like(t))
     return after(t, x).minimum(if_taken[0])

@@ -54,6 +54,11 @@ class StagedSolution(GalerkinSolution):
             stages.append(restored_model(stage, saved | {"blueprint": blueprint}, make))
         return cls(equation, state["blueprint"], state["sizes"], stages)
 
+    def take(self, number: int, model: GalerkinModel) -> None:
+        """Make a trained model that of its stage, and for now that of the earlier ones too."""
+        self.stages[: number + 1] = [model] * (number + 1)
+        self.model = model
+
     def state(self) -> dict[str, Any]:
         """The blueprint and the traits, which all the stages share, and the weights of each."""
         own = [own_part(GalerkinSolution(model).state()) for model in self.stages]

@@ -143,7 +143,7 @@ class StagedGalerkin(Galerkin):
 
         with seeded(seed, 0):
             start = start_of_stage(whole, number, entries, later)
-            change = 1.0
+            growth, change = 1.0, math.inf  # The last stage has no other to start from.
             if number + 1 < len(entries):
                 following = start_of_stage(whole, number + 1, entries, later)
                 stages = start.equation.problem, following.equation.problem
@@ -158,14 +158,14 @@ class StagedGalerkin(Galerkin):
         if change < UNLIKE:
             weights = solution.stages[number + 1].state_dict()
             origin = replace(origin, warm_weights=weights, warm_optimisers=march.optimisers)
-            # It takes the second half of a run.
+            # A span that begins before 0 has the critic start halfway, past its large steps.
             schedule = replace(schedule, span=range(-iterations, iterations))
         elif self._may_end_early:
             schedule = replace(schedule, warm_up=origin.warm_up, ends_at_a_stall=True)
 
         monitor = StageMonitor(context.monitor, solution, march)
         trained, origin = train_from(origin, schedule, replace(context, seed=seed, monitor=monitor))
-        solution.stages[: number + 1] = [trained.model] * (number + 1)
+        solution.take(number, trained.model)
         solution.diagnostics["recipe/fit"] = trained.diagnostics["recipe/fit"]
         assert origin.training is not None
         return March(march.effort, number - 1, len(solution.history), origin.training["fitters"])
@@ -173,7 +173,7 @@ class StagedGalerkin(Galerkin):
     def _iterations(self, whole: Start, change: float) -> int:
         """Those of a stage that differs by so much from the next."""
         usual = self.recipe.sizes(whole.equation).iterations
-        by_change = (change / LARGE_CHANGE) ** CHANGE_POWER
+        by_change = min(change / LARGE_CHANGE, 1.0) ** CHANGE_POWER
         by_calendar = whole.equation.problem.calendar.stages**-STAGES_POWER
         return min(usual, max(round(usual * max(by_change, by_calendar)), FEWEST_ITERATIONS))
 
