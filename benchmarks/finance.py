@@ -69,8 +69,12 @@ def swing():
     truth = case.value(0, x)
 
     def priced(engine):
-        option.setPricingEngine(engine)
-        return torch.tensor([(spot.setValue(one), option.NPV())[1] for one in x[:, 0].tolist()])
+        found = []
+        for price in x[:, 0].tolist():
+            spot.setValue(price)
+            option.setPricingEngine(engine)  # This option does not notice a new price by itself.
+            found.append(option.NPV())
+        return torch.tensor(found, dtype=torch.float64)
 
     for steps, points in ((50, 100), (400, 800)):
         found, seconds = timed(priced, ql.FdSimpleBSSwingEngine(process, steps, points))

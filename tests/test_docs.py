@@ -10,7 +10,7 @@ from helpers import ROOT, metrics, run, run_apart
 
 import mdtorch as md
 
-PAGES = "README.md", "docs/problems.md", "docs/terms.md", "docs/stopping.md"
+PAGES = "README.md", "docs/problems.md", "docs/terms.md", "docs/stopping.md", "docs/dates.md"
 
 
 def blocks(page, language):

@@ -2,7 +2,7 @@
 name: fdm
 scheme: fitted            # second order with a cut boundary; or upwind, the paper's
 points: null              # along each side of the domain's bounding box
-steps: null               # in time
+steps: null               # in time; with dates, in a stage of the mean length
 update: policy_iteration  # or soft_policy_iteration, mirror_descent, projected_gradient, or your own
 iterations: null          # updates of the whole policy; null runs policy iteration to its fixed point
 eta: null                 # the step of mirror_descent and projected_gradient

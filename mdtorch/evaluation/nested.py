@@ -70,7 +70,7 @@ class NestedDefect(Defect):
         stage = equation.problem
         assert isinstance(stage, Stage)
         share = stage.horizon / self.problem.horizon
-        pairs = max(FEWEST_PAIRS, round(self.pairs * share / steps))
+        pairs = max(FEWEST_PAIRS, round(self.pairs * share / steps / self.problem.events.work))
         own_time = (t - stage.begin).clamp(min=0).float()
         inner = own_time.repeat(pairs), x.float().repeat(pairs, 1)
         costs = costs_to_come(equation, *inner, steps)

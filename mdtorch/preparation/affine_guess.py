@@ -55,9 +55,11 @@ class AffineGuess:
     def during(self, stage: Equation) -> "AffineGuess":
         """The same guess between two dates, on that stage's own clock."""
         assert isinstance(stage.problem, Stage)
-        after = self.equation.problem.horizon - stage.problem.begin - stage.problem.horizon
-        is_own = self.left >= after + self.equation.problem.calendar.rounding * (after > 1e-12)
-        left = (self.left[is_own] - after).index_fill(0, torch.tensor(0), 0.0)
+        whole = self.equation.problem
+        later = whole.horizon - float(whole.calendar.ends[stage.problem.number + 1])
+        is_own = self.left > later + whole.calendar.rounding if later else self.left >= 0
+        left = self.left[is_own] - later
+        left[0] = 0
         return replace(self, equation=stage, left=left, tables=self.tables[is_own])
 
     def guess(self, level: float = 0.0) -> Guess:
@@ -75,7 +77,7 @@ class AffineGuess:
 @seeded(0)
 def affine_guess(equation: Equation) -> AffineGuess:
     problem, (centre, radii) = equation.problem, equation.problem.frame()
-    spread, dim, longest = radii / DEVIATIONS, len(centre), equation.effective_horizon
+    spread, dim = radii / DEVIATIONS, len(centre)
     half = torch.randn(128 + 2 * dim * (dim <= FULL), dim, dtype=torch.float64)
     x = problem.domain.clip(centre + spread * torch.cat([half, -half]).clamp(-2.9, 2.9))
     unit = (x - centre) / spread
@@ -97,17 +99,14 @@ def affine_guess(equation: Equation) -> AffineGuess:
         turn = turn * spread + change(table, linear.drift / spread)
         return _affine_fit(unit, turn.nan_to_num(0, 0, 0)).flatten().numpy()
 
-    end = min(problem.horizon, 3 * longest)
-    # The times that are left at the two ends of each stage, from the last stage to the first.
-    ends = (
-        (problem.horizon - problem.calendar.ends).flip(0).tolist() if problem.calendar else [0, end]
-    )
-    margin = problem.calendar.margin if problem.calendar else 0.0
+    ends = _times_left(equation)
     left, tables = list[float](), list[Tensor]()
     for since, until in pairwise(ends):
         first = _before_any_date(equation, problem.horizon - since, first, x, centre, spread)
         own_left, own_tables = _marched(equation, rate, first, since, until)
-        left += [since + margin * (since > 0), *own_left[1:]]
+        if left:  # A date has a table for each of its two sides.
+            own_left[0] += problem.calendar.margin
+        left += own_left
         tables += own_tables
         first = tables[-1]
     # The last table holds from then on.
@@ -115,13 +114,21 @@ def affine_guess(equation: Equation) -> AffineGuess:
     return AffineGuess(equation, centre, spread, times, torch.stack([*tables, tables[-1]]))
 
 
+def _times_left(equation: Equation) -> list[float]:
+    """The time to the horizon at the ends of the stages, from the last stage to the first."""
+    problem = equation.problem
+    if problem.calendar:
+        return (problem.horizon - problem.calendar.ends).flip(0).tolist()
+    return [0.0, min(problem.horizon, 3 * equation.effective_horizon)]
+
+
 def _marched(
     equation: Equation, rate: Callable, first: Tensor, since: float, until: float
 ) -> tuple[list[float], list[Tensor]]:
     """The times that are left and the tables, as the `rate` takes the `first` back in time."""
     start = first.flatten().numpy()
-    change = np.abs(rate(since, start)).mean() * equation.effective_horizon
-    size = np.abs(start).mean() + change / 100 + 1e-100
+    travel = np.abs(rate(since, start)).mean() * equation.effective_horizon
+    size = np.abs(start).mean() + travel / 100 + 1e-100
     march = RK23(rate, since, start, until, rtol=1e-2, atol=1e-4 * size)
     left, tables = [since], [first]
     while march.status == "running" and len(left) <= MOST_STEPS / mirror_step_work(equation) ** 0.5:

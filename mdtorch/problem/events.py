@@ -15,6 +15,8 @@ from mdtorch.problem.interventions import CheckedImpulse, Impulse
 from mdtorch.problem.jumps import CheckedJump, Jump
 from mdtorch.problem.task import EXAMPLES, Task
 
+SEARCH_WORK = 6
+
 
 class Agenda(NamedTuple):
     """What one date holds, in the order in which it happens. The numbers are those in `Events`."""
@@ -42,6 +44,11 @@ class Events:
     @property
     def may_stop(self) -> bool:
         return "stop_times" in self.dates
+
+    @property
+    def work(self) -> int:
+        """About that of V before a date, over that of V after it. A size has to be searched for."""
+        return 1 + SEARCH_WORK * sum(impulse.has_sizes for impulse in self.impulses)
 
     @property
     def moving(self) -> "Events":

@@ -18,7 +18,6 @@ from mdtorch.updates import PolicyIteration, ProjectedGradient, Update, update_f
 
 Size = tuple[int, int]  # points a side, and time steps between two dates or over the horizon
 SWEEPS = 30  # Of any update but policy iteration, which runs to its fixed point.
-SEARCH_WORK = 6  # For the sizes of an impulse on its dates, over that of the time steps.
 COARSEST = {0: 1, 1: 48, 2: 12, 3: 6}  # cells a side, by dimension
 
 
@@ -144,8 +143,7 @@ def _default_size(equation: Equation, scales: Scales | None) -> tuple[int, int]:
     if equation.problem.intervenes:  # each round searches the sizes, and builds the rows that act
         effort *= 6 if equation.problem.stationary else 24 + 170 * len(equation.problem.impulses)
     if calendar:  # Each date adds steps, and a search over any sizes.
-        searches = sum(impulse.has_sizes for impulse in equation.problem.events.impulses)
-        effort *= calendar.work**2 * (regimes if dim else 1) * (1 + SEARCH_WORK * searches)
+        effort *= calendar.work**2 * (regimes if dim else 1) * equation.problem.events.work
     shrink = effort ** (-1 / (dim + 1))
     cells, steps = {0: (16, 768), 1: (4096, 1024), 2: (256, 160), 3: (48, 64)}[dim]
     cells_wanted = min(max(8 / scales.boundary_layer, 0.6 * cells), shrink * cells)

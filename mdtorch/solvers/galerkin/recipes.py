@@ -17,6 +17,7 @@ from mdtorch.preparation.guess import Guess
 from mdtorch.preparation.short_time import short_time_expansion
 from mdtorch.preparation.start import Start, find_start, for_rollouts, from_paths
 from mdtorch.problem import Problem
+from mdtorch.problem.stage import Stage
 from mdtorch.solvers.galerkin.settings import Settings
 from mdtorch.support import require_memory
 
@@ -348,10 +349,12 @@ class Regression(Recipe):
     def sizes(self, equation: Equation) -> Sizes:
         """Fewer points where each is expensive."""
         settings = self.settings
+        problem = equation.problem
+        work = (problem.whole if isinstance(problem, Stage) else problem).events.work
         dim = equation.problem.domain.dim
         sizes = Sizes(
             iterations=settings.iterations or ITERATIONS["regression"],
-            batch_size=settings.batch_size or REGRESSION_BATCH // (1 + (dim > MANY)),
+            batch_size=settings.batch_size or REGRESSION_BATCH // max(work, 1 + (dim > MANY)),
             width=settings.width or REGRESSION_WIDTH,
         )
         require_memory(

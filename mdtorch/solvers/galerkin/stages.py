@@ -32,8 +32,8 @@ from mdtorch.training import Context, Metrics, Monitor, Schedule, Snapshot
 # A stage gets the usual iterations if it differs from the next one by so much. Otherwise its share
 # of them is a power of its change, and no less than one over a power of the number of stages.
 LARGE_CHANGE = 0.25
-CHANGE_POWER = 3 / 4
-STAGES_POWER = 2 / 3
+CHANGE_POWER = 0.8
+STAGES_POWER = 0.7
 FEWEST_ITERATIONS = 3
 UNLIKE = 0.5  # A change beyond which the next stage's networks are no better a start than new ones.
 PROBES = 512
@@ -138,18 +138,8 @@ class StagedGalerkin(Galerkin):
         number = march.stage
         seed = (context.seed + march.iterations) % SEEDS
 
-        def later(t: Tensor, x: Tensor) -> Tensor:
-            return solution._value_at(t.cpu(), x.cpu()).to(x)
-
         with seeded(seed, 0):
-            start = start_of_stage(whole, number, entries, later)
-            growth, change = 1.0, math.inf  # The last stage has no other to start from.
-            if number + 1 < len(entries):
-                following = start_of_stage(whole, number + 1, entries, later)
-                stages = start.equation.problem, following.equation.problem
-                growth, change = _compared(*stages, may_grow=has_scales(solution.blueprint))
-        if change < UNLIKE:  # Scales that grow with V let the same weights fit it best.
-            solution.sizes[number] = growth * solution.sizes[number + 1]
+            start, change = _next_start(whole, entries, solution, number)
 
         iterations = march.effort * self._iterations(whole, change)
         blueprint = for_a_stage(solution.blueprint, start.equation, solution.sizes[number])
@@ -204,6 +194,28 @@ class StageMonitor(Monitor):
         return record | {"training": vars(self.march)}
 
 
+def _next_start(
+    whole: Start, entries: list[Tensor], solution: StagedSolution, number: int
+) -> tuple[Start, float]:
+    """A stage's start, and how unlike it is to the stage after it.
+
+    If the two are alike, its size in the solution becomes that at which the same weights fit best.
+    """
+
+    def later(t: Tensor, x: Tensor) -> Tensor:
+        return solution._value_at(t.cpu(), x.cpu()).to(x)
+
+    start = start_of_stage(whole, number, entries, later)
+    if number + 1 == len(entries):
+        return start, math.inf
+    following = start_of_stage(whole, number + 1, entries, later)
+    stages = start.equation.problem, following.equation.problem
+    growth, change = _compared(*stages, may_grow=has_scales(solution.blueprint))
+    if change < UNLIKE:
+        solution.sizes[number] = growth * solution.sizes[number + 1]
+    return start, change
+
+
 @torch.no_grad()
 def _compared(stage: Problem, following: Problem, *, may_grow: bool) -> tuple[float, float]:
     """By how many times a stage's terminal cost exceeds the next one's, and how unlike they are.
@@ -212,9 +224,10 @@ def _compared(stage: Problem, following: Problem, *, may_grow: bool) -> tuple[fl
     in length.
     """
     x = torch.cat([stage.sample_start(PROBES), following.sample_start(PROBES)])
-    own, other = (
-        cost - cost.mean() for cost in (stage.terminal_cost(x), following.terminal_cost(x))
-    )
+    own = stage.terminal_cost(x)
+    own = own - own.mean()
+    other = following.terminal_cost(x)
+    other = other - other.mean()
     growth = float((own @ other / (other @ other)).nan_to_num(1.0)) if may_grow else 1.0
     in_cost = float((own - growth * other).norm() / (own.norm() + 1e-30)) if growth > 0 else 1.0
     in_length = abs(stage.horizon - following.horizon) / max(stage.horizon, following.horizon)
