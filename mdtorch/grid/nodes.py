@@ -125,7 +125,10 @@ class Grid:
     def cell_means(
         self, function: RowFunction, samples: int = 64, among: Tensor | slice = slice(None)
     ) -> Tensor:
-        """The mean over each unknown's cell, which unlike the value at its node places a jump."""
+        """The mean over each unknown's cell, which unlike the value at its node places a jump.
+
+        The function gets one or more copies of the cells at a time, each in their order.
+        """
         sobol = torch.quasirandom.SobolEngine(self.domain.dim)
         offsets = (sobol.draw(samples // 2, dtype=torch.float64) + 1 / samples) * self.spacing / 2
         offsets[:, 1:] = 2 * offsets[:, 1:] - self.spacing[1:] / 2

@@ -254,8 +254,12 @@ class Level:
         """What a jump in the running cost adds to a cell's mean, under the reference policy."""
         problem, t = self.problem, self.t
         usual = problem.reference_action(t, self.x)
-        means = self.mesh.grid.cell_means(lambda x: problem.running_cost(t, x, usual), samples=8)
-        return means - problem.running_cost(t, self.x, usual)
+
+        def cost(x: Tensor) -> Tensor:
+            copies = len(x) // len(t)
+            return problem.running_cost(t.repeat(copies), x, usual.repeat(copies, 1))
+
+        return self.mesh.grid.cell_means(cost, samples=8) - cost(self.x)
 
 
 def march(mesh: Mesh, solve_level: Callable[..., Tensor]) -> Iterator[tuple[Level, Tensor]]:
