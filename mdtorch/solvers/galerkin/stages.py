@@ -32,8 +32,8 @@ from mdtorch.training import Context, Metrics, Monitor, Schedule, Snapshot
 # A stage gets the usual iterations if it differs from the next one by so much. Otherwise its share
 # of them is a power of its change, and no less than one over a power of the number of stages.
 LARGE_CHANGE = 0.25
-CHANGE_POWER = 0.8
-STAGES_POWER = 0.7
+CHANGE_POWER = 3 / 4
+STAGES_POWER = 2 / 3
 FEWEST_ITERATIONS = 3
 UNLIKE = 0.5  # A change beyond which the next stage's networks are no better a start than new ones.
 PROBES = 512
