@@ -64,7 +64,7 @@ def test_stopping_too_early_and_too_late_both_count_as_regret(shift):
     own = solution.equation.strategy
     wrong = replace(own, advantages=lambda t, x: own.advantages(t, x + shift))
     solution.equation = replace(solution.equation, strategy=wrong)
-    assert timing_regret(Defect(solution), 128, steps=16).least > 1e-2
+    assert timing_regret(Defect(solution), 128, steps=16).regret.least > 1e-2
 
 
 @pytest.mark.slow
