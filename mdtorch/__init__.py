@@ -15,12 +15,13 @@ with rare_collections():
     )
     from mdtorch.outputs.exporting import export
     from mdtorch.outputs.paths import paths
-    from mdtorch.problem import Impulse, Jump, Problem, Push, Switching
+    from mdtorch.problem import Adversary, Impulse, Jump, Problem, Push, Switching
     from mdtorch.solution import Solution
     from mdtorch.support.tables import interpolate
 
 __version__ = "0.4.0"
 __all__ = ["actions", "critics", "domains", "evaluation", "problems", "updates"]
 __all__ += ["Problem", "Solution", "export", "load", "mirror_descent", "plot", "solve"]
-__all__ += ["Impulse", "Jump", "Push", "Switching", "distribution", "interpolate", "paths"]
+__all__ += ["Adversary", "Impulse", "Jump", "Push", "Switching"]
+__all__ += ["distribution", "interpolate", "paths"]
 __all__ += ["AccuracyWarning", "DivergedError", "InputError", "MdtorchError", "StorageError"]

@@ -41,7 +41,12 @@ class Update(ABC):
         return False
 
     def __call__(self, hamiltonian: Hamiltonian, choice: Choice) -> Choice:
-        """The `step`, moved if need be to keep the state constraints."""
+        """The `step`, moved if need be to keep the state constraints.
+
+        In a game it is the controller's step, and the adversary then makes its best reply.
+        """
+        if hamiltonian.saddle:
+            return hamiltonian.admit(hamiltonian.saddle.step(self, choice))
         stepped = self.step(hamiltonian, choice)
         if not isinstance(stepped, Choice):
             raise InputError(

@@ -2,12 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from mdtorch.actions import ActionSet, Choice
 from mdtorch.support import RowFunction, dot, loops, value_and_gradient
+
+if TYPE_CHECKING:
+    from mdtorch.equation.game import Saddle
 
 BESIDE_A_TIP = 1e-6  # In radii: where to take the gradient of a cost such as √(a·a) at 0.
 STARTS = 32  # For one coordinate. They double with each of the next three.
@@ -36,6 +40,7 @@ class Hamiltonian:
         special_actions: those at which H is discontinuous, as in `Traits`.
         exact: the means to find H's minimum without a search, if its structure is known.
         at_rows: from the numbers of some of the points to H at those.
+        saddle: in a game, where the action is that of both players, H as each of them sees it.
     """
 
     actions: ActionSet
@@ -49,6 +54,7 @@ class Hamiltonian:
     special_actions: Sequence[Sequence[float]] = ()
     exact: Exact | None = None
     at_rows: "Callable[[Tensor], Hamiltonian] | None" = None
+    saddle: "Saddle | None" = None
 
     def __call__(self, choice: Choice) -> Tensor:
         if isinstance(self.height, Tensor):

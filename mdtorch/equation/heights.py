@@ -16,7 +16,11 @@ def heights(
     terms: Sequence[Term], t: Tensor, x: Tensor, v: Derivatives, a: Tensor, count: int | None = None
 ) -> Tensor:
     """The sum of some terms of H at the actions `a`. The `count` is as in `Trials`."""
-    trials = Trials(t, x, a.to(x), v, count)
+    return sum_at(terms, Trials(t, x, a.to(x), v, count))
+
+
+def sum_at(terms: Sequence[Term], trials: Trials) -> Tensor:
+    """The sum of some terms of H at some trials."""
     parts = [term.in_hamiltonian(trials) for term in terms]
     first, *rest = (part for part in parts if part is not None)
     return sum(rest, first)

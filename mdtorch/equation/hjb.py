@@ -4,25 +4,26 @@
 
 where f may depend on V, and λ is 0 unless the cost is ergodic. V equals the cost that is due
 where a path ends, and has no derivative across a reflecting boundary. Where one may stop or
-intervene, the equation holds only where one waits.
+intervene, the equation holds only where one waits. In a game, `game.py` puts the maximum over
+the adversary's action inside the minimum.
 """
 
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice, Finite
-from mdtorch.equation.exact import ExactMinimum
-from mdtorch.equation.hamiltonian import FEW_STARTS, Exact, Hamiltonian, Multistart, starting_points
-from mdtorch.equation.heights import heights, table_of_heights
+from mdtorch.equation.game import Game, Saddle
+from mdtorch.equation.hamiltonian import Hamiltonian
 from mdtorch.equation.linear import LinearEquation, Transitions
 from mdtorch.equation.mirror_step import LONGEST_STEP, minimise
 from mdtorch.equation.options import Options
+from mdtorch.equation.player import Player
 from mdtorch.equation.strategy import Strategy
 from mdtorch.equation.terms import (
     DRAWN,
@@ -32,14 +33,12 @@ from mdtorch.equation.terms import (
     Play,
     Quadrature,
     Rule,
-    RunningCost,
     Term,
     terms_of,
 )
 from mdtorch.equation.traits import Traits
 from mdtorch.equation.value import Derivatives, ValueModel
 from mdtorch.problem import Problem
-from mdtorch.problem.constraint import Constraint
 from mdtorch.problem.stage import Stage
 from mdtorch.support import ValueFunction, loops
 
@@ -72,6 +71,7 @@ class Equation:
     TERMS: ClassVar = frozenset(
         ["horizon", "average", "discount", "recursive", "actions", "low, high", "Parameter"]
         + ["Discrete", "jumps", "stop_cost", "stop_reward", "interventions", "stop_times, at"]
+        + ["adversary"]
     )
 
     problem: Problem
@@ -90,6 +90,10 @@ class Equation:
         own_rate = 1 / self.typical_time + 1 / self.problem.horizon
         approach_rate = self.traits.approach_rate if self.traits.may_violate else None
         return Options(self.problem, self.problem.domain.chart, own_rate, approach_rate)
+
+    @cached_property
+    def game(self) -> Game | None:
+        return Game(self.problem, self.terms, self.traits) if self.problem.adversary_acts else None
 
     @cached_property
     def is_linear(self) -> bool:
@@ -227,39 +231,19 @@ class Equation:
     def hamiltonian(
         self, t: Tensor, x: Tensor, v: ValueModel | Derivatives, starts: Choice | None = None
     ) -> Hamiltonian:
-        """H at these points: the terms that the action moves, as a function of the action.
+        """H at these points, as a function of the action. In a game that is both players'.
 
-        If its structure is known, its minimum is exact. If it may have several minima, it is
-        searched from many starts. Given `starts`, it is searched from those in any case.
+        Given `starts`, its minimum is searched from those.
         """
-        problem = self.problem
-        hamiltonian_with = partial(
-            Hamiltonian,
-            problem.actions,
-            curvature=self.traits.action_curvature.to(x),
-            tau=problem.tau,
-            reference=problem.reference(t, x),
-            admit=partial(self.admit, t, x),
-        )
-        if not problem.controls.present:
-            return hamiltonian_with(0 * x[:, :1])
         if isinstance(v, ValueModel):
-            v = self.derivatives(v, t, x)
-        if isinstance(problem.actions, Finite):
-            return hamiltonian_with(table_of_heights(self.terms, t, x, v, problem.actions.points))
-        return hamiltonian_with(
-            partial(heights, self.terms, t, x, v),
-            exact=None if starts else self._exact_minimum_at(t, x, v),
-            at_rows=lambda rows: self.hamiltonian(t[rows], x[rows], v.rows(rows)),
-            multistart=self._multistart(t, x, v, starts or self._starts),
-            running_cost=self._running_cost_if_ill_conditioned(t, x, v),
-            special_actions=self.traits.special_actions,
-        )
+            v = self.derivatives(v, t, x) if self.problem.controls.present else Derivatives(x)
+        hamiltonian = self._player.hamiltonian(t, x, v, starts)
+        return replace(hamiltonian, saddle=Saddle(self.game, t, x, v)) if self.game else hamiltonian
 
     def greedy(
         self, t: Tensor, x: Tensor, v: ValueModel | Derivatives, length: float = LONGEST_STEP
     ) -> Choice:
-        """The choice that minimises H."""
+        """The choice that minimises H, or in a game its saddle."""
         return minimise(self.hamiltonian(t, x, v), x.shape[0], length=length)
 
     def derivatives(
@@ -284,9 +268,7 @@ class Equation:
 
     def admit(self, t: Tensor, x: Tensor, choice: Choice, rate: float | None = None) -> Choice:
         """A nearby choice that keeps the state constraints, at their own rate or a stricter one."""
-        if not ((rate or self.traits.may_violate) and self.problem.domain.constrains):
-            return choice
-        return Constraint(self.problem, t, x, rate or self.traits.approach_rate).admit(choice)
+        return self._player.admit(t, x, choice, rate)
 
     def bound(self, step: Choice, anchor: Choice) -> Choice:
         """A step cut to a few times its anchor's size, for where V's errors leave H no minimum."""
@@ -359,44 +341,9 @@ class Equation:
             return self.value_in_hand(t, x) / self.problem.unit
         return given
 
-    def _multistart(
-        self, t: Tensor, x: Tensor, v: Derivatives, starts: Choice | None
-    ) -> Multistart | None:
-        if starts is None:
-            return None
-        return Multistart(starts, partial(table_of_heights, self.terms, t, x, v, starts.primal))
-
-    def _exact_minimum_at(self, t: Tensor, x: Tensor, v: Derivatives) -> Exact | None:
-        if not self._exact_minimum:
-            return None
-        # With one coordinate, the nearest action that keeps a constraint is already the best.
-        needs_multiplier = self.traits.may_violate and self.problem.actions.size > 1
-        rate = self.traits.approach_rate if needs_multiplier else None
-        return partial(self._exact_minimum, self.terms, t, x, v, rate)
-
     @cached_property
-    def _exact_minimum(self) -> ExactMinimum | None:
-        structure = self.traits.structure
-        return ExactMinimum(self.problem, structure) if structure else None
-
-    @cached_property
-    def _starts(self) -> Choice | None:
-        problem = self.problem
-        if not self.traits.nonconvex:
-            return None
-        is_a_smooth_mean = any(jump.steered and jump.size for jump in problem.jumps)
-        if is_a_smooth_mean and not problem.domain.absorbs:
-            return starting_points(problem.actions, FEW_STARTS)
-        return starting_points(problem.actions)
-
-    def _running_cost_if_ill_conditioned(
-        self, t: Tensor, x: Tensor, v: Derivatives
-    ) -> partial[Tensor] | None:
-        """f as a function of the action, which Newton's method sets against the rest of H."""
-        if not self.traits.ill_conditioned:
-            return None
-        costs = [term for term in self.terms if isinstance(term, RunningCost)]
-        return partial(heights, costs, t, x, v)
+    def _player(self) -> Player:
+        return Player(self.problem, self.terms, self.traits, self.traits.approach_rate)
 
 
 def _sum_of(terms: Iterable[Term], play: Play) -> LinearEquation:

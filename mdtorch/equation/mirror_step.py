@@ -64,6 +64,12 @@ def proximal_point(
     """
     search = partial(_searched, length=length, rounds=rounds)
     first = guess or start
+    if hamiltonian.saddle:
+
+        def of_the_controller(own: Hamiltonian, start: Choice, first: Choice) -> Choice:
+            return proximal_point(own, start, length, rounds, first)
+
+        return hamiltonian.saddle.step(of_the_controller, start, first)
     if not (hamiltonian.exact and (length >= LONGEST_STEP or hamiltonian.is_ill_conditioned)):
         return search(hamiltonian, start, first)
 

@@ -78,6 +78,7 @@ class Strategy:
         of_pushes: the same for the pushes' columns alone, if that saves work.
         chance: below 1 it hesitates, and takes a stop or an impulse with this probability alone.
         stops: if not, it goes on where it should stop, and so shows what waiting would have cost.
+        adversary_stops: if not, the adversary alone never stops.
     """
 
     options: Options
@@ -86,6 +87,7 @@ class Strategy:
     of_pushes: Advantages | None = None
     chance: float = 1.0
     stops: bool = True
+    adversary_stops: bool = True
 
     def decide(self, t: Tensor, x: Tensor, effort: Effort = IN_A_QUERY) -> Decision:
         """What is done between dates: impulses in turn, until it stops, pushes or waits."""
@@ -141,6 +143,17 @@ class Strategy:
 
         return Decision(*loops.on_rows(calendar.is_on_a_date(t), on_a_date, [t, x], [*between]))
 
+    def is_the_adversarys(self, t: Tensor, decision: Decision) -> Tensor:
+        """Whether each stop is the adversary's, as shows in which cost was paid."""
+        problem = self.options.problem
+        may_stop = problem.stoppable or problem.events.may_stop
+        if not (problem.adversary_may_stop and may_stop):
+            return torch.full_like(decision.stops, problem.adversary_may_stop)
+        paid = decision.cost / problem.unit
+        own = problem.stop_cost(t, decision.after)
+        opposed = problem.adversary_stop_cost(t, decision.after)
+        return (paid - opposed).abs() < (paid - own).abs()
+
     def is_ready(self, x: Tensor, chance: float) -> Tensor:
         """Whether each state is one that does not hesitate.
 
@@ -170,8 +183,10 @@ class Strategy:
         if isinstance(option, DatedImpulse):
             margin = self._least_saving if option.may_earn else 0.0
             return gap < torch.where(cost == 0, -margin, 0)
-        if not self.stops:
+        if not self.stops or (option.sign < 0 and not self.adversary_stops):
             return torch.zeros_like(gap, dtype=torch.bool)
+        if option.sign < 0:
+            return gap < 0
         return (gap <= 0) & ((cost < 0) | (not self.options.dates.only_earns))
 
     @cached_property
@@ -186,6 +201,8 @@ class Strategy:
         advantages = self.advantages(t, self._nearest_known(x))
         if not self.stops:
             advantages = advantages.masked_fill(self.options.ends_the_path.to(x.device), -1)
+        if not self.adversary_stops:
+            advantages = advantages.masked_fill(self.options.signs.to(x) < 0, -1)
         largest, best = advantages.max(1)
         takes_an_instant = (largest > 0) & (best < instants) & is_ready
         # In a dead end the stop, which is the first way, is taken unless another way pays.

@@ -19,6 +19,7 @@ class Derivatives(NamedTuple):
         value: V, (n,).
         jump_gains: what V gains from each jump whose target no action moves.
         function: V at any point, for the jumps whose targets an action does move.
+        other: in one player's H, the action of the other player.
     """
 
     gradient: Tensor
@@ -26,6 +27,7 @@ class Derivatives(NamedTuple):
     value: Tensor | None = None
     jump_gains: Tensor | None = None
     function: ValueFunction | None = None
+    other: Tensor | None = None
 
     def rows(self, index: Tensor | slice) -> "Derivatives":
         return self.map(lambda part: part[index])

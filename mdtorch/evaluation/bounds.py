@@ -42,6 +42,7 @@ def stopping_bounds(solution: Solution, findings: Findings) -> tuple[float, floa
     of_the_action = size * max(findings.regret.total.most - findings.timing.regret.most, 0)
     least = float(values.mean()) + findings.timing.least - of_the_action - unseen
     most = float(values.mean()) + findings.timing.most + unseen
+    most += size * findings.regret.unused.most  # A better adversary would add that.
     low, high = sorted([problem.signed(least), problem.signed(most)])
     return low, high
 

@@ -43,6 +43,7 @@ class DefectSize(NamedTuple):
         local: relative to V at each point instead.
         average: the relative error of a long-run average.
         overstated: by how much V is above its policy's cost on average, if it is.
+        understated: the same, if it is below.
     """
 
     total: Estimate
@@ -50,6 +51,7 @@ class DefectSize(NamedTuple):
     local: Estimate = Estimate()
     average: float = 0.0
     overstated: float = 0.0
+    understated: float = 0.0
 
     @classmethod
     def of(cls, samples: Tensor, values: Tensor, weights: Tensor) -> "DefectSize":
@@ -61,7 +63,8 @@ class DefectSize(NamedTuple):
         local = squared_mean(samples[1] * weights.sqrt() / sizes).root()
         total = by_values.plus(-RESOLUTION).at_least(by_residuals)
         mean = (weights * samples[1]).mean() / (weights.mean() * mean_square).sqrt()
-        return cls(total, by_residuals.best, local, overstated=float((-mean).clamp(min=0)))
+        over, under = (float(side.clamp(min=0)) for side in (-mean, mean))
+        return cls(total, by_residuals.best, local, overstated=over, understated=under)
 
 
 class ErgodicTally:

@@ -7,6 +7,7 @@ Each error first gets a pilot sample, and a full one only if it might then decid
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -22,9 +23,15 @@ from mdtorch.evaluation.episodes import Episodes
 from mdtorch.evaluation.exposure import BOUNDARY_ERROR, exposure
 from mdtorch.evaluation.improvement import Improvement
 from mdtorch.evaluation.nested import NestedDefect
+from mdtorch.evaluation.players import improvements_of
 from mdtorch.evaluation.points import CANDIDATES, Weighted, favour_large, model_of, sample_points
 from mdtorch.evaluation.regret import Regret, estimate_regret
-from mdtorch.evaluation.timing import Timing, timing_regret, timing_regret_of_pushes
+from mdtorch.evaluation.timing import (
+    Timing,
+    signs_of_deciders,
+    timing_regret,
+    timing_regret_of_pushes,
+)
 from mdtorch.evaluation.uncertainty import Estimate
 from mdtorch.simulation import ProblemSimulator, Simulator
 from mdtorch.solution import Solution, require_solution
@@ -155,10 +162,10 @@ def _regret_at_the_start(solution: Solution, points: int | None) -> float:
     defect = defect_of(solution)
     n = points or _affordable(solution, defect.refinement)
     regret = 0.0
-    if solution.problem.controls.present:
-        regret += estimate_regret(Improvement(defect), n, local=False).total.best
-    if solution.problem.has_decisions:
-        regret += timing_regret(defect, n).regret.best
+    for improvement in filter(None, improvements_of(defect)):
+        regret += estimate_regret(improvement, n, local=False).total.best
+    for sign in signs_of_deciders(defect.problem):
+        regret += timing_regret(defect, n, sign=sign).regret.best
     return regret
 
 
@@ -168,26 +175,37 @@ def _along_paths(defect: Defect, limits: Limits) -> Findings:
     size, on_the_way = _size(defect, n, limits)
     if math.isnan(size.total.best):
         return Findings.of_totals(math.nan, math.nan)
-    timing = _timing(defect, n, size, limits)
-    regret, action = _of_the_action(defect, n, size, limits, on_the_way)
-    return Findings(size, regret.with_timing(timing.regret), action, timing=timing)
+    timings = {
+        sign: _timing(defect, n, size, limits, sign) for sign in signs_of_deciders(defect.problem)
+    }
+    timing, adversarys_timing = (timings.get(sign, Timing()) for sign in (1, -1))
+    own, opposed = improvements_of(defect)
+    regret, action = _of_the_action(own, n, size, limits, on_the_way)
+    regret = regret.with_timing(timing.regret)
+    if defect.problem.is_a_game:
+        # Nobody has to carry out the adversary's action, so only what it gains counts.
+        unused, _ = _of_the_action(opposed, n, size, limits._replace(action=math.inf), on_the_way)
+        regret = regret.with_the_adversarys(unused.with_timing(adversarys_timing.regret))
+    return Findings(size, regret, action, timing=timing)
 
 
 def _of_the_action(
-    defect: Defect, n: int, size: DefectSize, limits: Limits, on_the_way: tuple[Tensor, Tensor]
+    improvement: Improvement | None,
+    n: int,
+    size: DefectSize,
+    limits: Limits,
+    on_the_way: tuple[Tensor, Tensor],
 ) -> tuple[Regret, Estimate]:
-    """Its regret, and its own error."""
-    if not defect.problem.controls.present:
+    """A player's regret, and the error of its action."""
+    if improvement is None:
         return Regret(Estimate()), Estimate()
-
-    improvement = Improvement(defect)
     if size.total.best > limits.value:  # The defect decides, so the action's error is moot.
         return _regret(improvement, n, size, limits), Estimate()
 
     t, x = on_the_way
     count = max(n // ACTION_PILOT, FEWEST_ACTION_POINTS)
     pilot = improvement.shortfall(t[:count], x[:count])
-    regret = Regret(defect.over_a_path(pilot.rate))
+    regret = Regret(improvement.defect.over_a_path(pilot.rate))
     if not regret.total.most < NEGLIGIBLE * limits.value:
         regret = _regret(improvement, n, size, limits)
     action = pilot.action
@@ -218,32 +236,32 @@ def _size(defect: Defect, n: int, limits: Limits) -> tuple[DefectSize, tuple[Ten
     return size, on_the_way
 
 
-def _timing(defect: Defect, n: int, size: DefectSize, limits: Limits) -> Timing:
-    """What comes of acting too early or too late."""
-    problem = defect.problem
-    if not problem.has_decisions:
-        return Timing()
-    if problem.calendar:
-        return _timing_with_dates(defect, size, limits)
+def _timing(defect: Defect, n: int, size: DefectSize, limits: Limits, sign: float) -> Timing:
+    """What comes of acting too early or too late, for the player who has this `sign`."""
+    regret_of = partial(timing_regret, defect, sign=sign)
+    if defect.problem.calendar:
+        return _timing_with_dates(defect, regret_of, size, limits)
     if defect.equation.options.instants:
-        pilot = timing_regret(defect, n // TIMING_PILOT, PILOT_STEPS)
+        pilot = regret_of(n // TIMING_PILOT, PILOT_STEPS)
     else:
         pilot = timing_regret_of_pushes(defect)
-    return timing_regret(defect, n) if _needs_a_full_sample(pilot.regret, size, limits) else pilot
+    return regret_of(n) if _needs_a_full_sample(pilot.regret, size, limits) else pilot
 
 
-def _timing_with_dates(defect: Defect, size: DefectSize, limits: Limits) -> Timing:
+def _timing_with_dates(
+    defect: Defect, regret_of: Callable[[int, int], Timing], size: DefectSize, limits: Limits
+) -> Timing:
     """The same, from paths that also give the bounds.
 
     Hindsight profits from the noise in each path's sum of misses. Only shorter steps lessen that,
     and more paths do not.
     """
-    pilot = timing_regret(defect, defect.paths_for_bounds, PILOT_STEPS)
+    pilot = regret_of(defect.paths_for_bounds, PILOT_STEPS)
     decides = pilot.regret.most > NEAR_ITS_LIMIT * limits.value > size.total.best
     if not (decides and defect.solution.has_sound_derivatives):
         return pilot
     steps = FINER * max(PILOT_STEPS, 1 / defect.problem.calendar.steps_in_a_stage(1))
-    return timing_regret(defect, defect.paths_for_bounds, int(steps))
+    return regret_of(defect.paths_for_bounds, int(steps))
 
 
 def _regret(improvement: Improvement, n: int, size: DefectSize, limits: Limits) -> Regret:

@@ -14,6 +14,7 @@ from torch import Tensor
 from mdtorch.equation import FIXED, Equation
 from mdtorch.evaluation.defect import Defect
 from mdtorch.evaluation.improvement import Improvement
+from mdtorch.evaluation.players import improvements_of
 from mdtorch.evaluation.points import sample_points
 from mdtorch.problem import Problem
 from mdtorch.simulation import time_grid, with_pulses
@@ -47,8 +48,8 @@ def error_bound(defect: Defect, of_use: float = math.inf) -> float:
     bound = largest_sum(partial(_residual, defect)) + _miss_at_the_horizon(defect, states) / size
     if not bound < of_use:
         return math.inf
-    if problem.controls.present:
-        bound += largest_sum(partial(_gain_by_search, Improvement(defect)))
+    for improvement in filter(None, improvements_of(defect)):
+        bound += largest_sum(partial(_gain_by_search, improvement))
     return bound
 
 

@@ -4,15 +4,16 @@ A policy is optimal if it is that one. Drifts, and gradients that are called *sc
 chart's local units.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from mdtorch.actions import Choice, Finite
+from mdtorch.actions import ActionSet, Choice, Finite
 from mdtorch.equation import Hamiltonian, minimise
 from mdtorch.equation.hjb import LONGEST_MOVE
 from mdtorch.equation.mirror_step import EXACT_STEP
@@ -74,7 +75,10 @@ class Improvement:
 
     Attributes:
         steers: whether the action moves the drift. Otherwise ∇V has no say in it, and nor has ∇e.
+        sign: −1 for an adversary, who minimises −V. Its drifts have that sign too.
     """
+
+    sign = 1.0
 
     def __init__(self, defect: Defect) -> None:
         self.defect = defect
@@ -83,8 +87,8 @@ class Improvement:
         self.equation = defect.equation
         self.units = self.problem.domain.chart.units
         t, x, a = self.problem.examples()
-        under_other_actions = self.problem.drift(t, x, a.roll(1, 0))
-        self.steers = not torch.equal(self.problem.drift(t, x, a), under_other_actions)
+        drifts = (self._drift_under(t, x, one) for one in (a, a.roll(1, 0)))
+        self.steers = not torch.equal(*drifts)
 
     def hamiltonian(
         self, t: Tensor, x: Tensor, gradient: Tensor, starts: Choice | None = None
@@ -136,17 +140,11 @@ class Improvement:
 
     def search_widely(self, t: Tensor, x: Tensor, gradient: Tensor) -> tuple[Choice, Tensor]:
         """The best of many random starts and the special actions, and what it saves over greed."""
-        actions = self.problem.actions
         greedy = self._greedy_for(t, x, gradient)
-        if isinstance(actions, Finite):
-            return greedy, torch.zeros_like(t)
-        hamiltonian = self.hamiltonian(t, x, gradient, actions.lift(actions.sample(OTHER_ACTIONS)))
-        special = special_actions(actions)
-        some = special[torch.randperm(len(special))[:SPECIAL_ACTIONS]]
-        hamiltonian = replace(hamiltonian, special_actions=some.tolist())
-        other = self._bounded(t, x, minimise(hamiltonian, len(x), greedy, EXACT_STEP))
-        saving = hamiltonian(greedy) - hamiltonian(other)
-        return other.where(saving > 0, greedy), saving.clamp(min=0)
+        hamiltonian = partial(self.hamiltonian, t, x, gradient)
+        return widest_minimum(
+            self.problem.actions, hamiltonian, greedy, partial(self._bounded, t, x)
+        )
 
     def correction(self, t: Tensor, x: Tensor, scaled: Tensor, repeats: int) -> Correction:
         """Samples of ∇e, from so many pairs of paths along each of two axes."""
@@ -171,7 +169,7 @@ class Improvement:
         return ((ahead - behind).norm(dim=2) / lengths[:2]).sum(0)
 
     def drift(self, t: Tensor, x: Tensor, choice: Choice) -> Tensor:
-        return self.equation.drift(t, x, choice) / self.units(x)
+        return self.sign * self.equation.drift(t, x, choice) / self.units(x)
 
     def greedy_drift(self, t: Tensor, x: Tensor, scaled: Tensor) -> Tensor:
         """The drift that is greedy for this scaled ∇V."""
@@ -186,7 +184,15 @@ class Improvement:
         """The drift under the action that is nearest to zero."""
         low, high = self.problem.actions.bounding_box()
         idle = torch.zeros_like(low).clamp(low, high).repeat(len(x), 1).to(x)
-        return self.problem.drift(t, x, idle).nan_to_num() / self.units(x)
+        return self._drift_under(t, x, idle).nan_to_num()
+
+    def _drift_under(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+        """The same as `drift`, if the policy deviates to a physical action."""
+        return self.sign * self.problem.drift(t, x, self._deviation(t, x, a)) / self.units(x)
+
+    def _deviation(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+        """The action that is then played. In a game the other player keeps to its own."""
+        return a
 
     def _greedy_for(self, t: Tensor, x: Tensor, gradient: Tensor) -> Choice:
         minimum = minimise(self.hamiltonian(t, x, gradient), len(x), length=EXACT_STEP)
@@ -201,8 +207,8 @@ class Improvement:
 
     def _axes(self, t: Tensor, x: Tensor, scaled: Tensor) -> Tensor:
         """Unit vectors (k, n, d): along what the action steers, and at random across that."""
-        any_drift = self.problem.drift(t, x, self.problem.actions.sample(len(x)).to(x))
-        stirred = self.greedy_drift(t, x, scaled).lerp(any_drift / self.units(x), STIR)
+        any_drift = self._drift_under(t, x, self.problem.actions.sample(len(x)).to(x))
+        stirred = self.greedy_drift(t, x, scaled).lerp(any_drift, STIR)
         steered = (stirred - self._idle_drift(t, x)).nan_to_num(0, 0, 0)
         moves = (~self.problem.domain.static).to(x)
         vectors = [steered, torch.randn_like(steered) * moves][: int(moves.sum())]
@@ -218,7 +224,7 @@ class Improvement:
         domain = self.problem.domain
         ends = x + 2 * RIDGE_REACH * self.units(x) * torch.cat([axes, -axes])
         points = t.repeat(len(ends)), domain.clip(ends.flatten(0, 1))
-        ahead, behind = self.drift(*points, self.greedy(*points)).view(2, *axes.shape)
+        ahead, behind = self.sign * self.drift(*points, self.greedy(*points)).view(2, *axes.shape)
         parting = dot(ahead - behind, axes) / (ahead.norm(dim=2) + behind.norm(dim=2) + 1e-30)
         ridge = parting.amax(0).clamp(min=0)
         reach = (RIDGE_REACH * ridge.maximum(ridge.mean())).clamp(min=REACH)
@@ -234,3 +240,24 @@ class Improvement:
         is_near = torch.cdist(coordinates, coordinates) <= reach
         is_near &= (t - t[:, None]).abs() <= reach * (self.problem.horizon - t)[:, None]
         return is_near.to(x) / is_near.sum(1, keepdim=True)
+
+
+def widest_minimum(
+    actions: ActionSet,
+    hamiltonian_from: Callable[[Choice], Hamiltonian],
+    greedy: Choice,
+    bounded: Callable[[Choice], Choice],
+) -> tuple[Choice, Tensor]:
+    """H's minimum from many random starts and the special actions, and what it saves over greed.
+
+    `hamiltonian_from` gives H with those starts, and `bounded` cuts short a choice that ran away.
+    """
+    if isinstance(actions, Finite):
+        return greedy, torch.zeros_like(greedy.primal[:, 0])
+    hamiltonian = hamiltonian_from(actions.lift(actions.sample(OTHER_ACTIONS)))
+    special = special_actions(actions)
+    some = special[torch.randperm(len(special))[:SPECIAL_ACTIONS]]
+    hamiltonian = replace(hamiltonian, special_actions=some.tolist())
+    other = bounded(minimise(hamiltonian, len(greedy.primal), greedy, EXACT_STEP))
+    saving = hamiltonian(greedy) - hamiltonian(other)
+    return other.where(saving > 0, greedy), saving.clamp(min=0)

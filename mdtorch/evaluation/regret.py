@@ -35,12 +35,20 @@ class Regret(NamedTuple):
         lag: the part that V itself shows, in that the policy is not greedy for it.
         elsewhere: the part that another minimum of H would save.
         timing: the part that is lost by acting too early or too late.
+        unused: the part that an adversary leaves unused, and that a best reply would take.
     """
 
     total: Estimate
     lag: float = 0.0
     elsewhere: float = 0.0
     timing: float = 0.0
+    unused: Estimate = Estimate()
+
+    def with_the_adversarys(self, other: "Regret") -> "Regret":
+        """The sum of the two players' regrets, which is the game's duality gap."""
+        parts = (own + opposed for own, opposed in zip(self[1:4], other[1:4], strict=True))
+        lag, elsewhere, timing = parts
+        return Regret(self.total.plus(other.total), lag, elsewhere, timing, unused=other.total)
 
     def with_timing(self, timing: Estimate) -> "Regret":
         return self._replace(total=self.total.plus(timing), timing=timing.best)

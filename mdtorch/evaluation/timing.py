@@ -4,6 +4,9 @@ Its own paths show what it costs beyond V. They cannot show that waiting would h
 that hesitate give a bound from below, as in the dual method for American options: V, plus the
 complementarity residual on the way, plus the gap of stopping at the time that is best in hindsight.
 They do not put off a push, which is made only where V itself says that waiting does not pay.
+
+An adversary's bound is the same with every cost negated. In the bound of one player, the other's
+options count through the complementarity residual.
 """
 
 from collections.abc import Iterable
@@ -18,6 +21,7 @@ from mdtorch.evaluation import misses
 from mdtorch.evaluation.defect import STEPS, Defect
 from mdtorch.evaluation.points import Weighted, weighted_starts
 from mdtorch.evaluation.uncertainty import Estimate, standard_error
+from mdtorch.problem import Problem
 from mdtorch.simulation import Step, Visit, bundled, path_length
 from mdtorch.simulation.acting import decide_on_a_date, enact
 from mdtorch.support import seeded
@@ -40,17 +44,24 @@ class Timing(NamedTuple):
     most: float = 0.0
 
 
-def timing_regret(defect: Defect, n: int, steps: int = STEPS) -> Timing:
-    """That of `n` paths."""
+def signs_of_deciders(problem: Problem) -> list[float]:
+    """1 if the controller may stop or intervene, and −1 if an adversary may stop."""
+    is_own = problem.stoppable or problem.moves_at_will or problem.decides_on_dates
+    return [1.0] * is_own + [-1.0] * problem.adversary_may_stop
+
+
+def timing_regret(defect: Defect, n: int, steps: int = STEPS, sign: float = 1.0) -> Timing:
+    """That of `n` paths, for the player who has this `sign`."""
     t, x, weights = weighted_starts(defect.problem, defect.value, n)
     key = int(torch.randint(2**31, ()))
     with seeded(key):
-        cost, bound = _cost_and_bound(defect, defect.visits(_hesitating(defect), t, x, steps), n)
+        hesitant = defect.visits(_hesitating(defect), t, x, steps)
+        cost, bound = _cost_and_bound(defect, hesitant, n, sign)
     # With pushes or stops on dates alone, those paths were the policy's own as far as it goes.
     if defect.equation.options.instants or defect.problem.events.impulses:
         with seeded(key):
             cost = _cost_beyond_value(defect, t, x, steps)
-    return _timing(defect, Weighted(t, x, weights), cost, bound)
+    return _timing(defect, Weighted(t, x, weights), cost, bound, sign)
 
 
 def timing_regret_of_pushes(defect: Defect) -> Timing:
@@ -58,8 +69,8 @@ def timing_regret_of_pushes(defect: Defect) -> Timing:
     steps = defect.trial.steps
     t = steps[0].t
     known = ((step, step.duration * defect.solution.covers(step.x)) for step in steps)
-    cost, bound = _cost_and_bound(defect, known, len(t))
-    return _timing(defect, Weighted(t, steps[0].origin, torch.ones_like(t)), cost, bound)
+    cost, bound = _cost_and_bound(defect, known, len(t), sign=1.0)
+    return _timing(defect, Weighted(t, steps[0].origin, torch.ones_like(t)), cost, bound, sign=1.0)
 
 
 def _hesitating(defect: Defect) -> Equation:
@@ -72,12 +83,12 @@ def _hesitating(defect: Defect) -> Equation:
     return replace(equation, strategy=strategy)
 
 
-def _timing(defect: Defect, starts: Weighted, cost: Tensor, bound: Tensor) -> Timing:
+def _timing(defect: Defect, starts: Weighted, cost: Tensor, bound: Tensor, sign: float) -> Timing:
     t, x, weights = starts
     sizes = (defect.value(t, x).to(x) + cost).abs()
     if defect.problem.average:
         sizes = 0 * t + abs(defect.average) * path_length(defect.equation)
-    regret = weights * (cost - bound) / (weights * sizes).mean().clamp(min=1e-30)
+    regret = sign * weights * (cost - bound) / (weights * sizes).mean().clamp(min=1e-30)
     least = float((weights * bound).mean()) - DEVIATIONS * standard_error(weights * bound)
     most = float((weights * cost).mean()) + DEVIATIONS * standard_error(weights * cost)
     return Timing(Estimate.of_samples(regret), least, most)
@@ -93,10 +104,14 @@ def _cost_beyond_value(defect: Defect, t: Tensor, x: Tensor, steps: int) -> Tens
     return cost
 
 
-def _cost_and_bound(defect: Defect, paths: Iterable[Visit], n: int) -> tuple[Tensor, Tensor]:
+def _cost_and_bound(
+    defect: Defect, paths: Iterable[Visit], n: int, sign: float
+) -> tuple[Tensor, Tensor]:
     """The cost of each of `n` paths, and the bound that it gives, both less V."""
     options = defect.equation.options
-    is_a_stop = options.ends_the_path
+    is_own = options.signs == sign
+    is_a_stop = options.ends_the_path & is_own
+    is_a_move = ~options.ends_the_path & is_own
 
     cost = torch.zeros(n, dtype=torch.float64)
     has_stopped = cost > 0  # on a date, by the policy's own rule
@@ -108,7 +123,7 @@ def _cost_and_bound(defect: Defect, paths: Iterable[Visit], n: int) -> tuple[Ten
             own_miss, stops = _policy_on_a_date(defect, step)
             cost[rows] += own_miss * ~has_stopped[rows]
             has_stopped[rows] |= stops
-            miss, gap = _best_on_a_date(defect, step)
+            miss, gap = _best_on_a_date(defect, step, sign)
             if_never_stopped[rows] += miss
             if_best_stopped[rows] = if_best_stopped[rows].minimum(if_never_stopped[rows] + gap)
             continue
@@ -120,9 +135,11 @@ def _cost_and_bound(defect: Defect, paths: Iterable[Visit], n: int) -> tuple[Ten
         for gap in gaps[:, is_a_stop].T:
             if_stopped_now = if_never_stopped[rows] + step.weight * gap
             if_best_stopped[rows] = if_best_stopped[rows].minimum(if_stopped_now)
-        least = torch.cat([residual[:, None], options.rate * gaps[:, ~is_a_stop]], 1).amin(1)
-        if_never_stopped[rows] += least.where(time_spent > 0, 0) * time_spent + sudden.clamp(max=0)
-    return cost, if_never_stopped.minimum(if_best_stopped)
+        least = torch.cat([sign * residual[:, None], options.rate * gaps[:, is_a_move]], 1).amin(1)
+        least = torch.cat([least[:, None], -options.rate * gaps[:, ~is_own]], 1).amax(1)
+        if_never_stopped[rows] += least.where(time_spent > 0, 0) * time_spent
+        if_never_stopped[rows] += (sign * sudden).clamp(max=0)
+    return cost, sign * if_never_stopped.minimum(if_best_stopped)
 
 
 def _policy_on_a_date(defect: Defect, step: Step) -> tuple[Tensor, Tensor]:
@@ -133,12 +150,13 @@ def _policy_on_a_date(defect: Defect, step: Step) -> tuple[Tensor, Tensor]:
     return misses.of_a_date(defect.equation, defect.solution, own), decision.stops
 
 
-def _best_on_a_date(defect: Defect, step: Step) -> tuple[Tensor, Tensor]:
+def _best_on_a_date(defect: Defect, step: Step, sign: float) -> tuple[Tensor, Tensor]:
     """The weighted miss of the best decision there, and what a stop would cost beyond that."""
     options = defect.equation.options
     solution = defect.solution
     best = options.dates.value_before(step.t, step.origin, solution._value_at)
-    miss = misses.of_arriving(defect.equation, solution, step, best)
+    miss = sign * misses.of_arriving(defect.equation, solution, step, best)
     if options.move_the_state:  # A move just before the date may be why V is below its cost.
         miss = miss.clamp(max=0)
-    return miss, step.weight * (options.dates.stop_cost(step.t, step.origin) - best)
+    stop_cost = options.dates.stop_cost if sign > 0 else defect.problem.adversary_stop_cost
+    return miss, sign * step.weight * (stop_cost(step.t, step.origin) - best)

@@ -51,6 +51,8 @@ def check(solution: Solution, accuracy: float = ACCURACY) -> Verdict:
         return _ok(solution, accuracy, value=most, regret=most, is_exhaustive=True)
     findings = examine(solution, accuracy, defect)
     verdict = _weighed(solution, accuracy, defect, findings)
+    if solution.problem.is_a_game and math.isfinite(verdict.value):
+        verdict = _with_the_adversary(verdict, findings)
     if bounds := stopping_bounds(solution, findings):
         return replace(
             verdict, reason=_with_sentence(verdict.reason, in_words(bounds)), bounds=bounds
@@ -98,6 +100,15 @@ def _weighed(
     return _ok(solution, accuracy, value, regret, is_exhaustive=is_exhaustive)
 
 
+def _with_the_adversary(verdict: Verdict, findings: Findings) -> Verdict:
+    """The verdict on a game, with the part of the regret that the adversary leaves unused."""
+    unused = min(findings.regret.unused.best, verdict.regret)
+    if verdict.value > JUDGES_ITS_POLICY:
+        return replace(verdict, unused=unused)
+    sentence = f"The adversary leaves about {percent(unused)} unused."
+    return replace(verdict, unused=unused, reason=_with_sentence(verdict.reason, sentence))
+
+
 def after_futile_work(solution: Solution) -> Verdict:
     """Its verdict, but no longer advising more of the work that has just failed to help."""
     verdict = solution.verdict
@@ -118,7 +129,9 @@ def _ok(
     reason = f"Within {_the_accuracy(solution, accuracy)}: the value is about {percent(value)} off"
     if solution.problem.has_choices:
         routes = "" if is_exhaustive else " on the routes tried"
-        reason += f", and the policy {_loses(solution, regret)} than the best{routes}"
+        reason += (
+            f", and {_against(solution)}the policy {_loses(solution, regret)} than the best{routes}"
+        )
     return Verdict(True, value, regret, f"{reason}.")
 
 
@@ -144,8 +157,11 @@ def _value_error(findings: Findings, accuracy: float) -> Estimate:
     # counts, unless the rest might decide the verdict.
     if not defect.most < accuracy < regret.most:
         regret = Estimate.exact(regret.least)
+    bias = findings.defect.overstated
+    if findings.regret.unused.least:  # What an adversary leaves unused hides the true cost.
+        bias += findings.defect.understated
     unseen = BOUNDARY_ERROR * findings.exposure + findings.blind_spot.error
-    return defect.at_least(regret.plus(findings.defect.overstated)).plus(unseen)
+    return defect.at_least(regret.plus(bias)).plus(unseen)
 
 
 def _other_routes(solution: Solution, paths: Trial) -> tuple[float, str, bool]:
@@ -182,6 +198,10 @@ def _of_the_policy(
     if optimised:
         return "Optimised paths do no better than the policy. "
     return "V is too far off to say how good the policy is. "
+
+
+def _against(solution: Solution) -> str:
+    return "against a best reply " * solution.problem.is_a_game
 
 
 def _loses(solution: Solution, share: float) -> str:

@@ -20,6 +20,51 @@ LEAK = 1e-13  # the least chance of ending in one move that rounding cannot expl
 
 
 class Obstacles:
+    """The controller's obstacle and then the adversary's, as far as each has one."""
+
+    def __init__(self, grid: Grid, options: Options) -> None:
+        self.grid = grid
+        self.options = options
+        self.each = [Obstacle(grid, own) for own in options.by_player]
+
+    @property
+    def exact(self) -> bool:
+        """Whether the last system had the exact form."""
+        return all(obstacle.exact for obstacle in self.each)
+
+    @property
+    def is_still(self) -> bool:
+        """Whether the same nodes acted in it as in the one before."""
+        return all(obstacle.is_still for obstacle in self.each)
+
+    def begin_level(self, gain: float) -> None:
+        """`gain` is about one over the time step."""
+        for obstacle in self.each:
+            obstacle.begin_level(gain)
+
+    def gaps(self, t: Tensor, values: Tensor) -> Tensor:
+        """Those of all the ways to act at the unknowns, (n, ways)."""
+        return _ways(self.grid, self.options, t, values)[1].T
+
+    def impose(self, t: Tensor, values: Tensor, system: System, diagonal: Tensor) -> System:
+        """The system of waiting, in which the nodes that act under these values have their rows."""
+        for obstacle in self.each:
+            system = obstacle.impose(t, values, system, diagonal)
+        return system
+
+    def just_before(self, time: float, data: Tensor) -> Tensor:
+        """V at the horizon or before a date, since one may still move before the data are due."""
+        t, ones = torch.full_like(data, time), torch.ones_like(data)
+        values, waiting = data, System(sparse.csr_array((len(data), len(data))), None, data)
+        for _ in caps.rounds("the moves at the horizon", 100):
+            system = self.impose(t, values, waiting, ones)
+            values, before = solve(system, values, ones, direct=True), values
+            if (before - values).abs().max() <= 1e-9 * data.abs().max():
+                break
+        return values
+
+
+class Obstacle:
     """Howard's algorithm, which would shrink the region that acts by just one node a round.
 
     So wherever that may have far to go, it begins with the penalty method: nodes act at a `rate`.
@@ -29,29 +74,19 @@ class Obstacles:
         self.grid, self.options = grid, options
         self.rate = math.inf
         self.retreats = 0
-        self.exact = True  # Whether the last system had the exact form.
-        self.is_still = True  # Whether the same nodes acted in it as in the one before.
+        self.exact = True
+        self.is_still = True
         self.acts = self._acted = torch.zeros(len(grid.nodes), dtype=torch.bool)
 
     def begin_level(self, gain: float) -> None:
-        """`gain` is about one over the time step."""
         self.retreats = (self.retreats + 1) * bool((self._acted & ~self.acts).any())
         self._acted, far = self.acts, self.retreats > 1 or not gain
         self.rate = max(gain, self.options.rate) if far else math.inf
 
-    def ways(self, t: Tensor, values: Tensor) -> tuple[Transitions, Tensor]:
-        """The ways to act at the unknowns, and their gaps (ways, n) under these values."""
-
-        def value(_: Tensor, x: Tensor) -> Tensor:
-            return self.grid.interpolated(values, x)
-
-        ways = self.options.on_a_grid(t, self.grid.nodes, value, self.grid.spacings)
-        return ways, ways.gaps(value, t, self.grid.nodes, values)
-
     def impose(self, t: Tensor, values: Tensor, waiting: System, diagonal: Tensor) -> System:
         """Each node takes the row of the option that does best for these values."""
         x = self.grid.nodes
-        ways, gaps = self.ways(t, values)
+        ways, gaps = _ways(self.grid, self.options, t, values)
         forced = self.options.forced(t, x, ways, gaps)
         gap, best = gaps.masked_fill(forced, -torch.inf).min(0)
         chosen = ways.pick(best)
@@ -59,7 +94,7 @@ class Obstacles:
         exits = chosen.ends[0]
         is_forced = forced.any(0)
         # A row of the system is divided by its diagonal, so its residual is already a cost.
-        residual = waiting.apply(values) - values - 1e-14 * values.abs()
+        residual = self.options.sign * (waiting.apply(values) - values) - 1e-14 * values.abs()
         advantages = advantage(residual, gap, rate=1.0)
         acts = advantages > 0
         onward = self._onward(targets, acts & ~exits)
@@ -81,7 +116,7 @@ class Obstacles:
         """Whether stopping may be all that ends a path."""
         problem = self.options.problem
         discounted = problem.discount and not callable(problem.discount)
-        return problem.stoppable and problem.stationary and not discounted
+        return bool(self.options.stop) and problem.stationary and not discounted
 
     def _onward(self, targets: Tensor, moves: Tensor) -> sparse.csr_array:
         """The chances (n, n) with which each node that `moves` lands on each other node."""
@@ -110,16 +145,15 @@ class Obstacles:
             ends[(costs - values).where(own, torch.inf).argmin()] = 1
         return _blended(system, System(sparse.csr_array(chances.shape), None, costs), ends)
 
-    def just_before(self, time: float, data: Tensor) -> Tensor:
-        """V at the horizon or before a date, since one may still move before the data are due."""
-        t, ones = torch.full_like(data, time), torch.ones_like(data)
-        values, waiting = data, System(sparse.csr_array((len(data), len(data))), None, data)
-        for _ in caps.rounds("the moves at the horizon", 100):
-            system = self.impose(t, values, waiting, ones)
-            values, before = solve(system, values, ones, direct=True), values
-            if (before - values).max() <= 1e-9 * data.abs().max():
-                break
-        return values
+
+def _ways(grid: Grid, options: Options, t: Tensor, values: Tensor) -> tuple[Transitions, Tensor]:
+    """The ways to act at the unknowns, and their gaps (ways, n) under these values."""
+
+    def value(_: Tensor, x: Tensor) -> Tensor:
+        return grid.interpolated(values, x)
+
+    ways = options.on_a_grid(t, grid.nodes, value, grid.spacings)
+    return ways, options.gaps_on_a_grid(t, grid.nodes, ways, value, values)
 
 
 def _blended(waiting: System, acting: System, share: Tensor) -> System:

@@ -120,8 +120,9 @@ class Simulation:
         if not isinstance(task, Problem):
             return torch.ones(len(x), dtype=torch.bool)
         running = ~(task.domain.walls(x) <= 1e-6).any(1)
-        if task.stoppable and task.stationary:
-            running &= ~self.solution.decision_at(0 * x[:, 0], x.nan_to_num(0, 0, 0))[0]
+        if task.may_be_stopped and task.stationary:
+            decided = self.solution.decision_at(0 * x[:, 0], x.nan_to_num(0, 0, 0))
+            running &= ~(decided.stops | decided.adversary_stops)
         return running
 
     def _times(self, x: Tensor, span: float, bias: float) -> Tensor:

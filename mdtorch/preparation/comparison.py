@@ -92,13 +92,25 @@ def _saving(
 
     def admitted(t: Tensor, x: Tensor) -> Choice:
         """Euler's steps would let it spend more of a stock than there is."""
-        return equation.admit(t, x, rival.policy(t, x), rate)
+        return equation.admit(t, x, _against(equation, rival, own)(t, x), rate)
 
     x = seeded(1)(equation.problem.sample_start)(PATHS)
     after = _costs(rival.leading(equation), own, admitted, x, times)
-    if claim and _surely(claim(x), after, deviations=0) < NEGLIGIBLE:
+    if claim and not equation.game and _surely(claim(x), after, deviations=0) < NEGLIGIBLE:
         return 0.0
-    return _surely(_costs(own.leading(equation), own, own.policy, x, times), after, deviations=3)
+    before = _costs(own.leading(equation), own, _against(equation, own, rival), x, times)
+    return _surely(before, after, deviations=3)
+
+
+def _against(equation: Equation, controller: Guess, adversary: Guess) -> Policy:
+    """The policy of one guess, which in a game meets the adversary of another.
+
+    A low cost may only show a weak adversary. So the two guesses swap adversaries, and the one
+    that pays less is the better pair of players.
+    """
+    if not (game := equation.game):
+        return controller.policy
+    return lambda t, x: game.pair.swapped(controller.policy(t, x), adversary.policy(t, x))
 
 
 def _surely(before: Tensor, after: Tensor, deviations: float) -> float:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mdtorch.actions import Choice
 from mdtorch.domains import Domain
-from mdtorch.equation import ClosedForm, Equation, LinearEquation, Strategy, advantage
+from mdtorch.equation import ClosedForm, Derivatives, Equation, LinearEquation, Strategy, advantage
 from mdtorch.errors import DivergedError
 from mdtorch.grid.graded import GradedGrid, shape_of
 from mdtorch.grid.jumps import TransitionMatrix
@@ -119,14 +119,23 @@ class MarkovChain(Scheme):
         return solved - solved.median()
 
     def heights(self, t: Tensor, v: Tensor, linear: LinearEquation) -> Heights:
-        ends = torch.where(self.leaves, self._exit_costs(t)[self.neighbours], v[self.unknowns])
-        rises = ends.flatten(1) - v[:, None]
+        rises = self._rises(t, v).flatten(1)
         change = self._rates(linear.drift, linear.sigma).flatten(2) @ rises[..., None]
         hamiltonian = change[..., 0] + linear.source - linear.discount * v[:, None]
         outwards = (self.outwards / self.units)[:, None]
         drift = linear.drift * outwards
         noise = linear.sigma.square().sum(3) * outwards.square()
         return hamiltonian, torch.cat([drift, noise.expand_as(drift)], 2), self.limits
+
+    def derivatives(self, t: Tensor, v: Tensor) -> Derivatives:
+        """By central differences, or one-sided ones at a side. ∇²V has its diagonal alone."""
+        slopes = self._rises(t, v) / self.lengths * torch.tensor([[-1], [1]])
+        behind, ahead = torch.where(self.grid.beyond, slopes.flip(1), slopes).unbind(1)
+        below, above = self.lengths.unbind(1)
+        gradient = behind.lerp(ahead, below / (below + above))
+        curvature = 2 * (ahead - behind) / (below + above)
+        hessian = curvature.diag_embed() if self.equation.problem.controls_noise else None
+        return Derivatives(gradient, hessian, v)
 
     def guess(self, first: Policy | None) -> Guess:
         """Its optimum. Beyond the domain, the tables repeat the nearest node that has an answer."""
@@ -146,6 +155,11 @@ class MarkovChain(Scheme):
             own = ClosedForm(lambda t, x: value(t, x) / problem.unit)
             strategy = Strategy(self.options, own, self._advantages(levels))
         return Guess(f"a Markov chain on {len(self.x):,} nodes", policy, value, strategy=strategy)
+
+    def _rises(self, t: Tensor, v: Tensor) -> Tensor:
+        """V at the neighbours of each node, less V there."""
+        ends = torch.where(self.leaves, self._exit_costs(t)[self.neighbours], v[self.unknowns])
+        return ends - v[:, None, None]
 
     def _waiting(self, step: TimeStep, linear: LinearEquation) -> tuple[System, Tensor]:
         """The equations of nodes that do not act, and the diagonal that was divided out."""
@@ -215,7 +229,8 @@ class MarkovChain(Scheme):
                 continue
             system, diagonal = self._waiting(step, self.linearised(step.t, v, a))
             residual = (system.apply(v) - v) * diagonal / (GAP_RATE * self.options.rate)
-            tables.append(advantage(residual[:, None], self._gaps(step.t, v), rate=1.0))
+            own_residuals = residual[:, None] * self.options.signs
+            tables.append(advantage(own_residuals, self._gaps(step.t, v), rate=1.0))
         table = torch.stack(tables)
         table = table.clamp(min=-table.nan_to_num(0, 0, 0).abs().max())
         table = table[:, self.grid.nearest].unflatten(1, self.grid.shape)
@@ -223,7 +238,7 @@ class MarkovChain(Scheme):
 
     def _gaps(self, t: Tensor, v: Tensor) -> Tensor:
         assert self.obstacles is not None
-        return self.obstacles.ways(t, v)[1].T
+        return self.obstacles.gaps(t, v)
 
     def _steps(self, values: Tensor) -> list[TimeStep]:
         return [self.step_to(number, later) for number, later in enumerate(values[:-1], 1)]

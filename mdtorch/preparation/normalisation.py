@@ -28,7 +28,7 @@ def without_offsets(problem: Problem, like: Equation) -> Problem:
     The first makes a utility a pure power. A payoff with a kink is none, whatever its ends do.
     """
     duration = like.effective_horizon
-    ends_at_will = problem.stoppable or (problem.moves_at_will and problem.domain.absorbs)
+    ends_at_will = problem.may_be_stopped or (problem.moves_at_will and problem.domain.absorbs)
     varies = callable(problem.discount) or problem.recursive
     if varies or ends_at_will or problem.calendar or problem.endless != problem.average:
         return problem  # a constant in the costs is none in V

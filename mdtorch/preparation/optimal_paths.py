@@ -78,7 +78,7 @@ def can_optimise(equation: Equation) -> bool:
     """Whether it `suits_paths`, has a horizon, and steers its drift but not its noise."""
     problem = equation.problem
     is_steered = problem.controls.present and problem.steers_smoothly
-    if problem.actions.effort > MOST_EFFORT:
+    if problem.actions.effort > MOST_EFFORT or problem.is_a_game:  # They would only minimise.
         return False
     return (
         is_steered and not (problem.controls_noise or problem.stationary) and suits_paths(equation)

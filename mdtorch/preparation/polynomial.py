@@ -113,7 +113,7 @@ class Polynomial(Scheme):
         return self.last
 
     def heights(self, t: Tensor, v: Tensor, linear: LinearEquation) -> Heights:
-        gradient, hessian, value, *_ = self._derivatives_of(t, v)
+        gradient, hessian, value, *_ = self.derivatives(t, v)
         assert value is not None
         height = (
             dot(linear.drift, gradient[:, None]) + linear.source - linear.discount * value[:, None]
@@ -165,12 +165,12 @@ class Polynomial(Scheme):
             return self.between_nodes(v, x)
 
         ways = self.options.on_a_grid(t, self.x, value, self.cells)
-        gaps = ways.gaps(value, t, self.x, self.at_nodes(v))
+        gaps = self.options.gaps_on_a_grid(t, self.x, ways, value, self.at_nodes(v))
         forced = self.options.forced(t, self.x, ways, gaps)
         ways = replace(ways, costs=ways.costs.nan_to_num(0, 0, 0))
         return ways.scaled(self.haste * self.options.rate * ((gaps < 0) + FORCED * forced.double()))
 
-    def _derivatives_of(self, t: Tensor, v: Tensor) -> Derivatives:
+    def derivatives(self, t: Tensor, v: Tensor) -> Derivatives:
         """V's at the nodes. They are kept, since a search asks again for each coordinate."""
         if self._known is None or self._known[0] is not v:
             model = ClosedForm(lambda t, x: self._basis(x) @ v)
@@ -197,8 +197,8 @@ class Polynomial(Scheme):
     def _advantages(self, v: ClosedForm, t: Tensor, x: Tensor) -> Tensor:
         """It is too rough to time a stop, so paths stop only if nothing else ends them."""
         problem, found = self.equation.problem, -self.options.gaps(t, x, v).clamp(max=1e30)
-        if problem.stoppable and (problem.discount or not problem.stationary):
-            found[:, 0] = -1
+        if problem.discount or not problem.stationary:
+            found[:, self.options.ends_the_path] = -1
         return found
 
     def _logarithms(self, a: Tensor) -> Logarithms:

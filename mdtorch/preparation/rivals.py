@@ -31,7 +31,8 @@ def find_rivals(equation: Equation, policy: Policy, grid: bool = True) -> list[G
     """The optimum on a grid that reaches far out, and steering to each distant well in a cost."""
     rivals: list[Guess] = []
     problem = equation.problem
-    if not problem.has_choices or problem.domain.static.all():
+    # An adversary's stop decides what the paths cost, and two policies cannot trade that.
+    if not problem.has_choices or problem.domain.static.all() or problem.adversary_may_stop:
         return rivals
     if grid and problem.domain.dim in FAR_POINTS:
         with suppress(*UNDEFINED):

@@ -9,7 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.equation import FIXED, Equation, LinearEquation, Options
+from mdtorch.actions.pair import CONTROLLER
+from mdtorch.equation import FIXED, Derivatives, Equation, LinearEquation, Options
+from mdtorch.equation.game import Saddle
 from mdtorch.errors import DivergedError
 from mdtorch.grid.howard import Round, policy_iteration
 from mdtorch.grid.times import TimeLevels
@@ -79,6 +81,10 @@ class Scheme(ABC):
     @abstractmethod
     def heights(self, t: Tensor, v: Tensor, linear: LinearEquation) -> Heights:
         """H (n, k) at k actions a node, and rates (n, k, c) to keep below some limits (n, c)."""
+
+    @abstractmethod
+    def derivatives(self, t: Tensor, v: Tensor) -> Derivatives:
+        """V's at the nodes."""
 
     @abstractmethod
     def at_nodes(self, v: Tensor) -> Tensor:
@@ -166,7 +172,7 @@ class Scheme(ABC):
 
         def improve(v: Tensor) -> Tensor:
             nonlocal a, moving
-            a, moving = search(self.equation.problem.actions, a, partial(self._best, step.t, v))
+            a, moving = self._improved(step.t, v, a)
             a = self.tame(a)
             return a
 
@@ -202,6 +208,24 @@ class Scheme(ABC):
         if not self.equation.problem.stationary:
             return True
         return bool(change.norm() <= CALM * v.std() * len(v) ** 0.5)
+
+    def _improved(self, t: Tensor, v: Tensor, a: Tensor) -> tuple[Tensor, float]:
+        """The result of a `search`. In a game each trial action meets the adversary's reply."""
+        equation = self.equation
+        if not (game := equation.game):
+            return search(equation.problem.actions, a, partial(self._best, t, v))
+
+        def value(_: Tensor, x: Tensor) -> Tensor:
+            return self.between_nodes(v, x)
+
+        derivatives = equation.with_values_elsewhere(self.derivatives(t, v), t, self.x, value)
+        with_replies = Saddle(game, t, self.x, derivatives).with_replies
+
+        def best_of(tried: Tensor) -> Tensor:
+            return game.pair.split(self._best(t, v, with_replies(tried)))[CONTROLLER]
+
+        own, moved = search(game.pair.players[CONTROLLER], game.pair.split(a)[CONTROLLER], best_of)
+        return with_replies(own[:, None])[:, 0], moved
 
     def _best(self, t: Tensor, v: Tensor, tried: Tensor) -> Tensor:
         """The action of least H among those that keep the limits, as far as any of them can."""

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mdtorch.actions import ActionSet
 from mdtorch.equation import Derivatives, Equation, minimise
 from mdtorch.problem import Problem
 from mdtorch.support import differentiate, dot, seeded, uniform, value_and_gradient
 
 POINTS, DOUBLINGS = 512, 12
+MOST_RAYS = 16
 FAR_ACTIONS = 1e12, 1e15  # in the set's radii: beyond the scale of any action
 
 
@@ -73,8 +75,7 @@ def falls_without_end(equation: Equation) -> bool:
         return False
     x = problem.sample_start(32).double()
     t, gradient = x.new_full([len(x)], problem.horizon), terminal_gradient(problem, x)
-    rays = torch.cat([actions.radii.diag(), -actions.radii.diag()]).to(x)
-    for ray in rays[torch.randperm(len(rays))[:16]]:
+    for ray in rays_of(actions):
         near, far = (
             equation.local_part_at_action(t, x, actions.confine(length * ray.expand(len(x), -1)))
             for length in FAR_ACTIONS
@@ -84,6 +85,12 @@ def falls_without_end(equation: Equation) -> bool:
         if torch.equal(near.sigma, far.sigma) and (falls & after.isfinite()).double().mean() > 0.1:
             return True
     return False
+
+
+def rays_of(actions: ActionSet) -> Tensor:
+    """Some directions along the axes of a set, each one radius long."""
+    rays = torch.cat([actions.radii.diag(), -actions.radii.diag()])
+    return rays[torch.randperm(len(rays))[:MOST_RAYS]]
 
 
 def _range(values: Tensor) -> Tensor:

@@ -14,13 +14,13 @@ from mdtorch.preparation import truncation
 from mdtorch.preparation.affine_guess import AffineGuess, affine_guess
 from mdtorch.preparation.comparison import UNDEFINED, best_rival
 from mdtorch.preparation.guess import Guess, speeds
+from mdtorch.preparation.infinite_gain import controller_gains_without_end, require_finite_gain
 from mdtorch.preparation.markov_chain import POINTS, MarkovChain, fits_a_chain
 from mdtorch.preparation.normalisation import in_own_unit, without_offsets
 from mdtorch.preparation.optimal_paths import OptimalPaths, can_optimise, optimal_paths
 from mdtorch.preparation.polynomial import Polynomial
 from mdtorch.preparation.rivals import find_rivals
 from mdtorch.preparation.scheme import FASTEST
-from mdtorch.preparation.short_time import falls_without_end
 from mdtorch.preparation.traits import equation_of, rescaled
 from mdtorch.problem import Problem, Task
 from mdtorch.simulation import Policy, ProblemSimulator, Simulator, final_states
@@ -92,6 +92,7 @@ def find_start(
     equation: Equation, given: Guess | None = None, schemes: Any = None, grid: bool = True
 ) -> Start:
     """From a guess that is `given`, in the user's own costs, or the first scheme that works."""
+    require_finite_gain(equation)
     equation, first = _without_offsets(equation), None
     given = given and given.without_baseline(equation.problem)
     schemes = schemes_for(equation.problem, grid) if schemes is None else schemes
@@ -141,6 +142,7 @@ def for_rollouts(equation: Equation, given: Guess | None = None, grid: bool = Tr
     blind |= problem.moves_at_will or bool(problem.events.impulses)
     if given or blind or (problem.controls_jumps and MarkovChain in schemes_for(problem, grid)):
         return find_start(equation, given, grid=grid)  # an affine guess sees the drift alone
+    require_finite_gain(equation)
     equation = truncation.around_start(_without_offsets(equation))
     equation, guess = _settled(equation, lambda equation, _: affine_guess(equation))
     return explored(Start(equation_of(equation.problem), affine=guess), grid)
@@ -152,7 +154,7 @@ def from_paths(equation: Equation, given: Guess | None = None, grid: bool = True
     """A start from optimised paths, or where there are none, the one `for_rollouts`."""
     if can_optimise(equation):
         first = truncation.around_start(_without_offsets(equation), with_travel=True)
-        if falls_without_end(first):
+        if controller_gains_without_end(first):
             raise InputError(NO_MINIMUM)
         with suppress(DivergedError, *UNDEFINED):  # A trial path may go anywhere.
             if found := optimal_paths(first, given):
@@ -172,7 +174,7 @@ def _settled(
     margin: Callable[[Equation], Equation] | None = None,
 ) -> tuple[Equation, Found]:
     """Guess in a box, move the box to the guess's paths, and repeat until it stays."""
-    if falls_without_end(equation):
+    if controller_gains_without_end(equation):
         raise InputError(NO_MINIMUM)
     policy, boxes, runaways = None, [], []
     for _ in caps.rounds("the truncated domain", ROUNDS):

@@ -1,6 +1,6 @@
 """How H depends on the action for every V, as found by trying the problem's functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
@@ -12,8 +12,9 @@ from mdtorch.equation.exact import Power, Structure, slopes_of
 from mdtorch.equation.exact.parabolas import Parabolas
 from mdtorch.equation.exact.powers import Powers
 from mdtorch.equation.exact.structure import simplex_axes
-from mdtorch.equation.terms import terms_of
+from mdtorch.equation.terms import Term, terms_of
 from mdtorch.problem import Problem
+from mdtorch.problem.side import Side
 from mdtorch.support import seeded, uniform
 
 TESTS = 4  # The actions at each of the problem's examples.
@@ -31,15 +32,18 @@ Slopes = Callable[[Tensor], Tensor]
 
 @torch.no_grad()
 @seeded(0)
-def find_structure(problem: Problem) -> Structure | None:
-    """The structure that predicts every term's slopes at random actions, or None if none does."""
+def find_structure(problem: Problem, terms: Sequence[Term] = ()) -> Structure | None:
+    """The structure that predicts every term's slopes at random actions, or None if none does.
+
+    One side of a game has its own `terms`.
+    """
     actions = problem.actions
     summed = simplex_axes(actions)
     if summed is None or problem.tau or any(jump.steered for jump in problem.jumps):
         return None
     size = max(actions.size, problem.domain.dim**2 * problem.controls_noise)
     t, x, _ = (part[: max(FEWEST_EXAMPLES, MOST_NUMBERS // size)] for part in problem.examples())
-    slopes = partial(slopes_of, terms_of(problem), t, x, _any_value(problem, x))
+    slopes = partial(slopes_of, terms or terms_of(problem), t, x, any_value(problem, x))
     tests = _test_actions(actions, len(x))
     found = slopes(tests)
 
@@ -62,17 +66,20 @@ def find_structure(problem: Problem) -> Structure | None:
     return Structure(tuple(sorted(powers)), tuple(coupled))
 
 
-def _any_value(problem: Problem, x: Tensor) -> Derivatives:
+def any_value(problem: Problem, x: Tensor) -> Derivatives:
     """Random derivatives of V, and all else of it that H may need."""
     n, dim = x.shape
     scales = (SPREAD * torch.randn_like(x)).exp() / problem.domain.chart.units(x)
     hessian = None
-    if problem.controls_noise:
+    if (problem.whole if isinstance(problem, Side) else problem).controls_noise:
         hessian = torch.randn(n, dim, dim).to(x)
         hessian = (hessian + hessian.mT) * scales[:, None] * scales[..., None]
     value = torch.randn_like(x[:, 0])
     gains = torch.randn(n, len(problem.jumps), 2).to(x)
-    return Derivatives(scales * torch.randn_like(x), hessian, value, gains)
+    v = Derivatives(scales * torch.randn_like(x), hessian, value, gains)
+    if isinstance(problem, Side):
+        return v._replace(other=problem.pair.players[1 - problem.player].sample(n))
+    return v
 
 
 def _test_actions(actions: ActionSet, n: int) -> Tensor:

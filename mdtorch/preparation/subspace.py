@@ -49,7 +49,7 @@ def active_subspace(equation: Equation, visits: Visits) -> tuple[Tensor, float] 
         return (along * problem.diffusion(t, x, a)).square().sum((1, 2))
 
     costs = [problem.terminal_cost, lambda x: equation.local_part_at_action(t, x, a).source]
-    costs += [partial(problem.stop_cost, t)] if problem.stoppable else []
+    costs += [partial(stop.cost, t) for stop in equation.options.stops]
     parts = [slopes(cost) for cost in costs]
     slow = POINTS**0.5 / equation.effective_horizon  # a term that changes less hardly counts
     parts.append(slopes(lambda x: equation.local_part_at_action(t, x, a).discount, slow))

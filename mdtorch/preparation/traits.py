@@ -1,36 +1,30 @@
 """Every probe of the user's functions by which a solver chooses how to go on."""
 
 import math
-from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mdtorch.actions import Finite
 from mdtorch.domains.base import STATIC
 from mdtorch.equation import ClosedForm, Equation, Options, Traits
-from mdtorch.equation.exact import Structure
 from mdtorch.equation.terms import Jumps, Play
+from mdtorch.equation.traits import from_record
 from mdtorch.preparation import regularity
+from mdtorch.preparation.action_traits import action_traits, game_traits, of_both_players
 from mdtorch.preparation.forcing import pulse_times
-from mdtorch.preparation.structure import find_structure
 from mdtorch.problem import Problem
 from mdtorch.problem.ambiguity import require_no_free_claims
-from mdtorch.problem.constraint import Constraint
 from mdtorch.simulation import jump_rates
-from mdtorch.support import dot, hessian_diagonal, seeded
+from mdtorch.support import seeded
 
-UNEVEN = 30  # the ratio of a large curvature to a small one
 HEADROOM = 1e3  # of a state constraint's rate over the problem's own
 
 
 def equation_of(problem: Problem, saved: dict[str, Any] | None = None) -> Equation:
     """The traits that are not among the `saved` ones are measured."""
-    saved = dict(saved or {})
-    if structure := saved.get("structure"):
-        saved["structure"] = Structure.from_record(structure)
+    saved = from_record(saved or {})
     if len(saved) == len(fields(Traits)):
         return Equation(problem, Traits(**saved))
     return Equation(problem, replace(measure_traits(problem), **saved))
@@ -50,34 +44,15 @@ def measure_traits(problem: Problem) -> Traits:
     for jump in problem.jumps:
         jump.require_sound(t, x, a)
     require_no_free_claims(problem)
-    least, typical, most = _action_curvatures(problem, problem.running_cost)
-    slow, _, fast = _action_curvatures(
-        problem, lambda *at: sum((one.rate(*at) for one in problem.jumps), 0 * at[0])
-    )
-    uneven = bool(((most > UNEVEN * least) & (least > 0)).any())
-    if problem.actions.bounded:
-        ill_conditioned = problem.domain.constrains and uneven
-    else:
-        ill_conditioned = problem.domain.constrains or problem.controls_noise or uneven
-
-    # A rate that is no quadratic dies away, and leaves H so flat that a secant would stop there.
-    ill_conditioned |= bool(((fast > 1.1 * slow) & (slow > 0)).any())
-    # Each look at H through a steered jump is dear, and Newton's method takes the fewest.
-    ill_conditioned |= any(one.steered for one in problem.jumps) and not problem.domain.absorbs
+    problem.require_ordered_stops()
     action, rate = sizes["typical_action"], sizes["crossing_rate"] + sizes["discount"] + 1e-30
     time = 1 / rate if problem.stationary else problem.horizon
     degenerate = regularity.degenerate_walls(problem, action, time)
     silent = problem.variances(problem.sigma(t, x, action.expand_as(a))) == 0
-    changes = problem.running_cost(t, x, a) - problem.running_cost(t, x, a.roll(1, 0))
-    special_actions = regularity.jumps_in_the_action(problem).tolist()
+    game = game_traits(problem) if problem.adversary_acts else None
     return Traits(
-        structure=None if special_actions else find_structure(problem),
-        ill_conditioned=ill_conditioned,
-        nonconvex=not regularity.is_smooth_and_convex_in_the_action(problem, ill_conditioned),
-        special_actions=special_actions,
-        may_violate=problem.domain.constrains and _may_violate(problem),
-        action_curvature=typical,
-        action_cost=float(changes.std()),
+        **vars(of_both_players(problem, game) if game else action_traits(problem)),
+        game=game,
         nonsmooth_data=found.data or may_beat_the_data(problem) or problem.decides_on_dates,
         nonsmooth_walls=[k for k, corner in enumerate(found.walls) if corner or degenerate[k]],
         degenerate_boundary=any(degenerate),
@@ -97,32 +72,6 @@ def may_beat_the_data(problem: Problem) -> bool:
     t = 0 * x[:, 0] + problem.horizon
     options = Options(problem, problem.domain.chart, own_rate=1.0)
     return bool(options.gaps(t, x, data).min() < -1e-9 * data._value_at(t, x).abs().max())
-
-
-def _action_curvatures(
-    problem: Problem, term: Callable[..., Tensor]
-) -> tuple[Tensor, Tensor, Tensor]:
-    """A low, the median and a high |∂²/∂aᵢ²| of a term, for each coordinate of the action."""
-    size = problem.actions.size
-    if isinstance(problem.actions, Finite):
-        return torch.zeros(size), torch.zeros(size), torch.zeros(size)
-    t, x, a = (part[: max(16, 2**23 // size**2)] for part in problem.examples())
-    found = hessian_diagonal(lambda a: term(t, x, a), a).abs()
-    least, most = found.nanquantile(found.new_tensor([0.05, 0.95]), dim=0)
-    return least, found.nanmedian(0).values.nan_to_num(posinf=0), most
-
-
-@seeded(0)
-def _may_violate(problem: Problem) -> bool:
-    """No action can if none has any effect across a face, as where a stock's moves scale with it.
-
-    Those that do break the rule may be too few for samples to meet.
-    """
-    faces, (t, x, a) = problem.domain.constraints, problem.examples()
-    x, normal = faces.beside(x)
-    drift, other = (dot(problem.drift(t, x, one), normal) for one in (a, a.roll(1, 0)))
-    broken = (drift != other) | (Constraint(problem, t, x, 0.0).violation(a) > 0)
-    return not problem.actions.bounded or bool(broken.any())
 
 
 @torch.no_grad()

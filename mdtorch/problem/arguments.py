@@ -1,6 +1,7 @@
 """Checks on a problem's costs or rewards, its duration and its start."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -22,6 +23,20 @@ class Costs(NamedTuple):
 
     def names(self, kind: str) -> list[str]:
         return [f"{name}_{kind}" for name, given in self._asdict().items() if given is not None]
+
+
+class FinalCosts(NamedTuple):
+    """The terminal cost is a function of x, and the others are functions of (t, x).
+
+    Attributes:
+        without_a_stop: what is due at the horizon or on an exit, if nobody stops just before.
+    """
+
+    terminal: Cost
+    exit: Cost
+    stop: Cost
+    adversary_stop: Cost
+    without_a_stop: Cost
 
 
 def listed(name: str, given: Any, *kinds: type) -> list[Any]:
@@ -69,10 +84,16 @@ def check_duration(task: Task) -> None:
             (task.discount, "a discount. Drop the discount"),
             (task.recursive, "a cost that depends on V. Drop recursive"),
             (task.stoppable, f"a stop, which would end it. Drop stop_{task.stakes}"),
+            (task.adversary_may_stop, "an adversary who may end it. Drop its stop"),
             (task.domain.absorbs, "a boundary where paths exit. Make it reflect or constrain"),
         ):
             if fault:
                 raise InputError(f"average: it cannot have {remedy}, or drop average")
+    if task.adversary_may_stop and (task.endless or task.ends_by_stopping_alone):
+        raise InputError(
+            "adversary: with no horizon, discount or exit, a game that it may stop has many "
+            "solutions. Give a horizon so long that V no longer changes with it, or a discount"
+        )
     if task.endless and task.domain.parameter_axes:
         raise InputError(
             "Parameter: with nothing to end the costs, each of its values has its own average or "
@@ -80,13 +101,18 @@ def check_duration(task: Task) -> None:
         )
 
 
-def checked_term(task: Task, name: str, given: Any, shape: Any) -> Cost:
-    """A user's function of the time, the state and any action, as one of (t, x, u)."""
-    signature, examples = task.signature(name), task.controls.arguments(*task.examples())
+def checked_term(task: Task, name: str, given: Any, shape: Any, *z: Tensor) -> Cost:
+    """A user's function of the time, the state and any actions, as one of (t, x, u).
+
+    A jump's function takes a size after those, of which `z` has examples.
+    """
+    controls = task.controls
+    signature = task.signature(name, *"z" * len(z))
+    examples = *controls.arguments(*task.examples()), *z
+    controls.require_arguments(signature, given, len(examples))
     checked = CheckedFunction(signature, as_function(signature, given, shape), examples, shape)
-    if task.steers_smoothly:
-        checked.require_gradient(examples, 2)
-    return task.controls.adapted(checked)
+    controls.require_gradients(checked, examples)
+    return controls.adapted(checked)
 
 
 def running_cost(task: Task, given: Any) -> Cost:
@@ -94,42 +120,42 @@ def running_cost(task: Task, given: Any) -> Cost:
     return (lambda *points: -checked(*points)) if task.maximises else checked
 
 
-def final_costs(task: Task, given: Costs) -> tuple[Cost, Cost, Cost, Cost]:
-    """The terminal, exit and stopping costs, and whether a stop at (t, x) beats ending there.
-
-    Just before a path ends, one may still stop, unless stops have dates.
-    """
+def final_costs(task: Task, given: Costs, of_the_adversary: Any) -> FinalCosts:
+    """What is due where a path ends. Just before that, whoever may stop at any time still can."""
     stop = _final_cost(task, "stop", given.stop)
+    opposed = _final_cost(task, "adversary.stop", of_the_adversary)
     terminal, leaving = _costs_at_the_end(task, given)
-    beats_ending = _last_chance(task, given, terminal, leaving, stop)
-    if given.stop is None or (task.stationary and not task.domain.absorbs):
-        return terminal, leaving, stop, beats_ending
 
-    def unless_stopped(due: Tensor, t: Tensor, x: Tensor) -> Tensor:
-        return due.minimum(stop(t, x)) if task.stoppable else due
+    def at_the_horizon(x: Tensor) -> Tensor:
+        return torch.full_like(x[:, 0], 0 if task.stationary else task.horizon)
 
-    def last(x: Tensor) -> Tensor:
-        time = torch.full_like(x[:, 0], 0 if task.stationary else task.horizon)
-        unset = given.terminal is None and (given.exit is None or not task.stationary)
-        return stop(time, x) if unset else unless_stopped(terminal(x), time, x)
+    # A stopping cost is the default for what is due at an end.
+    default = opposed if given.stop is None else stop
+    has_default = given.stop is not None or of_the_adversary is not None
+    lacks_terminal = given.terminal is None and (given.exit is None or not task.stationary)
+    lacks_exit = given.terminal is None and given.exit is None
 
-    if given.terminal is None and given.exit is None:
-        return last, stop, stop, beats_ending
-    return last, lambda t, x: unless_stopped(leaving(t, x), t, x), stop, beats_ending
+    def due_at_the_horizon(t: Tensor, x: Tensor) -> Tensor:
+        return default(t, x) if lacks_terminal else terminal(x)
 
+    due_on_exit = default if lacks_exit else leaving
 
-def _last_chance(task: Task, given: Costs, terminal: Cost, leaving: Cost, stop: Cost) -> Cost:
-    """A function of (t, x): whether a stop costs less than ending there without one."""
-    has_terminal = given.terminal is not None
-    has_exit = has_terminal or given.exit is not None
+    def unless_stopped(due: Cost, t: Tensor, x: Tensor) -> Tensor:
+        cost = due(t, x).minimum(stop(t, x)) if task.stoppable else due(t, x)
+        return cost.maximum(opposed(t, x)) if task.adversary_may_stop else cost
 
-    def is_cheaper(t: Tensor, x: Tensor) -> Tensor:
-        cost = stop(t, x)
-        at_the_horizon = terminal(x) if has_terminal else cost
-        on_an_exit = leaving(t, x) if has_exit else cost
-        return cost < torch.where(t >= task.horizon, at_the_horizon, on_an_exit)
+    def without_a_stop(t: Tensor, x: Tensor) -> Tensor:
+        return torch.where(t >= task.horizon, due_at_the_horizon(t, x), due_on_exit(t, x))
 
-    return is_cheaper
+    if not has_default or (task.stationary and not task.domain.absorbs):
+        return FinalCosts(terminal, leaving, stop, opposed, without_a_stop)
+    return FinalCosts(
+        terminal=lambda x: unless_stopped(due_at_the_horizon, at_the_horizon(x), x),
+        exit=partial(unless_stopped, due_on_exit),
+        stop=stop,
+        adversary_stop=opposed,
+        without_a_stop=without_a_stop,
+    )
 
 
 def _final_cost(task: Task, name: str, given: Any) -> Cost:

@@ -11,6 +11,12 @@ from torch import Tensor
 from mdtorch.actions import ActionSet
 from mdtorch.domains import Box, Domain
 from mdtorch.problem import arguments
+from mdtorch.problem.adversary import (
+    Adversary,
+    checked_adversary,
+    require_ordered,
+    require_own_constraints,
+)
 from mdtorch.problem.arbitrage import require_no_arbitrage
 from mdtorch.problem.calendar import Calendar
 from mdtorch.problem.constraint import pushed_faces
@@ -57,6 +63,7 @@ class Problem(Dynamics):
             also the default terminal cost.
         stop_times: dates. One may then stop on those alone.
         interventions: a list of `Impulse` and `Push`.
+        adversary: an `Adversary`, who makes it a zero-sum game.
         state_names, action_names: one for each coordinate, for figures, tables and messages.
     """
 
@@ -86,13 +93,16 @@ class Problem(Dynamics):
         stop_reward: Coefficient = None,
         stop_times: Any = None,
         interventions: Sequence[Impulse | Push] = (),
+        adversary: Adversary | None = None,
         state_names: Sequence[str] | None = None,
         action_names: Sequence[str] | None = None,
     ) -> None:
         if isinstance(domain, Domain):
             self.start = arguments.check_start(start, domain)
             domain = domain if domain.bounded else arguments.around_start(self.start, domain)
-        super().__init__(drift, diffusion, domain, actions, horizon, tau, reference_policy)
+        adversary = checked_adversary(adversary)
+        task = domain, actions, horizon, tau, reference_policy, adversary.actions
+        super().__init__(drift, diffusion, *task)
         self.name_axes(state_names, action_names)
         if callable(discount):
             self.discount = arguments.checked_term(self, "discount", discount, [])
@@ -105,29 +115,48 @@ class Problem(Dynamics):
         jumps = arguments.listed("jumps", jumps, Jump, Switching)
         moves = arguments.listed("interventions", interventions, Impulse, Push)
         paid, earned = (
-            some.names(kind) + arguments.lumps(kind, jumps=jumps, interventions=moves)
+            some.names(kind)
+            + arguments.lumps(kind, jumps=jumps, interventions=moves)
+            + [f"adversary.stop_{kind}"] * (getattr(adversary, f"stop_{kind}") is not None)
             for kind, some in (("cost", costs), ("reward", rewards))
         )
         self.maximises = arguments.is_maximised(paid, earned)
         given = rewards if self.maximises else costs
         self.stoppable = arguments.stops_at_any_time(self, given, stop_times)
+        opposed_stop = getattr(adversary, f"stop_{self.stakes}")
+        self.adversary_may_stop = opposed_stop is not None
         self._take_events(check_events(self, stop_times, jumps, moves))
         arguments.check_duration(self)
         self.jumps, self.chains = check_jumps(self, jumps)
         self.impulses, self.pushes = check_interventions(self, moves)
-        *final, self._stop_cost, self.stop_beats_ending = arguments.final_costs(self, given)
-        may_exit_for_a_stop = given.stop is not None and self.domain.absorbs
-        self.has_exit_cost = given.exit is not None or may_exit_for_a_stop
-        self._costs = self._check_running_cost(given.running, final[0]), *final
+        self._final = final = arguments.final_costs(self, given, opposed_stop)
+        has_a_stop = given.stop is not None or self.adversary_may_stop
+        self.has_exit_cost = given.exit is not None or (has_a_stop and self.domain.absorbs)
+        running = self._check_running_cost(given.running, final.terminal)
+        self._costs = running, final.terminal, final.exit
         self.running_cost, self.terminal_cost, self.exit_cost = self._costs
         self.offsets = [0.0, 0.0]  # what has been taken off f and off g
+        require_own_constraints(self)
+        self.require_ordered_stops()
         self._reflect_by_pushes()
         require_no_arbitrage(self)
 
     def stop_cost(self, t: Tensor, x: Tensor) -> Tensor:
-        if self.unit == 1:
-            return self._stop_cost(t, x)
-        return (self._stop_cost(t.double(), x.double()) / self.unit).to(x)
+        return self._in_own_unit(self._final.stop, t, x)
+
+    def adversary_stop_cost(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._in_own_unit(self._final.adversary_stop, t, x)
+
+    def due_without_a_stop(self, t: Tensor, x: Tensor) -> Tensor:
+        """The cost at the horizon or on an exit, if nobody stops just before."""
+        return self._in_own_unit(self._final.without_a_stop, t, x)
+
+    def require_ordered_stops(self) -> None:
+        """Refuse stopping costs that cross, where both players may stop."""
+        if self.adversary_may_stop and (self.stoppable or self.events.may_stop):
+            t, x, _ = self.examples()
+            t = self.events.times_of("stop_times", t)
+            require_ordered(self.stakes, self.stop_cost, self.adversary_stop_cost, t, x)
 
     def discount_rate(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
         return self.discount(t, x, a) if callable(self.discount) else 0 * t + self.discount
@@ -205,6 +234,9 @@ class Problem(Dynamics):
             return self.sample_start(n)
         states = arguments.check_states("x", x, self.domain)
         return states[torch.arange(n) % len(states)]
+
+    def _in_own_unit(self, cost: arguments.Cost, t: Tensor, x: Tensor) -> Tensor:
+        return cost(t, x) if self.unit == 1 else (cost(t.double(), x.double()) / self.unit).to(x)
 
     def _take_events(self, events: Events) -> None:
         self.events = events

@@ -11,6 +11,7 @@ from torch import Tensor
 from mdtorch.domains import Box
 from mdtorch.errors import InputError
 from mdtorch.problem.arguments import checked_term
+from mdtorch.problem.controls import positional_parameters
 from mdtorch.problem.task import Task
 from mdtorch.support import CheckedFunction, checks
 
@@ -123,19 +124,17 @@ class Dynamics(Task):
                 )
 
 
-def _takes_the_action(diffusion: Any, t: Tensor, x: Tensor, a: Tensor) -> bool:
-    """Whether it has a third parameter for that. A module's are those of its `forward`.
+def _takes_the_action(diffusion: Any, *given: Tensor) -> bool:
+    """Whether it has a third parameter for that.
 
     One with a default is a constant that was bound there, unless it is None and σ varies with it.
     """
-    try:
-        parameters = inspect.signature(getattr(diffusion, "forward", diffusion)).parameters.values()
-    except (TypeError, ValueError):
-        return False
-    defaults = [one.default for one in parameters if one.kind <= one.POSITIONAL_OR_KEYWORD]
+    parameters = positional_parameters(diffusion)
+    defaults = [one.default for one in parameters if one.kind is not one.VAR_POSITIONAL]
     if len(defaults) > 2 and defaults[2] is None:
         for dtype in (torch.float32, torch.float64):
             with suppress(Exception):
-                t, x, a = t.to(dtype), x.to(dtype), a.to(dtype)
-                return not torch.equal(diffusion(t, x, a), diffusion(t, x, a.roll(1, 0)))
-    return sum(default is inspect.Parameter.empty for default in defaults) == 3
+                t, x, *actions = (part.to(dtype) for part in given)
+                others = (action.roll(1, 0) for action in actions)
+                return not torch.equal(diffusion(t, x, *actions), diffusion(t, x, *others))
+    return sum(default is inspect.Parameter.empty for default in defaults) >= 3

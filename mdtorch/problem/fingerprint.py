@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Finite
+from mdtorch.actions.pair import Pair
 from mdtorch.errors import InputError
 from mdtorch.problem.definition import Problem
 from mdtorch.problem.interventions import CheckedImpulse
@@ -132,6 +133,10 @@ def _sets(task: Task, probes: Probes) -> Answers:
         found["curved sides"] = torch.cat(levels, 1)
     if isinstance(actions, Finite):
         found["actions"] = actions.points
+    if isinstance(actions, Pair):
+        found["adversary.actions"] = torch.tensor(task.controls.dims)
+        lists = [one.points.flatten() for one in actions.players if isinstance(one, Finite)]
+        found["finite actions"] = torch.cat([torch.zeros(1), *lists])
     if domain.discrete:
         found["values"] = torch.cat(list(domain.discrete.values()))
     return found
@@ -177,6 +182,8 @@ def _options(problem: Problem, probes: Probes) -> Answers:
     x, found = probes.x, {}
     if problem.stoppable or problem.events.may_stop:
         found["stopping"] = problem.stop_cost(problem.events.times_of("stop_times", probes.t), x)
+    if problem.adversary_may_stop:
+        found[f"adversary.stop_{problem.stakes}"] = problem.adversary_stop_cost(probes.t, x)
     for impulse in _every_impulse(problem):
         name, sizes, z = impulse.name, impulse.sizes, probes.sizes[impulse.name]
         t = problem.events.times_of(name, probes.t)

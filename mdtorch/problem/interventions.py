@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mdtorch.actions import ActionSet, Finite
+from mdtorch.actions import Finite
 from mdtorch.domains.chart import Chart
 from mdtorch.errors import InputError
 from mdtorch.problem.arguments import as_function
 from mdtorch.problem.controls import Controls
 from mdtorch.problem.landing import require_valid_targets
-from mdtorch.problem.task import Task, require_set
+from mdtorch.problem.task import Task
 from mdtorch.support import CheckedFunction, checks, seeded
 
 RUNGS = 2.0 ** torch.arange(-30, 40, 1 / 8, dtype=torch.float64)  # the sizes that are tried
@@ -58,8 +58,9 @@ class CheckedImpulse:
 
     def __init__(self, task: Task, name: str, impulse: Impulse) -> None:
         self.name, self.domain, (t, x, _) = name, task.domain, task.examples()
-        controls, lump = Controls(impulse.sizes, t, x), getattr(impulse, task.stakes)
-        self.sizes: ActionSet = require_set(f"{name}.sizes", controls.fixed, ActionSet)
+        controls = Controls(impulse.sizes, t, x, name=f"{name}.sizes")
+        lump = getattr(impulse, task.stakes)
+        self.sizes = controls.fixed
         z = seeded(0)(self.sizes.sample)(len(x))
         if not callable(impulse.to):
             raise InputError(f"{name}.to: expected a function that gives the state afterwards")

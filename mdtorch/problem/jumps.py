@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from mdtorch.errors import InputError
-from mdtorch.problem.arguments import as_function, checked_term
+from mdtorch.problem.arguments import checked_term
 from mdtorch.problem.landing import require_valid_targets
 from mdtorch.problem.task import Task
-from mdtorch.support import CheckedFunction, checks, seeded
+from mdtorch.support import checks, seeded
 from mdtorch.support.laws import Quadrature
 
 PROBES = 4  # states at which a rule for the sizes has to integrate the jump's own functions
@@ -135,12 +135,7 @@ class CheckedJump:
         return torch.cat([lumps.view(len(z), -1), moves.reshape(len(z), -1)], 1)
 
     def _checked(self, task: Task, part: str, given: Any, z: Tensor, shape: list[int]) -> Callable:
-        signature = task.signature(f"{self.name}.{part}", *"z" * bool(self.size))
-        examples = (*task.controls.arguments(*task.examples()), *[z] * bool(self.size))
-        checked = CheckedFunction(signature, as_function(signature, given, shape), examples, shape)
-        if task.steers_smoothly:
-            checked.require_gradient(examples, 2)
-        function = task.controls.adapted(checked)
+        function = checked_term(task, f"{self.name}.{part}", given, shape, *[z] * bool(self.size))
         return function if self.size else lambda t, x, a, z: function(t, x, a)
 
 

@@ -26,10 +26,11 @@ class Aggregator:
     def __init__(self, task: Task, function: Any, terminal: Tensor, discount: Tensor) -> None:
         signature, self.sign = task.signature(f"running_{task.stakes}", "v"), task.signed(1.0)
         given = task.controls.arguments(*task.examples())
+        task.controls.require_arguments(signature, function, len(given) + 1)
         examples = (*given, _defined_value(function, given) + 0 * given[0])
         checked = CheckedFunction(signature, function, examples, [])
-        for index in range(2 + (task.controls.present and not task.steers_smoothly), len(examples)):
-            checked.require_gradient(examples, index)
+        task.controls.require_gradients(checked, examples)
+        checked.require_gradient(examples, len(given))
         self._function = task.controls.adapted(checked)
 
         t, x, a = (part[:PROBES] for part in task.examples())

@@ -58,7 +58,8 @@ class Stage(Problem):
     def _take_the_functions_of_time(self, whole: Problem) -> None:
         """Every one has to be listed here. A test compares them all with the whole's."""
         names = ["drift", "sigma", "reference", "running_cost", "recursive_cost", "exit_cost"]
-        names += ["stop_cost", "stop_beats_ending", *["discount"] * callable(whole.discount)]
+        names += ["stop_cost", "adversary_stop_cost", "due_without_a_stop"]
+        names += ["discount"] * callable(whole.discount)
         for name in names:
             setattr(self, name, self.on_own_clock(getattr(whole, name)))
         self.controls = self._shifted(whole.controls, "arguments", "action", "inverse")

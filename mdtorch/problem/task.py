@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import ActionSet, Choice, Finite
+from mdtorch.actions.pair import Pair
 from mdtorch.domains.base import Domain
 from mdtorch.domains.chart import NO_FACES
 from mdtorch.errors import InputError
 from mdtorch.problem.calendar import Calendar
-from mdtorch.problem.controls import Controls
+from mdtorch.problem.controls import Controls, GameControls, require_set
 from mdtorch.support import CheckedFunction, checks, seeded, uniform
 
 EXAMPLES = 509  # unlike any dimension, so that a transposed result cannot pass for right
@@ -39,6 +40,7 @@ class Task:
     recursive = False  # whether the running cost depends on V
     jumps: Sequence[Any] = ()
     stoppable = False  # whether one may stop at any time
+    adversary_may_stop = False
     impulses: Sequence[Any] = ()
     pushes: Any = ()
     decides_on_dates = False  # whether it has dates on which one may stop or take an impulse
@@ -55,6 +57,7 @@ class Task:
         horizon: float,
         tau: float = 0.0,
         reference_policy: Any = None,
+        adversary_actions: Any = None,
     ) -> None:
         require_set("domain", domain, Domain)
         # Tensors that were made in inference mode cannot take part in autograd, but copies can.
@@ -63,15 +66,23 @@ class Task:
         self.horizon = math.inf if self.stationary else checks.number("horizon", horizon, above=0)
         self.calendar = Calendar(self.horizon)
         with seeded(0):
-            self.controls = Controls(
-                actions, self.sample_times(EXAMPLES), self.domain.sample(EXAMPLES)
-            )
-        fixed = require_set("actions", self.controls.fixed, ActionSet)
+            points = self.sample_times(EXAMPLES), self.domain.sample(EXAMPLES)
+            self.controls = own = Controls(actions, *points)
+            if adversary_actions is not None:
+                opposed = Controls(adversary_actions, *points, name="adversary.actions")
+                self.controls = GameControls(own, opposed)
+        fixed = self.controls.fixed
         self.actions: ActionSet = copy.deepcopy(fixed) if fixed.radii.is_inference() else fixed
         self.name_axes(None, None)
         self.tau = checks.number("tau", tau, at_least=0)
-        if not self.controls.present and (tau or reference_policy is not None):
+        has_penalty = tau or reference_policy is not None
+        if not own.present and has_penalty:
             raise InputError("tau, reference_policy: there are no actions. Drop them, or give some")
+        if self.adversary_acts and isinstance(own.fixed, Finite) and has_penalty:
+            raise InputError(
+                "tau, reference_policy: an adversary sees the action, so a game mixes no Finite "
+                "actions. Drop them, or choose the probabilities from a Simplex"
+            )
         self.reference_policy = self._check_reference(reference_policy)
         self.factory: dict[str, Any] | None = None  # the call that builds it, where that is known
 
@@ -103,8 +114,21 @@ class Task:
 
     @property
     def intervenes(self) -> bool:
-        """Whether one may act at any time: stop, or move the state at once."""
-        return self.stoppable or self.moves_at_will
+        """Whether anybody may act at any time: stop, or move the state at once."""
+        return self.may_be_stopped or self.moves_at_will
+
+    @property
+    def may_be_stopped(self) -> bool:
+        """Whether either player may stop at any time."""
+        return self.stoppable or self.adversary_may_stop
+
+    @property
+    def adversary_acts(self) -> bool:
+        return isinstance(self.actions, Pair)
+
+    @property
+    def is_a_game(self) -> bool:
+        return self.adversary_acts or self.adversary_may_stop
 
     @property
     def has_dates(self) -> bool:
@@ -128,6 +152,7 @@ class Task:
     def terms(self) -> dict[str, str]:
         """What it has that not every solver takes, by the argument that gave it."""
         found = {
+            "adversary": self.is_a_game and "a game",
             "stop_times, at": bool(self.calendar) and "dates",
             "average": self.average and "a long-run average",
             "horizon": self.stationary and not self.average and "an infinite horizon",
@@ -150,13 +175,13 @@ class Task:
 
     def signature(self, name: str, *rest: str) -> str:
         """How a user's function of the time, the state and any action is called."""
-        return f"{name}({', '.join(['t', 'x', *'a' * self.controls.present, *rest])})"
+        return f"{name}({', '.join(['t', 'x', *self.controls.letters, *rest])})"
 
     def name_axes(self, states: Any, actions: Any) -> None:
         self.state_names = checks.names("state_names", states, self.domain.dim, "x")
-        self.action_names = checks.names(
-            "action_names", actions, self.actions.dim * self.controls.present, "a"
-        )
+        own, opposed = self.controls.dims
+        self.action_names = checks.names("action_names", actions, own, "a")
+        self.adversary_names = checks.names("adversary", None, opposed, "w")
 
     def require_terms(self, supported: Collection[str], who: str) -> None:
         for argument, term in self.terms.items():
@@ -208,7 +233,7 @@ class Task:
         """The reference policy u⁰, with one row if it is the same everywhere."""
         if isinstance(self.reference_policy, Choice):
             return self.reference_policy.to(x)
-        primal = self.reference_policy(t, x)
+        primal = self._with_idle_adversary(self.reference_policy(t, x))
         return Choice(self.actions.dual(primal), primal)
 
     def penalty(self, t: Tensor, x: Tensor, choice: Choice) -> Tensor:
@@ -218,16 +243,18 @@ class Task:
         return self.tau * self.actions.bregman(choice, self.reference(t, x)).to(t)
 
     def _check_reference(self, policy: Any) -> Choice | CheckedFunction:
-        actions = self.actions
         if policy is None:
-            return actions.choose(torch.zeros(1, actions.size, dtype=torch.float64))
+            return self._centre
+        actions = self.actions
+        size = actions.size - len(self.adversary_names)
         function = None
         if callable(policy):
             points = self.examples()[:2]
-            function = CheckedFunction("reference_policy(t, x)", policy, points, [actions.size])
+            function = CheckedFunction("reference_policy(t, x)", policy, points, [size])
             primal = function(*points)
         else:
-            primal = checks.array("reference_policy", policy, actions.size)[None]
+            primal = checks.array("reference_policy", policy, size)[None]
+        primal = self._with_idle_adversary(primal)
         dual = actions.dual(primal)
         inside = actions.contains(primal) & dual.isfinite().all(-1)
         if not inside.all():
@@ -237,11 +264,13 @@ class Task:
             )
         return function or Choice(dual, primal)
 
+    @property
+    def _centre(self) -> Choice:
+        return self.actions.choose(torch.zeros(1, self.actions.size, dtype=torch.float64))
 
-def require_set(name: str, given: Any, kind: type) -> Any:
-    if not isinstance(given, kind):
-        raise InputError(
-            f"{name}: expected a set from {kind.__module__.removesuffix('.base')}; "
-            f"got {type(given).__module__}.{type(given).__name__}"
-        )
-    return given
+    def _with_idle_adversary(self, a: Tensor) -> Tensor:
+        """The controller's action, followed in a game by the centre of the adversary's set."""
+        if not self.adversary_acts:
+            return a
+        w = self._centre.primal[:, a.shape[1] :]
+        return torch.cat([a, w.to(a).expand(a.shape[0], -1)], 1)

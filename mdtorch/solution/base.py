@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -42,6 +42,8 @@ class Verdict:
         cause: that cause in a word or two, for programs. It is empty if the verdict is ok.
         bounds: for a stopping problem with dates, a low and a high bound on the optimal value's
             mean over the start. One is the policy's own value, and the other is the dual's.
+        unused: in a game, what the adversary leaves unused, relative to the same value. The regret
+            is then that against a best reply, and includes this.
     """
 
     ok: bool
@@ -50,9 +52,18 @@ class Verdict:
     reason: str
     cause: str = ""
     bounds: tuple[float, float] | None = None
+    unused: float = 0.0
 
     def __str__(self) -> str:
         return self.reason
+
+
+class AtOnce(NamedTuple):
+    """The answers of the queries that have these names."""
+
+    stops: Tensor
+    moves_to: Tensor
+    adversary_stops: Tensor
 
 
 class Solution(ValueModel):
@@ -88,8 +99,9 @@ class Solution(ValueModel):
         task, actions = self.problem, self.problem.actions
         horizon = "no horizon" if task.stationary else f"horizon {task.horizon:g}"
         choices = f"{actions.size} actions" if isinstance(actions, Finite) else None
-        choices = choices if task.controls.present else "no action"
-        facts = [f"{task.domain.dim}-d state", choices or f"{actions.dim}-d action", horizon]
+        choices = choices or f"{len(task.action_names)}-d action"
+        facts = [f"{task.domain.dim}-d state", choices if task.action_names else "no action"]
+        facts += ["an adversary"] * task.is_a_game + [horizon]
         if self.history:
             facts.append(f"{len(self.history)} iterations")
         if task.average:
@@ -134,13 +146,21 @@ class Solution(ValueModel):
     def action(self, t: Any, x: Any) -> Any:
         """The action, always inside the set. For `Finite` actions, the most probable point."""
         self._require_actions()
-        return self._query(lambda t, x: self.action_at(*self.clip_for_policy(t, x)), t, x)
+        return self._query(lambda t, x: self.actions_at(t, x)[0], t, x)
+
+    def adversary_action(self, t: Any, x: Any) -> Any:
+        """The adversary's best reply to that action, always inside its set."""
+        if not self.problem.adversary_acts:
+            raise InputError("adversary_action: this problem has no adversary that has actions")
+        return self._query(lambda t, x: self.actions_at(t, x)[1], t, x)
 
     def probabilities(self, t: Any, x: Any) -> Any:
         """The probability of each of the `Finite` actions."""
         self._require_actions()
         if not isinstance(self.problem.actions, Finite):
-            raise InputError("probabilities: only Finite actions have them. Use action(t, x)")
+            raise InputError(
+                "probabilities: only Finite actions have them, and none in a game. Use action(t, x)"
+            )
 
         def chances(t: Tensor, x: Tensor) -> Tensor:
             t, x = self.clip_for_policy(t, x)
@@ -150,11 +170,15 @@ class Solution(ValueModel):
 
     def stops(self, t: Any, x: Any) -> Any:
         """Whether one stops at once, as booleans. Without a cost or reward for it, never."""
-        return self._query(lambda t, x: self.decision_at(t, x)[0], t, x)
+        return self._query(lambda t, x: self.decision_at(t, x).stops, t, x)
+
+    def adversary_stops(self, t: Any, x: Any) -> Any:
+        """Whether the adversary stops at once, as booleans. Without a cost for it, never."""
+        return self._query(lambda t, x: self.decision_at(t, x).adversary_stops, t, x)
 
     def moves_to(self, t: Any, x: Any) -> Any:
         """The state after any impulses and pushes, and exactly x where there are none."""
-        return self._query(lambda t, x: self.decision_at(t, x)[1], t, x)
+        return self._query(lambda t, x: self.decision_at(t, x).moves_to, t, x)
 
     def save(self, directory: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the solution into `directory`, for `mdtorch.load`."""
@@ -223,16 +247,26 @@ class Solution(ValueModel):
         value = self.height_at(t, x)
         if task.stoppable:  # which is known exactly
             stop = self.equation.problem.stop_cost(t, x)
-            value = torch.where(self.decision_at(t, x)[0], stop, value.minimum(stop))
+            value = torch.where(self.decision_at(t, x).stops, stop, value.minimum(stop))
+        if task.adversary_may_stop:  # Rounding V down to its cost would make a safe set too large.
+            value = value.maximum(self.equation.problem.adversary_stop_cost(t, x))
         if task.calendar:
             (value,) = on_rows(task.calendar.is_on_a_date(t), self._before_a_date, [t, x], [value])
         return task.signed(value) + task.baseline(t) * (not task.average)
 
-    def decision_at(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """`stops` and `moves_to`. A stop that follows an impulse is no stop at x."""
+    def decision_at(self, t: Tensor, x: Tensor) -> AtOnce:
+        """What is done at once. A stop that follows an impulse is no stop at x."""
         strategy = self.equation.strategy if self.problem.has_decisions else None
-        found = strategy.decide_at_any_time(*self.clip(t, x)) if strategy else Decision.waiting(x)
-        return found.stops & ~found.moves, torch.where(found.moves[:, None], found.after, x)
+        t, inside = self.clip(t, x)
+        found = strategy.decide_at_any_time(t, inside) if strategy else Decision.waiting(x)
+        stops = found.stops & ~found.moves
+        by_adversary = stops & strategy.is_the_adversarys(t, found) if strategy else stops
+        after = torch.where(found.moves[:, None], found.after, x)
+        return AtOnce(stops & ~by_adversary, after, by_adversary)
+
+    def actions_at(self, t: Tensor, x: Tensor) -> tuple[Tensor, ...]:
+        """The user's action and the adversary's, at any states."""
+        return self.action_at(*self.clip_for_policy(t, x)).split(self.problem.controls.dims, 1)
 
     def height_at(self, t: Tensor, x: Tensor) -> Tensor:
         """V, less the constant that an endless problem leaves open in `_value_at`."""
@@ -295,7 +329,7 @@ class Solution(ValueModel):
         return [equation.options.dates.value_before(t, x, self._value_at)]
 
     def _require_actions(self) -> None:
-        if not self.problem.controls.present:
+        if not self.problem.action_names:
             raise InputError("action: this problem has no actions, and so no policy. Use value")
 
     def _admit(self, t: Tensor, x: Tensor, choice: Choice) -> Choice:
@@ -307,18 +341,25 @@ class Solution(ValueModel):
             raise InputError(f"V from {self.kind} is flat in each cell. Use td, galerkin or fdm")
         task, (t, x) = self.problem, self.clip(t, x)
         found = greeks.derivative(self, t, x, order)
-        if isinstance(task, Problem) and task.stoppable:
-            if order > 1:
-                choice = self.choice_at(t, x)
-                found = greeks.with_sharp_edge(self.equation, self, t, x, choice, found)
-            # As in `value`, the payoff also stands in wherever V is worse than it.
-            stops = self.decision_at(t, x)[0] | (task.stop_cost(t, x) < self.height_at(t, x))
-            payoff = greeks.derivative(ClosedForm(task.stop_cost), t, x, order)
-            found = torch.where(stops.view(-1, *[1] * order), payoff, found)
+        if task.may_be_stopped:
+            found = self._with_stops(t, x, found)
         if task.calendar:
             found = greeks.before_any_date(self.equation, self, t, x, found)
         kept = task.domain.continuous
         return task.signed(found * (kept if order == 1 else kept.outer(kept)))
+
+    def _with_stops(self, t: Tensor, x: Tensor, found: Tensor) -> Tensor:
+        """The derivatives `found`, with a stopping cost's wherever `value` gives that cost."""
+        order = found.ndim - 1
+        if order > 1 and self.problem.stoppable:
+            found = greeks.with_sharp_edge(self.equation, self, t, x, self.choice_at(t, x), found)
+        for stop in self.equation.options.stops:
+            is_due = stop.sign * (stop.cost(t, x) - self.height_at(t, x)) < 0
+            if stop.sign > 0:
+                is_due |= self.decision_at(t, x).stops
+            payoff = greeks.derivative(ClosedForm(stop.cost), t, x, order)
+            found = torch.where(is_due.view(-1, *[1] * order), payoff, found)
+        return found
 
     def _query(self, field: ValueFunction, t: Any, x: Any, of_policy: bool = True) -> Any:
         def check(t: Tensor, x: Tensor) -> None:

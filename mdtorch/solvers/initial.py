@@ -51,8 +51,9 @@ def _never(options: Options, t: Tensor, x: Tensor) -> Tensor:
     return -x.new_ones(len(x), len(options.ends_the_path))
 
 
-def _dimensions(task: Task) -> tuple[int, int]:
-    return task.domain.dim, len(task.action_names)
+def _dimensions(task: Task) -> tuple[int, ...]:
+    own, opposed = task.controls.dims
+    return (task.domain.dim, own, opposed) if opposed else (task.domain.dim, own)
 
 
 def _outline(options: Options) -> list[tuple[type, int]]:

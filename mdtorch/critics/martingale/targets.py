@@ -188,15 +188,21 @@ def _misses_of_reflections(rollouts: Rollouts, network: PathNetwork) -> Field:
 def _stops(
     rollouts: Rollouts, network: PathNetwork, v: Field, residual: Tensor
 ) -> tuple[Tensor, Field]:
-    """Where one stops, and the gap there. The paths go on, so that V is fitted there too."""
+    """Where anybody stops, and the gap there. The paths go on, so that V is fitted there too."""
     options = network.equation.options
-    if not options.stop:
-        return torch.zeros_like(residual, dtype=torch.bool), v
-    cost_at = partial(options.stop.cost, rollouts.t.flatten())
-    cost, slope = value_and_gradient(cost_at, rollouts.x.flatten(0, 1))
-    slope = slope.view_as(v.gradient).nan_to_num(0, 0, 0)
-    gap = Field(cost.view_as(v.value) - v.value, slope - v.gradient)
-    return advantage(residual, gap.value, options.rate) > 0, gap
+    stops = torch.zeros_like(residual, dtype=torch.bool)
+    gap = v
+    for stop in options.stops:
+        cost_at = partial(stop.cost, rollouts.t.flatten())
+        cost, slope = value_and_gradient(cost_at, rollouts.x.flatten(0, 1))
+        slope = slope.view_as(v.gradient).nan_to_num(0, 0, 0)
+        own = Field(cost.view_as(v.value) - v.value, slope - v.gradient)
+        pays = stop.sign * advantage(residual, own.value, options.rate) > 0
+        gap = Field(
+            own.value.where(pays, gap.value), own.gradient.where(pays[..., None], gap.gradient)
+        )
+        stops |= pays
+    return stops, gap
 
 
 def _excess_rate(rollouts: Rollouts, misses: Tensor) -> Tensor:

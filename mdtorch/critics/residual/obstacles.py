@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from mdtorch.equation import Expansion, Strategy, advantage
+from mdtorch.equation import Expansion, Options, Strategy, advantage
 from mdtorch.networks import Ansatz
 from mdtorch.support import dot
 
@@ -13,14 +13,25 @@ from mdtorch.support import dot
 class Obstacle:
     """The cheapest way to act at each of some points, held while the network's weights change.
 
-    With a `given` strategy it is that one's way, and that one also says where to act.
+    With a `given` strategy it is that one's way, and that one also says where to act. An
+    adversary's obstacle bounds what the controller's, which is its `inner` one, has left.
     """
 
-    def __init__(self, network: Ansatz, t: Tensor, x: Tensor, given: Strategy | None) -> None:
-        options = network.equation.options
+    def __init__(
+        self,
+        network: Ansatz,
+        t: Tensor,
+        x: Tensor,
+        options: Options,
+        given: Strategy | None,
+        inner: "Obstacle | None",
+    ) -> None:
+        self.sign = options.all[0].sign
+        self.inner = inner
         instants = options.transitions(t, x, given.value._value_at if given else network)
         gaps = options.gaps(t, x, network, instants)
-        least, best = (-given.advantages(t, x) if given else gaps).min(1)
+        losses = -given.advantages(t, x)[:, given.options.signs == self.sign] if given else gaps
+        least, best = losses.min(1)
         self.must_stop = options.must_stop(t, x)
         best = best.masked_fill(self.must_stop, 0)
         self.is_open = gaps.gather(1, best[:, None])[:, 0] < torch.inf
@@ -39,10 +50,15 @@ class Obstacle:
         cls, network: Ansatz, t: Tensor, x: Tensor, given: Strategy | None = None
     ) -> "Obstacle | None":
         """The obstacle at these points, or None if there is no way to act."""
-        return cls(network, t, x, given) if network.equation.options else None
+        obstacle = None
+        for options in network.equation.options.by_player:
+            obstacle = cls(network, t, x, options, given, inner=obstacle)
+        return obstacle
 
     def runs_along(self, normal: Tensor) -> Tensor:
         """Whether the way at each point of a side is a push that does not lead off that side."""
+        if self.inner:
+            return self.inner.runs_along(normal)
         if not torch.is_tensor(self.equation.drift):
             return torch.zeros_like(self.is_open)
         return self.equation.drift.any(1) & (dot(self.equation.drift, normal) <= 0)
@@ -56,8 +72,10 @@ class Obstacle:
 
     def bound(self, waiting: Tensor, here: Tensor, rate: Tensor | float = 1.0) -> Tensor:
         """The residual of `waiting` where one waits, and `rate` times the gap where one acts."""
+        if self.inner:
+            waiting = self.inner.bound(waiting, here, rate)
         gap = self.gap(here)
         acts = self.acts
         if acts is None:
-            acts = self.is_open & (advantage(waiting, gap, rate) > 0)
+            acts = self.is_open & (self.sign * advantage(waiting, gap, rate) > 0)
         return torch.where(acts | self.must_stop, rate * gap, waiting)

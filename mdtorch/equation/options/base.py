@@ -54,6 +54,7 @@ class Option(ABC):
     chart: Chart
 
     ends_the_path = False
+    sign = 1.0  # It is −1 for an adversary's, who acts to raise the cost.
 
     @abstractmethod
     def __len__(self) -> int:
@@ -62,6 +63,10 @@ class Option(ABC):
     @abstractmethod
     def advantages(self, waiting: Waiting, v: ValueModel, rate: float) -> Tensor:
         """The `advantage` (n, ways) of each, as a policy should judge it from an approximate V."""
+
+    def best_of(self, first: Tensor, second: Tensor) -> Tensor:
+        """The one of two costs that its player prefers."""
+        return first.minimum(second) if self.sign > 0 else first.maximum(second)
 
     def reaches(self, x: Tensor, targets: Tensor) -> Tensor:
         """Whether targets (k, n, d) are in the chart's box, or no further from it than x is."""

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from mdtorch.domains.chart import Chart
 from mdtorch.equation.linear import LinearEquation, Transitions
-from mdtorch.equation.options.base import NEVER, Instant, Option, Waiting
+from mdtorch.equation.options.base import NEVER, Instant, Option, Waiting, advantage
 from mdtorch.equation.options.dated import Dates
 from mdtorch.equation.options.impulse import Impulse
 from mdtorch.equation.options.push import Pushes
-from mdtorch.equation.options.stop import Stop
+from mdtorch.equation.options.stop import AdversaryStop, Stop
 from mdtorch.equation.value import ValueModel
 from mdtorch.problem import Problem
 from mdtorch.problem.constraint import Constraint
@@ -31,24 +31,37 @@ class Options:
         chart: no option leads out of its box.
         own_rate: one over the time in which the problem's state changes.
         approach_rate: that of the state constraints, or None if no action can break one.
+        sign: that of the one player whose options these are, or None if they are everybody's.
     """
 
     problem: Problem
     chart: Chart
     own_rate: float
     approach_rate: float | None = None
+    sign: float | None = None
 
     @cached_property
     def stop(self) -> Stop | None:
-        return Stop(self.problem, self.chart) if self.problem.stoppable else None
+        is_open = self.problem.stoppable and self._are_the_controllers
+        return Stop(self.problem, self.chart) if is_open else None
+
+    @cached_property
+    def adversary_stop(self) -> Stop | None:
+        is_open = self.problem.adversary_may_stop and self.sign != Stop.sign
+        return AdversaryStop(self.problem, self.chart) if is_open else None
+
+    @cached_property
+    def stops(self) -> list[Stop]:
+        return [stop for stop in (self.stop, self.adversary_stop) if stop]
 
     @cached_property
     def impulses(self) -> list[Impulse]:
-        return [Impulse(self.problem, self.chart, impulse) for impulse in self.problem.impulses]
+        given = self.problem.impulses if self._are_the_controllers else []
+        return [Impulse(self.problem, self.chart, impulse) for impulse in given]
 
     @cached_property
     def instants(self) -> list[Instant]:
-        return [self.stop, *self.impulses] if self.stop else [*self.impulses]
+        return [one for one in (self.stop, *self.impulses, self.adversary_stop) if one]
 
     @cached_property
     def pushes(self) -> Pushes:
@@ -60,7 +73,16 @@ class Options:
 
     @cached_property
     def all(self) -> list[Option]:
-        return [*self.instants, self.pushes] if self.pushes else [*self.instants]
+        return [*self.instants, self.pushes] if self._has_pushes else [*self.instants]
+
+    @cached_property
+    def by_player(self) -> list["Options"]:
+        """Those of the controller and then those of the adversary, as far as each has any.
+
+        The adversary has the last word: V solves max(min(residual, κ · gap), κ · its gap) = 0.
+        """
+        each = (replace(self, sign=sign) for sign in (Stop.sign, AdversaryStop.sign))
+        return list(filter(None, each))
 
     def __bool__(self) -> bool:
         return bool(self.all)
@@ -80,6 +102,11 @@ class Options:
         """Whether each way is a stop, (ways,)."""
         ends = [one.ends_the_path for one in self.all for _ in range(len(one))]
         return torch.tensor(ends, dtype=torch.bool)
+
+    @property
+    def signs(self) -> Tensor:
+        """That of each way's player, (ways,)."""
+        return torch.tensor([one.sign for one in self.all for _ in range(len(one))])
 
     @property
     def move_the_state(self) -> bool:
@@ -102,9 +129,20 @@ class Options:
         return Constraint(self.problem, t, x, self.approach_rate).is_dead_end()
 
     def advantages(self, waiting: Waiting, v: ValueModel) -> Tensor:
-        """How much each way is better than waiting, (n, ways)."""
+        """How much each way is better than waiting for its player, (n, ways)."""
         columns = [option.advantages(waiting, v, self.rate) for option in self.all]
-        return _finite(torch.cat(columns, 1))
+        table = _finite(torch.cat(columns, 1))
+        if not (self.adversary_stop and self.move_the_state):
+            return table
+
+        # The adversary compares its stop with the controller's best move, and comes first.
+        is_opposed = self.signs.to(table) < 0
+        saved = table.masked_fill(is_opposed, 0).amax(1)
+        gap = self.adversary_stop.cost(waiting.t, waiting.x) - waiting.value
+        against_a_move = -advantage(waiting.residual - saved, gap, self.rate)
+        own = table[:, self.instant_ways - 1]
+        opposed = torch.where(saved > 0, against_a_move, own)[:, None]
+        return torch.where(is_opposed, opposed, torch.where(opposed > 0, NEVER, table))
 
     def advantages_of_pushes(self, waiting: Waiting, v: ValueModel) -> Tensor:
         """The last columns of the `advantages`, without the work of the others."""
@@ -117,7 +155,7 @@ class Options:
     def gaps(
         self, t: Tensor, x: Tensor, v: ValueModel, instants: Transitions | None = None
     ) -> Tensor:
-        """What each way costs beyond V, (n, ways), and infinity where it is not open.
+        """What each way costs its player beyond V, (n, ways), and infinity where it is not open.
 
         The `instants` may be given, from `transitions` under another V.
         """
@@ -126,9 +164,9 @@ class Options:
         columns = [x[:, :0]]
         if instants:
             columns.append(instants.gaps(v._value_at, t, x).T)
-        if self.pushes:
+        if self._has_pushes:
             columns.append(self.pushes.gaps(t, x, v._gradient_at(t, x)))
-        return torch.cat(columns, 1)
+        return torch.cat(columns, 1) * self.signs.to(x)
 
     def gap_equation(
         self, t: Tensor, x: Tensor, instants: Transitions, which: Tensor
@@ -143,7 +181,7 @@ class Options:
             chosen = instants.pick(which.clamp(max=self.instant_ways - 1)).scaled(~is_push)
             chosen = replace(chosen, costs=chosen.costs.where(chosen.rates > 0, 0))
             equation += LinearEquation(transitions=chosen)
-        if self.pushes:
+        if self._has_pushes:
             push = self.pushes.gap_equation(t, x, (which - self.instant_ways).clamp(min=0))
             drift = push.drift * is_push[:, None]
             equation += LinearEquation(drift=drift, source=push.source * is_push)
@@ -152,9 +190,15 @@ class Options:
     def on_a_grid(self, t: Tensor, x: Tensor, value: ValueFunction, cells: Tensor) -> Transitions:
         """Every way as a transition, from nodes that have `cells` (n, 2, d) below and above."""
         parts = [self.transitions(t, x, value)]
-        if self.pushes:
+        if self._has_pushes:
             parts.append(self.pushes.across_cells(t, x, cells))
         return Transitions.join(parts)
+
+    def gaps_on_a_grid(
+        self, t: Tensor, x: Tensor, ways: Transitions, value: ValueFunction, here: Tensor
+    ) -> Tensor:
+        """What each of a grid's `ways` costs its player beyond V, (ways, n)."""
+        return self.signs.to(x)[:, None] * ways.gaps(value, t, x, here)
 
     def forced(self, t: Tensor, x: Tensor, ways: Transitions, gaps: Tensor) -> Tensor:
         """Whether a node has to take each of a grid's `ways`, (ways, n)."""
@@ -162,6 +206,14 @@ class Options:
         if self.stop:
             forced[0] |= self.must_stop(t, x) & ~forced.any(0)
         return forced
+
+    @property
+    def _are_the_controllers(self) -> bool:
+        return self.sign != AdversaryStop.sign
+
+    @property
+    def _has_pushes(self) -> bool:
+        return bool(self.pushes) and self._are_the_controllers
 
     def _off_a_guarded_side(self, x: Tensor, ways: Transitions, gaps: Tensor) -> Tensor:
         """Whether each way is the best off a guarded side that its node is on."""
@@ -174,6 +226,7 @@ class Options:
         is_on_the_side = depths <= ON_A_SIDE * self.problem.domain.radii[sides.axes]
         leads_off_it = (depths_after > depths) | ways.ends[..., None]
         serves = (is_on_the_side & leads_off_it).any(2) & (gaps < torch.inf)
+        serves &= self.signs[:, None] > 0
         best = gaps.where(serves, torch.inf).argmin(0)
         return serves & (torch.arange(count)[:, None] == best)
 

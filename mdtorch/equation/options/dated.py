@@ -1,7 +1,8 @@
 """What dates do to V, and what is decided on them.
 
 V just before a date follows from V just after it. Each impulse may be taken once, in the order in
-which they were listed; then one may stop; and then the sure jumps come in their order.
+which they were listed; then one may stop; and then the sure jumps come in their order. An
+adversary may stop before all that, and again after any impulses.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from mdtorch.domains.chart import Chart
 from mdtorch.equation.linear import Transitions
 from mdtorch.equation.options.base import Instant
 from mdtorch.equation.options.impulse import Impulse
-from mdtorch.equation.options.stop import Stop
+from mdtorch.equation.options.stop import AdversaryStop, Stop
 from mdtorch.equation.terms import Jumps, Quadrature
 from mdtorch.problem import Problem
 from mdtorch.problem.events import Agenda, no_action
@@ -81,11 +82,11 @@ class Dates:
                 after = partial(_before_options, options[number + 1 :], decided)
                 move = option.transitions(t, x, after)
                 (gap,) = move.gaps(after, t, x)
-                is_taken = pays(option, move.costs[0], gap) & may_act & ~ends
+                is_taken = pays(option, move.costs[0], option.sign * gap) & may_act & ~ends
                 cost = cost + torch.where(is_taken, move.costs[0], 0)
                 x = torch.where(is_taken[:, None], move.targets[0], x)
                 ends = ends | (is_taken & move.ends[0])
-                stops = is_taken if option.ends_the_path else stops
+                stops = stops | is_taken if option.ends_the_path else stops
             return [x, cost, stops, ends]
 
         return self.by_agenda(of_agenda, t, [x, may_act], [x, free, free > 0, free > 0])
@@ -119,6 +120,7 @@ class Dates:
             sizes = seeded(0)(jump.draw)(len(x))
             costs.append(jump.cost(problem.events.times_of(jump.name, t), x, a, sizes))
         is_forced_to_pay = problem.tau or problem.recursive or len(problem.pushed_faces.axes)
+        is_forced_to_pay = is_forced_to_pay or problem.adversary_may_stop
         return not (is_forced_to_pay or (torch.cat(costs) > 0).any())
 
     def by_agenda(
@@ -154,6 +156,9 @@ class Dates:
     def _options(self, agenda: Agenda) -> list[Instant]:
         """Whoever may stop at any time may also do so just before a sure jump."""
         options: list[Instant] = [self.impulses[number] for number in agenda.impulses]
+        if self.problem.adversary_may_stop:
+            opposed = AdversaryStop(self.problem, self.chart)
+            options = [opposed, *options, opposed] if options else [opposed]
         return [*options, self._stop] if agenda.may_stop or self.problem.stoppable else options
 
     def _once_decided(self, agenda: Agenda, value: ValueFunction) -> ValueFunction:
@@ -178,10 +183,10 @@ class Dates:
 
 
 def _before_options(options: list[Instant], decided: ValueFunction, t: Tensor, x: Tensor) -> Tensor:
-    """V while some options are still open in turn: the lesser of taking the first, and of not."""
+    """V while some options are still open in turn: the better of taking the first, and of not."""
     if not options:
         return decided(t, x)
     first, *later = options
     after = partial(_before_options, later, decided)
     if_taken = first.transitions(t, x, after).gaps(after, t, x, here=torch.zeros_like(t))
-    return after(t, x).minimum(if_taken[0])
+    return first.best_of(after(t, x), if_taken[0])

@@ -1,4 +1,4 @@
-"""Optimal stopping."""
+"""Optimal stopping, by the controller or by an adversary."""
 
 from functools import partial
 
@@ -36,7 +36,7 @@ class Stop(Instant):
     def advantages(self, waiting: Waiting, v: ValueModel, rate: float) -> Tensor:
         gap = self.cost(waiting.t, waiting.x) - waiting.value
         gap = torch.where(waiting.is_ending, gap, GAP_SHARE * gap)
-        plain = advantage(waiting.residual, gap, rate)
+        plain = self.sign * advantage(waiting.residual, gap, rate)
         columns = [waiting.t, waiting.x, waiting.is_ending, plain, *waiting.choice]
         (found,) = on_rows(plain >= 0, partial(self._sharpened, waiting, v), columns, [plain])
         return found[:, None]
@@ -57,10 +57,24 @@ class Stop(Instant):
         Where a delay costs nothing one waits, whatever V's errors say, unless the path is about to
         end for more than S.
         """
-        after_a_jump = ClosedForm(lambda t, x: v._value_at(t, x).to(x).minimum(self.cost(t, x)))
+        after_a_jump = ClosedForm(
+            lambda t, x: self.best_of(v._value_at(t, x).to(x), self.cost(t, x))
+        )
         delay = waiting.residual_of(ClosedForm(self.cost), t, x, Choice(*choice), after_a_jump)
+        delay = self.sign * delay
+
         # What is due at an ending already allows for a stop, so the advantage there is a tie.
         stopping_on_a_tie = plain + 1e-30
         sharpened = torch.where(is_ending, stopping_on_a_tie, plain - RISEN * delay)
-        cannot_delay = is_ending & self.problem.stop_beats_ending(t, x)
+        saving = self.problem.due_without_a_stop(t, x) - self.cost(t, x)
+        cannot_delay = is_ending & (self.sign * saving > 0)
         return [torch.where((delay > 0) | cannot_delay, sharpened, NEVER)]
+
+
+class AdversaryStop(Stop):
+    """The adversary ends the path, and its stopping cost is due. So V is never below that."""
+
+    sign = -1.0
+
+    def cost(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.problem.adversary_stop_cost(t, x)

@@ -130,6 +130,14 @@ class Trials:
     def jump_gains(self) -> Tensor | None:
         return self._by_row(self.v.jump_gains)
 
+    @property
+    def other(self) -> Tensor | None:
+        return self._by_row(self.v.other)
+
+    @property
+    def v_by_row(self) -> Derivatives:
+        return self.v.map(self._by_row)  # type: ignore[arg-type]
+
     def slope_along(self, drift: Tensor) -> Tensor:
         """b·∇V in each row."""
         if self.count is None:

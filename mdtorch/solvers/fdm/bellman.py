@@ -18,6 +18,7 @@ from mdtorch.equation import (
     LinearEquation,
     minimise,
 )
+from mdtorch.equation.game import Game
 from mdtorch.errors import DivergedError
 from mdtorch.grid import linear
 from mdtorch.grid.arms import Arms
@@ -193,7 +194,7 @@ class Level:
         takes several minima of H for one, so in the second case they have to be exact.
         """
         traits = self.equation.traits
-        may_be_rough = traits.weak_boundary or bool(self.problem.stationary and traits.structure)
+        may_be_rough = traits.weak_boundary or (self.problem.stationary and traits.is_exact)
         return traits.degenerate_axis and may_be_rough and not self.problem.controls_noise
 
     def _upwind(self, values: Tensor) -> Choice:
@@ -215,8 +216,10 @@ class Level:
                 expansion = expansion._replace(after=jumps.values_after(v.function, self.t, self.x))
             return local.residual(expansion)
 
-        best = torch.stack(list(map(height, options))).argmin(0), torch.arange(len(values))
-        self._upwinded = Choice(*(torch.stack(parts)[best] for parts in zip(*options, strict=True)))
+        if game := self.equation.game:
+            self._upwinded = _saddle_among(game, options, height)
+        else:
+            self._upwinded = _lowest(options, height)
         return self._upwinded
 
     def _local_part(self, policy: Choice, values: Tensor) -> LinearEquation:
@@ -260,6 +263,23 @@ class Level:
             return problem.running_cost(t.repeat(copies), x, usual.repeat(copies, 1))
 
         return self.mesh.grid.cell_means(cost, samples=8) - cost(self.x)
+
+
+def _lowest(options: list[Choice], height: Callable[[Choice], Tensor]) -> Choice:
+    """The option of the least height at each node."""
+    best = torch.stack(list(map(height, options))).argmin(0)
+    rows = best, torch.arange(len(best))
+    return Choice(*(torch.stack(parts)[rows] for parts in zip(*options, strict=True)))
+
+
+def _saddle_among(game: Game, options: list[Choice], height: Callable[[Choice], Tensor]) -> Choice:
+    """The controller's best option against the adversary's best reply among the options."""
+
+    def with_reply(own: Choice) -> Choice:
+        replies = [game.pair.swapped(own, option) for option in options]
+        return _lowest(replies, lambda choice: -height(choice))
+
+    return _lowest(list(map(with_reply, options)), height)
 
 
 def march(mesh: Mesh, solve_level: Callable[..., Tensor]) -> Iterator[tuple[Level, Tensor]]:

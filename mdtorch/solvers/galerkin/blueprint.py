@@ -117,4 +117,6 @@ def _greedy_kind(equation: Equation) -> str:
     if equation.may_run_away:
         return "bounded greedy"
     structure = equation.traits.structure
-    return "formula" if structure and not structure.coupled else "greedy"
+    # An actor would have to learn both players' actions, only to save a search a few rounds.
+    needs_no_start = equation.game or (structure and not structure.coupled)
+    return "formula" if needs_no_start else "greedy"

@@ -92,7 +92,7 @@ def _best_suited(equation: Equation) -> tuple[Critic, str]:
         return ResidualCritic(), f"it is the better at boundary={charted[0]!r}"
     if problem.start is None:
         return ResidualCritic(), "there is no start from which to run paths"
-    if not (domain.absorbs or equation.options.stop or equation.traits.discontinuous):
+    if not (domain.absorbs or equation.options.stops or equation.traits.discontinuous):
         return MartingaleCritic(), "there are many dimensions, and no exit, stop or discontinuity"
     if short_time_expansion(around_start(equation)).has_many_features(FEW):
         return MartingaleCritic(), "V varies along many directions"
