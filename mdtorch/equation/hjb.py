@@ -89,7 +89,8 @@ class Equation:
     def options(self) -> Options:
         own_rate = 1 / self.typical_time + 1 / self.problem.horizon
         approach_rate = self.traits.approach_rate if self.traits.may_violate else None
-        return Options(self.problem, self.problem.domain.chart, own_rate, approach_rate)
+        chart = self.problem.domain.chart
+        return Options(self.problem, chart, own_rate, approach_rate, self.traits.kinked_stops)
 
     @cached_property
     def game(self) -> Game | None:
@@ -129,7 +130,7 @@ class Equation:
 
     def without_stops(self) -> "Equation":
         """The same equation, whose paths go on where its strategy would stop them."""
-        return replace(self, strategy=self.strategy and replace(self.strategy, stops=False))
+        return replace(self, strategy=self.strategy and self.strategy.without_stops())
 
     @cached_property
     def sampled(self) -> "Equation":

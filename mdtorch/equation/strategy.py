@@ -1,7 +1,7 @@
 """The part of a policy that stops or intervenes: whether to act, and where that leads."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -78,7 +78,7 @@ class Strategy:
         of_pushes: the same for the pushes' columns alone, if that saves work.
         chance: below 1 it hesitates, and takes a stop or an impulse with this probability alone.
         stops: if not, it goes on where it should stop, and so shows what waiting would have cost.
-        adversary_stops: if not, the adversary alone never stops.
+        adversary_chance, adversary_stops: the same two for an adversary.
     """
 
     options: Options
@@ -87,6 +87,7 @@ class Strategy:
     of_pushes: Advantages | None = None
     chance: float = 1.0
     stops: bool = True
+    adversary_chance: float = 1.0
     adversary_stops: bool = True
 
     def decide(self, t: Tensor, x: Tensor, effort: Effort = IN_A_QUERY) -> Decision:
@@ -96,7 +97,7 @@ class Strategy:
         _, after, cost, stops, ends = Decision.waiting(x)
         urge_to_push = x.new_zeros(x.shape[0], len(self.options.pushes))
         undecided = ~ends
-        is_ready = self.is_ready(x, self.chance) if self.chance < 1 else undecided
+        is_ready = self._is_ready_for_each_way(x)
         for count in range(1, effort.impulses + 1):
             so_far = [after, cost, stops, ends, urge_to_push, torch.zeros_like(undecided)]
             so_far = loops.on_rows(undecided, self._one_round, [t, after, cost, is_ready], so_far)
@@ -162,6 +163,27 @@ class Strategy:
         is_beyond = (self._nearest_known(x) != x).any(1)
         return (torch.rand(len(x)).to(x) < chance) | is_beyond
 
+    def stops_for(self, sign: float) -> bool:
+        """Whether the player who has this sign ever stops."""
+        return self.stops if sign > 0 else self.adversary_stops
+
+    def without_stops(self) -> "Strategy":
+        """The same strategy, but neither player ever stops."""
+        return replace(self, stops=False, adversary_stops=False)
+
+    @property
+    def _allowed_ways(self) -> Tensor:
+        allowed = [self.stops_for(one.sign) or not one.ends_the_path for one in self.options.by_way]
+        return torch.tensor(allowed)
+
+    def _is_ready_for_each_way(self, x: Tensor) -> Tensor:
+        """Whether the player of each way does not hesitate, (n, ways)."""
+        own, opposed = (
+            self.is_ready(x, chance) if chance < 1 else torch.ones_like(x[:, 0], dtype=torch.bool)
+            for chance in (self.chance, self.adversary_chance)
+        )
+        return torch.where(self.options.signs.to(x) > 0, own[:, None], opposed[:, None])
+
     def _moves_before_a_date(self, t: Tensor, x: Tensor, effort: Effort) -> Decision:
         """The impulses and pushes that pay at the last moment. One cannot wait, so gaps decide."""
         options = self.options
@@ -172,7 +194,9 @@ class Strategy:
         def savings(t: Tensor, x: Tensor) -> Tensor:
             return (-options.gaps(t, x, due)).clamp(min=NEVER)
 
-        return Strategy(options, due, savings, chance=self.chance, stops=False).decide(t, x, effort)
+        return (
+            Strategy(options, due, savings, chance=self.chance).without_stops().decide(t, x, effort)
+        )
 
     def _pays_on_a_date(self, option: Instant, cost: Tensor, gap: Tensor) -> Tensor:
         """Whether to take an option that has this cost and this gap.
@@ -183,7 +207,7 @@ class Strategy:
         if isinstance(option, DatedImpulse):
             margin = self._least_saving if option.may_earn else 0.0
             return gap < torch.where(cost == 0, -margin, 0)
-        if not self.stops or (option.sign < 0 and not self.adversary_stops):
+        if not self.stops_for(option.sign):
             return torch.zeros_like(gap, dtype=torch.bool)
         if option.sign < 0:
             return gap < 0
@@ -198,13 +222,14 @@ class Strategy:
     def _one_round(self, t: Tensor, x: Tensor, cost: Tensor, is_ready: Tensor) -> list[Tensor]:
         """`after`, `cost`, `stops`, `ends`, the pushes' advantages, and whether to decide again."""
         instants = self.options.instant_ways
-        advantages = self.advantages(t, self._nearest_known(x))
-        if not self.stops:
-            advantages = advantages.masked_fill(self.options.ends_the_path.to(x.device), -1)
-        if not self.adversary_stops:
-            advantages = advantages.masked_fill(self.options.signs.to(x) < 0, -1)
-        largest, best = advantages.max(1)
-        takes_an_instant = (largest > 0) & (best < instants) & is_ready
+        known = self._nearest_known(x)
+        advantages = self.options.with_stops_on_kinks(
+            t, known, self.value, self.advantages(t, known)
+        )
+        largest, best = advantages.masked_fill(~self._allowed_ways.to(x.device), -1).max(1)
+        takes_an_instant = (
+            (largest > 0) & (best < instants) & is_ready.gather(1, best[:, None])[:, 0]
+        )
         # In a dead end the stop, which is the first way, is taken unless another way pays.
         moves_away = (largest > 0) & (best > 0)
         is_stuck = self.options.must_stop(t, x) & ~moves_away

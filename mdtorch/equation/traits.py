@@ -50,6 +50,7 @@ class Traits(ActionTraits):
     discontinuous_coefficients: bool  # of the drift, the noise, the discount or the running cost
     pulse_times: list[float]  # the ends and some inner times of each short pulse in those
     discontinuous: bool  # of the coefficients, or of the data
+    kinked_stops: list[float]  # the signs of the players who may stop on a kink of their cost
 
     # Sizes in the truncated domain.
     typical_action: Tensor  # one whose noise is of middling size

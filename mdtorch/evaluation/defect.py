@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 
 from mdtorch.equation import DRAWN, Equation, Expansion, LinearEquation, Quadrature
+from mdtorch.equation.options.kinks import contact_near
 from mdtorch.evaluation import misses
 from mdtorch.evaluation.points import Weighted, local_sizes, model_of
-from mdtorch.evaluation.short_steps import correction_by_values, is_known
+from mdtorch.evaluation.short_steps import REACH_WITH_OPTIONS, correction_by_values, is_known
 from mdtorch.evaluation.uncertainty import Estimate, squared_mean
 from mdtorch.simulation import Step, Trial, Visit, bundled, trial, visits
 from mdtorch.solution import Solution
@@ -199,7 +200,7 @@ class Defect:
     def residual(self, step: Step) -> Tensor:
         """The Bellman residual under a step's action. All paths share the sizes of their jumps."""
         linear, v = self._linearised(step, COMMON)
-        return linear.residual(v)
+        return linear.residual(v).masked_fill(self._is_beside_a_kink(step), 0)
 
     def both_residuals(self, step: Step, repeats: int = 4) -> Tensor:
         """The residual (2, n) by V's values after short steps, and by V's derivatives."""
@@ -209,7 +210,8 @@ class Defect:
         by_derivatives = linear.residual(v)
         local = step.linear.residual(v)
         correction = correction_by_values(self.solution, step, local, repeats)
-        return torch.stack([by_derivatives + correction, by_derivatives])
+        both = torch.stack([by_derivatives + correction, by_derivatives])
+        return both.masked_fill(self._is_beside_a_kink(step), 0)
 
     def sudden_miss(self, step: Step) -> Tensor:
         """The weighted misses that come at once: at an end, a reflection, a decision or a date."""
@@ -220,6 +222,17 @@ class Defect:
         of_acting = of_acting.where(is_known(self.equation, step.origin), 0)
         of_ending = misses.of_ending(self.equation, self.solution, step)
         return of_ending + misses.of_reflection(self.solution, step) + of_acting
+
+    def _is_beside_a_kink(self, step: Step) -> Tensor:
+        """Whether a path is all but sure to stop on one at once, and so pays its gap instead."""
+        options = self.equation.options
+        reach = 2 * (REACH_WITH_OPTIONS * step.dt.sqrt()).clamp(min=options.kink_width)
+        is_beside = torch.zeros_like(step.halts)
+        for stop in options.kinked_stops:
+            is_beside |= contact_near(
+                stop, self.solution, step.t, step.x, reach, options.kink_width
+            ).pays
+        return is_beside
 
     def _linearised(self, step: Step, quadrature: Quadrature) -> tuple[LinearEquation, Expansion]:
         """The policy's whole equation at a step, and V's expansion for it.

@@ -12,6 +12,7 @@ from mdtorch.solution import Solution
 from mdtorch.support import uniform
 
 REACH = 0.25  # Of a short step, as a share of the noise in a path's step.
+REACH_WITH_OPTIONS = REACH / 4
 # It costs four values of V for each noise, so it is taken at a share of the points that keeps to
 # two noises a point. Beyond so many dimensions, that is four noises for all of a point's repeats.
 FEW_DIMENSIONS = 10
@@ -47,7 +48,7 @@ def _residual_by_values(solution: Solution, step: Step, rows: Tensor) -> Tensor:
     reach = REACH
     if equation.options:
         # ∇²V may be discontinuous where one begins to act. A step short enough needs float64.
-        reach /= 4
+        reach = REACH_WITH_OPTIONS
         at = [column.double() for column in at]
         dt = dt.double()
 

@@ -5,8 +5,8 @@ that hesitate give a bound from below, as in the dual method for American option
 complementarity residual on the way, plus the gap of stopping at the time that is best in hindsight.
 They do not put off a push, which is made only where V itself says that waiting does not pay.
 
-An adversary's bound is the same with every cost negated. In the bound of one player, the other's
-options count through the complementarity residual.
+An adversary's bound is the same with every cost negated. Each player's bound is against the other's
+own strategy.
 """
 
 from collections.abc import Iterable
@@ -55,7 +55,7 @@ def timing_regret(defect: Defect, n: int, steps: int = STEPS, sign: float = 1.0)
     t, x, weights = weighted_starts(defect.problem, defect.value, n)
     key = int(torch.randint(2**31, ()))
     with seeded(key):
-        hesitant = defect.visits(_hesitating(defect), t, x, steps)
+        hesitant = defect.visits(_hesitating(defect, sign), t, x, steps)
         cost, bound = _cost_and_bound(defect, hesitant, n, sign)
     # With pushes or stops on dates alone, those paths were the policy's own as far as it goes.
     if defect.equation.options.instants or defect.problem.events.impulses:
@@ -73,14 +73,20 @@ def timing_regret_of_pushes(defect: Defect) -> Timing:
     return _timing(defect, Weighted(t, steps[0].origin, torch.ones_like(t)), cost, bound, sign=1.0)
 
 
-def _hesitating(defect: Defect) -> Equation:
-    """The equation whose paths put off acting. With dates they never stop, as the dual asks."""
-    equation = defect.equation
-    assert equation.strategy is not None
-    if not defect.problem.calendar:
-        return replace(equation, strategy=replace(equation.strategy, chance=CHANCE))
-    strategy = replace(equation.strategy, chance=CHANCE_ON_DATES, stops=False)
-    return replace(equation, strategy=strategy)
+def _hesitating(defect: Defect, sign: float) -> Equation:
+    """The equation in which one player puts off acting.
+
+    With dates that player never stops, as the dual asks.
+    """
+    strategy = defect.equation.strategy
+    assert strategy is not None
+    has_dates = bool(defect.problem.calendar)
+    chance = CHANCE_ON_DATES if has_dates else CHANCE
+    if sign > 0:
+        strategy = replace(strategy, chance=chance, stops=not has_dates)
+    else:
+        strategy = replace(strategy, adversary_chance=chance, adversary_stops=not has_dates)
+    return replace(defect.equation, strategy=strategy)
 
 
 def _timing(defect: Defect, starts: Weighted, cost: Tensor, bound: Tensor, sign: float) -> Timing:
@@ -136,7 +142,6 @@ def _cost_and_bound(
             if_stopped_now = if_never_stopped[rows] + step.weight * gap
             if_best_stopped[rows] = if_best_stopped[rows].minimum(if_stopped_now)
         least = torch.cat([sign * residual[:, None], options.rate * gaps[:, is_a_move]], 1).amin(1)
-        least = torch.cat([least[:, None], -options.rate * gaps[:, ~is_own]], 1).amax(1)
         if_never_stopped[rows] += least.where(time_spent > 0, 0) * time_spent
         if_never_stopped[rows] += (sign * sudden).clamp(max=0)
     return cost, sign * if_never_stopped.minimum(if_best_stopped)

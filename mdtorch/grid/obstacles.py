@@ -1,6 +1,7 @@
 """Stopping and interventions on a grid: a node that acts has V = its cost + V where it lands."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,6 +10,8 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from mdtorch.equation import Options, Transitions, advantage
+from mdtorch.equation.options.stop import Stop
+from mdtorch.grid.kinks import stopping_on_kinks
 from mdtorch.grid.linear import System, solve
 from mdtorch.grid.nodes import Grid
 from mdtorch.support import caps
@@ -55,9 +58,10 @@ class Obstacles:
     def just_before(self, time: float, data: Tensor) -> Tensor:
         """V at the horizon or before a date, since one may still move before the data are due."""
         t, ones = torch.full_like(data, time), torch.ones_like(data)
+        at_once = Obstacles(self.grid, replace(self.options, kinked=()))  # Nobody can wait for one.
         values, waiting = data, System(sparse.csr_array((len(data), len(data))), None, data)
         for _ in caps.rounds("the moves at the horizon", 100):
-            system = self.impose(t, values, waiting, ones)
+            system = at_once.impose(t, values, waiting, ones)
             values, before = solve(system, values, ones, direct=True), values
             if (before - values).abs().max() <= 1e-9 * data.abs().max():
                 break
@@ -74,6 +78,7 @@ class Obstacle:
         self.grid, self.options = grid, options
         self.rate = math.inf
         self.retreats = 0
+        self._kinks: tuple[float, System, Tensor] | None = None  # at the last time
         self.exact = True
         self.is_still = True
         self.acts = self._acted = torch.zeros(len(grid.nodes), dtype=torch.bool)
@@ -109,7 +114,17 @@ class Obstacle:
         self.exact = bool((odds[acts] > EXACT).all())
         share = torch.where(acts, torch.where(is_forced | self.exact, 1, odds / (1 + odds)), 0)
         system = _blended(waiting, System(onward, None, costs.where(acts, 0)), share)
+        for stop in self.options.kinked_stops:
+            system = self._with_kinks(system, stop, t, values)
         return self._with_an_end(system, t, values) if self._may_never_end else system
+
+    def _with_kinks(self, system: System, stop: Stop, t: Tensor, values: Tensor) -> System:
+        """The system in which a node beside a kink waits for that, if this does better."""
+        if self._kinks is None or self._kinks[0] != t[0]:
+            self._kinks = float(t[0]), *stopping_on_kinks(self.grid, stop, t)
+        _, rows, is_beside_one = self._kinks
+        pays = stop.sign * (system.apply(values) - rows.apply(values)) > 0
+        return _blended(system, rows, (pays & is_beside_one).double())
 
     @property
     def _may_never_end(self) -> bool:

@@ -17,7 +17,7 @@ from mdtorch.networks.products import Product
 from mdtorch.networks.value import ValueNetwork
 from mdtorch.preparation.normalisation import OutputScaling
 from mdtorch.preparation.scales import Scales, extended_data, smooth_walls
-from mdtorch.support import slices, value_and_gradient, with_curvature
+from mdtorch.support import ValueFunction, slices, value_and_gradient, with_curvature
 
 LOG_RANGE = 5.0  # The backbone may make a layer, or V's size, e⁵ times larger or smaller.
 SIZE_GAIN = 2.0  # In the logarithm of V's size, for a unit of the output that adjusts it.
@@ -63,6 +63,8 @@ class Ansatz(ValueNetwork):
         super().__init__(equation)
         self.scales = scales
         self.fits_the_data = equation.fits_the_data
+        # V can take its kink from the cost of such a stop, which is one of its inputs.
+        self.kinked_stops = equation.options.kinked_stops
         self._features = Features(equation, scales, forcing)
 
         inputs = self.features(*self.problem.examples()[:2]).shape[1]
@@ -157,7 +159,8 @@ class Ansatz(ValueNetwork):
         walls = smooth_walls(self.equation, x)
         data = self._data(t, x)[:, None]
         coordinates = self.problem.domain.chart.to_unit(x)
-        return self._assemble(coordinates, self._left(t), walls, data, x)
+        stop_costs = [stop.cost(t, x)[:, None] for stop in self.kinked_stops]
+        return self._assemble(coordinates, self._left(t), walls, data, stop_costs, x)
 
     def jets(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor | None) -> Inputs[Jet]:
         """The same inputs as jets, so that `head` gives LV too.
@@ -171,8 +174,12 @@ class Ansatz(ValueNetwork):
         clock = Jet(left, no_noise, torch.full_like(left, -time_rate / self.problem.horizon))
         coordinates = self._coordinates_jet(x, drift, sigma)
         walls = self._walls_jet(x, drift, sigma)
-        data = self._data_jet(t, x, drift, sigma, time_rate)
-        return self._assemble(coordinates, clock, walls, data, x)
+        data_vary = self.problem.has_exit_cost and not self.problem.stationary
+        data = _jet_of(self._data, t, x, drift, sigma, time_rate * data_vary)
+        stop_costs = [
+            _jet_of(stop.cost, t, x, drift, sigma, time_rate) for stop in self.kinked_stops
+        ]
+        return self._assemble(coordinates, clock, walls, data, stop_costs, x)
 
     def _mask(self, inputs: Inputs[Field], sharpness: Field) -> Field:
         """m, which rises from 0 across the boundary layer and the terminal layer."""
@@ -204,15 +211,14 @@ class Ansatz(ValueNetwork):
             traces[:, constant] = 0
         return Jet.of(smooth_walls(self.equation, x), gradients, traces, drift, sigma)
 
-    def _data_jet(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor, time_rate: int) -> Jet:
-        value, gradient, rest = with_curvature(lambda x: self._data(t, x), x, sigma)
-        if self.problem.has_exit_cost and not self.problem.stationary:
-            _, in_time = value_and_gradient(lambda t: self._data(t, x), t)
-            rest = rest + time_rate * in_time
-        return Jet.of(value[:, None], gradient[:, None], rest[:, None], drift, sigma)
-
     def _assemble(
-        self, coordinates: Field, left: Field, walls: Field, data: Field, like: Tensor
+        self,
+        coordinates: Field,
+        left: Field,
+        walls: Field,
+        data: Field,
+        stop_costs: list[Field],
+        like: Tensor,
     ) -> Inputs[Field]:
         scales = self.scales
         size = self._size(coordinates, like)
@@ -222,6 +228,8 @@ class Ansatz(ValueNetwork):
             height = (data - scales.data_low) * (1 / scales.data_range)
         over_walls = Product(walls)
         features = self._features(coordinates, left, over_walls, height, like)
+        for cost in stop_costs:
+            features.append((cost - scales.data_low) * (1 / max(scales.data_range, scales.value)))
         return Inputs(features, left, over_walls, data, size)
 
     def _ergodic_cost(self, like: Tensor) -> Tensor | float:
@@ -242,6 +250,17 @@ class Ansatz(ValueNetwork):
         if self.fits_the_data:
             return torch.zeros_like(t)
         return extended_data(self.problem, self.scales, t, x)
+
+
+def _jet_of(
+    function: ValueFunction, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor, time_rate: int
+) -> Jet:
+    """That of a function of (t, x), along paths whose clock runs at this rate."""
+    value, gradient, rest = with_curvature(lambda x: function(t, x), x, sigma)
+    if time_rate:
+        _, in_time = value_and_gradient(lambda t: function(t, x), t)
+        rest = rest + time_rate * in_time
+    return Jet.of(value[:, None], gradient[:, None], rest[:, None], drift, sigma)
 
 
 def _bounded_factor(output: Field, gain: float) -> Field:

@@ -23,7 +23,7 @@ LAST_SHARE = 0.01
 @torch.no_grad()
 @seeded(0)
 def require_finite_gain(equation: Equation) -> None:
-    """Refuse an adversary whose actions have no bound, and whose penalty does not make up for it."""
+    """Refuse an adversary whose actions have no bound, unless their penalty is enough."""
     game = equation.game
     if not game or game.pair.players[ADVERSARY].bounded:
         return

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mdtorch.domains.base import STATIC
 from mdtorch.equation import ClosedForm, Equation, Options, Traits
+from mdtorch.equation.options.kinks import kink_along
 from mdtorch.equation.terms import Jumps, Play
 from mdtorch.equation.traits import from_record
 from mdtorch.preparation import regularity
@@ -19,6 +20,7 @@ from mdtorch.problem.ambiguity import require_no_free_claims
 from mdtorch.simulation import jump_rates
 from mdtorch.support import seeded
 
+KINK_REACH = 0.2  # in radii
 HEADROOM = 1e3  # of a state constraint's rate over the problem's own
 
 
@@ -60,6 +62,7 @@ def measure_traits(problem: Problem) -> Traits:
         discontinuous_coefficients=found.coefficients,
         pulse_times=pulse_times(problem),
         discontinuous=found.jumps,
+        kinked_stops=_kinked_stops(problem),
         **sizes,
     )
 
@@ -72,6 +75,21 @@ def may_beat_the_data(problem: Problem) -> bool:
     t = 0 * x[:, 0] + problem.horizon
     options = Options(problem, problem.domain.chart, own_rate=1.0)
     return bool(options.gaps(t, x, data).min() < -1e-9 * data._value_at(t, x).abs().max())
+
+
+@seeded(0)
+def _kinked_stops(problem: Problem) -> list[float]:
+    """The sign of each stop whose cost has a kink that noise crosses, and that V may touch."""
+    stops = Options(problem, problem.domain.chart, own_rate=1.0).stops
+    if not stops:
+        return []
+    t, x, _ = problem.examples()
+    sigma = problem.sigma(t, x)
+    shock = problem.scatter(sigma, torch.randn(len(x), problem.noises_of(sigma)).to(x))
+    in_radii = (shock / problem.domain.chart.lengths(x)).norm(dim=1, keepdim=True)
+    reach = KINK_REACH * shock / (in_radii + 1e-300)
+    bends = (stop.sign * kink_along(stop, t, x, reach).bend for stop in stops)
+    return [stop.sign for stop, bend in zip(stops, bends, strict=True) if (bend > 0).any()]
 
 
 @torch.no_grad()

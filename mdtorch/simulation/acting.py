@@ -4,11 +4,15 @@ import torch
 from torch import Tensor
 
 from mdtorch.equation import Decision, Equation
+from mdtorch.equation.options.kinks import contact_near
 from mdtorch.equation.strategy import ON_A_PATH
 from mdtorch.problem import Problem
+from mdtorch.simulation.draws import Draws
 from mdtorch.simulation.step import Step
 from mdtorch.simulation.stepper import Move
-from mdtorch.support import on_rows
+from mdtorch.support import dot, on_rows
+
+DEVIATIONS = 4.0  # Of a step, within which to look for a kink.
 
 
 def decide(equation: Equation, clock: Tensor, x: Tensor, among: Tensor | None = None) -> Decision:
@@ -34,6 +38,29 @@ def enact(problem: Problem, decision: Decision, weight: Tensor) -> tuple[Tensor,
     is_outside = (decision.ends & ~decision.stops)[:, None]
     x = torch.where(is_outside, decision.origin, decision.after)
     return x, weight * decision.cost / problem.unit
+
+
+def onto_kinks(
+    equation: Equation, t: Tensor, x: Tensor, after: Tensor, dt: Tensor, draws: Draws
+) -> Tensor:
+    """The states `after` a step, but on the kink if a path touched one at which it would stop.
+
+    It then stops in its next step. The chance of a touch is that of a Brownian bridge.
+    """
+    strategy = equation.strategy
+    if not strategy:
+        return after
+    options = strategy.options
+    for stop in options.kinked_stops:
+        if not strategy.stops_for(stop.sign):
+            continue
+        reach = DEVIATIONS * dt.sqrt()
+        contact = contact_near(stop, strategy.value, t, x, reach, options.kink_width)
+        distance_after = contact.distance - dot(contact.normal, after - x)
+        chance = torch.exp(-2 * contact.distance * distance_after / (dt + 1e-30)).clamp(max=1)
+        touches = draws.happens(chance) & contact.pays
+        after = torch.where(touches[:, None], contact.state, after)
+    return after
 
 
 def with_guarded_sides(equation: Equation, t: Tensor, move: Move) -> tuple[Move, Tensor]:

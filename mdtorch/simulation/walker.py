@@ -174,6 +174,8 @@ def _step(
     way_out = _exit(equation, t, x, move.after, linear.sigma, dt)
     after, leaving = _leave(equation, way_out, move.after, way_out.chance * ~decision.ends, draws)
 
+    after = acting.onto_kinks(equation, t, x, after, dt, draws)
+
     action = _drawn_action(problem, choice, draws)
     leap = jump_step(
         problem, (t, x, action), after, dt, draws.streams, every_jump=draws.walk.every_jump

@@ -51,7 +51,7 @@ def _to_format_5(record: Record) -> Record:
     """
     state = record["state"]
     if "traits" in state:
-        state["traits"]["structure"] = None
+        state["traits"] |= {"structure": None, "game": None, "kinked_stops": []}
     if record["kind"] == "galerkin":
         state["blueprint"] = _named_kinds(state["blueprint"])
         _rename_weights(record, {r"network\.mlp\.": "network.backbone."})

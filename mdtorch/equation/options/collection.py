@@ -1,5 +1,6 @@
 """All of a problem's options, as the critics, the grids, the paths and the verdict use them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,9 +9,10 @@ from torch import Tensor
 
 from mdtorch.domains.chart import Chart
 from mdtorch.equation.linear import LinearEquation, Transitions
-from mdtorch.equation.options.base import NEVER, Instant, Option, Waiting, advantage
+from mdtorch.equation.options.base import NEVER, Instant, Option, Waiting
 from mdtorch.equation.options.dated import Dates
 from mdtorch.equation.options.impulse import Impulse
+from mdtorch.equation.options.kinks import contact_near
 from mdtorch.equation.options.push import Pushes
 from mdtorch.equation.options.stop import AdversaryStop, Stop
 from mdtorch.equation.value import ValueModel
@@ -20,6 +22,8 @@ from mdtorch.support import ValueFunction
 
 # κ over the problem's own rate. It is large because V is more accurate than its residual.
 GAP_RATE = 30.0
+KINK_TIME = 1e-3  # Of the problem's own. What noise covers in so long lies beside a kink.
+ON_A_KINK = 0.03  # Of that distance.
 ON_A_SIDE = 1e-9  # In radii: the depth within which a node lies on a side.
 
 
@@ -31,6 +35,7 @@ class Options:
         chart: no option leads out of its box.
         own_rate: one over the time in which the problem's state changes.
         approach_rate: that of the state constraints, or None if no action can break one.
+        kinked: the signs of the players who may stop on a kink of their cost.
         sign: that of the one player whose options these are, or None if they are everybody's.
     """
 
@@ -38,6 +43,7 @@ class Options:
     chart: Chart
     own_rate: float
     approach_rate: float | None = None
+    kinked: Sequence[float] = ()
     sign: float | None = None
 
     @cached_property
@@ -53,6 +59,10 @@ class Options:
     @cached_property
     def stops(self) -> list[Stop]:
         return [stop for stop in (self.stop, self.adversary_stop) if stop]
+
+    @cached_property
+    def kinked_stops(self) -> list[Stop]:
+        return [stop for stop in self.stops if stop.sign in self.kinked]
 
     @cached_property
     def impulses(self) -> list[Impulse]:
@@ -93,20 +103,29 @@ class Options:
         return GAP_RATE * self.own_rate
 
     @property
+    def kink_width(self) -> float:
+        """How far the states beside a kink reach, in the noise of a unit of time."""
+        return (KINK_TIME / self.own_rate) ** 0.5
+
+    @property
     def instant_ways(self) -> int:
         """The number of columns that come before the pushes'."""
         return sum(map(len, self.instants))
 
     @property
+    def by_way(self) -> list[Option]:
+        """The option of each column."""
+        return [one for one in self.all for _ in range(len(one))]
+
+    @property
     def ends_the_path(self) -> Tensor:
         """Whether each way is a stop, (ways,)."""
-        ends = [one.ends_the_path for one in self.all for _ in range(len(one))]
-        return torch.tensor(ends, dtype=torch.bool)
+        return torch.tensor([one.ends_the_path for one in self.by_way], dtype=torch.bool)
 
     @property
     def signs(self) -> Tensor:
         """That of each way's player, (ways,)."""
-        return torch.tensor([one.sign for one in self.all for _ in range(len(one))])
+        return torch.tensor([one.sign for one in self.by_way])
 
     @property
     def move_the_state(self) -> bool:
@@ -132,17 +151,16 @@ class Options:
         """How much each way is better than waiting for its player, (n, ways)."""
         columns = [option.advantages(waiting, v, self.rate) for option in self.all]
         table = _finite(torch.cat(columns, 1))
-        if not (self.adversary_stop and self.move_the_state):
-            return table
+        return self._with_one_player_acting(table, waiting, v) if len(self.by_player) > 1 else table
 
-        # The adversary compares its stop with the controller's best move, and comes first.
-        is_opposed = self.signs.to(table) < 0
-        saved = table.masked_fill(is_opposed, 0).amax(1)
-        gap = self.adversary_stop.cost(waiting.t, waiting.x) - waiting.value
-        against_a_move = -advantage(waiting.residual - saved, gap, self.rate)
-        own = table[:, self.instant_ways - 1]
-        opposed = torch.where(saved > 0, against_a_move, own)[:, None]
-        return torch.where(is_opposed, opposed, torch.where(opposed > 0, NEVER, table))
+    def with_stops_on_kinks(self, t: Tensor, x: Tensor, v: ValueModel, table: Tensor) -> Tensor:
+        """A `table` of advantages, in which a state on a kink stops if that pays."""
+        for stop in self.kinked_stops:
+            contact = contact_near(stop, v, t, x, self.kink_width, self.kink_width)
+            stops = contact.pays & (contact.distance.abs() < ON_A_KINK * self.kink_width)
+            is_its_column = (self.ends_the_path & (self.signs == stop.sign)).to(x.device)
+            table = torch.where(stops[:, None], torch.where(is_its_column, 1.0, NEVER), table)
+        return table
 
     def advantages_of_pushes(self, waiting: Waiting, v: ValueModel) -> Tensor:
         """The last columns of the `advantages`, without the work of the others."""
@@ -206,6 +224,21 @@ class Options:
         if self.stop:
             forced[0] |= self.must_stop(t, x) & ~forced.any(0)
         return forced
+
+    def _with_one_player_acting(self, table: Tensor, waiting: Waiting, v: ValueModel) -> Tensor:
+        """The advantages, where only the player whose gap is the smaller may act.
+
+        The true V meets one player's obstacle at a time, while a residual's errors can be large.
+        """
+        gaps = self.gaps(waiting.t, waiting.x, v).to(table)
+        is_opposed = self.signs.to(table) < 0
+        own = gaps.masked_fill(is_opposed, torch.inf).amin(1, keepdim=True)
+        opposed = gaps.masked_fill(~is_opposed, torch.inf).amin(1, keepdim=True)
+        # Where a move would pay, the adversary stops the game before it can be made.
+        forestalls = own < -opposed.abs()
+        is_the_adversarys = forestalls | (opposed < own)
+        table = torch.where(forestalls & is_opposed, -own, table)
+        return torch.where(is_opposed == is_the_adversarys, table, NEVER)
 
     @property
     def _are_the_controllers(self) -> bool:

@@ -273,13 +273,13 @@ def _lowest(options: list[Choice], height: Callable[[Choice], Tensor]) -> Choice
 
 
 def _saddle_among(game: Game, options: list[Choice], height: Callable[[Choice], Tensor]) -> Choice:
-    """The controller's best option against the adversary's best reply among the options."""
+    """The adversary's best reply to the last option, and the controller's best against that.
 
-    def with_reply(own: Choice) -> Choice:
-        replies = [game.pair.swapped(own, option) for option in options]
-        return _lowest(replies, lambda choice: -height(choice))
-
-    return _lowest(list(map(with_reply, options)), height)
+    The options differ by the order of the spacing, so one turn for each player is enough.
+    """
+    replies = [game.pair.swapped(options[-1], option) for option in options]
+    reply = _lowest(replies, lambda choice: -height(choice))
+    return _lowest([game.pair.swapped(option, reply) for option in options], height)
 
 
 def march(mesh: Mesh, solve_level: Callable[..., Tensor]) -> Iterator[tuple[Level, Tensor]]:

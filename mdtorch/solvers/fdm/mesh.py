@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import Equation, Options, Quadrature
+from mdtorch.equation import Derivatives, Equation, Options, Quadrature, ValueModel
 from mdtorch.errors import InputError
 from mdtorch.grid.arms import Compass
 from mdtorch.grid.jumps import TransitionMatrix
@@ -38,6 +38,7 @@ class Mesh:
         steps: int,
         fitted: bool,
         boundary: ArtificialBoundary,
+        even_steps: bool = False,
     ) -> None:
         self.equation, self.scales, self.fitted = equation, scales, fitted
         self.problem, self.weak = (problem := equation.problem), equation.fits_the_data
@@ -49,7 +50,8 @@ class Mesh:
             raise InputError(f"points: no node of a grid of {points} lies in the domain. Raise it")
         self.compass = Compass(self.grid, fitted) if problem.controls_noise else None
         lead = 0.01 if scales.data_jumps or self.weak else 2 * scales.terminal_layer
-        self.levels = TimeLevels(problem.calendar, steps, lead if fitted else EVEN)
+        self.even_steps = even_steps or not fitted
+        self.levels = TimeLevels(problem.calendar, steps, EVEN if self.even_steps else lead)
         self.times = self.levels.times
 
     @cached_property
@@ -114,15 +116,7 @@ class Mesh:
 
     def before_a_date(self, date: float, values: Tensor) -> Tensor:
         """V just before a date, from its `values` just after."""
-        within = self.interpolant(values)
-
-        def after(t: Tensor, x: Tensor) -> Tensor:
-            inner = x.clamp(self.grid.chart.low, self.grid.chart.high)
-            is_beyond = (inner != x).any(1) & (self.boundary.guess is not None)
-            (rise,) = on_rows(is_beyond, lambda *at: [self.rise(*at)], [t, inner, x], [0 * t])
-            return within(t, inner) + rise
-
-        return self._just_before(date, values, after)
+        return self._just_before(date, values, Spline(self, values)._value_at)
 
     def _just_before(self, time: float, values: Tensor, after: ValueFunction) -> Tensor:
         """V at the end of a stage, from V after that: its `values` here, and as a function."""
@@ -153,15 +147,7 @@ class Mesh:
 
     def interpolant(self, values: Tensor) -> ValueFunction:
         """A spline through one level's values, which is flat beyond the grid."""
-        grid, nodal = self.grid, list(self.problem.domain.discrete)
-        table = grid.extrapolate(grid.spread(values[None]), grid.inside, degree=2).view(grid.shape)
-        spline = interpolation.spline_coefficients(table, nodal)
-
-        def value(t: Tensor, x: Tensor) -> Tensor:
-            place = grid.coordinates(x.clamp(grid.chart.low, grid.chart.high))
-            return interpolation.spline(spline, place, 0, nodal)[0]
-
-        return value
+        return Spline(self, values).within
 
     def complete(self, table: Tensor, degree: int) -> Tensor:
         """Fill in the nodes outside the domain, and those so near its edge that W is rounding."""
@@ -170,3 +156,35 @@ class Mesh:
         grid, known = self.grid, self.grid.inside.clone()
         known[grid.inside] = (grid.region.walls(grid.places) > 0.2 / grid.points).all(-1)
         return grid.extrapolate(table, known, degree)
+
+
+class Spline(ValueModel):
+    """A cubic spline through one level's values. Beyond the grid it rises as the guess does."""
+
+    def __init__(self, mesh: Mesh, values: Tensor) -> None:
+        self.mesh = mesh
+        self.grid = grid = mesh.grid
+        self.nodal = list(mesh.problem.domain.discrete)
+        table = grid.extrapolate(grid.spread(values[None]), grid.inside, degree=2)
+        self.coefficients = interpolation.spline_coefficients(table.view(grid.shape), self.nodal)
+
+    def within(self, t: Tensor, x: Tensor) -> Tensor:
+        """V at the nearest state on the grid."""
+        place = self.grid.coordinates(self._nearest(x))
+        return interpolation.spline(self.coefficients, place, 0, self.nodal)[0]
+
+    def _value_at(self, t: Tensor, x: Tensor) -> Tensor:
+        inner = self._nearest(x)
+        is_beyond = (inner != x).any(1) & (self.mesh.boundary.guess is not None)
+        (rise,) = on_rows(is_beyond, lambda *at: [self.mesh.rise(*at)], [t, inner, x], [0 * t])
+        return self.within(t, inner) + rise
+
+    def derivatives_at(self, t: Tensor, x: Tensor, hessian: bool = False) -> Derivatives:
+        """V and ∇V at the nearest state on the grid."""
+        inner = self._nearest(x)
+        place = self.grid.coordinates(inner)
+        value, slope = interpolation.spline(self.coefficients, place, 1, self.nodal)
+        return Derivatives(slope * self.grid.cells(inner)[0], value=value)
+
+    def _nearest(self, x: Tensor) -> Tensor:
+        return x.clamp(self.grid.chart.low.to(x), self.grid.chart.high.to(x))

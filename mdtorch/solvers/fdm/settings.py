@@ -13,17 +13,21 @@ from mdtorch.equation import Equation
 from mdtorch.equation.work import mirror_step_work
 from mdtorch.errors import InputError
 from mdtorch.preparation.scales import Scales
+from mdtorch.solvers.fdm.characteristics import unsuited_to_characteristics
 from mdtorch.support import checks, memory, require_counts
 from mdtorch.updates import PolicyIteration, ProjectedGradient, Update, update_from
 
 Size = tuple[int, int]  # points a side, and time steps between two dates or over the horizon
 SWEEPS = 30  # Of any update but policy iteration, which runs to its fixed point.
+SEMI_LAGRANGIAN_SIZES = {0: (16, 256), 1: (1024, 256), 2: (160, 64), 3: (48, 20)}  # cells and steps
+PLAIN_GAME_WORK = 4
 COARSEST = {0: 1, 1: 48, 2: 12, 3: 6}  # cells a side, by dimension
 
 
 class Plan(NamedTuple):
     """The settings that depend on the problem."""
 
+    scheme: str
     points: int
     steps: int
     iterations: int | None
@@ -46,7 +50,7 @@ class Plan(NamedTuple):
 class Settings:
     """Documented in `conf/solver/fdm.yaml`. None means: derive it from the problem."""
 
-    scheme: str = "fitted"
+    scheme: str | None = None
     points: int | None = None
     steps: int | None = None
     update: str | Update = "policy_iteration"
@@ -56,7 +60,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         require_counts(self, points=(5, 10**7), steps=(1, 10**7), iterations=(0, 10**7))
-        checks.option("scheme", self.scheme, ("fitted", "upwind"))
+        if self.scheme is not None:
+            checks.option("scheme", self.scheme, ("fitted", "upwind", "semi_lagrangian"))
         update_from(self.update, self.eta)
         if self.extrapolate is not None:
             checks.flag("extrapolate", self.extrapolate)
@@ -89,8 +94,11 @@ class Settings:
         iterations = self.iterations
         if iterations is None and self.chosen_update != PolicyIteration():
             iterations = SWEEPS
-        accurate = self.scheme == "fitted" and iterations is None
+        scheme = self._scheme_for(equation, has_sweeps=iterations is not None)
+        accurate = scheme == "fitted" and iterations is None
         points, steps = _default_size(equation, scales if accurate else None)
+        if scheme == "semi_lagrangian":
+            points, steps = _size_along_characteristics(equation)
         points, steps = self.points or points, 1 if problem.stationary else self.steps or steps
         nested = points % 4 == 1 and points > 16 and (steps % 4 == 0 or problem.stationary)
         if self.extrapolate and not (accurate and nested):
@@ -113,7 +121,7 @@ class Settings:
             "Lower points or steps, or use solver=galerkin",
         )
         extrapolate = accurate and nested and self.extrapolate is not False
-        return Plan(points, steps, iterations, extrapolate)
+        return Plan(scheme, points, steps, iterations, extrapolate)
 
     def finer_plan(self, equation: Equation, scales: Scales, work: float) -> Plan | None:
         """A grid for `work` times the default's, unless the user fixed one or it would not fit."""
@@ -127,6 +135,25 @@ class Settings:
             return dataclasses.replace(self, points=points, steps=steps).plan(equation)
         except InputError:
             return None
+
+    def _scheme_for(self, equation: Equation, *, has_sweeps: bool) -> str:
+        """The one that was asked for. The default is semi-Lagrangian for a game that suits it."""
+        if self.scheme not in (None, "semi_lagrangian"):
+            return self.scheme
+        unsuited = "a table of actions" if has_sweeps else unsuited_to_characteristics(equation)
+        if self.scheme and unsuited:
+            raise InputError(f"scheme: semi_lagrangian cannot take {unsuited}. Leave scheme unset")
+        is_default = equation.problem.is_a_game and not (unsuited or self.extrapolate)
+        return "semi_lagrangian" if self.scheme or is_default else "fitted"
+
+
+def _size_along_characteristics(equation: Equation) -> tuple[int, int]:
+    """Points and steps for the semi-Lagrangian scheme, whose step may cross a few cells."""
+    dim = _dim(equation)
+    cells, steps = SEMI_LAGRANGIAN_SIZES[dim]
+    shrink = (mirror_step_work(equation) / PLAIN_GAME_WORK) ** (-1 / (dim + 1))
+    steps_in_a_stage = equation.problem.calendar.steps_in_a_stage(steps * shrink)
+    return _multiple_of_4(cells * shrink) + 1, _multiple_of_4(steps_in_a_stage)
 
 
 def _default_size(equation: Equation, scales: Scales | None) -> tuple[int, int]:

@@ -103,7 +103,7 @@ class GridSolution(Solution):
         mesh = self.mesh
         sizes = {"points": mesh.grid.points, "steps": mesh.steps, "margin": mesh.boundary.margin}
         return {
-            "mesh": sizes | {"fitted": mesh.fitted},
+            "mesh": sizes | {"fitted": mesh.fitted, "even_steps": mesh.even_steps},
             "scales": dataclasses.asdict(mesh.scales),
             "traits": mesh.equation.traits.record(),
             "table": self.table,

@@ -1,6 +1,6 @@
 """The finite-difference solver: the optimum on nested grids, extrapolated to no spacing."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from enum import Enum
 from functools import partial
@@ -20,8 +20,9 @@ from mdtorch.preparation.start import Polynomial, find_start, schemes_for
 from mdtorch.preparation.traits import equation_of
 from mdtorch.problem import Task
 from mdtorch.solution import Verdict
-from mdtorch.solvers.fdm.bellman import Level, march
+from mdtorch.solvers.fdm.bellman import march
 from mdtorch.solvers.fdm.boundary import ArtificialBoundary
+from mdtorch.solvers.fdm.characteristics import march_along_characteristics
 from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.solvers.fdm.settings import Settings, Size
 from mdtorch.solvers.fdm.solution import GridSolution
@@ -92,12 +93,21 @@ class FiniteDifferences(Solver[Settings]):
 
     @torch.no_grad()
     def _solve(self, sizes: list[Size], context: Context, target: float = 0.0) -> GridSolution:
-        fitted = self.settings.scheme == "fitted"
-        meshes = (Mesh(self.equation, self.scales, *size, fitted, self.boundary) for size in sizes)
+        scheme = self.plan.scheme
+        follows_paths = scheme == "semi_lagrangian"
+        mesh_of = partial(
+            Mesh,
+            self.equation,
+            self.scales,
+            fitted=scheme != "upwind",
+            boundary=self.boundary,
+            even_steps=follows_paths,
+        )
+        meshes = (mesh_of(*size) for size in sizes)
         # NumPy's idle threads spin on the cores that torch needs, which doubles the time.
         with threadpool_limits(1, user_api="blas"):
             if self.plan.iterations is None:
-                solution = optimise(meshes, sizes, context, target)
+                solution = optimise(meshes, sizes, context, target, follows_paths=follows_paths)
             else:
                 update = self.settings.chosen_update
                 solution = sweep(next(meshes), update, self.plan.iterations, context)
@@ -122,7 +132,12 @@ class FiniteDifferences(Solver[Settings]):
 
 
 def optimise(
-    meshes: Iterable[Mesh], sizes: list[Size], context: Context, target: float
+    meshes: Iterable[Mesh],
+    sizes: list[Size],
+    context: Context,
+    target: float,
+    *,
+    follows_paths: bool,
 ) -> GridSolution:
     """The optimum on each mesh from coarse to fine, until their differences show the `target`."""
     done, found = 0, list[tuple[Mesh, Tensor, float]]()
@@ -132,9 +147,11 @@ def optimise(
         coarser = None
         if found and mesh.problem.stationary:
             coarser = GridSolution(*found[-1][:2])._value_at
-        for level, solved in march(mesh, partial(_optimum, strict=finest, coarser=coarser)):
+        levels = _by_policy_iteration(mesh, strict=finest, coarser=coarser)
+        if follows_paths:
+            levels = ((solved, 0.0) for solved in march_along_characteristics(mesh))
+        for solved, average in levels:  # noqa: B007
             values.append(solved)
-            average = level.ergodic_cost
             if (done := done + 1) < total:
                 context.monitor.report(done, total, {}, None)
         found.append((mesh, mesh.reduce(values), average))
@@ -146,10 +163,14 @@ def optimise(
     return solution
 
 
-def _optimum(
-    _: int, level: Level, guess: Tensor, strict: bool, coarser: ValueFunction | None
-) -> Tensor:
-    return level.optimise(guess, strict, coarser)
+def _by_policy_iteration(
+    mesh: Mesh, *, strict: bool, coarser: ValueFunction | None
+) -> Iterator[tuple[Tensor, float]]:
+    """The optimal values on each level, with any long-run average."""
+    for level, values in march(
+        mesh, lambda _, level, guess: level.optimise(guess, strict, coarser)
+    ):
+        yield values, level.ergodic_cost
 
 
 def _extrapolated(meshes: list[Any], tables: list[Any], averages: list[Any]) -> GridSolution:

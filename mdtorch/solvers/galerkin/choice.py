@@ -61,6 +61,8 @@ def recipe_for(equation: Equation, settings: Settings) -> Recipe:
     # Small steps on Z need many iterations, and a deep network gets few.
     if settings.chosen_update.is_greedy and _needs_a_deep_network(equation):
         return recipe_of(settings, CostateCritic(), "the problem is nonlinear and coupled")
+    if settings.chosen_update.is_greedy and _is_a_safe_set_in_space(equation):
+        return recipe_of(settings, CostateCritic(), "an adversary's stop leaves V many kinks")
     return recipe_of(settings, *_best_suited(equation))
 
 
@@ -105,6 +107,16 @@ def _is_an_expectation(equation: Equation) -> bool:
     problem = equation.problem
     has_choices = problem.controls.present or problem.intervenes
     return equation.is_linear and not (has_choices or problem.stationary)
+
+
+def _is_a_safe_set_in_space(equation: Equation) -> bool:
+    """Whether an adversary may stop a steered state of several axes, some of which have no noise."""
+    problem = equation.problem
+    if not (problem.adversary_may_stop and problem.controls.present and problem.start is not None):
+        return False
+    is_open = not (problem.domain.constrains or problem.calendar or problem.moves_at_will)
+    is_large = GRID_DIM <= problem.domain.continuous.sum() <= DEEP
+    return bool(is_open and is_large and equation.traits.degenerate_axis and equation.is_linear)
 
 
 def _needs_a_deep_network(equation: Equation) -> bool:

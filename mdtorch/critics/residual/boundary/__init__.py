@@ -4,6 +4,7 @@ from torch import Tensor
 
 from mdtorch.critics.residual.boundary.artificial import artificial_residual
 from mdtorch.critics.residual.boundary.dirichlet import dirichlet_residual
+from mdtorch.critics.residual.boundary.kinks import kink_residual
 from mdtorch.critics.residual.boundary.neumann import neumann_residual
 from mdtorch.critics.residual.sampling import Sampler
 from mdtorch.networks import Ansatz
@@ -26,4 +27,5 @@ def residuals(
         conditions.append(neumann_residual(network, t, x, weights))
     if guess and domain.artificial_sides(domain.chart).any():
         conditions.append(artificial_residual(network, guess, t, x, weights))
+    conditions += [kink_residual(network, stop, t, x, weights) for stop in network.kinked_stops]
     return conditions
