@@ -108,8 +108,8 @@ def plot(
     ranges: Mapping[int | str, Sequence[float]] | None = None,
     curves: Mapping[int | str, Sequence[float]] | None = None,
 ) -> "Figures":
-    """Matplotlib figures by name: "value", "policy", "decision", "paths", "distribution" and
-    "convergence", as far as the problem has them.
+    """Matplotlib figures by name: "value", "policy", "adversary", "decision", "paths",
+    "distribution" and "convergence", as far as the problem has them.
 
     A notebook shows them all. Elsewhere, call `savefig` on one.
 

@@ -117,6 +117,10 @@ class Saddle:
         a = pair.players[CONTROLLER].action(own.primal)
         return pair.together(own, self.reply_to(a).to(own.primal))
 
+    def replied(self, both: Choice) -> Choice:
+        """The same choice of both players, but with the adversary's best reply."""
+        return self.with_reply(self.game.pair.choice_of(CONTROLLER, both))
+
     def with_replies(self, tried: Tensor) -> Tensor:
         """Some physical actions (n, k, p) at each point, each followed by the best reply to it."""
         some = tried[:, :1] if self.game.is_separable else tried

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from mdtorch.equation import FIXED, ClosedForm, minimise
+from mdtorch.actions import Choice
+from mdtorch.equation import FIXED, ClosedForm, Hamiltonian, minimise
 from mdtorch.equation.mirror_step import EXACT_STEP
 from mdtorch.evaluation import misses, points
 from mdtorch.evaluation.points import model_of, relative
@@ -30,7 +31,8 @@ def errors(solution: Solution, exact: ValueFunction, seed: int = 0) -> dict[str,
         value_beyond_data: the same relative to V* − g, since g is given.
         pointwise: the mean of |V − V*| / |V*|.
         action: the relative L² error of the action.
-        regret: the mean of V^u − V* over the start states, relative to that of |V*|.
+        regret: the mean of V^u − V* over the start states, relative to that of |V*|. In a game it
+            is the sum of what the two players lose.
     """
     problem = model_of(require_solution(solution))
 
@@ -43,6 +45,7 @@ def errors(solution: Solution, exact: ValueFunction, seed: int = 0) -> dict[str,
         true_value = exact(t, x)
         best = solution.equation.greedy(t, x, ClosedForm(least_cost), EXACT_STEP)
         true_action = problem.controls.action(t, x, problem.actions.action(best.primal))
+        true_action = true_action[:, : len(problem.action_names)]
         value = solution.value(t, x)
         regret = relative_regret(solution, least_cost, n // POINTS_FOR_A_PATH)
     if problem.average:  # Each counts up to a constant.
@@ -81,18 +84,31 @@ def true_regret(solution: Solution, exact: ValueFunction, t: Tensor, x: Tensor) 
     equation = solution.equation
     v = ClosedForm(lambda t, x: exact(equation.problem.calendar.just_after(t), x))
     total = x.new_zeros(len(x))
+
+    def lost(miss: Tensor) -> Tensor:
+        """What an adversary loses lowers the cost, and must not cancel the controller's loss."""
+        return miss.abs() if equation.problem.adversary_may_stop else miss
+
     for step, time_spent in bundled(visits(equation, solution.choice_at, t, x, STEPS)):
         if step.is_on_a_date:
-            total.index_add_(0, step.rows, misses.of_a_date(equation, v, step))
+            total.index_add_(0, step.rows, lost(misses.of_a_date(equation, v, step)))
             continue
         hamiltonian = equation.hamiltonian(step.t, step.x, v)
         best = minimise(hamiltonian, len(step.x), length=EXACT_STEP)
-        total.index_add_(0, step.rows, time_spent * (hamiltonian(step.choice) - hamiltonian(best)))
+        total.index_add_(0, step.rows, time_spent * _excess(hamiltonian, step.choice, best))
         if equation.options:  # It may wait where V* acts, and act where V* has a gap.
             late = time_spent * equation.balance(v, step.t, step.x, best, FIXED).residual
             early = misses.of_acting(v, step) + misses.of_reflection(v, step)
-            total.index_add_(0, step.rows, late + early)
+            total.index_add_(0, step.rows, lost(late) + lost(early))
     return total
+
+
+def _excess(hamiltonian: Hamiltonian, choice: Choice, best: Choice) -> Tensor:
+    """H at a choice above the best. In a game, that against a best reply plus what w leaves."""
+    if not (saddle := hamiltonian.saddle):
+        return hamiltonian(choice) - hamiltonian(best)
+    replied = hamiltonian(saddle.replied(choice))
+    return (replied - hamiltonian(best)) + (replied - hamiltonian(choice))
 
 
 def compare(first: Solution, second: Solution, seed: int = 0) -> dict[str, float]:
@@ -115,7 +131,7 @@ def compare(first: Solution, second: Solution, seed: int = 0) -> dict[str, float
         "value": relative(difference, value),
         "value_max": float(difference.abs().max()),
     }
-    if problem.controls.present:
+    if problem.action_names:
         action = second.action(t, x)
         distances["action"] = relative(first.action(t, x) - action, action)
     if problem.has_decisions:
@@ -126,4 +142,8 @@ def compare(first: Solution, second: Solution, seed: int = 0) -> dict[str, float
 
 
 def _acts(solution: Solution, t: Tensor, x: Tensor) -> Tensor:
-    return solution.stops(t, x) | (solution.moves_to(t, x) != x).any(1)
+    return (
+        solution.stops(t, x)
+        | solution.adversary_stops(t, x)
+        | (solution.moves_to(t, x) != x).any(1)
+    )

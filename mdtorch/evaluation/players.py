@@ -68,10 +68,6 @@ class PlayersImprovement(Improvement, ABC):
         assert self.equation.game is not None
         return Saddle(self.equation.game, t, x, v)
 
-    def _replied(self, saddle: Saddle, both: Choice) -> Choice:
-        """The same choice, but with the adversary's best reply."""
-        return saddle.with_reply(self.pair.choice_of(CONTROLLER, both))
-
     @abstractmethod
     def _own(self, saddle: Saddle, starts: Choice | None = None) -> Hamiltonian:
         """The H that the player minimises."""
@@ -87,7 +83,7 @@ class ControllersImprovement(PlayersImprovement):
     player = CONTROLLER
 
     def excess(self, t: Tensor, x: Tensor, gradient: Tensor, own: Choice, over: Choice) -> Tensor:
-        replied = self._replied(self._saddle(t, x, gradient), own)
+        replied = self._saddle(t, x, gradient).replied(own)
         return super().excess(t, x, gradient, replied, over)
 
     def _own(self, saddle: Saddle, starts: Choice | None = None) -> Hamiltonian:
@@ -106,7 +102,7 @@ class AdversarysImprovement(PlayersImprovement):
     def excess(self, t: Tensor, x: Tensor, gradient: Tensor, own: Choice, over: Choice) -> Tensor:
         """By how much H rises with the best reply, or with the w of `over` if that is more."""
         hamiltonian = self.hamiltonian(t, x, gradient)
-        replied = self._replied(self._saddle(t, x, gradient), own)
+        replied = self._saddle(t, x, gradient).replied(own)
         highest = hamiltonian(replied).maximum(hamiltonian(self.pair.swapped(own, over)))
         return highest - hamiltonian(own)
 

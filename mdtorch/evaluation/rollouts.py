@@ -12,6 +12,7 @@ from mdtorch.evaluation.points import model_of
 from mdtorch.evaluation.uncertainty import standard_error
 from mdtorch.simulation import time_grid, walk, with_pulses
 from mdtorch.solution import Solution, require_solution
+from mdtorch.solution.disturbance import Match, match_against
 from mdtorch.support import checks, dot, require_memory, seeded, with_autograd
 
 
@@ -62,6 +63,7 @@ def simulate(
     graded: bool = True,
     seed: int = 0,
     control_variate: bool | Solution = True,
+    disturbance: Any = None,
 ) -> Costs:
     """The cost of a solution's policy by Euler-Maruyama, with a correction for exits between steps.
 
@@ -73,6 +75,7 @@ def simulate(
         graded: shorten the first and last steps, rather than keep them equal.
         control_variate: subtract ∫∇V·σ dW, which has mean zero and carries most of the noise.
             Pass another solution to use its V.
+        disturbance: in a game, what to play in place of the adversary, as in `md.paths`.
     """
     problem = model_of(require_solution(solution))
     paths = checks.integer("paths", paths, at_least=2)
@@ -81,12 +84,13 @@ def simulate(
     require_memory(needed, f"{paths:,} paths of {steps:,} steps", "Lower paths or steps")
     start = torch.tensor([checks.number("t", t, at_least=0, at_most=problem.horizon)])
     equation = solution.equation
+    match = match_against(solution, disturbance)
     times = with_pulses(equation, time_grid(equation, start, steps, graded=graded))
 
     @seeded(checks.integer("seed", seed, at_least=0))
     def costs(stride: int) -> Tensor:
         totals = _path_costs(
-            solution, problem.starts_from(x, paths), times, stride, control_variate
+            solution, match, problem.starts_from(x, paths), times, stride, control_variate
         )
         return problem.signed(totals) + problem.baseline(float(t))
 
@@ -95,22 +99,28 @@ def simulate(
 
 
 def _path_costs(
-    solution: Solution, x: Tensor, times: Tensor, stride: int, control_variate: bool | Solution
+    solution: Solution,
+    match: Match,
+    x: Tensor,
+    times: Tensor,
+    stride: int,
+    control_variate: bool | Solution,
 ) -> Tensor:
     """The normalised cost of one path from each state, with V for whatever outlasts the times."""
     gradients: list[Tensor] = []  # It holds the control variate's ∇V at the step in hand.
 
     def policy(t: Tensor, x: Tensor) -> Choice:
-        if control_variate is True:
+        if control_variate is True and match.equation is solution.equation:
             choice, gradient = solution.choice_and_gradient_at(t, x)
             gradients.append(gradient)
             return choice
-        if isinstance(control_variate, Solution):
-            gradients.append(control_variate._gradient_at(t, x))
-        return solution.choice_at(t, x)
+        if control_variate:
+            v = control_variate if isinstance(control_variate, Solution) else solution
+            gradients.append(v._gradient_at(t, x))
+        return match.policy(t, x)
 
     total = torch.zeros(len(x), dtype=torch.float64)
-    for step in walk(solution.equation, policy, x.float(), times, stride=stride, every_jump=True):
+    for step in walk(match.equation, policy, x.float(), times, stride=stride, every_jump=True):
         cost = step.cost
         if gradients:
             cost = cost - step.weight * dot(gradients.pop(), step.shock)

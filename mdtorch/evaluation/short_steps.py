@@ -43,6 +43,8 @@ def _residual_by_values(solution: Solution, step: Step, rows: Tensor) -> Tensor:
     equation = solution.equation
     linear = step.linear
     sigma = equation.problem.matrix(linear.sigma.expand(len(step.x), -1, -1)[rows])
+    is_live = sigma.flatten(0, 1).any(0)
+    sigma = sigma[..., is_live] if is_live.any() else sigma[..., :1]
     at = [step.t[rows], step.x[rows], linear.drift[rows], sigma]
     dt = step.dt[rows]
     reach = REACH
@@ -70,9 +72,10 @@ def _mean_after(
     problem = solution.equation.problem
     noises = sigma.shape[2]
     shocks = sigma.permute(2, 0, 1) * (noises * h).sqrt()[:, None]
-    after = (x + drift * h[:, None] + torch.cat([shocks, -shocks])).flatten(0, 1)
+    shocks = torch.cat([shocks, -shocks]) if sigma.any() else shocks
+    after = (x + drift * h[:, None] + shocks).flatten(0, 1)
     is_inside = problem.domain.contains(after) & is_known(solution.equation, after)
-    after = torch.where(is_inside[:, None], after, x.repeat(2 * noises, 1))
-    later = (t if problem.stationary else t + h).repeat(2 * noises)
+    after = torch.where(is_inside[:, None], after, x.repeat(len(shocks), 1))
+    later = (t if problem.stationary else t + h).repeat(len(shocks))
     values = torch.where(is_inside, solution._value_at(later, after).to(x), torch.nan)
-    return values.view(2 * noises, -1).mean(0)
+    return values.view(len(shocks), -1).mean(0)

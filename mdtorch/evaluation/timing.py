@@ -46,8 +46,7 @@ class Timing(NamedTuple):
 
 def signs_of_deciders(problem: Problem) -> list[float]:
     """1 if the controller may stop or intervene, and −1 if an adversary may stop."""
-    is_own = problem.stoppable or problem.moves_at_will or problem.decides_on_dates
-    return [1.0] * is_own + [-1.0] * problem.adversary_may_stop
+    return [1.0] * problem.controller_decides + [-1.0] * problem.adversary_may_stop
 
 
 def timing_regret(defect: Defect, n: int, steps: int = STEPS, sign: float = 1.0) -> Timing:

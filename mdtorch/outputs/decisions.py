@@ -12,14 +12,20 @@ from mdtorch.outputs.maps import Plane, draw_domain, panels
 from mdtorch.outputs.view import View
 from mdtorch.solution import Solution
 
-COLOURS = {"wait": "#f2f2f2", "stop": "#e69f00", "move at once": "#56b4e9"}
+COLOURS = {
+    "wait": "#f2f2f2",
+    "stop": "#e69f00",
+    "move at once": "#56b4e9",
+    "adversary stops": "#cc79a7",
+}
 
 
 def draw_decisions(solution: Solution, view: View, titles: dict[float | None, str]) -> Figure:
     """A panel for each time. Along one axis, a curve also shows where each state is moved to."""
 
     def kinds(t: Tensor, x: Tensor) -> Tensor:
-        return torch.where(solution.stops(t, x), 1, 2 * (solution.moves_to(t, x) != x).any(-1))
+        own = torch.where(solution.stops(t, x), 1, 2 * (solution.moves_to(t, x) != x).any(-1))
+        return own + 3 * solution.adversary_stops(t, x) if view.task.adversary_may_stop else own
 
     figure, boxes = panels(1, len(titles))
     for (time, title), axes in zip(titles.items(), boxes, strict=True):
@@ -28,7 +34,7 @@ def draw_decisions(solution: Solution, view: View, titles: dict[float | None, st
         if plane.curves:
             _draw_strips(axes, plane, found, plane.read(solution.moves_to)[view.axes[0]])
         else:
-            style = {"cmap": ListedColormap(list(COLOURS.values())), "vmin": -0.5, "vmax": 2.5}
+            style = {"cmap": ListedColormap(list(COLOURS.values())), "vmin": -0.5, "vmax": 3.5}
             axes.pcolormesh(plane.across, plane.up, found, shading="nearest", **style)  # type: ignore[arg-type]
             draw_domain(axes, plane)
         shown = [item for kind, item in enumerate(COLOURS.items()) if (found == kind).any()]

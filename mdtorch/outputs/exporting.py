@@ -16,6 +16,7 @@ from torch import Tensor
 
 from mdtorch.errors import InputError, StorageError
 from mdtorch.outputs.tracing import trace
+from mdtorch.problem import Task
 from mdtorch.solution import Solution, require_solution, storage
 from mdtorch.support import checks, memory, seeded, uniform, with_autograd
 from mdtorch.support.terminal import status, watched_stream
@@ -34,7 +35,8 @@ def export(
 
     `.pt2` (torch.export) and `.onnx` hold the policy: float32 t (n,) and x (n, d) give actions
     (n, p), for any n; without actions they give values (n,). Where one may stop or intervene,
-    `stops` (n,) and `moves_to` (n, d) follow.
+    `stops` (n,) and `moves_to` (n, d) follow, and in a game `adversary_action` (n, q) and
+    `adversary_stops` (n,), as far as the adversary has those.
     `.npz` holds values and actions at `points` per axis, at `times` times and on every date.
     """
     require_solution(solution)
@@ -57,14 +59,11 @@ def export(
 
 
 def _write_policy(solution: Solution, suffix: str, content: io.BytesIO) -> None:
-    task = solution.problem
+    names = _outputs(solution.problem)
 
     def policy(t: Tensor, x: Tensor) -> Any:
-        if task.controls.present:
-            first = solution.action_at(*solution.clip_for_policy(t, x))
-        else:
-            first = solution.value_in_users_terms(t, x)
-        return (first, *solution.decision_at(t, x)) if task.has_decisions else first
+        answers = _answers(solution, t, x)
+        return tuple(answers[name] for name in names) if len(names) > 1 else answers[names[0]]
 
     example = tuple(part.float() for part in solution.problem.examples()[:2])
     batch = torch.export.Dim("batch")
@@ -79,10 +78,7 @@ def _write_policy(solution: Solution, suffix: str, content: io.BytesIO) -> None:
             if suffix == ".pt2":
                 torch.export.save(program, content)
             else:
-                first = "action" if task.controls.present else "value"
-                content.write(
-                    _as_onnx(program, [first] + ["stops", "moves_to"] * task.has_decisions)
-                )
+                content.write(_as_onnx(program, names))
     except Exception as error:
         raise InputError(
             f"the policy cannot be traced ({type(error).__name__}: {str(error).splitlines()[0]}). "
@@ -91,6 +87,23 @@ def _write_policy(solution: Solution, suffix: str, content: io.BytesIO) -> None:
         ) from error
     finally:
         logging.disable(disabled)
+
+
+def _outputs(task: Task) -> list[str]:
+    """The names of the queries that a traced policy answers, in their order."""
+    names = ["action" if task.action_names else "value"]
+    names += ["stops", "moves_to"] * task.controller_decides
+    names += ["adversary_action"] * task.adversary_acts
+    return names + ["adversary_stops"] * task.adversary_may_stop
+
+
+def _answers(solution: Solution, t: Tensor, x: Tensor) -> dict[str, Tensor]:
+    """Those of the `_outputs`, by name."""
+    task = solution.problem
+    answers = {} if task.action_names else {"value": solution.value_in_users_terms(t, x)}
+    if task.controls.present:
+        answers["action"], answers["adversary_action"] = solution.actions_at(t, x)
+    return answers | solution.decision_at(t, x)._asdict() if task.has_decisions else answers
 
 
 def _as_onnx(program: torch.export.ExportedProgram, outputs: list[str]) -> bytes:
@@ -130,8 +143,7 @@ def _on_grid(solution: Solution, points: int | None, times: int | None) -> dict[
     even = enumerate(axes.clamp(*domain.limits()).T)
     ticks = [domain.discrete[k].sort().values if k in domain.discrete else one for k, one in even]
     x = torch.stack(torch.meshgrid(*ticks, indexing="ij"), -1)
-    queries = [solution.value, *[solution.action] * task.controls.present]
-    queries += [solution.stops, solution.moves_to] * task.has_decisions
+    queries = [getattr(solution, name) for name in dict.fromkeys(["value", *_outputs(task)])]
     return {
         "format_version": np.array(storage.FORMAT_VERSION),
         "t": t,

@@ -13,8 +13,9 @@ from matplotlib.figure import Figure
 from mdtorch.errors import InputError
 from mdtorch.outputs.decisions import draw_decisions
 from mdtorch.outputs.distribution import Distribution
-from mdtorch.outputs.maps import Plane, draw_arrows, draw_map, panels, share_scales
+from mdtorch.outputs.maps import Plane, draw_arrows, draw_map, draw_zero_level, panels, share_scales
 from mdtorch.outputs.path_figures import (
+    MOST_ACTIONS,
     draw_bands,
     draw_distribution,
     name_shown_actions,
@@ -56,10 +57,15 @@ def overview(
     value, boxes = panels(1, len(times))
     for moment, box in zip(times, boxes, strict=True):
         plane = Plane.of(view, moment, 160)
-        draw_map(box, plane, plane.read(subject.value), f"Value{_when(moment)}")
+        values = plane.read(subject.value)
+        draw_map(box, plane, values, f"Value{_when(moment)}")
+        if view.task.adversary_may_stop:
+            draw_zero_level(box, plane, values)
     figures = Figures(value=value)
-    if view.task.controls.present:
+    if view.task.action_names:
         figures["policy"] = _policy(subject, view, times)
+    if view.task.adversary_acts:
+        figures["adversary"] = _adversarys_policy(subject, view, times)
     if view.task.has_decisions:
         moments = times if time is not None else _times_of_decisions(view.task, times)
         titles = {moment: f"Decision{_when(moment)}" for moment in moments}
@@ -74,7 +80,7 @@ def draw_policy(
     boxes: list[Axes], solution: Solution, view: View, time: float | None, title: str
 ) -> None:
     """As arrows where those can show it, or else each of its first coordinates in its own box."""
-    if not view.task.controls.present:
+    if not view.task.action_names:
         return
     if _has_arrows(view):
         draw_arrows(boxes[0], solution, view, time, title)
@@ -96,10 +102,24 @@ def _policy(solution: Solution, view: View, times: list[float | None]) -> Figure
     return figure
 
 
+def _adversarys_policy(solution: Solution, view: View, times: list[float | None]) -> Figure:
+    """A row for each of the first coordinates of its action, and a column for each time."""
+    names = view.task.adversary_names[:MOST_ACTIONS]
+    figure, boxes = panels(len(names), len(times))
+    for column, moment in enumerate(times):
+        plane = Plane.of(view, moment, 80)
+        actions = plane.read(solution.adversary_action)
+        for box, name, action in zip(boxes[column :: len(times)], names, actions, strict=False):
+            draw_map(box, plane, action, f"Adversary{_when(moment)}: {name}", cmap="coolwarm")
+    return figure
+
+
 def _has_arrows(view: View) -> bool:
     """Whether each coordinate of the action pushes its own state, as a velocity or a force does."""
     task = view.task
     if len(view.axes) < 2 or task.actions.dim != task.domain.dim or not isinstance(task, Problem):
+        return False
+    if task.adversary_acts:
         return False
     t, x, a = task.examples()
     return bool(

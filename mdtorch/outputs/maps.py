@@ -104,6 +104,19 @@ def draw_map(axes: Axes, plane: Plane, values: np.ndarray, title: str, **style: 
     draw_domain(axes, plane)
 
 
+def draw_zero_level(axes: Axes, plane: Plane, values: np.ndarray) -> None:
+    """The level V = 0, which is the edge of a safe set, if V takes both signs."""
+    if not values.min() < 0 < values.max():
+        return
+    style: dict[str, Any] = {"color": "red", "linewidth": 1.5, "label": "V = 0"}
+    if plane.curves:
+        axes.axhline(0, **style)
+    else:
+        axes.contour(plane.across, plane.up, values, [0], colors="red", linewidths=1.5)
+        axes.plot([], [], **style)
+    axes.legend(fontsize="small")
+
+
 def draw_domain(axes: Axes, plane: Plane) -> None:
     """Blank out what is outside, draw the boundary, and label and scale the axes."""
     view, depth = plane.view, plane.depth

@@ -25,6 +25,8 @@ def draw_bands(sample: Paths, view: View) -> Figure:
     series = {task.state_names[axis]: sample.x[..., axis] for axis in states}
     taken = sample.action[:, [*range(len(sample.t) - 1), -2]]  # none is taken at the end
     series |= {task.action_names[k]: taken[..., k] for k in shown_actions(view)}
+    names = task.adversary_names[:MOST_ACTIONS]
+    series |= {name: sample.adversary_action[..., k] for k, name in enumerate(names)}
     running = sample.t <= sample.end_time[:, None]
     series = {name: np.where(running, values, np.nan) for name, values in series.items()}
     series[f"{task.stakes} so far"] = sample.accrued

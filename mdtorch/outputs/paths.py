@@ -17,6 +17,7 @@ from mdtorch.problem import Task
 from mdtorch.simulation import ProblemSimulator, Simulator, accurate_steps, path_length, walk
 from mdtorch.simulation.experience import greedy_behaviour
 from mdtorch.solution import Solution, require_solution
+from mdtorch.solution.disturbance import Match, match_against
 from mdtorch.support import checks, require_memory, seeded, with_autograd
 
 STRAYS = 0.05  # the share of the paths that may be where the policy was not solved
@@ -33,6 +34,7 @@ class Paths:
         action: the actions, (n, k, p).
         accrued: the discounted cost or reward so far, (n, k).
         end_time: when each path stopped or exited, or else the last time, (n,).
+        adversary_action: in a game, the adversary's actions, (n, k, q).
     """
 
     t: np.ndarray
@@ -41,6 +43,7 @@ class Paths:
     accrued: np.ndarray
     end_time: np.ndarray
     problem: Task = field(repr=False)
+    adversary_action: np.ndarray
 
     @property
     def total(self) -> np.ndarray:
@@ -54,9 +57,10 @@ class Paths:
         import pandas
 
         task, rows = self.problem, [range(len(self.x)), self.t]
-        values = np.concatenate([self.x, self.action, self.accrued[..., None]], 2)
+        columns = [self.x, self.action, self.adversary_action, self.accrued[..., None]]
+        values = np.concatenate(columns, 2)
         index = pandas.MultiIndex.from_product(rows, names=["path", "t"])
-        names = [*task.state_names, *task.action_names, task.stakes]
+        names = [*task.state_names, *task.action_names, *task.adversary_names, task.stakes]
         return pandas.DataFrame(values.reshape(-1, len(names)), index, names)
 
 
@@ -82,6 +86,8 @@ def paths(
     until: float | None = None,
     steps: int | None = None,
     seed: int = 0,
+    *,
+    disturbance: Any = None,
 ) -> Paths:
     """Simulate `n` paths under a solution's policy.
 
@@ -91,9 +97,11 @@ def paths(
             times as long as it takes to cross the domain.
         steps: how many equal steps to take, which dates cut further. The default keeps Euler's
             bias near 1%. A learner's paths take its own steps.
+        disturbance: in a game, what to play in place of the adversary's best reply: a constant, or
+            a function of (t, x, a) with shape (n, q). The adversary then never stops.
     """
     found = simulated_paths(
-        require_solution(solution), checks.integer("n", n), x, t, until, steps, seed
+        require_solution(solution), checks.integer("n", n), x, t, until, steps, seed, disturbance
     )
     if found.problem.has_choices and (share := _share_beyond_reach(solution, found)) > STRAYS:
         warnings.warn(
@@ -122,6 +130,7 @@ def simulated_paths(
     until: float | None = None,
     steps: int | None = None,
     seed: int = 0,
+    disturbance: Any = None,
 ) -> Paths:
     """The same as `paths`, wherever they go."""
     task = solution.problem
@@ -130,7 +139,8 @@ def simulated_paths(
     with seeded(checks.integer("seed", seed, at_least=0)):
         times = path_times(solution, starting_states(solution, 64, x), t, until, steps)
         _require_room(task, n, len(times))
-        return _tabulated(task, n, times, moves(solution, starting_states(solution, n, x), times))
+        found = moves(solution, starting_states(solution, n, x), times, disturbance)
+        return _tabulated(task, n, times, found)
 
 
 def _require_room(task: Task, n: int, steps: int) -> None:
@@ -164,19 +174,22 @@ def path_times(solution: Solution, x: Tensor, t: float, until: Any, steps: Any =
     return task.calendar.merged_into(times)
 
 
-def moves(solution: Solution, x: Tensor, times: Tensor) -> Iterator[tuple[int, Move]]:
+def moves(
+    solution: Solution, x: Tensor, times: Tensor, disturbance: Any = None
+) -> Iterator[tuple[int, Move]]:
     """With the number of the time at which each begins."""
-    return _held(solution, x, times) if solution.hold else _walked(solution, x, times)
+    if solution.hold and disturbance is None:
+        return _held(solution, x, times)
+    return _walked(match_against(solution, disturbance), x, times)
 
 
-def _walked(solution: Solution, x: Tensor, times: Tensor) -> Iterator[tuple[int, Move]]:
-    problem = solution.equation.problem.as_given()
-    equation, early = replace(solution.equation, problem=problem), times[-1] < problem.horizon
+def _walked(match: Match, x: Tensor, times: Tensor) -> Iterator[tuple[int, Move]]:
+    problem = match.equation.problem.as_given()
+    equation = replace(match.equation, problem=problem)
+    early = times[-1] < problem.horizon
     index = 0
-    for step in walk(
-        equation, solution.choice_at, x, times[:, None], realised=True, every_jump=True
-    ):
-        choice = solution.choice_at(step.t, step.x) if step.closing else step.choice
+    for step in walk(equation, match.policy, x, times[:, None], realised=True, every_jump=True):
+        choice = match.policy(step.t, step.x) if step.closing else step.choice
         action = problem.actions.action(problem.actions.narrow(choice.primal, x))
         action = problem.controls.action(step.t, step.x, action)
         cost = step.fee if step.closing and early else step.cost
@@ -210,7 +223,7 @@ def _held(solution: Solution, starts: Tensor, times: Tensor) -> Iterator[tuple[i
 
 
 def _tabulated(task: Task, n: int, times: Tensor, found: Iterator[tuple[int, Move]]) -> Paths:
-    sizes, last = (task.domain.dim, len(task.action_names), 1), len(times) - 1
+    sizes, last = (task.domain.dim, sum(task.controls.dims), 1), len(times) - 1
     x, action, costs = (torch.zeros(n, len(times), size, dtype=torch.float64) for size in sizes)
     end_time = times[-1].repeat(n)
     for index, move in found:
@@ -223,4 +236,13 @@ def _tabulated(task: Task, n: int, times: Tensor, found: Iterator[tuple[int, Mov
     # Rounding to float32 may have left a state a little beyond a side that no path passes.
     x = x if task.domain.absorbs else task.domain.clip(x.flatten(0, 1)).view_as(x)
     accrued = costs[..., 0].cumsum(1) * (-1 if task.maximises else 1)
-    return Paths(times.numpy(), x.numpy(), action.numpy(), accrued.numpy(), end_time.numpy(), task)
+    own, opposed = action.split(task.controls.dims, 2)
+    return Paths(
+        t=times.numpy(),
+        x=x.numpy(),
+        action=own.numpy(),
+        accrued=accrued.numpy(),
+        end_time=end_time.numpy(),
+        problem=task,
+        adversary_action=opposed.numpy(),
+    )

@@ -137,8 +137,13 @@ class Task:
 
     @property
     def has_decisions(self) -> bool:
-        """Whether one may stop or move the state, at any time or on dates."""
-        return self.intervenes or self.decides_on_dates
+        """Whether anybody may stop or move the state, at any time or on dates."""
+        return self.controller_decides or self.adversary_may_stop
+
+    @property
+    def controller_decides(self) -> bool:
+        """The same for the controller alone."""
+        return self.stoppable or self.moves_at_will or self.decides_on_dates
 
     @property
     def has_choices(self) -> bool:

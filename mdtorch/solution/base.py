@@ -266,7 +266,10 @@ class Solution(ValueModel):
 
     def actions_at(self, t: Tensor, x: Tensor) -> tuple[Tensor, ...]:
         """The user's action and the adversary's, at any states."""
-        return self.action_at(*self.clip_for_policy(t, x)).split(self.problem.controls.dims, 1)
+        both = self.action_at(*self.clip_for_policy(t, x))
+        if not self.problem.adversary_acts:
+            return both, both[:, :0]
+        return both.split(self.problem.controls.dims, 1)
 
     def height_at(self, t: Tensor, x: Tensor) -> Tensor:
         """V, less the constant that an endless problem leaves open in `_value_at`."""

@@ -77,7 +77,7 @@ def side_by_side(
     colours: dict[str, Any] = {"cmap": "RdBu_r", "norm": CenteredNorm()}
     maps.draw_map(axes[2], plane, values[0] - values[1], "Difference of values", **colours)
     report.figures["comparison"] = figure
-    if not view.task.controls.present:
+    if not view.task.action_names:
         return
     apart = np.ma.sqrt(((plane.read(pair[0].action) - plane.read(pair[1].action)) ** 2).sum(0))
     maps.draw_map(axes[5], plane, apart, "Distance between actions", cmap="magma", norm=None)

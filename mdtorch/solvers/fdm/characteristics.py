@@ -14,6 +14,11 @@ from mdtorch.domains.base import STATIC
 from mdtorch.equation import Equation, LinearEquation, ValueModel
 from mdtorch.solvers.fdm.mesh import Mesh, Spline
 
+# The cells that all but the fastest states may cross in a step. An action is chosen by the slope
+# at its node, and in longer steps either player's mistakes grow.
+COURANT = 2.0
+FASTEST = 0.99
+LEAST_STEPS_PER_CELL = 0.1
 CHUNK = 2**13  # Nodes, whose stencils then stay in cache.
 
 
@@ -31,6 +36,15 @@ def unsuited_to_characteristics(equation: Equation) -> str | None:
         "actions without bounds": not problem.actions.bounded,
     }
     return next((reason for reason, applies in reasons.items() if applies), None)
+
+
+def stable_steps_per_cell(equation: Equation) -> float:
+    """The time steps that the scheme needs for each cell along a side of the truncated domain."""
+    problem = equation.problem
+    t, x, a = problem.examples()
+    speeds = (problem.drift(t, x, a).abs() / problem.domain.chart.lengths(x)).amax(1)
+    crossings = problem.horizon * float(speeds.quantile(FASTEST)) / 2
+    return max(crossings / COURANT, LEAST_STEPS_PER_CELL)
 
 
 def march_along_characteristics(mesh: Mesh) -> Iterator[Tensor]:

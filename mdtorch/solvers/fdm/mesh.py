@@ -28,6 +28,8 @@ class Mesh:
     Tables hold W in V = G + mW, where G extends the boundary data and m is the shape of the
     boundary layer. W is much smoother than V, and the boundary values come out exact. Non-smooth
     data or walls would pass their kinks on to V in that way, so then the tables hold V itself.
+
+    A mesh that `follows_paths` is the semi-Lagrangian scheme's.
     """
 
     def __init__(
@@ -38,7 +40,7 @@ class Mesh:
         steps: int,
         fitted: bool,
         boundary: ArtificialBoundary,
-        even_steps: bool = False,
+        follows_paths: bool = False,
     ) -> None:
         self.equation, self.scales, self.fitted = equation, scales, fitted
         self.problem, self.weak = (problem := equation.problem), equation.fits_the_data
@@ -50,8 +52,9 @@ class Mesh:
             raise InputError(f"points: no node of a grid of {points} lies in the domain. Raise it")
         self.compass = Compass(self.grid, fitted) if problem.controls_noise else None
         lead = 0.01 if scales.data_jumps or self.weak else 2 * scales.terminal_layer
-        self.even_steps = even_steps or not fitted
-        self.levels = TimeLevels(problem.calendar, steps, EVEN if self.even_steps else lead)
+        self.follows_paths = follows_paths
+        has_a_layer = fitted and not follows_paths
+        self.levels = TimeLevels(problem.calendar, steps, lead if has_a_layer else EVEN)
         self.times = self.levels.times
 
     @cached_property
@@ -109,7 +112,9 @@ class Mesh:
         cost, x = self.problem.terminal_cost, self.grid.nodes
         if self.problem.stationary and self.boundary.guess:
             return self.boundary.guess.value(0 * x[:, 0], x) / self.problem.unit
-        data = self.grid.cell_means(cost) if self.weak else cost(x)
+        # A mean places a kink for noise to smooth. Without noise it would only blur it.
+        takes_means = self.equation.traits.discontinuous if self.follows_paths else self.weak
+        data = self.grid.cell_means(cost) if takes_means else cost(x)
         if self.problem.stationary:
             return data
         return self._just_before(self.problem.horizon, data, lambda t, x: cost(x))
@@ -122,6 +127,8 @@ class Mesh:
         """V at the end of a stage, from V after that: its `values` here, and as a function."""
         if self.problem.calendar.is_on_a_date(values.new_tensor([time])):
             values = values + change_on_a_date(self._options.dates, self.grid, time, after)
+        if self.follows_paths:  # Its only options are stops, which the data already allow for.
+            return values
         obstacles = self.obstacles()
         return obstacles.just_before(time, values) if obstacles else values
 
@@ -174,7 +181,9 @@ class Spline(ValueModel):
         return interpolation.spline(self.coefficients, place, 0, self.nodal)[0]
 
     def _value_at(self, t: Tensor, x: Tensor) -> Tensor:
-        inner = self._nearest(x)
+        # Past the last unknowns the spline is extrapolated, which a march would amplify.
+        solved = self.grid.solved_box
+        inner = x.clamp(solved.low.to(x), solved.high.to(x))
         is_beyond = (inner != x).any(1) & (self.mesh.boundary.guess is not None)
         (rise,) = on_rows(is_beyond, lambda *at: [self.mesh.rise(*at)], [t, inner, x], [0 * t])
         return self.within(t, inner) + rise

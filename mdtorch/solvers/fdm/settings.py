@@ -13,14 +13,16 @@ from mdtorch.equation import Equation
 from mdtorch.equation.work import mirror_step_work
 from mdtorch.errors import InputError
 from mdtorch.preparation.scales import Scales
-from mdtorch.solvers.fdm.characteristics import unsuited_to_characteristics
+from mdtorch.solvers.fdm.characteristics import stable_steps_per_cell, unsuited_to_characteristics
 from mdtorch.support import checks, memory, require_counts
 from mdtorch.updates import PolicyIteration, ProjectedGradient, Update, update_from
 
 Size = tuple[int, int]  # points a side, and time steps between two dates or over the horizon
 SWEEPS = 30  # Of any update but policy iteration, which runs to its fixed point.
-SEMI_LAGRANGIAN_SIZES = {0: (16, 256), 1: (1024, 256), 2: (160, 64), 3: (48, 20)}  # cells and steps
-PLAIN_GAME_WORK = 4
+# The semi-Lagrangian scheme's work, as nodes times steps times that of a mirror step.
+NODE_STEPS = 2e6
+FEWEST_CELLS, MOST_CELLS = 16, 1024
+FEWEST_STEPS = 16
 COARSEST = {0: 1, 1: 48, 2: 12, 3: 6}  # cells a side, by dimension
 
 
@@ -32,6 +34,10 @@ class Plan(NamedTuple):
     steps: int
     iterations: int | None
     extrapolate: bool
+
+    @property
+    def follows_paths(self) -> bool:
+        return self.scheme == "semi_lagrangian"
 
     def nested(self) -> list[Size]:
         """Its own size, after the coarser ones that give its error."""
@@ -98,7 +104,7 @@ class Settings:
         accurate = scheme == "fitted" and iterations is None
         points, steps = _default_size(equation, scales if accurate else None)
         if scheme == "semi_lagrangian":
-            points, steps = _size_along_characteristics(equation)
+            points, steps = _size_along_characteristics(equation, self.points)
         points, steps = self.points or points, 1 if problem.stationary else self.steps or steps
         nested = points % 4 == 1 and points > 16 and (steps % 4 == 0 or problem.stationary)
         if self.extrapolate and not (accurate and nested):
@@ -147,13 +153,17 @@ class Settings:
         return "semi_lagrangian" if self.scheme or is_default else "fitted"
 
 
-def _size_along_characteristics(equation: Equation) -> tuple[int, int]:
-    """Points and steps for the semi-Lagrangian scheme, whose step may cross a few cells."""
+def _size_along_characteristics(equation: Equation, points: int | None) -> tuple[int, int]:
+    """Points that take a few seconds, unless some are given, and steps that are stable on them."""
     dim = _dim(equation)
-    cells, steps = SEMI_LAGRANGIAN_SIZES[dim]
-    shrink = (mirror_step_work(equation) / PLAIN_GAME_WORK) ** (-1 / (dim + 1))
-    steps_in_a_stage = equation.problem.calendar.steps_in_a_stage(steps * shrink)
-    return _multiple_of_4(cells * shrink) + 1, _multiple_of_4(steps_in_a_stage)
+    problem = equation.problem
+    steps_per_cell = stable_steps_per_cell(equation)
+    regimes = math.prod(map(len, problem.domain.discrete.values()))
+    affordable = NODE_STEPS / (mirror_step_work(equation) * regimes * steps_per_cell)
+    cells = min(max(affordable ** (1 / (dim + 1)), FEWEST_CELLS), MOST_CELLS)
+    points = points or _multiple_of_4(cells) + 1
+    steps = problem.calendar.steps_in_a_stage(max(steps_per_cell * (points - 1), FEWEST_STEPS))
+    return points, 4 * math.ceil(steps / 4)
 
 
 def _default_size(equation: Equation, scales: Scales | None) -> tuple[int, int]:

@@ -59,10 +59,11 @@ class GridSolution(Solution):
         return Derivatives(gradient, rest + lacking[0], value)
 
     def expansion_at(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Tensor) -> Expansion:
-        tangent, (hessian,) = self._expand(t, x, order=2)
+        tangent, hessians = self._expand(t, x, order=1 if self.mesh.follows_paths else 2)
         value, generator = calculus.value_and_generator(tangent, t, x, drift, sigma)
-        trace = dot((sigma @ sigma.mT).flatten(1), hessian.flatten(1)) / 2
-        return Expansion(value, generator + trace, self._average)
+        for hessian in hessians:
+            generator = generator + dot((sigma @ sigma.mT).flatten(1), hessian.flatten(1)) / 2
+        return Expansion(value, generator, self._average)
 
     def choice_and_gradient_at(self, t: Tensor, x: Tensor) -> tuple[Choice, Tensor]:
         if self.policy is not None:
@@ -103,7 +104,7 @@ class GridSolution(Solution):
         mesh = self.mesh
         sizes = {"points": mesh.grid.points, "steps": mesh.steps, "margin": mesh.boundary.margin}
         return {
-            "mesh": sizes | {"fitted": mesh.fitted, "even_steps": mesh.even_steps},
+            "mesh": sizes | {"fitted": mesh.fitted, "follows_paths": mesh.follows_paths},
             "scales": dataclasses.asdict(mesh.scales),
             "traits": mesh.equation.traits.record(),
             "table": self.table,

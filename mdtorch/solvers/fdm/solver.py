@@ -15,6 +15,7 @@ from mdtorch.domains.curved import Curved
 from mdtorch.equation import Equation
 from mdtorch.grid.nodes import MARGIN
 from mdtorch.networks import MakeNetwork
+from mdtorch.preparation import truncation
 from mdtorch.preparation.scales import Scales, measure
 from mdtorch.preparation.start import Polynomial, find_start, schemes_for
 from mdtorch.preparation.traits import equation_of
@@ -67,6 +68,36 @@ class FiniteDifferences(Solver[Settings]):
         self.boundary = ArtificialBoundary(WIDENING, self.start.guess)
         self.scales = measure(self.equation, self.start.guess)
         self.plan = self.settings.plan(self.equation, self.scales)
+        if self.plan.follows_paths and not self.equation.problem.domain.bounded:
+            self._tighten()
+
+    @torch.no_grad()
+    def _tighten(self) -> None:
+        """Narrow the grid to where paths go, with the data on its sides from a wide, coarse one.
+
+        Without noise the paths have no tails, and most of a box with the usual margins is wasted.
+        """
+        wide = self._mesh(*self.plan.nested()[0])
+        coarse = GridSolution(wide, wide.reduce(list(march_along_characteristics(wide))))
+        guess = guess_from(coarse, self.equation)
+        assert guess is not None
+        guess = guess.without_baseline(self.equation.problem)
+        around_paths = truncation.around_paths(guess.leading(self.equation), coarse.choice_at)
+        self.equation = replace(around_paths, strategy=None)
+        self.boundary = ArtificialBoundary(WIDENING, guess)
+        self.plan = self.settings.plan(self.equation, self.scales)
+
+    def _mesh(self, points: int, steps: int) -> Mesh:
+        is_fitted = self.plan.scheme != "upwind"
+        return Mesh(
+            self.equation,
+            self.scales,
+            points,
+            steps,
+            is_fitted,
+            self.boundary,
+            self.plan.follows_paths,
+        )
 
     def derived(self) -> dict[str, Any]:
         return self.plan._asdict()
@@ -93,21 +124,11 @@ class FiniteDifferences(Solver[Settings]):
 
     @torch.no_grad()
     def _solve(self, sizes: list[Size], context: Context, target: float = 0.0) -> GridSolution:
-        scheme = self.plan.scheme
-        follows_paths = scheme == "semi_lagrangian"
-        mesh_of = partial(
-            Mesh,
-            self.equation,
-            self.scales,
-            fitted=scheme != "upwind",
-            boundary=self.boundary,
-            even_steps=follows_paths,
-        )
-        meshes = (mesh_of(*size) for size in sizes)
+        meshes = (self._mesh(*size) for size in sizes)
         # NumPy's idle threads spin on the cores that torch needs, which doubles the time.
         with threadpool_limits(1, user_api="blas"):
             if self.plan.iterations is None:
-                solution = optimise(meshes, sizes, context, target, follows_paths=follows_paths)
+                solution = optimise(meshes, sizes, context, target)
             else:
                 update = self.settings.chosen_update
                 solution = sweep(next(meshes), update, self.plan.iterations, context)
@@ -132,12 +153,7 @@ class FiniteDifferences(Solver[Settings]):
 
 
 def optimise(
-    meshes: Iterable[Mesh],
-    sizes: list[Size],
-    context: Context,
-    target: float,
-    *,
-    follows_paths: bool,
+    meshes: Iterable[Mesh], sizes: list[Size], context: Context, target: float
 ) -> GridSolution:
     """The optimum on each mesh from coarse to fine, until their differences show the `target`."""
     done, found = 0, list[tuple[Mesh, Tensor, float]]()
@@ -147,10 +163,7 @@ def optimise(
         coarser = None
         if found and mesh.problem.stationary:
             coarser = GridSolution(*found[-1][:2])._value_at
-        levels = _by_policy_iteration(mesh, strict=finest, coarser=coarser)
-        if follows_paths:
-            levels = ((solved, 0.0) for solved in march_along_characteristics(mesh))
-        for solved, average in levels:  # noqa: B007
+        for solved, average in _levels(mesh, strict=finest, coarser=coarser):  # noqa: B007
             values.append(solved)
             if (done := done + 1) < total:
                 context.monitor.report(done, total, {}, None)
@@ -163,10 +176,13 @@ def optimise(
     return solution
 
 
-def _by_policy_iteration(
+def _levels(
     mesh: Mesh, *, strict: bool, coarser: ValueFunction | None
 ) -> Iterator[tuple[Tensor, float]]:
     """The optimal values on each level, with any long-run average."""
+    if mesh.follows_paths:
+        yield from ((values, 0.0) for values in march_along_characteristics(mesh))
+        return
     for level, values in march(
         mesh, lambda _, level, guess: level.optimise(guess, strict, coarser)
     ):

@@ -110,7 +110,7 @@ def _is_an_expectation(equation: Equation) -> bool:
 
 
 def _is_a_safe_set_in_space(equation: Equation) -> bool:
-    """Whether an adversary may stop a steered state of several axes, some of which have no noise."""
+    """Whether an adversary may stop a steered state of several axes, not all with noise."""
     problem = equation.problem
     if not (problem.adversary_may_stop and problem.controls.present and problem.start is not None):
         return False
