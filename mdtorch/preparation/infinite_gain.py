@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 
+import numpy as np
 import torch
 
 from mdtorch.actions.pair import ADVERSARY, CONTROLLER
@@ -15,17 +16,20 @@ from mdtorch.problem.side import Side
 from mdtorch.support import caps, seeded
 
 FAR = 30.0  # In radii of the start: where V shows how it grows.
-# V blows up if its curvature grows so many times in the last share of the time that was marched.
+# V blows up if its curvature grows so many times within this share of the time that is left.
 BLOW_UP = 30.0
 LAST_SHARE = 0.01
+WEAK_PENALTY = (
+    "If the adversary's penalty is too weak, the game's value is infinite: raise the penalty on w, "
+    "or bound its actions"
+)
 
 
 @torch.no_grad()
 @seeded(0)
 def require_finite_gain(equation: Equation) -> None:
     """Refuse an adversary whose actions have no bound, unless their penalty is enough."""
-    game = equation.game
-    if not game or game.pair.players[ADVERSARY].bounded:
+    if not equation.problem.adversary_is_unbounded:
         return
     stakes = equation.problem.stakes
     opposed = side_of(equation, ADVERSARY)
@@ -36,12 +40,12 @@ def require_finite_gain(equation: Equation) -> None:
             f"such as {'−' if stakes == 'cost' else '+'}γ²|w|²"
         )
     if (left := _time_to_blow_up(equation)) is not None:
-        problem = equation.problem
-        when = "in time" if problem.stationary else f"at about t = {problem.horizon - left:.3g}"
+        horizon = equation.problem.horizon
+        when = f"at about t = {horizon - left:.3g}, and is infinite before that"
+        when = "as the horizon grows" if equation.problem.stationary else when
         raise InputError(
-            f"adversary: its penalty is too weak. Back from the horizon the game's value blows up "
-            f"{when}, and is infinite before that. Raise the penalty on w, bound its actions, or "
-            f"set a horizon below {left:.3g}"
+            f"adversary: its penalty is too weak, so the game's value blows up {when}. Raise the "
+            f"penalty on w, bound its actions, or set a horizon below {left:.3g}"
         )
 
 
@@ -88,10 +92,11 @@ def _time_to_blow_up(equation: Equation) -> float | None:
     far = truncation.on_states(near, *near.problem.domain.chart.widened(FAR))
     with suppress(DivergedError, *UNDEFINED), caps.recorded({}):
         guess = affine_guess(far)
-        left = guess.left[:-1]
-        curvatures = guess.tables[:-1, 1:].flatten(1).norm(dim=1)
-        earlier = curvatures[left <= (1 - LAST_SHARE) * left[-1]].max()
-        is_convex = guess.tables[-1, 1:].trace() > 0
-        if is_convex and curvatures[-1] > BLOW_UP * earlier:
-            return float(left[-1])
+        left = guess.left.numpy()
+        curvatures = guess.tables[:, 1:].flatten(1).norm(dim=1).numpy()
+        just_before = np.interp((1 - LAST_SHARE) * left, left, curvatures)
+        for number in np.flatnonzero(curvatures > BLOW_UP * just_before)[:1]:
+            # A V that falls without end is no gain of the adversary's.
+            is_convex = guess.tables[number, 1:].trace() > 0
+            return float(left[number]) if is_convex else None
     return None

@@ -75,14 +75,16 @@ def suits_paths(equation: Equation) -> bool:
 
 
 def can_optimise(equation: Equation) -> bool:
-    """Whether it `suits_paths`, has a horizon, and steers its drift but not its noise."""
+    """Whether it `suits_paths` and `steers_its_drift`. Optimised paths cannot play a game."""
+    return not equation.problem.is_a_game and steers_its_drift(equation) and suits_paths(equation)
+
+
+def steers_its_drift(equation: Equation) -> bool:
+    """Whether it has a horizon, and cheap actions that move the drift but not the noise."""
     problem = equation.problem
     is_steered = problem.controls.present and problem.steers_smoothly
-    if problem.actions.effort > MOST_EFFORT or problem.is_a_game:  # They would only minimise.
-        return False
-    return (
-        is_steered and not (problem.controls_noise or problem.stationary) and suits_paths(equation)
-    )
+    is_cheap = problem.actions.effort <= MOST_EFFORT
+    return is_steered and is_cheap and not (problem.controls_noise or problem.stationary)
 
 
 @torch.no_grad()

@@ -5,17 +5,26 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from mdtorch.actions import ActionSet, Finite
 from mdtorch.domains import Domain
 from mdtorch.problem import Problem
 from mdtorch.problem.events import no_action
 from mdtorch.problem.jumps import CheckedJump
-from mdtorch.support import RowFunction, ValueFunction, directions, seeded, uniform
+from mdtorch.support import (
+    RowFunction,
+    ValueFunction,
+    directions,
+    seeded,
+    uniform,
+    value_and_gradient,
+)
 
 LINES = 512
 FEW_ACTIONS = 2  # coordinates, of which a multistart covers every corner
 JUMP = 3  # the `fall` that tells a jump from a kink
+TIPS, DESCENTS = 8, 48  # searches for the tip of a cone, and the steps of each
 PROBES = 1024
 MOST_SURE_JUMPS = 8  # that are tried. Where there are more, they are mostly of one form.
 HALVINGS, FIRST_REACH = 7, 0.25  # of the fourth differences that close in on a kink
@@ -32,10 +41,17 @@ class Singularities(NamedTuple):
 
 @torch.no_grad()
 @seeded(0)
-def find_singularities(problem: Problem) -> Singularities:
+def find_singularities(problem: Problem, *, has_a_silent_axis: bool = False) -> Singularities:
+    """Those that random lines meet.
+
+    Without noise a path can come to rest on the tip of a cone, such as a distance has, which no
+    random line would meet. So some lines then pass through the terminal cost's extremes.
+    """
     domain, span = problem.domain, 0.0 if problem.stationary else problem.horizon
     lines = min(LINES, max(32, 2**15 // domain.dim))
     states = torch.cat([domain.sample_all_depths(lines), problem.sample_start(lines)])
+    if has_a_silent_axis:
+        states[:TIPS] = _extremes(problem, states[-TIPS:])
     chart = domain.chart
     points = torch.cat([problem.sample_times(2 * lines)[:, None], chart.to_unit(states)], 1)
     lengths = torch.tensor([span / 2, *domain.continuous.tolist()])
@@ -72,6 +88,22 @@ def find_singularities(problem: Problem) -> Singularities:
     inner = any(singular(partial(coefficients, part), JUMP) for part in (slice(1), slice(1, None)))
     jumps = inner or (data and any(singular(cost, JUMP) for cost in costs))
     return Singularities(data, walls, inner, jumps)
+
+
+def _extremes(problem: Problem, x: Tensor) -> Tensor:
+    """Local minima and maxima of the terminal cost in turn, by steps that shrink if they fail."""
+    domain = problem.domain
+    signs = (-1.0) ** torch.arange(len(x))
+    lengths = torch.full_like(x[:, :1], FIRST_REACH)
+    for _ in range(DESCENTS):
+        cost, gradient = value_and_gradient(lambda x: signs * problem.terminal_cost(x), x)
+        units = domain.chart.lengths(x) * domain.continuous
+        downhill = -normalize(gradient.nan_to_num(0, 0, 0) * units, dim=1) * units
+        trial = domain.clip((x + lengths * downhill).clamp(domain.chart.low, domain.chart.high))
+        is_better = (signs * problem.terminal_cost(trial) < cost)[:, None]
+        x = trial.where(is_better, x)
+        lengths = lengths.where(is_better, lengths / 2)
+    return x
 
 
 def _effects(problem: Problem, jump: CheckedJump) -> ValueFunction:

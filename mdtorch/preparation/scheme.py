@@ -21,6 +21,7 @@ from mdtorch.simulation import Policy
 from mdtorch.support import caps
 
 LEVELS = 12
+LEVELS_AGAINST_GROWTH = 36  # An adversary without bounds may make V grow fast, back from T.
 # The most rounds of policy iteration: without a horizon, in the first step, and in each later one.
 ROUNDS = 60
 FIRST_ROUNDS = 30
@@ -97,7 +98,8 @@ class Scheme(ABC):
     @cached_property
     def time_levels(self) -> TimeLevels:
         problem = self.equation.problem
-        steps = 1 if problem.stationary else math.ceil(problem.calendar.steps_in_a_stage(LEVELS))
+        levels = LEVELS_AGAINST_GROWTH if problem.adversary_is_unbounded else LEVELS
+        steps = 1 if problem.stationary else math.ceil(problem.calendar.steps_in_a_stage(levels))
         return TimeLevels(problem.calendar, steps, lead=0.0)
 
     def level(self, t: Tensor) -> Tensor:
@@ -172,7 +174,7 @@ class Scheme(ABC):
 
         def improve(v: Tensor) -> Tensor:
             nonlocal a, moving
-            a, moving = self._improved(step.t, v, a)
+            a, moving = self._improved(step, v, a)
             a = self.tame(a)
             return a
 
@@ -209,16 +211,23 @@ class Scheme(ABC):
             return True
         return bool(change.norm() <= CALM * v.std() * len(v) ** 0.5)
 
-    def _improved(self, t: Tensor, v: Tensor, a: Tensor) -> tuple[Tensor, float]:
-        """The result of a `search`. In a game each trial action meets the adversary's reply."""
+    def _improved(self, step: TimeStep, v: Tensor, a: Tensor) -> tuple[Tensor, float]:
+        """The result of a `search`. In a game each trial action meets the adversary's reply.
+
+        It replies to the later V, if there is one. Within a long implicit step a strong adversary
+        could feed on its own gains without end.
+        """
         equation = self.equation
+        t = step.t
         if not (game := equation.game):
             return search(equation.problem.actions, a, partial(self._best, t, v))
 
-        def value(_: Tensor, x: Tensor) -> Tensor:
-            return self.between_nodes(v, x)
+        seen = step.later if step.gain else v
 
-        derivatives = equation.with_values_elsewhere(self.derivatives(t, v), t, self.x, value)
+        def value(_: Tensor, x: Tensor) -> Tensor:
+            return self.between_nodes(seen, x)
+
+        derivatives = equation.with_values_elsewhere(self.derivatives(t, seen), t, self.x, value)
         with_replies = Saddle(game, t, self.x, derivatives).with_replies
 
         def best_of(tried: Tensor) -> Tensor:
@@ -232,6 +241,11 @@ class Scheme(ABC):
         equation = self.equation
         linear = self._at_trials(t, v, tried)
         height, rates, limits = self.heights(t, v, linear)
+        if game := equation.game:  # The limits are not for the controller to enforce on w.
+            a, w = game.pair.split(tried)
+            _, idle = game.pair.split(equation.problem.reference_action(t, self.x))
+            alone = torch.cat([a, idle[:, None].expand_as(w)], 2)
+            _, rates, _ = self.heights(t, v, self._at_trials(t, v, alone))
 
         lengths = equation.problem.domain.chart.lengths(self.x)[:, None]
         speed = (linear.drift.abs() / lengths + linear.sigma.square().sum(3) / lengths**2).sum(2)

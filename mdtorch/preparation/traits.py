@@ -41,7 +41,6 @@ def rescaled(equation: Equation, problem: Problem) -> Equation:
 @torch.no_grad()
 def measure_traits(problem: Problem) -> Traits:
     (t, x, a), sizes = problem.examples(), _sizes(problem)
-    found = regularity.find_singularities(problem)
     problem.controls.action(t, x, a)  # bounds may cross beyond where the problem first tried them
     for jump in problem.jumps:
         jump.require_sound(t, x, a)
@@ -51,6 +50,8 @@ def measure_traits(problem: Problem) -> Traits:
     time = 1 / rate if problem.stationary else problem.horizon
     degenerate = regularity.degenerate_walls(problem, action, time)
     silent = problem.variances(problem.sigma(t, x, action.expand_as(a))) == 0
+    degenerate_axis = bool((silent.double().mean(0) > 0.5)[~problem.domain.static].any())
+    found = regularity.find_singularities(problem, has_a_silent_axis=degenerate_axis)
     game = game_traits(problem) if problem.adversary_acts else None
     return Traits(
         **vars(of_both_players(problem, game) if game else action_traits(problem)),
@@ -58,7 +59,7 @@ def measure_traits(problem: Problem) -> Traits:
         nonsmooth_data=found.data or may_beat_the_data(problem) or problem.decides_on_dates,
         nonsmooth_walls=[k for k, corner in enumerate(found.walls) if corner or degenerate[k]],
         degenerate_boundary=any(degenerate),
-        degenerate_axis=bool((silent.double().mean(0) > 0.5)[~problem.domain.static].any()),
+        degenerate_axis=degenerate_axis,
         discontinuous_coefficients=found.coefficients,
         pulse_times=pulse_times(problem),
         discontinuous=found.jumps,

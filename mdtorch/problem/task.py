@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import ActionSet, Choice, Finite
-from mdtorch.actions.pair import Pair
+from mdtorch.actions.pair import ADVERSARY, Pair
 from mdtorch.domains.base import Domain
 from mdtorch.domains.chart import NO_FACES
 from mdtorch.errors import InputError
@@ -125,6 +125,11 @@ class Task:
     @property
     def adversary_acts(self) -> bool:
         return isinstance(self.actions, Pair)
+
+    @property
+    def adversary_is_unbounded(self) -> bool:
+        """Whether only a penalty holds an adversary's actions back."""
+        return isinstance(self.actions, Pair) and not self.actions.players[ADVERSARY].bounded
 
     @property
     def is_a_game(self) -> bool:

@@ -2,11 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Generic, TypeVar
 
-from mdtorch.errors import InputError
+from mdtorch.errors import DivergedError, InputError
 from mdtorch.networks import MakeNetwork
+from mdtorch.preparation.infinite_gain import WEAK_PENALTY
 from mdtorch.problem import Problem, Task
 from mdtorch.solution import Solution, Verdict
 from mdtorch.support import caps
@@ -47,8 +50,9 @@ class Solver(ABC, Generic[Settings]):
         if context.initial is not None and not self.takes_initial:
             raise InputError(f"initial: {self.name} takes none. Drop it, or use galerkin or fdm")
         self.settings = settings
+        self._may_be_infinite = task.adversary_is_unbounded
         self._searches: dict[str, bool] = {}  # whether each has ever run out of rounds
-        with caps.recorded(self._searches):
+        with self._at_work():
             self.prepare(task, context)
 
     @abstractmethod
@@ -74,12 +78,12 @@ class Solver(ABC, Generic[Settings]):
 
     def first_attempt(self, context: Context) -> Attempt:
         """The solution as planned, or from a checkpoint the one that was then in hand."""
-        with caps.recorded(self._searches):
+        with self._at_work():
             return self._accounted_for(self._first_attempt(context))
 
     def next_attempt(self, context: Context, last: Attempt, verdict: Verdict) -> Attempt | None:
         """A better solution than the `last`, which got this verdict; or None if it has no more."""
-        with caps.recorded(self._searches):
+        with self._at_work():
             attempt = self._next_attempt(context, last, verdict)
         return attempt and self._accounted_for(attempt)
 
@@ -91,6 +95,17 @@ class Solver(ABC, Generic[Settings]):
         """Its settings as plain values, with those that it derived for the ones left open."""
         names = [field.name for field in fields(self.settings)]  # type: ignore[arg-type]
         return {name: _plain(getattr(self.settings, name)) for name in names} | self.derived()
+
+    @contextmanager
+    def _at_work(self) -> Iterator[None]:
+        """A context that notes which searches run out, and says why a game may have diverged."""
+        try:
+            with caps.recorded(self._searches):
+                yield
+        except DivergedError as error:
+            if self._may_be_infinite:
+                error.args = (f"{str(error).rstrip('.')}. {WEAK_PENALTY}",)
+            raise
 
     def _accounted_for(self, attempt: Attempt) -> Attempt:
         capped = ", ".join(search for search, ran_out in self._searches.items() if ran_out)

@@ -16,7 +16,7 @@ from mdtorch.solvers.fdm.mesh import Mesh, Spline
 
 # The cells that all but the fastest states may cross in a step. An action is chosen by the slope
 # at its node, and in longer steps either player's mistakes grow.
-COURANT = 2.0
+COURANT = 2.5
 FASTEST = 0.99
 LEAST_STEPS_PER_CELL = 0.1
 CHUNK = 2**13  # Nodes, whose stencils then stay in cache.

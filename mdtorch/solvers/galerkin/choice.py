@@ -12,7 +12,7 @@ from mdtorch.equation import Equation
 from mdtorch.errors import InputError
 from mdtorch.preparation.comparison import UNDEFINED
 from mdtorch.preparation.coupling import is_coupled
-from mdtorch.preparation.optimal_paths import can_optimise, suits_paths
+from mdtorch.preparation.optimal_paths import steers_its_drift, suits_paths
 from mdtorch.preparation.short_time import short_time_expansion
 from mdtorch.preparation.truncation import around_start
 from mdtorch.problem.dynamics import GRID_DIM
@@ -128,7 +128,7 @@ def _needs_a_deep_network(equation: Equation) -> bool:
     if problem.domain.dim > DEEP or equation.traits.ill_conditioned or not suits_paths(equation):
         return False
     is_large = not problem.controls.present and problem.domain.dim > SEVERAL
-    if not (is_large or can_optimise(equation)):
+    if not (is_large or steers_its_drift(equation)):
         return False
     try:
         return is_coupled(around_start(equation, with_travel=True))
