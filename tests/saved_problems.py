@@ -86,3 +86,27 @@ def best_of_four(dim):
         stop_times=[0.93],
         start=lambda n: 0.8 + 0.4 * torch.rand(n, 4),
     )
+
+
+def game(dim):
+    """The adversary weakens the action, and may stop on a kink."""
+    return _steered_line(
+        adversary=md.Adversary(
+            md.actions.Finite([0.5, 1.0]), stop_cost=lambda t, x: 0.8 - (x[:, 0] - 0.2).abs()
+        ),
+        drift=lambda t, x, a, w: a * w,
+        running_cost=lambda t, x, a, w: (x**2 + a**2)[:, 0],
+    )
+
+
+def safe_set(dim):
+    return md.Problem(
+        domain=md.domains.Space(2),
+        actions=md.actions.Box(-1, 1),
+        adversary=md.Adversary(
+            md.actions.Box(-0.3, 0.3), stop_reward=lambda t, x: 1 - x[:, 0] ** 2
+        ),
+        horizon=1.0,
+        drift=lambda t, x, a, w: torch.cat([x[:, 1:], a + w], 1),
+        start=lambda n: 2 * torch.rand(n, 2) - 1,
+    )

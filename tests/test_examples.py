@@ -83,3 +83,14 @@ def test_the_exported_controller_brings_the_quadrotor_to_a_hover():
     flights = run("quadrotor", iterations=6, batch_size=20_000, width=32, check=False)
     distances = flights[..., :2].norm(dim=2).mean(1)
     assert distances[-1] < 0.2 * distances[0]
+
+
+def test_the_robust_investor_holds_a_third_of_mertons_share():
+    solution = run("robust_portfolio", check=False, iterations=30)
+    assert solution.action(0, [1.0]) == pytest.approx([2 / 3], rel=1e-3)
+
+
+def test_the_aircraft_is_safe_when_the_other_flies_away_and_not_when_it_is_close_ahead():
+    solution = run("safe_set", check=False)
+    assert solution.value(0, [0.9, 0.0, 0.0]) == pytest.approx(0.9 - 0.25, abs=1e-2)
+    assert solution.value(0, [0.4, 0.0, 3.14]) < 0

@@ -8,6 +8,7 @@ from benchmarks.field import (
     applied,
     dates,
     draws,
+    games,
     jumps,
     models,
     replicated,
@@ -20,7 +21,7 @@ from benchmarks.field import (
 from benchmarks.field.case import score
 
 CASES = rough.CASES | space.CASES | models.CASES | applied.CASES | traps.CASES
-CASES |= terms.CASES | jumps.CASES | stopping.CASES | replicated.CASES | dates.CASES
+CASES |= terms.CASES | jumps.CASES | stopping.CASES | replicated.CASES | dates.CASES | games.CASES
 
 
 def measure(name, **settings):

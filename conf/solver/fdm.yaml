@@ -1,6 +1,6 @@
 # Finite differences in up to three dimensions. Null means: derive it from the problem.
 name: fdm
-scheme: fitted            # second order with a cut boundary; or upwind, the paper's
+scheme: null              # fitted, which is second order; semi_lagrangian, without noise; or upwind
 points: null              # along each side of the domain's bounding box
 steps: null               # in time; with dates, in a stage of the mean length
 update: policy_iteration  # or soft_policy_iteration, mirror_descent, projected_gradient, or your own

@@ -86,7 +86,10 @@ class Finite(Simplex):
 
     def near(self, a: Tensor) -> Choice:
         """The further another point is, the less likely."""
-        return self.choose(-1e4 * torch.cdist(a, self.points.to(a)) / self.points.abs().max())
+        points = self.points.to(a)
+        # ONNX has no cdist.
+        distances = (a[:, None] - points).norm(dim=2) if loops.tracing() else torch.cdist(a, points)
+        return self.choose(-1e4 * distances / self.points.abs().max())
 
     def nearest(self, a: Tensor) -> Tensor:
         """The index of the point nearest to each physical action."""

@@ -8,7 +8,7 @@ from mdtorch.networks.own import MakeNetwork, TrainedModule
 from mdtorch.networks.path_network import PathNetwork
 from mdtorch.networks.residual_mlp import ResidualMLP
 from mdtorch.preparation.affine_guess import DEVIATIONS
-from mdtorch.support import CHUNK, dot
+from mdtorch.support import CHUNK, dot, loops
 
 FULL_FORM = 32  # In more dimensions the quadratic form is diagonal.
 # Of a second difference, in the spread of the states. Each balances truncation against rounding.
@@ -41,6 +41,8 @@ class DeepNetwork(PathNetwork):
         self.form = nn.Parameter(torch.zeros(len(self.constant), rows, dim))
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        if loops.tracing():  # Chunks would fix the number of points.
+            return self._value(t, x)
         return torch.cat(list(map(self._value, t.split(CHUNK), x.split(CHUNK))))
 
     def derivatives_at(self, t: Tensor, x: Tensor, hessian: bool = False) -> Derivatives:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.fx import GraphModule, Node, map_arg
 from torch.fx.experimental.proxy_tensor import make_fx
+from torch.overrides import TorchFunctionMode
 
 from mdtorch.support import loops
 
@@ -17,12 +18,22 @@ def trace(
     with loops.unrolled(lambda: function(*rehearsal)):
         aten = torch.ops.aten
         table: dict[Any, Callable] = {aten.clamp.default: _clamp, aten.where.self: _where}
-        module = make_fx(function, table, "symbolic", _allow_non_fake_inputs=True)(*example)
+        with _PlainAbs():
+            module = make_fx(function, table, "symbolic", _allow_non_fake_inputs=True)(*example)
     module.graph.eliminate_dead_code()
     _simplify(module)
     module.graph.eliminate_dead_code()
     module.recompile()
     return module
+
+
+class _PlainAbs(TorchFunctionMode):
+    """Writes |x| as x · sign(x), since torch's second derivative of it fixes the batch's size."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in (torch.abs, Tensor.abs, Tensor.__abs__) and args[0].requires_grad:
+            return args[0] * args[0].detach().sign()
+        return func(*args, **(kwargs or {}))
 
 
 def _simplify(module: GraphModule) -> None:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from mdtorch.actions.pair import CONTROLLER
 from mdtorch.equation import Equation
 from mdtorch.errors import DivergedError, InputError
 from mdtorch.preparation import truncation
@@ -23,6 +24,7 @@ from mdtorch.preparation.rivals import find_rivals
 from mdtorch.preparation.scheme import FASTEST
 from mdtorch.preparation.traits import equation_of, rescaled
 from mdtorch.problem import Problem, Task
+from mdtorch.problem.side import Side
 from mdtorch.simulation import Policy, ProblemSimulator, Simulator, final_states
 from mdtorch.support import caps, seeded
 
@@ -160,7 +162,27 @@ def from_paths(equation: Equation, given: Guess | None = None, grid: bool = True
             if found := optimal_paths(first, given):
                 truncated, paths = found
                 return Start(equation_of(truncated.problem), paths=paths)
+    if equation.game and not given and (start := _from_nominal_paths(equation)):
+        return start
     return for_rollouts(equation, given, grid)
+
+
+def _from_nominal_paths(equation: Equation) -> Start | None:
+    """A game's start from the paths that are best against an idle adversary, as a rough guide."""
+    require_finite_gain(equation)
+    problem = _without_offsets(equation).problem
+    t, x, _ = problem.examples()
+    nominal = equation_of(Side(problem, CONTROLLER, problem.reference_action(t, x)[:1]))
+    if not can_optimise(nominal):
+        return None
+    with suppress(DivergedError, *UNDEFINED):
+        if found := optimal_paths(truncation.around_start(nominal, with_travel=True)):
+            truncated, paths = found
+            assert isinstance(truncated.problem, Side)
+            return Start(
+                equation_of(truncated.problem.whole), paths=paths._replace(are_right=False)
+            )
+    return None
 
 
 def _without_offsets(equation: Equation) -> Equation:

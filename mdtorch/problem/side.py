@@ -1,7 +1,8 @@
 """One player's side of a game, as a problem without an adversary."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from mdtorch.actions.pair import CONTROLLER, Pair
 from mdtorch.problem.controls import GameControls
 from mdtorch.problem.definition import Problem
 from mdtorch.problem.jumps import CheckedJump
+from mdtorch.problem.task import Truncation
 
 
 class Side(Problem):
@@ -26,6 +28,7 @@ class Side(Problem):
         self.pair = whole.actions
         self.player = player
         self.sign = 1.0 if player == CONTROLLER else -1.0
+        self.both = both
         self.other = self.pair.split(both)[1 - player]
         self.actions = self.pair.players[player]
         self.controls = whole.controls.players[player]
@@ -40,6 +43,19 @@ class Side(Problem):
         # A stage keeps these two on itself, where they would hide the methods below.
         vars(self).pop("sigma", None)
         vars(self).pop("reference", None)
+
+    def around(self, stored: Sequence[Any] | None) -> "Side":
+        """The same side, once the whole game is truncated to these states and its own actions."""
+        if stored is None:
+            return self
+        box = Truncation(*stored)
+        others = self.pair.players[1 - self.player].typical_box()
+        low, high = (
+            self.joined(own[None], other[None])[0]
+            for own, other in zip((box.action_low, box.action_high), others, strict=True)
+        )
+        whole = self.whole.around(box._replace(action_low=low, action_high=high))
+        return Side(whole, self.player, self.both)
 
     def sigma(self, t: Tensor, x: Tensor, a: Tensor | None = None) -> Tensor:
         return self.whole.sigma(t, x) if a is None else self._held(self.whole.sigma)(t, x, a)

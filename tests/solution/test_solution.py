@@ -39,6 +39,8 @@ def test_saved_runs_of_every_format_still_give_their_answers(name):
         if "stops" in expected:
             np.testing.assert_array_equal(saved.stops(t, x), expected["stops"])
             np.testing.assert_allclose(saved.moves_to(t, x), expected["moves_to"], atol=1e-2)
+        for query in {"adversary_action", "adversary_stops"} & set(expected):
+            np.testing.assert_allclose(getattr(saved, query)(t, x), expected[query], atol=1e-2)
 
 
 def test_results_take_the_form_of_the_query(solution):
