@@ -89,7 +89,7 @@ class Finite(Simplex):
         points = self.points.to(a)
         # ONNX has no cdist.
         distances = (a[:, None] - points).norm(dim=2) if loops.tracing() else torch.cdist(a, points)
-        return self.choose(-1e4 * distances / self.points.abs().max())
+        return self.choose(-1e4 * distances / (self.points.abs().max() + 1e-30))
 
     def nearest(self, a: Tensor) -> Tensor:
         """The index of the point nearest to each physical action."""

@@ -78,7 +78,7 @@ class Strategy:
         of_pushes: the same for the pushes' columns alone, if that saves work.
         chance: below 1 it hesitates, and takes a stop or an impulse with this probability alone.
         stops: if not, it goes on where it should stop, and so shows what waiting would have cost.
-        adversary_chance, adversary_stops: the same two for an adversary.
+        adversary_chance, adversary_may_stop: the same two for an adversary.
     """
 
     options: Options
@@ -88,7 +88,7 @@ class Strategy:
     chance: float = 1.0
     stops: bool = True
     adversary_chance: float = 1.0
-    adversary_stops: bool = True
+    adversary_may_stop: bool = True
 
     def decide(self, t: Tensor, x: Tensor, effort: Effort = IN_A_QUERY) -> Decision:
         """What is done between dates: impulses in turn, until it stops, pushes or waits."""
@@ -115,15 +115,14 @@ class Strategy:
         """What is done on dates: any moves that are always open, then the date's own options."""
         problem = self.options.problem
         first = self._moves_before_a_date(t, x, effort)
-        may_act = ~first.ends
-        if self.chance < 1:
-            may_act = may_act & self.is_ready(x, self.chance)
+        is_ready = self.is_ready(x, self.chance) if self.chance < 1 else ~first.ends
         x_then = torch.where(first.ends[:, None], x, first.after)
         after, cost, stops, ends = self.options.dates.decide(
-            t, x_then, self.value._value_at, self._pays_on_a_date, may_act
+            t, x_then, self.value._value_at, self._pays_on_a_date, is_ready
         )
         after = torch.where(first.ends[:, None], first.after, after)
-        return Decision(x, after, first.cost + problem.unit * cost, stops, first.ends | ends)
+        cost = first.cost + problem.unit * cost.where(~first.ends, 0)
+        return Decision(x, after, cost, stops & ~first.ends, first.ends | ends)
 
     def value_before_a_date(self, t: Tensor, x: Tensor) -> Tensor:
         """V just before each date, when any moves that are always open can still be made."""
@@ -145,15 +144,14 @@ class Strategy:
         return Decision(*loops.on_rows(calendar.is_on_a_date(t), on_a_date, [t, x], [*between]))
 
     def is_the_adversarys(self, t: Tensor, decision: Decision) -> Tensor:
-        """Whether each stop is the adversary's, as shows in which cost was paid."""
+        """Whether each stop is the adversary's, as shows in which cost was paid. It wins a tie."""
         problem = self.options.problem
-        may_stop = problem.stoppable or problem.events.may_stop
-        if not (problem.adversary_may_stop and may_stop):
+        if not (problem.adversary_may_stop and problem.has_a_stop):
             return torch.full_like(decision.stops, problem.adversary_may_stop)
         paid = decision.cost / problem.unit
         own = problem.stop_cost(t, decision.after)
         opposed = problem.adversary_stop_cost(t, decision.after)
-        return (paid - opposed).abs() < (paid - own).abs()
+        return (paid - opposed).abs() <= (paid - own).abs()
 
     def is_ready(self, x: Tensor, chance: float) -> Tensor:
         """Whether each state is one that does not hesitate.
@@ -165,11 +163,11 @@ class Strategy:
 
     def stops_for(self, sign: float) -> bool:
         """Whether the player who has this sign ever stops."""
-        return self.stops if sign > 0 else self.adversary_stops
+        return self.stops if sign > 0 else self.adversary_may_stop
 
     def without_stops(self) -> "Strategy":
         """The same strategy, but neither player ever stops."""
-        return replace(self, stops=False, adversary_stops=False)
+        return replace(self, stops=False, adversary_may_stop=False)
 
     @property
     def _allowed_ways(self) -> Tensor:

@@ -2,6 +2,7 @@
 
 No policy does better than the optimum, so the policy's own cost is one bound. The other is the
 dual's (Rogers, 2002): the cost of stopping with hindsight, less the martingale that V gives.
+In a game the first is widened by what a better adversary would gain.
 """
 
 import math
@@ -29,8 +30,7 @@ def stopping_bounds(solution: Solution, findings: Findings) -> tuple[float, floa
     problem = solution.problem
     if not isinstance(problem, Problem) or not problem.calendar or findings.has_nan:
         return None
-    may_stop = problem.stoppable or problem.events.may_stop
-    if not may_stop or problem.moves_at_will or problem.events.impulses:
+    if not problem.has_a_stop or problem.moves_at_will or problem.events.impulses:
         return None
 
     is_listed = isinstance(problem.start, Tensor)
@@ -39,10 +39,13 @@ def stopping_bounds(solution: Solution, findings: Findings) -> tuple[float, floa
     size = float(values.abs().mean())
     unseen = size * (BOUNDARY_ERROR * findings.exposure + ROUNDING)
     unseen += 0.0 if is_listed else DEVIATIONS * standard_error(values)
-    of_the_action = size * max(findings.regret.total.most - findings.timing.regret.most, 0)
+    regret = findings.regret
+    of_the_action = size * max(
+        regret.total.most - regret.unused.most - findings.timing.regret.most, 0
+    )
     least = float(values.mean()) + findings.timing.least - of_the_action - unseen
     most = float(values.mean()) + findings.timing.most + unseen
-    most += size * findings.regret.unused.most  # A better adversary would add that.
+    most += size * regret.unused.most
     low, high = sorted([problem.signed(least), problem.signed(most)])
     return low, high
 

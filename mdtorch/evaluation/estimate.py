@@ -269,7 +269,9 @@ def _regret(improvement: Improvement, n: int, size: DefectSize, limits: Limits) 
     pilot = estimate_regret(improvement, _pilot(n), looks=1, steps=PILOT_STEPS)
     if not _needs_a_full_sample(pilot.total, size, limits):
         return pilot
-    limit = limits.value if size.total.most < limits.value else math.inf
+    # In a game the limit is on the sum of two regrets, and no look at one of them settles that.
+    may_decide = size.total.most < limits.value and not improvement.problem.adversary_acts
+    limit = limits.value if may_decide else math.inf
     return estimate_regret(improvement, n, looks=2, negligible=size.total.best, limit=limit)
 
 

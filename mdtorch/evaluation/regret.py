@@ -46,9 +46,13 @@ class Regret(NamedTuple):
 
     def with_the_adversarys(self, other: "Regret") -> "Regret":
         """The sum of the two players' regrets, which is the game's duality gap."""
-        parts = (own + opposed for own, opposed in zip(self[1:4], other[1:4], strict=True))
-        lag, elsewhere, timing = parts
-        return Regret(self.total.plus(other.total), lag, elsewhere, timing, unused=other.total)
+        return Regret(
+            total=self.total.plus(other.total),
+            lag=self.lag + other.lag,
+            elsewhere=self.elsewhere + other.elsewhere,
+            timing=self.timing + other.timing,
+            unused=other.total,
+        )
 
     def with_timing(self, timing: Estimate) -> "Regret":
         return self._replace(total=self.total.plus(timing), timing=timing.best)

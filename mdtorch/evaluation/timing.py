@@ -84,7 +84,7 @@ def _hesitating(defect: Defect, sign: float) -> Equation:
     if sign > 0:
         strategy = replace(strategy, chance=chance, stops=not has_dates)
     else:
-        strategy = replace(strategy, adversary_chance=chance, adversary_stops=not has_dates)
+        strategy = replace(strategy, adversary_chance=chance, adversary_may_stop=not has_dates)
     return replace(defect.equation, strategy=strategy)
 
 

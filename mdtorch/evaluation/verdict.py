@@ -92,9 +92,11 @@ def _weighed(
     )
     saving, rival = max((saving, rival), (saved, "optimised paths"))
     if saving > accuracy:
+        symptom = f"the policy is a local optimum. It {_loses(solution, saving)} than another route"
+        if solution.problem.is_a_game:
+            symptom = f"one of the players would gain about {percent(saving)} by another route"
         reason = (
-            f"Not within {bound}: the policy is a local optimum. It {_loses(solution, saving)} "
-            f"than another route, found by {rival}. Widen the start to cover that route."
+            f"Not within {bound}: {symptom}, found by {rival}. Widen the start to cover that route."
         )
         return _not_ok(saving, saving, reason, Cause.ROUTE)
     return _ok(solution, accuracy, value, regret, is_exhaustive=is_exhaustive)
@@ -158,7 +160,8 @@ def _value_error(findings: Findings, accuracy: float) -> Estimate:
     if not defect.most < accuracy < regret.most:
         regret = Estimate.exact(regret.least)
     bias = findings.defect.overstated
-    if findings.regret.unused.least:  # What an adversary leaves unused hides the true cost.
+    if findings.regret.unused.least:
+        # A better adversary would raise the cost further above a V that already understates it.
         bias += findings.defect.understated
     unseen = BOUNDARY_ERROR * findings.exposure + findings.blind_spot.error
     return defect.at_least(regret.plus(bias)).plus(unseen)

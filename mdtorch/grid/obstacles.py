@@ -76,6 +76,7 @@ class Obstacle:
 
     def __init__(self, grid: Grid, options: Options) -> None:
         self.grid, self.options = grid, options
+        self.sign = options.all[0].sign
         self.rate = math.inf
         self.retreats = 0
         self._kinks: tuple[float, System, Tensor] | None = None  # at the last time
@@ -99,7 +100,7 @@ class Obstacle:
         exits = chosen.ends[0]
         is_forced = forced.any(0)
         # A row of the system is divided by its diagonal, so its residual is already a cost.
-        residual = self.options.sign * (waiting.apply(values) - values) - 1e-14 * values.abs()
+        residual = self.sign * (waiting.apply(values) - values) - 1e-14 * values.abs()
         advantages = advantage(residual, gap, rate=1.0)
         acts = advantages > 0
         onward = self._onward(targets, acts & ~exits)

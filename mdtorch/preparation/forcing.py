@@ -68,6 +68,7 @@ def _timed_data(problem: Problem, times: Tensor, state: Tensor, action: Tensor) 
     """What is paid on leaving or stopping, and the coefficients, at one state and many times."""
     x = state.repeat(len(times), 1)
     ends = [problem.exit_cost(times, x), problem.stop_cost(times, x)]
+    ends += [problem.adversary_stop_cost(times, x)] * problem.adversary_may_stop
     return torch.cat([torch.stack(ends, 1), problem.data(times, x, action.repeat(len(x), 1))], 1)
 
 

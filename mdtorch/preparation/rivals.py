@@ -31,8 +31,11 @@ def find_rivals(equation: Equation, policy: Policy, grid: bool = True) -> list[G
     """The optimum on a grid that reaches far out, and steering to each distant well in a cost."""
     rivals: list[Guess] = []
     problem = equation.problem
-    # An adversary's stop decides what the paths cost, and two policies cannot trade that.
-    if not problem.has_choices or problem.domain.static.all() or problem.adversary_may_stop:
+    if not problem.has_choices or problem.domain.static.all():
+        return rivals
+    # Two solutions of a game are compared by swapping their adversaries. That is not fair if one's
+    # reply was meant for another action, and a time to stop cannot be swapped.
+    if problem.is_a_game and (problem.has_decisions or not _is_separable(equation)):
         return rivals
     if grid and problem.domain.dim in FAR_POINTS:
         with suppress(*UNDEFINED):
@@ -40,6 +43,10 @@ def find_rivals(equation: Equation, policy: Policy, grid: bool = True) -> list[G
     with suppress(*UNDEFINED):
         rivals.extend(_regulators(equation, policy) if problem.controls.present else ())
     return rivals
+
+
+def _is_separable(equation: Equation) -> bool:
+    return bool(equation.game and equation.game.is_separable)
 
 
 def _regulators(equation: Equation, policy: Policy) -> Iterator[Guess]:

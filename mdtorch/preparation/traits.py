@@ -84,8 +84,8 @@ def _kinked_stops(problem: Problem) -> list[float]:
     stops = Options(problem, problem.domain.chart, own_rate=1.0).stops
     if not stops:
         return []
-    t, x, _ = problem.examples()
-    sigma = problem.sigma(t, x)
+    t, x, a = problem.examples()
+    sigma = problem.sigma(t, x, a)
     shock = problem.scatter(sigma, torch.randn(len(x), problem.noises_of(sigma)).to(x))
     in_radii = (shock / problem.domain.chart.lengths(x)).norm(dim=1, keepdim=True)
     reach = KINK_REACH * shock / (in_radii + 1e-300)

@@ -6,7 +6,8 @@ A solver asks this, and `Problem` does not, since a stored run has to open whate
 import torch
 from torch import Tensor
 
-from mdtorch.actions import Finite
+from mdtorch.actions import ActionSet, Finite
+from mdtorch.actions.pair import Pair
 from mdtorch.domains.chart import Faces
 from mdtorch.errors import InputError
 from mdtorch.problem import fingerprint
@@ -16,6 +17,7 @@ from mdtorch.support import seeded
 
 DIAGONAL_ROUNDING = 2e-3  # of a row's sum, for rates that were typed with three digits
 STATES, ACTIONS, SIZE_NODES = 64, 16, 24  # at which a jump is tried
+REPLIES = 6  # of an adversary to each of those actions
 RARE = 1e-4  # the chance of crossing that counts as none
 AVOIDED = 0.02  # of the highest rate of crossing: what the best action may leave
 
@@ -91,24 +93,29 @@ def _beside(problem: Problem, faces: Faces) -> tuple[Tensor, Tensor]:
 
 def _claims_across(
     problem: Problem, jump: CheckedJump, faces: Faces, t: Tensor, x: Tensor
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, ...]:
     """The rate and the chance (actions, states) of crossing a face with a lump that is no gain."""
     z, weights = x.new_zeros(1), x.new_ones(1)
     if jump.size:
         z, weights = (one[0] for one in jump.size.rule(1, SIZE_NODES, sampled=False))
-    rates, chances = [], []
-    for action in _extreme_actions(problem):
+
+    def under(action: Tensor) -> Tensor:
         at = t, x, action.expand(len(x), -1)
         each = *(part.repeat_interleave(len(z), 0) for part in at), torch.cat([z] * len(x))
         crosses = (faces.depths(jump.to(*each)) < 0).any(1) & (jump.cost(*each) >= 0)
-        chances.append(crosses.view(len(x), -1).double() @ weights)
-        rates.append(chances[-1] * jump.rate(*at))
-    return torch.stack(rates), torch.stack(chances)
+        chance = crosses.view(len(x), -1).double() @ weights
+        return torch.stack([chance * jump.rate(*at), chance])
+
+    if not isinstance(pair := problem.actions, Pair):
+        return torch.stack(list(map(under, _extreme_actions(pair)))).unbind(1)
+    # What only an adversary could prevent is not prevented.
+    own, opposed = map(_extreme_actions, pair.players)
+    tables = [[under(torch.cat([a, w])) for w in opposed[-REPLIES:]] for a in own]
+    return torch.stack([torch.stack(row).amax(0) for row in tables]).unbind(1)
 
 
-def _extreme_actions(problem: Problem) -> Tensor:
+def _extreme_actions(actions: ActionSet) -> Tensor:
     """Some actions, with the corners of their box, where a jump is likeliest to be stopped."""
-    actions = problem.actions
     if isinstance(actions, Finite):
         return actions.points[torch.randperm(actions.size)[: 16 * ACTIONS]]
     (low, high), (least, most) = actions.typical_box(), actions.bounding_box()

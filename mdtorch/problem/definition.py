@@ -130,8 +130,8 @@ class Problem(Dynamics):
         self.jumps, self.chains = check_jumps(self, jumps)
         self.impulses, self.pushes = check_interventions(self, moves)
         self._final = final = arguments.final_costs(self, given, opposed_stop)
-        has_a_stop = given.stop is not None or self.adversary_may_stop
-        self.has_exit_cost = given.exit is not None or (has_a_stop and self.domain.absorbs)
+        may_stop = given.stop is not None or self.adversary_may_stop
+        self.has_exit_cost = given.exit is not None or (may_stop and self.domain.absorbs)
         running = self._check_running_cost(given.running, final.terminal)
         self._costs = running, final.terminal, final.exit
         self.running_cost, self.terminal_cost, self.exit_cost = self._costs
@@ -140,6 +140,11 @@ class Problem(Dynamics):
         self.require_ordered_stops()
         self._reflect_by_pushes()
         require_no_arbitrage(self)
+
+    @property
+    def has_a_stop(self) -> bool:
+        """Whether the controller may stop, at any time or on dates."""
+        return self.stoppable or self.events.may_stop
 
     def stop_cost(self, t: Tensor, x: Tensor) -> Tensor:
         return self._in_own_unit(self._final.stop, t, x)
@@ -153,7 +158,7 @@ class Problem(Dynamics):
 
     def require_ordered_stops(self) -> None:
         """Refuse stopping costs that cross, where both players may stop."""
-        if self.adversary_may_stop and (self.stoppable or self.events.may_stop):
+        if self.adversary_may_stop and self.has_a_stop:
             t, x, _ = self.examples()
             t = self.events.times_of("stop_times", t)
             require_ordered(self.stakes, self.stop_cost, self.adversary_stop_cost, t, x)

@@ -180,7 +180,7 @@ def _jumps(problem: Problem, probes: Probes) -> Answers:
 
 def _options(problem: Problem, probes: Probes) -> Answers:
     x, found = probes.x, {}
-    if problem.stoppable or problem.events.may_stop:
+    if problem.has_a_stop:
         found["stopping"] = problem.stop_cost(problem.events.times_of("stop_times", probes.t), x)
     if problem.adversary_may_stop:
         found[f"adversary.stop_{problem.stakes}"] = problem.adversary_stop_cost(probes.t, x)

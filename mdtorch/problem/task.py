@@ -191,7 +191,10 @@ class Task:
         self.state_names = checks.names("state_names", states, self.domain.dim, "x")
         own, opposed = self.controls.dims
         self.action_names = checks.names("action_names", actions, own, "a")
-        self.adversary_names = checks.names("adversary", None, opposed, "w")
+        is_taken = bool({"w", "w₁"} & {*self.state_names, *self.action_names})
+        self.adversary_names = checks.names(
+            "adversary", None, opposed, "adversary " * is_taken + "w"
+        )
 
     def require_terms(self, supported: Collection[str], who: str) -> None:
         for argument, term in self.terms.items():

@@ -41,7 +41,7 @@ def enact(problem: Problem, decision: Decision, weight: Tensor) -> tuple[Tensor,
 
 
 def onto_kinks(
-    equation: Equation, t: Tensor, x: Tensor, after: Tensor, dt: Tensor, draws: Draws
+    equation: Equation, t: Tensor, x: Tensor, after: Tensor, sigma: Tensor, dt: Tensor, draws: Draws
 ) -> Tensor:
     """The states `after` a step, but on the kink if a path touched one at which it would stop.
 
@@ -55,7 +55,7 @@ def onto_kinks(
         if not strategy.stops_for(stop.sign):
             continue
         reach = DEVIATIONS * dt.sqrt()
-        contact = contact_near(stop, strategy.value, t, x, reach, options.kink_width)
+        contact = contact_near(stop, strategy.value, t, x, reach, options.kink_width, sigma)
         distance_after = contact.distance - dot(contact.normal, after - x)
         chance = torch.exp(-2 * contact.distance * distance_after / (dt + 1e-30)).clamp(max=1)
         touches = draws.happens(chance) & contact.pays

@@ -174,7 +174,7 @@ def _step(
     way_out = _exit(equation, t, x, move.after, linear.sigma, dt)
     after, leaving = _leave(equation, way_out, move.after, way_out.chance * ~decision.ends, draws)
 
-    after = acting.onto_kinks(equation, t, x, after, dt, draws)
+    after = acting.onto_kinks(equation, t, x, after, linear.sigma, dt, draws)
 
     action = _drawn_action(problem, choice, draws)
     leap = jump_step(

@@ -1,5 +1,6 @@
 """A game's policy, played against a disturbance of its user's own."""
 
+import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from mdtorch.actions import Choice
 from mdtorch.actions.pair import ADVERSARY, CONTROLLER
-from mdtorch.equation import Equation, Policy
+from mdtorch.equation import Equation, Policy, acting_on
 from mdtorch.errors import InputError
 from mdtorch.problem.arguments import as_function
 from mdtorch.solution.base import Solution
@@ -51,8 +52,10 @@ def match_against(solution: Solution, disturbance: Any) -> Match:
         opposed = pair.players[ADVERSARY].near(within)
         return pair.together(pair.choice_of(CONTROLLER, both), opposed)
 
-    strategy = equation.strategy and replace(equation.strategy, adversary_stops=False)
-    return Match(replace(equation, strategy=strategy), policy)
+    unopposed = copy.copy(equation.problem)
+    unopposed.adversary_may_stop = False
+    equation = replace(equation, problem=unopposed, strategy=None)
+    return Match(acting_on(equation, solution, solution.choice_and_gradient_at), policy)
 
 
 def _as_columns(signature: str, function: Any, arguments: list[Tensor], dim: int) -> Tensor:

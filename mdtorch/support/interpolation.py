@@ -10,18 +10,15 @@ from torch import Tensor
 PIECES = ((1, -3, 3, -1), (4, 0, -6, 3), (1, 3, 3, -3), (0, 0, 0, 1))
 
 
-def spline_coefficients(table: Tensor, nodal: Collection[int] = (), terms: int = 1) -> Tensor:
-    """Coefficients whose B-spline matches the table to fourth order, with no global solve.
-
-    They are the first `terms` of a series in second differences. More keep closer to a kink.
-    """
+def spline_coefficients(table: Tensor, nodal: Collection[int] = ()) -> Tensor:
+    """Coefficients whose B-spline matches the table to fourth order, with no global solve."""
     table = table.clone()
     for axis in (axis for axis in range(table.ndim) if axis not in nodal):
-        term = rows = table.movedim(axis, 0)
-        for _ in range(terms):
-            inner = torch.add(term[2:], term[1:-1], alpha=-2).add_(term[:-2]).div_(-6)
-            term = torch.cat([inner[:1], inner, inner[-1:]])
-            rows += term
+        rows = table.movedim(axis, 0)
+        second = torch.add(rows[2:], rows[1:-1], alpha=-2).add_(rows[:-2]).div_(6)
+        rows[1:-1] -= second
+        rows[0] -= second[0]
+        rows[-1] -= second[-1]
     return table
 
 

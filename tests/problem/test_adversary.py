@@ -110,3 +110,20 @@ def test_another_adversary_is_another_problem(other):
     saved = fingerprint.fingerprint(problem)
     assert not fingerprint.differences(problem, saved)
     assert fingerprint.differences(regulator(adversary=other), saved)
+
+
+def test_a_claim_that_only_the_adversary_could_prevent_is_not_free():
+    problem = regulator(
+        domain=md.domains.Box(0, math.inf, boundary="constrain"),
+        actions=md.actions.Box(0, 1),
+        adversary=md.Adversary(md.actions.Box(0, 2)),
+        drift=lambda t, x, a, w: a,
+        diffusion=0.0,
+        jumps=[md.Jump(lambda t, x, a, w: w, lambda t, x, a, w: x - 1)],
+    )
+    with pytest.raises(md.InputError, match="may cross a constraining side"):
+        md.solve(problem)
+
+
+def test_the_adversarys_action_does_not_take_a_name_that_is_in_use():
+    assert regulator(state_names=["w"]).adversary_names == ["adversary w"]

@@ -220,3 +220,20 @@ def test_a_safe_set_is_saved_exported_and_drawn():
     figures = md.plot(loaded, time=0)
     assert {"policy", "adversary", "decision"} < set(figures)
     assert [text.get_text() for text in figures["value"].axes[0].legend_.texts] == ["V = 0"]
+
+
+def test_the_adversary_comes_first_and_one_moves_freely_against_ones_own_disturbance():
+    problem = md.Problem(
+        domain=md.domains.Box(-2, 2, boundary="reflect"),
+        adversary=md.Adversary(md.actions.Box(-0.1, 0.1), stop_cost=lambda t, x: x**2),
+        horizon=math.inf,
+        discount=1.0,
+        drift=lambda t, x, w: w,
+        diffusion=0.3,
+        running_cost=lambda t, x, w: x**2,
+        interventions=[md.Impulse(lambda t, x: 0 * x, cost=0.5)],
+    )
+    solution = md.solve(problem, "fdm", points=129, check=False)
+    assert solution.value(0, [1.5]) == pytest.approx(1.5**2, rel=1e-3)
+    assert solution.adversary_stops(0, [1.5]) and solution.moves_to(0, [1.5]) == [1.5]
+    assert md.paths(solution, 1, x=[1.5], until=0.1, steps=2, disturbance=0.0).x[0, 0] == [0]

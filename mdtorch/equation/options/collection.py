@@ -226,19 +226,20 @@ class Options:
         return forced
 
     def _with_one_player_acting(self, table: Tensor, waiting: Waiting, v: ValueModel) -> Tensor:
-        """The advantages, where only the player whose gap is the smaller may act.
+        """The advantages, with `NEVER` for the player whose obstacle is further from V.
 
         The true V meets one player's obstacle at a time, while a residual's errors can be large.
         """
         gaps = self.gaps(waiting.t, waiting.x, v).to(table)
         is_opposed = self.signs.to(table) < 0
-        own = gaps.masked_fill(is_opposed, torch.inf).amin(1, keepdim=True)
-        opposed = gaps.masked_fill(~is_opposed, torch.inf).amin(1, keepdim=True)
-        # Where a move would pay, the adversary stops the game before it can be made.
-        forestalls = own < -opposed.abs()
-        is_the_adversarys = forestalls | (opposed < own)
-        table = torch.where(forestalls & is_opposed, -own, table)
-        return torch.where(is_opposed == is_the_adversarys, table, NEVER)
+        own_gap = gaps.masked_fill(is_opposed, torch.inf).amin(1, keepdim=True)
+        opposed_gap = gaps.masked_fill(~is_opposed, torch.inf).amin(1, keepdim=True)
+        # If V is on the adversary's obstacle while a move would pay, its stop comes first.
+        forestalls = own_gap < -opposed_gap.abs()
+        table = torch.where(forestalls & is_opposed, -own_gap, table)
+        adversary_has_the_turn = forestalls | (opposed_gap < own_gap)
+        has_the_turn = torch.where(adversary_has_the_turn, is_opposed, ~is_opposed)
+        return torch.where(has_the_turn, table, NEVER)
 
     @property
     def _are_the_controllers(self) -> bool:

@@ -65,15 +65,16 @@ class Dates:
         return self.by_agenda(of_agenda, t, [x], [torch.zeros_like(x[:, 0])])[0]
 
     def decide(
-        self, t: Tensor, x: Tensor, value: ValueFunction, pays: Rule, may_act: Tensor
+        self, t: Tensor, x: Tensor, value: ValueFunction, pays: Rule, is_ready: Tensor
     ) -> list[Tensor]:
         """The state after the decisions, their normalised cost, and whether the path stops or ends.
 
-        An option is taken where one `may_act` and the rule says that it `pays`.
+        An option is taken where the rule says that it `pays`, and if it is the controller's, where
+        that player `is_ready`.
         """
         free = torch.zeros_like(x[:, 0])
 
-        def of_agenda(agenda: Agenda, t: Tensor, x: Tensor, may_act: Tensor) -> list[Tensor]:
+        def of_agenda(agenda: Agenda, t: Tensor, x: Tensor, is_ready: Tensor) -> list[Tensor]:
             cost = torch.zeros_like(x[:, 0])
             stops = ends = cost > 0
             options = self._options(agenda)
@@ -82,14 +83,15 @@ class Dates:
                 after = partial(_before_options, options[number + 1 :], decided)
                 move = option.transitions(t, x, after)
                 (gap,) = move.gaps(after, t, x)
-                is_taken = pays(option, move.costs[0], option.sign * gap) & may_act & ~ends
+                is_taken = pays(option, move.costs[0], option.sign * gap) & ~ends
+                is_taken = is_taken & is_ready if option.sign > 0 else is_taken
                 cost = cost + torch.where(is_taken, move.costs[0], 0)
                 x = torch.where(is_taken[:, None], move.targets[0], x)
                 ends = ends | (is_taken & move.ends[0])
                 stops = stops | is_taken if option.ends_the_path else stops
             return [x, cost, stops, ends]
 
-        return self.by_agenda(of_agenda, t, [x, may_act], [x, free, free > 0, free > 0])
+        return self.by_agenda(of_agenda, t, [x, is_ready], [x, free, free > 0, free > 0])
 
     def value_once_decided(self, t: Tensor, x: Tensor, value: ValueFunction) -> Tensor:
         """V on each date when only its sure jumps are still to come."""

@@ -70,11 +70,20 @@ def kink_along(stop: Stop, t: Tensor, x: Tensor, reach: Tensor) -> Kink:
 
 
 def contact_near(
-    stop: Stop, v: ValueModel, t: Tensor, x: Tensor, reach: Tensor | float, width: float
+    stop: Stop,
+    v: ValueModel,
+    t: Tensor,
+    x: Tensor,
+    reach: Tensor | float,
+    width: float,
+    sigma: Tensor | None = None,
 ) -> Contact:
-    """The contact within a distance `reach`. A stop is compared with V a `width` to either side."""
+    """The contact within a distance `reach`. A stop is compared with V a `width` to either side.
+
+    The default `sigma` is that of the reference policy.
+    """
     slope = ClosedForm(stop.cost)._gradient_at(t, x) - v._gradient_at(t, x).to(x)
-    sigma = stop.problem.diffusion(t, x)
+    sigma = stop.problem.diffusion(t, x) if sigma is None else stop.problem.matrix(sigma)
     noise = normalize((slope[..., None] * sigma).sum(1), dim=1, eps=1e-30)
     direction = (sigma * noise[:, None]).sum(2)
     reach = reach + torch.zeros_like(t)

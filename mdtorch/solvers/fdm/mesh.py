@@ -173,10 +173,7 @@ class Spline(ValueModel):
         self.grid = grid = mesh.grid
         self.nodal = list(mesh.problem.domain.discrete)
         table = grid.extrapolate(grid.spread(values[None]), grid.inside, degree=2)
-        table = table.view(grid.shape)
-        # A march reads one spline from the last, so whatever each smooths away adds up.
-        terms = 2 if mesh.follows_paths else 1
-        self.coefficients = interpolation.spline_coefficients(table, self.nodal, terms)
+        self.coefficients = interpolation.spline_coefficients(table.view(grid.shape), self.nodal)
 
     def within(self, t: Tensor, x: Tensor) -> Tensor:
         """V at the nearest state on the grid."""

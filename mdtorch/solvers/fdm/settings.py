@@ -20,7 +20,7 @@ from mdtorch.updates import PolicyIteration, ProjectedGradient, Update, update_f
 Size = tuple[int, int]  # points a side, and time steps between two dates or over the horizon
 SWEEPS = 30  # Of any update but policy iteration, which runs to its fixed point.
 # The semi-Lagrangian scheme's work, as nodes times steps times that of a mirror step.
-NODE_STEPS = 2e6
+NODE_STEPS = 2.5e6
 FEWEST_CELLS, MOST_CELLS = 16, 1024
 FEWEST_STEPS = 16
 COARSEST = {0: 1, 1: 48, 2: 12, 3: 6}  # cells a side, by dimension

@@ -27,6 +27,7 @@ ITERATIONS = {
     "adam": 3000,
     "martingale": 150,
     "costate": 32,
+    "costate, with kinks": 56,
     "regression": 96,
 }
 WARM_UP = 15  # The iterations in which Gauss-Newton evaluates a policy from nothing.
@@ -310,8 +311,9 @@ class Costates(Paths):
     def sizes(self, equation: Equation) -> Sizes:
         """The same in any dimension, since the descents take most of the time."""
         settings = self.settings
+        fit = "costate, with kinks" if equation.problem.may_be_stopped else "costate"
         sizes = Sizes(
-            iterations=settings.iterations or ITERATIONS["costate"],
+            iterations=settings.iterations or ITERATIONS[fit],
             batch_size=settings.batch_size or DEEP_BATCH,
             width=settings.width or DEEP_WIDTH,
         )

@@ -90,7 +90,9 @@ def _is_alike(problem: Problem, initial: GalerkinSolution) -> bool:
         domain = problem.domain
         limits = [] if domain.bounded else [end.tolist() for end in domain.limits()]
         open_sides = [end.isinf().tolist() for end in problem.actions.bounding_box()]
-        return type(domain), domain.kinds, limits, type(problem.actions), open_sides, problem.terms
+        kinds = [type(one) for one in getattr(problem.actions, "players", [problem.actions])]
+        terms = problem.terms, problem.adversary_may_stop
+        return type(domain), domain.kinds, limits, kinds, open_sides, terms
 
     return outline(problem) == outline(initial.equation.problem)
 
