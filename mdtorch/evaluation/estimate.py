@@ -338,5 +338,6 @@ def _affordable(solution: Solution, refinement: int = 1) -> int:
         equation.problem.actions.size / CHEAP_ACTIONS, mirror_step_work(equation) / 4
     )
     of_acting = ACTING_WORK if equation.problem.moves_at_will else 1
-    work = max(of_the_state, of_the_action, of_acting, solution.work)
+    of_the_players = 2 if equation.problem.adversary_acts else 1  # Each is judged in turn.
+    work = max(of_the_state, of_the_action, of_acting, of_the_players, solution.work)
     return max(FEWEST_POINTS, int(POINTS / work / refinement))
