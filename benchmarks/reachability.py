@@ -30,7 +30,7 @@ def race():
             "unsafe, called safe": f"{(is_unsafe & ~is_called_unsafe).sum()} of {is_unsafe.sum()}",
         }
 
-    for points in (21, 25, 33):
+    for points in (25, 33, 41, 51):
         value, seconds = timed(_by_the_peer, points)
         yield row(f"hj_reachability, {points} points a side", seconds, value(x))
     for solver, check in (("fdm", False), ("fdm", True), ("galerkin", True)):
