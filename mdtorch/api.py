@@ -4,12 +4,12 @@ import warnings
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 from mdtorch.errors import AccuracyWarning, InputError, StorageError
 from mdtorch.evaluation import verdict
 from mdtorch.networks import MakeNetwork
-from mdtorch.outputs.distribution import Distribution, law_at
+from mdtorch.outputs.distribution import Distribution, laws_at
 from mdtorch.outputs.paths import Paths
 from mdtorch.problem import Task
 from mdtorch.problems import factories
@@ -85,18 +85,35 @@ def solve(
     return solution
 
 
+@overload
+def distribution(solution: Solution, t: float | None = None) -> Distribution: ...
+@overload
+def distribution(solution: Solution, t: Sequence[float]) -> list[Distribution]: ...
 @with_autograd
-def distribution(solution: Solution, t: float | None = None) -> Distribution:
+def distribution(solution: Solution, t: Any = None) -> Distribution | list[Distribution]:
     """The law at time `t` of the paths from the start. Those that have exited stay where they did.
 
-    The default is the horizon, and so without one the long run. A grid that holds the law solves
-    the forward equation, and otherwise paths are simulated. If they leave the region in which
-    their policy was solved, the same solver first solves it over a wider one.
+    The default is the horizon, and so without one the long run. Several times give a list of laws,
+    from one pass forward. A grid that holds the law solves the forward equation, and otherwise
+    paths are simulated. If they leave the region in which their policy was solved, the same solver
+    first solves it over a wider one.
     """
     horizon = require_solution(solution).problem.horizon
-    t = horizon if t is None else checks.number("t", t, at_least=0, at_most=horizon)
+
+    def checked(time: Any) -> float:
+        if time is None or (isinstance(time, float) and time == horizon):
+            return horizon
+        return checks.number("t", time, at_least=0, at_most=horizon)
+
+    def solve_again(wider: Task) -> Solution:
+        return solve(wider, solution.kind, progress=False)
+
+    t = t.tolist() if hasattr(t, "tolist") else t
+    is_one = not isinstance(t, list | tuple | range)
+    times = [checked(time) for time in ([t] if is_one else t)]
     with status("finding the distribution", watched_stream()):
-        return law_at(solution, t, lambda wider: solve(wider, solution.kind, progress=False))
+        laws = laws_at(solution, times, solve_again)
+    return laws[0] if is_one else laws
 
 
 @with_autograd

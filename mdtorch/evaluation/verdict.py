@@ -14,6 +14,7 @@ from mdtorch.evaluation.diagnosis import Cause, percent
 from mdtorch.evaluation.estimate import NEGLIGIBLE, Findings, Limits, defect_of, examine
 from mdtorch.evaluation.exposure import BOUNDARY_ERROR
 from mdtorch.evaluation.finite_states import error_bound
+from mdtorch.evaluation.handover import extrapolated_share
 from mdtorch.evaluation.optimised_rival import Challenge, challenge
 from mdtorch.evaluation.transversality import seems_infinite
 from mdtorch.evaluation.uncertainty import Estimate
@@ -31,6 +32,10 @@ DEFECT_MARGIN = 5.0  # The defect at one start may be so many times its root mea
 INFINITE = (
     "The problem seems to have no finite value: the discounted V does not die out along the "
     "policy's paths. Raise the discount above the rate at which the stakes grow, or set a horizon."
+)
+BEYOND_A_SOLUTION = (
+    "end beyond the region of the solution that is their final cost. Solve that one on a domain, "
+    "and from a start, that cover where they end."
 )
 NOT_A_NUMBER = (
     "The value or the policy is not a number on some of the policy's paths. Check that the "
@@ -82,6 +87,9 @@ def _weighed(
     regret = min(findings.regret.total.best, error.best)  # Any more is noise that `error` left out.
     regret = max(regret, saved)
     value = max(error.best, regret)
+    if defect and (share := extrapolated_share(defect)) > accuracy:
+        reason = f"Not within {bound}: about {percent(share)} of the paths {BEYOND_A_SOLUTION}"
+        return _not_ok(max(value, share), regret, reason, Cause.DOMAIN)
     if fault:
         policy = _of_the_policy(solution, error.best, regret, optimised)
         reason = f"Not within {bound}: {fault.symptom} {policy}{fault.remedy}"

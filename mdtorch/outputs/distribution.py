@@ -1,7 +1,7 @@
 """The law of the state under a solution's policy."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -13,23 +13,23 @@ from mdtorch.errors import InputError
 from mdtorch.outputs.long_run import FEW, PATHS, SCOUTS, Simulation, Start
 from mdtorch.outputs.paths import starting_states
 from mdtorch.problem import Problem, Task
+from mdtorch.problem.start import Law, WeightedStates
 from mdtorch.simulation import Simulator
 from mdtorch.solution import Solution
 from mdtorch.support import seeded, uniform
 
 WIDENINGS, MOST_WIDENING = 3, 8.0  # further solves, and by how much each may widen the start
 Solve = Callable[[Problem], Solution]
+Masses = tuple[Tensor, Tensor]  # states, and weights in proportion to their probabilities
 
 
 @dataclass(frozen=True)
-class Distribution:
+class Distribution(Law):
     """States `x` (n, d) with `weights` (n,) that sum to 1, at the time `t` or in the long run.
 
     Where some paths exit and the others drift off for good, those are at infinity.
     """
 
-    x: np.ndarray
-    weights: np.ndarray
     t: float
     problem: Task = field(repr=False)
 
@@ -47,31 +47,48 @@ class Distribution:
 
 @torch.no_grad()
 @seeded(0)
-def law_at(solution: Solution, t: float, solve: Solve) -> Distribution:
-    """The law at a time, which may be infinite. `solve` finds the policy over a wider region."""
+def laws_at(solution: Solution, times: Sequence[float], solve: Solve) -> list[Distribution]:
+    """The law at each time, which may be infinite. `solve` finds the policy over a wider region."""
     task = solution.problem
-    x, weights = (_first_states(task), None) if t == 0 else _later_states(solution, t, solve)
-    weights = torch.ones(len(x), dtype=torch.float64) if weights is None else weights
-    return Distribution(x.double().numpy(), (weights / weights.sum()).numpy(), t, task)
+    found = {0.0: _first_states(task)} if 0 in times else {}
+    finite = sorted({t for t in times if 0 < t < math.inf})
+    long_run = [math.inf] if math.inf in times else []
+    for group in filter(None, [finite, long_run]):
+        found |= zip(group, _later_states(solution, group, solve), strict=True)
+
+    def law(t: float) -> Distribution:
+        x, weights = found[t]
+        return Distribution(x.double().numpy(), (weights / weights.sum()).numpy(), t, task)
+
+    return [law(t) for t in times]
 
 
-def _first_states(task: Task) -> Tensor:
+def _first_states(task: Task) -> Masses:
     if isinstance(task, Simulator):
-        return task.reset(SCOUTS)
+        return _equally_likely(task.reset(SCOUTS))
     assert isinstance(task, Problem)
-    return task.start.clone() if isinstance(task.start, Tensor) else task.sample_start(PATHS)
+    start = task.start
+    if isinstance(start, WeightedStates):
+        return start.x.clone(), start.weights
+    return _equally_likely(start.clone() if isinstance(start, Tensor) else task.sample_start(PATHS))
 
 
-def _later_states(solution: Solution, t: float, solve: Solve) -> tuple[Tensor, Tensor | None]:
-    """States, with their weights if those differ."""
+def _equally_likely(x: Tensor) -> Masses:
+    return x, torch.ones(len(x), dtype=torch.float64)
+
+
+def _later_states(solution: Solution, times: list[float], solve: Solve) -> list[Masses]:
+    """Those at some rising times, from one pass; or those of the long run."""
     start = partial(starting_states, solution)
+    t = times[-1]
     for widenings in range(WIDENINGS + 1):
-        if on_grid := solution.forward_equation(t, start):
+        if on_grid := solution.forward_equation(times, start):
             return on_grid
         paths = Simulation(solution, start)
-        x = paths.long_run() if t == math.inf else paths.at_time(t)
-        if paths.strayed <= FEW and x is not None:
-            return x, None
+        clouds = [paths.long_run()] if t == math.inf else paths.at_times(times)
+        settled = [_equally_likely(x) for x in clouds if x is not None]
+        if paths.strayed <= FEW and settled:
+            return settled
         if paths.strayed <= FEW or widenings == WIDENINGS:
             break
         solution = solve(solution.equation.problem.starting_from(_wider_start(start, paths)))

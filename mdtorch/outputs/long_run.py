@@ -1,7 +1,7 @@
-"""The law of the state by simulation, at a time or in the long run."""
+"""The law of the state by simulation, at some times or in the long run."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ SNAPSHOTS, SPANS = 24, 6  # of the long run's sample, and its length in such tim
 BIAS, SCOUTS_BIAS = 0.012, 0.2  # as in `accurate_steps`
 FEW = 0.005  # a share of the paths that does not matter
 LOST = 0.25  # the share of them beyond the artificial boundary at which scouts turn back
+CROWDED = 0.1  # of a step: a time so near to one that is wanted makes way for it
 Start = Callable[[int], Tensor]
 
 
@@ -36,17 +37,21 @@ class Simulation:
         self.count = max(SCOUTS, PATHS * 4 // max(4, self.task.domain.dim))
         self.elapsed = 0.0
 
-    def at_time(self, t: float) -> Tensor:
-        """States at t, or those of a few scouts if these have strayed."""
+    def at_times(self, wanted: Sequence[float]) -> list[Tensor]:
+        """States at each of some rising times, or those of a few scouts if these have strayed."""
         x = self.start(SCOUTS)
-        times = path_times(self.solution, x, 0.0, t)
+        ends = torch.tensor(wanted, dtype=torch.float64)
+        times = path_times(self.solution, x, 0.0, wanted[-1])
+        if not self.solution.hold:  # A learner's paths keep to its own steps.
+            times = self.task.calendar.merged_into(_with_times(times, ends))
+        numbers = (times - ends[:, None]).abs().argmin(1).tolist()
         if not isinstance(self.task, Problem):
-            return self._advance(x, times)
+            return self._snapshots(x, times, numbers)
         if self.box:
-            scouts = self._advance(x, times)
+            scouts = self._snapshots(x, times, numbers)
             if self.strayed > FEW:
                 return scouts
-        return self._advance(self.start(self.count), times)
+        return self._snapshots(self.start(self.count), times, numbers)
 
     def long_run(self) -> Tensor | None:
         """States that have forgotten their start, or None if the paths do not settle."""
@@ -138,18 +143,25 @@ class Simulation:
         found, moving = {number: x.clone() for number in numbers}, self._running(x).nonzero()[:, 0]
         for index, move in moves(self.solution, x[moving], times) if len(moving) else ():
             self._note_strays(move.x, len(x))
+            any_ends = bool(move.ends.any())
             for number, states in found.items():
                 if number == index:
                     states[moving[move.rows]] = move.x.to(x)
-                elif number > index:
+                elif number > index and any_ends:
                     states[moving[move.rows[move.ends]]] = move.after[move.ends].to(x)
-        return list(found.values())
+        return [found[number] for number in numbers]
 
     def _note_strays(self, x: Tensor, paths: int) -> None:
         if self.box:
             strays = x[self.task.domain.beside_artificial(self.box, x, 1.0)]
             if len(strays) >= self.strayed * paths:
                 self.strayed, self.strays = len(strays) / paths, strays
+
+
+def _with_times(times: Tensor, wanted: Tensor) -> Tensor:
+    """Some times from 0 and the `wanted` ones, which take the place of any that are very near."""
+    is_apart = (times[:, None] - wanted).abs().amin(1) > CROWDED * times.diff().max()
+    return torch.cat([times[:1], times[is_apart], wanted]).unique()
 
 
 def _are_alike(before: Tensor, after: Tensor, radii: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Checks on a problem's costs or rewards, its duration and its start."""
+"""Checks on a problem's costs or rewards, and on its duration."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mdtorch.domains import Domain
 from mdtorch.errors import InputError
-from mdtorch.problem.task import EXAMPLES, Task
-from mdtorch.support import CheckedFunction, checks, seeded, uniform
+from mdtorch.problem.continuation import Solved, as_final_cost
+from mdtorch.problem.task import Task
+from mdtorch.support import CheckedFunction, checks
 
 Cost = Callable[..., Tensor]
 
@@ -161,6 +161,8 @@ def final_costs(task: Task, given: Costs, of_the_adversary: Any) -> FinalCosts:
 def _final_cost(task: Task, name: str, given: Any) -> Cost:
     (t, x, _), timed = task.examples(), name != "terminal"
     signature, examples = f"{name}_{task.stakes}({'t, ' * timed}x)", (t, x)[not timed :]
+    if isinstance(given, Solved):
+        given = as_final_cost(f"{name}_{task.stakes}", task, given)
     checked = CheckedFunction(signature, as_function(signature, given, []), examples, [])
     for index, example in enumerate(examples):
         checked.require_gradient(examples, index, task.domain.continuous if example is x else 1)
@@ -203,72 +205,3 @@ def as_function(name: str, given: Any, shape: list[int]) -> Callable[..., Tensor
         return (zero[:, None] if shape else zero) + value.to(first)
 
     return constant
-
-
-def check_start(start: Any, domain: Domain) -> Any:
-    """None, a table of states, or a function that draws some."""
-    low, high = domain.limits()
-    if start is None and domain.constrains and (high - low).isfinite().all():
-        return lambda n: domain.snap(torch.lerp(low, high, uniform(n, domain.dim)))
-    if start is None and not domain.bounded:
-        raise InputError(
-            "start: an unbounded domain needs one, to say where the answer matters. Give a state, "
-            "an array of states, or a function from n to n random states"
-        )
-    if start is not None and not callable(start):
-        start = check_states("start", start, domain)
-    if not torch.equal(*(seeded(0)(draw_start)(start, domain, 8) for _ in range(2))):
-        raise InputError("start(n): expected it to draw with torch, so that a seed fixes it")
-    return (
-        _across_parameters(start, domain) if start is not None and domain.parameter_axes else start
-    )
-
-
-@seeded(0)
-def _across_parameters(start: Any, domain: Domain) -> Callable[[int], Tensor]:
-    """A start that leaves out much of a parameter's range is spread over all of it."""
-    unit = domain.to_unit(draw_start(start, domain, EXAMPLES)).sort(0).values
-    gaps = torch.cat([-1 + 0 * unit[:1], unit, 1 + 0 * unit[:1]]).diff(dim=0).amax(0)
-    axes = [axis for axis in domain.parameter_axes if gaps[axis] > 0.2]
-
-    def spread(n: int) -> Tensor:
-        x = draw_start(start, domain, n)
-        x[:, axes] = domain.sample(n)[:, axes]
-        return x
-
-    return spread
-
-
-def check_states(name: str, given: Any, domain: Domain) -> Tensor:
-    states = torch.atleast_2d(checks.as_tensor(given, f"{name}: expected a state or states"))
-    states = checks.array(name, states, "k", domain.dim)
-    if len(outside := states[~domain.contains(states)]):
-        raise InputError(f"{name}: expected states inside the domain; got {outside[0].tolist()}")
-    return domain.snap(states)
-
-
-def draw_start(start: Any, domain: Domain, n: int) -> Tensor:
-    if start is None:
-        return domain.sample(n)
-    if isinstance(start, Tensor):
-        return start[torch.randint(len(start), (n,))]
-    count = max(n, EXAMPLES)
-    drawn = checks.array("start(n)", start(count), count, domain.dim)
-    inside = domain.snap(drawn[domain.contains(drawn)])  # the tails are cut at the boundary
-    if 10 * len(inside) < count:
-        raise InputError(
-            f"start(n): expected states inside the domain; got {len(inside)} of {count} inside"
-        )
-    return inside[torch.randperm(max(n, len(inside)))[:n] % len(inside)]
-
-
-@seeded(0)
-def around_start(start: Any, domain: Domain) -> Domain:
-    """The domain with a first truncation, in which to try the user's functions."""
-    low, high = draw_start(start, domain, EXAMPLES).aminmax(dim=0)
-    margin = torch.where(low == 0, 1, low.abs() / 4) * (low == high)
-    least, most = domain.limits()
-    if domain.constrains:  # where V may be infinite, go no nearer to a side than halfway
-        low = (low - margin).maximum((low + least) / 2)
-        return domain.around(low, (high + margin).minimum((high + most) / 2))
-    return domain.around(low - margin, high + margin)

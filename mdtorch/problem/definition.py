@@ -20,11 +20,13 @@ from mdtorch.problem.adversary import (
 from mdtorch.problem.arbitrage import require_no_arbitrage
 from mdtorch.problem.calendar import Calendar
 from mdtorch.problem.constraint import pushed_faces
+from mdtorch.problem.continuation import continuations
 from mdtorch.problem.dynamics import Dynamics
 from mdtorch.problem.events import Events, check_events
 from mdtorch.problem.interventions import Impulse, Push, check_interventions
 from mdtorch.problem.jumps import Jump, Switching, check_jumps
 from mdtorch.problem.recursion import Aggregator
+from mdtorch.problem.start import around_start, check_start, check_states, draw_start
 from mdtorch.support import checks, slices, with_autograd
 
 Coefficient = Callable[..., Tensor] | float | None
@@ -34,7 +36,8 @@ class Problem(Dynamics):
     """Minimise E[∫ f + τ D_ψ(u, u⁰) dt + g] for dX = b dt + σ dW, until exit or the horizon.
 
     Functions take batches: t is (n,), x is (n, d) and a is (n, p). The drift, the noise and
-    the costs are 0 if they are left out, and a number serves for a constant.
+    the costs are 0 if they are left out, and a number serves for a constant. A `Solution` serves
+    for a terminal, exit or stopping cost, by its V at t = 0.
 
     Args:
         domain: the region of states. A path stops when it leaves, and pays the exit cost.
@@ -52,9 +55,9 @@ class Problem(Dynamics):
         discount: the rate ρ at which later costs are discounted: a number, or ρ(t, x, a) of shape
             (n,), which may be negative in places.
         exit_cost: h(t, x) of shape (n,), paid on leaving the domain.
-        start: where paths begin at t = 0: a state, an array of states, or a function from n to
-            n random states. Training then concentrates on where these paths go. An
-            unbounded domain needs one.
+        start: where paths begin at t = 0: a state, an array of states, a function from n to
+            n random states, or the result of `md.distribution`. Training then concentrates on
+            where these paths go. An unbounded domain needs one.
         running_reward, terminal_reward, exit_reward: in place of the three costs, to maximise.
         average: minimise the cost of a unit of time in the long run. The horizon is `math.inf`.
         recursive: the running cost takes V, of shape (n,), as its last argument.
@@ -98,8 +101,8 @@ class Problem(Dynamics):
         action_names: Sequence[str] | None = None,
     ) -> None:
         if isinstance(domain, Domain):
-            self.start = arguments.check_start(start, domain)
-            domain = domain if domain.bounded else arguments.around_start(self.start, domain)
+            self.start = check_start(start, domain)
+            domain = domain if domain.bounded else around_start(self.start, domain)
         adversary = checked_adversary(adversary)
         task = domain, actions, horizon, tau, reference_policy, adversary.actions
         super().__init__(drift, diffusion, *task)
@@ -130,6 +133,7 @@ class Problem(Dynamics):
         self.jumps, self.chains = check_jumps(self, jumps)
         self.impulses, self.pushes = check_interventions(self, moves)
         self._final = final = arguments.final_costs(self, given, opposed_stop)
+        self.continuations = continuations(given.terminal, given.exit, given.stop, opposed_stop)
         may_stop = given.stop is not None or self.adversary_may_stop
         self.has_exit_cost = given.exit is not None or (may_stop and self.domain.absorbs)
         running = self._check_running_cost(given.running, final.terminal)
@@ -210,7 +214,7 @@ class Problem(Dynamics):
         """The same problem from another start, and not yet truncated."""
         other = copy.copy(self.as_given())
         other.start, other.truncation, other.factory = states, None, None
-        other.domain = arguments.around_start(states, self.domain)
+        other.domain = around_start(states, self.domain)
         return other
 
     def with_events(self, events: Events) -> Self:
@@ -231,13 +235,13 @@ class Problem(Dynamics):
 
     def sample_start(self, n: int) -> Tensor:
         """States at t = 0: from `start`, or uniform without one."""
-        return arguments.draw_start(self.start, self.domain, n)
+        return draw_start(self.start, self.domain, n)
 
     def starts_from(self, x: Any, n: int) -> Tensor:
         """A user's state or states `x` in turn, or with None the problem's own start."""
         if x is None:
             return self.sample_start(n)
-        states = arguments.check_states("x", x, self.domain)
+        states = check_states("x", x, self.domain)
         return states[torch.arange(n) % len(states)]
 
     def _in_own_unit(self, cost: arguments.Cost, t: Tensor, x: Tensor) -> Tensor:
@@ -253,7 +257,7 @@ class Problem(Dynamics):
         if len(faces.axes):
             assert isinstance(self.domain, Box)
             domain = self.domain.reflecting_at(faces.sides(self.domain.dim))
-            self.domain = domain if domain.bounded else arguments.around_start(self.start, domain)
+            self.domain = domain if domain.bounded else around_start(self.start, domain)
 
     def _check_running_cost(self, given: Any, terminal: arguments.Cost) -> arguments.Cost:
         if not self.recursive:

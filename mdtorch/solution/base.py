@@ -4,7 +4,7 @@ import dataclasses
 import math
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from os import PathLike
@@ -24,10 +24,12 @@ from mdtorch.preparation.traits import equation_of
 from mdtorch.problem import Problem, Task, fingerprint
 from mdtorch.simulation import final_states
 from mdtorch.solution import greeks, storage
+from mdtorch.solution.extrapolation import extrapolated
 from mdtorch.solution.queries import answer, require_answerable
 from mdtorch.support import ValueFunction, on_rows, seeded
 
 OFFSET_POINTS = 1024
+ROUNDING = 1e-5  # In radii.
 
 
 @dataclass(frozen=True)
@@ -180,6 +182,22 @@ class Solution(ValueModel):
         """The state after any impulses and pushes, and exactly x where there are none."""
         return self._query(lambda t, x: self.decision_at(t, x).moves_to, t, x)
 
+    def continuation_value(self, x: Tensor) -> Tensor:
+        """V (n,) at t = 0 with gradients, for the final cost of a problem that comes before.
+
+        It takes a tensor (n, d), and has no checks. Beyond where it was solved, V goes on as a
+        parabola.
+        """
+        self._require_derivatives()
+
+        def value(x: Tensor) -> Tensor:
+            return self.value_in_users_terms(torch.zeros_like(x[:, 0]), x, asks_the_policy=False)
+
+        if not (reach := self._open_reach):
+            return value(x.cpu()).to(x)
+        is_open = self.problem.domain.artificial_sides(reach).any(0)
+        return extrapolated(value, reach, is_open, x.cpu()).to(x)
+
     def save(self, directory: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the solution into `directory`, for `mdtorch.load`."""
         if (file := Path(directory, storage.SOLUTION_FILE).expanduser()).exists() and not overwrite:
@@ -242,12 +260,15 @@ class Solution(ValueModel):
     def state(self) -> dict[str, Any]:
         """The solver's part of `record`."""
 
-    def value_in_users_terms(self, t: Tensor, x: Tensor) -> Tensor:
+    def value_in_users_terms(self, t: Tensor, x: Tensor, asks_the_policy: bool = True) -> Tensor:
+        """V in the user's sign and unit. If it `asks_the_policy`, it is exact where that stops."""
         task, (t, x) = self.problem, self.clip(t, x)
         value = self.height_at(t, x)
         if task.stoppable:  # which is known exactly
             stop = self.equation.problem.stop_cost(t, x)
-            value = torch.where(self.decision_at(t, x).stops, stop, value.minimum(stop))
+            value = value.minimum(stop)
+            if asks_the_policy:
+                value = torch.where(self.decision_at(t, x).stops, stop, value)
         if task.adversary_may_stop:  # Rounding V down to its cost would make a safe set too large.
             value = value.maximum(self.equation.problem.adversary_stop_cost(t, x))
         if task.calendar:
@@ -296,10 +317,22 @@ class Solution(ValueModel):
         """The box in which it was solved, which ends even where the domain does not."""
         return None
 
+    def is_solved_at(self, x: Tensor) -> Tensor:
+        """Whether states are in the domain and within `reach`, but for rounding."""
+        domain = self.problem.domain
+        inside = domain.clip(x)
+        is_in_the_domain = ((x - inside).abs() <= ROUNDING * domain.radii).all(1)
+        if not (reach := self._open_reach):
+            return is_in_the_domain
+        return is_in_the_domain & (reach.to_unit(inside).abs() <= 1 + ROUNDING).all(1)
+
     def forward_equation(
-        self, t: float, start: Callable[[int], Tensor]
-    ) -> tuple[Tensor, Tensor] | None:
-        """States and their probabilities at a time, which may be infinite, if a grid holds them."""
+        self, times: Sequence[float], start: Callable[[int], Tensor]
+    ) -> list[tuple[Tensor, Tensor]] | None:
+        """States and their probabilities at each time, if a grid holds them.
+
+        The times are positive and rise. An infinite one comes alone.
+        """
         return None
 
     def artificial_boundary(self) -> Chart | None:
@@ -335,13 +368,16 @@ class Solution(ValueModel):
         if not self.problem.action_names:
             raise InputError("action: this problem has no actions, and so no policy. Use value")
 
+    def _require_derivatives(self) -> None:
+        if not self.differentiable:
+            raise InputError(f"V from {self.kind} is flat in each cell. Use td, galerkin or fdm")
+
     def _admit(self, t: Tensor, x: Tensor, choice: Choice) -> Choice:
         modelled = isinstance(self.problem, Problem) and self.problem.domain.constrains
         return self.equation.admit(t, x, choice) if modelled else choice
 
     def _derivative(self, order: int, t: Tensor, x: Tensor) -> Tensor:
-        if not self.differentiable:
-            raise InputError(f"V from {self.kind} is flat in each cell. Use td, galerkin or fdm")
+        self._require_derivatives()
         task, (t, x) = self.problem, self.clip(t, x)
         found = greeks.derivative(self, t, x, order)
         if task.may_be_stopped:
@@ -379,7 +415,7 @@ class Solution(ValueModel):
 
     def _warn_beyond_reach(self, x: Tensor) -> None:
         reach = self._open_reach
-        if reach and (reach.to_unit(self.problem.domain.clip(x)).abs() > 1.00001).any():
+        if reach and (reach.to_unit(self.problem.domain.clip(x)).abs() > 1 + ROUNDING).any():
             ends = zip(self.problem.state_names, reach.low, reach.high, strict=True)
             box = ", ".join([f"{low:.4g} ≤ {name} ≤ {high:.4g}" for name, low, high in ends][:6])
             warnings.warn(

@@ -1,7 +1,7 @@
 """Kolmogorov's forward equation, by the transpose of the scheme for the backward one."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import torch
@@ -17,25 +17,34 @@ Masses = tuple[Tensor, Tensor]  # states, and the probability of each
 NEGLIGIBLE = 5e-4  # a probability
 STARTS = 2**18
 STEPS = 400, 400, 80, 40  # by the number of continuous axes
+EARLY_SHARE = 1 / 8  # Of those steps, which even the earliest of several times gets.
+GRADING = 1.5  # Times grow by this power, since the start may be a point.
+MOST_GROWTH = 4.0  # From one step to the next. Beyond it, BDF2 starts afresh.
 LONG_STEPS = 0.0, 1.0, 1e2, 1e4, 1e5, 2e5  # the times, in typical ones, that lead to the long run
 
 
-def law(mesh: Mesh, policy: Policy, start: Callable[[int], Tensor], t: float) -> Masses | None:
-    """The nodes and the places of exit, with the probability of each at a time or in the long run.
+def laws(
+    mesh: Mesh, policy: Policy, start: Callable[[int], Tensor], wanted: Sequence[float]
+) -> list[Masses] | None:
+    """The nodes and the places of exit, with the probability of each, at some rising times.
 
     It is None if the law reaches an artificial side, which would turn it back, or has not settled.
-    Steps are BDF2, and implicit Euler on the way to the long run.
+    Steps are BDF2, and implicit Euler on the way to the long run, which is asked for alone.
     """
     grid, problem = mesh.grid, mesh.problem
-    times = torch.tensor(LONG_STEPS).double() * mesh.equation.effective_horizon
-    if t < math.inf:  # short at first, since the start may be a point
-        times = t * torch.linspace(0, 1, STEPS[problem.domain.continuous.sum()] + 1).double() ** 1.5
+    is_long_run = wanted[-1] == math.inf
+    if is_long_run:
+        times = [share * mesh.equation.effective_horizon for share in LONG_STEPS]
+        wanted = times[-1:]
+    else:
+        times = _times_through(wanted, STEPS[problem.domain.continuous.sum()])
     unknowns, shares = grid.around(start(STARTS).double())
     mass = unknowns.flatten().bincount(shares.flatten(), len(grid.nodes)) / shares.sum()
     change, last_dt, stencil = 0 * mass, math.inf, None
-    direct = grid.thickness <= 1 + (t == math.inf)
+    direct = grid.thickness <= 1 + is_long_run
     exited = grid.nodes[:0], mass[:0]
-    for before, now in pairwise(times.tolist()):
+    found: list[Masses] = []
+    for before, now in pairwise(times):
         if stencil is None or not problem.stationary:
             clock = torch.full_like(mass, 0.0 if problem.stationary else now)
             choice = policy(clock, grid.nodes)
@@ -43,7 +52,7 @@ def law(mesh: Mesh, policy: Policy, start: Callable[[int], Tensor], t: float) ->
             stencil = Stencil(grid, local.sigma, mesh.fitted, stencil)
             jumps = mesh.jumps(clock, choice)
         dt = now - before
-        growth = dt / last_dt if t < math.inf else 0.0
+        growth = 0.0 if is_long_run or dt > MOST_GROWTH * last_dt else dt / last_dt
         gain, known = linear.bdf2(dt, growth, mass, change)
         reaction, edge = gain + (jumps.outflow if jumps else 0), 0 * stencil.arms.cut_points[:, 0]
         moves, _, diagonal = stencil.system(local.drift, reaction, mass, edge)
@@ -55,10 +64,22 @@ def law(mesh: Mesh, policy: Policy, start: Callable[[int], Tensor], t: float) ->
         mass, change, last_dt = solved, solved - mass, dt
         if mass[mesh.held].sum() > NEGLIGIBLE:
             return None
-    if t == math.inf and change.abs().sum() > NEGLIGIBLE:
-        return None
-    x, weights = _merged((grid.nodes, mass), exited)
-    return x, weights.clamp(min=0)
+        if now == wanted[len(found)]:
+            x, weights = _merged((grid.nodes, mass), exited)
+            found.append((x, weights.clamp(min=0)))
+    return None if is_long_run and change.abs().sum() > NEGLIGIBLE else found
+
+
+def _times_through(wanted: Sequence[float], steps: int) -> list[float]:
+    """About so many steps from 0, among which are the `wanted` times."""
+    times = [0.0]
+    for end in wanted:
+        first, last = (time ** (1 / GRADING) for time in (times[-1], end))
+        longest = min(wanted[-1] ** (1 / GRADING), last / EARLY_SHARE) / steps
+        count = max(round((last - first) / longest), 1)
+        times += [(first + (last - first) * k / count) ** GRADING for k in range(1, count)]
+        times.append(end)
+    return times
 
 
 def _outflow(

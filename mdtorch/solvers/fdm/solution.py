@@ -1,7 +1,7 @@
 """A solution held in tables."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -85,10 +85,12 @@ class GridSolution(Solution):
         lifted = self.problem.actions.lift(interpolation.linear(table, place).float())
         return self.equation.admit(t, x, lifted.to(x))
 
-    def forward_equation(self, t: float, start: Callable[[int], Tensor]) -> forward.Masses | None:
+    def forward_equation(
+        self, times: Sequence[float], start: Callable[[int], Tensor]
+    ) -> list[forward.Masses] | None:
         if self.equation.options or self.problem.calendar:
             return None
-        return forward.law(self.mesh, self.choice_at, start, t)
+        return forward.laws(self.mesh, self.choice_at, start, times)
 
     def reach(self) -> Chart:
         return self.mesh.grid.chart
