@@ -1,5 +1,6 @@
 """`solve` and `load`, the two ways to get a solution; `distribution`, and `plot`."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from os import PathLike
@@ -101,7 +102,8 @@ def distribution(solution: Solution, t: Any = None) -> Distribution | list[Distr
     horizon = require_solution(solution).problem.horizon
 
     def checked(time: Any) -> float:
-        if time is None or (isinstance(time, float) and time == horizon):
+        # The last of a range of times is often rounded past the horizon.
+        if time is None or (isinstance(time, float) and math.isclose(time, horizon, rel_tol=1e-6)):
             return horizon
         return checks.number("t", time, at_least=0, at_most=horizon)
 

@@ -21,5 +21,7 @@ def _weight_beyond(continuation: Continuation, step: Step) -> float:
     elif continuation.after == "horizon":
         weights, x = step.end_weight * step.closing, step.end_state
     else:
-        weights, x = step.end_weight * (not step.closing), step.end_state
+        is_thrown_out = step.ends_at_once & (step.end_state != step.x).any(1)
+        weights = step.weight.where(is_thrown_out, step.end_weight * (not step.closing))
+        x = step.end_state
     return float(weights[~continuation.solution.is_solved_at(x)].sum())

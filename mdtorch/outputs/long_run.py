@@ -19,6 +19,7 @@ SNAPSHOTS, SPANS = 24, 6  # of the long run's sample, and its length in such tim
 BIAS, SCOUTS_BIAS = 0.012, 0.2  # as in `accurate_steps`
 FEW = 0.005  # a share of the paths that does not matter
 LOST = 0.25  # the share of them beyond the artificial boundary at which scouts turn back
+MUCH_EARLIER = 0.25  # of a time, whose steps are too long for the law at one before that
 CROWDED = 0.1  # of a step: a time so near to one that is wanted makes way for it
 Start = Callable[[int], Tensor]
 
@@ -41,10 +42,8 @@ class Simulation:
         """States at each of some rising times, or those of a few scouts if these have strayed."""
         x = self.start(SCOUTS)
         ends = torch.tensor(wanted, dtype=torch.float64)
-        times = path_times(self.solution, x, 0.0, wanted[-1])
-        if not self.solution.hold:  # A learner's paths keep to its own steps.
-            times = self.task.calendar.merged_into(_with_times(times, ends))
-        numbers = (times - ends[:, None]).abs().argmin(1).tolist()
+        times = self._times_through(x, ends)
+        numbers = (times - ends[:, None]).abs().argmin(1).clamp(min=1).tolist()
         if not isinstance(self.task, Problem):
             return self._snapshots(x, times, numbers)
         if self.box:
@@ -74,6 +73,17 @@ class Simulation:
         if self._have_stopped_exiting(earlier, last) and (~self._running(last)).any():
             return self._with_the_rest_at_infinity(earlier, last, spans)
         return None
+
+    def _times_through(self, x: Tensor, wanted: Tensor) -> Tensor:
+        """Times from 0 through the `wanted` ones. One that is much earlier gets its own steps."""
+        end = float(wanted[-1])
+        times = path_times(self.solution, x, 0.0, end)
+        if self.solution.hold:  # A learner's paths keep to its own steps.
+            return times
+        while len(earlier := wanted[wanted < MUCH_EARLIER * end]):
+            end = float(earlier[-1])
+            times = torch.cat([path_times(self.solution, x, 0.0, end), times[times > end]])
+        return self.task.calendar.merged_into(_with_times(times, wanted))
 
     def _settled(self, scouts: Tensor, spans: list[float]) -> Tensor:
         """A large sample of the law that the scouts have reached."""
@@ -160,8 +170,9 @@ class Simulation:
 
 def _with_times(times: Tensor, wanted: Tensor) -> Tensor:
     """Some times from 0 and the `wanted` ones, which take the place of any that are very near."""
-    is_apart = (times[:, None] - wanted).abs().amin(1) > CROWDED * times.diff().max()
-    return torch.cat([times[:1], times[is_apart], wanted]).unique()
+    later = times[1:]
+    is_apart = (later[:, None] - wanted).abs().amin(1) > CROWDED * times.diff()
+    return torch.cat([times[:1], later[is_apart], wanted]).unique()
 
 
 def _are_alike(before: Tensor, after: Tensor, radii: Tensor) -> Tensor:

@@ -17,6 +17,8 @@ class Solved(Protocol):
 
     def continuation_value(self, x: Tensor) -> Tensor: ...
 
+    def require_continuable(self) -> None: ...
+
     def is_solved_at(self, x: Tensor) -> Tensor: ...
 
 
@@ -44,6 +46,7 @@ def continuations(terminal: Any, leaving: Any, stop: Any, opposed: Any) -> list[
 
 def as_final_cost(name: str, task: Task, solution: Solved) -> Callable[..., Tensor]:
     """The solution's V at t = 0, as a function of x or of (t, x)."""
+    solution.require_continuable()
     solved = solution.problem
     if solved.domain.dim != task.domain.dim:
         raise InputError(

@@ -13,7 +13,7 @@ from mdtorch.errors import InputError
 from mdtorch.problem.task import EXAMPLES
 from mdtorch.support import checks, seeded, uniform
 
-ROUNDING = 1e-6  # Of a coordinate, by which a simulated state may lie beyond its side.
+ROUNDING = 1e-6  # The relative error of a simulated state that lies on a side.
 NEGLIGIBLE = 1e-9  # A probability that no sample would show.
 
 
@@ -43,7 +43,8 @@ class WeightedStates:
         low, high = domain.limits()
         nearest = x.clamp(low, high)
         x = nearest.where((nearest - x).abs() <= ROUNDING * nearest.abs(), x)
-        is_inside = x.isfinite().all(1) & domain.contains(x) & ~domain.between_values(x).any(1)
+        is_running = x.isfinite().all(1) & (domain.walls(x) > ROUNDING).all(1)
+        is_inside = is_running & ~domain.between_values(x).any(1)
         if (lost := float(weights[~is_inside].sum())) > NEGLIGIBLE:
             raise InputError(
                 f"start: {100 * lost:.2g}% of this law has exited or is outside the domain. Widen "

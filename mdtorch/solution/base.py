@@ -185,18 +185,17 @@ class Solution(ValueModel):
     def continuation_value(self, x: Tensor) -> Tensor:
         """V (n,) at t = 0 with gradients, for the final cost of a problem that comes before.
 
-        It takes a tensor (n, d), and has no checks. Beyond where it was solved, V goes on as a
-        parabola.
+        It takes a tensor (n, d), and has no checks. Beyond the truncated domain V goes on as a
+        parabola, and outside the domain it is that of the nearest state.
         """
-        self._require_derivatives()
 
         def value(x: Tensor) -> Tensor:
             return self.value_in_users_terms(torch.zeros_like(x[:, 0]), x, asks_the_policy=False)
 
-        if not (reach := self._open_reach):
-            return value(x.cpu()).to(x)
-        is_open = self.problem.domain.artificial_sides(reach).any(0)
-        return extrapolated(value, reach, is_open, x.cpu()).to(x)
+        self._require_derivatives()
+        domain = self.problem.domain
+        is_open = domain.artificial_sides(domain.chart).any(0)
+        return extrapolated(value, domain.chart, is_open, x.cpu()).to(x)
 
     def save(self, directory: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the solution into `directory`, for `mdtorch.load`."""
@@ -241,6 +240,16 @@ class Solution(ValueModel):
                 "or solve again. To keep both, pass such values as arguments to a function that "
                 "builds the problem"
             )
+
+    def require_continuable(self) -> None:
+        """Refuse to be another problem's final cost, if its V could not serve as one."""
+        self.require_unchanged()
+        self._require_derivatives()
+
+    @property
+    def may_change(self) -> bool:
+        """Whether its answers rest on something that could not be copied."""
+        return self.problem.may_change
 
     @cached_property
     def equation(self) -> Equation:
@@ -318,13 +327,11 @@ class Solution(ValueModel):
         return None
 
     def is_solved_at(self, x: Tensor) -> Tensor:
-        """Whether states are in the domain and within `reach`, but for rounding."""
+        """Whether states are in the truncated domain, but for rounding."""
         domain = self.problem.domain
         inside = domain.clip(x)
         is_in_the_domain = ((x - inside).abs() <= ROUNDING * domain.radii).all(1)
-        if not (reach := self._open_reach):
-            return is_in_the_domain
-        return is_in_the_domain & (reach.to_unit(inside).abs() <= 1 + ROUNDING).all(1)
+        return is_in_the_domain & ~domain.beside_artificial(domain.chart, inside, 1 + ROUNDING)
 
     def forward_equation(
         self, times: Sequence[float], start: Callable[[int], Tensor]

@@ -29,8 +29,9 @@ def deep_copy(
 ) -> Copy[Original]:
     """A copy that has its own closures and global variables, with each tensor `convert`ed.
 
-    Classes, modules and instances of the `immutable` types are shared. If something else cannot be
-    copied, such as an open file, the result is the original.
+    Classes, modules and instances of the `immutable` types are shared, and one of those may say
+    that it `may_change`. If something else cannot be copied, such as an open file, the result is
+    the original.
     """
     buffer = io.BytesIO()
     try:
@@ -68,7 +69,10 @@ class _Pickler(cloudpickle.Pickler):
             self.set_aside[id(thing)] = thing, self.convert(thing.detach())
         elif isinstance(thing, (type, ModuleType, *self.immutable)):
             self.set_aside[id(thing)] = thing, thing
-            self.is_independent &= isinstance(thing, self.immutable) or _is_library(thing)
+            if isinstance(thing, self.immutable):
+                self.is_independent &= not getattr(thing, "may_change", False)
+            else:
+                self.is_independent &= _is_library(thing)
         else:
             return None
         return id(thing)

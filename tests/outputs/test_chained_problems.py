@@ -10,7 +10,10 @@ from helpers import Written
 from scipy.stats import norm
 
 import mdtorch as md
+from mdtorch.evaluation.defect import Defect
+from mdtorch.evaluation.handover import extrapolated_share
 from mdtorch.outputs.distribution import Distribution
+from mdtorch.support import seeded
 
 
 def regulator(**changes):
@@ -87,6 +90,7 @@ def test_a_law_starts_with_its_weights():
     assert first.x.tolist() == [[-1], [3]] and first.weights.tolist() == [0.25, 0.75]
 
 
+@pytest.mark.slow
 def test_a_law_carries_on_from_where_it_was():
     later = regulator(start=md.distribution(on_a_grid(), 0.4))
     law = md.distribution(md.solve(later, "fdm", check=False, points=129, steps=16))
@@ -131,6 +135,8 @@ def test_two_periods_in_turn_are_one_long_one(solver):
     first = md.solve(regulator(terminal_cost=second), solver, **sizes)
     assert first.verdict.ok
     assert first.value(0, [[1.0], [2.0]]) == pytest.approx([1.5, 3.0], rel=1e-3)
+    far = second.continuation_value(torch.tensor([[12.0]]))
+    assert float(far.detach()) == pytest.approx(72.5, rel=0.03)
 
 
 def test_a_solution_takes_over_at_an_exit():
@@ -166,6 +172,7 @@ def test_a_solution_takes_over_at_a_stop(solver):
     assert option.value(0, [[0.05], [0.08]]) == pytest.approx([0.3125, 0.8], rel=1e-2)
 
 
+@pytest.mark.slow
 def test_paths_that_end_where_a_final_cost_was_not_solved_are_not_ok():
     far = regulator(terminal_cost=on_a_grid(), start=[40.0])
     with pytest.warns(md.AccuracyWarning, match="end beyond the region"):
@@ -178,3 +185,51 @@ def test_a_solution_of_another_kind_is_refused():
         regulator(running_cost=None, terminal_cost=None, terminal_reward=on_a_grid())
     with pytest.raises(md.InputError, match="with 2 coordinates"):
         md.Problem(domain=md.domains.Box([0, 0], [1, 1]), horizon=1.0, terminal_cost=on_a_grid())
+
+
+@pytest.mark.slow
+def test_an_early_law_is_as_accurate_beside_a_late_one():
+    problem = regulator(drift=lambda t, x, a: a - x**3, diffusion=0.0, start=[3.0], horizon=20.0)
+    solution = Written(problem, lambda t, x: 0 * x[:, 0], lambda gradient: 0 * gradient)
+    early, _ = md.distribution(solution, [0.1, 20.0])
+    assert early.mean[0] == pytest.approx(3 / (1 + 18 * 0.1) ** 0.5, rel=5e-3)
+
+
+def test_the_last_of_a_range_may_be_rounded_past_the_horizon():
+    laws = md.distribution(by_formula(regulator(horizon=0.3)), torch.linspace(0, 0.3, 2))
+    assert laws[-1].t == 0.3
+
+
+@pytest.mark.parametrize("wall", [0.1, 0.7])
+def test_a_law_on_an_exit_is_refused_however_that_rounds(wall):
+    law = law_of([[wall], [float(np.float32(wall))], [1.0]], [0.1, 0.2, 0.7])
+    with pytest.raises(md.InputError, match="30% of this law has exited"):
+        regulator(domain=md.domains.Box(wall, 8), start=law)
+
+
+def test_a_jump_beyond_a_final_cost_counts_too():
+    leap = md.Jump(rate=2.0, to=lambda t, x, a: x + 100)
+    problem = regulator(
+        domain=md.domains.Box(1, 3), diffusion=0.0, jumps=leap, terminal_cost=on_a_grid()
+    )
+    solution = Written(problem, lambda t, x: 0 * x[:, 0], lambda gradient: 0 * gradient)
+    with seeded(0):
+        assert extrapolated_share(Defect(solution)) == pytest.approx(1 - math.exp(-2), abs=0.07)
+
+
+def test_a_change_to_the_later_problem_is_noticed_by_both(monkeypatch):
+    class Prices:
+        final = 1.0
+
+    def solved(terminal_cost):
+        box = md.domains.Box(-1, 1)
+        problem = md.Problem(domain=box, horizon=1.0, diffusion=1.0, terminal_cost=terminal_cost)
+        return md.solve(problem, "fdm", check=False, points=17, steps=4)
+
+    later = solved(lambda x: Prices.final * x**2)
+    earlier = solved(later)
+    monkeypatch.setattr(Prices, "final", 5.0)
+    with pytest.raises(md.InputError, match="has changed"):
+        earlier.value(0, [0.5])
+    with pytest.raises(md.InputError, match="has changed"):
+        solved(later)

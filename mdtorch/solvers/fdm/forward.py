@@ -17,7 +17,7 @@ Masses = tuple[Tensor, Tensor]  # states, and the probability of each
 NEGLIGIBLE = 5e-4  # a probability
 STARTS = 2**18
 STEPS = 400, 400, 80, 40  # by the number of continuous axes
-EARLY_SHARE = 1 / 8  # Of those steps, which even the earliest of several times gets.
+LEAST_STEPS = 40  # That lead to each of several times, however early it is.
 GRADING = 1.5  # Times grow by this power, since the start may be a point.
 MOST_GROWTH = 4.0  # From one step to the next. Beyond it, BDF2 starts afresh.
 LONG_STEPS = 0.0, 1.0, 1e2, 1e4, 1e5, 2e5  # the times, in typical ones, that lead to the long run
@@ -75,7 +75,7 @@ def _times_through(wanted: Sequence[float], steps: int) -> list[float]:
     times = [0.0]
     for end in wanted:
         first, last = (time ** (1 / GRADING) for time in (times[-1], end))
-        longest = min(wanted[-1] ** (1 / GRADING), last / EARLY_SHARE) / steps
+        longest = min(wanted[-1] ** (1 / GRADING) / steps, last / LEAST_STEPS)
         count = max(round((last - first) / longest), 1)
         times += [(first + (last - first) * k / count) ** GRADING for k in range(1, count)]
         times.append(end)
