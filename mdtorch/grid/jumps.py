@@ -7,9 +7,12 @@ import numpy as np
 from scipy import sparse
 from torch import Tensor
 
-from mdtorch.equation import Transitions
+from mdtorch.actions import Choice
+from mdtorch.equation import Equation, Quadrature, Transitions
 from mdtorch.grid.nodes import Grid
+from mdtorch.support import seeded
 
+JUMP_NODES = {True: 96, False: 16}  # For a size that is a number, by whether one solve is all.
 # From times and two sets of states to V at the second less V at the first.
 Rise = Callable[[Tensor, Tensor, Tensor], Tensor]
 
@@ -51,3 +54,14 @@ class TransitionMatrix(NamedTuple):
 
     def over(self, diagonal: Tensor) -> sparse.csr_array:
         return sparse.diags_array(1 / diagonal.numpy()) @ self.between
+
+
+def jumps_of_a_policy(
+    equation: Equation, grid: Grid, t: Tensor, policy: Choice, rise: Rise | None = None
+) -> TransitionMatrix | None:
+    """Their matrix, or None if the problem has no jumps."""
+    problem = equation.problem
+    quadrature = Quadrature("own", JUMP_NODES[problem.stationary and problem.domain.dim <= 2])
+    with seeded(0):
+        jumps = equation.transitions(t, grid.nodes, policy, quadrature)
+    return TransitionMatrix.of(grid, t, jumps, rise)

@@ -175,20 +175,23 @@ def path_times(solution: Solution, x: Tensor, t: float, until: Any, steps: Any =
 
 
 def moves(
-    solution: Solution, x: Tensor, times: Tensor, disturbance: Any = None
+    solution: Solution, x: Tensor, times: Tensor, disturbance: Any = None, **manner: Any
 ) -> Iterator[tuple[int, Move]]:
-    """With the number of the time at which each begins."""
+    """Each step, with the number of the time at which it begins. The `manner` is for `walk`."""
     if solution.hold and disturbance is None:
         return _held(solution, x, times)
-    return _walked(match_against(solution, disturbance), x, times)
+    return _walked(match_against(solution, disturbance), x, times, manner)
 
 
-def _walked(match: Match, x: Tensor, times: Tensor) -> Iterator[tuple[int, Move]]:
+def _walked(
+    match: Match, x: Tensor, times: Tensor, manner: dict[str, Any]
+) -> Iterator[tuple[int, Move]]:
     problem = match.equation.problem.as_given()
     equation = replace(match.equation, problem=problem)
     early = times[-1] < problem.horizon
     index = 0
-    for step in walk(equation, match.policy, x, times[:, None], realised=True, every_jump=True):
+    manner = {"realised": True, "every_jump": True, **manner}
+    for step in walk(equation, match.policy, x, times[:, None], **manner):
         choice = match.policy(step.t, step.x) if step.closing else step.choice
         action = problem.actions.action(problem.actions.narrow(choice.primal, x))
         action = problem.controls.action(step.t, step.x, action)

@@ -334,11 +334,12 @@ class Solution(ValueModel):
         return is_in_the_domain & ~domain.beside_artificial(domain.chart, inside, 1 + ROUNDING)
 
     def forward_equation(
-        self, times: Sequence[float], start: Callable[[int], Tensor]
+        self, times: Sequence[float], start: Callable[[int], Tensor], effort: float = 1.0
     ) -> list[tuple[Tensor, Tensor]] | None:
         """States and their probabilities at each time, if a grid holds them.
 
-        The times are positive and rise. An infinite one comes alone.
+        The times are positive and rise. An infinite one comes alone. With an `effort` below 1 the
+        steps are that much coarser.
         """
         return None
 

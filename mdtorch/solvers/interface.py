@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from mdtorch.errors import DivergedError, InputError
 from mdtorch.networks import MakeNetwork
@@ -89,6 +89,17 @@ class Solver(ABC, Generic[Settings]):
 
     def solve(self, context: Context) -> Solution:
         return self.first_attempt(context).solution
+
+    def for_nearby(self, task: Task, last: Solution, context: Context, is_close: bool) -> Self:
+        """A plan for a changed task, with what still serves of this one and of its `last` solution.
+
+        It `is_close` if the change is too small to be worth another initial guess.
+        """
+        return type(self)(task, self.settings, context)
+
+    def with_effort(self, effort: float) -> Self:
+        """The same plan with a share of its resolution or of its iterations, if it can do less."""
+        return self
 
     @property
     def chosen(self) -> dict[str, Any]:

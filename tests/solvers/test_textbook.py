@@ -14,10 +14,10 @@ import mdtorch as md
 from benchmarks.field import models
 from benchmarks.field.case import Textbook, score
 from mdtorch.grid.stencil import Stencil
+from mdtorch.grid.truncated import grid_over
 from mdtorch.outputs.figures import overview
 from mdtorch.problems.growth import growth_value
 from mdtorch.problems.queues import queues_average, queues_value
-from mdtorch.solvers.fdm.boundary import ArtificialBoundary
 
 matplotlib.use("agg")
 SMALL = {"iterations": 40, "batch_size": 600, "width": 12}
@@ -180,7 +180,7 @@ def test_a_long_run_average_in_more_dimensions():
     ],
 )
 def test_the_scheme_is_monotone_at_every_kind_of_side(domain):
-    nodes = ArtificialBoundary().grid(domain, 9)
+    nodes = grid_over(domain, 9, margin=1.0)
     n = len(nodes.nodes)
     stencil = Stencil(nodes, torch.randn(n, 3, 4).double(), fitted=True)
     ones = torch.ones(len(stencil.arms.cut_rows)).double() * domain.absorbs

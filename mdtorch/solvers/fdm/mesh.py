@@ -7,19 +7,18 @@ import torch
 from torch import Tensor
 
 from mdtorch.actions import Choice
-from mdtorch.equation import Derivatives, Equation, Options, Quadrature, ValueModel
+from mdtorch.equation import Derivatives, Equation, Options, ValueModel
 from mdtorch.errors import InputError
 from mdtorch.grid.arms import Compass
-from mdtorch.grid.jumps import TransitionMatrix
+from mdtorch.grid.jumps import TransitionMatrix, jumps_of_a_policy
 from mdtorch.grid.obstacles import Obstacles
 from mdtorch.grid.times import EVEN, TimeLevels
+from mdtorch.grid.truncated import beside_artificial_sides, grid_over
 from mdtorch.preparation.guess import TrustRegion
 from mdtorch.preparation.scales import Scales, extended_data
 from mdtorch.solvers.fdm.boundary import ArtificialBoundary
 from mdtorch.solvers.fdm.dates import change_on_a_date
-from mdtorch.support import ValueFunction, interpolation, on_rows, seeded
-
-JUMP_NODES = {True: 96, False: 16}  # For a size that is a number, by whether one solve is all.
+from mdtorch.support import ValueFunction, interpolation, on_rows
 
 
 class Mesh:
@@ -44,10 +43,10 @@ class Mesh:
     ) -> None:
         self.equation, self.scales, self.fitted = equation, scales, fitted
         self.problem, self.weak = (problem := equation.problem), equation.fits_the_data
-        self.grid = boundary.grid(problem.domain, points)
+        self.grid = grid_over(problem.domain, points, boundary.margin)
         self.steps, self.boundary = steps, boundary
         # Beside an artificial boundary a policy would exploit the errors in its data.
-        self.held = problem.domain.beside_artificial(self.grid.chart, self.grid.nodes, 0.85)
+        self.held = beside_artificial_sides(self.grid)
         if not len(self.grid.nodes):
             raise InputError(f"points: no node of a grid of {points} lies in the domain. Raise it")
         self.compass = Compass(self.grid, fitted) if problem.controls_noise else None
@@ -81,11 +80,8 @@ class Mesh:
 
     def jumps(self, t: Tensor, policy: Choice) -> TransitionMatrix | None:
         """A policy's, or None if the problem has none."""
-        problem = self.problem
-        quadrature = Quadrature("own", JUMP_NODES[problem.stationary and problem.domain.dim <= 2])
-        with seeded(0):
-            jumps = self.equation.transitions(t, self.grid.nodes, policy, quadrature)
-        return TransitionMatrix.of(self.grid, t, jumps, self.rise if self.boundary.guess else None)
+        rise = self.rise if self.boundary.guess else None
+        return jumps_of_a_policy(self.equation, self.grid, t, policy, rise)
 
     def rise(self, t: Tensor, inner: Tensor, outer: Tensor) -> Tensor:
         """V at some states beyond the grid less V at some within, as the initial guess has it."""

@@ -44,6 +44,12 @@ class Plan(NamedTuple):
         divisors = (1,) if self.iterations is not None else (4, 2, 1)[not self.extrapolate :]
         return [(max(4, (self.points - 1) // k) + 1, max(1, self.steps // k)) for k in divisors]
 
+    def scaled(self, share: float) -> "Plan":
+        """The plan with this share of its cells a side and of its steps."""
+        cells = _multiple_of_4(max(share * (self.points - 1), min(FEWEST_CELLS, self.points - 1)))
+        steps = min(_multiple_of_4(share * self.steps), self.steps)
+        return self._replace(points=cells + 1, steps=steps)
+
     def ladder(self, equation: Equation) -> list[Size]:
         """Nested sizes that double from a very coarse one to about its own."""
         cells, timed = self.points - 1, not equation.problem.stationary

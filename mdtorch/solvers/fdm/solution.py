@@ -10,8 +10,8 @@ from torch import Tensor
 from mdtorch.actions import Choice
 from mdtorch.domains.chart import Chart
 from mdtorch.equation import Derivatives, Expansion, acting_on
+from mdtorch.grid import forward
 from mdtorch.solution import Solution
-from mdtorch.solvers.fdm import forward
 from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.support import ValueFunction, calculus, dot, interpolation
 
@@ -86,11 +86,12 @@ class GridSolution(Solution):
         return self.equation.admit(t, x, lifted.to(x))
 
     def forward_equation(
-        self, times: Sequence[float], start: Callable[[int], Tensor]
+        self, times: Sequence[float], start: Callable[[int], Tensor], effort: float = 1.0
     ) -> list[forward.Masses] | None:
-        if self.equation.options or self.problem.calendar:
-            return None
-        return forward.laws(self.mesh, self.choice_at, start, times)
+        mesh = self.mesh
+        return forward.laws(
+            mesh.equation, mesh.grid, self.choice_at, start, times, effort, mesh.fitted
+        )
 
     def reach(self) -> Chart:
         return self.mesh.grid.chart

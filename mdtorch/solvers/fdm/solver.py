@@ -1,11 +1,12 @@
 """The finite-difference solver: the optimum on nested grids, extrapolated to no spacing."""
 
+import copy
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from enum import Enum
 from functools import partial
 from itertools import compress, count, pairwise
-from typing import Any
+from typing import Any, Self
 
 import torch
 from threadpoolctl import threadpool_limits
@@ -14,13 +15,14 @@ from torch import Tensor
 from mdtorch.domains.curved import Curved
 from mdtorch.equation import Equation
 from mdtorch.grid.nodes import MARGIN
+from mdtorch.grid.truncated import WIDENING
 from mdtorch.networks import MakeNetwork
 from mdtorch.preparation import truncation
 from mdtorch.preparation.scales import Scales, measure
 from mdtorch.preparation.start import Polynomial, find_start, schemes_for
 from mdtorch.preparation.traits import equation_of
 from mdtorch.problem import Task
-from mdtorch.solution import Verdict
+from mdtorch.solution import Solution, Verdict
 from mdtorch.solvers.fdm.bellman import march
 from mdtorch.solvers.fdm.boundary import ArtificialBoundary
 from mdtorch.solvers.fdm.characteristics import march_along_characteristics
@@ -33,7 +35,6 @@ from mdtorch.solvers.interface import EFFORTS, Attempt, Solver, require_model
 from mdtorch.support import ValueFunction, interpolation, seeded
 from mdtorch.training import Context
 
-WIDENING = 1.25  # of the artificial boundary, in radii of the truncated domain
 SHARE = 0.25  # of the accuracy, for the grid's own estimate of its error
 SHARED = 100.0  # an error this many times that estimate is not the spacing's
 
@@ -86,6 +87,20 @@ class FiniteDifferences(Solver[Settings]):
         self.equation = replace(around_paths, strategy=None)
         self.boundary = ArtificialBoundary(WIDENING, guess)
         self.plan = self.settings.plan(self.equation, self.scales)
+
+    def for_nearby(self, task: Task, last: Solution, context: Context, is_close: bool) -> Self:
+        """If it is close, the same grid with the same data on its artificial sides."""
+        if not (is_close and _outline(task) == _outline(self.equation.problem)):
+            return type(self)(task, self.settings, context)
+        other = copy.copy(self)
+        other.equation = equation_of(require_model(task).around(self.equation.problem.truncation))
+        other.start = self.start._replace(rivals=None)
+        return other
+
+    def with_effort(self, effort: float) -> Self:
+        other = copy.copy(self)
+        other.plan = self.plan.scaled(effort)
+        return other
 
     def _mesh(self, points: int, steps: int) -> Mesh:
         is_fitted = self.plan.scheme != "upwind"
@@ -150,6 +165,12 @@ class FiniteDifferences(Solver[Settings]):
         equation = equation_of(require_model(task), state["traits"])
         mesh = Mesh(equation, Scales(**state["scales"]), **sizes, boundary=boundary)
         return GridSolution(mesh, state["table"], state["policy"], state["average"])
+
+
+def _outline(task: Task) -> tuple:
+    """What two tasks must share, for one to be solved on the other's grid."""
+    limits = [end.tolist() for end in task.domain.limits()]
+    return limits, task.domain.kinds, task.horizon, task.terms
 
 
 def optimise(

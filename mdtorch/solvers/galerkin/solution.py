@@ -1,5 +1,7 @@
 """The solution that the mesh-free solver returns."""
 
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -10,12 +12,15 @@ from mdtorch.domains import LevelSet
 from mdtorch.domains.chart import Chart
 from mdtorch.equation import Derivatives, Equation, Expansion, acting_on
 from mdtorch.errors import InputError
+from mdtorch.grid import forward
+from mdtorch.grid.truncated import grid_over
 from mdtorch.networks import MakeNetwork
 from mdtorch.solvers.galerkin.blueprint import build_model
 from mdtorch.solvers.galerkin.models import GalerkinModel
 from mdtorch.support import seeded
 from mdtorch.training import NeuralSolution
 
+LAW_CELLS = 4096
 PROBES = 64
 TOLERANCE = 1e-6  # Of V's size at the probes. Another machine's rounding in float64 is far less.
 OTHER_NETWORK = (
@@ -51,6 +56,20 @@ class GalerkinSolution(NeuralSolution):
 
     def artificial_boundary(self) -> Chart | None:
         return self.model.network.artificial_boundary()
+
+    def forward_equation(
+        self, times: Sequence[float], start: Callable[[int], Tensor], effort: float = 1.0
+    ) -> list[forward.Masses] | None:
+        """Paths take long to settle, so along one axis the long run is found on a grid."""
+        domain = self.problem.domain
+        if times[-1] < math.inf or int((~domain.static).sum()) != 1 or domain.parameter_axes:
+            return None
+        grid = grid_over(domain, round(effort * LAW_CELLS) + 1)
+
+        def policy(t: Tensor, x: Tensor) -> Choice:
+            return self.equation.admit(t, x, self.choice_at(t, x))
+
+        return forward.laws(self.model.equation, grid, policy, start, times)
 
     def ergodic_cost(self) -> float:
         return self.model.network.ergodic_cost()

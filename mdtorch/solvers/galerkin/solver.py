@@ -1,8 +1,10 @@
 """The mesh-free solver: where it starts, and what it tries after each verdict."""
 
+import copy
+import math
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 
@@ -13,7 +15,7 @@ from mdtorch.preparation.start import Start, find_start, schemes_for
 from mdtorch.preparation.traits import equation_of
 from mdtorch.problem import Task
 from mdtorch.problem.dynamics import DEAR_NOISE
-from mdtorch.solution import Verdict
+from mdtorch.solution import Solution, Verdict
 from mdtorch.solvers.galerkin.blueprint import blueprint_for, build_model
 from mdtorch.solvers.galerkin.choice import CHARTED, recipe_for, recipe_of
 from mdtorch.solvers.galerkin.origin import Origin, train_from
@@ -80,6 +82,18 @@ class Galerkin(Solver[Settings]):
         sizes = self.recipe.sizes(self.start.equation)._asdict()
         sizes["width"] = None if self.settings.network else sizes["width"]
         return {"critic": self.recipe.title, "learning_rate": self.recipe.learning_rate, **sizes}
+
+    def for_nearby(self, task: Task, last: Solution, context: Context, is_close: bool) -> Self:
+        """A plan that goes on from the last solution, unless a new affine guess will do better."""
+        initial = None if self.start.affine else last
+        return type(self)(task, self.settings, replace(context, initial=initial))
+
+    def with_effort(self, effort: float) -> Self:
+        iterations = math.ceil(effort * self.recipe.sizes(self.start.equation).iterations)
+        other = copy.copy(self)
+        other.settings = replace(self.settings, iterations=iterations)
+        other.recipe = replace(self.recipe, settings=other.settings)
+        return other
 
     @staticmethod
     def restore(task: Task, state: dict[str, Any], network: MakeNetwork | None) -> GalerkinSolution:

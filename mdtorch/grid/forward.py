@@ -7,11 +7,12 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from mdtorch.equation import Equation, Policy
 from mdtorch.grid import linear
-from mdtorch.grid.jumps import TransitionMatrix
+from mdtorch.grid.jumps import TransitionMatrix, jumps_of_a_policy
+from mdtorch.grid.nodes import Grid
 from mdtorch.grid.stencil import Stencil
-from mdtorch.simulation import Policy
-from mdtorch.solvers.fdm.mesh import Mesh
+from mdtorch.grid.truncated import beside_artificial_sides
 
 Masses = tuple[Tensor, Tensor]  # states, and the probability of each
 NEGLIGIBLE = 5e-4  # a probability
@@ -24,33 +25,43 @@ LONG_STEPS = 0.0, 1.0, 1e2, 1e4, 1e5, 2e5  # the times, in typical ones, that le
 
 
 def laws(
-    mesh: Mesh, policy: Policy, start: Callable[[int], Tensor], wanted: Sequence[float]
+    equation: Equation,
+    grid: Grid,
+    policy: Policy,
+    start: Callable[[int], Tensor],
+    wanted: Sequence[float],
+    effort: float = 1.0,
+    fitted: bool = True,
 ) -> list[Masses] | None:
     """The nodes and the places of exit, with the probability of each, at some rising times.
 
     It is None if the law reaches an artificial side, which would turn it back, or has not settled.
-    Steps are BDF2, and implicit Euler on the way to the long run, which is asked for alone.
+    Steps are BDF2, and implicit Euler on the way to the long run, which is asked for alone. The
+    `effort` scales their number. Stops, interventions and dates are not covered, and give None too.
     """
-    grid, problem = mesh.grid, mesh.problem
+    problem = equation.problem
+    if equation.options or problem.calendar:
+        return None
     is_long_run = wanted[-1] == math.inf
     if is_long_run:
-        times = [share * mesh.equation.effective_horizon for share in LONG_STEPS]
+        times = [share * equation.effective_horizon for share in LONG_STEPS]
         wanted = times[-1:]
     else:
-        times = _times_through(wanted, STEPS[problem.domain.continuous.sum()])
+        times = _times_through(wanted, STEPS[problem.domain.continuous.sum()], effort)
     unknowns, shares = grid.around(start(STARTS).double())
     mass = unknowns.flatten().bincount(shares.flatten(), len(grid.nodes)) / shares.sum()
     change, last_dt, stencil = 0 * mass, math.inf, None
     direct = grid.thickness <= 1 + is_long_run
+    is_outermost = beside_artificial_sides(grid)
     exited = grid.nodes[:0], mass[:0]
     found: list[Masses] = []
     for before, now in pairwise(times):
         if stencil is None or not problem.stationary:
             clock = torch.full_like(mass, 0.0 if problem.stationary else now)
             choice = policy(clock, grid.nodes)
-            local = mesh.equation.local_part(clock, grid.nodes, choice)
-            stencil = Stencil(grid, local.sigma, mesh.fitted, stencil)
-            jumps = mesh.jumps(clock, choice)
+            local = equation.local_part(clock, grid.nodes, choice)
+            stencil = Stencil(grid, local.sigma, fitted, stencil)
+            jumps = jumps_of_a_policy(equation, grid, clock, choice)
         dt = now - before
         growth = 0.0 if is_long_run or dt > MOST_GROWTH * last_dt else dt / last_dt
         gain, known = linear.bdf2(dt, growth, mass, change)
@@ -62,7 +73,7 @@ def laws(
             x, flux = _outflow(stencil, local.drift, jumps, solved)
             exited = _merged(exited, (x, flux * (mass - solved).sum() / (flux.sum() + 1e-300)))
         mass, change, last_dt = solved, solved - mass, dt
-        if mass[mesh.held].sum() > NEGLIGIBLE:
+        if mass[is_outermost].sum() > NEGLIGIBLE:
             return None
         if now == wanted[len(found)]:
             x, weights = _merged((grid.nodes, mass), exited)
@@ -70,13 +81,13 @@ def laws(
     return None if is_long_run and change.abs().sum() > NEGLIGIBLE else found
 
 
-def _times_through(wanted: Sequence[float], steps: int) -> list[float]:
-    """About so many steps from 0, among which are the `wanted` times."""
+def _times_through(wanted: Sequence[float], steps: int, effort: float) -> list[float]:
+    """About `effort` times so many steps from 0, among which are the `wanted` times."""
     times = [0.0]
     for end in wanted:
         first, last = (time ** (1 / GRADING) for time in (times[-1], end))
         longest = min(wanted[-1] ** (1 / GRADING) / steps, last / LEAST_STEPS)
-        count = max(round((last - first) / longest), 1)
+        count = max(round(effort * (last - first) / longest), 1)
         times += [(first + (last - first) * k / count) ** GRADING for k in range(1, count)]
         times.append(end)
     return times
