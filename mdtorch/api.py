@@ -2,19 +2,24 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
+from torch import Tensor
+
+from mdtorch.equilibria import search
+from mdtorch.equilibria.trials import System, Trials
 from mdtorch.errors import AccuracyWarning, InputError, StorageError
 from mdtorch.evaluation import verdict
 from mdtorch.networks import MakeNetwork
 from mdtorch.outputs.distribution import Distribution, laws_at
 from mdtorch.outputs.paths import Paths
-from mdtorch.problem import Task
+from mdtorch.problem import Problem, Task
 from mdtorch.problems import factories
 from mdtorch.solution import Solution, Verdict, require_solution, storage
+from mdtorch.solution.equilibrium import Equilibrium
 from mdtorch.solution.snapshot import snapshot
 from mdtorch.solvers import registry
 from mdtorch.solvers.parts import ConfiguredNetwork
@@ -84,6 +89,53 @@ def solve(
     if solution.verdict and not solution.verdict.ok:
         warnings.warn(solution.verdict.reason, AccuracyWarning, stacklevel=4)
     return solution
+
+
+@with_autograd
+@keeping_pythons_stream()
+def equilibrium(
+    model: Callable[[Any], Problem],
+    condition: Callable[..., Tensor],
+    guess: Any,
+    solver: str = "galerkin",
+    seed: int = 0,
+    *,
+    accuracy: float | None = None,
+    progress: bool = True,
+    accelerator: str = "cpu",
+    logger: Any = None,
+    **settings: Any,
+) -> Equilibrium:
+    """Unknowns p at which a condition has mean 0 under the optimal law of `model(p)`.
+
+    The result has the `unknowns`, the `solution` at them, a `history` and a `verdict`. If the
+    search fails, it warns and returns its nearest miss, whose verdict says how it failed.
+
+    Args:
+        model: a function from p to a `Problem`.
+        condition: a function of (t, x, a, p) with shape (n, k), where there are k unknowns.
+        guess: k numbers, or a function from t to shape (n, k). With numbers, p is a tensor (k,),
+            and the law is that at the horizon or in the long run. With a function, p is such a
+            function too, and the condition has to hold at all times.
+        solver: "galerkin" or "fdm".
+        accuracy: the relative error that you can accept, in the solution and in the unknowns.
+        logger: a Lightning logger or a list of them, which gets a row for each trial.
+        seed, progress, accelerator, settings: as in `solve`.
+    """
+    accuracy = None if accuracy is None else verdict.require_accuracy(accuracy)
+    bar = LoggedProgress(watched_stream() if checks.flag("progress", progress) else None, logger)
+    context = Context(seed, accelerator, monitor=bar, accuracy=accuracy)
+    trials = Trials(System(model, condition, guess), solver, settings, context)
+    found = None
+    try:
+        bar.begin()
+        bar.describe({"solver": solver, "seed": context.seed, "accuracy": accuracy})
+        found = search.find(trials, accuracy or verdict.ACCURACY)
+    finally:
+        bar.finish(found)
+    if not found.verdict.ok:
+        warnings.warn(found.verdict.reason, AccuracyWarning, stacklevel=4)
+    return found
 
 
 @overload

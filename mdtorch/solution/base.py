@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from os import PathLike
-from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
@@ -18,7 +17,7 @@ from mdtorch.actions import Choice, Finite
 from mdtorch.domains import Domain
 from mdtorch.domains.chart import Chart
 from mdtorch.equation import ClosedForm, Decision, Equation, Expansion, ValueModel, acting_on
-from mdtorch.errors import AccuracyWarning, InputError, StorageError
+from mdtorch.errors import AccuracyWarning, InputError
 from mdtorch.preparation.guess import Guess
 from mdtorch.preparation.traits import equation_of
 from mdtorch.problem import Problem, Task, fingerprint
@@ -199,9 +198,7 @@ class Solution(ValueModel):
 
     def save(self, directory: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the solution into `directory`, for `mdtorch.load`."""
-        if (file := Path(directory, storage.SOLUTION_FILE).expanduser()).exists() and not overwrite:
-            raise StorageError(f"{directory} already holds a solution. Pass overwrite=True")
-        storage.write(file, self.record())
+        storage.write(storage.file_in(directory, overwrite=overwrite), self.record())
 
     def record(self) -> dict[str, Any]:
         """Everything that `mdtorch.load` needs, as plain containers and tensors."""
@@ -334,12 +331,16 @@ class Solution(ValueModel):
         return is_in_the_domain & ~domain.beside_artificial(domain.chart, inside, 1 + ROUNDING)
 
     def forward_equation(
-        self, times: Sequence[float], start: Callable[[int], Tensor], effort: float = 1.0
+        self,
+        times: Sequence[float],
+        start: Callable[[int], Tensor],
+        effort: float = 1.0,
+        coarsening: int = 1,
     ) -> list[tuple[Tensor, Tensor]] | None:
         """States and their probabilities at each time, if a grid holds them.
 
-        The times are positive and rise. An infinite one comes alone. With an `effort` below 1 the
-        steps are that much coarser.
+        The times are positive and rise. An infinite one comes alone. The `effort` scales the
+        number of steps, and a `coarsening` then lengthens both them and the cells.
         """
         return None
 

@@ -15,6 +15,14 @@ FORMAT_VERSION = 5
 SOLUTION_FILE = "solution.pt"
 
 
+def file_in(directory: str | os.PathLike[str], *, overwrite: bool) -> Path:
+    """The file in which to save a solution. It refuses to lose one that is there."""
+    file = Path(directory, SOLUTION_FILE).expanduser()
+    if file.exists() and not overwrite:
+        raise StorageError(f"{directory} already holds a solution. Pass overwrite=True")
+    return file
+
+
 def write_bytes(path: Path, content: bytes) -> None:
     """Write beside `path` and rename, so that a crash or a full disk spares the old file."""
     partial = path.with_name(f".{path.name}.partial")

@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from mdtorch.errors import InputError
 from mdtorch.solution import Solution
+from mdtorch.solution.equilibrium import Equilibrium
 from mdtorch.support.terminal import in_a_notebook
 from mdtorch.training import Metrics, Monitor, Snapshot
 
@@ -81,7 +82,7 @@ class LoggedProgress(ProgressBar):
         super().report(step, total, metrics, snapshot)
         self._log(metrics)
 
-    def finish(self, solution: Solution | None) -> None:
+    def finish(self, solution: Solution | Equilibrium | None) -> None:
         self.close()
         if solution and (found := solution.verdict):
             figures = {"ok": float(found.ok), "value": found.value, "regret": found.regret}

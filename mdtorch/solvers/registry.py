@@ -6,6 +6,7 @@ from typing import Any
 from mdtorch.errors import InputError
 from mdtorch.problem import Problem, Task
 from mdtorch.problem.ambiguity import require_unambiguous
+from mdtorch.solution import Solution
 from mdtorch.solution.snapshot import snapshot
 from mdtorch.solvers import parts
 from mdtorch.solvers.fdm.solver import FiniteDifferences
@@ -38,3 +39,11 @@ def prepare(task: Task, name: str, given: Mapping[str, Any], context: Context) -
     if isinstance(task, Problem):
         require_unambiguous(task)
     return solver(snapshot(task), settings, context)
+
+
+def nearby(
+    solver: Solver[Any], task: Problem, last: Solution, context: Context, is_close: bool
+) -> Solver[Any]:
+    """The solver that carries out the same request for a changed task, as in `for_nearby`."""
+    require_unambiguous(task)
+    return solver.for_nearby(snapshot(task), last, context, is_close)

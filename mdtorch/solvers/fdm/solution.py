@@ -11,9 +11,12 @@ from mdtorch.actions import Choice
 from mdtorch.domains.chart import Chart
 from mdtorch.equation import Derivatives, Expansion, acting_on
 from mdtorch.grid import forward
+from mdtorch.grid.truncated import grid_over
 from mdtorch.solution import Solution
 from mdtorch.solvers.fdm.mesh import Mesh
 from mdtorch.support import ValueFunction, calculus, dot, interpolation
+
+FEWEST_CELLS = 4
 
 
 class GridSolution(Solution):
@@ -86,11 +89,17 @@ class GridSolution(Solution):
         return self.equation.admit(t, x, lifted.to(x))
 
     def forward_equation(
-        self, times: Sequence[float], start: Callable[[int], Tensor], effort: float = 1.0
+        self,
+        times: Sequence[float],
+        start: Callable[[int], Tensor],
+        effort: float = 1.0,
+        coarsening: int = 1,
     ) -> list[forward.Masses] | None:
         mesh = self.mesh
+        points = max((mesh.grid.points - 1) // coarsening, FEWEST_CELLS) + 1
+        grid = grid_over(self.problem.domain, points, mesh.boundary.margin)
         return forward.laws(
-            mesh.equation, mesh.grid, self.choice_at, start, times, effort, mesh.fitted
+            mesh.equation, grid, self.choice_at, start, times, effort / coarsening, mesh.fitted
         )
 
     def reach(self) -> Chart:

@@ -58,13 +58,17 @@ class GalerkinSolution(NeuralSolution):
         return self.model.network.artificial_boundary()
 
     def forward_equation(
-        self, times: Sequence[float], start: Callable[[int], Tensor], effort: float = 1.0
+        self,
+        times: Sequence[float],
+        start: Callable[[int], Tensor],
+        effort: float = 1.0,
+        coarsening: int = 1,
     ) -> list[forward.Masses] | None:
         """Paths take long to settle, so along one axis the long run is found on a grid."""
         domain = self.problem.domain
         if times[-1] < math.inf or int((~domain.static).sum()) != 1 or domain.parameter_axes:
             return None
-        grid = grid_over(domain, round(effort * LAW_CELLS) + 1)
+        grid = grid_over(domain, LAW_CELLS // coarsening + 1)
 
         def policy(t: Tensor, x: Tensor) -> Choice:
             return self.equation.admit(t, x, self.choice_at(t, x))

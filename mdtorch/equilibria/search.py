@@ -1,0 +1,134 @@
+"""The search for the unknowns: many rough trials, and then a few at greater efforts."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+from mdtorch.equilibria.slopes import PROBE, Slopes, direct_jacobian, probed_jacobian
+from mdtorch.equilibria.trials import FULL, HALF, ROUGH, Trial, Trials
+from mdtorch.equilibria.unknowns import Path, from_guess
+from mdtorch.equilibria.verdict import Gauge, Outcome, verdict_on
+from mdtorch.solution.equilibrium import Equilibrium
+
+SAFETY = 0.1  # The share of the accuracy at which a search ends.
+ROUNDS = 5  # Of the rough search, each of which begins with new slopes.
+FEW = 4  # So many coefficients are probed from the first.
+MOST_PROBES = 120
+MOST_PIECES = 128
+PROGRESS = 0.9  # What a trial has to leave of the imbalance, at most, to count as progress.
+GROWTH = 4.0  # Of the trust region, after two good steps in a row.
+MORE_PATHS = 4.0  # The effort of the last trials, where sampling noise hides the answer.
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The most trials of one descent, and the most in a row that may make no progress."""
+
+    trials: int
+    patience: int
+
+
+ROUGH_BUDGET = Budget(trials=60, patience=8)
+FINE_BUDGET = Budget(trials=8, patience=2)
+
+
+def find(trials: Trials, accuracy: float) -> Equilibrium:
+    """The equilibrium that is reached from the guess, or the nearest miss; with a verdict."""
+    best, gauge = _rough_search(trials, accuracy)
+    unknowns = gauge.slopes.unknowns
+    if gauge.relative_miss(best) > max(PROBE, accuracy):
+        # Better solves would not mend this, but the nearest miss should have a sound solution.
+        outcome = Outcome(trials(unknowns, best.point, FULL, is_needed=True), None, trials.log)
+    else:
+        half = _refined(trials, best, gauge, HALF, tolerance=PROBE)
+        outcome = Outcome(_refined(trials, half, gauge, FULL, SAFETY * accuracy), half, trials.log)
+        if gauge.is_hidden_by_noise(outcome, accuracy):
+            last = _refined(trials, outcome.best, gauge, MORE_PATHS, SAFETY * accuracy)
+            outcome = Outcome(last, outcome.best, trials.log)
+
+    best = outcome.best
+    # A trial that was recalled from a checkpoint has no solution.
+    if best.solution is None:
+        outcome = outcome._replace(best=trials.made(unknowns, best.point, best.effort))
+    solution = outcome.best.solution
+    assert solution is not None
+    verdict = verdict_on(outcome, gauge, accuracy)
+    return Equilibrium(unknowns.of(best.point), solution, verdict, trials.history)
+
+
+def _rough_search(trials: Trials, accuracy: float) -> tuple[Trial, Gauge]:
+    """The best rough trial, and a gauge with the slopes that hold there.
+
+    It begins again with new slopes if it stalls, if slopes that are cheap to probe were probed far
+    from where it ends, or if a path needs more pieces.
+    """
+    unknowns, guess = from_guess(trials.system.guess, trials.system.problem_at)
+    best = trials(unknowns, guess, ROUGH, is_needed=True)
+    probes, gauge = guess.size <= FEW, None
+    for _ in range(ROUNDS):
+        jacobian = None if probes else direct_jacobian(unknowns, best)
+        if jacobian is None:
+            probes = True
+            jacobian = probed_jacobian(unknowns, best, partial(trials, unknowns, effort=ROUGH))
+        slopes = Slopes.around(unknowns, best, jacobian)
+        gauge = replace(gauge, slopes=slopes) if gauge else Gauge.at_the_guess(best, slopes)
+
+        first = best
+        best = _descended(trials, first, slopes, gauge, SAFETY * accuracy, ROUGH_BUDGET)
+        if gauge.relative_miss(best) > accuracy:
+            is_futile = probes and slopes.imbalance(best) > PROGRESS * slopes.imbalance(first)
+            if is_futile or best.point.size > MOST_PROBES:
+                break
+            probes = True
+        elif isinstance(unknowns, Path) and _needs_more_pieces(unknowns, best, gauge, accuracy):
+            finer = Path(unknowns.horizon, 2 * unknowns.pieces)
+            point = finer.fitted(unknowns.of(best.point)(finer.times))
+            unknowns, probes = finer, False
+            best = trials(unknowns, point, ROUGH, is_needed=True)
+        elif not probes or slopes.length(best.point - first.point) < 2 * PROBE:
+            break
+    assert gauge is not None
+    return best, gauge
+
+
+def _needs_more_pieces(path: Path, trial: Trial, gauge: Gauge, accuracy: float) -> bool:
+    unresolved = gauge.relative(gauge.unresolved(trial), trial)
+    return path.pieces < MOST_PIECES and unresolved > 3 * SAFETY * accuracy
+
+
+def _refined(trials: Trials, last: Trial, gauge: Gauge, effort: float, tolerance: float) -> Trial:
+    """The best trial at a greater effort, from where the `last` one points."""
+    unknowns = gauge.slopes.unknowns
+    first = trials(unknowns, last.point + gauge.slopes.newton(last.mean), effort)
+    if first.refusal:
+        first = trials(unknowns, last.point, effort, is_needed=True)
+    # These steps are short, so a solver's own errors would spoil the gauge's slopes.
+    return _descended(trials, first, gauge.slopes.copy(), gauge, tolerance, FINE_BUDGET)
+
+
+def _descended(
+    trials: Trials, best: Trial, slopes: Slopes, gauge: Gauge, tolerance: float, budget: Budget
+) -> Trial:
+    """The best trial after quasi-Newton steps in a trust region, at the effort of the first.
+
+    A step that fails, or that the model refuses, is followed by one of half its length.
+    """
+    radius, may_grow = 1.0, True
+    mark, idle = slopes.imbalance(best), 0
+    for _ in range(budget.trials):
+        step = slopes.step(best, radius)
+        if gauge.is_settled(best, tolerance) or idle == budget.patience or not step.any():
+            break
+        trial = trials(slopes.unknowns, best.point + step, best.effort)
+        if not trial.refusal:
+            slopes.learn(best, trial)
+        is_better = not trial.refusal and slopes.imbalance(trial) < slopes.imbalance(best)
+        if not is_better:
+            radius = slopes.length(step) / 2
+        elif may_grow:
+            radius = max(radius, GROWTH * slopes.length(step))
+        best, may_grow = trial if is_better else best, is_better
+
+        idle += 1
+        if slopes.imbalance(best) < PROGRESS * mark:
+            mark, idle = slopes.imbalance(best), 0
+    return best
