@@ -1,53 +1,50 @@
-"""Aiyagari's equilibrium: the interest rate at which households save the capital that firms want.
+"""Aiyagari's economy: its steady state, and its path after productivity falls by a tenth.
 
 da = (wage · z + r a − c) dt,   a ≥ 0,   z switches between 1 and 2 at the rate 0.11,
-maximise ∫ exp(−0.05 t) log c dt.        Output is 0.1 K^0.33 L^0.67, and 5% of K wears out.
+maximise ∫ exp(−0.05 t) log c dt.   Firms make A K^0.33 L^0.67 of the households' mean wealth K.
 """
 
 import math
 
 import torch
-from scipy.optimize import brentq
 
 import mdtorch as md
 
-LABOUR = 1.5
 
+def household(capital, productivity, **rest):
+    def drift(t, x, c):
+        per_head = capital(t) / 1.5
+        output = productivity(t[:, None]) * per_head**0.33
+        wage, rate = 0.67 * output, 0.33 * output / per_head - 0.05
+        return torch.cat([wage * x[:, 1:] + rate * x[:, :1] - c, 0 * c], 1)
 
-def capital_wanted(r):
-    return LABOUR * (0.033 / (r + 0.05)) ** (1 / 0.67)
-
-
-def household(r):
-    wage = 0.067 * (capital_wanted(r) / LABOUR) ** 0.33
+    wealth = md.domains.Box(0, math.inf, boundary="constrain")
     return md.Problem(
-        domain=md.domains.Product(
-            md.domains.Box(0, math.inf, boundary="constrain"), md.domains.Discrete([1, 2])
-        ),
+        domain=md.domains.Product(wealth, md.domains.Discrete([1, 2])),
         actions=md.actions.Box(0, math.inf),
-        horizon=math.inf,
         discount=0.05,
-        drift=lambda t, x, c: torch.cat([wage * x[:, 1:] + r * x[:, :1] - c, 0 * c], 1),
-        jumps=[md.Switching(axis="productivity", rates=[[0, 0.11], [0.11, 0]])],
+        drift=drift,
+        jumps=[md.Switching(axis=1, rates=[[0, 0.11], [0.11, 0]])],
         running_reward=lambda t, x, c: c.log(),
-        start=[[0, 1], [1, 2]],
-        state_names=["wealth", "productivity"],
-        action_names=["consumption"],
+        **rest,
     )
 
 
 def main():
-    solution = None
+    def at_rest(p):
+        return household(lambda t: p[0], lambda t: 0.1, horizon=math.inf, start=[[0, 1], [1, 2]])
 
-    def excess_saving(r):
-        nonlocal solution
-        solution = md.solve(household(r), "fdm", initial=solution, check=False)
-        return md.distribution(solution).mean[0] - capital_wanted(r)
-
-    r = brentq(excess_saving, 0.04, 0.048, xtol=2e-5)
-    print(f"r = {r:.4f}. {md.evaluation.check(solution)}")
-    md.plot(md.distribution(solution))["distribution"].savefig("aiyagari.png")
-    return r
+    steady = md.equilibrium(at_rest, lambda t, x, c, p: x[:, :1] - p, guess=[0.35], solver="fdm")
+    ends = {"start": md.distribution(steady.solution), "terminal_reward": steady.solution}
+    slump = md.equilibrium(
+        model=lambda p: household(p, lambda t: 0.1 - 0.01 * (-0.2 * t).exp(), horizon=60, **ends),
+        condition=lambda t, x, c, p: x[:, :1] - p(t),
+        guess=lambda t: steady.unknowns[0] + 0 * t[:, None],
+        solver="fdm",
+    )
+    print(steady, slump, sep="\n")
+    md.plot(slump)["unknowns"].savefig("aiyagari.png")
+    return steady.unknowns, slump.unknowns
 
 
 if __name__ == "__main__":

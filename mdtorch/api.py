@@ -1,4 +1,4 @@
-"""`solve` and `load`, the two ways to get a solution; `distribution`, and `plot`."""
+"""`solve`, `equilibrium` and `load`, which give solutions; `distribution`, and `plot`."""
 
 import math
 import warnings
@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, Any, overload
 from torch import Tensor
 
 from mdtorch.equilibria import search
-from mdtorch.equilibria.trials import System, Trials
+from mdtorch.equilibria.trials import Model, System, Trials, problem_at
 from mdtorch.errors import AccuracyWarning, InputError, StorageError
 from mdtorch.evaluation import verdict
 from mdtorch.networks import MakeNetwork
 from mdtorch.outputs.distribution import Distribution, laws_at
 from mdtorch.outputs.paths import Paths
-from mdtorch.problem import Problem, Task
+from mdtorch.problem import Task
 from mdtorch.problems import factories
 from mdtorch.solution import Solution, Verdict, require_solution, storage
-from mdtorch.solution.equilibrium import Equilibrium
+from mdtorch.solution.equilibrium import Equilibrium, saved_unknowns
 from mdtorch.solution.snapshot import snapshot
 from mdtorch.solvers import registry
 from mdtorch.solvers.parts import ConfiguredNetwork
@@ -94,7 +94,7 @@ def solve(
 @with_autograd
 @keeping_pythons_stream()
 def equilibrium(
-    model: Callable[[Any], Problem],
+    model: Model,
     condition: Callable[..., Tensor],
     guess: Any,
     solver: str = "galerkin",
@@ -172,7 +172,7 @@ def distribution(solution: Solution, t: Any = None) -> Distribution | list[Distr
 
 @with_autograd
 def plot(
-    solution: Solution | Paths | Distribution,
+    solution: Solution | Equilibrium | Paths | Distribution,
     axes: Sequence[int | str] | None = None,
     time: float | Sequence[float] | None = None,
     *,
@@ -180,12 +180,14 @@ def plot(
     curves: Mapping[int | str, Sequence[float]] | None = None,
 ) -> "Figures":
     """Matplotlib figures by name: "value", "policy", "adversary", "decision", "paths",
-    "distribution" and "convergence", as far as the problem has them.
+    "distribution" and "convergence", as far as the problem has them. An equilibrium has its
+    solution's and "unknowns", and its "convergence" is that of its search.
 
     A notebook shows them all. Elsewhere, call `savefig` on one.
 
     Args:
-        solution: from `solve` or `load`. Paths or a distribution give their own figure alone.
+        solution: from `solve`, `equilibrium` or `load`. Paths or a distribution give their own
+            figure alone.
         axes: the one or two coordinates of the state to show, by name or counted from 0. The
             others are held at the start. The default is the first two.
         time: one time or several. The default is the start and one near the horizon.
@@ -200,16 +202,17 @@ def plot(
 @with_autograd
 def load(
     path: str | PathLike[str],
-    problem: Task | None = None,
+    problem: Task | Model | None = None,
     *,
     network: MakeNetwork | None = None,
     trust: bool = False,
-) -> Solution:
-    """Open a run directory, a directory from `Solution.save`, or a checkpoint file.
+) -> Any:
+    """The `Solution` or `Equilibrium` in a run directory, a saved directory or a checkpoint file.
 
     Nothing in the files is executed. A problem from the gallery is rebuilt; your own is either
     passed as `problem`, or imported from the `_target_` that the run names if you `trust` it.
-    The same goes for your own `network`. A critic or an update is not needed.
+    The same goes for your own `network`. A critic or an update is not needed. For an equilibrium,
+    pass its model as the `problem`.
     """
     file = Path(path).expanduser()
     if not file.exists():
@@ -221,12 +224,35 @@ def load(
                 f"{file.parent} holds no finished solution. If it is a run that stopped early, "
                 "resume it, or load one of its checkpoints/*.ckpt"
             )
-    return from_record(storage.read(file), problem, network=network, trust=trust)
+    record = storage.read(file)
+    if "trials" in record:
+        raise StorageError(
+            f"{file} holds the trials of an equilibrium, and no solution yet. Resume its run"
+        )
+    if own := record.get("equilibrium"):
+        problem = _model_at(saved_unknowns(own), problem, record["recipe"], trust)
+    solution = from_record(record, problem, network=network, trust=trust)
+    return Equilibrium.restored(own, solution) if own else solution
+
+
+def _model_at(unknowns: Any, given: Any, recipe: dict[str, Any] | None, trust: bool) -> Any:
+    """The problem of a saved equilibrium, from the model that is `given` or that its run names."""
+    if given is not None:
+        return problem_at(given, unknowns) if callable(given) else given
+    if recipe is None:
+        raise InputError(
+            "this equilibrium's model was written in Python, and code is never saved. "
+            "Pass it in: load(path, problem=model)"
+        )
+    made = factories.call(recipe, trusted=trust)
+    if isinstance(made, Mapping):
+        made = problem_at(System.of(made).model, unknowns)
+    return factories.as_task(made, recipe)
 
 
 def from_record(
     record: dict[str, Any],
-    problem: Task | None,
+    problem: Any,
     *,
     network: MakeNetwork | None = None,
     trust: bool = False,

@@ -5,7 +5,7 @@ from functools import partial
 
 from mdtorch.equilibria.slopes import PROBE, Slopes, direct_jacobian, probed_jacobian
 from mdtorch.equilibria.trials import FULL, HALF, ROUGH, Trial, Trials
-from mdtorch.equilibria.unknowns import Path, from_guess
+from mdtorch.equilibria.unknowns import Path
 from mdtorch.equilibria.verdict import Gauge, Outcome, verdict_on
 from mdtorch.solution.equilibrium import Equilibrium
 
@@ -61,7 +61,7 @@ def _rough_search(trials: Trials, accuracy: float) -> tuple[Trial, Gauge]:
     It begins again with new slopes if it stalls, if slopes that are cheap to probe were probed far
     from where it ends, or if a path needs more pieces.
     """
-    unknowns, guess = from_guess(trials.system.guess, trials.system.problem_at)
+    unknowns, guess = trials.first_unknowns, trials.guess
     best = trials(unknowns, guess, ROUGH, is_needed=True)
     probes, gauge = guess.size <= FEW, None
     for _ in range(ROUNDS):

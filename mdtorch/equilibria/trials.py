@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +11,14 @@ import torch
 from torch import Tensor
 
 from mdtorch.equilibria.averages import Function, averages
-from mdtorch.equilibria.unknowns import Unknowns
+from mdtorch.equilibria.unknowns import Unknowns, from_guess
 from mdtorch.errors import InputError
-from mdtorch.problem import Problem
+from mdtorch.preparation.traits import equation_of
+from mdtorch.problem import Problem, fingerprint
 from mdtorch.solution import Solution
-from mdtorch.solution.equilibrium import Curve, as_argument
+from mdtorch.solution.equilibrium import Curve, as_argument, described, named
 from mdtorch.solvers import registry
+from mdtorch.solvers.fdm.settings import Settings as GridSettings
 from mdtorch.solvers.interface import Solver
 from mdtorch.solving import solve_until_ok
 from mdtorch.support import CheckedFunction, checks
@@ -29,21 +32,42 @@ CLOSEST = 0.05
 NUDGE = 1e-3  # Of an unknown, relative to its size, for the condition's derivative in it.
 
 
+Model = Callable[[Any], Problem]
+
+
 class System(NamedTuple):
     """The three arguments of `md.equilibrium` that say what is sought."""
 
-    model: Callable[[Any], Problem]
+    model: Model
     condition: Callable[..., Tensor]
     guess: Any
 
-    def problem_at(self, unknowns: np.ndarray | Curve) -> Problem:
-        if not callable(self.model):
-            got = type(self.model).__name__
-            raise InputError(f"model: expected a function from p to a Problem; got {got}")
-        problem = self.model(as_argument(unknowns))
-        if not isinstance(problem, Problem):
-            raise InputError(f"model(p): expected a Problem; got {type(problem).__name__}")
-        return problem
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "System":
+        """From the dictionary that a run's `_target_` returns."""
+        if set(given) != set(cls._fields):
+            raise InputError(
+                "problem: expected a Problem, or a dict of an equilibrium's model, condition and "
+                f"guess; got a dict with the keys {list(given)}"
+            )
+        return cls(**given)
+
+
+def problem_at(model: Model, unknowns: np.ndarray | Curve) -> Problem:
+    """The problem that a user's model makes of some unknowns."""
+    if not callable(model):
+        got = type(model).__name__
+        raise InputError(f"model: expected a function from p to a Problem; got {got}")
+    try:
+        problem = model(as_argument(unknowns))
+    except IndexError as error:
+        raise InputError(
+            f"model(p): it raised IndexError ({error}) at p = {described(unknowns)}. The guess "
+            "needs an entry for each unknown that the model reads"
+        ) from error
+    if not isinstance(problem, Problem):
+        raise InputError(f"model(p): expected a Problem; got {type(problem).__name__}")
+    return problem
 
 
 @dataclass(frozen=True)
@@ -104,6 +128,16 @@ class Trials:
         self.system = system
         self.solver = checks.option("solver of an equilibrium", solver, ("galerkin", "fdm"))
         self.settings = settings
+        registry.settings_for(solver, settings)  # A bad one should not wait for its first solve.
+        self.first_unknowns, self.guess = from_guess(
+            system.guess, partial(problem_at, system.model)
+        )
+        at_the_guess = self.first_unknowns.of(self.guess)
+        self.problem_at_the_guess = problem = problem_at(system.model, at_the_guess)
+        _checked(system.condition, problem, as_argument(at_the_guess), self.guess.shape[1])
+        wants_a_grid = solver == "fdm" or settings.get("coarse_grid", True)
+        self.rough_solver = "fdm" if wants_a_grid and _fits_a_grid(problem) else solver
+
         self.monitor = context.monitor
         self.context = replace(context, monitor=Monitor(), checkpoint=None)
         self.log: list[Trial] = []
@@ -133,7 +167,7 @@ class Trials:
 
     def made(self, unknowns: Unknowns, point: np.ndarray, effort: float) -> Trial:
         """The trial of a point, with its solution. It is not logged."""
-        problem = self.system.problem_at(unknowns.of(point))
+        problem = problem_at(self.system.model, unknowns.of(point))
         if unknowns.times is not None and not math.isclose(problem.horizon, unknowns.times[-1]):
             raise InputError("model(p): expected the same horizon for every path p")
         values = unknowns.basis @ point
@@ -176,9 +210,7 @@ class Trials:
     def _solved(
         self, problem: Problem, unknowns: Unknowns, values: np.ndarray, effort: float
     ) -> Solution:
-        name = self.solver
-        if effort == ROUGH and self._has_a_rough_grid(problem):
-            name = "fdm"
+        name = self.rough_solver if effort == ROUGH else self.solver
         context = self._context_of(name)
         last = self._plans.get(name)
         if last is None:
@@ -195,11 +227,6 @@ class Trials:
             solution = solve_until_ok(solver, context)
         self._plans[name] = Plan(solver, anchor, solution)
         return solution
-
-    def _has_a_rough_grid(self, problem: Problem) -> bool:
-        """Whether a grid can make the rough trials. It is faster, and smoother in the unknowns."""
-        is_small = int(problem.domain.continuous.sum()) <= GRID_DIM
-        return is_small and self.settings.get("coarse_grid", True)
 
     def _prepared(self, problem: Problem, name: str) -> Solver[Any]:
         settings = self.settings if name == self.solver else {}
@@ -220,7 +247,21 @@ class Trials:
         return None
 
     def _checkpoint(self) -> dict[str, Any]:
-        return {"trials": [trial.record() for trial in self.log]}
+        return {
+            "trials": [trial.record() for trial in self.log],
+            "fingerprint": fingerprint.fingerprint(self.problem_at_the_guess),
+        }
+
+
+def _fits_a_grid(problem: Problem) -> bool:
+    """Whether a grid can make the rough trials. It is faster, and smoother in the unknowns."""
+    if int(problem.domain.continuous.sum()) > GRID_DIM:
+        return False
+    try:
+        GridSettings().plan(equation_of(problem))
+    except InputError:
+        return False
+    return True
 
 
 def _checked(condition: Any, problem: Problem, p: Tensor | Curve, count: int) -> Function:
@@ -246,5 +287,4 @@ def _metrics(unknowns: Unknowns, trial: Trial) -> Metrics:
     """A row of the history."""
     miss = math.nan if trial.refusal else np.sqrt(np.square(unknowns.size(trial.mean)).mean())
     levels = unknowns.weights @ unknowns.basis @ trial.point
-    named = {f"p{number}": float(level) for number, level in enumerate(levels, 1)}
-    return {"miss": float(miss), **named, "effort": trial.effort}
+    return {"miss": float(miss), **named(levels), "effort": trial.effort}

@@ -7,6 +7,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from mdtorch.domains import Domain
 from mdtorch.equation import Equation, Policy
 from mdtorch.grid import linear
 from mdtorch.grid.jumps import TransitionMatrix, jumps_of_a_policy
@@ -22,6 +23,13 @@ LEAST_STEPS = 40  # That lead to each of several times, however early it is.
 GRADING = 1.5  # Times grow by this power, since the start may be a point.
 MOST_GROWTH = 4.0  # From one step to the next. Beyond it, BDF2 starts afresh.
 LONG_STEPS = 0.0, 1.0, 1e2, 1e4, 1e5, 2e5  # the times, in typical ones, that lead to the long run
+LONG_RUN_CELLS = 8192  # Along a lone axis. The long run takes a few steps, so they cost little.
+
+
+def cells_wanted(domain: Domain, wanted: Sequence[float]) -> int:
+    """Those of a grid that finds the laws better and faster than paths do, or 0 if none would."""
+    has_one_axis = int((~domain.static).sum()) == 1 and not domain.parameter_axes
+    return LONG_RUN_CELLS if has_one_axis and wanted[-1] == math.inf else 0
 
 
 def laws(

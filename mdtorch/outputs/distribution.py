@@ -19,6 +19,8 @@ from mdtorch.solution import Solution
 from mdtorch.support import seeded, uniform
 
 WIDENINGS, MOST_WIDENING = 3, 8.0  # further solves, and by how much each may widen the start
+OTHER_SHAPE = 0.3  # A difference between two V's, over the spread of one.
+ROUNDING = 1e-3  # The same over its size, for a V that is flat.
 Solve = Callable[[Problem], Solution]
 Masses = tuple[Tensor, Tensor]  # states, and weights in proportion to their probabilities
 
@@ -91,7 +93,10 @@ def _later_states(solution: Solution, times: list[float], solve: Solve) -> list[
             return settled
         if paths.strayed <= FEW or widenings == WIDENINGS:
             break
-        solution = solve(solution.equation.problem.starting_from(_wider_start(start, paths)))
+        wider = solve(solution.equation.problem.starting_from(_wider_start(start, paths)))
+        if not _agrees(wider, solution):
+            break
+        solution = wider
     if t == math.inf:
         raise InputError(
             f"t: there is no long-run law, for by t = {paths.elapsed:.3g} the paths still spread "
@@ -101,6 +106,13 @@ def _later_states(solution: Solution, times: list[float], solve: Solve) -> list[
         f"t: by {t:g} the paths leave every region in which their policy was solved. Ask for an "
         "earlier time, or solve from a start that covers where they go"
     )
+
+
+def _agrees(wider: Solution, solution: Solution) -> bool:
+    """Whether its V has the same shape where both were solved. A vast region may blur that part."""
+    x = solution.problem.domain.sample(SCOUTS).to(solution.precision)
+    new, old = (one.value_in_users_terms(0 * x[:, 0], x) for one in (wider, solution))
+    return not (new - old).std() > OTHER_SHAPE * old.std() + ROUNDING * old.abs().mean()
 
 
 def _wider_start(start: Start, paths: Simulation) -> Tensor:

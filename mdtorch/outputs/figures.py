@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from mdtorch.errors import InputError
 from mdtorch.outputs.decisions import draw_decisions
 from mdtorch.outputs.distribution import Distribution
+from mdtorch.outputs.equilibrium_figures import draw_search, draw_unknowns
 from mdtorch.outputs.maps import Plane, draw_arrows, draw_map, draw_zero_level, panels, share_scales
 from mdtorch.outputs.path_figures import (
     MOST_ACTIONS,
@@ -25,6 +26,7 @@ from mdtorch.outputs.paths import Paths
 from mdtorch.outputs.view import TIME, View, sample_paths, shown_axes
 from mdtorch.problem import Problem, Task
 from mdtorch.solution import Solution, require_solution
+from mdtorch.solution.equilibrium import Equilibrium
 from mdtorch.support import checks
 
 
@@ -46,6 +48,9 @@ def as_png(figure: Figure) -> bytes:
 def overview(
     subject: Any, time: Any = None, axes: Any = None, ranges: Any = None, curves: Any = None
 ) -> Figures:
+    if isinstance(subject, Equilibrium):
+        own = Figures(unknowns=draw_unknowns(subject), convergence=draw_search(subject))
+        return Figures(own | overview(subject.solution, time, axes, ranges, curves) | own)
     if isinstance(subject, Paths):
         return Figures(paths=draw_bands(subject, View.of(subject, axes, ranges)))
     if isinstance(subject, Distribution):

@@ -49,7 +49,12 @@ def plain(value: Any) -> Any:
 
 
 def build(factory: Any, *, trusted: bool) -> Task:
-    """A `_target_` is code, so an untrusted factory may name a problem of the gallery alone."""
+    """The task that a factory makes."""
+    return as_task(call(factory, trusted=trusted), factory)
+
+
+def call(factory: Any, *, trusted: bool) -> Any:
+    """What a factory returns. It is code, so an untrusted one may name the gallery alone."""
     if not isinstance(factory, dict) or "_target_" not in factory:
         raise InputError("problem: expected a `_target_` that names a function which builds it")
     foreign = [target for target in targets(factory) if target not in GALLERY]
@@ -59,12 +64,17 @@ def build(factory: Any, *, trusted: bool) -> Task:
             "you trust the run, let that be imported: --trust, trust=true when resuming, or "
             "trust=True in Python, where you can also pass problem=..."
         )
-    task = instantiate(factory)
-    if not isinstance(task, Task):
-        target, got = factory["_target_"], type(task).__name__
+    return instantiate(factory)
+
+
+def as_task(made: Any, factory: dict[str, Any]) -> Task:
+    """What a factory has `made`, which has to be a task, and now remembers that factory."""
+    if not isinstance(made, Task):
+        target, got = factory["_target_"], type(made).__name__
         raise InputError(f"problem: expected {target} to return a Problem; got {got}")
-    task.factory = {**(task.factory or {}), **factory} if not foreign else factory
-    return task
+    is_ours = all(target in GALLERY for target in targets(factory))
+    made.factory = {**(made.factory or {}), **factory} if is_ours else factory
+    return made
 
 
 def locate(target: Any) -> Any:

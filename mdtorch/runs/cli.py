@@ -43,13 +43,13 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def _dispatch(arguments: list[str]) -> None:
-    from mdtorch.runs import commands, job, launch  # quicker once `main` has frozen the rest
+    from mdtorch.runs import commands, job, jobs, launch  # quicker once `main` has frozen the rest
 
-    worker = job.WORKER_RUN in os.environ and os.environ.get("LOCAL_RANK", "0") != "0"
+    worker = jobs.WORKER_RUN in os.environ and os.environ.get("LOCAL_RANK", "0") != "0"
     if worker or {"--trust", "trust=true"} & {argument.lower() for argument in arguments}:
         sys.path.append(os.getcwd())  # not otherwise: it may be someone else's run directory
     if worker:
-        job.work(os.environ[job.WORKER_RUN])
+        job.work(os.environ[jobs.WORKER_RUN])
     elif arguments and arguments[0] in commands.NAMES:
         commands.run(arguments)
     elif any(argument.startswith("resume=") for argument in arguments):

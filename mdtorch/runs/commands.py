@@ -15,17 +15,21 @@ from mdtorch.runs.directory import RunDirectory
 from mdtorch.runs.experiments.compare import side_by_side
 from mdtorch.runs.report import Report, save_figures
 from mdtorch.solution import Solution
+from mdtorch.solution.equilibrium import Equilibrium, solution_of
 from mdtorch.support import ValueFunction
 
 
 def evaluate(options: argparse.Namespace) -> None:
     """Simulate a run's policy, and print its errors and a fresh verdict."""
-    solution = api.load(options.run, trust=options.trust)
+    saved = api.load(options.run, trust=options.trust)
+    solution = solution_of(saved)
     exact, config = _true_value(options, solution), _config(options)
     accuracy = (config and config.accuracy) or ACCURACY
     accuracy = accuracy if options.accuracy is None else options.accuracy
     solution.verdict = check(solution, accuracy)
     metrics = summary.summarise(solution, exact, accuracy)
+    if isinstance(saved, Equilibrium) and solution.verdict.ok:
+        metrics |= summary.of_an_equilibrium(saved)
     if options.json:
         print(json.dumps(metrics, indent=2))
     else:
@@ -43,7 +47,7 @@ def plot(options: argparse.Namespace) -> None:
 def compare(options: argparse.Namespace) -> None:
     """Set two runs of one problem side by side."""
     paths = [options.run, options.other]
-    pair = [api.load(path, trust=options.trust) for path in paths]
+    pair = [solution_of(api.load(path, trust=options.trust)) for path in paths]
     seconds = [RunDirectory(path).read_metrics().get("solve_seconds") for path in paths]
     names = [f"{path.resolve().name} ({one.kind})" for path, one in zip(paths, pair, strict=True)]
     report = Report()
@@ -56,7 +60,7 @@ def compare(options: argparse.Namespace) -> None:
 
 def export(options: argparse.Namespace) -> None:
     """Write a run's policy as .pt2 or .onnx, or its values and actions on a grid as .npz."""
-    solution = api.load(options.run, trust=options.trust)
+    solution = solution_of(api.load(options.run, trust=options.trust))
     grid = {"points": options.points, "times": options.times}
     exporting.export(solution, options.file, **grid, overwrite=options.overwrite)
     print(options.file)

@@ -1,121 +1,36 @@
-"""One run, from a checked configuration to a finished directory."""
+"""How a run starts, resumes, or joins the process that started it."""
 
 import os
 import time
 import uuid
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
-import torch
-
-from mdtorch import api
-from mdtorch.errors import DivergedError
-from mdtorch.evaluation.verdict import ACCURACY
-from mdtorch.outputs import figures
+from mdtorch.equilibria.trials import System
 from mdtorch.problems import factories
-from mdtorch.runs import experiments, summary
+from mdtorch.runs import summary
 from mdtorch.runs.config import RunConfig
 from mdtorch.runs.directory import RunDirectory
-from mdtorch.runs.progress import RunMonitor
-from mdtorch.runs.report import Report
-from mdtorch.runs.tracking import Tracker
-from mdtorch.solution import Solution, storage
-from mdtorch.solvers import parts, registry
-from mdtorch.solving import solve_until_ok
+from mdtorch.runs.jobs import EquilibriumJob, Job, SolveJob
+from mdtorch.solvers import parts
 from mdtorch.support import parallel
-from mdtorch.support.terminal import status, watched_stream
-from mdtorch.training import Context, Monitor
-
-WORKER_RUN = "MDTORCH_WORKER_RUN"  # tells the processes that Lightning starts which run to join
+from mdtorch.training import Monitor
 
 
-class Job:
-    """Building one checks all of the input, before any file is written."""
-
-    def __init__(self, config: RunConfig, directory: RunDirectory, *, trusted: bool) -> None:
-        self.config, self.directory = config, directory
-        if not trusted:
-            parts.require_trusted({"solver": config.solver, "experiment": config.experiment})
-        reference = summary.find_reference(config.problem.get("reference"), trusted=trusted)
-        self.problem = factories.build(config.factory, trusted=trusted)
-        # A run that resumes has its own state, even if the one that it started from has gone.
-        initial, given = None, str(config.initial)
-        if config.initial is not None and (Path(given).exists() or not directory.checkpoints()):
-            initial = api.load(given, trust=trusted)
-        request = config.solver_name, config.solver_settings
-        with status("preparing", watched_stream() if config.trainer.progress_bar else None):
-            self.solver = registry.prepare(self.problem, *request, self.context(initial=initial))
-        self.experiment = experiments.choose(config.experiment)
-        self.experiment.check(self.problem, config)
-        self.exact = summary.reference_value(reference, self.problem) if config.evaluate else None
-        if config.trainer.threads:
-            torch.set_num_threads(config.trainer.threads)
-
-    def context(self, **extra: Any) -> Context:
-        trainer = self.config.trainer
-        return Context(
-            self.config.seed,
-            trainer.accelerator,
-            trainer.devices,
-            num_nodes=trainer.num_nodes,
-            **extra,
-        )
-
-    def run(self, run_id: str) -> None:
-        directory = self.directory
-        tracker, failed = Tracker(self.config, directory.path, run_id), True
-        try:
-            report = self._report(RunMonitor(directory, tracker, self.config.trainer))
-            tracker.publish(report.metrics, report.write(directory), report.tables)
-            directory.write_metrics("finished", report.metrics)
-            print(f"\n{report}\n\nfiles: {directory.path}")
-            failed = False
-        finally:
-            if location := tracker.finish(failed):
-                print(f"wandb: {location}")
-        summary.announce(report.metrics)
-
-    def solve(self, monitor: Monitor, checkpoint: dict[str, Any] | None) -> Solution:
-        context = self.context(
-            monitor=monitor, checkpoint=checkpoint, accuracy=self.config.accuracy
-        )
-        if not self.config.evaluate:
-            return self.solver.solve(context)
-        return solve_until_ok(self.solver, context)
-
-    def _report(self, monitor: RunMonitor) -> Report:
-        directory = self.directory
-        checkpoint = directory.latest_checkpoint()
-        if checkpoint:
-            storage.require_same(self.problem, checkpoint["fingerprint"])
-            monitor.began -= checkpoint["seconds"]
-        os.environ[WORKER_RUN] = str(directory.path.resolve())
-        try:
-            with monitor.watching():
-                solution = self.solve(monitor, checkpoint)
-        except DivergedError as error:
-            directory.write_metrics("diverged", {"reason": str(error)})
-            kept = [f". The last sound state is {file}" for file in directory.checkpoints()[-1:]]
-            raise DivergedError("".join([str(error), *kept])) from error
-        finally:
-            del os.environ[WORKER_RUN]
-        seconds = time.monotonic() - monitor.began
-        solution.save(directory.path, overwrite=True)
-        rows = [{"iteration": k, **row} for k, row in enumerate(solution.history, 1)]
-        directory.write_table("history.csv", rows)
-
-        metrics = {"solve_seconds": seconds, **solution.diagnostics}
-        report = Report(metrics, figures=figures.overview(solution))
-        if self.config.evaluate:
-            report.metrics |= summary.summarise(
-                solution, self.exact, self.config.accuracy or ACCURACY
-            )
-        self.experiment.run(experiments.Subject(self.config, solution, self.exact), report)
-        return report
+def job_for(config: RunConfig, directory: RunDirectory, *, trusted: bool) -> Job:
+    """The job of a configuration. Making it checks all of the input, before any file is written."""
+    if not trusted:
+        parts.require_trusted({"solver": config.solver, "experiment": config.experiment})
+    reference = summary.find_reference(config.problem.get("reference"), trusted=trusted)
+    made = factories.call(config.factory, trusted=trusted)
+    if isinstance(made, Mapping):
+        return EquilibriumJob(config, directory, System.of(made))
+    problem = factories.as_task(made, config.factory)
+    return SolveJob(config, directory, problem, reference, trusted=trusted)
 
 
 def start(config: RunConfig, path: str | Path) -> None:
-    job = Job(config, RunDirectory(path), trusted=True)
+    job = job_for(config, RunDirectory(path), trusted=True)
     if is_a_launched_worker(config):
         job.solve(Monitor(), checkpoint=None)
         return
@@ -140,7 +55,7 @@ def resume(path: str | Path, *, trusted: bool) -> None:
     if directory.read_metrics().get("status") == "finished":
         print(f"{directory.path} has already finished, and is left as it is")
         return
-    job = Job(config, directory, trusted=trusted)
+    job = job_for(config, directory, trusted=trusted)
     if is_a_launched_worker(config):
         job.solve(Monitor(), directory.latest_checkpoint())
     else:
@@ -155,7 +70,7 @@ def is_a_launched_worker(config: RunConfig) -> bool:
 def work(path: str) -> None:
     """Be one of the other processes of a run: train in step with the first, and write nothing."""
     directory = RunDirectory(path)
-    job = Job(directory.read_config()[0], directory, trusted=True)  # as the first process did
+    job = job_for(directory.read_config()[0], directory, trusted=True)  # as the first process did
     parent = os.getppid()
     try:
         job.solve(Monitor(), directory.latest_checkpoint())

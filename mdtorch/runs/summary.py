@@ -14,6 +14,7 @@ from mdtorch.problem import Problem, Task
 from mdtorch.problems import factories
 from mdtorch.simulation import refinement
 from mdtorch.solution import Solution
+from mdtorch.solution.equilibrium import Curve, Equilibrium, named
 from mdtorch.support import CheckedFunction, ValueFunction, seeded
 
 UNSHARP = "The simulation is too coarse to test V at this accuracy."
@@ -54,6 +55,27 @@ def summarise(solution: Solution, exact: ValueFunction | None, accuracy: float) 
     fields = dataclasses.asdict(verdict)
     fields |= zip(("lower_bound", "upper_bound"), fields.pop("bounds") or (), strict=False)
     return metrics | prefixed("verdict", fields)
+
+
+def of_an_equilibrium(found: Equilibrium) -> dict[str, Any]:
+    """The figures that an equilibrium adds to its solution's, or puts in their place."""
+    verdict = found.verdict
+    metrics: dict[str, Any] = {"trials": len(found.history)}
+    if not isinstance(found.unknowns, Curve):
+        metrics |= prefixed("unknowns", named(found.unknowns))
+    metrics["estimated_error/unknowns"] = verdict.unknowns
+    shown = {"ok": verdict.ok, "cause": verdict.cause, "reason": verdict.reason}
+    return metrics | prefixed("verdict", shown)
+
+
+def table_of_unknowns(found: Equilibrium) -> list[dict[str, Any]]:
+    """A row for each time of a path, or for each number with its estimated error."""
+    unknowns = found.unknowns
+    if isinstance(unknowns, Curve):
+        rows = zip(unknowns.times.tolist(), unknowns.values.numpy(), strict=True)
+        return [{"t": t, **named(values)} for t, values in rows]
+    pairs = zip(named(unknowns).items(), found.verdict.errors, strict=True)
+    return [{"unknown": name, "value": value, "error": error} for (name, value), error in pairs]
 
 
 def announce(metrics: dict[str, Any]) -> None:

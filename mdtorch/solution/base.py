@@ -437,6 +437,7 @@ class Solution(ValueModel):
 
 def require_solution(solution: Any) -> Solution:
     if not isinstance(solution, Solution):
-        raise InputError(f"solution: expected a Solution; got {type(solution).__name__}")
+        hint = ". Pass its .solution" * hasattr(solution, "solution")
+        raise InputError(f"solution: expected a Solution; got {type(solution).__name__}{hint}")
     solution.require_unchanged()
     return solution

@@ -99,6 +99,10 @@ class Equilibrium:
         return cls(saved_unknowns(own), solution, verdict, own["history"])
 
 
+def solution_of(result: Solution | Equilibrium) -> Solution:
+    return result.solution if isinstance(result, Equilibrium) else result
+
+
 def saved_unknowns(own: dict[str, Any]) -> np.ndarray | Curve:
     """The unknowns in an equilibrium's own part of a record."""
     return own["values"].numpy() if own["times"] is None else Curve(own["times"], own["values"])
@@ -109,6 +113,11 @@ def as_argument(unknowns: np.ndarray | Curve) -> Tensor | Curve:
     if isinstance(unknowns, Curve):
         return unknowns
     return torch.tensor(unknowns, dtype=torch.get_default_dtype())
+
+
+def named(numbers: np.ndarray) -> dict[str, float]:
+    """One number for each unknown, by the name that tables and figures give it."""
+    return {f"p{k}": float(number) for k, number in enumerate(numbers, 1)}
 
 
 def described(unknowns: np.ndarray | Curve) -> str:

@@ -30,12 +30,17 @@ def find(name: str, task: Task | None = None) -> type[Solver[Any]]:
     return StagedGalerkin if solver is Galerkin and has_dates else solver
 
 
+def settings_for(name: str, given: Mapping[str, Any]) -> Any:
+    """A solver's settings, from those that its user has given."""
+    return settings_from(find(name).settings_type, parts.instantiated(given), name)
+
+
 def prepare(task: Task, name: str, given: Mapping[str, Any], context: Context) -> Solver[Any]:
     """The solver that will carry out a user's request, once that has been checked."""
     solver = find(name, task)
     if not isinstance(task, Task):
         raise InputError(f"problem: expected a Problem; got {type(task).__name__}")
-    settings = settings_from(solver.settings_type, parts.instantiated(given), name)
+    settings = settings_for(name, given)
     if isinstance(task, Problem):
         require_unambiguous(task)
     return solver(snapshot(task), settings, context)

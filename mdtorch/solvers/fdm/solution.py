@@ -96,8 +96,9 @@ class GridSolution(Solution):
         coarsening: int = 1,
     ) -> list[forward.Masses] | None:
         mesh = self.mesh
-        points = max((mesh.grid.points - 1) // coarsening, FEWEST_CELLS) + 1
-        grid = grid_over(self.problem.domain, points, mesh.boundary.margin)
+        domain = self.problem.domain
+        cells = max(mesh.grid.points - 1, forward.cells_wanted(domain, times))
+        grid = grid_over(domain, max(cells // coarsening, FEWEST_CELLS) + 1, mesh.boundary.margin)
         return forward.laws(
             mesh.equation, grid, self.choice_at, start, times, effort / coarsening, mesh.fitted
         )

@@ -1,6 +1,5 @@
 """The solution that the mesh-free solver returns."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,7 +19,6 @@ from mdtorch.solvers.galerkin.models import GalerkinModel
 from mdtorch.support import seeded
 from mdtorch.training import NeuralSolution
 
-LAW_CELLS = 4096
 PROBES = 64
 TOLERANCE = 1e-6  # Of V's size at the probes. Another machine's rounding in float64 is far less.
 OTHER_NETWORK = (
@@ -64,11 +62,10 @@ class GalerkinSolution(NeuralSolution):
         effort: float = 1.0,
         coarsening: int = 1,
     ) -> list[forward.Masses] | None:
-        """Paths take long to settle, so along one axis the long run is found on a grid."""
         domain = self.problem.domain
-        if times[-1] < math.inf or int((~domain.static).sum()) != 1 or domain.parameter_axes:
+        if not (cells := forward.cells_wanted(domain, times)):
             return None
-        grid = grid_over(domain, LAW_CELLS // coarsening + 1)
+        grid = grid_over(domain, cells // coarsening + 1)
 
         def policy(t: Tensor, x: Tensor) -> Choice:
             return self.equation.admit(t, x, self.choice_at(t, x))
