@@ -13,6 +13,7 @@ with rare_collections():
         MdtorchError,
         StorageError,
     )
+    from mdtorch.evaluation.sensitivity import sensitivities
     from mdtorch.outputs.exporting import export
     from mdtorch.outputs.paths import paths
     from mdtorch.problem import Adversary, Impulse, Jump, Problem, Push, Switching
@@ -24,5 +25,5 @@ __version__ = "0.4.0"
 __all__ = ["actions", "critics", "domains", "evaluation", "problems", "updates"]
 __all__ += ["Problem", "Solution", "export", "load", "mirror_descent", "plot", "solve"]
 __all__ += ["Adversary", "Impulse", "Jump", "Push", "Switching"]
-__all__ += ["Equilibrium", "distribution", "equilibrium", "interpolate", "paths"]
+__all__ += ["Equilibrium", "distribution", "equilibrium", "interpolate", "paths", "sensitivities"]
 __all__ += ["AccuracyWarning", "DivergedError", "InputError", "MdtorchError", "StorageError"]

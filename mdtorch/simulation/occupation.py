@@ -27,17 +27,18 @@ def visits(
     steps: int,
     *,
     copies: int = 1,
+    antithetic: bool = False,
     allowed: RowFunction | None = None,
 ) -> Iterator[Visit]:
     """The steps of a policy's paths, each with its weight in a rule for ∫ dt.
 
-    `copies` and `allowed` are as in `walk`.
+    `copies`, `antithetic` and `allowed` are as in `walk`.
     """
     problem = equation.problem
     # Each path has its own times, so that the rule's errors average out between paths.
     offsets = uniform(len(x) // copies).repeat(copies) - 0.5
     grid = with_pulses(equation, time_grid(equation, t, steps, offset=offsets))
-    taken = walk(equation, policy, x, grid, copies=copies, allowed=allowed)
+    taken = walk(equation, policy, x, grid, copies=copies, antithetic=antithetic, allowed=allowed)
     if not problem.calendar:
         return _by_the_trapezoid_rule(problem, taken, grid)
 

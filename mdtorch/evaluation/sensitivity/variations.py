@@ -1,0 +1,75 @@
+"""A solved problem's equation, with one parameter changed a little."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from mdtorch.equation import Equation
+from mdtorch.errors import InputError
+from mdtorch.problem import Problem, fingerprint
+from mdtorch.solution import Solution
+from mdtorch.solution.snapshot import snapshot
+from mdtorch.support import checks
+
+STEP = 1e-3  # Of a parameter, or of 1 if it is 0.
+# The parts of a fingerprint that paths cannot vary, since they say where and when V is defined.
+FRAME = "dimension", "domain", "extent", "outline", "curved sides", "values", "horizon", "dates"
+STOPS = "stopping", "adversary.stop"
+
+Make = Callable[..., Problem]
+
+
+class Variation(NamedTuple):
+    """The equation after a parameter has changed by a `step`."""
+
+    equation: Equation
+    step: float
+
+
+def variations(solution: Solution, make: Make, parameters: Any) -> dict[str, Variation]:
+    """One for each parameter, by its name."""
+    if not callable(make):
+        raise InputError(f"make: expected a function that returns the Problem; got {make!r}")
+    if not (isinstance(parameters, Mapping) and parameters):
+        raise InputError(f"parameters: expected a dict of numbers by name; got {parameters!r}")
+    given = {name: checks.number(f"parameters[{name!r}]", one) for name, one in parameters.items()}
+    if different := fingerprint.differences(_made(make, given), solution.fingerprint):
+        raise InputError(
+            f"make(**parameters): it differs from the problem that was solved in its "
+            f"{different[0]}. Give the parameters with which that was built"
+        )
+    return {name: _variation(solution, make, given, name) for name in given}
+
+
+def _variation(solution: Solution, make: Make, given: dict[str, float], name: str) -> Variation:
+    step = STEP * (abs(given[name]) or 1.0)
+    try:
+        problem = _made(make, given | {name: given[name] + step})
+    except InputError:  # The parameter may be at the top of its range.
+        step = -step
+        problem = _made(make, given | {name: given[name] + step})
+
+    different = fingerprint.differences(problem, solution.fingerprint)
+    if moved := [part for part in different if part.startswith(FRAME)]:
+        raise InputError(
+            f"parameters: {name} changes the problem's {moved[0]}, which has no derivative along "
+            "paths. Shift or scale the state or the time so that it enters the functions alone, "
+            "or solve again with initial="
+        )
+    equation = solution.equation
+    if equation.options.kinked_stops and any(part.startswith(STOPS) for part in different):
+        raise InputError(
+            f"parameters: {name} changes a stopping cost that is paid on its kink, where V has no "
+            "gradient. Solve again with initial="
+        )
+    varied = replace(equation, problem=problem.around(equation.problem.truncation))
+    if equation.strategy:  # It acts where it did, but with the new prices and targets.
+        varied = replace(varied, strategy=replace(equation.strategy, options=varied.options))
+    return Variation(varied, step)
+
+
+def _made(make: Make, parameters: dict[str, float]) -> Problem:
+    problem = make(**parameters)
+    if not isinstance(problem, Problem):
+        raise InputError(f"make: expected it to return a Problem; got {type(problem).__name__}")
+    return snapshot(problem)
