@@ -32,7 +32,7 @@ def averages(
     A grid gives one estimate, with no noise. Paths use the same random numbers for every solution,
     so their means change smoothly with the model. `solve` finds a policy over a wider region.
     """
-    if (on_grids := _on_grids(solution, function, times, min(effort, 1.0), solve)) is not None:
+    if (on_grids := _on_grids(solution, function, times, min(effort, 1.0))) is not None:
         return on_grids[None]
     if times[-1] == math.inf:
         return _in_the_long_run(solution, function, solve)[:, None]
@@ -40,35 +40,20 @@ def averages(
 
 
 def _on_grids(
-    solution: Solution, function: Function, times: Sequence[float], effort: float, solve: Solve
+    solution: Solution, function: Function, times: Sequence[float], effort: float
 ) -> Tensor | None:
     """By the forward equation on two grids, extrapolated to no spacing; if a grid holds the law."""
-    later = [time for time in times if time > 0]
-    firsts = [_law(solution, 0.0, solve)[1:] for time in times if time == 0]
+    start = partial(starting_states, solution)
     means: list[Tensor] = []
     for coarsening in (1, 2):
-        laws = solution.forward_equation(
-            later, partial(starting_states, solution), effort, coarsening
-        )
+        laws = solution.forward_equation(times, start, effort, coarsening)
         if laws is None:
             return means[0] if means else None
-        at_times = zip(times, firsts + laws, strict=True)
+        at_times = zip(times, laws, strict=True)
         means.append(torch.stack([_weighted(solution, function, t, *law) for t, law in at_times]))
     fine, coarse = means
     order = 1 if solution.equation.traits.degenerate_axis else 2  # The scheme is upwind there.
     return fine + (fine - coarse) / (2**order - 1)
-
-
-def _law(solution: Solution, time: float, solve: Solve) -> tuple[Solution, Tensor, Tensor]:
-    """A solution whose policy holds wherever the law at one time is, and its states and weights."""
-    solutions = [solution]
-
-    def solve_and_keep(wider: Problem) -> Solution:
-        solutions.append(solve(wider))
-        return solutions[-1]
-
-    (law,) = laws_at(solution, [time], solve_and_keep)
-    return solutions[-1], torch.from_numpy(law.x), torch.from_numpy(law.weights)
 
 
 def _values(solution: Solution, function: Function, time: float, x: Tensor) -> Tensor:
@@ -86,7 +71,14 @@ def _weighted(
 
 
 def _in_the_long_run(solution: Solution, function: Function, solve: Solve) -> Tensor:
-    solution, x, weights = _law(solution, math.inf, solve)
+    solutions = [solution]  # The last has a policy that holds wherever the law is.
+
+    def solve_and_keep(wider: Problem) -> Solution:
+        solutions.append(solve(wider))
+        return solutions[-1]
+
+    (law,) = laws_at(solution, [math.inf], solve_and_keep)
+    solution, x, weights = solutions[-1], torch.from_numpy(law.x), torch.from_numpy(law.weights)
     if (weights != weights[0]).any():
         return _weighted(solution, function, math.inf, x, weights)[None]
     return _grouping(len(x)) @ _values(solution, function, math.inf, x)

@@ -11,6 +11,7 @@ from mdtorch.solution.equilibrium import Equilibrium
 
 SAFETY = 0.1  # The share of the accuracy at which a search ends.
 ROUNDS = 5  # Of the rough search, each of which begins with new slopes.
+LINEAR = 2  # A descent of so few trials shows that its slopes hold all the way.
 FEW = 4  # So many coefficients are probed from the first.
 MOST_PROBES = 120
 MOST_PIECES = 128
@@ -72,7 +73,7 @@ def _rough_search(trials: Trials, accuracy: float) -> tuple[Trial, Gauge]:
         slopes = Slopes.around(unknowns, best, jacobian)
         gauge = replace(gauge, slopes=slopes) if gauge else Gauge.at_the_guess(best, slopes)
 
-        first = best
+        first, made = best, len(trials.log)
         best = _descended(trials, first, slopes, gauge, SAFETY * accuracy, ROUGH_BUDGET)
         if gauge.relative_miss(best) > accuracy:
             is_futile = probes and slopes.imbalance(best) > PROGRESS * slopes.imbalance(first)
@@ -84,8 +85,11 @@ def _rough_search(trials: Trials, accuracy: float) -> tuple[Trial, Gauge]:
             point = finer.fitted(unknowns.of(best.point)(finer.times))
             unknowns, probes = finer, False
             best = trials(unknowns, point, ROUGH, is_needed=True)
-        elif not probes or slopes.length(best.point - first.point) < 2 * PROBE:
-            break
+        else:
+            is_near = slopes.length(best.point - first.point) < 2 * PROBE
+            is_linear = len(trials.log) - made <= LINEAR
+            if not probes or is_near or is_linear:
+                break
     assert gauge is not None
     return best, gauge
 

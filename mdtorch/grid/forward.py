@@ -62,7 +62,7 @@ def laws(
     direct = grid.thickness <= 1 + is_long_run
     is_outermost = beside_artificial_sides(grid)
     exited = grid.nodes[:0], mass[:0]
-    found: list[Masses] = []
+    found: list[Masses] = [(grid.nodes, mass)] if wanted[0] == 0 else []
     for before, now in pairwise(times):
         if stencil is None or not problem.stationary:
             clock = torch.full_like(mass, 0.0 if problem.stationary else now)
@@ -92,7 +92,7 @@ def laws(
 def _times_through(wanted: Sequence[float], steps: int, effort: float) -> list[float]:
     """About `effort` times so many steps from 0, among which are the `wanted` times."""
     times = [0.0]
-    for end in wanted:
+    for end in filter(None, wanted):
         first, last = (time ** (1 / GRADING) for time in (times[-1], end))
         longest = min(wanted[-1] ** (1 / GRADING) / steps, last / LEAST_STEPS)
         count = max(round(effort * (last - first) / longest), 1)

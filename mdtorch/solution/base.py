@@ -339,7 +339,7 @@ class Solution(ValueModel):
     ) -> list[tuple[Tensor, Tensor]] | None:
         """States and their probabilities at each time, if a grid holds them.
 
-        The times are positive and rise. An infinite one comes alone. The `effort` scales the
+        The times rise, and an infinite one comes alone. The `effort` scales the
         number of steps, and a `coarsening` then lengthens both them and the cells.
         """
         return None

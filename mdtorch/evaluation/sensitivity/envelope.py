@@ -63,8 +63,8 @@ class Envelope:
         for number, (step, time_spent) in islice(enumerate(walk), first, None):
             survival, chances = bridge.cross(step)
             is_its_turn = turns[step.rows] == number % stride
-            weighted = [(self._residual, stride * is_its_turn * survival * time_spent)]
-            weighted += self._sudden_misses(step, survival)
+            weighted = self._sudden_misses(step, survival)
+            weighted.append((self._residual, stride * is_its_turn * survival * time_spent))
             for which, chance in enumerate(chances):
                 weighted.append((partial(_stop_cost, which), chance * step.weight))
             for miss, weights in weighted:
