@@ -63,11 +63,15 @@ class Slopes:
         return float(np.sqrt(np.square(self.unknowns.fitted(trial.mean) / self.scale).mean()))
 
     def newton(self, means: np.ndarray, damping: float = WEAKEST) -> np.ndarray:
-        """The moves (..., m, k) that would bring some means (..., times, k) to 0."""
-        left, singular, right = np.linalg.svd(self.jacobian)
+        """The moves (..., m, k) that would bring some means (..., times, k) to 0.
+
+        What the condition hardly tells, such as a price at the very last instant, moves smoothly.
+        """
+        smoothing = np.kron(self.unknowns.smoothing, np.eye(len(self.unit)))
+        left, singular, right = np.linalg.svd(self.jacobian @ smoothing)
         gains = singular / (singular**2 + (damping * singular[0]) ** 2 + TINY)
         targets = self.unknowns.fitted(means) / self.scale
-        moves = (targets.reshape(-1, len(singular)) @ left * gains) @ right
+        moves = (targets.reshape(-1, len(singular)) @ left * gains) @ right @ smoothing
         return -moves.reshape(targets.shape) * self.unit
 
     def step(self, trial: Trial, radius: float) -> np.ndarray:

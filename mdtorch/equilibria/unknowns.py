@@ -18,6 +18,7 @@ PIECES = 16  # Of a path's spline, at first.
 LOOKS = 3  # The times in each piece at which the condition is evaluated.
 ENTRIES = 32  # Those in each piece of the table that a model reads.
 DEGREE = 3
+SMOOTH = 5.0  # The pieces over which a move is spread, where the condition leaves that open.
 
 
 class Unknowns:
@@ -56,6 +57,13 @@ class Unknowns:
     @cached_property
     def projection(self) -> np.ndarray:
         return np.linalg.pinv(self.basis)
+
+    @cached_property
+    def smoothing(self) -> np.ndarray:
+        """A symmetric matrix (m, m) that keeps a constant, and shrinks what turns quickly."""
+        differences = np.diff(np.eye(self.basis.shape[1]), axis=0)
+        roughness, modes = np.linalg.eigh(differences.T @ differences)
+        return modes / np.sqrt(1 + SMOOTH**2 * roughness) @ modes.T
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from mdtorch.actions import Choice
 from mdtorch.equation import Equation, LinearEquation, Policy
-from mdtorch.problem import Problem
 from mdtorch.simulation.paths import walk
 from mdtorch.simulation.step import Step
 from mdtorch.simulation.times import time_grid, time_spent_between_dates, with_pulses
@@ -29,18 +28,21 @@ def visits(
     copies: int = 1,
     antithetic: bool = False,
     allowed: RowFunction | None = None,
+    length: float | None = None,
 ) -> Iterator[Visit]:
     """The steps of a policy's paths, each with its weight in a rule for ∫ dt.
 
-    `copies`, `antithetic` and `allowed` are as in `walk`.
+    `copies`, `antithetic` and `allowed` are as in `walk`. Without a horizon, the last steps also
+    stand for the time after them, unless the paths are given a `length`.
     """
     problem = equation.problem
     # Each path has its own times, so that the rule's errors average out between paths.
     offsets = uniform(len(x) // copies).repeat(copies) - 0.5
-    grid = with_pulses(equation, time_grid(equation, t, steps, offset=offsets))
+    grid = with_pulses(equation, time_grid(equation, t, steps, offset=offsets, length=length))
     taken = walk(equation, policy, x, grid, copies=copies, antithetic=antithetic, allowed=allowed)
     if not problem.calendar:
-        return _by_the_trapezoid_rule(problem, taken, grid)
+        has_a_tail = problem.stationary and not (problem.endless or length)
+        return _by_the_trapezoid_rule(taken, grid, has_a_tail)
 
     def time_spent(step: Step) -> Tensor:
         stands_for = time_spent_between_dates(problem.calendar, t[step.rows], steps, step.t)
@@ -51,10 +53,9 @@ def visits(
 
 
 def _by_the_trapezoid_rule(
-    problem: Problem, steps: Iterable[Step], grid: Tensor
+    steps: Iterable[Step], grid: Tensor, has_a_tail: bool
 ) -> Iterator[Visit]:
     times = grid.mean(1).tolist()
-    has_a_tail = problem.stationary and not problem.endless
     masses = []
     last_dt = grid.new_zeros(grid.shape[1])
     for step in steps:

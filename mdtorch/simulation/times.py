@@ -21,12 +21,13 @@ def time_grid(
     *,
     graded: bool = True,
     offset: Tensor | float = 0,
+    length: float | None = None,
 ) -> Tensor:
     """Times (steps + 1, n) from each `start` to the end of its path.
 
     `graded` ones crowd near T, and near a start that may lie in a layer. An `offset` (n,) moves
     each path's inner times by that fraction of a step. Any dates are among the times, and each of
-    them adds some more.
+    them adds some more. Without a horizon, paths run for their usual `length` unless one is given.
     """
     problem = equation.problem
     if problem.calendar:
@@ -35,7 +36,7 @@ def time_grid(
     share = share + offset / steps * ((share > 0) & (share < 1))
     if problem.stationary:
         fades = graded and not problem.average  # Under an average, late steps count in full.
-        return 0 * start + path_length(equation) * (share**GRADING if fades else share)
+        return 0 * start + (length or path_length(equation)) * (share**GRADING if fades else share)
     if graded:
         share = _smootherstep(share)
     return start + (problem.horizon - start).clamp(min=0) * share

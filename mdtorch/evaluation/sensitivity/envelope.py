@@ -17,11 +17,14 @@ from mdtorch.equation.terms.play import FIXED
 from mdtorch.evaluation.misses import LEAST_END_WEIGHT
 from mdtorch.evaluation.sensitivity.bridge import Bridge
 from mdtorch.evaluation.sensitivity.variations import Variation
-from mdtorch.simulation import Step, visits
+from mdtorch.simulation import Step, path_length, visits
 from mdtorch.solution import Solution
 from mdtorch.support import dot
 
 LOOKS = 12  # The steps of a path at which its residual is found. Their neighbours add little.
+LIFETIMES = 4  # Without a horizon, a path runs for so many times as long as costs count.
+QUARTERS = 4
+SLOWEST_FADING = 0.9
 SETTLING = 1 / 3  # The share of a path in which it forgets its start, under a long-run average.
 
 # At some rows of a step, one of V's misses under an equation, but for terms that θ leaves alone.
@@ -35,6 +38,9 @@ class Envelope:
         self.solution = solution
         self.equation = solution.equation
         self.variations = variations
+        self.length = path_length(self.equation)
+        if self.equation.problem.stationary:
+            self.length = max(self.length, LIFETIMES * self.equation.effective_horizon)
 
     def samples(self, t: Tensor, x: Tensor, steps: int) -> Tensor:
         """One (parameters, n) from each point: the mean of a path and of its mirror image.
@@ -52,13 +58,14 @@ class Envelope:
             copies=2,
             antithetic=True,
             allowed=solution.covers,
+            length=self.length,
         )
         is_ergodic = self.equation.problem.average
         first = round(SETTLING * steps) if is_ergodic else 0
         stride = max(steps // LOOKS, 1)
         turns = torch.randint(stride, (paths,))
         bridge = Bridge(solution, paths)
-        sums = torch.zeros(len(self.variations), paths, dtype=torch.float64)
+        sums = torch.zeros(len(self.variations), QUARTERS * paths, dtype=torch.float64)
         time = 0.0
         for number, (step, time_spent) in islice(enumerate(walk), first, None):
             survival, chances = bridge.cross(step)
@@ -67,12 +74,17 @@ class Envelope:
             weighted.append((self._residual, stride * is_its_turn * survival * time_spent))
             for which, chance in enumerate(chances):
                 weighted.append((partial(_stop_cost, which), chance * step.weight))
+            quarter = (QUARTERS * step.t / self.length).long().clamp(max=QUARTERS - 1)
+            places = quarter * paths + step.rows
             for miss, weights in weighted:
                 if len(rows := weights.nonzero()[:, 0]):
                     derivatives = self._derivatives(partial(miss, step, rows))
-                    sums.index_add_(1, step.rows[rows], (weights[rows] * derivatives).double())
+                    sums.index_add_(1, places[rows], (weights[rows] * derivatives).double())
             time += float(time_spent.sum()) / paths
-        return sums.view(-1, 2, len(x)).mean(1) / (time if is_ergodic else 1)
+        quarters = sums.view(len(sums), QUARTERS, 2, len(x)).mean(2)
+        if is_ergodic:
+            return quarters.sum(1) / time
+        return quarters.sum(1) + (_tail(quarters) if self.equation.problem.stationary else 0)
 
     def _derivatives(self, miss: Callable[[Equation], Tensor]) -> Tensor:
         """Those (parameters, n) of a function of the equation."""
@@ -130,6 +142,13 @@ class Envelope:
             move, price = equation.options.pushes.reflection(t, x, normal, gradient)
             costs += depths[:, axis].abs() * (price + dot(gradient, move))
         return costs
+
+
+def _tail(quarters: Tensor) -> Tensor:
+    """What paths would add after their last quarter, if that went on fading as it has."""
+    third, last = quarters[:, -2:].abs().sum(2, keepdim=True).unbind(1)
+    fading = (last / third).nan_to_num().clamp(max=SLOWEST_FADING)
+    return quarters[:, -1] * fading / (1 - fading)
 
 
 def _due_at_the_end(step: Step, rows: Tensor, equation: Equation) -> Tensor:

@@ -7,22 +7,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mdtorch.equation.work import mirror_step_work
 from mdtorch.errors import InputError
 from mdtorch.evaluation.defect import Defect
 from mdtorch.evaluation.sensitivity.envelope import Envelope
-from mdtorch.evaluation.sensitivity.variations import Make, variations
+from mdtorch.evaluation.sensitivity.variations import STEP, Make, variations
 from mdtorch.problem.start import check_states
+from mdtorch.simulation import path_length
 from mdtorch.solution import Solution, require_solution
 from mdtorch.support import checks, seeded, with_autograd
 from mdtorch.support.terminal import status, watched_stream
 
 FEWEST_STEPS = 12
 REFINING = 4  # The factor between the steps of one walk and of the next.
-LEVELS = 3  # The most walks after the first.
+MOST_STEPS = 200  # Of a walk that is refined.
+NEGLIGIBLE = 1e-3  # A correction to the elasticity of V that does not matter.
 SMALL = 0.03  # A correction for the steps' length, over the derivative, that leaves little bias.
 STANDARD_ERRORS = 2.0
-PATHS = 2**14  # From all the states together, up to the next number of dimensions.
-CHEAP_DIM = 4
+PATHS = 2**14  # From all the states together.
+CHEAP = 4  # With more dimensions than this, or more work in a mirror step, there are fewer.
 FEWEST_PATHS = 128  # From each state.
 BATCH = 2**13  # Pairs of paths.
 
@@ -54,7 +57,7 @@ def sensitivities(
         x: a state (d,) or states (k, d), for results of shape () or (k,). The default is the
             states of the start or, if those are drawn, the mean over them.
         t: the time.
-        paths: their number from each state. By default all the states share 16,384.
+        paths: their number from each state. By default all the states share up to 16,384.
     """
     problem = require_solution(solution).equation.problem
     if solution.hold:
@@ -64,7 +67,8 @@ def sensitivities(
     states, shape = _states(solution, x, t)
     count = 1 if states is None else len(states)
     if paths is None:
-        paths = max(PATHS * CHEAP_DIM // max(problem.domain.dim, CHEAP_DIM) // count, FEWEST_PATHS)
+        work = max(problem.domain.dim, mirror_step_work(solution.equation), CHEAP) / CHEAP
+        paths = max(round(PATHS / work / count), FEWEST_PATHS)
     pairs = checks.integer("paths", paths, at_least=FEWEST_PATHS) // 2
 
     seed = checks.integer("seed", seed, at_least=0)
@@ -101,7 +105,12 @@ def _samples(envelope: Envelope, t: float, starts: Tensor, count: int) -> Tensor
     error falls more slowly.
     """
     fall = REFINING**0.5 if envelope.equation.options.move_the_state else REFINING
-    least = FEWEST_STEPS * Defect(envelope.solution).refinement
+    longer = envelope.length / path_length(envelope.equation)
+    least = min(round(FEWEST_STEPS * Defect(envelope.solution).refinement * longer), MOST_STEPS)
+    size = envelope.solution.height_at(torch.full_like(starts[:, 0], t), starts).abs().mean()
+    negligible = (
+        size * NEGLIGIBLE * STEP / torch.tensor([abs(one.step) for one in envelope.variations])
+    )
 
     def walked(steps: int) -> Tensor:
         batches = [
@@ -109,17 +118,18 @@ def _samples(envelope: Envelope, t: float, starts: Tensor, count: int) -> Tensor
         ]
         return torch.cat(batches, 1).view(len(envelope.variations), -1, count)
 
-    fine = walked(least)
-    for level in range(1, LEVELS + 1):
-        coarse, fine = fine, walked(least * REFINING**level)
+    steps, fine = least, walked(least)
+    while True:
+        steps *= REFINING
+        coarse, fine = fine, walked(steps)
         corrections = (fine - coarse) / (fall - 1)
-        if _are_small(corrections, fine):
-            break
-    return fine + corrections
+        if steps > MOST_STEPS or _are_small(corrections, fine, negligible):
+            return fine + corrections
 
 
-def _are_small(corrections: Tensor, samples: Tensor) -> bool:
+def _are_small(corrections: Tensor, samples: Tensor, negligible: Tensor) -> bool:
     """Whether each parameter's correction is a small share of its derivative, or mere noise."""
     spread, mean = torch.std_mean(corrections, 1)
     noise = STANDARD_ERRORS * spread.norm(dim=1) / corrections.shape[1] ** 0.5
-    return bool((mean.norm(dim=1) <= SMALL * samples.mean(1).norm(dim=1) + noise).all())
+    allowed = SMALL * samples.mean(1).norm(dim=1) + noise + negligible
+    return bool((mean.norm(dim=1) <= allowed).all())
