@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.outputs.distribution import Solve, laws_at
-from mdtorch.outputs.long_run import Simulation
+from mdtorch.outputs.long_run import path_count
 from mdtorch.outputs.paths import moves, starting_states
 from mdtorch.problem import Problem
 from mdtorch.simulation import accurate_steps
@@ -35,7 +35,7 @@ def averages(
     if (on_grids := _on_grids(solution, function, times, min(effort, 1.0))) is not None:
         return on_grids[None]
     if times[-1] == math.inf:
-        return _in_the_long_run(solution, function, solve)[:, None]
+        return _in_the_long_run(solution, function, effort, solve)[:, None]
     return _along_paths(solution, function, torch.tensor(times, dtype=torch.float64), effort)
 
 
@@ -70,14 +70,14 @@ def _weighted(
     return shares @ _values(solution, function, time, x[is_reached])
 
 
-def _in_the_long_run(solution: Solution, function: Function, solve: Solve) -> Tensor:
+def _in_the_long_run(solution: Solution, function: Function, effort: float, solve: Solve) -> Tensor:
     solutions = [solution]  # The last has a policy that holds wherever the law is.
 
     def solve_and_keep(wider: Problem) -> Solution:
         solutions.append(solve(wider))
         return solutions[-1]
 
-    (law,) = laws_at(solution, [math.inf], solve_and_keep)
+    (law,) = laws_at(solution, [math.inf], solve_and_keep, effort)
     solution, x, weights = solutions[-1], torch.from_numpy(law.x), torch.from_numpy(law.weights)
     if (weights != weights[0]).any():
         return _weighted(solution, function, math.inf, x, weights)[None]
@@ -87,8 +87,8 @@ def _in_the_long_run(solution: Solution, function: Function, solve: Solve) -> Te
 def _along_paths(solution: Solution, function: Function, wanted: Tensor, effort: float) -> Tensor:
     """By antithetic paths, at two lengths of step that are extrapolated to none."""
     dim = solution.problem.domain.dim
-    count = effort * Simulation(solution, partial(starting_states, solution)).count
-    count = 2 * GROUPS * math.ceil(max(count, PATHS_FOR_A_SLOPE * dim) / (2 * GROUPS))
+    count = max(path_count(dim, effort), PATHS_FOR_A_SLOPE * dim)
+    count = 2 * GROUPS * math.ceil(count / (2 * GROUPS))
     x = starting_states(solution, count)
     estimators = _with_control_variates(_grouping(count), x.double(), _mean_start(solution))
     times = _long_steps(solution, x, wanted, min(effort, 1.0))

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -67,11 +68,10 @@ class Slopes:
 
         What the condition hardly tells, such as a price at the very last instant, moves smoothly.
         """
-        smoothing = np.kron(self.unknowns.smoothing, np.eye(len(self.unit)))
-        left, singular, right = np.linalg.svd(self.jacobian @ smoothing)
+        left, singular, right = self._factors
         gains = singular / (singular**2 + (damping * singular[0]) ** 2 + TINY)
         targets = self.unknowns.fitted(means) / self.scale
-        moves = (targets.reshape(-1, len(singular)) @ left * gains) @ right @ smoothing
+        moves = (targets.reshape(-1, len(singular)) @ left * gains) @ right
         return -moves.reshape(targets.shape) * self.unit
 
     def step(self, trial: Trial, radius: float) -> np.ndarray:
@@ -91,6 +91,7 @@ class Slopes:
             new = _outside(step, self.steps)
         self.jacobian = self.jacobian + np.outer(change - self.jacobian @ step, new) / (new @ step)
         self.steps.append(step)
+        vars(self).pop("_factors", None)
 
     def local_moves(self, means: np.ndarray) -> np.ndarray:
         """The moves (..., times, k) that would cancel means too short-lived to affect others."""
@@ -98,6 +99,13 @@ class Slopes:
         blocks = self.jacobian.reshape(-1, count, len(self.jacobian) // count, count)
         local = np.median(np.einsum("mimj->mij", blocks), axis=0)
         return -(means / self.scale) @ np.linalg.pinv(local).T * self.unit
+
+    @cached_property
+    def _factors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The singular value decomposition, in a norm for moves that counts their roughness."""
+        smoothing = np.kron(self.unknowns.smoothing, np.eye(len(self.unit)))
+        left, singular, right = np.linalg.svd(self.jacobian @ smoothing)
+        return left, singular, right @ smoothing
 
 
 def direct_jacobian(unknowns: Unknowns, trial: Trial) -> np.ndarray | None:

@@ -187,15 +187,15 @@ class Trials:
                 "condition(t, x, a, p): its mean is not finite under the model's law. Keep it "
                 "finite wherever the paths go"
             )
-        means, squares, *nudged = np.split(found, len(nudges) + 2, axis=2)
-        direct = np.stack([(one - means).mean(0) for one in nudged], axis=2) / nudges
+        means, squares, *changes = np.split(found, len(nudges) + 2, axis=2)
+        direct = np.stack([change.mean(0) for change in changes], axis=2) / nudges
         spread = np.sqrt(np.abs(squares.mean(0)))
         return Trial(point, effort, means, spread, direct, solution=solution)
 
     def _columns(
         self, problem: Problem, unknowns: Unknowns, point: np.ndarray, nudges: np.ndarray
     ) -> Function:
-        """The condition, its square, and the condition with each unknown nudged, side by side."""
+        """The condition, its square, and its change as each unknown is nudged, side by side."""
         condition, *nudged = (
             _checked(self.system.condition, problem, as_argument(unknowns.of(moved)), len(nudges))
             for moved in [point, *(point + nudge for nudge in np.diag(nudges))]
@@ -203,7 +203,7 @@ class Trials:
 
         def columns(t: Tensor, x: Tensor, a: Tensor) -> Tensor:
             found = condition(t, x, a)
-            return torch.cat([found, found.square(), *(one(t, x, a) for one in nudged)], 1)
+            return torch.cat([found, found.square(), *(one(t, x, a) - found for one in nudged)], 1)
 
         return columns
 

@@ -9,7 +9,7 @@ from mdtorch.equilibria.slopes import Slopes
 from mdtorch.equilibria.trials import Trial
 from mdtorch.solution.equilibrium import EquilibriumVerdict, described, listed
 
-LEAST_SIZE = 0.1  # An unknown's size is never taken to be below this share of its guess's.
+LEAST_SIZE = 0.1  # The share of its natural size that an unknown near 0 is taken to have.
 SMALL_CHANGE = 10.0  # A search counts an unknown as no larger than this times its way so far.
 STANDARD_ERRORS = 2.0
 RECENT = 8  # The last trials of a search, which show how it failed.
@@ -32,18 +32,20 @@ class Gauge:
         guess: each unknown's mean over time, in the guess.
         unit: each unknown's size there.
         scale: how far each column of the condition was from 0 there, or could easily be moved.
+        spread: the root mean square of each column there.
     """
 
     slopes: Slopes
     guess: np.ndarray
     unit: np.ndarray
     scale: np.ndarray
+    spread: np.ndarray
 
     @classmethod
     def at_the_guess(cls, trial: Trial, slopes: Slopes) -> "Gauge":
         unknowns = slopes.unknowns
         level = unknowns.weights @ unknowns.basis @ trial.point
-        return cls(slopes, level, slopes.unit, slopes.scale)
+        return cls(slopes, level, slopes.unit, slopes.scale, unknowns.size(trial.spread))
 
     def miss(self, trial: Trial) -> np.ndarray:
         """The length of the step that would still be needed."""
@@ -110,7 +112,11 @@ class Gauge:
         }
 
     def _sizes(self, trial: Trial) -> np.ndarray:
-        return np.maximum(self._size_of(trial.point), LEAST_SIZE * self.unit)
+        """Those of the unknowns. One near 0 is measured by its guess, or by how far it matters."""
+        shifts = np.diag(self.spread)[:, None].repeat(len(trial.mean), axis=1)
+        reach = np.linalg.norm(self._size_of(self.slopes.newton(shifts)), axis=0)
+        least = LEAST_SIZE * np.minimum(self.unit, np.where(reach > 0, reach, np.inf))
+        return np.maximum(self._size_of(trial.point), least)
 
     def _size_of(self, coefficients: np.ndarray) -> np.ndarray:
         unknowns = self.slopes.unknowns

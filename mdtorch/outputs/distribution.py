@@ -49,14 +49,19 @@ class Distribution(Law):
 
 @torch.no_grad()
 @seeded(0)
-def laws_at(solution: Solution, times: Sequence[float], solve: Solve) -> list[Distribution]:
-    """The law at each time, which may be infinite. `solve` finds the policy over a wider region."""
+def laws_at(
+    solution: Solution, times: Sequence[float], solve: Solve, effort: float = 1.0
+) -> list[Distribution]:
+    """The law at each time, which may be infinite.
+
+    `solve` finds the policy over a wider region, and the `effort` scales the number of any paths.
+    """
     task = solution.problem
     found = {0.0: _first_states(task)} if 0 in times else {}
     finite = sorted({t for t in times if 0 < t < math.inf})
     long_run = [math.inf] if math.inf in times else []
     for group in filter(None, [finite, long_run]):
-        found |= zip(group, _later_states(solution, group, solve), strict=True)
+        found |= zip(group, _later_states(solution, group, solve, effort), strict=True)
 
     def law(t: float) -> Distribution:
         x, weights = found[t]
@@ -79,14 +84,16 @@ def _equally_likely(x: Tensor) -> Masses:
     return x, torch.ones(len(x), dtype=torch.float64)
 
 
-def _later_states(solution: Solution, times: list[float], solve: Solve) -> list[Masses]:
+def _later_states(
+    solution: Solution, times: list[float], solve: Solve, effort: float
+) -> list[Masses]:
     """Those at some rising times, from one pass; or those of the long run."""
     start = partial(starting_states, solution)
     t = times[-1]
     for widenings in range(WIDENINGS + 1):
         if on_grid := solution.forward_equation(times, start):
             return on_grid
-        paths = Simulation(solution, start)
+        paths = Simulation(solution, start, effort)
         clouds = [paths.long_run()] if t == math.inf else paths.at_times(times)
         settled = [_equally_likely(x) for x in clouds if x is not None]
         if paths.strayed <= FEW and settled:

@@ -24,6 +24,11 @@ CROWDED = 0.1  # of a step: a time so near to one that is wanted makes way for i
 Start = Callable[[int], Tensor]
 
 
+def path_count(dim: int, effort: float) -> int:
+    """The paths of a sample of the law. There are fewer beyond four dimensions."""
+    return max(SCOUTS, int(effort * PATHS * 4 / max(4, dim)))
+
+
 class Simulation:
     """Paths of a solution's policy from a `start`.
 
@@ -31,11 +36,11 @@ class Simulation:
     paths that was beyond that at one time, and `strays` are their states then.
     """
 
-    def __init__(self, solution: Solution, start: Start) -> None:
+    def __init__(self, solution: Solution, start: Start, effort: float = 1.0) -> None:
         self.solution, self.task, self.start = solution, solution.problem, start
         self.box = solution.artificial_boundary() if self.task.has_choices else None
         self.strayed, self.strays = 0.0, torch.empty(0, self.task.domain.dim)
-        self.count = max(SCOUTS, PATHS * 4 // max(4, self.task.domain.dim))
+        self.count = path_count(self.task.domain.dim, effort)
         self.elapsed = 0.0
 
     def at_times(self, wanted: Sequence[float]) -> list[Tensor]:

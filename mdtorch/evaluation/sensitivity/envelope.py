@@ -66,7 +66,7 @@ class Envelope:
         turns = torch.randint(stride, (paths,))
         bridge = Bridge(solution, paths)
         sums = torch.zeros(len(self.variations), QUARTERS * paths, dtype=torch.float64)
-        time = 0.0
+        ages, time = torch.zeros(paths, dtype=torch.float64), 0.0
         for number, (step, time_spent) in islice(enumerate(walk), first, None):
             survival, chances = bridge.cross(step)
             is_its_turn = turns[step.rows] == number % stride
@@ -74,7 +74,8 @@ class Envelope:
             weighted.append((self._residual, stride * is_its_turn * survival * time_spent))
             for which, chance in enumerate(chances):
                 weighted.append((partial(_stop_cost, which), chance * step.weight))
-            quarter = (QUARTERS * step.t / self.length).long().clamp(max=QUARTERS - 1)
+            quarter = (QUARTERS * ages[step.rows] / self.length).long().clamp(max=QUARTERS - 1)
+            ages[step.rows] += step.dt
             places = quarter * paths + step.rows
             for miss, weights in weighted:
                 if len(rows := weights.nonzero()[:, 0]):

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mdtorch.equation import Equation
 from mdtorch.equation.work import mirror_step_work
 from mdtorch.errors import InputError
 from mdtorch.evaluation.defect import Defect
@@ -24,8 +25,10 @@ MOST_STEPS = 200  # Of a walk that is refined.
 NEGLIGIBLE = 1e-3  # A correction to the elasticity of V that does not matter.
 SMALL = 0.03  # A correction for the steps' length, over the derivative, that leaves little bias.
 STANDARD_ERRORS = 2.0
-PATHS = 2**14  # From all the states together.
+# From all the states together, by solver, so that they take less time than its usual solve.
+PATHS = {"fdm": 2**14, "galerkin": 2**15}
 CHEAP = 4  # With more dimensions than this, or more work in a mirror step, there are fewer.
+SEARCH_WORK = 8  # That of a step which searches for the size of an impulse or a push.
 FEWEST_PATHS = 128  # From each state.
 BATCH = 2**13  # Pairs of paths.
 
@@ -57,7 +60,7 @@ def sensitivities(
         x: a state (d,) or states (k, d), for results of shape () or (k,). The default is the
             states of the start or, if those are drawn, the mean over them.
         t: the time.
-        paths: their number from each state. By default all the states share up to 16,384.
+        paths: their number from each state. By default all the states share some thousands.
     """
     problem = require_solution(solution).equation.problem
     if solution.hold:
@@ -67,8 +70,7 @@ def sensitivities(
     states, shape = _states(solution, x, t)
     count = 1 if states is None else len(states)
     if paths is None:
-        work = max(problem.domain.dim, mirror_step_work(solution.equation), CHEAP) / CHEAP
-        paths = max(round(PATHS / work / count), FEWEST_PATHS)
+        paths = max(round(PATHS[solution.kind] / _work(solution.equation) / count), FEWEST_PATHS)
     pairs = checks.integer("paths", paths, at_least=FEWEST_PATHS) // 2
 
     seed = checks.integer("seed", seed, at_least=0)
@@ -85,6 +87,12 @@ def sensitivities(
         found[name] = (mean + of_the_baseline).numpy().reshape(shape)
         found.errors[name] = (spread / pairs**0.5).numpy().reshape(shape)
     return found
+
+
+def _work(equation: Equation) -> float:
+    """That of a path, where 1 is a cheap one's."""
+    of_a_step = max(equation.problem.domain.dim, mirror_step_work(equation), CHEAP) / CHEAP
+    return of_a_step * (SEARCH_WORK if equation.options.move_the_state else 1)
 
 
 def _states(solution: Solution, x: Any, t: float) -> tuple[Tensor | None, tuple[int, ...]]:
