@@ -35,7 +35,10 @@ def test_the_market_maker():
 
 
 def test_aiyagaris_equilibrium():
-    assert run("aiyagari") == pytest.approx(0.0466, abs=1e-4)
+    """The figures are those of an upwind script with 1,201 nodes and 300 steps."""
+    steady, path = run("aiyagari")
+    assert steady == pytest.approx([0.3020], abs=3e-4)
+    assert path(range(60)).min() - steady[0] == pytest.approx(-0.0166, abs=5e-4)
 
 
 def test_the_two_asset_household_has_the_value_of_an_upwind_script():

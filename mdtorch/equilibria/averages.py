@@ -18,6 +18,7 @@ from mdtorch.support import seeded
 Function = Callable[[Tensor, Tensor, Tensor], Tensor]
 GROUPS = 16  # Of independent paths, whose means give the standard error.
 BIAS = 0.04  # Of the longer steps, as in `accurate_steps`. Extrapolation cancels nearly all of it.
+GRID_STEPS = 0.3  # The share of its usual steps that a law needs, if only its means count.
 POOL = 2**23  # The numbers that are drawn to find the mean of the start.
 PATHS_FOR_A_SLOPE = 8  # The least for each coordinate, in the regression on the start.
 
@@ -46,7 +47,7 @@ def _on_grids(
     start = partial(starting_states, solution)
     means: list[Tensor] = []
     for coarsening in (1, 2):
-        laws = solution.forward_equation(times, start, effort, coarsening)
+        laws = solution.forward_equation(times, start, GRID_STEPS * effort, coarsening)
         if laws is None:
             return means[0] if means else None
         at_times = zip(times, laws, strict=True)

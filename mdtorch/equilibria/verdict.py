@@ -137,6 +137,8 @@ def verdict_on(outcome: Outcome, gauge: Gauge, accuracy: float) -> EquilibriumVe
     figures = f"off by about {listed(errors, 2)}, which is up to {relative:.1e} of their size"
     if is_met and relative <= accuracy:
         cause, reason = own.cause, f"The unknowns are {figures}."
+        if not own.ok:
+            reason = f"Not ok: the unknowns seem to be {figures}, but they rest on a poor solution."
     elif cause == "search":
         cause, reason = _failure(outcome, gauge)
     else:

@@ -61,7 +61,7 @@ def test_each_law_keeps_the_paths_that_had_exited_by_then(grid):
     )
     solution = md.solve(problem, "fdm", check=False, points=257, steps=16)
     if not grid:
-        solution.forward_equation = lambda times, start: None
+        solution.forward_equation = lambda *_: None
     for law in md.distribution(solution, [0.1, 0.5, 1.0]):
         exited = 2 * norm.cdf(-0.5 / law.t**0.5)
         assert law.weights[law.x[:, 0] < 1e-9].sum() == pytest.approx(exited, abs=0.01)

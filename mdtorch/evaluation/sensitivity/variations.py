@@ -1,5 +1,6 @@
 """A solved problem's equation, with one parameter changed a little."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -69,6 +70,10 @@ def _variation(solution: Solution, make: Make, given: dict[str, float], name: st
 
 
 def _made(make: Make, parameters: dict[str, float]) -> Problem:
+    try:
+        inspect.signature(make).bind(**parameters)
+    except TypeError as error:
+        raise InputError(f"make: it cannot be called with {list(parameters)}: {error}") from None
     problem = make(**parameters)
     if not isinstance(problem, Problem):
         raise InputError(f"make: expected it to return a Problem; got {type(problem).__name__}")
