@@ -15,6 +15,8 @@ LINEAR = 2  # A descent of so few trials shows that its slopes hold all the way.
 FEW = 4  # So many coefficients are probed from the first.
 MOST_PROBES = 120
 MOST_PIECES = 128
+UNRESOLVED = 0.3  # The share of the accuracy that a path's spline may use up.
+WEAK = 20.0  # The law's response over the direct effect, beyond which that is a poor guide.
 PROGRESS = 0.9  # What a trial has to leave of the imbalance, at most, to count as progress.
 GROWTH = 4.0  # Of the trust region, after two good steps in a row.
 MORE_PATHS = 4.0  # The effort of the last trials, where sampling noise hides the answer.
@@ -59,13 +61,13 @@ def find(trials: Trials, accuracy: float) -> Equilibrium:
 def _rough_search(trials: Trials, accuracy: float) -> tuple[Trial, Gauge]:
     """The best rough trial, and a gauge with the slopes that hold there.
 
-    It begins again with new slopes if it stalls, if slopes that are cheap to probe were probed far
-    from where it ends, or if a path needs more pieces.
+    It begins again with new slopes if it stalls, if its slopes cannot be trusted where it ends,
+    or if a path needs more pieces.
     """
-    unknowns, guess = trials.first_unknowns, trials.guess
-    best = trials(unknowns, guess, ROUGH, is_needed=True)
-    probes, gauge = guess.size <= FEW, None
-    for _ in range(ROUNDS):
+    unknowns = trials.first_unknowns
+    best = trials(unknowns, trials.guess, ROUGH, is_needed=True)
+    probes, gauge = trials.guess.size <= FEW, None
+    for last_round in [False] * (ROUNDS - 1) + [True]:
         jacobian = None if probes else direct_jacobian(unknowns, best)
         if jacobian is None:
             probes = True
@@ -73,30 +75,35 @@ def _rough_search(trials: Trials, accuracy: float) -> tuple[Trial, Gauge]:
         slopes = Slopes.around(unknowns, best, jacobian)
         gauge = replace(gauge, slopes=slopes) if gauge else Gauge.at_the_guess(best, slopes)
 
-        first, made = best, len(trials.log)
+        first, first_gain, made = best, slopes.gain, len(trials.log)
         best = _descended(trials, first, slopes, gauge, SAFETY * accuracy, ROUGH_BUDGET)
         if gauge.relative_miss(best) > accuracy:
-            is_futile = probes and slopes.imbalance(best) > PROGRESS * slopes.imbalance(first)
-            if is_futile or best.point.size > MOST_PROBES:
-                break
+            starts_again = not probes or slopes.imbalance(best) < PROGRESS * slopes.imbalance(first)
+        elif probes:
+            is_near = slopes.length(best.point - first.point) < 2 * PROBE
+            starts_again = not is_near and len(trials.log) - made > LINEAR
+        else:
+            starts_again = slopes.gain > WEAK * first_gain
+
+        if last_round:
+            break
+        if starts_again and best.point.size <= MOST_PROBES:
             probes = True
         elif isinstance(unknowns, Path) and _needs_more_pieces(unknowns, best, gauge, accuracy):
             finer = Path(unknowns.horizon, 2 * unknowns.pieces)
             point = finer.fitted(unknowns.of(best.point)(finer.times))
-            unknowns, probes = finer, False
+            unknowns, probes = finer, probes and point.size <= MOST_PROBES
             best = trials(unknowns, point, ROUGH, is_needed=True)
         else:
-            is_near = slopes.length(best.point - first.point) < 2 * PROBE
-            is_linear = len(trials.log) - made <= LINEAR
-            if not probes or is_near or is_linear:
-                break
+            break
     assert gauge is not None
     return best, gauge
 
 
 def _needs_more_pieces(path: Path, trial: Trial, gauge: Gauge, accuracy: float) -> bool:
     unresolved = gauge.relative(gauge.unresolved(trial), trial)
-    return path.pieces < MOST_PIECES and unresolved > 3 * SAFETY * accuracy
+    is_found = gauge.relative_miss(trial) <= accuracy
+    return is_found and path.pieces < MOST_PIECES and unresolved > UNRESOLVED * accuracy
 
 
 def _refined(trials: Trials, last: Trial, gauge: Gauge, effort: float, tolerance: float) -> Trial:

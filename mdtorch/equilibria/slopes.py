@@ -52,6 +52,11 @@ class Slopes:
         scaled = jacobian * unit / scale[:, None, None]
         return cls(unknowns, scaled.reshape(trial.point.size, -1), unit, scale)
 
+    @property
+    def gain(self) -> float:
+        """The largest response to a move."""
+        return float(self._factors[1][0])
+
     def copy(self) -> "Slopes":
         return copy.deepcopy(self)
 

@@ -139,9 +139,11 @@ def verdict_on(outcome: Outcome, gauge: Gauge, accuracy: float) -> EquilibriumVe
         cause, reason = own.cause, f"The unknowns are {figures}."
         if not own.ok:
             reason = f"Not ok: the unknowns seem to be {figures}, but they rest on a poor solution."
-    elif cause == "search":
+    elif cause == "search" and (outcome.rougher is None or _refusals(outcome.log)):
         cause, reason = _failure(outcome, gauge)
     else:
+        # If only the finer trials fail to settle, the solver's own errors are in their way.
+        cause = "resolution" if cause == "search" else cause
         reason = f"Not ok: the unknowns may be {figures}. {REMEDIES[cause]}"
 
     both = replace(own, ok=own.ok and not cause, cause=cause)
@@ -160,8 +162,8 @@ REMEDIES = {
         "or choose a condition that responds more to them."
     ),
     "resolution": (
-        "They move that much between half and all of the solver's work. Raise its points, steps "
-        "or iterations, or choose a condition that responds more to them."
+        "The solver's own errors move them that much. Raise its points, steps or iterations, "
+        "accept a looser accuracy, or choose a condition that responds more to them."
     ),
     "rough path": (
         "Their path jumps or turns faster than a spline can follow. Shorten the horizon, or let "
@@ -178,7 +180,7 @@ def _failure(outcome: Outcome, gauge: Gauge) -> tuple[str, str]:
     left = listed(unknowns.size(best.mean), 3)
     opening = f"Not ok: no equilibrium was found, and the condition still misses by {left}."
 
-    if refused := [trial for trial in searched[-RECENT:] if trial.refusal]:
+    if refused := _refusals(searched):
         where = described(unknowns.of(refused[-1].point))
         return "refused", (
             f"{opening} The search leads to unknowns at which the model is refused, such as "
@@ -199,6 +201,10 @@ def _failure(outcome: Outcome, gauge: Gauge) -> tuple[str, str]:
         "optimal actions jump with the unknowns, there may be no equilibrium in which all act "
         "alike, so add noise or a penalty tau. Otherwise start from another guess."
     )
+
+
+def _refusals(log: list[Trial]) -> list[Trial]:
+    return [trial for trial in log[-RECENT:] if trial.refusal]
 
 
 def _total(parts: dict[str, np.ndarray]) -> np.ndarray:

@@ -119,6 +119,14 @@ def test_a_long_run_average():
 
 
 @slow
+def test_the_price_of_a_push():
+    true = derivative(lambda price: stopping.tracker(price=price).average, "price", 1.0)
+    solution = md.solve(stopping.tracker().problem, "fdm", check=False)
+    found = md.sensitivities(solution, lambda **p: stopping.tracker(**p).problem, {"price": 1.0})
+    assert found["price"] == pytest.approx(true, rel=0.05)
+
+
+@slow
 def test_the_cost_of_an_exit_and_the_drift_towards_it():
     def make(drift, toll):
         return md.Problem(
@@ -145,7 +153,6 @@ def test_the_cost_of_an_exit_and_the_drift_towards_it():
     [
         (models.saving, "aversion", 2.0),
         (jumps.crash_put, "rate", 0.3),
-        (stopping.tracker, "price", 1.0),
         (stopping.cash, "fixed", 0.5),
         (dates.cash_dividend, "paid", 7.0),
         (games.ambiguity, "doubt", 2.0),
@@ -155,7 +162,7 @@ def test_each_kind_of_term(case, name, at):
     x = case().problem.sample_start(2)
     true = np.asarray(derivative(lambda **moved: case(**moved).value(0 * x[:, 0], x), name, at))
     solution = md.solve(case().problem, "fdm", check=False)
-    paths = 256 if solution.problem.intervenes else 4000
+    paths = 1000 if solution.problem.intervenes else 4000
     found = md.sensitivities(solution, lambda **p: case(**p).problem, {name: at}, x, paths=paths)
     assert (abs(found[name] - true) < 0.03 * abs(true) + 3 * found.errors[name]).all()
     assert (found.errors[name] < 0.04 * abs(true)).all()

@@ -42,14 +42,18 @@ class Bridge:
     def _distance(self, stop: Stop, step: Step) -> Tensor:
         """That to the stopping region, in the noise of a unit of time.
 
-        By smooth pasting, the gap is its square times what it costs to delay a stop.
+        By smooth pasting, the gap between V and the stop's cost is the square of that distance
+        times what it costs to delay a stop. The gap's slope tells the distance too, and is less
+        upset by V's error. But it also vanishes midway between two regions, so the larger counts.
         """
         solution = self.solution
         t = step.t
         x = step.x
-        payoff = solution.equation.balance(
-            ClosedForm(stop.cost), t, x, step.choice, FIXED, solution
-        )
-        gap = stop.sign * (payoff.value - solution._value_at(t, x))
+        cost = ClosedForm(stop.cost)
+        payoff = solution.equation.balance(cost, t, x, step.choice, FIXED, solution)
         delay = stop.sign * payoff.residual
-        return (gap.clamp(min=0) / delay).sqrt().where(delay > 0, torch.inf).to(x)
+        gap = stop.sign * (payoff.value - solution._value_at(t, x))
+        slope = (cost._gradient_at(t, x) - solution._gradient_at(t, x))[:, None].to(x)
+        steepness = (slope @ solution.equation.problem.matrix(step.linear.sigma)).norm(dim=(1, 2))
+        distance = (gap.clamp(min=0) / delay).sqrt().maximum(steepness / (2 * delay))
+        return distance.where(delay > 0, torch.inf).to(x)
