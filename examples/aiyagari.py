@@ -30,21 +30,29 @@ def household(capital, productivity, **rest):
     )
 
 
-def main():
-    def at_rest(p):
+def steady_state():
+    def model(p):
         return household(lambda t: p[0], lambda t: 0.1, horizon=math.inf, start=[[0, 1], [1, 2]])
 
-    steady = md.equilibrium(at_rest, lambda t, x, c, p: x[:, :1] - p, guess=[0.35], solver="fdm")
+    return md.equilibrium(model, lambda t, x, c, p: x[:, :1] - p, guess=[0.31], solver="fdm")
+
+
+def slump(steady):
     ends = {"start": md.distribution(steady.solution), "terminal_reward": steady.solution}
-    slump = md.equilibrium(
+    return md.equilibrium(
         model=lambda p: household(p, lambda t: 0.1 - 0.01 * (-0.2 * t).exp(), horizon=60, **ends),
         condition=lambda t, x, c, p: x[:, :1] - p(t),
         guess=lambda t: steady.unknowns[0] + 0 * t[:, None],
         solver="fdm",
     )
-    print(steady, slump, sep="\n")
-    md.plot(slump)["unknowns"].savefig("aiyagari.png")
-    return steady.unknowns, slump.unknowns
+
+
+def main():
+    steady = steady_state()
+    path = slump(steady)
+    print(steady, path, sep="\n")
+    md.plot(path)["unknowns"].savefig("aiyagari.png")
+    return steady.unknowns, path.unknowns
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from helpers import ROOT, metrics, run, run_apart
 import mdtorch as md
 
 PAGES = "README.md", "docs/problems.md", "docs/terms.md", "docs/stopping.md", "docs/dates.md"
-PAGES += "docs/games.md", "docs/results.md"
+PAGES += "docs/games.md", "docs/results.md", "docs/equilibria.md"
 
 
 def blocks(page, language):

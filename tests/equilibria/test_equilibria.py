@@ -1,6 +1,7 @@
 """`md.equilibrium` against closed forms, and what can be done with its result."""
 
 import math
+import runpy
 import shutil
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from crowd_models import (
     mean_of_drifters,
     mean_of_followers,
 )
-from helpers import metrics, run
+from helpers import ROOT, metrics, run
 from lightning.pytorch.loggers import CSVLogger
 from scipy.optimize import brentq
 
@@ -218,3 +219,11 @@ def test_a_run_from_the_command_line_resumes_and_is_evaluated(no_figures):
     assert "not part of mdtorch" in run("evaluate", "part").stderr
     assert "takes no such" in run(*common, "evaluate=false", "hydra.run.dir=other").stderr
     assert not Path("other/config.yaml").exists()
+
+
+@pytest.mark.slow
+def test_a_saver_who_is_paid_more_than_the_discount_has_no_long_run_law():
+    household = runpy.run_path(str(ROOT / "examples" / "aiyagari.py"))["household"]
+    problem = household(lambda t: 0.2838, lambda t: 0.1, horizon=math.inf, start=[[0, 1], [1, 2]])
+    with pytest.raises(md.InputError, match="no long-run law"):
+        md.distribution(md.solve(problem, "fdm", check=False))
