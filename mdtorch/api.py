@@ -114,6 +114,7 @@ def equilibrium(
     Args:
         model: a function from p to a `Problem`.
         condition: a function of (t, x, a, p) with shape (n, k), where there are k unknowns.
+            A path that has ended stays at its last state, and its action is 0.
         guess: k numbers, or a function from t to shape (n, k). With numbers, p is a tensor (k,),
             and the law is that at the horizon or in the long run. With a function, p is such a
             function too, and the condition has to hold at all times.

@@ -3,13 +3,16 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import groupby
+from operator import itemgetter
 
 import torch
 from torch import Tensor
 
+from mdtorch.grid.forward import Resolution
 from mdtorch.outputs.distribution import Solve, laws_at
 from mdtorch.outputs.long_run import path_count
-from mdtorch.outputs.paths import moves, starting_states
+from mdtorch.outputs.paths import Move, moves, starting_states
 from mdtorch.problem import Problem
 from mdtorch.simulation import accurate_steps
 from mdtorch.solution import Solution
@@ -19,6 +22,8 @@ Function = Callable[[Tensor, Tensor, Tensor], Tensor]
 GROUPS = 16  # Of independent paths, whose means give the standard error.
 BIAS = 0.04  # Of the longer steps, as in `accurate_steps`. Extrapolation cancels nearly all of it.
 GRID_STEPS = 0.3  # The share of its usual steps that a law needs, if only its means count.
+SPREADING = 8
+ROUNDING = 1e-6  # The value of a wall below which a state has exited.
 POOL = 2**23  # The numbers that are drawn to find the mean of the start.
 PATHS_FOR_A_SLOPE = 8  # The least for each coordinate, in the regression on the start.
 
@@ -46,8 +51,12 @@ def _on_grids(
     """By the forward equation on two grids, extrapolated to no spacing; if a grid holds the law."""
     start = partial(starting_states, solution)
     means: list[Tensor] = []
-    for coarsening in (1, 2):
-        laws = solution.forward_equation(times, start, GRID_STEPS * effort, coarsening)
+    # The long run has a grid of its own, whose error would be hidden if every effort shared it.
+    least = round(1 / effort) if times[-1] == math.inf else 1
+    spreading = SPREADING if len(times) == 1 else 1  # Over many times, staircases even out.
+    for coarsening in (least, 2 * least):
+        resolution = Resolution(GRID_STEPS * effort, coarsening, spreading)
+        laws = solution.forward_equation(times, start, resolution)
         if laws is None:
             return means[0] if means else None
         at_times = zip(times, laws, strict=True)
@@ -60,7 +69,11 @@ def _on_grids(
 def _values(solution: Solution, function: Function, time: float, x: Tensor) -> Tensor:
     t = x.new_full([len(x)], 0.0 if time == math.inf else time)
     a = solution.actions_at(t.to(solution.precision), x.to(solution.precision))[0]
-    return function(t, x, a.to(x))
+    has_ended = (solution.problem.domain.walls(x) <= ROUNDING).any(1)
+    if solution.problem.may_be_stopped:
+        decided = solution.decision_at(t.to(a), x.to(a))
+        has_ended |= decided.stops | decided.adversary_stops
+    return function(t, x, a.to(x).masked_fill(has_ended[:, None], 0))
 
 
 def _weighted(
@@ -125,24 +138,28 @@ def _clouds(
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """The states and the actions of all paths after so many steps, for each of the `numbers`.
 
-    A path that has ended keeps its last state and its last action.
+    A path that has ended keeps its last state, and its action is 0.
     """
     own = solution.problem.controls.dims[0]
     x = starts.double().clone()
     a = x.new_zeros(len(x), own)
-    waiting, last = list(numbers), None
-    for index, move in moves(solution, starts, times, copies=2, antithetic=True, stride=stride):
-        while waiting and waiting[0] < index:
+    waiting = list(numbers)
+    steps = moves(solution, starts, times, copies=2, antithetic=True, stride=stride)
+    for index, at_one_time in groupby(steps, key=itemgetter(0)):
+        # On a date a step of no length comes first, and may end some paths.
+        *earlier, last = (move for _, move in at_one_time)
+        for move in [*earlier, last]:
+            x[move.rows], a[move.rows] = move.x.double(), move.action[:, :own].double()
+            _end(x, a, move, move.ends if move is not last else move.at_once & move.ends)
+        while waiting and waiting[0] <= index:
             waiting.pop(0)
             yield x.clone(), a.clone()
-        if last:
-            x[last.rows[last.ends]] = last.after[last.ends].double()
-        x[move.rows], a[move.rows] = move.x.double(), move.action[:, :own].double()
-        last = move
-    for number in waiting:
-        if last and number > index:
-            x[last.rows[last.ends]] = last.after[last.ends].double()
-        yield x.clone(), a.clone()
+        _end(x, a, last, last.ends)
+    yield from [(x, a)] * len(waiting)
+
+
+def _end(x: Tensor, a: Tensor, move: Move, ends: Tensor) -> None:
+    x[move.rows[ends]], a[move.rows[ends]] = move.after[ends].double(), 0.0
 
 
 def _grouping(count: int) -> Tensor:

@@ -1,15 +1,18 @@
 """The search for the unknowns: many rough trials, and then a few at greater efforts."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
-from mdtorch.equilibria.slopes import PROBE, Slopes, direct_jacobian, probed_jacobian
+import numpy as np
+
+from mdtorch.equilibria.slopes import Slopes, direct_jacobian, probed_jacobian
 from mdtorch.equilibria.trials import FULL, HALF, ROUGH, Trial, Trials
 from mdtorch.equilibria.unknowns import Path
-from mdtorch.equilibria.verdict import Gauge, Outcome, verdict_on
+from mdtorch.equilibria.verdict import AtTheGuess, Gauge, Outcome, one_sided_columns, verdict_on
 from mdtorch.solution.equilibrium import Equilibrium
 
 SAFETY = 0.1  # The share of the accuracy at which a search ends.
+NEAR = 0.05  # A relative move of the unknowns over which their slopes are taken to hold.
 ROUNDS = 5  # Of the rough search, each of which begins with new slopes.
 LINEAR = 2  # A descent of so few trials shows that its slopes hold all the way.
 FEW = 4  # So many coefficients are probed from the first.
@@ -38,11 +41,13 @@ def find(trials: Trials, accuracy: float) -> Equilibrium:
     """The equilibrium that is reached from the guess, or the nearest miss; with a verdict."""
     best, gauge = _rough_search(trials, accuracy)
     unknowns = gauge.slopes.unknowns
-    if gauge.relative_miss(best) > max(PROBE, accuracy):
+    if gauge.relative_miss(best) > max(NEAR, accuracy):
         # Better solves would not mend this, but the nearest miss should have a sound solution.
         outcome = Outcome(trials(unknowns, best.point, FULL, is_needed=True), None, trials.log)
     else:
-        half = _refined(trials, best, gauge, HALF, tolerance=PROBE)
+        if one_sided_columns(trials.log):
+            _look_beyond(trials, best, gauge, 2 * accuracy)
+        half = _refined(trials, best, gauge, HALF, tolerance=NEAR)
         outcome = Outcome(_refined(trials, half, gauge, FULL, SAFETY * accuracy), half, trials.log)
         if gauge.is_hidden_by_noise(outcome, accuracy):
             last = _refined(trials, outcome.best, gauge, MORE_PATHS, SAFETY * accuracy)
@@ -66,37 +71,43 @@ def _rough_search(trials: Trials, accuracy: float) -> tuple[Trial, Gauge]:
     """
     unknowns = trials.first_unknowns
     best = trials(unknowns, trials.guess, ROUGH, is_needed=True)
-    probes, gauge = trials.guess.size <= FEW, None
-    for last_round in [False] * (ROUNDS - 1) + [True]:
-        jacobian = None if probes else direct_jacobian(unknowns, best)
+    sizes, at_the_guess = unknowns.size_of(best.point), None
+    is_probed = trials.guess.size <= FEW
+    for rounds_left in reversed(range(ROUNDS)):
+        jacobian = None if is_probed else direct_jacobian(unknowns, best)
         if jacobian is None:
-            probes = True
-            jacobian = probed_jacobian(unknowns, best, partial(trials, unknowns, effort=ROUGH))
-        slopes = Slopes.around(unknowns, best, jacobian)
-        gauge = replace(gauge, slopes=slopes) if gauge else Gauge.at_the_guess(best, slopes)
+            is_probed = True
+            jacobian = probed_jacobian(
+                unknowns, best, sizes, partial(trials, unknowns, effort=ROUGH)
+            )
+        slopes = Slopes.around(unknowns, best, jacobian, sizes)
+        at_the_guess = at_the_guess or AtTheGuess.of(best, slopes)
+        gauge = Gauge(slopes, at_the_guess)
 
-        first, first_gain, made = best, slopes.gain, len(trials.log)
+        # The gauge shares these slopes, and so learns with them.
+        first, first_gain, trials_before = best, slopes.gain, len(trials.log)
         best = _descended(trials, first, slopes, gauge, SAFETY * accuracy, ROUGH_BUDGET)
+        sizes = gauge.sizes(best)
         if gauge.relative_miss(best) > accuracy:
-            starts_again = not probes or slopes.imbalance(best) < PROGRESS * slopes.imbalance(first)
-        elif probes:
-            is_near = slopes.length(best.point - first.point) < 2 * PROBE
-            starts_again = not is_near and len(trials.log) - made > LINEAR
+            has_gained = slopes.imbalance(best) < PROGRESS * slopes.imbalance(first)
+            needs_probes = has_gained or not is_probed
+        elif is_probed:
+            is_near = slopes.length(best.point - first.point) < NEAR
+            needs_probes = not is_near and len(trials.log) - trials_before > LINEAR
         else:
-            starts_again = slopes.gain > WEAK * first_gain
+            needs_probes = slopes.gain > WEAK * first_gain
 
-        if last_round:
+        if not rounds_left:
             break
-        if starts_again and best.point.size <= MOST_PROBES:
-            probes = True
+        if needs_probes and best.point.size <= MOST_PROBES:
+            is_probed = True
         elif isinstance(unknowns, Path) and _needs_more_pieces(unknowns, best, gauge, accuracy):
             finer = Path(unknowns.horizon, 2 * unknowns.pieces)
             point = finer.fitted(unknowns.of(best.point)(finer.times))
-            unknowns, probes = finer, probes and point.size <= MOST_PROBES
+            unknowns, is_probed = finer, is_probed and point.size <= MOST_PROBES
             best = trials(unknowns, point, ROUGH, is_needed=True)
         else:
             break
-    assert gauge is not None
     return best, gauge
 
 
@@ -104,6 +115,14 @@ def _needs_more_pieces(path: Path, trial: Trial, gauge: Gauge, accuracy: float) 
     unresolved = gauge.relative(gauge.unresolved(trial), trial)
     is_found = gauge.relative_miss(trial) <= accuracy
     return is_found and path.pieces < MOST_PIECES and unresolved > UNRESOLVED * accuracy
+
+
+def _look_beyond(trials: Trials, best: Trial, gauge: Gauge, distance: float) -> None:
+    """Make a trial past the root that was found. A mean that only fades keeps its sign there."""
+    slopes = gauge.slopes
+    onward = slopes.newton(np.sign(best.mean) * slopes.scale)
+    if length := gauge.relative(slopes.unknowns.size_of(onward), best):
+        trials(slopes.unknowns, best.point + onward * distance / length, ROUGH)
 
 
 def _refined(trials: Trials, last: Trial, gauge: Gauge, effort: float, tolerance: float) -> Trial:
@@ -127,8 +146,10 @@ def _descended(
     mark, idle = slopes.imbalance(best), 0
     for _ in range(budget.trials):
         step = slopes.step(best, radius)
-        if gauge.is_settled(best, tolerance) or idle == budget.patience or not step.any():
+        is_stuck = idle == budget.patience or np.array_equal(best.point + step, best.point)
+        if is_stuck or gauge.is_settled(best, tolerance):
             break
+        distance = slopes.length(slopes.newton(best.mean))
         trial = trials(slopes.unknowns, best.point + step, best.effort)
         if not trial.refusal:
             slopes.learn(best, trial)
@@ -139,7 +160,9 @@ def _descended(
             radius = max(radius, GROWTH * slopes.length(step))
         best, may_grow = trial if is_better else best, is_better
 
-        idle += 1
+        # A short step towards a distant root gains little, but shows that a longer one will.
+        is_on_its_way = is_better and 1 < slopes.length(slopes.newton(best.mean)) < distance
+        idle += not is_on_its_way
         if slopes.imbalance(best) < PROGRESS * mark:
             mark, idle = slopes.imbalance(best), 0
     return best

@@ -39,9 +39,10 @@ class Slopes:
     steps: list[np.ndarray] = field(default_factory=list)
 
     @classmethod
-    def around(cls, unknowns: Unknowns, trial: Trial, jacobian: np.ndarray) -> "Slopes":
-        """From a Jacobian (m, k, m, k) in the user's own units."""
-        own = unknowns.size(unknowns.basis @ trial.point)
+    def around(
+        cls, unknowns: Unknowns, trial: Trial, jacobian: np.ndarray, own: np.ndarray
+    ) -> "Slopes":
+        """From a Jacobian (m, k, m, k) in the user's units, and the unknowns' `own` sizes or 0."""
         # Moves of this size would shift the condition by as much as it varies over the law.
         gains = np.sqrt(np.square(jacobian).sum(2).mean(0))
         spread = unknowns.size(trial.spread)
@@ -56,6 +57,12 @@ class Slopes:
     def gain(self) -> float:
         """The largest response to a move."""
         return float(self._factors[1][0])
+
+    def responses(self, sizes: np.ndarray) -> np.ndarray:
+        """The changes (m, k, k) of the mean, in `scale`, as each unknown moves by its size."""
+        count = len(self.unit)
+        blocks = self.jacobian.reshape(-1, count, len(self.jacobian) // count, count)
+        return blocks.sum(2) * sizes / self.unit
 
     def copy(self) -> "Slopes":
         return copy.deepcopy(self)
@@ -99,7 +106,10 @@ class Slopes:
         vars(self).pop("_factors", None)
 
     def local_moves(self, means: np.ndarray) -> np.ndarray:
-        """The moves (..., times, k) that would cancel means too short-lived to affect others."""
+        """The moves (..., times, k) that would cancel means too short-lived to affect others.
+
+        Such a move acts through the Jacobian's block for its own time. The median block serves.
+        """
         count = len(self.unit)
         blocks = self.jacobian.reshape(-1, count, len(self.jacobian) // count, count)
         local = np.median(np.einsum("mimj->mij", blocks), axis=0)
@@ -122,10 +132,9 @@ def direct_jacobian(unknowns: Unknowns, trial: Trial) -> np.ndarray | None:
 
 
 def probed_jacobian(
-    unknowns: Unknowns, trial: Trial, make: Callable[[np.ndarray], Trial]
+    unknowns: Unknowns, trial: Trial, sizes: np.ndarray, make: Callable[[np.ndarray], Trial]
 ) -> np.ndarray:
     """The Jacobian (m, k, m, k) by finite differences, for which it has to `make` m k trials."""
-    sizes = unknowns.size(unknowns.basis @ trial.point)
     lengths = np.where(sizes > 0, PROBE * sizes, PROBE_AT_ZERO)
     jacobian = np.zeros(trial.point.shape * 2)
     for row, column in np.ndindex(trial.point.shape):

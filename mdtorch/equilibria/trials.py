@@ -107,8 +107,8 @@ class Trial:
 ARRAYS = "point", "means", "spread", "direct"
 
 
-class Plan(NamedTuple):
-    """A solver's plan, the unknowns of its last fresh start, and its last solution."""
+class LastSolve(NamedTuple):
+    """A solver, the values of the unknowns at which it last began afresh, and its solution."""
 
     solver: Solver[Any]
     values: np.ndarray
@@ -144,7 +144,7 @@ class Trials:
         self.history: list[Metrics] = []
         saved = context.checkpoint["trials"] if context.checkpoint else []
         self._saved = [Trial.restored(record) for record in saved]
-        self._plans: dict[str, Plan] = {}
+        self._last_solves: dict[str, LastSolve] = {}
 
     def __call__(
         self, unknowns: Unknowns, point: np.ndarray, effort: float, *, is_needed: bool = False
@@ -177,8 +177,8 @@ class Trials:
         solution = self._solved(problem, unknowns, values, effort)
 
         def solve_again(wider: Problem) -> Solution:
-            plan = self._prepared(wider, solution.kind)
-            return plan.with_effort(min(effort, FULL)).solve(self._context_of(solution.kind))
+            solver = self._prepared(wider, solution.kind)
+            return solver.with_effort(min(effort, FULL)).solve(self._context_of(solution.kind))
 
         times = [problem.horizon] if unknowns.times is None else unknowns.times.tolist()
         found = averages(solution, columns, times, effort, solve_again).numpy()
@@ -212,7 +212,7 @@ class Trials:
     ) -> Solution:
         name = self.rough_solver if effort == ROUGH else self.solver
         context = self._context_of(name)
-        last = self._plans.get(name)
+        last = self._last_solves.get(name)
         if last is None:
             solver, anchor = self._prepared(problem, name), values
         else:
@@ -225,7 +225,7 @@ class Trials:
             solution = solver.with_effort(effort).solve(context)
         else:
             solution = solve_until_ok(solver, context)
-        self._plans[name] = Plan(solver, anchor, solution)
+        self._last_solves[name] = LastSolve(solver, anchor, solution)
         return solution
 
     def _prepared(self, problem: Problem, name: str) -> Solver[Any]:
@@ -273,7 +273,7 @@ def _checked(condition: Any, problem: Problem, p: Tensor | Curve, count: int) ->
     a = problem.controls.action(t, x, u)[:, : problem.controls.dims[0]]
 
     def at_p(t: Tensor, x: Tensor, a: Tensor) -> Tensor:
-        return condition(t, x, a, p if isinstance(p, Curve) else p.to(x))
+        return condition(t, x, a, p if isinstance(p, Curve) else p.to(x, copy=True))
 
     try:
         return CheckedFunction(signature, at_p, [t, x, a], [count], finite=False)
@@ -286,5 +286,5 @@ def _checked(condition: Any, problem: Problem, p: Tensor | Curve, count: int) ->
 def _metrics(unknowns: Unknowns, trial: Trial) -> Metrics:
     """A row of the history."""
     miss = math.nan if trial.refusal else np.sqrt(np.square(unknowns.size(trial.mean)).mean())
-    levels = unknowns.weights @ unknowns.basis @ trial.point
+    levels = unknowns.level_of(trial.point)
     return {"miss": float(miss), **named(levels), "effort": trial.effort}

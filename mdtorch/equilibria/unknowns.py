@@ -54,6 +54,14 @@ class Unknowns:
         """The root mean square over time (..., k) of some values (..., times, k)."""
         return np.sqrt(self.weights @ np.square(values))
 
+    def size_of(self, coefficients: np.ndarray) -> np.ndarray:
+        """The same for the values that some coefficients (..., m, k) stand for."""
+        return self.size(self.basis @ coefficients)
+
+    def level_of(self, coefficients: np.ndarray) -> np.ndarray:
+        """The mean over time (k,) of those values."""
+        return self.weights @ self.basis @ coefficients
+
     @cached_property
     def projection(self) -> np.ndarray:
         return np.linalg.pinv(self.basis)

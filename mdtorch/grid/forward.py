@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,6 +27,24 @@ LONG_STEPS = 0.0, 1.0, 1e2, 1e4, 1e5, 2e5  # the times, in typical ones, that le
 LONG_RUN_CELLS = 8192  # Along a lone axis. The long run takes a few steps, so they cost little.
 
 
+class Resolution(NamedTuple):
+    """How finely a law is found.
+
+    Attributes:
+        steps: the share of the usual number of steps.
+        coarsening: the factor by which both the cells and those steps are then lengthened.
+        spreading: the states over which each node's mass is spread, evenly in its cell. The mean
+            of a function that jumps is then no staircase in the place of that jump.
+    """
+
+    steps: float = 1.0
+    coarsening: int = 1
+    spreading: int = 1
+
+
+USUAL = Resolution()
+
+
 def cells_wanted(domain: Domain, wanted: Sequence[float]) -> int:
     """Those of a grid that finds the laws better and faster than paths do, or 0 if none would."""
     has_one_axis = int((~domain.static).sum()) == 1 and not domain.parameter_axes
@@ -38,14 +57,14 @@ def laws(
     policy: Policy,
     start: Callable[[int], Tensor],
     wanted: Sequence[float],
-    effort: float = 1.0,
+    resolution: Resolution = USUAL,
     fitted: bool = True,
 ) -> list[Masses] | None:
     """The nodes and the places of exit, with the probability of each, at some rising times.
 
     It is None if the law reaches an artificial side, which would turn it back, or has not settled.
-    Steps are BDF2, and implicit Euler on the way to the long run, which is asked for alone. The
-    `effort` scales their number. Stops, interventions and dates are not covered, and give None too.
+    Steps are BDF2, and implicit Euler on the way to the long run, which is asked for alone.
+    Stops, interventions and dates are not covered, and give None too.
     """
     problem = equation.problem
     if equation.options or problem.calendar:
@@ -55,6 +74,7 @@ def laws(
         times = [share * equation.effective_horizon for share in LONG_STEPS]
         wanted = times[-1:]
     else:
+        effort = resolution.steps / resolution.coarsening
         times = _times_through(wanted, STEPS[problem.domain.continuous.sum()], effort)
     unknowns, shares = grid.around(start(STARTS).double())
     mass = unknowns.flatten().bincount(shares.flatten(), len(grid.nodes)) / shares.sum()
@@ -62,7 +82,14 @@ def laws(
     direct = grid.thickness <= 1 + is_long_run
     is_outermost = beside_artificial_sides(grid)
     exited = grid.nodes[:0], mass[:0]
-    found: list[Masses] = [(grid.nodes, mass)] if wanted[0] == 0 else []
+    places = _places_in_cells(grid, resolution.spreading)
+
+    def law() -> Masses:
+        shares = mass.repeat(resolution.spreading) / resolution.spreading
+        x, weights = _merged((places, shares), exited)
+        return x, weights.clamp(min=0)
+
+    found = [law()] if wanted[0] == 0 else []
     for before, now in pairwise(times):
         if stencil is None or not problem.stationary:
             clock = torch.full_like(mass, 0.0 if problem.stationary else now)
@@ -84,9 +111,21 @@ def laws(
         if mass[is_outermost].sum() > NEGLIGIBLE:
             return None
         if now == wanted[len(found)]:
-            x, weights = _merged((grid.nodes, mass), exited)
-            found.append((x, weights.clamp(min=0)))
+            found.append(law())
     return None if is_long_run and change.abs().sum() > NEGLIGIBLE else found
+
+
+def _places_in_cells(grid: Grid, count: int) -> Tensor:
+    """So many copies of the nodes, each moved within its cell. One on a side may be an atom."""
+    if count == 1:
+        return grid.nodes
+    strides = 2 * torch.arange(grid.domain.dim) + 1
+    offsets = (torch.arange(count)[:, None] * strides % count + 0.5) / count - 0.5
+    places = grid.places + offsets[:, None] * grid.spacing
+    is_inner = grid.region.contains(places.flatten(0, 1)).view(count, -1).all(0)
+    return torch.where(
+        is_inner[:, None], grid.states(places.flatten(0, 1)).view_as(places), grid.nodes
+    ).flatten(0, 1)
 
 
 def _times_through(wanted: Sequence[float], steps: int, effort: float) -> list[float]:

@@ -18,6 +18,7 @@ from mdtorch.domains import Domain
 from mdtorch.domains.chart import Chart
 from mdtorch.equation import ClosedForm, Decision, Equation, Expansion, ValueModel, acting_on
 from mdtorch.errors import AccuracyWarning, InputError
+from mdtorch.grid import forward
 from mdtorch.preparation.guess import Guess
 from mdtorch.preparation.traits import equation_of
 from mdtorch.problem import Problem, Task, fingerprint
@@ -334,13 +335,11 @@ class Solution(ValueModel):
         self,
         times: Sequence[float],
         start: Callable[[int], Tensor],
-        effort: float = 1.0,
-        coarsening: int = 1,
+        resolution: forward.Resolution = forward.USUAL,
     ) -> list[tuple[Tensor, Tensor]] | None:
         """States and their probabilities at each time, if a grid holds them.
 
-        The times rise, and an infinite one comes alone. The `effort` scales the
-        number of steps, and a `coarsening` then lengthens both them and the cells.
+        The times rise, and an infinite one comes alone.
         """
         return None
 

@@ -19,6 +19,7 @@ from crowd_models import (
 from helpers import ROOT, metrics, run
 from lightning.pytorch.loggers import CSVLogger
 from scipy.optimize import brentq
+from scipy.stats import norm
 
 import mdtorch as md
 from mdtorch.equilibria.averages import averages
@@ -110,6 +111,48 @@ def test_simulated_means_keep_paths_that_have_ended_and_know_their_noise():
     true = torch.tensor([0, *(math.erfc(0.5 / math.sqrt(2 * t)) for t in times[1:])])
     assert ((mean - true).abs() <= spread + 1e-12).all()  # That is four standard errors.
     assert 0 < spread[-1] / 4 < 0.01
+
+
+def drifting(drift=0.0, start=(0.0,)):
+    return md.Problem(
+        domain=md.domains.Space(1),
+        horizon=1.0,
+        drift=lambda t, x: drift + 0 * x,
+        diffusion=0.3,
+        terminal_cost=lambda x: x[:, 0],
+        start=start,
+    )
+
+
+@pytest.mark.slow
+def test_an_unknown_that_moves_the_start():
+    found = md.equilibrium(lambda p: drifting(start=p), lambda t, x, a, p: x - 14, 10.0, **SMALL)
+    assert found.unknowns == pytest.approx([14], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_quantile():
+    found = md.equilibrium(lambda p: drifting(), lambda t, x, a, p: (x < p).to(x) - 0.7, 0.1, "fdm")
+    assert found.unknowns == pytest.approx([0.3 * norm.ppf(0.7)], rel=5e-3)
+    assert found.verdict.ok
+
+
+@pytest.mark.slow
+def test_those_who_have_exited_act_no_more_on_a_grid_or_on_paths():
+    problem = md.Problem(
+        domain=md.domains.Box(0, 1),
+        actions=md.actions.Space(1),
+        horizon=1.0,
+        drift=lambda t, x, a: a,
+        diffusion=0.5,
+        running_cost=lambda t, x, a: a[:, 0] ** 2 / 2 + 1 - t,
+        start=[0.3],
+    )
+    solution = md.solve(problem, "fdm", points=129, steps=32, check=False)
+    on_a_grid = averages(solution, lambda t, x, a: a, [0.1, 0.5], 1.0, None)
+    solution.forward_equation = lambda *_: None
+    on_paths = averages(solution, lambda t, x, a: a, [0.1, 0.5], 0.5, None)
+    assert on_paths.mean(0) == pytest.approx(on_a_grid[0], abs=0.02)
 
 
 def test_a_failure_warns_and_returns_the_nearest_miss():

@@ -63,6 +63,7 @@ def below_one(t, p):
         (lambda t, p: 1e-6 * (p + 3e-4), [0.0], [-3e-4]),
         (lambda t, p: np.clip(p - 1, -0.2, 0.2), [1.3], [1]),
         (below_one, [0.6], [0.98]),
+        (lambda t, p: p - 1, [1e-6], [1]),
     ],
 )
 def test_it_finds_a_root_with_no_damping_from_its_user(mean, guess, root):
@@ -108,6 +109,37 @@ def test_a_search_that_fails_says_how(mean, cause, words):
     assert (result.verdict.ok, result.verdict.cause) == (False, cause)
     assert words in result.verdict.reason
     assert result.history[-1]["effort"] == FULL
+
+
+def total(p):
+    return p.sum(1, keepdims=True) - 3
+
+
+@pytest.mark.parametrize(
+    ("mean", "guess"),
+    [
+        (lambda t, p: np.c_[total(p), total(p) + 1e-4 * (p[:, 1:] - 2.5)], [1.0, 1.0]),
+        (lambda t, p: np.c_[total(p), total(p) - 0.02], [1.0, 1.0]),
+        (lambda t, p: np.c_[total(p), total(p)], [1.0, 1.0]),
+        (lambda t, p: np.c_[p[:, :1] - 1, 2 * p[:, :1] - 2], [0.5, 77.0]),
+        (lambda t, p: 0 * p, [1.0]),
+    ],
+)
+def test_unknowns_that_the_condition_does_not_determine(mean, guess):
+    verdict = found(mean, guess).verdict
+    assert (verdict.ok, verdict.cause) == (False, "not determined")
+
+
+@pytest.mark.parametrize(
+    ("mean", "guess"),
+    [
+        (lambda t, p: p**2 + 0.09, 20.0),
+        (lambda t, p: 1 / (1 + np.exp(3 * p.clip(max=99))) + 0.002, 0.3),
+        (lambda t, p: np.exp(-(p**2)), 0.5),
+    ],
+)
+def test_a_mean_that_becomes_small_but_never_0(mean, guess):
+    assert not found(mean, [guess]).verdict.ok
 
 
 @pytest.mark.parametrize(("slope", "ok"), [(1.0, True), (0.01, False)])

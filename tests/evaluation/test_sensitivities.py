@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.stats import norm
 
 import mdtorch as md
 from benchmarks.field import dates, games, jumps, models, stopping
@@ -72,6 +73,16 @@ def test_the_standard_error_is_the_spread_between_seeds(solution):
     [
         (regulator, {"effort": 0.6}, "differs from the problem that was solved"),
         (regulator, {"horizon": 1.0}, "horizon changes the problem's horizon"),
+        (
+            lambda more: regulator(horizon=0.999 + more),
+            {"more": 0.001},
+            "changes the problem's hor",
+        ),
+        (
+            lambda dim: regulator(domain=md.domains.Space(dim)),
+            {"dim": 1},
+            "if dim changes a little",
+        ),
         (regulator, {"effort": "high"}, "expected"),
         (regulator, {}, "expected a dict of numbers"),
         (lambda effort: 3, {"effort": 0.5}, "to return a Problem"),
@@ -106,6 +117,23 @@ def test_the_vega_and_the_rho_of_an_american_put(solver):
     found = md.sensitivities(md.solve(put(**given), solver), put, given)
     assert found["sigma"] == pytest.approx([10.936], rel=0.02)
     assert found["rate"] == pytest.approx([-10.333], rel=0.02)
+
+
+@slow
+def test_the_strike_of_a_digital_payoff():
+    def make(strike):
+        return md.Problem(
+            domain=md.domains.Space(1),
+            horizon=1.0,
+            drift=lambda t, x: 0 * x,
+            diffusion=0.3,
+            terminal_reward=lambda x: (x[:, 0] > strike).to(x),
+            start=[1.0],
+        )
+
+    found = md.sensitivities(md.solve(make(1.1), "fdm", check=False), make, {"strike": 1.1})
+    assert found["strike"] == pytest.approx([-norm.pdf(1.1, 1.0, 0.3)], rel=0.2)
+    assert found.errors["strike"] < 0.1
 
 
 @slow
@@ -162,7 +190,7 @@ def test_each_kind_of_term(case, name, at):
     x = case().problem.sample_start(2)
     true = np.asarray(derivative(lambda **moved: case(**moved).value(0 * x[:, 0], x), name, at))
     solution = md.solve(case().problem, "fdm", check=False)
-    paths = 1000 if solution.problem.intervenes else 4000
+    paths = 1000 if solution.problem.impulses else 4000
     found = md.sensitivities(solution, lambda **p: case(**p).problem, {name: at}, x, paths=paths)
     assert (abs(found[name] - true) < 0.03 * abs(true) + 3 * found.errors[name]).all()
     assert (found.errors[name] < 0.04 * abs(true)).all()

@@ -58,7 +58,8 @@ def sensitivities(
     Args:
         make, parameters: `make(**parameters)` has to be the problem that was solved.
         x: a state (d,) or states (k, d), for results of shape () or (k,). The default is the
-            states of the start or, if those are drawn, the mean over them.
+            states of the start or, if those are drawn, the mean over them. They are held, so a
+            parameter of the start has no effect.
         t: the time.
         paths: their number from each state. By default all the states share some thousands.
     """

@@ -2,8 +2,12 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
 
 from mdtorch.equation import Equation
 from mdtorch.errors import InputError
@@ -13,6 +17,7 @@ from mdtorch.solution.snapshot import snapshot
 from mdtorch.support import checks
 
 STEP = 1e-3  # Of a parameter, or of 1 if it is 0.
+LONG_STEP = 2e-2  # It may move a jump in the data, and enough paths have to lie in between.
 # The parts of a fingerprint that paths cannot vary, since they say where and when V is defined.
 FRAME = "dimension", "domain", "extent", "outline", "curved sides", "values", "horizon", "dates"
 STOPS = "stopping", "adversary.stop"
@@ -43,21 +48,21 @@ def variations(solution: Solution, make: Make, parameters: Any) -> dict[str, Var
 
 
 def _variation(solution: Solution, make: Make, given: dict[str, float], name: str) -> Variation:
-    step = STEP * (abs(given[name]) or 1.0)
-    try:
-        problem = _made(make, given | {name: given[name] + step})
-    except InputError:  # The parameter may be at the top of its range.
-        step = -step
-        problem = _made(make, given | {name: given[name] + step})
+    equation = solution.equation
+    has_a_jump = equation.traits.discontinuous or equation.traits.discontinuous_coefficients
+    size = (LONG_STEP if has_a_jump else STEP) * (abs(given[name]) or 1.0)
+    step, problem = _moved(make, given, name, size)
 
     different = fingerprint.differences(problem, solution.fingerprint)
-    if moved := [part for part in different if part.startswith(FRAME)]:
+    # A fingerprint allows for rounding, which a step may be smaller than.
+    frames = _frame(problem), _frame(_made(make, given))
+    moved = [part for part in frames[0] if not torch.equal(*(frame[part] for frame in frames))]
+    if moved := moved or [part for part in different if part.startswith(FRAME)]:
         raise InputError(
             f"parameters: {name} changes the problem's {moved[0]}, which has no derivative along "
             "paths. Shift or scale the state or the time so that it enters the functions alone, "
             "or solve again with initial="
         )
-    equation = solution.equation
     if equation.options.kinked_stops and any(part.startswith(STOPS) for part in different):
         raise InputError(
             f"parameters: {name} changes a stopping cost that is paid on its kink, where V has no "
@@ -67,6 +72,28 @@ def _variation(solution: Solution, make: Make, given: dict[str, float], name: st
     if equation.strategy:  # It acts where it did, but with the new prices and targets.
         varied = replace(varied, strategy=replace(equation.strategy, options=varied.options))
     return Variation(varied, step)
+
+
+def _moved(make: Make, given: dict[str, float], name: str, size: float) -> tuple[float, Problem]:
+    """A step and the problem after it. It goes down if the parameter is at the top of its range."""
+    with suppress(ValueError, TypeError):
+        return size, _made(make, given | {name: given[name] + size})
+    try:
+        return -size, _made(make, given | {name: given[name] - size})
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"parameters: make fails if {name} changes a little either way ({error}). Give only "
+            "parameters that vary continuously, and bind the others with functools.partial"
+        ) from error
+
+
+def _frame(problem: Problem) -> dict[str, Tensor]:
+    """The numbers that say where and when V is defined."""
+    return {
+        "horizon": torch.tensor(problem.horizon, dtype=torch.float64),
+        "domain": torch.stack(problem.domain.limits()),
+        "dates": problem.calendar.dates,
+    }
 
 
 def _made(make: Make, parameters: dict[str, float]) -> Problem:

@@ -92,15 +92,16 @@ class GridSolution(Solution):
         self,
         times: Sequence[float],
         start: Callable[[int], Tensor],
-        effort: float = 1.0,
-        coarsening: int = 1,
+        resolution: forward.Resolution = forward.USUAL,
     ) -> list[forward.Masses] | None:
         mesh = self.mesh
         domain = self.problem.domain
         cells = max(mesh.grid.points - 1, forward.cells_wanted(domain, times))
-        grid = grid_over(domain, max(cells // coarsening, FEWEST_CELLS) + 1, mesh.boundary.margin)
+        grid = grid_over(
+            domain, max(cells // resolution.coarsening, FEWEST_CELLS) + 1, mesh.boundary.margin
+        )
         return forward.laws(
-            mesh.equation, grid, self.choice_at, start, times, effort / coarsening, mesh.fitted
+            mesh.equation, grid, self.choice_at, start, times, resolution, mesh.fitted
         )
 
     def reach(self) -> Chart:

@@ -21,7 +21,7 @@ from mdtorch.preparation import truncation
 from mdtorch.preparation.scales import Scales, measure
 from mdtorch.preparation.start import Polynomial, find_start, schemes_for
 from mdtorch.preparation.traits import equation_of
-from mdtorch.problem import Task
+from mdtorch.problem import Problem, Task
 from mdtorch.solution import Solution, Verdict
 from mdtorch.solvers.fdm.bellman import march
 from mdtorch.solvers.fdm.boundary import ArtificialBoundary
@@ -90,7 +90,8 @@ class FiniteDifferences(Solver[Settings]):
 
     def for_nearby(self, task: Task, last: Solution, context: Context, is_close: bool) -> Self:
         """If it is close, the same grid with the same data on its artificial sides."""
-        if not (is_close and _outline(task) == _outline(self.equation.problem)):
+        is_alike = is_close and _outline(task) == _outline(self.equation.problem)
+        if not (is_alike and _starts_within(require_model(task), last)):
             return type(self)(task, self.settings, context)
         other = copy.copy(self)
         other.equation = equation_of(require_model(task).around(self.equation.problem.truncation))
@@ -171,6 +172,13 @@ def _outline(task: Task) -> tuple:
     """What two tasks must share, for one to be solved on the other's grid."""
     limits = [end.tolist() for end in task.domain.limits()]
     return limits, task.domain.kinds, task.horizon, task.terms
+
+
+@seeded(0)
+def _starts_within(problem: Problem, solution: Solution) -> bool:
+    """Whether a problem starts in the truncated domain of another's solution."""
+    is_solved = solution.is_solved_at(problem.sample_start(truncation.PATHS))
+    return bool(is_solved.double().mean() > 1 - truncation.TAIL)
 
 
 def optimise(

@@ -59,18 +59,17 @@ class GalerkinSolution(NeuralSolution):
         self,
         times: Sequence[float],
         start: Callable[[int], Tensor],
-        effort: float = 1.0,
-        coarsening: int = 1,
+        resolution: forward.Resolution = forward.USUAL,
     ) -> list[forward.Masses] | None:
         domain = self.problem.domain
         if not (cells := forward.cells_wanted(domain, times)):
             return None
-        grid = grid_over(domain, cells // coarsening + 1)
+        grid = grid_over(domain, cells // resolution.coarsening + 1)
 
         def policy(t: Tensor, x: Tensor) -> Choice:
             return self.equation.admit(t, x, self.choice_at(t, x))
 
-        return forward.laws(self.model.equation, grid, policy, start, times)
+        return forward.laws(self.model.equation, grid, policy, start, times, resolution)
 
     def ergodic_cost(self) -> float:
         return self.model.network.ergodic_cost()
