@@ -21,7 +21,7 @@ from mdtorch.support import seeded
 Function = Callable[[Tensor, Tensor, Tensor], Tensor]
 GROUPS = 16  # Of independent paths, whose means give the standard error.
 BIAS = 0.04  # Of the longer steps, as in `accurate_steps`. Extrapolation cancels nearly all of it.
-GRID_STEPS = 0.3  # The share of its usual steps that a law needs, if only its means count.
+GRID_STEPS = 0.6  # The share of its usual steps that a law needs, if only its means count.
 SPREADING = 8
 ROUNDING = 1e-6  # The value of a wall below which a state has exited.
 POOL = 2**23  # The numbers that are drawn to find the mean of the start.
@@ -55,7 +55,7 @@ def _on_grids(
     least = round(1 / effort) if times[-1] == math.inf else 1
     spreading = SPREADING if len(times) == 1 else 1  # Over many times, staircases even out.
     for coarsening in (least, 2 * least):
-        resolution = Resolution(GRID_STEPS * effort, coarsening, spreading)
+        resolution = Resolution(GRID_STEPS * effort**2, coarsening, spreading)
         laws = solution.forward_equation(times, start, resolution)
         if laws is None:
             return means[0] if means else None

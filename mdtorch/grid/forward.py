@@ -32,7 +32,7 @@ class Resolution(NamedTuple):
 
     Attributes:
         steps: the share of the usual number of steps.
-        coarsening: the factor by which both the cells and those steps are then lengthened.
+        coarsening: the factor by which the cells are wider than usual.
         spreading: the states over which each node's mass is spread, evenly in its cell. The mean
             of a function that jumps is then no staircase in the place of that jump.
     """
@@ -74,8 +74,7 @@ def laws(
         times = [share * equation.effective_horizon for share in LONG_STEPS]
         wanted = times[-1:]
     else:
-        effort = resolution.steps / resolution.coarsening
-        times = _times_through(wanted, STEPS[problem.domain.continuous.sum()], effort)
+        times = _times_through(wanted, STEPS[problem.domain.continuous.sum()], resolution.steps)
     unknowns, shares = grid.around(start(STARTS).double())
     mass = unknowns.flatten().bincount(shares.flatten(), len(grid.nodes)) / shares.sum()
     change, last_dt, stencil = 0 * mass, math.inf, None

@@ -119,7 +119,7 @@ def drifting(drift=0.0, start=(0.0,)):
         horizon=1.0,
         drift=lambda t, x: drift + 0 * x,
         diffusion=0.3,
-        terminal_cost=lambda x: x[:, 0],
+        terminal_cost=lambda x: x[:, 0] ** 2,
         start=start,
     )
 
