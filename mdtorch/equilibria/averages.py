@@ -79,7 +79,7 @@ def _values(solution: Solution, function: Function, time: float, x: Tensor) -> T
 def _weighted(
     solution: Solution, function: Function, time: float, x: Tensor, weights: Tensor
 ) -> Tensor:
-    is_reached = weights > 0  # The function need not be defined elsewhere.
+    is_reached = weights != 0  # The function need not be defined elsewhere.
     shares = weights[is_reached] / weights.sum()
     return shares @ _values(solution, function, time, x[is_reached])
 

@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 
+from mdtorch.equilibria.gauge import AtTheGuess, Gauge, Outcome
 from mdtorch.equilibria.slopes import Slopes, direct_jacobian, probed_jacobian
 from mdtorch.equilibria.trials import FULL, HALF, ROUGH, Trial, Trials
 from mdtorch.equilibria.unknowns import Path
-from mdtorch.equilibria.verdict import AtTheGuess, Gauge, Outcome, one_sided_columns, verdict_on
+from mdtorch.equilibria.verdict import one_sided_columns, verdict_on
 from mdtorch.solution.equilibrium import Equilibrium
 
 SAFETY = 0.1  # The share of the accuracy at which a search ends.
@@ -40,7 +41,7 @@ FINE_BUDGET = Budget(trials=8, patience=2)
 def find(trials: Trials, accuracy: float) -> Equilibrium:
     """The equilibrium that is reached from the guess, or the nearest miss; with a verdict."""
     best, gauge = _rough_search(trials, accuracy)
-    unknowns = gauge.slopes.unknowns
+    unknowns = gauge.unknowns
     if gauge.relative_miss(best) > max(NEAR, accuracy):
         # Better solves would not mend this, but the nearest miss should have a sound solution.
         outcome = Outcome(trials(unknowns, best.point, FULL, is_needed=True), None, trials.log)
@@ -127,7 +128,7 @@ def _look_beyond(trials: Trials, best: Trial, gauge: Gauge, distance: float) -> 
 
 def _refined(trials: Trials, last: Trial, gauge: Gauge, effort: float, tolerance: float) -> Trial:
     """The best trial at a greater effort, from where the `last` one points."""
-    unknowns = gauge.slopes.unknowns
+    unknowns = gauge.unknowns
     first = trials(unknowns, last.point + gauge.slopes.newton(last.mean), effort)
     if first.refusal:
         first = trials(unknowns, last.point, effort, is_needed=True)

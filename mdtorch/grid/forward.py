@@ -64,6 +64,7 @@ def laws(
 
     It is None if the law reaches an artificial side, which would turn it back, or has not settled.
     Steps are BDF2, and implicit Euler on the way to the long run, which is asked for alone.
+    Where a narrow law moves fast, they leave some small negative masses, which keep its mean right.
     Stops, interventions and dates are not covered, and give None too.
     """
     problem = equation.problem
@@ -85,8 +86,7 @@ def laws(
 
     def law() -> Masses:
         shares = mass.repeat(resolution.spreading) / resolution.spreading
-        x, weights = _merged((places, shares), exited)
-        return x, weights.clamp(min=0)
+        return _merged((places, shares), exited)
 
     found = [law()] if wanted[0] == 0 else []
     for before, now in pairwise(times):

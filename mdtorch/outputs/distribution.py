@@ -92,7 +92,7 @@ def _later_states(
     t = times[-1]
     for widenings in range(WIDENINGS + 1):
         if on_grid := solution.forward_equation(times, start):
-            return on_grid
+            return [(x, weights.clamp(min=0)) for x, weights in on_grid]
         paths = Simulation(solution, start, effort)
         clouds = [paths.long_run()] if t == math.inf else paths.at_times(times)
         settled = [_equally_likely(x) for x in clouds if x is not None]
