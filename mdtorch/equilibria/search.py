@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from mdtorch.equilibria.gauge import AtTheGuess, Gauge, Outcome
-from mdtorch.equilibria.slopes import Slopes, direct_jacobian, probed_jacobian
+from mdtorch.equilibria.slopes import PROBE, Slopes, direct_jacobian, probed_jacobian
 from mdtorch.equilibria.trials import FULL, HALF, ROUGH, Trial, Trials
 from mdtorch.equilibria.unknowns import Path
 from mdtorch.equilibria.verdict import one_sided_columns, verdict_on
@@ -82,6 +82,8 @@ def _rough_search(trials: Trials, accuracy: float) -> tuple[Trial, Gauge]:
                 unknowns, best, sizes, partial(trials, unknowns, effort=ROUGH)
             )
         slopes = Slopes.around(unknowns, best, jacobian, sizes)
+        # Probes know more than a much shorter step, in which the law's own graininess shows.
+        slopes.shortest = PROBE / 5 if is_probed else 0.0
         at_the_guess = at_the_guess or AtTheGuess.of(best, slopes)
         gauge = Gauge(slopes, at_the_guess)
 

@@ -30,6 +30,7 @@ class Slopes:
         unit: the size of each unknown, (k,), in which the Jacobian measures moves.
         scale: that of each column of the condition, (k,), in which it measures changes.
         steps: those that it has learnt from and still fits exactly.
+        shortest: the length of the shortest step that it learns from.
     """
 
     unknowns: Unknowns
@@ -37,6 +38,7 @@ class Slopes:
     unit: np.ndarray
     scale: np.ndarray
     steps: list[np.ndarray] = field(default_factory=list)
+    shortest: float = 0.0
 
     @classmethod
     def around(
@@ -95,6 +97,8 @@ class Slopes:
 
     def learn(self, before: Trial, after: Trial) -> None:
         """Make the Jacobian fit the change between two trials."""
+        if self.length(after.point - before.point) < self.shortest:
+            return
         step = ((after.point - before.point) / self.unit).ravel()
         change = (self.unknowns.fitted(after.mean - before.mean) / self.scale).ravel()
         new = _outside(step, self.steps)

@@ -16,7 +16,7 @@ from mdtorch.grid.nodes import Grid
 from mdtorch.grid.stencil import Stencil
 from mdtorch.grid.truncated import beside_artificial_sides
 
-Masses = tuple[Tensor, Tensor]  # states, and the probability of each
+Masses = tuple[Tensor, Tensor]  # States, and weights in proportion to their probabilities.
 NEGLIGIBLE = 5e-4  # a probability
 STARTS = 2**18
 STEPS = 400, 400, 80, 40  # by the number of continuous axes

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mdtorch.errors import InputError
+from mdtorch.grid.forward import Masses
 from mdtorch.outputs.long_run import FEW, PATHS, SCOUTS, Simulation, Start
 from mdtorch.outputs.paths import starting_states
 from mdtorch.problem import Problem, Task
@@ -22,7 +23,6 @@ WIDENINGS, MOST_WIDENING = 3, 8.0  # further solves, and by how much each may wi
 OTHER_SHAPE = 0.3  # A difference between two V's, over the spread of one.
 ROUNDING = 1e-3  # The same over its size, for a V that is flat.
 Solve = Callable[[Problem], Solution]
-Masses = tuple[Tensor, Tensor]  # states, and weights in proportion to their probabilities
 
 
 @dataclass(frozen=True)
