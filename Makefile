@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: train test accuracy lint benchmark
+.PHONY: train test accuracy lint benchmark docs
 
 train: .venv/.installed
 	$(BIN)/python train.py $(ARGS)
@@ -20,6 +20,9 @@ lint: .venv/.installed-dev
 
 benchmark: .venv/.installed-benchmarks
 	$(BIN)/python -m benchmarks $(ARGS)
+
+docs: .venv/.installed-docs
+	$(BIN)/mkdocs build --strict
 
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -49,7 +49,7 @@ class Switching:
 
     Args:
         axis: its number, counted from 0, or its name.
-        rates: [i][j] is the rate from the i-th of its values to the j-th. The diagonal is 0, or
+        rates: `[i][j]` is the rate from the i-th of its values to the j-th. The diagonal is 0, or
             minus each row's sum.
     """
 
