@@ -51,6 +51,7 @@ def main(iterations=2000):
     print(solution.verdict)
     distances = md.evaluation.compare(solution, md.solve(problem, "fdm", accuracy=1e-3))
     print(f"From fdm, V is {distances['value']:.1%} away and the action {distances['action']:.1%}.")
+    md.plot(solution)["convergence"].savefig("own_critic.png")
     return distances
 
 

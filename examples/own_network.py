@@ -23,6 +23,7 @@ def network(inputs, width=24):
 def main(**settings):
     solution = md.solve(md.problems.pendulum(), network=network, **settings)
     print(solution.verdict)
+    md.plot(solution)["value"].savefig("own_network.png")
 
     # The file holds the weights and no code, so loading takes the same function.
     solution.save("own_network", overwrite=True)

@@ -52,13 +52,14 @@ def fly(controller, x, steps=250):
 def main(**settings):
     solution = md.solve(problem, **settings)
     print(solution.verdict)
-    md.export(solution, "quadrotor.pt2")
+    md.export(solution, "quadrotor.pt2", overwrite=True)
 
     # From here on it needs torch alone.
     flights = fly(torch.export.load("quadrotor.pt2").module(), problem.sample_start(12).float())
-    axes = plt.figure().subplots()
+    axes = plt.figure(figsize=(6.4, 3.6), layout="tight").subplots()
     axes.plot(flights[..., 0], flights[..., 1])
-    axes.set(xlabel="x", ylabel="z", aspect="equal")
+    axes.plot(flights[0, :, 0], flights[0, :, 1], "k.")
+    axes.set(xlabel="x", ylabel="z", title="Flights to a hover", aspect="equal")
     plt.savefig("quadrotor.png")
     return flights
 

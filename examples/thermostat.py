@@ -44,6 +44,7 @@ def main(transitions=100_000, **settings):
         print(
             f"at {temperature:.0f} °C, set the heater to {solution.action(0, [temperature])[0]:.0f}"
         )
+    md.plot(solution)["policy"].savefig("thermostat.png")
     return solution
 
 
