@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mdtorch.grid.forward import Resolution
 from mdtorch.outputs.distribution import Solve, laws_at
-from mdtorch.outputs.long_run import path_count
+from mdtorch.outputs.long_run import is_running, path_count
 from mdtorch.outputs.paths import Move, moves, starting_states
 from mdtorch.problem import Problem
 from mdtorch.simulation import accurate_steps
@@ -22,8 +22,7 @@ Function = Callable[[Tensor, Tensor, Tensor], Tensor]
 GROUPS = 16  # Of independent paths, whose means give the standard error.
 BIAS = 0.04  # Of the longer steps, as in `accurate_steps`. Extrapolation cancels nearly all of it.
 GRID_STEPS = 0.6  # The share of its usual steps that a law needs, if only its means count.
-SPREADING = 8
-ROUNDING = 1e-6  # The value of a wall below which a state has exited.
+SPREADING = 8  # The states over which a node's mass is spread, as in `Resolution`.
 POOL = 2**23  # The numbers that are drawn to find the mean of the start.
 PATHS_FOR_A_SLOPE = 8  # The least for each coordinate, in the regression on the start.
 
@@ -67,13 +66,10 @@ def _on_grids(
 
 
 def _values(solution: Solution, function: Function, time: float, x: Tensor) -> Tensor:
+    """The function at some states of a law. The action is 0 where a path has ended."""
     t = x.new_full([len(x)], 0.0 if time == math.inf else time)
     a = solution.actions_at(t.to(solution.precision), x.to(solution.precision))[0]
-    has_ended = (solution.problem.domain.walls(x) <= ROUNDING).any(1)
-    if solution.problem.may_be_stopped:
-        decided = solution.decision_at(t.to(a), x.to(a))
-        has_ended |= decided.stops | decided.adversary_stops
-    return function(t, x, a.to(x).masked_fill(has_ended[:, None], 0))
+    return function(t, x, a.to(x).where(is_running(solution, x)[:, None], 0))
 
 
 def _weighted(

@@ -62,9 +62,7 @@ class Slopes:
 
     def responses(self, sizes: np.ndarray) -> np.ndarray:
         """The changes (m, k, k) of the mean, in `scale`, as each unknown moves by its size."""
-        count = len(self.unit)
-        blocks = self.jacobian.reshape(-1, count, len(self.jacobian) // count, count)
-        return blocks.sum(2) * sizes / self.unit
+        return self._blocks.sum(2) * sizes / self.unit
 
     def copy(self) -> "Slopes":
         return copy.deepcopy(self)
@@ -114,10 +112,14 @@ class Slopes:
 
         Such a move acts through the Jacobian's block for its own time. The median block serves.
         """
-        count = len(self.unit)
-        blocks = self.jacobian.reshape(-1, count, len(self.jacobian) // count, count)
-        local = np.median(np.einsum("mimj->mij", blocks), axis=0)
+        local = np.median(np.einsum("mimj->mij", self._blocks), axis=0)
         return -(means / self.scale) @ np.linalg.pinv(local).T * self.unit
+
+    @property
+    def _blocks(self) -> np.ndarray:
+        """The Jacobian as (m, k, m, k)."""
+        count = len(self.unit)
+        return self.jacobian.reshape(-1, count, len(self.jacobian) // count, count)
 
     @cached_property
     def _factors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -135,7 +135,7 @@ class Trials:
         at_the_guess = self.first_unknowns.of(self.guess)
         self.problem_at_the_guess = problem = problem_at(system.model, at_the_guess)
         _checked(system.condition, problem, as_argument(at_the_guess), self.guess.shape[1])
-        wants_a_grid = solver == "fdm" or settings.get("coarse_grid", True)
+        wants_a_grid = solver != "fdm" and settings.get("coarse_grid", True)
         self.rough_solver = "fdm" if wants_a_grid and _fits_a_grid(problem) else solver
 
         self.monitor = context.monitor

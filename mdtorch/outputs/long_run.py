@@ -29,6 +29,18 @@ def path_count(dim: int, effort: float) -> int:
     return max(SCOUTS, int(effort * PATHS * 4 / max(4, dim)))
 
 
+def is_running(solution: Solution, x: Tensor) -> Tensor:
+    """Whether a path at each state has yet to exit, or without a horizon to stop."""
+    task = solution.problem
+    if not isinstance(task, Problem):
+        return torch.ones(len(x), dtype=torch.bool)
+    running = ~(task.domain.walls(x) <= 1e-6).any(1)
+    if task.may_be_stopped and task.stationary:
+        decided = solution.decision_at(0 * x[:, 0], x.nan_to_num(0, 0, 0))
+        running &= ~(decided.stops | decided.adversary_stops)
+    return running
+
+
 class Simulation:
     """Paths of a solution's policy from a `start`.
 
@@ -135,15 +147,7 @@ class Simulation:
         return bool((self._running(before) & ~self._running(after)).double().mean() < FEW / 2)
 
     def _running(self, x: Tensor) -> Tensor:
-        """Whether each path has yet to exit or to stop."""
-        task = self.task
-        if not isinstance(task, Problem):
-            return torch.ones(len(x), dtype=torch.bool)
-        running = ~(task.domain.walls(x) <= 1e-6).any(1)
-        if task.may_be_stopped and task.stationary:
-            decided = self.solution.decision_at(0 * x[:, 0], x.nan_to_num(0, 0, 0))
-            running &= ~(decided.stops | decided.adversary_stops)
-        return running
+        return is_running(self.solution, x)
 
     def _times(self, x: Tensor, span: float, bias: float) -> Tensor:
         x = x[self._running(x)] if self._running(x).any() else x

@@ -8,6 +8,7 @@ import torch
 from scipy.stats import norm
 
 import mdtorch as md
+from benchmarks.equilibria import put
 from benchmarks.field import dates, games, jumps, models, stopping
 
 slow = pytest.mark.slow
@@ -92,22 +93,6 @@ def test_the_standard_error_is_the_spread_between_seeds(solution):
 def test_bad_input(solution, make, parameters, words):
     with pytest.raises(md.InputError, match=words):
         md.sensitivities(solution, make, parameters)
-
-
-def put(sigma, rate):
-    def payoff(x):
-        return (40 - x[:, 0]).clamp(min=0)
-
-    return md.Problem(
-        domain=md.domains.Box(0, math.inf),
-        horizon=1.0,
-        discount=rate,
-        drift=lambda t, x: rate * x,
-        diffusion=lambda t, x: sigma * x,
-        stop_reward=lambda t, x: payoff(x),
-        terminal_reward=payoff,
-        start=[36.0],
-    )
 
 
 @slow

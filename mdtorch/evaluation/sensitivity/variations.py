@@ -39,15 +39,19 @@ def variations(solution: Solution, make: Make, parameters: Any) -> dict[str, Var
     if not (isinstance(parameters, Mapping) and parameters):
         raise InputError(f"parameters: expected a dict of numbers by name; got {parameters!r}")
     given = {name: checks.number(f"parameters[{name!r}]", one) for name, one in parameters.items()}
-    if different := fingerprint.differences(_made(make, given), solution.fingerprint):
+    unchanged = _made(make, given)
+    if different := fingerprint.differences(unchanged, solution.fingerprint):
         raise InputError(
             f"make(**parameters): it differs from the problem that was solved in its "
             f"{different[0]}. Give the parameters with which that was built"
         )
-    return {name: _variation(solution, make, given, name) for name in given}
+    return {name: _variation(solution, unchanged, make, given, name) for name in given}
 
 
-def _variation(solution: Solution, make: Make, given: dict[str, float], name: str) -> Variation:
+def _variation(
+    solution: Solution, unchanged: Problem, make: Make, given: dict[str, float], name: str
+) -> Variation:
+    """The variation of one parameter. It refuses one that paths cannot follow."""
     equation = solution.equation
     has_a_jump = equation.traits.discontinuous or equation.traits.discontinuous_coefficients
     size = (LONG_STEP if has_a_jump else STEP) * (abs(given[name]) or 1.0)
@@ -55,8 +59,8 @@ def _variation(solution: Solution, make: Make, given: dict[str, float], name: st
 
     different = fingerprint.differences(problem, solution.fingerprint)
     # A fingerprint allows for rounding, which a step may be smaller than.
-    frames = _frame(problem), _frame(_made(make, given))
-    moved = [part for part in frames[0] if not torch.equal(*(frame[part] for frame in frames))]
+    before, after = _frame(unchanged), _frame(problem)
+    moved = [part for part in before if not torch.equal(before[part], after[part])]
     if moved := moved or [part for part in different if part.startswith(FRAME)]:
         raise InputError(
             f"parameters: {name} changes the problem's {moved[0]}, which has no derivative along "

@@ -92,7 +92,7 @@ class FiniteDifferences(Solver[Settings]):
         """If it is close, the same grid with the same data on its artificial sides."""
         is_alike = is_close and _outline(task) == _outline(self.equation.problem)
         if not (is_alike and _starts_within(require_model(task), last)):
-            return type(self)(task, self.settings, context)
+            return super().for_nearby(task, last, context, is_close)
         other = copy.copy(self)
         other.equation = equation_of(require_model(task).around(self.equation.problem.truncation))
         other.start = self.start._replace(rivals=None)

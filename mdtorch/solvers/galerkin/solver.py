@@ -86,7 +86,7 @@ class Galerkin(Solver[Settings]):
     def for_nearby(self, task: Task, last: Solution, context: Context, is_close: bool) -> Self:
         """A plan that goes on from the last solution, unless a new affine guess will do better."""
         initial = None if self.start.affine else last
-        return type(self)(task, self.settings, replace(context, initial=initial))
+        return super().for_nearby(task, last, replace(context, initial=initial), is_close)
 
     def with_effort(self, effort: float) -> Self:
         iterations = math.ceil(effort * self.recipe.sizes(self.start.equation).iterations)
